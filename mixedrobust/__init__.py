@@ -1,0 +1,1 @@
+"""Linear mixed models that do not assume normality."""

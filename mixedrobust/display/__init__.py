@@ -1,0 +1,1 @@
+"""Text tables and plot style, shared by every kind of result."""

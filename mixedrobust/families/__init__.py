@@ -1,0 +1,1 @@
+"""Laws, their kernels, error correlations and the registry of families."""

@@ -1,0 +1,1 @@
+"""Tables from files, saved fits and bundled data."""
