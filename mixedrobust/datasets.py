@@ -1,0 +1,53 @@
+"""Example data sets that ship with the package. They keep their own licences."""
+
+import difflib
+import functools
+import tomllib
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from mixedrobust.errors import DataError
+
+__all__ = ["describe", "load", "names"]
+
+
+def names() -> list[str]:
+    """The names of the bundled data sets, in alphabetical order."""
+    return sorted(_catalogue())
+
+
+def load(name: str) -> pd.DataFrame:
+    """A fresh copy of the bundled data set `name`."""
+    _check_name(name)
+    return pd.read_csv(_folder() / f"{name}.csv")
+
+
+def describe(name: str) -> str:
+    """A data set's title (the first line), columns, example formula, credits and licence."""
+    rows = len(load(name))
+    entry = _catalogue()[name]
+    width = max(map(len, entry["columns"]))
+    columns = [f"  {column:<{width}}  {meaning}" for column, meaning in entry["columns"].items()]
+    notes = [f"{key.capitalize()}: {entry[key]}" for key in ("example", "study", "source", "licence")]
+    return "\n".join([entry["title"], "", f"{rows} rows of", *columns, "", *notes])
+
+
+def _folder() -> Path:
+    """A wheel holds the files inside the package; a checkout holds them beside it."""
+    package = Path(__file__).parent
+    return package / "_data" if (package / "_data").is_dir() else package.parent / "datasets"
+
+
+@functools.cache
+def _catalogue() -> dict[str, dict[str, Any]]:
+    return tomllib.loads((_folder() / "catalogue.toml").read_text(encoding="utf-8"))
+
+
+def _check_name(name: str) -> None:
+    if name in names():
+        return
+    close = difflib.get_close_matches(str(name).lower(), names(), n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    raise DataError(f"There is no data set {name!r}.{hint} The data sets are {', '.join(names())}.")
