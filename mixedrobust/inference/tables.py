@@ -1,0 +1,110 @@
+"""Tables of estimates with Wald tests and intervals, and the delta method."""
+
+from collections.abc import Callable, Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from mixedrobust.arrays import Floats
+from mixedrobust.errors import ModelError
+
+Derivation = Callable[[pd.Series], Mapping[str, float]]
+
+_STEP = 1e-4  # in standard errors
+
+
+def check_level(level: float) -> None:
+    """Refuse a confidence level outside (0, 1)."""
+    if not isinstance(level, Real) or not 0 < float(level) < 1:
+        raise ModelError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
+
+
+def wald_table(estimate: pd.Series, std_error: Any, df: Any = np.inf, level: float = 0.95) -> pd.DataFrame:
+    """t tests against zero, and intervals; z tests where `df` is infinite.
+
+    `std_error` and `df` are numbers, or arrays in the order of `estimate`.
+    """
+    check_level(level)
+    values = estimate.to_numpy(dtype=float)
+    errors, df = (np.broadcast_to(np.asarray(x, dtype=float), values.shape) for x in (std_error, df))
+    normal, upper = np.isposinf(df), (1 + level) / 2
+    with np.errstate(divide="ignore", invalid="ignore"):
+        statistic = values / errors
+        tail = np.where(normal, special.ndtr(-abs(statistic)), special.stdtr(df, -abs(statistic)))
+        margin = errors * np.where(normal, special.ndtri(upper), special.stdtrit(df, upper))
+        columns = {
+            "estimate": values,
+            "std_error": errors,
+            "statistic": statistic,
+            "df": df,
+            "p_value": 2 * tail,
+            "conf_low": values - margin,
+            "conf_high": values + margin,
+        }
+    return pd.DataFrame(columns, index=pd.Index(list(estimate.index), name="term", tupleize_cols=False))
+
+
+def derived_values(function: Derivation, estimates: pd.Series) -> pd.Series:
+    """What a user's function makes of the estimates, checked to be named numbers."""
+    example = "such as lambda p: {'square': p[" + repr(estimates.index[-1]) + "] ** 2}"
+    if not callable(function):
+        raise ModelError(f"derive needs a function of the estimates, {example}.")
+    try:
+        with np.errstate(all="ignore"):
+            answer = function(estimates.copy())
+    except KeyError as error:
+        terms = ", ".join(map(str, estimates.index))
+        raise ModelError(f"The function asks for {error}, which is not among the terms: {terms}.") from error
+    if isinstance(answer, Mapping | pd.Series) and len(answer):
+        try:
+            return pd.Series({name: float(value) for name, value in answer.items()})
+        except (TypeError, ValueError):
+            pass
+    raise ModelError(f"The function must return a dict with one number for each name, {example}.")
+
+
+def delta_table(function: Derivation, estimates: pd.Series, cov: Floats, level: float = 0.95) -> pd.DataFrame:
+    """`wald_table` for a function of estimates whose covariance is `cov`.
+
+    A term on a boundary has NaN for its variance; the outputs that depend on it get NaN errors.
+    """
+    estimates, cov = estimates.astype(float), np.asarray(cov, dtype=float)
+    values = derived_values(function, estimates)
+    variances = np.diag(cov)
+    known = np.isfinite(variances) & np.isfinite(estimates.to_numpy())
+
+    def moved(position: int, to: float) -> Floats:
+        point = estimates.copy()
+        point.iloc[position] = to
+        try:
+            return derived_values(function, point).reindex(values.index).to_numpy()
+        except (ArithmeticError, ValueError):  # the step left the function's domain
+            return np.full(len(values), np.nan)
+
+    jacobian = np.zeros((len(values), len(estimates)))
+    undefined = ~np.isfinite(values.to_numpy())
+    for j, x in enumerate(estimates):
+        if not known[j]:
+            probes = np.array([moved(j, to) for to in _neighbours(x)])
+            undefined |= ((probes != values.to_numpy()) & ~np.isnan(probes)).any(axis=0)
+        elif variances[j] > 0:
+            step = max(_STEP * np.sqrt(variances[j]), 1e-9 * abs(x))
+            with np.errstate(invalid="ignore"):
+                jacobian[:, j] = (moved(j, x + step) - moved(j, x - step)) / (2 * step)
+    slopes = jacobian[:, known]
+    with np.errstate(invalid="ignore"):
+        variance = np.einsum("ij,jk,ik->i", slopes, cov[np.ix_(known, known)], slopes)
+    return wald_table(values, np.where(undefined, np.nan, np.sqrt(np.maximum(variance, 0))), level=level)
+
+
+def _neighbours(x: float) -> tuple[float, float]:
+    """Values on either side of `x`, to see whether an output depends on it."""
+    if np.isnan(x):
+        return 0.25, 0.5
+    if np.isinf(x):
+        return np.sign(x) * 10.0, np.sign(x) * 100.0
+    step = 0.01 * (abs(x) or 1.0)
+    return x - step, x + step
