@@ -22,7 +22,7 @@ LARGEST_EXACT_INTEGER = 2**53
 # Up to this many distinct numbers can be the levels of a factor, as in 0, 10, 20 and "placebo".
 _FEW_LEVELS = 6
 _TRUTH = {"TRUE": True, "True": True, "true": True, "FALSE": False, "False": False, "false": False}
-_UNIT_SIGNS = "%$€£¥ \u00a0"
+_AMOUNT = re.compile(r"[-+]?([$€£¥]?)\s?[-+]?\d[\d.,]*(\s?[%$€£¥]|\s[^\s\d]+|[mkcµ]?[gml]|m?s|)")
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ def as_values(column: pd.Series, conventions: Conventions) -> pd.Series:
     codes, cells = _distinct(column)
     marks = MISSING_NUMBERS if conventions.missing is None else conventions.missing
     present = cells[~cells.isin(["", *marks])]
-    numeric = present.map(is_number).astype(bool)
+    numeric = np.array([is_number(cell) for cell in present.tolist()], dtype=bool)
     numbers, words = present[numeric], present[~numeric]
     if len(words) and numbers.empty and words.isin(_TRUTH).all():
         truths = _spread(cells.map(_TRUTH).astype("boolean"), codes, column)
@@ -55,8 +55,10 @@ def as_values(column: pd.Series, conventions: Conventions) -> pd.Series:
         return _spread(cells.where(cells.index.isin(present.index)), codes, column)
     if len(words):
         counts = np.bincount(codes[codes >= 0])
-        if _are_stray(counts[words.index], counts[numbers.index]) or _carry_units(words):
+        if _are_stray(counts[words.index], counts[numbers.index]):
             raise _cell_error(column, words, "is not a number", "Correct or empty the cell")
+        if _carry_units(words, counts[words.index]):
+            raise _cell_error(column, words, "carries a unit", "Remove the units")
     # "None" beside "NA" and nothing else is a label.
     elif len(numbers) or cells.isin(["", *MISSING_LABELS]).all():
         return _spread(_parse_numbers(numbers, column, conventions), codes, column)
@@ -107,9 +109,14 @@ def _are_stray(word_rows: np.ndarray, number_rows: np.ndarray) -> bool:
     return not (few and number_rows.mean() >= 2 and word_rows.min() >= max(2, number_rows.mean() / 2))
 
 
-def _carry_units(words: pd.Series) -> bool:
-    """Whether these are amounts such as 12.5% or $30, too varied to be meant as levels."""
-    return len(words) > _FEW_LEVELS and all(is_number(word.strip(_UNIT_SIGNS)) for word in words)
+def _carry_units(words: pd.Series, word_rows: np.ndarray) -> bool:
+    """Whether these are amounts in one unit, such as $30 or 1.5 kg, too varied to be meant as levels."""
+    if len(words) <= _FEW_LEVELS and (len(words) < 4 or word_rows.mean() >= 2):
+        return False
+    first = _AMOUNT.fullmatch(words.iloc[0])
+    if first is None or not any(first.groups()):
+        return False
+    return all((amount := _AMOUNT.fullmatch(word)) and amount.groups() == first.groups() for word in words)
 
 
 def _parse_numbers(numbers: pd.Series, column: pd.Series, conventions: Conventions) -> pd.Series:

@@ -1,6 +1,7 @@
 """From the bytes of a text file to UTF-8 with plain line ends."""
 
 import codecs
+import re
 
 from mixedrobust.errors import DataError
 
@@ -12,6 +13,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
+_UTF8_LETTER = re.compile(rb"[\xc2-\xc5\xd0\xd1][\x80-\xbf]")
 _DOS_END_OF_FILE = b"\x1a"
 
 
@@ -19,8 +21,11 @@ def to_utf8(data: bytes, encoding: str | None) -> tuple[bytes, bool]:
     """The text in UTF-8, and whether its encoding had to be guessed."""
     encoding = encoding or _marked_encoding(data)
     guessed = encoding is None and not _is_utf8(data)
-    if encoding or guessed:
-        data = _recode(data, encoding or "cp1252")
+    if guessed:
+        # Read in one code page, a file that is partly UTF-8 would spell the same label in two ways.
+        encoding = "utf-8" if _UTF8_LETTER.search(data) else "cp1252"
+    if encoding:
+        data = _recode(data, encoding)
     if b"\0" in data:
         raise DataError("This is not a text file. Save the table as CSV, TSV, xlsx or Parquet.")
     if b"\r" in data:

@@ -1,6 +1,5 @@
-"""The rows under the header, parsed by pandas and checked for their shape."""
+"""The rows under the header, parsed by pandas."""
 
-import csv
 import io
 import re
 import warnings
@@ -13,6 +12,7 @@ from mixedrobust.errors import DataError, DataWarning, warn
 from mixedrobust.io.cells import MISSING_NUMBERS, is_number, tidy
 from mixedrobust.io.columns import LARGEST_EXACT_INTEGER, Conventions
 from mixedrobust.io.layout import Layout
+from mixedrobust.io.shape import check_shape, width_error
 
 _TOTAL = re.compile(r"(grand )?totals?:?|sum|mean|average", re.IGNORECASE)
 
@@ -23,16 +23,19 @@ def read_rows(data: bytes, layout: Layout, conventions: Conventions, labels: Col
     Columns of plain numbers, which are most of a large file, come parsed. All others come as text.
     """
     body = data[layout.offset :]
+    short_rows = check_shape(body, layout)
     plain = {i for i, name in enumerate(layout.names) if name not in labels and _starts_plain(layout, i)}
     frame = _parse(body, layout, conventions, plain)
     zeros = _has_leading_zeros(body, layout.delimiter)
-    if doubtful := {i for i in plain if not _is_faithful(frame[i], zeros, conventions.decimal)}:
+    decimal = None if conventions.decimal == layout.delimiter else conventions.decimal
+    if doubtful := {i for i in plain if not _is_faithful(frame[i], zeros, decimal)}:
         frame = _parse(body, layout, conventions, plain - doubtful)
-    frame.index += layout.first_row
     rows = _without_footer(_without_blank_rows(frame))
     if rows.empty:
         raise DataError("There are no rows of data under the column names.")
-    _check_widths(rows, body, layout)
+    for row, cells in short_rows.items():
+        if row in rows.index:
+            raise width_error(row, cells, layout)
     return rows if len(rows) == len(frame) else rows.apply(_restore_integers)
 
 
@@ -49,39 +52,40 @@ def _starts_plain(layout: Layout, position: int) -> bool:
 
 
 def _parse(body: bytes, layout: Layout, conventions: Conventions, plain: set[int]) -> pd.DataFrame:
-    positions = range(len(layout.names))
+    positions = list(range(len(layout.names)))
     marks = ["", *(MISSING_NUMBERS if conventions.missing is None else conventions.missing)]
+    # Under a header of the right width, pandas pads short rows and cuts the empty end off long ones.
+    header = layout.delimiter.join(f"c{i}" for i in positions).encode() + b"\n"
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # such columns are read again as text
-            return pd.read_csv(
-                io.BytesIO(body),
+            frame = pd.read_csv(
+                io.BytesIO(header + body),
                 sep=layout.delimiter,
-                names=positions,
-                dtype={i: object for i in positions if i not in plain},
-                na_values={i: marks if i in plain else [""] for i in positions},
+                usecols=positions,
+                index_col=False,
+                dtype={f"c{i}": object for i in positions if i not in plain},
+                na_values={f"c{i}": marks if i in plain else [""] for i in positions},
                 keep_default_na=False,
                 decimal="." if layout.delimiter == "," else conventions.decimal or ".",
                 skipinitialspace=True,
                 skip_blank_lines=False,
             )
     except pd.errors.ParserError as error:
-        if found := re.search(r"in line (\d+), saw (\d+)", str(error)):
-            raise _width_error(int(found[1]) + layout.first_row - 1, int(found[2]), layout) from None
         if found := re.search(r"inside string starting at row (\d+)", str(error)):
-            row = int(found[1]) + layout.first_row
+            row = int(found[1]) + layout.first_row - 1
             raise DataError(f"A quotation mark opens in row {row} and never closes. Remove it.") from None
         raise DataError(f"The rows cannot be parsed ({error}). Save the table as CSV again.") from None
+    frame.index, frame.columns = pd.RangeIndex(len(frame)) + layout.first_row, positions
+    return frame
 
 
 def _has_leading_zeros(body: bytes, delimiter: str) -> bool:
     """Whether any cell may start with a zero and another digit. NumPy is far faster here than `re`."""
     text = np.frombuffer(body, np.uint8)
-    zeros = np.flatnonzero(text[1:-1] == ord("0"))
-    before, after = text[zeros], text[2:][zeros]
-    starts_cell = np.zeros(256, bool)
-    starts_cell[list(f'{delimiter}\n\t" '.encode())] = True
-    return bool((starts_cell[before] & (after >= ord("0")) & (after <= ord("9"))).any())
+    before, first, second = text[:-2], text[1:-1], text[2:]
+    starts_cell = (before <= ord('"')) | (before == ord(delimiter))  # white space sorts below the quote
+    return bool((starts_cell & (first == ord("0")) & (second >= ord("0")) & (second <= ord("9"))).any())
 
 
 def _is_faithful(column: pd.Series, leading_zeros: bool, decimal: str | None) -> bool:
@@ -124,30 +128,6 @@ def _without_footer(frame: pd.DataFrame) -> pd.DataFrame:
         warn(f"Row {row} ({text!r}) was left out as a note or a total under the table.", DataWarning)
         frame = frame.iloc[:-1]
     return frame
-
-
-def _check_widths(rows: pd.DataFrame, body: bytes, layout: Layout) -> None:
-    """A cell too many or too few shifts its neighbours into the wrong columns."""
-    for position in range(len(layout.names) - 1, layout.header_width - 1, -1):
-        if not (blank := is_blank(rows[position])).all():
-            raise _width_error(blank.idxmin(), position + 1, layout)
-    # pandas pads short rows, so they are among those whose last cell is missing.
-    named = max(i for i, name in enumerate(layout.names) if name) + 1
-    suspects = set(rows.index[rows[named - 1].isna()])
-    if suspects:
-        lines = map(bytes.decode, io.BytesIO(body))
-        reader = csv.reader(lines, delimiter=layout.delimiter, skipinitialspace=True)
-        for row, cells in enumerate(reader, layout.first_row):
-            if len(cells) < named and row in suspects:
-                raise _width_error(row, len(cells), layout)
-
-
-def _width_error(row: int, cells: int, layout: Layout) -> DataError:
-    return DataError(
-        f"Row {row} has {cells} cells, but the header in row {layout.first_row - 1} has "
-        f"{layout.header_width}. Give every row one cell for each column, and put quotation marks around "
-        f"cells that hold {layout.delimiter!r}. If the table was misread, set delimiter or header_row."
-    )
 
 
 def _restore_integers(column: pd.Series) -> pd.Series:

@@ -20,11 +20,10 @@ Rows = list[list[str]]
 
 @dataclass(frozen=True)
 class Layout:
-    """`names` has one entry for each field of the widest sampled row, and "" where the header has none."""
+    """How a table is written. A column without a name has "" in `names`."""
 
     delimiter: str
     names: list[str]
-    header_width: int
     first_row: int  # the number of the row under the header, counted from 1
     offset: int  # where that row starts, in bytes
     sample: Rows
@@ -35,7 +34,9 @@ class Layout:
         cells = [cell for row in self.sample for cell in row]
         # Only where semicolons part the cells is 1.234 likely to mean a thousand and more.
         pointed = self.delimiter != ";" and any("." in cell and is_number(cell) for cell in cells)
-        return evident_decimal(cells) or ("." if pointed else None)
+        decimal = evident_decimal(cells) or ("." if pointed else None)
+        # Between commas, a quoted 1,5 is too unusual to speak for the other columns.
+        return None if decimal == self.delimiter else decimal
 
 
 def find_layout(data: bytes, delimiter: str | None, header_row: int | None) -> Layout:
@@ -53,9 +54,9 @@ def find_layout(data: bytes, delimiter: str | None, header_row: int | None) -> L
     names, sample = rows[header], [row for row in rows[header + 1 :] if any(row)]
     if _has_unheaded_row_names(names, sample):
         names = ["", *names]
-    width = max(map(len, [names, *sample]))
-    padded = names + [""] * (width - len(names))
-    return Layout(delimiter, padded, len(names), header + 2, ends[header], sample)
+    while not names[-1] and not any(any(row[len(names) - 1 :]) for row in sample):
+        names = names[:-1]
+    return Layout(delimiter, names, header + 2, ends[header], sample)
 
 
 def _first_rows(data: bytes, delimiter: str, size: int) -> tuple[Rows, list[int]]:
@@ -93,10 +94,10 @@ def _find_header(rows: Rows) -> int:
     wide = [row for row in rows if _count_filled(row) > 1] or [row for row in rows if any(row)]
     filled = max(statistics.multimode(map(_count_filled, wide)))
     numbers = max(statistics.multimode(map(_count_numbers, wide)))
-    full = [i for i, row in enumerate(rows) if _count_filled(row) >= filled]
+    full = [i for i, row in enumerate(rows) if _count_filled(row) >= filled and not row[0].endswith(":")]
     if numbers == 0:
         # With words alone nothing tells names from data, so the first full row is the header.
-        return next(i for i, row in enumerate(rows) if i in full or _lacks_only_a_corner(row, filled))
+        return next((i for i, row in enumerate(rows) if i in full or _lacks_only_a_corner(row, filled)), 0)
     start = next((i for i in full if _count_numbers(rows[i]) >= numbers), len(rows))
     width = max(map(len, rows[start:] or rows))
 
@@ -110,7 +111,7 @@ def _find_header(rows: Rows) -> int:
         i for i in range(start) if _count_filled(rows[i]) >= enough and _count_numbers(rows[i]) < numbers
     ]
     if not candidates:
-        row = min(start, full[0]) + 1
+        row = min(full, default=0) + 1
         raise DataError(
             f"Row {row} looks like data, and no row of column names stands above it. "
             f"Add one, or set header_row to {row} if these are the names."

@@ -60,7 +60,7 @@ def read_table(
     try:
         data, guessed = _read_bytes(Path(path).expanduser()), False
         if data.startswith(_ZIP):
-            data, delimiter = sheet_as_csv(data, sheet), ","
+            data, delimiter = sheet_as_csv(data, sheet, decimal or "."), ","
         elif sheet is not None:
             raise DataError("Only an xlsx workbook has sheets. Leave sheet out.")
         elif data.startswith(_PARQUET):

@@ -4,13 +4,14 @@ import csv
 import datetime
 import io
 import itertools
+import re
 import warnings
 from typing import Any
 
 from mixedrobust.errors import DataError
 
 
-def sheet_as_csv(data: bytes, sheet: str | int | None) -> bytes:
+def sheet_as_csv(data: bytes, sheet: str | int | None, decimal: str) -> bytes:
     """The values that the sheet shows, with its rows in their places."""
     import openpyxl
 
@@ -22,7 +23,7 @@ def sheet_as_csv(data: bytes, sheet: str | int | None) -> bytes:
             for page in book.worksheets:
                 page.reset_dimensions()  # some programs record a wrong size
             rows = _choose(book.worksheets, sheet).iter_rows(values_only=True)
-            cells = [[_as_text(value) for value in row] for row in rows]
+            cells = [[_as_text(value, decimal) for value in row] for row in rows]
     except DataError:
         raise
     except Exception as error:  # a damaged workbook fails in zipfile, the XML parser or openpyxl itself
@@ -54,7 +55,10 @@ def _titles(pages: list[Any]) -> str:
     return ", ".join(repr(page.title) for page in pages)
 
 
-def _as_text(value: object) -> str:
+def _as_text(value: object, decimal: str) -> str:
+    if isinstance(value, float):
+        # A fourth decimal keeps 1.234 from looking like a thousand and more.
+        return re.sub(r"\.\d{3}$", r"\g<0>0", str(value)).replace(".", decimal)
     if isinstance(value, datetime.datetime):
         return str(value).removesuffix(" 00:00:00")
     return "" if value is None else str(value)

@@ -1,0 +1,144 @@
+"""Every way of saving a text table gives what pandas reads from the clean one."""
+
+import csv
+import gzip
+import io
+import warnings
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+from pandas.testing import assert_frame_equal
+
+from mixedrobust import datasets
+from mixedrobust.errors import DataError, DataWarning
+from mixedrobust.io.tables import read_table
+
+pytestmark = pytest.mark.filterwarnings("error")
+seeded = settings(derandomize=True, deadline=None, suppress_health_check=list(HealthCheck), max_examples=50)
+
+FORMS = {
+    "bom and crlf": lambda text, _: text.replace("\n", "\r\n").encode("utf-8-sig"),
+    "old mac": lambda text, _: text.replace("\n", "\r"),
+    "utf-16 with tabs": lambda text, _: text.replace(",", "\t").encode("utf-16"),
+    "utf-16 without a mark": lambda text, _: text.encode("utf-16-be"),
+    "utf-32": lambda text, _: text.encode("utf-32"),
+    "gzip": lambda text, _: gzip.compress(text.encode()),
+    "bars": lambda text, _: text.replace(",", "|"),
+    "declared delimiter": lambda text, _: "sep=;\n" + text.replace(",", ";"),
+    "title in a code page": lambda text, _: f"Étude du sommeil\n\n{text}\n,,\n".encode("cp1252"),
+    "padded titles": lambda text, _: f"Trial,,,\nYear:,2003,,\n,,,\n{text}",
+    "title with commas": lambda text, _: f"Trial, first wave, Oslo\n\n{text}",
+    "comments": lambda text, _: f"# made by, the, lab\n{text}",
+    "blank rows": lambda text, _: text.replace("\n", "\n \n", 3),
+    "padded cells": lambda text, _: text.replace(",", " , "),
+    "no-break spaces": lambda text, _: text.replace(",", "\u00a0,"),
+    "empty margins": lambda text, _: "".join(f",{line},,\n" for line in text.splitlines()),
+    "trailing delimiter": lambda text, _: text.replace("\n", ",\n").replace(",\n", "\n", 1),
+    "semicolons": lambda _, data: data.to_csv(index=False, sep=";", decimal=","),
+    "quoted decimal commas": lambda _, data: data.to_csv(index=False, decimal=","),
+    "all quoted": lambda _, data: data.to_csv(index=False, quoting=csv.QUOTE_ALL),
+    "write.csv": lambda _, data: data.to_csv(index_label="", quoting=csv.QUOTE_NONNUMERIC),
+    "write.csv2": lambda _, data: data.to_csv(index_label="", sep=";", decimal=","),
+    "write.table": lambda _, data: data.to_csv(index_label=False, sep=" ", quoting=csv.QUOTE_NONNUMERIC),
+}
+
+
+@pytest.mark.parametrize("name", ["sleepstudy", "oats", "dyestuff2", "ovary"])
+@pytest.mark.parametrize("form", FORMS)
+def test_forms_give_the_clean_table(read, form, name):
+    data = datasets.load(name)
+    assert_frame_equal(read(FORMS[form](data.to_csv(index=False, lineterminator="\n"), data)), data)
+
+
+@pytest.mark.parametrize("name", datasets.names())
+def test_files_from_r_read_as_in_pandas(name):
+    assert_frame_equal(read_table(Path(__file__).parents[2] / f"datasets/{name}.csv"), datasets.load(name))
+
+
+def test_guessed_code_page_is_reported_and_can_be_given(read):
+    text = "town,y\nZürich,1\nGenève,2\n"
+    with pytest.warns(DataWarning, match="cp1252.*Zürich"):
+        assert read(text.encode("cp1252"))["town"].tolist() == ["Zürich", "Genève"]
+    assert read("town,y\nŁódź,1\n".encode("cp1250"), encoding="cp1250")["town"].tolist() == ["Łódź"]
+
+
+@pytest.mark.parametrize("footer", ["\nSource: the lab\n", "Total,6\n", "# end\n"])
+def test_footer_is_left_out_with_a_warning(read, footer):
+    with pytest.warns(DataWarning, match="left out"):
+        assert read(f"id,y\n1,1\n2,2\n3,3\n{footer}").to_dict("list") == {"id": [1, 2, 3], "y": [1, 2, 3]}
+
+
+def test_header_row_settles_names_that_look_like_data(read):
+    text = "id,2019,2020\na,1,2\nb,3,4\n"
+    with pytest.raises(DataError, match="set header_row to 1"):
+        read(text)
+    assert list(read(text, header_row=1)) == ["id", "2019", "2020"]
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "message"),
+    [
+        ("", {}, "no table"),
+        ("y,g\n", {}, "no table"),
+        ("y,g\n1,a\n2,5,b\n3,c\n", {}, "Row 3 has 3 cells"),
+        ("y,g\n" + "1,a\n" * 300 + "2,5,b\n", {}, "Row 302 has 3 cells"),
+        ("y,x,g\n1,2,a\n3,b\n4,5,c\n", {}, "Row 3 has 2 cells"),
+        ('y,g\n1,a\n2,"b\n3,c\n', {}, "row 3 and never closes"),
+        ("y,x,g\n1,2,a\n3,4,b\n5", {}, "Row 4 has 1 cell,"),
+        ('y,g\n1,a\n2,"b\n3,c\n4,"d\n5,e\n', {}, "row 3 swallows"),
+        ("y,y\n1,2\n", {}, "Two columns are named 'y'"),
+        ("y,g\n1,é\n".encode() + b"2,\xe9\n", {}, "Line 3 is not text in the encoding utf-8"),
+        (b"\x89PNG\r\n\0\0\0\0", {"encoding": "latin-1"}, "not a text file"),
+        (b"\xd0\xcf\x11\xe0", {}, "old xls"),
+        (gzip.compress(b"y,g\n1,a\n")[:-6], {}, "cut short"),
+        ("y,g\n1,a\n", {"encoding": "klingon"}, "no encoding 'klingon'"),
+        ("y,g\n1,a\n", {"sheet": "a"}, "Only an xlsx"),
+        ("y,g\n1,a\n", {"delimiter": ";;"}, "one character"),
+        ("y,g\n1,a\n", {"decimal": "x"}, "decimal must be"),
+        ("y,g\n1,a\n", {"header_row": 0}, "counts from 1"),
+        ("y,g\n1,a\n", {"header_row": 9}, "Row 9 is empty"),
+        ("y,g\n1,a\n", {"header_row": 2}, "no rows of data"),
+        ("y,g\n1,a\n", {"labels": ["G"]}, "labels names 'G'"),
+    ],
+)
+def test_faults_are_named(read, content, options, message):
+    with pytest.raises(DataError, match=message):
+        read(content, **options)
+
+
+def test_missing_file_is_named(tmp_path):
+    with pytest.raises(DataError, match=r"absent\.csv: No such file"):
+        read_table(tmp_path / "absent.csv")
+
+
+@seeded
+@given(
+    rows=st.lists(
+        st.tuples(
+            st.integers(-999, 999).map(lambda n: n + 0.25),
+            st.integers(-(10**6), 10**6),
+            st.from_regex(r'x[a-z ,;|"]{0,6}y', fullmatch=True),
+        ),
+        min_size=1,
+    ),
+    order=st.permutations(["y", "n", "g"]),
+    style=st.sampled_from([",.", ";,", ";.", "\t.", "\t,"]),
+)
+def test_written_tables_come_back(read, rows, order, style):
+    data = pd.DataFrame(rows, columns=["y", "n", "g"])[order]
+    assert_frame_equal(read(data.to_csv(index=False, sep=style[0], decimal=style[1])), data)
+
+
+@settings(seeded, max_examples=200)
+@given(st.lists(st.sampled_from([*'\n\n\n,,,;\t" .-#ab01é', "NA", "1.5", "TRUE", "1e999"]), min_size=8))
+def test_any_text_gives_a_table_or_our_error(read, pieces):
+    text = "".join(pieces)
+    try:
+        with warnings.catch_warnings(action="ignore", category=DataWarning):
+            frame = read(text)
+    except DataError:
+        return
+    assert 0 < len(frame) < len(io.StringIO(text).readlines())
