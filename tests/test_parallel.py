@@ -1,0 +1,55 @@
+import threading
+
+import joblib
+import numpy as np
+import pytest
+
+from mixedrobust.errors import ModelError
+from mixedrobust.parallel import run_tasks, seeds
+
+
+def draws(sequences, **options):
+    return run_tasks(lambda seed: np.random.default_rng(seed).random(), sequences, **options)
+
+
+def test_answers_do_not_depend_on_the_workers():
+    alone = draws(seeds(1, 50))
+    assert len(set(alone)) == 50
+    assert draws(seeds(1, 50), n_jobs=2) == alone
+    assert draws(seeds(1, 5)) == alone[:5]
+    assert draws([], n_jobs=2) == []
+
+
+def test_seeds_are_numpys_children_and_can_be_asked_for_twice():
+    root = np.random.SeedSequence(3)
+    assert draws(seeds(root, 4)) == draws(seeds(root, 4)) == draws(np.random.SeedSequence(3).spawn(4))
+
+
+def test_the_configured_backend_is_used():
+    with joblib.parallel_config(backend="threading", n_jobs=2):
+        threads = run_tasks(lambda _: threading.get_ident(), range(8))
+    assert threading.get_ident() not in threads
+
+
+def test_a_dask_cluster_is_used_without_n_jobs():
+    distributed = pytest.importorskip("distributed")
+    options = {"processes": False, "n_workers": 1, "threads_per_worker": 2, "dashboard_address": None}
+    loopback = {"host": "127.0.0.1", "protocol": "tcp"}
+    with distributed.Client(**options, **loopback) as client, joblib.parallel_config(backend="dask"):
+        answers = run_tasks(lambda i: (i, distributed.get_worker().address), range(40))
+        (worker,) = client.nthreads()
+    assert answers == [(i, worker) for i in range(40)]
+
+
+def test_a_bar_shows_only_when_asked_for_or_watched(capsys):
+    run_tasks(abs, range(3), label="Refits")
+    assert capsys.readouterr().err == ""
+    run_tasks(abs, range(3), label="Refits", progress=True)
+    assert "3/3" in capsys.readouterr().err
+
+
+def test_bad_options_are_named():
+    with pytest.raises(ModelError, match="n_jobs"):
+        run_tasks(abs, [1], n_jobs=0)
+    with pytest.raises(ModelError, match="seed"):
+        seeds(-1, 2)
