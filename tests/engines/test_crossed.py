@@ -1,5 +1,6 @@
 """The several-factor solver against dense algebra on Var[y], by every route through the plan."""
 
+import tracemalloc
 from dataclasses import replace
 from fractions import Fraction
 
@@ -75,7 +76,8 @@ def derivative(function, step=1e-5):
 def route(request, monkeypatch):
     for name, value in ROUTES[request.param].items():
         monkeypatch.setattr(plan, name, value)
-    monkeypatch.setattr(coupling, "BLAS_DENSITY", 2 if request.param == "sparse border" else 0)
+    for module in (coupling, factorisation):
+        monkeypatch.setattr(module, "BLAS_DENSITY", 2 if request.param == "sparse border" else 0)
     monkeypatch.setattr(coupling, "CHUNK_CELLS", 100)
     monkeypatch.setattr(factorisation, "CHUNK_CELLS", 400)
     return request.param
@@ -201,8 +203,11 @@ def test_large_sparse_designs_take_linear_storage(shape):
         "chain": [a, a // 2 + few],
         "hub": [np.where(few == 0, 0, a), a // 2],
     }[shape]
+    tracemalloc.start()
     system = CrossedSystem(np.ones((n, 1)), rng.normal(size=n), [grouping(codes) for codes in factors])
-    assert len(system._plan.G) + sum(len(s.pairs.partner) for s in system._plan.stages) < 20 * n
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1000 * n
 
     def at(step):
         return system.solve([np.array([[0.5 + step]])] * len(factors), 1.0, reml=True)

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from mixedrobust.arrays import Floats, Ints
-from mixedrobust.engines.crossed.pattern import Front, Pattern, distinct
+from mixedrobust.engines.crossed.pattern import Front, Pattern, distinct, mirrored
 
 CHUNK_CELLS = 1 << 20
 BLAS_DENSITY = 0.1  # above this share of non-zeros, a dense product beats a sparse one
@@ -35,6 +35,7 @@ class Pairs:
     partner: Ints  # b
     target: Ints  # places in `slots`
     slots: Ints
+    weights: Floats  # ½ for a slot on the diagonal, which both triangles share, and else 1
 
     @classmethod
     def eliminating(cls, front: Front, pattern: Pattern, border_start: int) -> "Pairs":
@@ -49,7 +50,7 @@ class Pairs:
         cells, target = distinct(keys, width * width)
         rows, cols = np.divmod(cells, width)
         slots = pattern.eliminate(front, front.neighbours[rows], front.neighbours[cols])
-        return cls(starts, partner, target, slots)
+        return cls(starts, partner, target, slots, np.where(rows == cols, 0.5, 1.0))
 
     def subtract(self, h: Floats, G: Floats) -> None:
         for effect in np.ascontiguousarray(h.T):
@@ -57,10 +58,28 @@ class Pairs:
             G[self.slots] -= csr_array(entries, shape=(len(h), len(self.slots))).T @ effect
 
     def gather(self, h: Floats, C: Floats) -> Floats:
-        entries = C.take(self.slots).take(self.target)
-        entries[self.starts[:-1][np.diff(self.starts) > 0]] /= 2  # (a, a) is in both triangles
+        entries = (self.weights * C[self.slots]).take(self.target)
         upper = csr_array((entries, self.partner, self.starts), shape=(len(h), len(h)))
         return upper @ h + upper.T @ h
+
+
+class ScalarPairs:
+    """The pairs of a first stage with q = 1, where hₐ = Fgₐ and no Λ changes the products gₐg_b."""
+
+    def __init__(self, pairs: Pairs, front: Front, G: Floats) -> None:
+        g = G[front.link_slots[:, 0]]
+        products = np.repeat(g, np.diff(pairs.starts))
+        products *= g.take(pairs.partner)
+        entries = (products, pairs.target, pairs.starts[front.link_starts])
+        self.products = csr_array(entries, shape=(len(front.levels), len(pairs.slots)))
+        self.slots, self.weights = pairs.slots, pairs.weights
+
+    def subtract(self, F: Floats, G: Floats) -> None:
+        G[self.slots] -= self.products.T @ F.ravel() ** 2
+
+    def quadratic(self, C: Floats) -> Floats:
+        """Σ gₐ C_ab g_b for each level."""
+        return 2 * (self.products @ (self.weights * C[self.slots]))[:, None, None]
 
 
 class Border:
@@ -78,12 +97,11 @@ class Border:
     def subtract(self, h: Floats, G_tail: Floats) -> None:
         update = np.zeros((self.width, self.width))
         for _, _, _, chunk in self._chunks(h):
-            update += chunk.T @ (chunk if self.is_dense else chunk.toarray())
+            update += chunk.T @ (chunk.toarray() if isinstance(chunk, csr_array) else chunk)
         G_tail[-self.width :, -self.width :] -= np.triu(update)
 
     def gather(self, h: Floats, C_tail: Floats) -> Floats:
-        C = np.triu(C_tail[-self.width :, -self.width :])
-        C += np.triu(C, 1).T
+        C = mirrored(C_tail[-self.width :, -self.width :])
         n = np.zeros_like(h)
         for effect, first, span, chunk in self._chunks(h):
             n[self.links[span], effect] = (chunk @ C)[self.level[span] - first, self.column[span]]

@@ -6,6 +6,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from mixedrobust.arrays import Floats
+from mixedrobust.engines.crossed.coupling import BLAS_DENSITY
+from mixedrobust.engines.crossed.pattern import mirrored
 from mixedrobust.engines.crossed.plan import Plan
 from mixedrobust.engines.crossed.step import Step
 from mixedrobust.engines.crossed.tail import Tail
@@ -50,8 +52,7 @@ class Factorisation:
     def quadratic(self, Z: csr_array, *, full: bool) -> Floats:
         """ZCZ' or its diagonal: Σ tt' over the steps, plus rCr' for the r that reaches the tail."""
         self.tail.invert()
-        C = np.triu(self.square)
-        C += np.triu(C, 1).T
+        C = mirrored(self.square)
         operators = [step.sparse_operators(Z.shape[1]) for step in self.steps]
         total = np.zeros((Z.shape[0],) * (2 if full else 1))
         for rows in [slice(None)] if full else self._chunks(Z.shape[0]):
@@ -64,6 +65,9 @@ class Factorisation:
             if full:
                 for part in self._chunks(Z.shape[0]):
                     total[:, part] += r @ (r[part] @ C).T
+            elif r.nnz > BLAS_DENSITY * np.prod(r.shape):
+                dense = r.toarray()
+                total[rows] += np.einsum("ij,ij->i", dense @ C, dense)
             else:
                 total[rows] += r.multiply(r @ C).sum(axis=1)
         return total

@@ -28,6 +28,13 @@ def distinct(keys: Ints, bound: int) -> tuple[Ints, Ints]:
     return found, place[keys]
 
 
+def mirrored(upper: Floats) -> Floats:
+    """The symmetric matrix, or stack of them, with this upper triangle."""
+    whole = np.triu(upper)
+    whole += np.triu(upper, 1).swapaxes(-1, -2)
+    return whole
+
+
 @dataclass(frozen=True, eq=False)
 class Front:
     """Levels of one factor that are not linked to each other, and their links to other columns."""

@@ -7,12 +7,12 @@ as a multiple minimum degree ordering does. When no stage would save time, the r
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from mixedrobust.arrays import Floats, Ints
-from mixedrobust.engines.crossed.coupling import BLAS_DENSITY, Border, Pairs, pair_counts
+from mixedrobust.engines.crossed.coupling import BLAS_DENSITY, Border, Pairs, ScalarPairs, pair_counts
 from mixedrobust.engines.crossed.layout import Layout
 from mixedrobust.engines.crossed.pattern import Front, Pattern, cross_products
 from mixedrobust.engines.sample import Grouping
@@ -24,7 +24,7 @@ EXTRA_PAIRS_PER_ENTRY = 10  # of Z'Z, so that size alone never rules out a neste
 
 # Rough nanoseconds for one evaluation. They steer the plan and never change the answer.
 STAGE_COST = 300_000.0
-ENTRY_COST = 3.0  # a stage's pass over the pattern, spread over the evaluations of a fit
+ENTRY_COST = 8.0  # a stage's pass over the pattern, spread over the evaluations of a fit
 PAIR_COST = 8.0
 FLOP_COST = 0.03
 CELL_COST = 8.0
@@ -33,7 +33,7 @@ CELL_COST = 8.0
 @dataclass(frozen=True, eq=False)
 class Stage:
     front: Front
-    pairs: Pairs
+    pairs: Pairs | ScalarPairs
     border: Border | None
 
 
@@ -62,7 +62,9 @@ def make_plan(groupings: Sequence[Grouping]) -> Plan:
         front, border_start = choice
         pairs = Pairs.eliminating(front, pattern, border_start)
         border = border_start + np.flatnonzero(pattern.live[border_start:])
-        stages.append(Stage(front, pairs, Border(front, border) if len(border) else None))
+        is_scalar = not stages and layout.widths[front.factor] == 1
+        listed = ScalarPairs(pairs, front, values) if is_scalar else pairs
+        stages.append(Stage(front, listed, Border(front, border) if len(border) else None))
         dense_from = min(dense_from, border_start)
         # Charging for the pass over the pattern bounds the time spent on a hopeless design.
         budget -= len(pairs.partner) + len(pattern.slots) // 8
@@ -87,7 +89,9 @@ def _next_stage(pattern: Pattern, dense_from: int, budget: int, *, first: bool) 
         saving = _dense_cost(n) - _dense_cost(n - q * len(levels)) - overhead
         if saving > 0:
             front = pattern.front(factor, levels)
-            cost, border_start = min(_routes(pattern, front, dense_from, budget), default=(np.inf, 0))
+            # Later columns rarely cost under a third as much, so a stage may not outrun its share.
+            share = min(3 * front.columns.size / max(n - MAX_TAIL, 1), 1)
+            cost, border_start = min(_routes(pattern, front, dense_from, share * budget), default=(np.inf, 0))
             if cost < saving:
                 return front, border_start
     return None
@@ -114,7 +118,7 @@ def _candidates(pattern: Pattern, dense_from: int, first: bool) -> Iterator[tupl
         yield factor, levels[(degree <= most) & ~beaten[levels]]
 
 
-def _routes(pattern: Pattern, front: Front, dense_from: int, budget: int) -> Iterator[tuple[float, int]]:
+def _routes(pattern: Pattern, front: Front, dense_from: int, budget: float) -> Iterator[tuple[float, int]]:
     """The cost and the start of each border that is within the limits. The last is empty."""
     n_levels, q = front.columns.shape
     committed = _dense_cost(int(pattern.live[dense_from:].sum()))
@@ -142,12 +146,7 @@ def _pack(pattern: Pattern, stages: list[Stage], tail: Ints, values: Floats) -> 
     slot[pattern.slots] = n_sparse + place[pattern.rows] * n + place[pattern.cols]
     G = np.zeros(n_sparse + n * n)
     G[slot[: len(values)]] = values
-    packed = [
-        Stage(
-            replace(s.front, own_slots=slot[s.front.own_slots], link_slots=slot[s.front.link_slots]),
-            replace(s.pairs, slots=slot[s.pairs.slots]),
-            s.border,
-        )
-        for s in stages
-    ]
-    return Plan(pattern.layout, packed, tail, G)
+    for stage in stages:
+        for slots in (stage.front.own_slots, stage.front.link_slots, stage.pairs.slots):
+            slots[:] = slot[slots]
+    return Plan(pattern.layout, stages, tail, G)

@@ -16,6 +16,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from mixedrobust.arrays import Floats
+from mixedrobust.engines.crossed.coupling import ScalarPairs
 from mixedrobust.engines.crossed.plan import Stage
 
 
@@ -29,7 +30,7 @@ class Step:
         self.R_inv = _inverse_cholesky(np.eye(len(root)) + _times(root.T, _times(self.G, root)))
         self.F = _times(self.R_inv, root.T)
         self.h = np.einsum("aij,aj->ai", self.F.take(front.link_level, axis=0), self.g)
-        stage.pairs.subtract(self.h, G)
+        stage.pairs.subtract(self.F if isinstance(stage.pairs, ScalarPairs) else self.h, G)
         if stage.border:
             stage.border.subtract(self.h, G_tail)
         self.log_det = -2 * float(np.log(np.einsum("jii->ji", self.R_inv)).sum())
@@ -50,15 +51,18 @@ class Step:
 
     def invert(self, C: Floats, C_tail: Floats) -> tuple[Floats, Floats]:
         """Extend C to these levels. Return their blocks of it, and their ½ ∂ log det A / ∂Λ."""
-        n = self.stage.pairs.gather(self.h, C)
-        if self.stage.border:
-            n += self.stage.border.gather(self.h, C_tail)
-        S = np.eye(len(self.root)) + self._sum_by_level(n, self.h)
-        FS = _times(_transposed(self.F), S)
-        C[self.front.own_slots] = blocks = _times(FS, self.F)
-        C[self.front.link_slots] = -np.einsum("aji,aj->ai", self.F.take(self.front.link_level, axis=0), n)
-        slope = _times(self.G, FS) - self._sum_by_level(self.g, n)
-        return blocks, np.tensordot(slope, self.R_inv, axes=([0, 2], [0, 1]))
+        front, pairs, border = self.front, self.stage.pairs, self.stage.border
+        n = border.gather(self.h, C_tail) if border else np.zeros_like(self.h)
+        if isinstance(pairs, ScalarPairs):  # the first stage, so nothing will read its links in C
+            gn = self._sum_by_level(self.g, n) + self.F * pairs.quadratic(C)
+            nh = self.F * gn
+        else:
+            n += pairs.gather(self.h, C)
+            gn, nh = self._sum_by_level(self.g, n), self._sum_by_level(n, self.h)
+            C[front.link_slots] = -np.einsum("aji,aj->ai", self.F.take(front.link_level, axis=0), n)
+        FS = _times(_transposed(self.F), np.eye(len(self.root)) + nh)
+        C[front.own_slots] = blocks = _times(FS, self.F)
+        return blocks, np.tensordot(_times(self.G, FS) - gn, self.R_inv, axes=([0, 2], [0, 1]))
 
     def sparse_operators(self, size: int) -> tuple[csr_array, csr_array]:
         """`forward` for sparse rows r: t = r @ first, and the neighbours lose t @ second."""

@@ -13,6 +13,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from mixedrobust.arrays import Floats, Ints
+from mixedrobust.engines.crossed.pattern import mirrored
 from mixedrobust.engines.crossed.plan import Plan
 
 
@@ -39,7 +40,7 @@ class Tail:
     """The Cholesky factor of A. It takes over `G`, and `invert` overwrites that with C."""
 
     def __init__(self, plan: Plan, roots: Sequence[Floats], G: Floats) -> None:
-        bounds = np.searchsorted(plan.tail, plan.layout.starts)
+        bounds = np.asarray(np.searchsorted(plan.tail, plan.layout.starts))
         self.segments = [
             Segment(f, plan.layout.levels(f, plan.tail[start : stop : len(root)]), slice(start, stop), root)
             for f, (root, start, stop) in enumerate(zip(roots, bounds[:-1], bounds[1:], strict=True))
@@ -85,8 +86,7 @@ class Tail:
 
     def _with_whole_blocks(self, M: Floats) -> Floats:
         for segment in self.segments:
-            blocks = M[segment.diagonal]
-            M[segment.diagonal] = np.triu(blocks) + np.triu(blocks, 1).transpose(0, 2, 1)
+            M[segment.diagonal] = mirrored(M[segment.diagonal])
         return M
 
     def _scaled(self, M: Floats, *, transpose: bool, out: Floats | None = None) -> Floats:
