@@ -14,6 +14,7 @@ from mixedrobust.io.columns import LARGEST_EXACT_INTEGER, Conventions
 from mixedrobust.io.layout import Layout
 from mixedrobust.io.shape import check_shape, width_error
 
+_BLOCK = 2**16  # bytes that stay in the processor's cache
 _TOTAL = re.compile(r"(grand )?totals?:?|sum|mean|average", re.IGNORECASE)
 
 
@@ -22,7 +23,9 @@ def read_rows(data: bytes, layout: Layout, conventions: Conventions, labels: Col
 
     Columns of plain numbers, which are most of a large file, come parsed. All others come as text.
     """
-    body = data[layout.offset :]
+    # Under a header of the right width, pandas pads short rows and cuts the empty end off long ones.
+    header = layout.delimiter.join(f"c{i}" for i in range(len(layout.names))).encode() + b"\n"
+    body = header + memoryview(data.rstrip(b"\n") if data.endswith(b"\n\n") else data)[layout.offset :]
     short_rows = check_shape(body, layout)
     plain = {i for i, name in enumerate(layout.names) if name not in labels and _starts_plain(layout, i)}
     frame = _parse(body, layout, conventions, plain)
@@ -54,13 +57,11 @@ def _starts_plain(layout: Layout, position: int) -> bool:
 def _parse(body: bytes, layout: Layout, conventions: Conventions, plain: set[int]) -> pd.DataFrame:
     positions = list(range(len(layout.names)))
     marks = ["", *(MISSING_NUMBERS if conventions.missing is None else conventions.missing)]
-    # Under a header of the right width, pandas pads short rows and cuts the empty end off long ones.
-    header = layout.delimiter.join(f"c{i}" for i in positions).encode() + b"\n"
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # such columns are read again as text
             frame = pd.read_csv(
-                io.BytesIO(header + body),
+                io.BytesIO(body),
                 sep=layout.delimiter,
                 usecols=positions,
                 index_col=False,
@@ -82,10 +83,13 @@ def _parse(body: bytes, layout: Layout, conventions: Conventions, plain: set[int
 
 def _has_leading_zeros(body: bytes, delimiter: str) -> bool:
     """Whether any cell may start with a zero and another digit. NumPy is far faster here than `re`."""
-    text = np.frombuffer(body, np.uint8)
-    before, first, second = text[:-2], text[1:-1], text[2:]
-    starts_cell = (before <= ord('"')) | (before == ord(delimiter))  # white space sorts below the quote
-    return bool((starts_cell & (first == ord("0")) & (second >= ord("0")) & (second <= ord("9"))).any())
+    for start in range(0, len(body), _BLOCK):
+        text = np.frombuffer(body, np.uint8)[start : start + _BLOCK + 2]
+        before, first, second = text[:-2], text[1:-1], text[2:]
+        starts_cell = (before <= ord('"')) | (before == ord(delimiter))  # white space sorts below the quote
+        if (starts_cell & (first == ord("0")) & (second >= ord("0")) & (second <= ord("9"))).any():
+            return True
+    return False
 
 
 def _is_faithful(column: pd.Series, leading_zeros: bool, decimal: str | None) -> bool:

@@ -9,7 +9,10 @@ from mixedrobust.io.layout import Layout
 
 
 def check_shape(body: bytes, layout: Layout) -> dict[int, int]:
-    """Refuse long rows. Short ones may be blank or notes, so return their numbers and widths."""
+    """Refuse long rows, and return the numbers and widths of short ones, which may be blank or notes.
+
+    `body` starts with the header.
+    """
     if _is_rectangular(body, layout):
         return {}
     width, short_rows = len(layout.names), {}
@@ -17,7 +20,7 @@ def check_shape(body: bytes, layout: Layout) -> dict[int, int]:
         map(bytes.decode, io.BytesIO(body)), delimiter=layout.delimiter, skipinitialspace=True
     )
     lines = 0
-    for row, cells in enumerate(reader, layout.first_row):
+    for row, cells in enumerate(reader, layout.first_row - 1):
         if len(cells) < width:
             short_rows[row] = len(cells)
         elif len(cells) > width and any(map(tidy, cells[width:])):
