@@ -1,0 +1,89 @@
+"""The functions that make and code categorical variables."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixedrobust.arrays import Floats
+from mixedrobust.errors import FormulaError
+from mixedrobust.formula.limits import basis_size
+from mixedrobust.formula.values import Labels, as_numbers
+
+
+def _scheme(name: str) -> Callable[..., Any]:
+    def make(*arguments: Any, **options: Any) -> Any:
+        from formulaic.transforms import ContrastsRegistry
+
+        if "reference" in options:
+            options["base"] = options.pop("reference")
+        return getattr(ContrastsRegistry, name)(*arguments, **options)
+
+    return make
+
+
+_SCHEMES = ("treatment", "sum", "helmert", "poly", "diff")
+CONTRASTS = {
+    **{f"contr.{name}": _scheme(name) for name in (*_SCHEMES, "SAS")},
+    **{name.capitalize(): _scheme(name) for name in _SCHEMES},
+}
+
+
+def as_labels(value: Any) -> Labels:
+    if isinstance(value, Labels):
+        return value
+    if not isinstance(value, pd.Series):
+        raise FormulaError("categories are made from one column")
+    return Labels(value)
+
+
+def categorical(column: Any, contrasts: Any = None, *, levels: Any = None) -> Labels:
+    labels = replace(as_labels(column), contrasts=contrasts() if callable(contrasts) else contrasts)
+    return labels if levels is None else replace(labels, levels=list(levels))
+
+
+def factor(column: Any, levels: Any = None) -> Labels:
+    return categorical(column, levels=levels)
+
+
+def relevel(column: Any, ref: Any) -> Labels:
+    return replace(as_labels(column), first=ref)
+
+
+def cut(column: Any, breaks: Any, right: bool = True, **options: Any) -> Labels:
+    """Intervals between the given breaks, labelled as R labels them."""
+    if np.ndim(breaks) != 1:
+        raise FormulaError("give the breaks themselves, such as c(0, 5, 10)")
+    basis_size(len(breaks), "the number of breaks", least=2)
+    breaks = sorted(breaks)
+    closed = options.pop("include.lowest", False)
+    marks = [["(", "]"] if right else ["[", ")"] for _ in breaks[1:]]
+    x = as_numbers(column, "its first argument")
+    codes = np.searchsorted(breaks, x, side="left" if right else "right") - 1
+    if closed:
+        marks[0][0], marks[-1][1] = ("[", "]")
+        codes[x == breaks[0]], codes[x == breaks[-1]] = 0, len(marks) - 1
+    names = [f"{a}{low:g},{high:g}{b}" for (a, b), low, high in zip(marks, breaks, breaks[1:], strict=False)]
+    names = options.pop("labels", names)
+    if options or len(names) != len(marks):
+        raise FormulaError("the options are right, include.lowest, and labels with one for each interval")
+    codes[codes == len(marks)] = -1
+    return Labels(pd.Series(pd.Categorical.from_codes(codes, names), column.index))
+
+
+def contrast_coding(contrasts: Any, levels: list[Any], name: str) -> tuple[Floats, tuple[str, ...]]:
+    """The matrix that codes `levels` beside an intercept, and the names of its columns."""
+    if contrasts is None:
+        return np.eye(len(levels))[:, 1:], tuple(f"{name}[T.{level}]" for level in levels[1:])
+    from formulaic.transforms.contrasts import Contrasts, CustomContrasts
+
+    try:
+        scheme = contrasts if isinstance(contrasts, Contrasts) else CustomContrasts(contrasts)
+        matrix = np.array(scheme.get_coding_matrix(levels), dtype=float)
+        fields = scheme.get_coding_column_names(levels)
+    except Exception as error:  # formulaic checks little, and fails in many ways
+        raise FormulaError(f"The contrasts of {name} do not suit its {len(levels)} levels: {error}") from None
+    template = scheme.get_factor_format(levels)
+    return matrix, tuple(template.format(name=name, field=field) for field in fields)

@@ -1,0 +1,175 @@
+"""Evaluate an expression on columns by walking its tree. No text is ever run as code."""
+
+import ast
+from collections.abc import Mapping
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixedrobust.errors import DataError, FormulaError, MixedRobustError
+from mixedrobust.formula import operators
+from mixedrobust.formula.bases import State
+from mixedrobust.formula.context import Context, attribute, root_of
+from mixedrobust.formula.expression import Expression
+from mixedrobust.formula.functions import CONSTANTS, FLAGS, FUNCTIONS, STATEFUL, SUMMARIES
+from mixedrobust.formula.values import Basis, Labels, plain
+
+
+class Evaluation:
+    """One expression on one set of rows. Without a `state` it learns one."""
+
+    def __init__(
+        self,
+        expression: Expression,
+        columns: Mapping[str, pd.Series],
+        context: Context,
+        state: dict[str, State] | None = None,
+    ) -> None:
+        self.expression, self.columns, self.context = expression, columns, context
+        self.learning = state is None
+        self.state = state or {}
+        self.index = next(iter(columns.values())).index
+        self.used_python = False
+        self._column_reads = 0
+
+    def result(self) -> pd.Series | Basis | Labels:
+        name = self.expression.name
+        if self.expression.is_column:
+            return self.columns[name]
+        self._numbers = self.expression.call_numbers()
+        try:
+            with np.errstate(all="ignore"):
+                value = self._visit(self.expression.tree)
+        except MixedRobustError as error:
+            raise type(error)(f"Cannot evaluate {name}: {str(error).rstrip('.')}.") from None
+        except Exception as error:  # the caller's function, or a listed one given the wrong arguments
+            raise FormulaError(f"Cannot evaluate {name}: {error}. Check its arguments.") from (
+                error if self.used_python else None
+            )
+        if isinstance(value, pd.Series):
+            return plain(value) if not value.hasnans else value
+        if not isinstance(value, Basis | Labels):
+            raise FormulaError(f"{name} does not give one value for each row, so it cannot be a term.")
+        return value
+
+    def _visit(self, node: Any) -> Any:
+        value = self._value(node)
+        return value.item() if isinstance(value, np.number | np.bool_) else value
+
+    def _value(self, node: ast.expr) -> Any:
+        match node:
+            case ast.Constant(value):
+                return value
+            case ast.Name(name):
+                return self._name(name)
+            case ast.List(items) | ast.Tuple(items):
+                return [self._constant(item) for item in items]
+            case ast.Dict(keys, values):
+                return dict(zip(map(self._constant, keys), map(self._constant, values), strict=True))
+            case ast.BinOp(left, symbol, right):
+                return operators.arithmetic(symbol, self._visit(left), self._visit(right))
+            case ast.UnaryOp(sign, operand):
+                return operators.unary(sign, self._visit(operand))
+            case ast.BoolOp(connective, values):
+                return reduce(partial(operators.logic, connective), map(self._visit, values))
+            case ast.Compare(left, [comparison], [right]):
+                return operators.compare(comparison, self._visit(left), self._visit(right))
+            case ast.Call():
+                return self._call(node)
+            case ast.Attribute(owner, name):
+                self._require_python(f".{name}")
+                return self._as_rows(attribute(self._visit(owner), name))
+            case ast.Subscript(owner, key):
+                self._require_python("[ ]")
+                return self._visit(owner)[self._constant(key)]
+        raise FormulaError("join comparisons with &, as in (0 < x) & (x < 1)")
+
+    def _constant(self, node: Any) -> Any:
+        value = self._visit(node)
+        if isinstance(value, pd.Series | Basis | Labels):
+            raise FormulaError("brackets hold constants, not columns")
+        return value
+
+    def _require_python(self, what: str) -> None:
+        if not self.context.trusted:
+            raise FormulaError(
+                f"{what} is Python code, which a formula from a saved file or the command line may not run"
+            )
+        self.used_python = True
+
+    def _name(self, name: str) -> Any:
+        if name not in self.columns:
+            self.context.check_not_lost(name)
+            for known in (self.context, CONSTANTS):
+                if name in known:
+                    return known[name]
+        root = root_of(name, self.columns)
+        if root is None:
+            raise FormulaError(f"{name!r} is not a column, a listed function or a constant")
+        self._column_reads += 1
+        if root == name:
+            return self.columns[name]
+        self._require_python(name)
+        return self._as_rows(attribute(self.columns[root].copy(), name.removeprefix(root)))
+
+    def _call(self, node: ast.Call) -> Any:
+        number = self._numbers[node]
+        if "value" in self.state.get(number, ()):
+            return self.state[number]["value"]
+        reads = self._column_reads
+        name = node.func.id if isinstance(node.func, ast.Name) else ""
+        self.context.check_not_lost(name)
+        listed = name in FUNCTIONS and not callable(self.context.get(name))
+        if listed:
+            function = FUNCTIONS[name]
+        else:
+            self._require_python(name or "a method")
+            function = self.context[name] if name in self.context else self._visit(node.func)
+        arguments = [self._argument(argument, listed) for argument in node.args]
+        options = {str(option.arg): self._option(option.value, listed) for option in node.keywords}
+        if listed and name in STATEFUL:
+            arguments.insert(
+                0, self.state.setdefault(number, {}) if self.learning else dict(self.state.get(number, {}))
+            )
+        value = function(*arguments, **options)
+        if self._column_reads == reads or (listed and name not in SUMMARIES):
+            return value
+        value = value if listed else self._as_rows(value)
+        if self.learning and (pd.api.types.is_scalar(value) or isinstance(value, np.ndarray)):
+            self.state[number] = {"value": value}
+        return value
+
+    def _argument(self, node: ast.expr, listed: bool) -> Any:
+        value = self._visit(node)
+        if listed:
+            return value
+        # The caller's function sees ordinary objects, and copies, which it is free to change.
+        value = value.column if isinstance(value, Labels) else value
+        value = value.matrix if isinstance(value, Basis) else value
+        return value.copy() if isinstance(value, pd.Series) else value
+
+    def _option(self, node: ast.expr, listed: bool) -> Any:
+        if isinstance(node, ast.Name) and node.id in FLAGS and node.id not in {*self.columns, *self.context}:
+            return FLAGS[node.id]
+        return self._argument(node, listed)
+
+    def _as_rows(self, value: Any) -> Any:
+        """What the caller's code returned, as a column or a basis if it has a value for each row."""
+        if isinstance(value, pd.Series | pd.DataFrame) and len(value) == len(self.index):
+            if not value.index.equals(self.index) and value.index.sort_values().equals(
+                self.index.sort_values()
+            ):
+                raise DataError("a function returned the rows in another order; keep their order")
+            value = value.set_axis(self.index)
+        if isinstance(value, list | np.ndarray | pd.Index | pd.DataFrame | pd.api.extensions.ExtensionArray):
+            if np.ndim(value) == 1 and len(value) == len(self.index):
+                return pd.Series(value, self.index)
+            if np.ndim(value) == 2 and len(value) == len(self.index):
+                labels = getattr(value, "columns", range(np.shape(value)[1]))
+                return Basis(np.asarray(value, dtype=float), tuple(map(str, labels)))
+            return np.asarray(value)
+        if isinstance(value, pd.Series) and len(value) != len(self.index):
+            return value.to_numpy()
+        return value

@@ -1,0 +1,117 @@
+"""Learn a Spec: transforms and levels from rows, then aliased columns from QR triangles.
+
+The two steps are apart so that data in partitions can supply their pooled levels and triangles.
+"""
+
+from collections.abc import Mapping, Sequence
+
+import pandas as pd
+
+from mixedrobust.arrays import Floats
+from mixedrobust.errors import DataError, DataWarning, ModelError, warn
+from mixedrobust.formula.expression import Expression
+from mixedrobust.formula.frames import listing
+from mixedrobust.formula.grouping import Grouping, group_codes
+from mixedrobust.formula.limits import MAX_EFFECTS
+from mixedrobust.formula.matrix import Matrix, plan_matrix
+from mixedrobust.formula.plan import Plan
+from mixedrobust.formula.spec import Spec
+from mixedrobust.formula.syntax import Bar
+from mixedrobust.formula.terms import term_name
+from mixedrobust.formula.variables import Table, Variable
+
+
+def _covariates(plan: Plan) -> list[Expression]:
+    effects = [term for bar in plan.side.bars for term in bar.effects]
+    return list(
+        dict.fromkeys(e for term in (*plan.side.terms, *effects, *plan.dispersion_terms) for e in term)
+    )
+
+
+def _bars_by_group(plan: Plan) -> list[list[Bar]]:
+    by_group: dict[frozenset[Expression], list[Bar]] = {}
+    for bar in plan.side.bars:
+        by_group.setdefault(frozenset(bar.group), []).append(bar)
+    return list(by_group.values())
+
+
+def _learn_transforms(plan: Plan, table: Table) -> dict[Expression, Variable]:
+    return {expression: table.learn(Variable(expression, used)) for expression, used in plan.uses.items()}
+
+
+def observed_levels(plan: Plan, table: Table) -> dict[str, pd.Index]:
+    """The levels in these rows of every categorical covariate and grouping factor, by name."""
+    variables = _learn_transforms(plan, table)
+    covariates = [variables[expression] for expression in _covariates(plan)]
+    levels = {v.name: table.labels(v)[1] for v in covariates if table.is_categorical(v)}
+    for first, *_ in _bars_by_group(plan):
+        levels[term_name(first.group)] = group_codes([variables[e] for e in first.group], table)[1]
+    return levels
+
+
+def learn_spec(plan: Plan, table: Table, levels: Mapping[str, pd.Index] | None = None) -> Spec:
+    """A spec with every column. `levels`, keyed as by `observed_levels`, replace those in the rows."""
+    levels, n_rows = levels or {}, len(table.frame)
+    variables = _learn_transforms(plan, table)
+    for expression in _covariates(plan):
+        variables[expression] = table.learn_coding(variables[expression], levels)
+    groupings = []
+    for bars in _bars_by_group(plan):
+        name, members = term_name(bars[0].group), tuple(variables[e] for e in bars[0].group)
+        grouping = Grouping(
+            members,
+            levels[name] if name in levels else group_codes(members, table)[1],
+            tuple(plan_matrix(bar.effects, variables, n_rows) for bar in bars),
+            tuple(bar.independent for bar in bars),
+        )
+        if len(grouping.columns) > MAX_EFFECTS:
+            raise ModelError(
+                f"Each level of {name} would have {len(grouping.columns):,} random effects "
+                f"({listing(grouping.columns, 3)}), and the limit is {MAX_EFFECTS}. "
+                "Effects come before the bar and the grouping factor after it: is the bar reversed?"
+            )
+        groupings.append(grouping)
+    return Spec(
+        plan.formula,
+        plan.dispersion,
+        plan.weights,
+        plan.time,
+        plan.context,
+        outcome=variables[plan.response],
+        offsets=tuple(variables[offset] for offset in plan.side.offsets),
+        fixed=plan_matrix(plan.side.terms, variables, n_rows),
+        groupings=tuple(groupings),
+        log_sigma=plan_matrix(plan.dispersion_terms, variables, n_rows) if plan.dispersion else None,
+    )
+
+
+def drop_aliased(spec: Spec, triangles: Sequence[Floats], n_rows: int) -> Spec:
+    """The spec without aliased columns, given R in the QR of each of `spec.matrices`."""
+    pairs = zip(spec.matrices, triangles, strict=True)
+    spec = spec.with_matrices([matrix.without_aliased(triangle, n_rows) for matrix, triangle in pairs])
+    n_fixed, n_sigma = len(spec.fixed.names), len(spec.log_sigma.names) if spec.log_sigma else 1
+    if n_fixed + n_sigma > n_rows:
+        raise ModelError(
+            f"The model has more parameters than its {n_rows:,} rows can carry: "
+            f"{len(spec.fixed.all_names):,} fixed effects and {n_sigma} for the error variance. "
+            "Remove terms, or move an id after a bar, as in (1|id)."
+        )
+    roles = [f"the random effects of {g.name}" for g in spec.groupings for _ in g.matrices]
+    for matrix, role in zip(spec.matrices, ["the fixed effects", *roles, "the dispersion"], strict=False):
+        if matrix is not spec.fixed and not matrix.names:
+            raise DataError(f"In {role}, {listing(matrix.all_names)} is zero in every row. Remove it.")
+        _report_dropped(matrix, role)
+    return spec
+
+
+def _report_dropped(matrix: Matrix, role: str) -> None:
+    sizes = dict(zip(matrix.aliasing.dropped, matrix.aliasing.sizes, strict=True))
+    empty = [matrix.all_names[column] for column, size in sizes.items() if size == 0]
+    aliased = [matrix.all_names[column] for column, size in sizes.items() if size > 0]
+    reasons = [
+        f"{listing(names, 50)} ({reason})"
+        for names, reason in ((empty, "zero in every row"), (aliased, "aliased with earlier columns"))
+        if names
+    ]
+    if reasons:
+        warn(f"Dropped from {role}: {'; '.join(reasons)}.", DataWarning)

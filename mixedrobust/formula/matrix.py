@@ -1,0 +1,169 @@
+"""A model matrix as products of variables' columns, named and ordered as formulaic does."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import product
+from math import prod
+from typing import TypeAlias
+
+import numpy as np
+
+from mixedrobust.arrays import Floats
+from mixedrobust.errors import DataError, DataWarning, FormulaError, warn
+from mixedrobust.formula.expression import Expression
+from mixedrobust.formula.limits import check_size
+from mixedrobust.formula.rank import Aliasing, find_aliasing
+from mixedrobust.formula.terms import Term, term_name
+from mixedrobust.formula.values import check_finite, row_name
+from mixedrobust.formula.variables import Table, Variable
+
+#: Variables to multiply, each with whether it is coded by contrasts rather than in full.
+Product: TypeAlias = tuple[tuple[Variable, bool], ...]
+
+
+@dataclass(frozen=True, eq=False)
+class MatrixTerm:
+    """`columns` are the places of its columns in the matrix, once aliased ones are dropped."""
+
+    name: str
+    variables: tuple[Variable, ...]
+    products: tuple[Product, ...]
+    columns: tuple[int, ...] = ()
+
+
+def _names(variable: Variable, reduced: bool) -> tuple[str, ...]:
+    return (variable.reduced_names or ()) if reduced else variable.names
+
+
+def _width(term: MatrixTerm) -> int:
+    return sum(prod(len(_names(*part)) for part in parts) for parts in term.products)
+
+
+@dataclass(frozen=True, eq=False)
+class Matrix:
+    """The recipe for X, D or the Z of one bar term."""
+
+    terms: tuple[MatrixTerm, ...]
+    aliasing: Aliasing
+
+    def _recipes(self) -> Iterator[tuple[MatrixTerm, list[tuple[Variable, bool, int]]]]:
+        """For every column, its term and the column of each variable; the first varies fastest."""
+        for term in self.terms:
+            for parts in term.products:
+                for numbers in product(*(range(len(_names(*part))) for part in reversed(parts))):
+                    yield term, [(*part, n) for part, n in zip(parts, reversed(numbers), strict=True)]
+
+    @cached_property
+    def all_names(self) -> tuple[str, ...]:
+        return tuple(
+            ":".join(_names(variable, reduced)[number] for variable, reduced, number in recipe) or "Intercept"
+            for _, recipe in self._recipes()
+        )
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self.all_names[column] for column in self.aliasing.kept)
+
+    @property
+    def variables(self) -> list[Variable]:
+        return list(dict.fromkeys(variable for term in self.terms for variable in term.variables))
+
+    def build_all(self, table: Table) -> Floats:
+        """Every column, aliased ones included, in column-major order."""
+        check_size("these rows", len(table.frame), len(self.all_names))
+        matrix = np.empty((len(table.frame), len(self.all_names)), order="F")
+        if not len(matrix):
+            return matrix
+        values = {variable: table.coded(variable) for variable in self.variables}
+        for column, (term, recipe) in zip(matrix.T, self._recipes(), strict=True):
+            factors = [variable.column(values[variable], n, reduced) for variable, reduced, n in recipe]
+            column[:] = factors[0] if factors else 1.0
+            if len(factors) > 1:
+                with np.errstate(all="ignore"):
+                    for factor in factors[1:]:
+                        column *= factor
+                check_finite(column, term.name, table.frame.index)
+        return matrix
+
+    def build(self, table: Table) -> Floats:
+        """The columns that the fit kept, for rows at which they tell the whole story."""
+        matrix = self.build_all(table)
+        if self.aliasing.dropped:
+            self._check_estimable(matrix, table)
+        return self.aliasing.select(matrix)
+
+    def _check_estimable(self, matrix: Floats, table: Table) -> None:
+        broken = self.aliasing.violations(matrix)
+        terms = [term for term, _ in self._recipes()]
+        for place in np.flatnonzero(broken.any(axis=0)):
+            column, row = self.aliasing.dropped[place], broken[:, place].argmax()
+            cell = ", ".join(
+                f"{name} = {table.frame[name].iloc[row]}"
+                for name in dict.fromkeys(c for variable in terms[column].variables for c in variable.columns)
+            )
+            problem = (
+                f"The fit cannot estimate {row_name(table.frame.index, row)} ({cell}): its data had no such "
+                f"combination of values, so it dropped {self.all_names[column]}."
+            )
+            if any(variable.categorical for variable in terms[column].variables):
+                raise DataError(f"{problem} Leave out such rows, or fit a model without that term.")
+            warn(f"{problem} That column is ignored.", DataWarning)
+
+    def with_aliasing(self, aliasing: Aliasing) -> "Matrix":
+        places = {column: place for place, column in enumerate(aliasing.kept)}
+        terms, start = [], 0
+        for term in self.terms:
+            own = range(start, start + _width(term))
+            terms.append(replace(term, columns=tuple(places[column] for column in own if column in places)))
+            start = own.stop
+        return Matrix(tuple(terms), aliasing)
+
+    def without_aliased(self, triangle: Floats, n_rows: int) -> "Matrix":
+        """The recipe without the columns that earlier ones explain, given R in the QR of all columns."""
+        # Only beside an intercept is a column's spread about its mean known from the triangle.
+        centred = bool(self.terms) and not self.terms[0].variables
+        measured = [
+            centred and len(term.variables) == 1 and term.variables[0].expression.is_column
+            for term, _ in self._recipes()
+        ]
+        return self.with_aliasing(find_aliasing(triangle, n_rows, measured))
+
+
+def plan_matrix(terms: Sequence[Term], variables: Mapping[Expression, Variable], n_rows: int) -> Matrix:
+    """Code each term so that it adds to the earlier ones just the columns that they do not span."""
+    spanned: set[frozenset[Variable]] = set()
+    planned, width = [], 0
+    for term in terms:
+        members = tuple(variables[expression] for expression in term)
+        check_size(term_name(term), n_rows, prod(len(variable.names) for variable in members))
+        choices = [[(v, False)] if v.reduced_names is None else [(v, True), None] for v in members]
+        pieces = [tuple(part for part in parts if part) for parts in product(*choices)]
+        fresh = {key: piece for piece in pieces if (key := frozenset(v for v, _ in piece)) not in spanned}
+        spanned.update(fresh)
+        planned.append(MatrixTerm(term_name(term), members, tuple(_merged(list(fresh.values())))))
+        width += _width(planned[-1])
+        check_size(term_name(term), n_rows, width)
+    everything = Aliasing.none(width)
+    matrix = Matrix(tuple(planned), everything).with_aliasing(everything)
+    if len(set(matrix.all_names)) < width:
+        twice = next(name for name in matrix.all_names if matrix.all_names.count(name) > 1)
+        raise FormulaError(f"Two columns of the design would be named {twice}. Rename a column or a level.")
+    return matrix
+
+
+def _merged(pieces: list[Product]) -> list[Product]:
+    """A product and the same times a variable's contrasts become one, with that variable in full."""
+    merged: list[Product] = []
+    for piece in sorted(pieces, key=len):
+        for earlier in merged:
+            extra = set(piece) - set(earlier)
+            if len(piece) == len(earlier) + 1 and len(extra) == 1 and next(iter(extra))[1]:
+                whole = tuple(
+                    (variable, False) if (variable, r) in extra else (variable, r) for variable, r in piece
+                )
+                merged = _merged([*(other for other in merged if other != earlier), whole])
+                break
+        else:
+            merged.append(piece)
+    return merged

@@ -1,0 +1,115 @@
+"""A model's formulas read against a table's column names, before any row is looked at."""
+
+import ast
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from enum import Enum
+from typing import Any
+
+from mixedrobust.errors import DataError, FormulaError
+from mixedrobust.formula.context import Context, look_up, root_of
+from mixedrobust.formula.expression import Expression, column_expression
+from mixedrobust.formula.frames import no_such_column, suggestion
+from mixedrobust.formula.functions import CONSTANTS, FLAGS, FUNCTIONS
+from mixedrobust.formula.syntax import Side, read_dispersion, read_model, split_sides
+from mixedrobust.formula.terms import Term
+
+
+class RowOrder(Enum):
+    """Stands for a time column: a row's rank within its group, counted before rows are dropped."""
+
+    ROW_ORDER = "row order"
+
+
+ROW_ORDER = RowOrder.ROW_ORDER
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """`uses` gives the table's columns that each expression reads."""
+
+    formula: str
+    dispersion: str | None
+    weights: str | None
+    time: str | RowOrder | None
+    context: Context
+    response: Expression
+    side: Side
+    dispersion_terms: tuple[Term, ...]
+    uses: dict[Expression, tuple[str, ...]]
+
+    @property
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys(column for columns in self.uses.values() for column in columns))
+
+
+def read_plan(
+    formula: str,
+    columns: Sequence[Any],
+    *,
+    dispersion: str | None = None,
+    weights: str | None = None,
+    time: str | RowOrder | None = None,
+    context: Mapping[str, Any] | None = None,
+) -> Plan:
+    response, side = read_model(*split_sides(formula))
+    dispersion_terms = () if dispersion is None else read_dispersion(dispersion)
+    if not isinstance(context, Context):
+        context = Context({} if context is None else context, trusted=context is not None)
+    random_terms = [term for bar in side.bars for term in (*bar.effects, bar.group)]
+    terms: Iterable[Sequence[Expression]] = ([response], *side.terms, side.offsets, *random_terms)
+    found: dict[str, Any] = {}
+    uses = {
+        expression: _bind(expression, columns, context, found)
+        for expression in dict.fromkeys(e for term in (*terms, *dispersion_terms) for e in term)
+    }
+    for option, name in (("weights", weights), ("time", None if time is ROW_ORDER else time)):
+        if isinstance(name, str):
+            uses[column_expression(name)] = (name,)
+        elif name is not None:
+            raise DataError(f"{option} must name a column. Add the values to the data, and give that name.")
+    used = Context(found, context.trusted)
+    return Plan(formula, dispersion, weights, time, used, response, side, dispersion_terms, uses)
+
+
+def _bind(
+    expression: Expression, columns: Sequence[Any], context: Context, found: dict[str, Any]
+) -> tuple[str, ...]:
+    """The columns that the expression reads. The caller's names that it needs are added to `found`."""
+    nodes = list(ast.walk(expression.tree))
+    if not context.trusted and any(isinstance(node, ast.Attribute | ast.Subscript) for node in nodes):
+        raise FormulaError(
+            f"{expression.name} uses an attribute or a subscript, which only formulas from Python may do. "
+            "Store its result as a column."
+        )
+    flags = {getattr(node.value, "id", "") for node in nodes if isinstance(node, ast.keyword)} & set(FLAGS)
+    used, others = [], []
+    for name, called in expression.references():
+        if name in columns and not called:
+            used.append(name)
+            continue
+        context.check_not_lost(name)
+        root = root_of(name, columns) if context.trusted and not expression.is_column else None
+        listed = name in (FUNCTIONS if called else CONSTANTS) or name in flags
+        if root not in (None, name) and not listed:
+            used.append(str(root))
+        elif callers := look_up(name, called, context):
+            found.update(callers)
+        elif not listed:
+            raise _unknown_function(name, context) if called else FormulaError(no_such_column(name, columns))
+        if not called:
+            others.append(name)
+    if not used:
+        problem = no_such_column(others[0], columns) if others else f"{expression.name} uses no column."
+        raise FormulaError(f"{problem} Every variable must be made from columns of the data.")
+    return tuple(dict.fromkeys(used))
+
+
+def _unknown_function(name: str, context: Context) -> FormulaError:
+    listed = ", ".join(sorted((name for name in FUNCTIONS if not name.startswith("np.")), key=str.lower))
+    advice = (
+        "Define it before the fit, or if it is a column, put + between it and the parenthesis."
+        if context.trusted
+        else f"Outside Python, a formula may use only {listed}."
+    )
+    return FormulaError(f"Unknown function {name!r}.{suggestion(name, FUNCTIONS)} {advice}")

@@ -1,0 +1,168 @@
+"""Everything that a fit learnt about its formula, and its replay on other rows."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixedrobust.arrays import Floats
+from mixedrobust.errors import DataError
+from mixedrobust.formula.context import Context
+from mixedrobust.formula.design import Design
+from mixedrobust.formula.expression import column_expression
+from mixedrobust.formula.frames import Rows, complete_rows
+from mixedrobust.formula.grouping import Grouping, group_codes
+from mixedrobust.formula.matrix import Matrix, MatrixTerm
+from mixedrobust.formula.plan import ROW_ORDER, RowOrder
+from mixedrobust.formula.rank import Aliasing
+from mixedrobust.formula.values import row_name
+from mixedrobust.formula.variables import Table, Variable
+
+
+@dataclass(frozen=True, eq=False)
+class Spec:
+    """The recipe that turns rows into a Design. It holds no rows itself."""
+
+    formula: str
+    dispersion: str | None
+    weights: str | None
+    time: str | RowOrder | None
+    context: Context
+    outcome: Variable
+    offsets: tuple[Variable, ...]
+    fixed: Matrix
+    groupings: tuple[Grouping, ...]
+    log_sigma: Matrix | None
+
+    @property
+    def response(self) -> str:
+        return self.outcome.name
+
+    @property
+    def fixed_terms(self) -> tuple[MatrixTerm, ...]:
+        """The terms of X in order. The intercept is the one without variables."""
+        return self.fixed.terms
+
+    @property
+    def fixed_columns(self) -> list[str]:
+        """The table's columns that X is made from."""
+        return _columns_of(self.fixed.variables)
+
+    @property
+    def categorical_columns(self) -> list[str]:
+        """Those of `fixed_columns` that enter a categorical variable."""
+        return _columns_of(variable for variable in self.fixed.variables if variable.categorical)
+
+    @property
+    def aliasing(self) -> Aliasing:
+        """How the columns of `full_X` that the fit dropped follow from those that it kept."""
+        return self.fixed.aliasing
+
+    @property
+    def matrices(self) -> list[Matrix]:
+        """The recipes of X, of each bar term's Z by grouping factor, and of D if there is one."""
+        random = [matrix for grouping in self.groupings for matrix in grouping.matrices]
+        return [self.fixed, *random, *([self.log_sigma] if self.log_sigma else [])]
+
+    @property
+    def data_dependent(self) -> list[str]:
+        """The variables whose transforms learn from, or look at, more than one row."""
+        variables = self.variables(response=True, random=True, errors=True)
+        return list(dict.fromkeys(v.name for v in variables if v.state or not v.rowwise))
+
+    def with_matrices(self, matrices: Sequence[Matrix]) -> "Spec":
+        """The spec with other recipes, given in the order of `matrices`."""
+        rest = iter(matrices[1:])
+        groupings = tuple(replace(g, matrices=tuple(next(rest) for _ in g.matrices)) for g in self.groupings)
+        return replace(self, fixed=matrices[0], groupings=groupings, log_sigma=next(rest, None))
+
+    def variables(self, *, response: bool, random: bool, errors: bool) -> list[Variable]:
+        """The variables that a replay with these options evaluates."""
+        found = [self.outcome] * response + self.fixed.variables + list(self.offsets)
+        for grouping in self.groupings if random else ():
+            found += [variable for matrix in grouping.matrices for variable in matrix.variables]
+            found += grouping.variables
+        if errors:
+            found += self.log_sigma.variables if self.log_sigma else []
+            found += [_column(name) for name in (self.weights, self.time) if isinstance(name, str)]
+            found += self.groupings[0].variables if self.time is ROW_ORDER else ()
+        return found
+
+    def replay(
+        self, newdata: Any, *, response: bool = False, random: bool = True, errors: bool = False
+    ) -> Design:
+        """The design of other rows, coded as the fit's were. Incomplete rows are left out."""
+        rows = complete_rows(
+            newdata, _columns_of(self.variables(response=response, random=random, errors=errors))
+        )
+        table = Table(rows.frame, self.context)
+        wanted = [self.fixed, *[self.log_sigma] * errors]
+        wanted += [matrix for grouping in self.groupings for matrix in grouping.matrices] * random
+        built = {matrix: matrix.build(table) for matrix in wanted if matrix}
+        return self.assemble(rows, table, built, response=response, random=random, errors=errors)
+
+    def full_X(self, newdata: Any) -> Floats:
+        """X with its dropped columns too (`fixed.all_names`), for rows that need not be estimable."""
+        rows = complete_rows(newdata, self.fixed_columns)
+        if rows.missing:
+            raise DataError(f"{next(iter(rows.missing))} has missing values. Give it a value in every row.")
+        return self.fixed.build_all(Table(rows.frame, self.context))
+
+    def assemble(
+        self,
+        rows: Rows,
+        table: Table,
+        built: dict[Matrix, Floats],
+        *,
+        response: bool,
+        random: bool,
+        errors: bool,
+    ) -> Design:
+        """The design of `rows`, given its matrices."""
+        factors = [g.factor(table, [built[m] for m in g.matrices]) for g in self.groupings if random]
+        return Design(
+            spec=self,
+            frame=rows.frame,
+            positions=rows.positions,
+            input_index=rows.source.index,
+            y=np.array(table.numbers(self.outcome)) if response else None,
+            X=built[self.fixed],
+            offset=np.sum([table.numbers(v) for v in self.offsets], axis=0) if self.offsets else None,
+            weights=self._weights(table) if errors else None,
+            D=built[self.log_sigma] if errors and self.log_sigma else None,
+            time=self._time(rows, table) if errors else None,
+            factors=tuple(factors),
+        )
+
+    def _weights(self, table: Table) -> Floats | None:
+        if self.weights is None:
+            return None
+        weights = np.array(table.numbers(_column(self.weights)))
+        if len(bad := np.flatnonzero(weights <= 0)):
+            raise DataError(
+                f"The weights in {self.weights!r} must be positive, but "
+                f"{row_name(table.frame.index, bad[0])} has {weights[bad[0]]:g}. Correct or remove such rows."
+            )
+        return weights
+
+    def _time(self, rows: Rows, table: Table) -> Floats | None:
+        if self.time is None:
+            return None
+        if isinstance(self.time, str):
+            return np.array(table.numbers(_column(self.time)))
+        # A row with a missing value still took its turn in its group.
+        variables = self.groupings[0].variables
+        placed = complete_rows(rows.source, _columns_of(variables)) if rows.missing else rows
+        codes, _ = group_codes(variables, Table(placed.frame, self.context) if rows.missing else table)
+        ranks = pd.Series(codes).groupby(codes).cumcount().to_numpy(dtype=float)
+        return ranks[np.searchsorted(placed.positions, rows.positions)]
+
+
+def _column(name: str) -> Variable:
+    return Variable(column_expression(name), (name,))
+
+
+def _columns_of(variables: Iterable[Variable]) -> list[str]:
+    return list(dict.fromkeys(column for variable in variables for column in variable.columns))

@@ -1,0 +1,57 @@
+"""R's `update`: a new formula in which a dot stands for the old one."""
+
+from collections.abc import Sequence
+
+from mixedrobust.errors import FormulaError
+from mixedrobust.formula.syntax import Side, split_sides, summands
+from mixedrobust.formula.terms import Item, Term, item_text, items_text, read_items
+from mixedrobust.formula.tokens import tokenize
+
+
+def update_formula(old: str, new: str) -> str:
+    """`new` with its dots filled in from `old`, as in `. ~ . + x - (1|site)` or `log(.) ~ .`."""
+    old_left, old_right = split_sides(old)
+    left, right = split_sides(new)
+    response = old_left if len(read_items(old_left)) <= 1 or left in ("", ".") else f"({old_left})"
+    left = "".join(response if token == "." else token for token in tokenize(left or "."))
+    items = read_items(right)
+    if "." in items:
+        right = (
+            old_right if items == ["."] else _side_text(_filled(items, Side().read(read_items(old_right))))
+        )
+    return f"{left} ~ {right}".strip()
+
+
+def _filled(items: Sequence[Item], old: Side) -> Side:
+    """Operators act on the old fixed terms; its intercept, offsets and bar terms carry over."""
+    side = Side(offsets=list(old.offsets), bars=list(old.bars))
+    side.change(() in old.terms, ["1"])
+    fixed = read_items("(" + " + ".join(_term_text(term) for term in old.terms if term) + ")")
+    for plus, summand in summands(items):
+        if "." in summand and not any(old.terms):
+            if len(summand) == 1:
+                continue
+            raise FormulaError(f"The dot in {items_text(summand)!r} stands for no fixed terms. Remove it.")
+        before = _side_text(side)
+        side.change(plus, [part for item in summand for part in (fixed if item == "." else [item])])
+        if not plus and _side_text(side) == before and summand[0] not in ("0", "1"):
+            raise FormulaError(f"Cannot remove {items_text(summand)}: the terms are {before}.")
+    side.bars = list({bar.meaning: bar for bar in side.bars}.values())
+    return side
+
+
+def _term_text(term: Term) -> str:
+    return ":".join(map(item_text, term))
+
+
+def _sum_text(terms: Sequence[Term]) -> str:
+    parts = [_term_text(term) for term in terms if term]
+    return " + ".join((parts or ["1"]) if () in terms else ["0", *parts])
+
+
+def _side_text(side: Side) -> str:
+    bars = [
+        f"({_sum_text(bar.effects)}{'||' if bar.independent else '|'}{_term_text(bar.group)})"
+        for bar in side.bars
+    ]
+    return " + ".join([_sum_text(side.terms), *map(item_text, side.offsets), *bars])

@@ -1,0 +1,220 @@
+"""A variable as the fit learnt it: its levels or transform, and the columns that code it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixedrobust.arrays import Floats, Ints
+from mixedrobust.errors import DataError, FormulaError
+from mixedrobust.formula.bases import State
+from mixedrobust.formula.context import Context
+from mixedrobust.formula.contrasts import contrast_coding
+from mixedrobust.formula.evaluate import Evaluation
+from mixedrobust.formula.expression import Expression
+from mixedrobust.formula.frames import listing
+from mixedrobust.formula.levels import extend, factorize
+from mixedrobust.formula.limits import check_size
+from mixedrobust.formula.values import (
+    Basis,
+    Labels,
+    as_numbers,
+    check_finite,
+    kind_of,
+    parsed_numbers,
+    plain,
+    row_name,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    """`names` label its columns in full, and `reduced_names` beside an intercept, if they would span it.
+
+    `columns` are the table's columns that it reads. `rowwise` is false if the caller's function gives
+    a row a value that depends on the other rows.
+    """
+
+    expression: Expression
+    columns: tuple[str, ...]
+    state: dict[str, State] = field(default_factory=dict)
+    rowwise: bool = True
+    names: tuple[str, ...] = ()
+    reduced_names: tuple[str, ...] | None = None
+    levels: pd.Index | None = None
+    contrasts: Floats | None = None
+
+    @property
+    def name(self) -> str:
+        return self.expression.name
+
+    @property
+    def categorical(self) -> bool:
+        return self.levels is not None
+
+    def column(self, values: Floats, number: int, reduced: bool) -> Floats:
+        """One of the columns that code `values`, which are level codes or a matrix of numbers."""
+        if self.contrasts is None:
+            return values[:, number + reduced]
+        return self.contrasts[:, number][values] if reduced else values == number
+
+
+class Table:
+    """Complete rows, with each variable evaluated on them at most once."""
+
+    def __init__(self, frame: pd.DataFrame, context: Context) -> None:
+        self.frame, self.context = frame, context
+        self._values: dict[Expression, Any] = {}
+        self._labels: dict[Expression, tuple[Ints, pd.Index]] = {}
+        self._basis_width = 0
+
+    def _evaluation(self, variable: Variable, state: dict[str, State] | None, rows: slice) -> Evaluation:
+        columns = {name: self.frame[name] for name in variable.columns}
+        columns = {name: plain(c if rows == slice(None) else c.iloc[rows]) for name, c in columns.items()}
+        return Evaluation(variable.expression, columns, self.context, state)
+
+    def learn(self, variable: Variable) -> Variable:
+        """The variable with what its transforms learn from these rows."""
+        evaluation = self._evaluation(variable, None, slice(None))
+        value = self._values[variable.expression] = evaluation.result()
+        if isinstance(value, Basis):
+            self._basis_width += len(value.labels)
+            check_size(variable.name, len(self.frame), self._basis_width)
+        variable = replace(variable, state={key: state for key, state in evaluation.state.items() if state})
+        return replace(variable, rowwise=self._is_rowwise(variable)) if evaluation.used_python else variable
+
+    def _is_rowwise(self, variable: Variable) -> bool:
+        whole = _as_array(self.value(variable))
+        for rows in (slice(0, len(whole) // 3 + 1), slice(-2, None)):
+            try:
+                part = _as_array(self._evaluation(variable, variable.state, rows).result())
+            except ValueError:
+                return False
+            if part.shape != whole[rows].shape:
+                return False
+            if part.dtype.kind == whole.dtype.kind == "f":
+                if not np.allclose(part, whole[rows], rtol=1e-9, atol=1e-12 * np.abs(part).max()):
+                    return False
+            elif not np.array_equal(part, whole[rows]):
+                return False
+        return True
+
+    def value(self, variable: Variable) -> pd.Series | Basis | Labels:
+        if variable.expression not in self._values:
+            if not variable.rowwise:
+                raise FormulaError(
+                    f"{variable.name} gives each row a value that depends on the other rows, so it would "
+                    "mean something else in new data. Store it as a column, or use scale(), poly() or bs()."
+                )
+            self._values[variable.expression] = self._evaluation(
+                variable, variable.state, slice(None)
+            ).result()
+        return self._values[variable.expression]
+
+    def numbers(self, variable: Variable) -> Floats:
+        """A variable that must be one column of finite numbers."""
+        numbers = as_numbers(self.value(variable), variable.name)
+        check_finite(numbers, variable.name, self.frame.index)
+        return numbers
+
+    def labels(self, variable: Variable) -> tuple[Ints, pd.Index]:
+        """A variable read as categories: codes, and the labels that occur in these rows."""
+        if variable.expression not in self._labels:
+            value = self.value(variable)
+            if isinstance(value, Basis):
+                raise FormulaError(f"{variable.name} has several columns, so it cannot give levels.")
+            column = value.column if isinstance(value, Labels) else value
+            codes, levels = factorize(column, variable.name)
+            if levels.dtype.kind == "f" and np.isinf(levels).any():
+                check_finite(levels.to_numpy()[codes], variable.name, column.index)
+            self._labels[variable.expression] = codes, levels
+        return self._labels[variable.expression]
+
+    def coded(self, variable: Variable) -> Floats:
+        """The codes of the variable's levels in these rows, or its matrix of numbers."""
+        if variable.levels is not None:
+            codes, labels = self.labels(variable)
+            if labels is variable.levels:
+                return codes
+            where, levels = extend(variable.levels, labels, variable.name)
+            if unseen := levels[len(variable.levels) :].tolist():
+                raise DataError(
+                    f"{variable.name} has the level {listing(map(repr, unseen))}, which the fit never saw. "
+                    f"Use one of {listing(map(repr, variable.levels.tolist()))}."
+                )
+            return where[codes]
+        value = self.value(variable)
+        if not isinstance(value, Basis):
+            return self.numbers(variable)[:, None]
+        check_finite(value.matrix, variable.name, self.frame.index)
+        return value.matrix
+
+    def is_categorical(self, variable: Variable) -> bool:
+        value = self.value(variable)
+        return isinstance(value, Labels) or (isinstance(value, pd.Series) and kind_of(value) == "label")
+
+    def learn_coding(self, variable: Variable, supplied: Mapping[str, pd.Index]) -> Variable:
+        """The variable with the names, levels and contrasts that it has as a covariate."""
+        value, name = self.value(variable), variable.name
+        if isinstance(value, Basis):
+            names = tuple(f"{name}[{label}]" for label in value.labels)
+            return replace(variable, names=names, reduced_names=names[1:] if value.spans_intercept else None)
+        if not self.is_categorical(variable):
+            return replace(variable, names=(name,))
+        levels = supplied[name] if name in supplied else self.labels(variable)[1]
+        if isinstance(value, Labels):
+            levels = _ordered(levels, value, name)
+        elif value.dtype != "category":
+            _check_not_numbers(*self.labels(variable), value, name)
+        labels = levels.tolist()
+        if len(labels) < 2:
+            raise DataError(f"{name} has only one level, {listing(labels)}, in the rows used. Remove it.")
+        check_size(f"the {len(labels):,} levels of {name}", len(self.frame), len(labels))
+        contrasts, reduced = contrast_coding(
+            value.contrasts if isinstance(value, Labels) else None, labels, name
+        )
+        names = tuple(f"{name}[{label}]" for label in labels)
+        return replace(variable, names=names, reduced_names=reduced, levels=levels, contrasts=contrasts)
+
+
+def _as_array(value: pd.Series | Basis | Labels) -> Floats:
+    if isinstance(value, Basis):
+        return value.matrix
+    return np.asarray(value.column if isinstance(value, Labels) else value)
+
+
+def _ordered(levels: pd.Index, labels: Labels, name: str) -> pd.Index:
+    """The levels that occur, in the order that the formula gives."""
+    present = levels.tolist()
+    order = present if labels.levels is None else labels.levels
+    if labels.first is not None:
+        if labels.first not in present:
+            raise DataError(
+                f"{name}: {labels.first!r} is not among the levels {listing(map(repr, present))}."
+            )
+        order = [labels.first, *order]
+    if order is present:
+        return levels
+    if left_out := [level for level in present if level not in order]:
+        raise DataError(f"{name} leaves out the level {listing(map(repr, left_out))}. List every level.")
+    return levels[np.argsort([order.index(level) for level in present])]
+
+
+def _check_not_numbers(codes: Ints, levels: pd.Index, column: pd.Series, name: str) -> None:
+    """Text that is nearly all numbers is a measurement with a slip in it, far more often than a factor."""
+    if len(levels) < 6:
+        return
+    numbers = parsed_numbers(levels).to_numpy(dtype=float)
+    words = np.flatnonzero(np.isnan(numbers)[codes])
+    if 0 < len(words) <= max(1, 0.05 * len(codes)):
+        raise DataError(
+            f"{name} is a column of numbers but for {column.iloc[words[0]]!r} in "
+            f"{row_name(column.index, words[0])}. Correct that value, or write factor({name}) for levels."
+        )
+    if not len(words) and len(levels) >= 20 and np.any(numbers != np.round(numbers)):
+        raise DataError(
+            f"{name} holds numbers stored as text. Convert it with astype(float), "
+            f"or write factor({name}) for levels."
+        )
