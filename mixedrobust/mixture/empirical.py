@@ -1,0 +1,137 @@
+"""The empirical-likelihood estimator of Fu, Liu, Wang and Wang (2020).
+
+A triple (x, y, z) of one subject's measurements gives seven products whose means are known:
+
+    h = (x, y, z, xy, xz, yz, xyz),    E h = B m,    m_r = π μ₁ʳ + (1 − π) μ₂ʳ  for r = 1, 2, 3.
+
+The estimate maximises Σ_k Σ_i log(n_k p_ki) over triples k and their n_k subjects i, subject to
+Σ_i p_ki = 1 and Σ_i p_ki h_ki = B m. That is a concave problem in (p, m), and θ = (π, μ₁, μ₂) follows from
+m in closed form, so there are no starting values and no local maxima. With t = (1, h) its dual is
+
+    maximise  Σ_k (Σ_i log w_ki − n_k λ_k0),    w_ki = 1 + λ_k' t_ki,    subject to  Σ_k n_k C'λ_k = 0,
+
+where C is B under a row of zeros. Then p_ki = 1 / (n_k w_ki), m is the constraint's multiplier, and the
+maximum is −log R. Damped Newton steps from λ = 0 solve it, with one 8 × 8 system for each triple.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from mixedrobust.arrays import Floats, Ints
+from mixedrobust.errors import DataWarning, ModelError, warn
+from mixedrobust.mixture.components import binned_posterior, moment_cdfs
+from mixedrobust.mixture.sample import Measurements, MixtureFit
+from mixedrobust.mixture.triples import choose_triples
+
+_B = np.eye(3)[[0, 0, 0, 1, 1, 1, 2]]
+_C = np.vstack([np.zeros(3), _B])
+_MAX_STEPS = 100
+_TOLERANCE = 1e-12  # on the squared Newton decrement
+
+
+def fit_empirical(sample: Measurements, count: int | None, rng: np.random.Generator) -> MixtureFit:
+    """Fit on `count` triples, drawn at random when that is not all of them."""
+    table, triples = choose_triples(sample, count, rng)
+    t = _products(table, triples)
+    if unused := int((~t[:, 0].any(axis=0)).sum()):
+        warn(
+            f"{unused} of {len(table)} groups do not count towards the estimates, "
+            "since they lack the three measurements of any triple in use.",
+            DataWarning,
+        )
+    m, statistic = _maximize(t)
+    standard = _two_points(m)
+    shift, stretch = sample.units()
+    theta = shift + stretch * standard
+    slopes = np.diag(stretch) @ np.linalg.inv(_moment_slopes(standard))
+    cdf = moment_cdfs(sample, theta[0])
+    return MixtureFit(
+        theta=theta,
+        cov=slopes @ _moment_cov(t, m) @ slopes.T,
+        posterior=binned_posterior(sample, theta[0], cdf),
+        cdf=cdf,
+        refit=partial(_refit, table, triples, shift, stretch),
+        statistic=statistic,
+        triples=triples,
+    )
+
+
+def _refit(table: Floats, triples: Ints, shift: Floats, stretch: Floats, subjects: Ints) -> Floats:
+    m, _ = _maximize(_products(table[subjects], triples))
+    return shift + stretch * _two_points(m)
+
+
+def _products(table: Floats, triples: Ints) -> Floats:
+    """t, as triples × 8 × subjects. It is zero for a subject who lacks one of the three."""
+    x, y, z = table.T[triples.T]
+    t = np.stack([np.ones_like(x), x, y, z, x * y, x * z, y * z, x * y * z], axis=1)
+    np.copyto(t, 0.0, where=np.isnan(t[:, -1:]))
+    return t
+
+
+def _maximize(t: Floats) -> tuple[Floats, float]:
+    """The moments m and −2 log R."""
+    n = t[:, 0].sum(axis=1)
+    w, value = np.ones_like(t[:, 0]), 0.0
+    for _ in range(_MAX_STEPS):
+        try:
+            m, step, decrement = _newton_step(t / w[:, None], n)
+        except np.linalg.LinAlgError:
+            break
+        if abs(decrement) < _TOLERANCE:
+            return m, 2 * value
+        change, cost = (step[:, None] @ t)[:, 0], n @ step[:, 0]
+        ratio = change / w
+        size = min(1.0, 0.9 / max(-ratio.min(), 0.9))  # keeps w positive
+        while (gain := np.log1p(size * ratio).sum() - size * cost) < 0.1 * size * decrement and size > 1e-8:
+            size /= 2
+        w, value = w + size * change, value + gain
+        if not w.max() < 1e10:  # the dual is unbounded: no weights satisfy the equations
+            break
+    raise ModelError(
+        "The empirical likelihood has no solution: no weighting of the groups gives every occasion the same "
+        "moments. There may be too few groups, or occasions that differ systematically or repeat one "
+        "another. Try fewer triples, or method='normal' or 'multinomial'."
+    )
+
+
+def _newton_step(u: Floats, n: Floats) -> tuple[Floats, Floats, float]:
+    """From u = t / w: the multiplier m, the step in λ, and the squared Newton decrement."""
+    gradient = u.sum(axis=2)
+    gradient[:, 0] -= n
+    constraint = n[:, None, None] * _C
+    solved = np.linalg.solve(u @ u.swapaxes(1, 2), np.concatenate([constraint, gradient[..., None]], axis=2))
+    schur = (constraint.swapaxes(1, 2) @ solved).sum(axis=0)
+    m = np.linalg.solve(schur[:, :3], schur[:, 3])
+    step = solved[..., 3] - solved[..., :3] @ m
+    return m, step, float(np.sum(step * (gradient - constraint @ m)))
+
+
+def _moment_cov(t: Floats, m: Floats) -> Floats:
+    """The sandwich of the paper's Theorem 2.2, with every pair of triples allowed to be dependent."""
+    g = t[:, 1:] - (_B @ m)[:, None] * t[:, :1]
+    total = (g @ g.swapaxes(1, 2)).sum(axis=0)
+    n = t[:, 0].sum()
+    # One S for all triples, as the model implies: each triple's own is noisy, and its intervals too short.
+    weights = np.linalg.solve(total / n, _B).T
+    influence = np.linalg.solve(n * weights @ _B, weights @ g.sum(axis=0))
+    return influence @ influence.T
+
+
+def _two_points(m: Floats) -> Floats:
+    """θ of the one two-point law whose first three moments are m."""
+    variance = m[1] - m[0] ** 2
+    if variance <= 0:
+        raise ModelError(
+            "The data show no sign of two components: the estimated variance between groups is not positive."
+        )
+    tilt = (m[2] - 3 * m[0] * variance - m[0] ** 3) / variance  # (μ₁ − m₁) + (μ₂ − m₁)
+    gap = np.sqrt(tilt**2 + 4 * variance)
+    return np.array([(1 + tilt / gap) / 2, m[0] + (tilt - gap) / 2, m[0] + (tilt + gap) / 2])
+
+
+def _moment_slopes(theta: Floats) -> Floats:
+    """∂m/∂θ."""
+    (pi, low, high), r = theta, np.arange(1, 4)
+    return np.column_stack([low**r - high**r, pi * r * low ** (r - 1), (1 - pi) * r * high ** (r - 1)])
