@@ -7,6 +7,7 @@ from mixedrobust.formula.frames import as_frame
 from mixedrobust.formula.grouping import Factor
 from mixedrobust.formula.plan import ROW_ORDER, RowOrder
 from mixedrobust.formula.spec import Spec
+from mixedrobust.formula.state import design_from_state, design_to_state
 from mixedrobust.formula.update import update_formula
 
 __all__ = [
@@ -19,5 +20,7 @@ __all__ = [
     "as_frame",
     "build_design",
     "caller_context",
+    "design_from_state",
+    "design_to_state",
     "update_formula",
 ]

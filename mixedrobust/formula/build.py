@@ -10,7 +10,7 @@ from mixedrobust.formula.frames import Rows, column_names, complete_rows, listin
 from mixedrobust.formula.learn import drop_aliased, learn_spec
 from mixedrobust.formula.plan import RowOrder, read_plan
 from mixedrobust.formula.rank import triangle
-from mixedrobust.formula.variables import Table
+from mixedrobust.formula.table import Table
 
 
 def build_design(

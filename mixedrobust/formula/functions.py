@@ -1,5 +1,6 @@
 """The listed functions and constants: all that a formula from a file or the command line may use."""
 
+import math
 from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any
@@ -21,7 +22,7 @@ def _elementwise(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
     return lambda x: function(floats(x))
 
 
-def _log(x: Any, base: Any = np.e) -> Any:
+def _log(x: Any, base: Any = math.e) -> Any:
     check_operands(x, base)
     return np.log(floats(x)) / np.log(floats(base))
 

@@ -9,7 +9,8 @@ import pandas as pd
 from mixedrobust.arrays import Floats, Ints
 from mixedrobust.formula.levels import cross, drop_unused, extend
 from mixedrobust.formula.matrix import Matrix
-from mixedrobust.formula.variables import Table, Variable
+from mixedrobust.formula.table import Table
+from mixedrobust.formula.variables import Variable
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from mixedrobust.arrays import Floats
 from mixedrobust.errors import DataError, DataWarning, ModelError, warn
+from mixedrobust.formula.coding import learn_coding
 from mixedrobust.formula.expression import Expression
 from mixedrobust.formula.frames import listing
 from mixedrobust.formula.grouping import Grouping, group_codes
@@ -17,8 +18,9 @@ from mixedrobust.formula.matrix import Matrix, plan_matrix
 from mixedrobust.formula.plan import Plan
 from mixedrobust.formula.spec import Spec
 from mixedrobust.formula.syntax import Bar
+from mixedrobust.formula.table import Table
 from mixedrobust.formula.terms import term_name
-from mixedrobust.formula.variables import Table, Variable
+from mixedrobust.formula.variables import Variable
 
 
 def _covariates(plan: Plan) -> list[Expression]:
@@ -54,7 +56,7 @@ def learn_spec(plan: Plan, table: Table, levels: Mapping[str, pd.Index] | None =
     levels, n_rows = levels or {}, len(table.frame)
     variables = _learn_transforms(plan, table)
     for expression in _covariates(plan):
-        variables[expression] = table.learn_coding(variables[expression], levels)
+        variables[expression] = learn_coding(variables[expression], table, levels)
     groupings = []
     for bars in _bars_by_group(plan):
         name, members = term_name(bars[0].group), tuple(variables[e] for e in bars[0].group)

@@ -14,9 +14,10 @@ from mixedrobust.errors import DataError, DataWarning, FormulaError, warn
 from mixedrobust.formula.expression import Expression
 from mixedrobust.formula.limits import check_size
 from mixedrobust.formula.rank import Aliasing, find_aliasing
+from mixedrobust.formula.table import Table
 from mixedrobust.formula.terms import Term, term_name
 from mixedrobust.formula.values import check_finite, row_name
-from mixedrobust.formula.variables import Table, Variable
+from mixedrobust.formula.variables import Variable
 
 #: Variables to multiply, each with whether it is coded by contrasts rather than in full.
 Product: TypeAlias = tuple[tuple[Variable, bool], ...]
@@ -31,13 +32,14 @@ class MatrixTerm:
     products: tuple[Product, ...]
     columns: tuple[int, ...] = ()
 
+    @property
+    def width(self) -> int:
+        """The number of its columns, aliased ones included."""
+        return sum(prod(len(_names(*part)) for part in parts) for parts in self.products)
+
 
 def _names(variable: Variable, reduced: bool) -> tuple[str, ...]:
     return (variable.reduced_names or ()) if reduced else variable.names
-
-
-def _width(term: MatrixTerm) -> int:
-    return sum(prod(len(_names(*part)) for part in parts) for parts in term.products)
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +116,7 @@ class Matrix:
         places = {column: place for place, column in enumerate(aliasing.kept)}
         terms, start = [], 0
         for term in self.terms:
-            own = range(start, start + _width(term))
+            own = range(start, start + term.width)
             terms.append(replace(term, columns=tuple(places[column] for column in own if column in places)))
             start = own.stop
         return Matrix(tuple(terms), aliasing)
@@ -142,7 +144,7 @@ def plan_matrix(terms: Sequence[Term], variables: Mapping[Expression, Variable],
         fresh = {key: piece for piece in pieces if (key := frozenset(v for v, _ in piece)) not in spanned}
         spanned.update(fresh)
         planned.append(MatrixTerm(term_name(term), members, tuple(_merged(list(fresh.values())))))
-        width += _width(planned[-1])
+        width += planned[-1].width
         check_size(term_name(term), n_rows, width)
     everything = Aliasing.none(width)
     matrix = Matrix(tuple(planned), everything).with_aliasing(everything)

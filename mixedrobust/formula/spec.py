@@ -17,8 +17,9 @@ from mixedrobust.formula.grouping import Grouping, group_codes
 from mixedrobust.formula.matrix import Matrix, MatrixTerm
 from mixedrobust.formula.plan import ROW_ORDER, RowOrder
 from mixedrobust.formula.rank import Aliasing
+from mixedrobust.formula.table import Table
 from mixedrobust.formula.values import row_name
-from mixedrobust.formula.variables import Table, Variable
+from mixedrobust.formula.variables import Variable
 
 
 @dataclass(frozen=True, eq=False)

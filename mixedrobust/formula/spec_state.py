@@ -1,0 +1,146 @@
+"""A Spec as JSON and plain arrays. Terms are saved expanded, so reading them needs no term algebra."""
+
+from contextlib import suppress
+from typing import Any
+
+from mixedrobust.errors import DataError
+from mixedrobust.formula.context import Context
+from mixedrobust.formula.expression import read_expression
+from mixedrobust.formula.grouping import Grouping
+from mixedrobust.formula.limits import check_size
+from mixedrobust.formula.matrix import Matrix, MatrixTerm
+from mixedrobust.formula.plan import ROW_ORDER
+from mixedrobust.formula.rank import Aliasing
+from mixedrobust.formula.scalars import from_json, to_json
+from mixedrobust.formula.spec import Spec
+from mixedrobust.formula.store import Store
+from mixedrobust.formula.variables import Variable
+
+
+def put_spec(spec: Spec, store: Store) -> dict[str, Any]:
+    used = [spec.outcome, *spec.offsets, *(v for m in spec.matrices for v in m.variables)]
+    used += [variable for grouping in spec.groupings for variable in grouping.variables]
+    numbers = {variable: number for number, variable in enumerate(dict.fromkeys(used))}
+    constants = {}
+    for name, value in spec.context.items():
+        with suppress(DataError):  # a function, or another object that is not plain data
+            constants[name] = to_json(value)
+    return {
+        "formula": spec.formula,
+        "dispersion": spec.dispersion,
+        "weights": spec.weights,
+        "time": spec.time if isinstance(spec.time, str) else None,
+        "row_order": spec.time is ROW_ORDER,
+        "constants": constants,
+        "lost": sorted({*spec.context.lost, *spec.context} - set(constants)),
+        "variables": [_put_variable(variable, store) for variable in numbers],
+        "response": numbers[spec.outcome],
+        "offsets": [numbers[variable] for variable in spec.offsets],
+        "fixed": _put_matrix(spec.fixed, numbers, store),
+        "log_sigma": spec.log_sigma and _put_matrix(spec.log_sigma, numbers, store),
+        "groupings": [
+            {
+                "variables": [numbers[variable] for variable in grouping.variables],
+                "levels": store.put_index(grouping.levels),
+                "matrices": [_put_matrix(matrix, numbers, store) for matrix in grouping.matrices],
+                "independent": list(grouping.independent),
+            }
+            for grouping in spec.groupings
+        ],
+    }
+
+
+def get_spec(saved: dict[str, Any], store: Store) -> Spec:
+    variables = [_get_variable(variable, store) for variable in saved["variables"]]
+    constants = {name: from_json(value) for name, value in saved["constants"].items()}
+    return Spec(
+        saved["formula"],
+        saved["dispersion"],
+        saved["weights"],
+        ROW_ORDER if saved["row_order"] else saved["time"],
+        Context(constants, trusted=False, lost=saved["lost"]),
+        outcome=variables[saved["response"]],
+        offsets=tuple(variables[number] for number in saved["offsets"]),
+        fixed=_get_matrix(saved["fixed"], variables, store),
+        log_sigma=_get_matrix(saved["log_sigma"], variables, store) if saved["log_sigma"] else None,
+        groupings=tuple(
+            Grouping(
+                tuple(variables[number] for number in grouping["variables"]),
+                store.get_index(grouping["levels"]),
+                tuple(_get_matrix(matrix, variables, store) for matrix in grouping["matrices"]),
+                tuple(grouping["independent"]),
+            )
+            for grouping in saved["groupings"]
+        ),
+    )
+
+
+def _put_variable(variable: Variable, store: Store) -> dict[str, Any]:
+    return {
+        "source": variable.expression.source,
+        "columns": list(variable.columns),
+        "state": {
+            call: {key: to_json(value) for key, value in state.items()}
+            for call, state in variable.state.items()
+        },
+        "rowwise": variable.rowwise,
+        "names": list(variable.names),
+        "reduced_names": None if variable.reduced_names is None else list(variable.reduced_names),
+        "levels": None if variable.levels is None else store.put_index(variable.levels),
+        "contrasts": store.put(variable.contrasts),
+    }
+
+
+def _get_variable(saved: dict[str, Any], store: Store) -> Variable:
+    variable = Variable(
+        read_expression(saved["source"]),
+        tuple(saved["columns"]),
+        {
+            call: {key: from_json(value) for key, value in state.items()}
+            for call, state in saved["state"].items()
+        },
+        saved["rowwise"],
+        tuple(saved["names"]),
+        None if saved["reduced_names"] is None else tuple(saved["reduced_names"]),
+        None if saved["levels"] is None else store.get_index(saved["levels"]),
+        store.get(saved["contrasts"]),
+    )
+    shape = None if variable.levels is None else (len(variable.levels), len(variable.reduced_names or ()))
+    if not variable.columns or getattr(variable.contrasts, "shape", None) != shape:
+        raise ValueError(f"the coding of {variable.name} is inconsistent")
+    return variable
+
+
+def _put_matrix(matrix: Matrix, numbers: dict[Variable, int], store: Store) -> dict[str, Any]:
+    return {
+        "terms": [
+            {
+                "name": term.name,
+                "variables": [numbers[variable] for variable in term.variables],
+                "products": [[[numbers[v], reduced] for v, reduced in parts] for parts in term.products],
+            }
+            for term in matrix.terms
+        ],
+        "dropped": list(matrix.aliasing.dropped),
+        "relation": store.put(matrix.aliasing.relation),
+        "sizes": store.put(matrix.aliasing.sizes),
+    }
+
+
+def _get_matrix(saved: dict[str, Any], variables: list[Variable], store: Store) -> Matrix:
+    terms = tuple(
+        MatrixTerm(
+            term["name"],
+            tuple(variables[number] for number in term["variables"]),
+            tuple(tuple((variables[n], bool(reduced)) for n, reduced in parts) for parts in term["products"]),
+        )
+        for term in saved["terms"]
+    )
+    width = sum(term.width for term in terms)
+    check_size("the saved terms", 1, width)
+    dropped = tuple(saved["dropped"])
+    kept = tuple(sorted(set(range(width)) - set(dropped)))
+    aliasing = Aliasing(kept, dropped, store.get(saved["relation"]), store.get(saved["sizes"]))
+    if aliasing.relation.shape != (len(kept), len(dropped)) or len(kept) + len(dropped) != width:
+        raise ValueError("the dropped columns are inconsistent")
+    return Matrix(terms, aliasing).with_aliasing(aliasing)

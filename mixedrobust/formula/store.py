@@ -1,0 +1,98 @@
+"""pandas columns and indexes as JSON that refers, by name, to plain arrays."""
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixedrobust.arrays import Floats
+from mixedrobust.formula.scalars import checked_zone, from_json, to_json, zone_name
+from mixedrobust.formula.values import plain
+
+
+class Store:
+    """The named arrays of a saved design. Each `put_` method returns what its `get_` twin takes."""
+
+    def __init__(self, arrays: dict[str, Floats]) -> None:
+        self.arrays = arrays
+
+    def put(self, array: Floats | None) -> str | None:
+        if array is None:
+            return None
+        name = f"design_{len(self.arrays)}"
+        self.arrays[name] = array
+        return name
+
+    def get(self, name: str | None) -> Any:
+        return None if name is None else self.arrays[name]
+
+    def put_column(self, column: pd.Series) -> dict[str, Any]:
+        dtype = column.dtype
+        if isinstance(dtype, pd.CategoricalDtype):
+            codes = self.put(column.array.codes)
+            return {"codes": codes, "categories": self.put_index(dtype.categories), "ordered": dtype.ordered}
+        if isinstance(dtype, pd.DatetimeTZDtype):
+            return {"array": self.put(column.dt.tz_convert(None).to_numpy()), "zone": zone_name(dtype.tz)}
+        if not isinstance(dtype, np.dtype):
+            simple = column if column.hasnans else plain(column)
+            if simple.dtype == dtype:
+                simple = column.astype(object)
+            arrow = isinstance(dtype, pd.ArrowDtype)
+            return {"column": self.put_column(simple), "dtype": str(dtype), "arrow": arrow}
+        if dtype.kind != "O":
+            return {"array": self.put(column.to_numpy())}
+        values = column.to_numpy()
+        if pd.api.types.infer_dtype(values, skipna=False) != "string":
+            return {"values": to_json(values.tolist())}
+        codes, labels = pd.factorize(values)
+        return {"values": to_json(labels.tolist()), "codes": self.put(codes)}
+
+    def get_column(self, saved: dict[str, Any]) -> pd.Series:
+        if "categories" in saved:
+            categories = self.get_index(saved["categories"])
+            return pd.Series(
+                pd.Categorical.from_codes(self.get(saved["codes"]), categories, saved["ordered"])
+            )
+        if "column" in saved:
+            return _with_dtype(self.get_column(saved["column"]), saved["dtype"], saved["arrow"])
+        if "values" in saved:
+            values = np.fromiter(from_json(saved["values"]), dtype=object)
+            return pd.Series(values[self.get(saved["codes"])] if "codes" in saved else values, dtype=object)
+        column = pd.Series(self.get(saved["array"]))
+        if "zone" in saved:
+            return column.dt.tz_localize("UTC").dt.tz_convert(checked_zone(saved["zone"]))
+        return column
+
+    def put_index(self, index: pd.Index) -> dict[str, Any]:
+        if isinstance(index, pd.MultiIndex):
+            levels = [self.put_index(level) for level in index.levels]
+            return {"levels": levels, "codes": [self.put(np.asarray(codes)) for codes in index.codes]}
+        name = to_json(index.name)
+        if isinstance(index, pd.RangeIndex):
+            return {"name": name, "range": [int(index.start), int(index.stop), int(index.step)]}
+        return {"name": name, "labels": self.put_column(pd.Series(index, dtype=index.dtype))}
+
+    def get_index(self, saved: dict[str, Any]) -> pd.Index:
+        if "levels" in saved:
+            levels = [self.get_index(level) for level in saved["levels"]]
+            codes = [self.get(name) for name in saved["codes"]]
+            return pd.MultiIndex(levels, codes, names=[level.name for level in levels])
+        name = from_json(saved["name"])
+        if "range" in saved:
+            return pd.RangeIndex(*saved["range"], name=name)
+        labels = self.get_column(saved["labels"])
+        return pd.Index(labels, dtype=labels.dtype, name=name, tupleize_cols=False)
+
+
+def _with_dtype(column: pd.Series, name: str, arrow: bool) -> pd.Series:
+    """The column in the named pandas dtype, or as it is if this installation cannot make that."""
+    with suppress(ImportError, TypeError, NotImplementedError):
+        if arrow and name == "string[pyarrow]":  # pandas gives this name to two dtypes
+            import pyarrow as pa
+
+            return column.astype(pd.ArrowDtype(pa.string()))
+        dtype = pd.api.types.pandas_dtype(name)
+        if not isinstance(dtype, np.dtype):
+            return column.astype(dtype)
+    return column
