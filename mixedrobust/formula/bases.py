@@ -7,7 +7,7 @@ import pandas as pd
 
 from mixedrobust.arrays import Floats
 from mixedrobust.errors import DataError, FormulaError
-from mixedrobust.formula.limits import basis_size, check_size
+from mixedrobust.formula.limits import check_size, whole_number
 from mixedrobust.formula.values import Basis, as_numbers, check_finite
 
 State: TypeAlias = dict[str, Any]
@@ -42,7 +42,7 @@ def center(state: State, column: Any) -> pd.Series:
 def poly(state: State, column: Any, degree: Any = 1, raw: bool = False) -> Basis:
     from formulaic.transforms import poly as orthogonal
 
-    degree = basis_size(degree, "the degree")
+    degree = whole_number(degree, "the degree")
     x = _numbers(column, degree)
     if raw:
         return Basis(x[:, None] ** np.arange(1, degree + 1), _labels(0, degree))
@@ -61,7 +61,7 @@ def _learn_knots(state: State, x: Floats, n_inner: int, knots: Any, bounds: list
     if knots is None:
         knots = np.quantile(x[(x >= low) & (x <= high)], np.linspace(0, 1, n_inner + 2)[1:-1])
     knots = np.sort(np.asarray(knots, dtype=float).ravel())
-    basis_size(len(knots), "the number of knots", least=0)
+    whole_number(len(knots), "the number of knots", least=0)
     if not (low < high and np.all((knots > low) & (knots < high))):
         raise DataError(f"the knots must lie strictly between {low:g} and {high:g}; lower df or give knots")
     state.update(knots=knots.tolist(), bounds=[low, high])
@@ -91,9 +91,9 @@ def bs(
     from formulaic.transforms import basis_spline
 
     intercept, bounds = _r_options(options, include_intercept, [lower_bound, upper_bound])
-    degree = basis_size(degree, "the degree")
+    degree = whole_number(degree, "the degree")
     if not state:
-        n_inner = 0 if df is None else basis_size(df, "df", degree + intercept) - degree - intercept
+        n_inner = 0 if df is None else whole_number(df, "df", degree + intercept) - degree - intercept
         _learn_knots(state, _numbers(column), n_inner, knots, bounds)
     x = _numbers(column, len(state["knots"]) + degree + intercept)
     columns = basis_spline(x, None, state["knots"], degree, intercept, *state["bounds"], "extend")
@@ -106,7 +106,7 @@ def ns(state: State, column: Any, df: Any = None, knots: Any = None, **options: 
 
     intercept, bounds = _r_options(options, False, [None, None])
     if not state:
-        n_inner = 0 if df is None else basis_size(df, "df", 1 + intercept) - 1 - intercept
+        n_inner = 0 if df is None else whole_number(df, "df", 1 + intercept) - 1 - intercept
         _learn_knots(state, _numbers(column), n_inner, knots, bounds)
     low, high = state["bounds"]
     size = len(state["knots"]) + 4

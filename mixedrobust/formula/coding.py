@@ -10,7 +10,6 @@ from mixedrobust.arrays import Ints
 from mixedrobust.errors import DataError
 from mixedrobust.formula.contrasts import contrast_coding
 from mixedrobust.formula.frames import listing
-from mixedrobust.formula.limits import check_size
 from mixedrobust.formula.table import Table
 from mixedrobust.formula.values import (
     Basis,
@@ -37,7 +36,7 @@ def learn_coding(variable: Variable, table: Table, supplied: Mapping[str, pd.Ind
     labels = levels.tolist()
     if len(labels) < 2:
         raise DataError(f"{name} has only one level, {listing(labels)}, in the rows used. Remove it.")
-    check_size(f"the {len(labels):,} levels of {name}", len(table.frame), len(labels))
+    table.reserve(f"the {len(labels):,} levels of {name}", len(labels) - 1)
     contrasts, reduced = contrast_coding(value.contrasts if isinstance(value, Labels) else None, labels, name)
     names = tuple(f"{name}[{label}]" for label in labels)
     return replace(variable, names=names, reduced_names=reduced, levels=levels, contrasts=contrasts)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from mixedrobust.arrays import Floats
 from mixedrobust.errors import FormulaError
-from mixedrobust.formula.limits import basis_size
+from mixedrobust.formula.limits import whole_number
 from mixedrobust.formula.values import Labels, as_numbers
 
 
@@ -40,6 +40,8 @@ def as_labels(value: Any) -> Labels:
 
 
 def categorical(column: Any, contrasts: Any = None, *, levels: Any = None) -> Labels:
+    if levels is not None and (np.ndim(levels) != 1 or isinstance(levels, pd.Series)):
+        raise FormulaError("levels must list the labels, as in c('low', 'high')")
     labels = replace(as_labels(column), contrasts=contrasts() if callable(contrasts) else contrasts)
     return labels if levels is None else replace(labels, levels=list(levels))
 
@@ -49,6 +51,8 @@ def factor(column: Any, levels: Any = None) -> Labels:
 
 
 def relevel(column: Any, ref: Any) -> Labels:
+    if not pd.api.types.is_scalar(ref):
+        raise FormulaError("ref must be one label; put text in quotes")
     return replace(as_labels(column), first=ref)
 
 
@@ -56,7 +60,7 @@ def cut(column: Any, breaks: Any, right: bool = True, **options: Any) -> Labels:
     """Intervals between the given breaks, labelled as R labels them."""
     if np.ndim(breaks) != 1:
         raise FormulaError("give the breaks themselves, such as c(0, 5, 10)")
-    basis_size(len(breaks), "the number of breaks", least=2)
+    whole_number(len(breaks), "the number of breaks", least=2)
     breaks = sorted(breaks)
     closed = options.pop("include.lowest", False)
     marks = [["(", "]"] if right else ["[", ")"] for _ in breaks[1:]]
@@ -81,7 +85,10 @@ def contrast_coding(contrasts: Any, levels: list[Any], name: str) -> tuple[Float
 
     try:
         scheme = contrasts if isinstance(contrasts, Contrasts) else CustomContrasts(contrasts)
-        matrix = np.array(scheme.get_coding_matrix(levels), dtype=float)
+        with np.errstate(all="ignore"):
+            matrix = np.array(scheme.get_coding_matrix(levels), dtype=float)
+        if not np.isfinite(matrix).all():
+            raise ValueError("some are infinite or undefined")
         fields = scheme.get_coding_column_names(levels)
     except Exception as error:  # formulaic checks little, and fails in many ways
         raise FormulaError(f"The contrasts of {name} do not suit its {len(levels)} levels: {error}") from None

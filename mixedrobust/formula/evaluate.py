@@ -158,8 +158,9 @@ class Evaluation:
     def _as_rows(self, value: Any) -> Any:
         """What the caller's code returned, as a column or a basis if it has a value for each row."""
         if isinstance(value, pd.Series | pd.DataFrame) and len(value) == len(self.index):
-            if not value.index.equals(self.index) and value.index.sort_values().equals(
-                self.index.sort_values()
+            # A plain range is the index of a new Series, whose values are in the order given.
+            if not (isinstance(value.index, pd.RangeIndex) and value.index.step == 1) and (
+                not value.index.equals(self.index)
             ):
                 raise DataError("a function returned the rows in another order; keep their order")
             value = value.set_axis(self.index)

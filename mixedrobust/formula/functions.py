@@ -10,6 +10,7 @@ import pandas as pd
 
 from mixedrobust.errors import FormulaError
 from mixedrobust.formula import bases, contrasts
+from mixedrobust.formula.limits import whole_number
 from mixedrobust.formula.operators import check_operands, floats, truth
 from mixedrobust.formula.values import kind_of, parsed_numbers
 
@@ -28,7 +29,7 @@ def _log(x: Any, base: Any = math.e) -> Any:
 
 
 def _round(x: Any, digits: int = 0) -> Any:
-    return np.round(floats(x), digits)
+    return np.round(floats(x), whole_number(digits, "digits", least=-20))
 
 
 def _pairwise(function: Callable[[Any, Any], Any], *values: Any) -> Any:

@@ -13,7 +13,7 @@ from mixedrobust.formula.coding import learn_coding
 from mixedrobust.formula.expression import Expression
 from mixedrobust.formula.frames import listing
 from mixedrobust.formula.grouping import Grouping, group_codes
-from mixedrobust.formula.limits import MAX_EFFECTS
+from mixedrobust.formula.limits import MAX_EFFECTS, check_size
 from mixedrobust.formula.matrix import Matrix, plan_matrix
 from mixedrobust.formula.plan import Plan
 from mixedrobust.formula.spec import Spec
@@ -73,6 +73,7 @@ def learn_spec(plan: Plan, table: Table, levels: Mapping[str, pd.Index] | None =
                 "Effects come before the bar and the grouping factor after it: is the bar reversed?"
             )
         groupings.append(grouping)
+    check_size("the random terms", n_rows, sum(len(grouping.columns) for grouping in groupings))
     return Spec(
         plan.formula,
         plan.dispersion,

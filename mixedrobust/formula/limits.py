@@ -27,8 +27,8 @@ def check_size(what: str, n_rows: int, n_columns: int) -> None:
     )
 
 
-def basis_size(value: object, argument: str, least: int = 1) -> int:
-    """A degree or a number of basis functions, as a whole number within the limit."""
+def whole_number(value: object, argument: str, least: int = 1) -> int:
+    """An argument that sets a cost, such as a degree, as a whole number within the limit."""
     if not isinstance(value, int | float) or not least <= value <= MAX_BASIS or value != int(value):
         raise FormulaError(f"{argument} must be a whole number from {least} to {MAX_BASIS}")
     return int(value)

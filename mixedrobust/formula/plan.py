@@ -63,6 +63,8 @@ def read_plan(
         expression: _bind(expression, columns, context, found)
         for expression in dict.fromkeys(e for term in (*terms, *dispersion_terms) for e in term)
     }
+    for expression in side.subtracted:  # misspelt, it would silently remove nothing
+        _bind(expression, columns, context, found)
     for option, name in (("weights", weights), ("time", None if time is ROW_ORDER else time)):
         if isinstance(name, str):
             uses[column_expression(name)] = (name,)

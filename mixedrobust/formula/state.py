@@ -44,7 +44,10 @@ def _restore(meta: Mapping[str, Any], store: Store) -> Design:
     arrays = {name: store.get(meta[name]) for name in ROW_ARRAYS}
     input_index, positions = store.get_index(meta["input_index"]), arrays["positions"]
     whole = len(positions) == len(input_index) and np.array_equal(positions, np.arange(len(positions)))
-    frame = pd.DataFrame({name: store.get_column(column) for name, column in meta["frame"].items()})
+    columns = {name: store.get_column(column) for name, column in meta["frame"].items()}
+    if any(len(column) != len(positions) for column in columns.values()):
+        raise ValueError("the columns differ in length")
+    frame = pd.DataFrame(columns)
     frame.index = input_index if whole else input_index[positions]
     factors = tuple(
         Factor(

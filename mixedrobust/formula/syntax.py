@@ -35,6 +35,7 @@ class Side:
     found: dict[frozenset[Expression], Term] = field(default_factory=lambda: {frozenset(): ()})
     offsets: list[Expression] = field(default_factory=list)
     bars: list[Bar] = field(default_factory=list)
+    subtracted: list[Expression] = field(default_factory=list)
 
     @property
     def terms(self) -> tuple[Term, ...]:
@@ -46,6 +47,8 @@ class Side:
         return self
 
     def change(self, plus: bool, summand: Sequence[Item]) -> None:
+        if not plus:
+            self.subtracted += [item for item in summand if isinstance(item, Expression)]
         inner = summand[1:-1] if summand[0] == "(" and closing(summand, 0) == len(summand) - 1 else []
         if outer_positions(inner, _BARS):
             self._change_bars(plus, _read_bars(inner))

@@ -33,20 +33,24 @@ class Table:
         self.frame, self.context = frame, context
         self._values: dict[Expression, Any] = {}
         self._labels: dict[Expression, tuple[Ints, pd.Index]] = {}
-        self._basis_width = 0
+        self._width = 0
 
     def _evaluation(self, variable: Variable, state: dict[str, State] | None, rows: slice) -> Evaluation:
         columns = {name: self.frame[name] for name in variable.columns}
         columns = {name: plain(c if rows == slice(None) else c.iloc[rows]) for name, c in columns.items()}
         return Evaluation(variable.expression, columns, self.context, state)
 
+    def reserve(self, what: str, n_columns: int) -> None:
+        """Count columns towards the limits, which many variables can pass together."""
+        self._width += n_columns
+        check_size(what, len(self.frame), self._width)
+
     def learn(self, variable: Variable) -> Variable:
         """The variable with what its transforms learn from these rows."""
         evaluation = self._evaluation(variable, None, slice(None))
         value = self._values[variable.expression] = evaluation.result()
-        if isinstance(value, Basis):
-            self._basis_width += len(value.labels)
-            check_size(variable.name, len(self.frame), self._basis_width)
+        if not variable.expression.is_column:
+            self.reserve(variable.name, len(value.labels) if isinstance(value, Basis) else 1)
         variable = replace(variable, state={key: state for key, state in evaluation.state.items() if state})
         return replace(variable, rowwise=self._is_rowwise(variable)) if evaluation.used_python else variable
 

@@ -38,11 +38,18 @@ def _end_of_variable(tokens: list[str], end: int) -> int:
     while end < len(tokens):
         if tokens[end] in ("(", "["):
             end = closing(tokens, end) + 1
-        elif tokens[end].startswith(".") and tokens[end - 1] in (")", "]"):
+        elif (tokens[end].isspace() and _opens_arguments(tokens, end + 1)) or (
+            tokens[end].startswith(".") and tokens[end - 1] in (")", "]")
+        ):
             end += 1
         else:
             break
     return end
+
+
+def _opens_arguments(tokens: list[str], start: int) -> bool:
+    """R allows `log (x)`, but in `x (1|g)` a plus is missing."""
+    return tokens[start : start + 1] == ["("] and not {"|", "||"} & {*tokens[start : closing(tokens, start)]}
 
 
 def item_text(item: Item) -> str:
