@@ -1,6 +1,8 @@
 """What the one-factor and the several-factor normal solvers both return."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+import numpy as np
 
 from mixedrobust.arrays import Floats
 
@@ -18,3 +20,4 @@ class Solution:
     beta_score: Floats
     root_scores: tuple[Floats, ...]  # ∂ loglik / ∂L, a full q × q matrix for each factor
     log_sigma_score: float  # with every L held fixed
+    structure_score: Floats = field(default_factory=lambda: np.zeros(0))  # dispersion, then correlation

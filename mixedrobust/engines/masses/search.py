@@ -1,0 +1,177 @@
+"""The search for the best masses, and for how many there should be.
+
+Each size starts from the size below with one mass added, and from fresh random placements. Then masses
+are moved onto groups, one at a time, for as long as that helps. All proposals run a few ECM steps
+together, the best run on, and the winner is polished in every parameter.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mixedrobust.arrays import Floats
+from mixedrobust.engines import normal
+from mixedrobust.engines.estimate import Candidate, Controls, Estimate, Parameters
+from mixedrobust.engines.finishing import rest_on_boundary, to_estimate
+from mixedrobust.engines.masses.batch import Batch, BatchEm, joined
+from mixedrobust.engines.masses.layout import Layout
+from mixedrobust.engines.masses.likelihood import MassLikelihood
+from mixedrobust.engines.masses.moves import Guide, Proposer
+from mixedrobust.engines.masses.polish import Fitted, from_batch, merged, polish
+from mixedrobust.engines.workspace import Workspace
+from mixedrobust.families.distributions import Discrete
+from mixedrobust.families.laws import Normal
+from mixedrobust.families.registry import Family
+
+MOST_SEARCHED = 30
+_SIZES_WITHOUT_GAIN = 2
+_MOST_ROUNDS = 12
+_GAIN = 1e-3
+_TYPICAL_EPS = 0.1
+
+
+def likelihood_at(workspace: Workspace, family: Family, parameters: Parameters) -> MassLikelihood:
+    (law,) = parameters.effects
+    assert isinstance(law, Discrete)
+    return MassLikelihood(workspace, family, Layout.holding(len(law.weights), family.mirrored))
+
+
+def fit(
+    workspace: Workspace, family: Family, controls: Controls, start: Parameters | None = None
+) -> Estimate:
+    if start is not None:
+        return _refit(workspace, family, controls, start)
+    penalty = 2.0 if family.criterion == "aic" else np.log(workspace.nobs)
+    fits: dict[int, Estimate] = {}
+    for size in family.sizes or range(1, min(MOST_SEARCHED, workspace.n_groups) + 1):
+        found = _best(workspace, family, controls, size)
+        fits[size] = to_estimate(found.likelihood, rest_on_boundary(found.likelihood, replace(found.at)))
+        chosen = min(fits, key=lambda k: round(penalty * fits[k].n_params - 2 * fits[k].loglik, 4))
+        if family.sizes is None and size - chosen >= _SIZES_WITHOUT_GAIN:
+            break
+    counts = {size: likelihood_at(workspace, family, e.parameters).layout.count for size, e in fits.items()}
+    notes, asked = list(fits[chosen].notes), chosen * (1 + family.mirrored)
+    if counts[chosen] < asked:
+        notes.append(
+            f"Masses that coincided or held no group were merged: {counts[chosen]} of {asked} remain."
+        )
+    if len(fits) > 1 and chosen == max(fits) < workspace.n_groups:
+        notes.append(f"The largest size tried, {chosen}, was the best. Give larger candidates to go on.")
+    table = tuple(Candidate(size, counts[size], e.n_params, e.loglik) for size, e in fits.items())
+    return replace(fits[chosen], notes=tuple(notes), candidates=table)
+
+
+def _refit(workspace: Workspace, family: Family, controls: Controls, start: Parameters) -> Estimate:
+    """Keep every mass, so that the estimates line up with those of the fit that gave the start."""
+    likelihood = likelihood_at(workspace, family, start)
+    theta = likelihood.encode(start)
+    rough = Fitted(likelihood, likelihood.landscape().begin(theta))
+    rest = theta[likelihood.structure.start :]
+    with np.errstate(all="ignore"):
+        _, moved = _em(likelihood, rest).run(rough.as_batch(), 10, _GAIN)
+    at = max(
+        likelihood.landscape().begin(from_batch(likelihood, moved, rest)), rough.at, key=lambda a: a.loglik
+    )
+    return to_estimate(likelihood, rest_on_boundary(likelihood, polish(likelihood, at, controls).at))
+
+
+def _em(likelihood: MassLikelihood, rest: Floats) -> BatchEm:
+    return BatchEm(likelihood.workspace, rest[:-2], float(rest[-1]), likelihood.layout.mirrored)
+
+
+def _best(workspace: Workspace, family: Family, controls: Controls, size: int) -> Fitted:
+    size = min(size, workspace.n_groups)  # there is always a maximum with no more masses than groups
+    key = family.mirrored, family.error_df, controls, size
+    if key not in workspace.found:
+        search = _search if workspace.scout is workspace else _finish_on_all_groups
+        workspace.found[key] = search(workspace, family, controls, size)
+    return workspace.found[key]
+
+
+def _finish_on_all_groups(workspace: Workspace, family: Family, controls: Controls, size: int) -> Fitted:
+    likelihood = MassLikelihood(workspace, family, Layout(size, family.mirrored))
+    scouted = _best(workspace.scout, family, controls, size)
+    one, rest = scouted.as_batch(), scouted.at.theta[scouted.likelihood.structure.start :]
+    if scouted.likelihood.layout != likelihood.layout:
+        # The whole may need the masses that merged on the share.
+        rng = np.random.default_rng([controls.seed, size])
+        proposer = Proposer(_em(scouted.likelihood, rest), _guide(workspace.scout, controls)[0], rng)
+        one = _padded(proposer, one, size)
+    at = likelihood.landscape().begin(from_batch(likelihood, one, rest))
+    if scouted.likelihood.layout == likelihood.layout and scouted.at.information is not None:
+        at.information = scouted.at.information * (workspace.nobs / workspace.scout.nobs)
+    return merged(polish(likelihood, at, controls), controls)
+
+
+def _guide(workspace: Workspace, controls: Controls) -> tuple[Guide, Floats]:
+    """From the normal fit: the guide for proposals, and the error structure with the two ε."""
+    if Guide not in workspace.found:
+        likelihood = normal.NormalLikelihood(workspace, Family(Normal(), Normal()))
+        theta = normal.maximum(workspace, likelihood.family, Controls(seed=controls.seed)).theta
+        solution = likelihood.solve(theta)[2]
+        variance = float(np.exp(2 * theta[likelihood.log_sigma]))
+        guide = Guide(
+            solution.beta, np.linalg.cholesky(solution.beta_cov), likelihood.roots(theta)[0], variance
+        )
+        workspace.found[Guide] = guide, theta[likelihood.structure.start :]
+    return workspace.found[Guide]
+
+
+def _padded(proposer: Proposer, one: Batch, size: int) -> Batch:
+    while one.weights.shape[1] < size:
+        one = proposer.grown(one, 1)
+    return one
+
+
+def _search(workspace: Workspace, family: Family, controls: Controls, size: int) -> Fitted:
+    likelihood = MassLikelihood(workspace, family, Layout(size, family.mirrored))
+    guide, rest = _guide(workspace, controls)
+    rest = np.r_[rest[:-1], _TYPICAL_EPS if family.error_df is None else 1 / family.error_df]
+    simpler = [_best(workspace, family, controls, size - 1)] if size > 1 else []
+    if simpler:
+        rest = simpler[0].at.theta[simpler[0].likelihood.structure.start :].copy()
+    simpler += [_best(workspace, nested, controls, size) for nested in family.nested()]
+    if family.error_df is None and controls.method != "auto":
+        rest[-1] = max(rest[-1], _TYPICAL_EPS)
+    rng = np.random.default_rng([controls.seed, size])
+    count = controls.starts or int(np.clip(6000 / workspace.n_groups, 12, 96))
+
+    best: Fitted | None = None
+    for _ in range(_MOST_ROUNDS):
+        em = _em(likelihood, rest)
+        with np.errstate(all="ignore"):
+            proposer = Proposer(em, guide, rng)
+            proposals = [proposer.fresh(size, count)]
+            if best is None and size > 1:
+                proposals.append(
+                    proposer.grown(_padded(proposer, simpler[0].as_batch(), size - 1), count // 3 + 1)
+                )
+            if best is None and family.nested():
+                proposals.append(_padded(proposer, simpler[-1].as_batch(), size))
+            if best is not None and size > 1:
+                proposals.append(proposer.swapped(best.as_batch(), count))
+            loglik, winner = _race(em, joined(proposals))
+        if best is not None and not loglik > best.at.loglik + _GAIN:
+            break
+        found = polish(
+            likelihood, likelihood.landscape().begin(from_batch(likelihood, winner, rest)), controls
+        )
+        if best is not None and not found.at.loglik > best.at.loglik:
+            break
+        best, rest = found, found.at.theta[likelihood.structure.start :]
+    assert best is not None
+    best = merged(best, controls)
+    for rival in simpler:
+        if rival.at.loglik > best.at.loglik + 1e-6:
+            same = MassLikelihood(workspace, family, rival.likelihood.layout)
+            best = polish(same, same.landscape().begin(rival.at.theta), controls)
+    return best
+
+
+def _race(em: BatchEm, proposals: Batch) -> tuple[float, Batch]:
+    """Run all briefly, and ever fewer for longer."""
+    for steps, share in ((6, 4), (12, 4), (60, 1)):
+        loglik, proposals = em.run(proposals, steps, _GAIN / 10)
+        distinct = np.flatnonzero(np.abs(np.diff(loglik, prepend=np.inf)) > _GAIN / 10)
+        proposals = proposals[distinct[: max(3, len(proposals) // share)]] if len(distinct) else proposals[:1]
+    return float(loglik[0]), proposals[:1]

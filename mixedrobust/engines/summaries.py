@@ -1,0 +1,112 @@
+"""Each group's whitened rows, split into the part that its random effects can explain and the rest.
+
+With Z = QR for a group, `top` is Q'[Z X y] and `rest` is [X y] less its projection on Q. Groups lie
+along the last axis, so that one NumPy operation serves them all.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mixedrobust.arrays import Floats, Ints
+from mixedrobust.engines.triangles import triangle
+
+_DEPENDENT = 1e-22  # share of a column's sum of squares below which the earlier columns span it
+_MOST_SWEEPS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Summaries:
+    top: Floats  # q × (q + p + 1) × groups
+    rest: Floats  # (p + 1) × rows
+    starts: Ints
+    sizes: Ints
+    logdet: Floats  # of each group's Σ / σ²
+
+    @cached_property
+    def R(self) -> Floats:
+        return np.ascontiguousarray(self.top[:, : len(self.top)])
+
+    @property
+    def between(self) -> Floats:
+        """Q'[X y]."""
+        return self.top[:, len(self.top) :]
+
+    @cached_property
+    def pooled(self) -> Floats:
+        """The triangle of `rest` over all groups."""
+        return triangle(self.rest.T)
+
+    @cached_property
+    def gram(self) -> Floats:
+        """Z'Z, q × q × groups."""
+        return np.einsum("jag,jbg->abg", self.R, self.R)
+
+    def residuals(self, beta: Floats) -> tuple[Floats, Floats, Floats]:
+        """For r = y − Xβ: Q'r, the rest of r by row, and the rest's sum of squares by group."""
+        coefficients = np.append(-beta, 1)
+        within = coefficients @ self.rest
+        return coefficients @ self.between, within, np.add.reduceat(within * within, self.starts)
+
+    def beta_score(self, pull: Floats, within: Floats, weight: Floats) -> Floats:
+        """Σ X'(Q·pull + weight·within)."""
+        score = np.einsum("jcg,jg->c", self.between, pull) + self.rest @ (within * weight.repeat(self.sizes))
+        return score[:-1]
+
+    def weighted_gram(self, weight: Floats) -> Floats:
+        """Σ weight·[X y]'[X y]."""
+        between = ((self.between * weight) @ self.between.transpose(0, 2, 1)).sum(0)
+        return between + (self.rest * weight.repeat(self.sizes)) @ self.rest.T
+
+    def group_grams(self) -> Floats:
+        """[X y]'[X y], with the groups along the last axis."""
+        within = np.stack([np.add.reduceat(self.rest * row, self.starts, axis=1) for row in self.rest])
+        return within + np.einsum("jag,jbg->abg", self.between, self.between)
+
+
+def summarise(rows: Floats, q: int, starts: Ints, logdet: Floats) -> Summaries:
+    """Modified Gram–Schmidt on the first q of `rows`, in every group at once. It overwrites `rows`."""
+    sizes = np.diff(starts, append=rows.shape[1])
+    top = np.zeros((q, len(rows), len(starts)))
+    for j in range(q):
+        products = np.add.reduceat(rows[j:] * rows[j], starts, axis=1)
+        spanned = products[0] <= _DEPENDENT * (top[:j, j] ** 2).sum(0)
+        square = np.where(spanned, np.inf, products[0])
+        top[j, j:] = products / np.sqrt(square)
+        explained = (products[1:] / square).repeat(sizes, axis=1)
+        explained *= rows[j]
+        rows[j + 1 :] -= explained
+    return Summaries(top, rows[q:], starts, sizes, logdet)
+
+
+def diagonalise(R: Floats, A: Floats) -> tuple[Floats, Floats, Floats]:
+    """For each group, the orthogonal E that makes the rows of B = E·R·A orthogonal: B, E and their λ = |B_j|².
+
+    One-sided Jacobi rotations keep small λ accurate beside large ones, and two rows need just one.
+    """
+    q, k = A.shape
+    rows = np.zeros((q, k + q, R.shape[2]))
+    rows[:, :k] = A.T @ R
+    for j in range(q):
+        rows[j, k + j] = 1
+    B = rows[:, :k]
+    for _ in range(_MOST_SWEEPS if q > 2 else q - 1):
+        largest = 0.0
+        for i in range(q - 1):
+            for j in range(i + 1, q):
+                pair = B[i : j + 1 : j - i]
+                (first, cross), (_, second) = np.einsum("akg,bkg->abg", pair, pair)
+                half = 0.5 * (first - second)
+                tangent = cross / (half + np.copysign(np.sqrt(half * half + cross * cross) + 1e-300, half))
+                cosine = 1 / np.sqrt(1 + tangent * tangent)
+                turned = rows[i] + tangent * rows[j]
+                rows[j] -= tangent * rows[i]
+                rows[j] *= cosine
+                np.multiply(turned, cosine, out=rows[i])
+                if q > 2:
+                    largest = max(largest, np.max(cross * cross / ((first + 1e-6) * (second + 1e-6))))
+        # Convergence is quadratic, so the sweep that met only such small angles has finished the job.
+        if not largest > 1e-13:
+            break
+    return B, rows[:, k:], np.einsum("jkg,jkg->jg", B, B)

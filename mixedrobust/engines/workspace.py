@@ -1,0 +1,139 @@
+"""A sample made ready for the engines. Fits of several families to one design share it."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from mixedrobust.arrays import Floats, Ints
+from mixedrobust.engines.coordinates import Coordinates
+from mixedrobust.engines.groups import Groups
+from mixedrobust.engines.sample import Sample, sort_rows, time_gaps
+from mixedrobust.engines.threads import map_chunks
+from mixedrobust.engines.triangles import cells_of, compress
+from mixedrobust.families.correlation import Correlation
+
+# Small enough that a chunk's arrays stay in the cache, large enough to hide NumPy's cost for each call.
+_CHUNK_GROUPS, _CHUNK_ROWS = 6000, 80_000
+SCOUT_GROUPS = 1500
+_SCOUT_ROWS = 30_000
+
+
+class Workspace:
+    def __init__(
+        self, sample: Sample, correlation: Correlation | None = None, coordinates: Coordinates | None = None
+    ) -> None:
+        self.sample = compress(sample) if correlation is None and _worth_compressing(sample) else sample
+        self.correlation = correlation
+        self.coordinates = coordinates or Coordinates(self.sample)
+        self.nobs = sample.nobs
+        self.p = sample.X.shape[1]
+        self.n_eta = len(self.coordinates.d_map) - 1
+        self.found: dict[Any, Any] = {}  # the engines' answers so far, which richer families start from
+        self.crossed_system: Any = None
+
+    @property
+    def q(self) -> int:
+        return self.sample.groupings[0].Z.shape[1]
+
+    @property
+    def n_groups(self) -> int:
+        return self.sample.groupings[0].n_levels
+
+    @cached_property
+    def _sorted(self) -> tuple[Ints, Ints]:
+        return sort_rows(self.sample.groupings[0].codes, self.sample.time)
+
+    @cached_property
+    def structure_range(self) -> tuple[Floats, Floats, Floats]:
+        """The start and the bounds of the error structure's parameters."""
+        eta = np.zeros(self.n_eta), np.full(self.n_eta, -np.inf), np.full(self.n_eta, np.inf)
+        if self.correlation is None:
+            return eta
+        order, starts = self._sorted
+        gaps = np.ones(1) if self.sample.time is None else time_gaps(self.sample.time[order], starts)
+        raw = self.correlation._range(gaps, int(np.diff(starts, append=len(order)).max()))
+        start, lower, upper = map(np.concatenate, zip(eta, raw, strict=True))
+        return start, lower, upper
+
+    @cached_property
+    def chunks(self) -> list[Groups]:
+        """The groups of the only factor, in the order of their codes."""
+        order, starts = self._sorted
+        load = np.maximum(np.diff(starts, append=len(order)) / _CHUNK_ROWS, 1 / _CHUNK_GROUPS)
+        total = np.cumsum(load)
+        # An even number of like chunks keeps two threads equally busy.
+        count = 1 if total[-1] <= 1 else 2 * int(np.ceil(total[-1] / 2))
+        edges = np.unique(
+            np.r_[0, np.searchsorted(total, total[-1] * np.arange(1, count) / count), len(load)]
+        )
+        row_edges = np.append(starts, len(order))[edges]
+        pieces = [
+            (order[row_edges[i] : row_edges[i + 1]], starts[edges[i] : edges[i + 1]] - row_edges[i])
+            for i in range(len(edges) - 1)
+        ]
+        return map_chunks(lambda piece: self._groups(*piece), pieces)
+
+    def _groups(self, rows: Ints, starts: Ints) -> Groups:
+        sample, coordinates, q = self.sample, self.coordinates, self.q
+        X = _columns(sample.X, rows)
+        columns = np.empty((q + self.p + 1, len(rows)))
+        columns[:q] = coordinates.z_maps[0].T @ _columns(sample.groupings[0].Z, rows)
+        columns[q:-1] = coordinates.x_map.T @ X
+        columns[-1] = (sample.y[rows] - coordinates.origin @ X) / coordinates.unit
+        counts = np.ones(len(rows)) if sample.counts is None else sample.counts[rows]
+        n = np.add.reduceat(counts, starts)
+        logdet = 2 * np.log(coordinates.unit) * n
+        if sample.weights is not None:
+            columns *= np.sqrt(sample.weights[rows])
+            logdet -= np.add.reduceat(counts * np.log(sample.weights[rows]), starts)
+        D = np.empty((0, len(rows)))
+        if sample.D is not None:
+            D = coordinates.d_map[:, 1:].T @ _columns(sample.D, rows)
+        time = None if sample.time is None else sample.time[rows]
+        totals = np.add.reduceat(D * counts, starts, axis=1)
+        return Groups(columns, q, starts, n, logdet, D, totals, time, self.correlation)
+
+    @cached_property
+    def z_on_x(self) -> Floats:
+        """The p × q change in β that does most to mimic a unit shift of each random effect."""
+        products = sum(g.rows[self.q : -1] @ g.rows[self.q : -1].T for g in self.chunks)
+        cross = sum(g.rows[self.q : -1] @ g.rows[: self.q].T for g in self.chunks)
+        return linalg.lstsq(products, cross)[0] if self.p else np.zeros((0, self.q))
+
+    @property
+    def scout(self) -> "Workspace":
+        """A fixed random share of many groups, on which to try starts; or this workspace itself."""
+        return self._share or self
+
+    @cached_property
+    def _share(self) -> "Workspace | None":
+        if len(self.sample.groupings) > 1:
+            return None
+        groups = int(np.clip(_SCOUT_ROWS * self.n_groups / len(self.sample.y), 300, SCOUT_GROUPS))
+        if self.n_groups <= 2 * groups:
+            return None
+        chosen = np.zeros(self.n_groups, bool)
+        chosen[np.random.default_rng(0).choice(self.n_groups, groups, replace=False)] = True
+        rows = np.flatnonzero(chosen[self.sample.groupings[0].codes])
+        scout = Workspace(self.sample.take(rows), self.correlation, self.coordinates)
+        scout.structure_range, scout._share = self.structure_range, None
+        return scout
+
+
+def _columns(matrix: Floats, rows: Ints) -> Floats:
+    """matrix[rows].T, by the faster route for the matrix's layout."""
+    return matrix.T.take(rows, axis=1) if matrix.flags.f_contiguous else matrix[rows].T
+
+
+def _worth_compressing(sample: Sample) -> bool:
+    if len(sample.groupings) > 1 or sample.counts is not None:
+        return False
+    (grouping,) = sample.groupings
+    width = grouping.Z.shape[1] + sample.X.shape[1] + 1
+
+    def shrinks(cells: Ints) -> bool:
+        return bool(3 * np.minimum(np.bincount(cells), width).sum() < len(cells))
+
+    return len(sample.y) > 5000 and shrinks(grouping.codes) and shrinks(cells_of(sample))
