@@ -1,0 +1,140 @@
+"""The functions that users call."""
+
+from collections.abc import Iterable, Mapping
+from os import PathLike
+from typing import Any
+
+import pandas as pd
+
+from mixedrobust.errors import ModelError
+from mixedrobust.families.correlation import Correlation
+from mixedrobust.families.laws import Law
+from mixedrobust.families.registry import choose_family, unknown_choice
+from mixedrobust.formula import caller_context
+from mixedrobust.inference import comparison
+from mixedrobust.inference.ranking import chosen_families, fit_families
+from mixedrobust.inference.updating import CONTROL_OPTIONS, STRUCTURE_OPTIONS, fit_with, pick, refuse_others
+from mixedrobust.model import build_model, choose_controls
+from mixedrobust.results.result import Result
+from mixedrobust.results.selection import Selection
+
+
+def fit(
+    formula: str,
+    data: Any,
+    *,
+    random: str | Law = "normal",
+    errors: str | Law = "normal",
+    joint: bool = False,
+    reml: bool = False,
+    dispersion: str | None = None,
+    correlation: Correlation | None = None,
+    weights: str | None = None,
+    method: str = "auto",
+    starts: int | None = None,
+    seed: int = 0,
+    max_iter: int | None = None,
+    tol: float | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Fit a linear mixed model.
+
+    Args:
+        formula: In lme4's grammar, such as `"distance ~ age + (1|Subject)"`.
+        data: A pandas, Polars, Arrow or Dask table, or a dict of columns. It is never changed.
+        random: The law of the random effects: "normal", "t", "skew-normal", "skew-t", "masses",
+            "symmetric-masses", or a law object.
+        errors: "normal", "t" or a law object. t errors have one mixing variable for each group.
+        joint: Let t or skew-t effects share their mixing variable and df with t errors.
+        reml: Fit a normal model by REML. The default is ML, so that any two fits compare.
+        dispersion: A one-sided formula for log sigma, such as `"~ Sex"`.
+        correlation: `AR`, `ContinuousAR` or `Exchangeable` errors within groups.
+        weights: A column of precision weights: the error variance is sigma² / weight.
+        method: "auto" takes ECME steps and then Newton-type steps; "ecm" and "ecme" run that algorithm alone.
+        starts: The number of starting points. The default suits the family.
+        seed: The seed of the starting points. The same call gives the same answer.
+        max_iter: The most iterations from one start; 1,000 by default.
+        tol: The gain in log-likelihood that is too small to pursue; 1e-8 by default.
+        progress: Show a progress bar. By default one appears for long work on a terminal or in a notebook.
+    """
+    options: dict[str, Any] = {
+        "random": random,
+        "errors": errors,
+        "joint": joint,
+        "reml": reml,
+        "progress": progress,
+    }
+    options |= {"dispersion": dispersion, "correlation": correlation, "weights": weights}
+    controls = {"method": method, "starts": starts, "seed": seed, "max_iter": max_iter, "tol": tol}
+    return Result(fit_with(formula, data, {**options, **controls}, caller_context()), data)
+
+
+def compare(
+    *fits: Result,
+    names: Iterable[str] | None = None,
+    bic: str = "observations",
+    bootstrap: int | None = None,
+    seed: int = 0,
+    n_jobs: int | None = None,
+) -> pd.DataFrame:
+    """Information criteria for fits to the same responses, and a test of each against the one before.
+
+    A test is empty unless one model is nested in the other. Notes under the table, and in its
+    `attrs["notes"]`, say how far each p-value can be trusted. REML fits are refitted by ML.
+
+    Args:
+        *fits: Results of `fit`, in the order of the table's rows.
+        names: A label for each.
+        bic: "observations" or "groups": the count whose log is BIC's penalty.
+        bootstrap: The number of samples from which to simulate each p-value.
+        seed: The seed of those samples.
+        n_jobs: The number of workers that fit them.
+    """
+    if not fits or not all(isinstance(each, Result) for each in fits):
+        raise ModelError(
+            "compare needs one or more results of fit(), as in compare(first, second) or compare(*fits)."
+        )
+    return comparison.compare([each._fit for each in fits], names, bic, bootstrap, seed, n_jobs)
+
+
+def select(
+    formula: str, data: Any, *, criterion: str = "bic", families: Iterable[str] | None = None, **options: Any
+) -> Selection:
+    """Fit every family to one design, and rank them.
+
+    Args:
+        formula: As for `fit`.
+        data: As for `fit`.
+        criterion: "bic" or "aic". It also chooses the number of masses.
+        families: Names such as "skew-t/normal" or "joint t"; all 14 by default.
+        **options: The error structure, the search options and `progress` as for `fit`; and `n_jobs`.
+    """
+    return select_with(formula, data, criterion, families, options, caller_context())
+
+
+def select_with(
+    formula: str,
+    data: Any,
+    criterion: str,
+    families: Iterable[str] | None,
+    options: Mapping[str, Any],
+    context: Mapping[str, Any] | None,
+) -> Selection:
+    """`select` with the names that its formula may use; None allows only the listed functions."""
+    if criterion not in ("bic", "aic"):
+        raise unknown_choice("criterion", criterion, ("bic", "aic"))
+    refuse_others("select", options, (*STRUCTURE_OPTIONS, *CONTROL_OPTIONS, "progress", "n_jobs"))
+    chosen, controls = chosen_families(families, criterion), choose_controls(**pick(options, CONTROL_OPTIONS))
+    model = build_model(
+        formula, data, choose_family(), controls, context=context, **pick(options, STRUCTURE_OPTIONS)
+    )
+    return Selection(
+        fit_families(model, chosen, options.get("n_jobs"), options.get("progress")), criterion, data
+    )
+
+
+def load(path: str | PathLike[str]) -> Result:
+    """Open a fit that `save` wrote, without refitting and without running any code from the file."""
+    from mixedrobust.io.saved import load_fit
+
+    return Result(load_fit(path))

@@ -1,0 +1,30 @@
+"""A data frame that prints notes under itself."""
+
+import html
+import textwrap
+from collections.abc import Iterable
+
+import pandas as pd
+
+_WIDTH = 88
+
+
+class NotedFrame(pd.DataFrame):
+    """The notes are in `attrs["notes"]`. Whatever is computed from the frame is a plain one."""
+
+    def __repr__(self) -> str:
+        with pd.option_context("display.width", 200, "display.max_columns", 30):
+            table = super().__repr__()
+        return "\n\n".join([table, *(textwrap.fill(note, _WIDTH) for note in self.attrs.get("notes", ()))])
+
+    def _repr_html_(self) -> str | None:
+        table = super()._repr_html_()
+        return table and table + "".join(
+            f"<p>{html.escape(note)}</p>" for note in self.attrs.get("notes", ())
+        )
+
+
+def with_notes(frame: pd.DataFrame, notes: Iterable[str]) -> pd.DataFrame:
+    noted = NotedFrame(frame)
+    noted.attrs["notes"] = list(dict.fromkeys(notes))
+    return noted

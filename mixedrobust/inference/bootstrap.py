@@ -1,0 +1,70 @@
+"""The parametric bootstrap: simulate from a fit, and refit from its estimates."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from mixedrobust.arrays import Floats, Ints
+from mixedrobust.engines.estimate import Parameters
+from mixedrobust.errors import ConvergenceWarning, ModelError, warn
+from mixedrobust.inference.fit import Fit, refit, values_of
+from mixedrobust.inference.replicates import Bootstrap, check_replicates, collect_replicates
+from mixedrobust.model import Model
+from mixedrobust.parallel import run_tasks, seeds
+
+
+def for_refits(model: Model) -> Model:
+    """The model with the quickest way to a nearby maximum, whatever found the first one."""
+    return replace(model, controls=replace(model.controls, method="auto"))
+
+
+def bootstrap(fit: Fit, n: int, seed: int | None, n_jobs: int | None, progress: bool | None) -> Bootstrap:
+    check_replicates(n)
+    task = partial(_replicate, for_refits(fit.model), fit.parameters)
+    refits = run_tasks(task, seeds(seed, n), n_jobs=n_jobs, progress=progress, label="Bootstrap")
+    return collect_replicates(fit.estimates(), refits)
+
+
+def _replicate(model: Model, truth: Parameters, seed: np.random.SeedSequence) -> pd.Series | None:
+    estimate = refit(model.with_response(model.draw(truth, np.random.default_rng(seed))), truth)
+    return None if estimate is None else values_of(list(model.terms(estimate.parameters)))
+
+
+def simulated_ratios(
+    null: Fit,
+    richer: Model,
+    n: int,
+    seed: int | None,
+    n_jobs: int | None,
+    progress: bool | None = None,
+    rows: Ints | slice = slice(None),
+) -> Floats:
+    """Likelihood-ratio statistics for data simulated from `null`. `rows` are the null's in the richer order."""
+    check_replicates(n)
+    task = partial(_ratio, for_refits(null.model), null.parameters, for_refits(richer), rows)
+    found = np.array(
+        run_tasks(task, seeds(seed, n), n_jobs=n_jobs, progress=progress, label="Bootstrap test")
+    )
+    failed = int(np.isnan(found).sum())
+    if failed == n:
+        raise ModelError(f"All {n} refits of the bootstrap test failed. Try simpler models.")
+    if failed:
+        warn(f"{failed} of {n} refits of the bootstrap test failed and are left out.", ConvergenceWarning)
+    return found[~np.isnan(found)]
+
+
+def simulated_p_value(statistic: float, ratios: Floats) -> float:
+    """The share of samples, the real one among them, whose statistic is at least as large."""
+    return float((1 + (ratios >= statistic - 1e-6).sum()) / (1 + len(ratios)))
+
+
+def _ratio(
+    null: Model, truth: Parameters, richer: Model, rows: Ints | slice, seed: np.random.SeedSequence
+) -> float:
+    y = null.draw(truth, np.random.default_rng(seed))
+    # Both get the whole search that the real data got. Their offsets may differ.
+    small = refit(null.with_response(y), None)
+    large = refit(richer.with_response((y - null.sample.y)[rows] + richer.sample.y), None)
+    return np.nan if small is None or large is None else max(2 * (large.loglik - small.loglik), 0.0)

@@ -1,0 +1,135 @@
+"""A model with its estimate, and the costly things that follow from them, each computed once."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixedrobust.arrays import Floats
+from mixedrobust.engines.estimate import Estimate, Parameters, Posterior
+from mixedrobust.engines.likelihood import Likelihood
+from mixedrobust.engines.newton import on_iteration
+from mixedrobust.errors import ConvergenceWarning, MixedRobustError, ModelError, warn
+from mixedrobust.families.terms import Term
+from mixedrobust.inference.curvature import Curvature, curvature_at, steps_at
+from mixedrobust.model import Model
+from mixedrobust.parallel import progress_bar
+
+_TERM_STEP = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    model: Model
+    estimate: Estimate
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"model": self.model, "estimate": self.estimate}
+
+    @property
+    def parameters(self) -> Parameters:
+        return self.estimate.parameters
+
+    @property
+    def aic(self) -> float:
+        return 2 * self.estimate.n_params - 2 * self.estimate.loglik
+
+    def bic(self, count: int | None = None) -> float:
+        """With the log of the number of observations, unless another count is given."""
+        return float(
+            np.log(count or self.model.sample.nobs) * self.estimate.n_params - 2 * self.estimate.loglik
+        )
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        return self.model.likelihood(self.parameters)
+
+    @cached_property
+    def theta(self) -> Floats:
+        return self.likelihood.encode(self.parameters)
+
+    @cached_property
+    def posterior(self) -> tuple[Posterior, ...]:
+        with self.model.threads():
+            return self.likelihood.posterior(self.theta)
+
+    @cached_property
+    def curvature(self) -> Curvature:
+        try:
+            with self.model.threads():
+                return curvature_at(self.likelihood, self.theta)
+        except np.linalg.LinAlgError:
+            raise ModelError("This fit has no standard errors: its equations are singular there.") from None
+
+    @cached_property
+    def terms(self) -> list[Term]:
+        return list(self.model.terms(self.parameters))
+
+    def estimates(self) -> pd.Series:
+        return values_of(self.terms)
+
+    def term_values(self, theta: Floats) -> Floats:
+        """The terms at another point."""
+        return np.array([term.value for term in self.model.terms(self.likelihood.decode(theta))])
+
+    @cached_property
+    def term_cov(self) -> Floats:
+        """The terms' covariance by the delta method. One on a boundary has NaN in its row and column."""
+        jacobian = np.zeros((len(self.terms), len(self.theta)))
+        for step in steps_at(self.likelihood, self.theta, _TERM_STEP).T:
+            j = int(np.argmax(step))
+            with np.errstate(invalid="ignore"):
+                change = self.term_values(self.theta + step) - self.term_values(self.theta - step)
+            jacobian[:, j] = change / (2 * step[j])
+        p, coordinates = len(self.parameters.beta), self.likelihood.coordinates
+        jacobian[:p, :p] = coordinates.unit * coordinates.x_map  # exact, however large the intercept
+        stuck = np.array([_on_boundary(term) for term in self.terms]) | ~jacobian.any(axis=1)
+        jacobian[stuck] = np.nan
+        return self.curvature.propagate(jacobian)
+
+
+def _on_boundary(term: Term) -> bool:
+    edges = {"positive": (0,), "correlation": (-1, 1), "probability": (0, 1)}.get(term.kind, ())
+    return not np.isfinite(term.value) or term.value in edges
+
+
+def values_of(terms: list[Term]) -> pd.Series:
+    names = pd.Index([term.name for term in terms], name="term", dtype=object)
+    return pd.Series(
+        [term.value for term in terms], index=names.infer_objects(), name="estimate", dtype=float
+    )
+
+
+def fit_model(model: Model, progress: bool | None = False) -> Fit:
+    """Search for the maximum, and warn if none was reached."""
+    with progress_bar(None, progress, f"Fitting {model.family.name}") as bar:
+        token = on_iteration.set(bar.update)
+        try:
+            fit = Fit(model, model.estimate())
+        finally:
+            on_iteration.reset(token)
+    if not fit.estimate.converged:
+        warn(f"The {model.family.name} fit did not converge. {advice(fit)}", ConvergenceWarning)
+    return fit
+
+
+def advice(fit: Fit) -> str:
+    """What to try after a fit that did not converge."""
+    controls = fit.model.controls
+    if len(fit.estimate.history) > controls.max_iter:
+        also = "" if controls.method == "auto" else ', or use method="auto"'
+        return f"It stopped at max_iter={controls.max_iter}: raise that{also}."
+    return (
+        "Try more starts, a fixed df, or fewer random effects, and look for groups that are fitted exactly."
+    )
+
+
+def refit(model: Model, start: Parameters | None) -> Estimate | None:
+    """A quiet refit, which is None if it fails or does not converge."""
+    try:
+        estimate = model.estimate(start)
+    except MixedRobustError:
+        return None
+    return estimate if estimate.converged else None

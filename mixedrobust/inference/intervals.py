@@ -1,0 +1,40 @@
+"""Confidence intervals by the method that the user names."""
+
+from typing import Any
+
+import pandas as pd
+
+from mixedrobust.errors import ModelError
+from mixedrobust.families.registry import unknown_choice
+from mixedrobust.inference.bootstrap import bootstrap
+from mixedrobust.inference.fit import Fit
+from mixedrobust.inference.tables import check_level
+from mixedrobust.inference.tidy import tidy
+
+_DEFAULTS: dict[str, dict[str, Any]] = {
+    "wald": {},
+    "profile": {"n_jobs": None, "progress": None},
+    "bootstrap": {"n": 1000, "seed": 0, "n_jobs": None, "progress": None},
+}
+
+
+def intervals(fit: Fit, method: str, level: float, options: dict[str, Any]) -> pd.DataFrame:
+    if method not in _DEFAULTS:
+        raise unknown_choice("method", method, _DEFAULTS)
+    check_level(level)
+    names = list(fit.estimates().index)
+    terms = options.pop("terms", None)
+    terms = names if terms is None else [terms] if isinstance(terms, str) else list(terms)
+    for term in terms:
+        if term not in names:
+            raise unknown_choice("A term", term, names)
+    if unused := sorted(set(options) - set(_DEFAULTS[method])):
+        known = ", ".join(["terms", *_DEFAULTS[method]])
+        raise ModelError(f"{method} intervals have no option {unused[0]}. Their options are {known}.")
+    options = _DEFAULTS[method] | options
+    if method == "profile":
+        from mixedrobust.inference.profile import profile_intervals
+
+        return profile_intervals(fit, terms, level, **options)
+    table = tidy(fit, "all", level) if method == "wald" else bootstrap(fit, **options).confint(level)
+    return table.loc[terms, ["conf_low", "conf_high"]]

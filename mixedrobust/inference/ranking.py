@@ -1,0 +1,44 @@
+"""Fit many families to one design."""
+
+from collections.abc import Iterable
+from functools import partial
+
+from mixedrobust.engines.estimate import Estimate
+from mixedrobust.errors import MixedRobustError, ModelError
+from mixedrobust.families.registry import FAMILY_KEYS, Family, choose_family, family_options
+from mixedrobust.inference.fit import Fit
+from mixedrobust.model import Model, check_family
+from mixedrobust.parallel import run_tasks
+
+
+def chosen_families(names: Iterable[str] | None, criterion: str) -> list[Family]:
+    """In the registry's order, which puts each family after those nested in it."""
+    wanted = list(FAMILY_KEYS) if names is None else [names] if isinstance(names, str) else list(names)
+    options = {name: family_options(name) for name in wanted}
+    if not options:
+        raise ModelError("families is empty. Leave it out to fit them all.")
+    return [choose_family(**options[name]).choosing_by(criterion) for name in FAMILY_KEYS if name in options]
+
+
+def fit_families(
+    model: Model, families: list[Family], n_jobs: int | None, progress: bool | None
+) -> dict[str, Fit | str]:
+    """Each family's fit, or the reason why it has none.
+
+    In one process the families share their searches. Workers repeat the nested ones, with the same result.
+    """
+    found = run_tasks(partial(_attempt, model), families, n_jobs=n_jobs, progress=progress, label="Families")
+    model.workspace.found.clear()
+    return {
+        family.name: answer if isinstance(answer, str) else Fit(model.with_family(family), answer)
+        for family, answer in zip(families, found, strict=True)
+    }
+
+
+def _attempt(model: Model, family: Family) -> Estimate | str:
+    try:
+        model = model.with_family(family)
+        check_family(model)
+        return model.estimate()
+    except MixedRobustError as error:
+        return str(error)

@@ -1,0 +1,213 @@
+"""The result of a fit. It is a facade: the work is done by plain functions in `inference`."""
+
+from collections.abc import Callable, Mapping
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from mixedrobust.arrays import Floats
+from mixedrobust.display.summary import Summary
+from mixedrobust.formula import caller_context
+from mixedrobust.inference import bootstrap, effects, prediction, tidy
+from mixedrobust.inference.intervals import intervals
+from mixedrobust.inference.replicates import Bootstrap
+from mixedrobust.inference.tables import delta_table
+from mixedrobust.inference.updating import updated
+from mixedrobust.results.attributes import Attributes
+from mixedrobust.results.summary import summarise
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from mixedrobust.inference.holdout import Holdout
+    from mixedrobust.inference.hypotheses import HypothesisTest
+
+
+class Result(Attributes):
+    """A fitted mixed model, as `fit` and `load` return it."""
+
+    def summary(self) -> Summary:
+        """The estimates in tables. It prints as text, renders in a notebook, and has `as_html()` and `as_latex()`."""
+        return summarise(self._fit)
+
+    def fixef(self) -> pd.Series:
+        """The fixed effects."""
+        return tidy.fixed_effects(self._fit)
+
+    def vcov(self) -> pd.DataFrame:
+        """The covariance of the fixed effects: as lme4 for normal models, else from the numerical Hessian."""
+        names = self.fixef().index
+        return pd.DataFrame(self._fit.curvature.beta_cov, names, names, copy=True)
+
+    def tidy(self, effects: str = "fixed", *, level: float = 0.95) -> pd.DataFrame:
+        """Estimates, standard errors, tests and Wald intervals; `effects="all"` lists every parameter."""
+        return tidy.tidy(self._fit, effects, level)
+
+    def confint(self, method: str = "wald", *, level: float = 0.95, **options: Any) -> pd.DataFrame:
+        """Intervals for every parameter.
+
+        Args:
+            method: "wald", "profile" or "bootstrap".
+            level: The confidence level.
+            **options: `terms`, a list of names, for any method; and the arguments of `bootstrap` for that one.
+        """
+        return intervals(self._fit, method, level, options)
+
+    def derive(
+        self, function: Callable[[pd.Series], Mapping[str, float]], *, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Delta-method inference for a function that maps the estimates of `tidy("all")` to a dict."""
+        return delta_table(function, self._fit.estimates(), self._fit.term_cov, level)
+
+    def bootstrap(
+        self, n: int = 1000, *, seed: int = 0, n_jobs: int | None = None, progress: bool | None = None
+    ) -> Bootstrap:
+        """Refit to `n` samples simulated from the fit. The answer does not depend on `n_jobs`."""
+        return bootstrap.bootstrap(self._fit, n, seed, n_jobs, progress)
+
+    def varcorr(self) -> dict[str, pd.DataFrame]:
+        """For each grouping factor, the covariance of its effects (not their scale matrix)."""
+        return effects.covariances(self._fit)
+
+    def ranef(self) -> dict[str, pd.DataFrame]:
+        """For each grouping factor, E[b | y] by level."""
+        return effects.random_effects(self._fit)
+
+    def ranef_cov(self) -> dict[str, Floats]:
+        """For each grouping factor, Var[b | y] as levels × q × q."""
+        return {name: np.array(p.cov) for name, p in zip(self.n_groups, self._fit.posterior, strict=True)}
+
+    def coef(self) -> dict[str, pd.DataFrame]:
+        """For each grouping factor, the fixed effects plus each level's random ones."""
+        return effects.coefficients(self._fit)
+
+    def mass_probabilities(self) -> pd.DataFrame:
+        """For point-mass models, each group's posterior probability of each mass."""
+        return effects.mass_probabilities(self._fit)
+
+    def candidates(self) -> pd.DataFrame:
+        """For point-mass models, the best fit of each size that was tried."""
+        return effects.candidates(self._fit)
+
+    def fitted(self) -> pd.Series:
+        """Xβ + Z E[b | y] at the rows used."""
+        return self.predict()
+
+    def residuals(self, kind: str = "response") -> pd.Series:
+        """Residuals at the rows used.
+
+        Args:
+            kind: "response" is y less the fitted value, and "marginal" y less E[y]. "pearson" divides the
+                first by each row's error scale, and "standardized" also removes the errors' correlation.
+        """
+        return prediction.residuals(self._fit, kind)
+
+    def predict(
+        self, newdata: Any = None, *, population: bool = False, allow_new_levels: bool = False
+    ) -> pd.Series:
+        """Xβ + Z E[b | y], or E[y] with `population`. A row with a missing value gives NaN."""
+        return prediction.predict(self._fit, newdata, population, allow_new_levels)
+
+    def simulate(self, n: int = 1, *, seed: int | None = None) -> pd.DataFrame:
+        """`n` columns of responses with fresh effects and errors."""
+        return prediction.simulate(self._fit, n, seed)
+
+    def forecast(self, newdata: Any, *, observed: Any = None, level: float = 0.95) -> pd.DataFrame:
+        """Means, standard errors and intervals for new responses.
+
+        They are conditional on each group's rows in the fit and in `observed`. Groups may be new.
+        """
+        from mixedrobust.inference.forecast import forecast
+
+        return forecast(self._fit, newdata, observed, level)
+
+    def forecast_cov(self, newdata: Any, *, observed: Any = None) -> pd.DataFrame:
+        """The covariance of the errors of those forecasts, rows × rows."""
+        from mixedrobust.inference.forecast import forecast_cov
+
+        return forecast_cov(self._fit, newdata, observed)
+
+    def holdout(self, last: int = 1, *, level: float = 0.95) -> "Holdout":
+        """Refit without each group's `last` rows, and forecast them."""
+        from mixedrobust.inference.holdout import holdout
+
+        return holdout(self._fit, last, level)
+
+    def update(self, formula: str | None = None, data: Any = None, **options: Any) -> "Result":
+        """A new fit with some of `fit`'s arguments changed. A dot in `formula` stands for the old terms."""
+        data = self._source if data is None else data
+        return Result(updated(self._fit, formula, data, options, caller_context()), data)
+
+    def anova(self) -> pd.DataFrame:
+        """Type III F tests of the fixed terms."""
+        from mixedrobust.inference.anova import anova
+
+        return anova(self._fit)
+
+    def test(self, hypothesis: str) -> "HypothesisTest":
+        """A Wald test of linear hypotheses about fixed effects, such as `"age = 0.5"` or `"a = b, c = 0"`."""
+        from mixedrobust.inference.hypotheses import wald_test
+
+        return wald_test(self._fit, hypothesis)
+
+    def marginal_means(
+        self, by: str | list[str], *, pairwise: bool = False, level: float = 0.95
+    ) -> pd.DataFrame:
+        """The mean at each level of `by`, averaged over other factors; or their Tukey-adjusted differences."""
+        from mixedrobust.inference.marginal_means import marginal_means
+
+        return marginal_means(self._fit, by, pairwise, level)
+
+    def skewness_test(
+        self, method: str = "score", *, n: int = 199, seed: int = 0, n_jobs: int | None = None
+    ) -> "HypothesisTest":
+        """On a normal fit, test for skewed effects: by "score", or by "bootstrap" with `n` samples."""
+        from mixedrobust.inference.skewness import skewness_test
+
+        return skewness_test(self._fit, method, n, seed, n_jobs)
+
+    def diagnostics(self) -> pd.DataFrame:
+        """For each group, its log-likelihood, its distance with a p-value, and its two weights."""
+        from mixedrobust.inference.diagnostics import diagnostics
+
+        return diagnostics(self._fit)
+
+    def influence(
+        self, factor: str | None = None, *, n_jobs: int | None = None, progress: bool | None = None
+    ) -> pd.DataFrame:
+        """Cook's distance for each group, and each fixed effect with the group minus that without it."""
+        from mixedrobust.inference.influence import influence
+
+        return influence(self._fit, factor, n_jobs, progress)
+
+    def r2(self) -> pd.Series:
+        """The shares of variance that the fixed effects, and all effects, explain."""
+        from mixedrobust.inference.variance import r2
+
+        return r2(self._fit)
+
+    def icc(self) -> float:
+        """The share of the unexplained variance that lies between groups."""
+        from mixedrobust.inference.variance import icc
+
+        return icc(self._fit)
+
+    def group_moments(self, level: Any, factor: str | None = None) -> tuple[pd.Series, pd.DataFrame]:
+        """The model's mean and covariance of one group's responses."""
+        from mixedrobust.inference.variance import group_moments
+
+        return group_moments(self._fit, level, factor)
+
+    def plot(self, kind: str = "diagnostics", **options: Any) -> "Figure":
+        """A figure: "diagnostics", "ranef", "distribution", "trajectories", "qq", "acf" or "history"."""
+        from mixedrobust.results.plots import plot
+
+        return plot(self._fit, kind, **options)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the whole fit to a versioned file, without pickle. `load` reads it."""
+        from mixedrobust.io.saved import save_fit
+
+        save_fit(self._fit, path)

@@ -1,0 +1,100 @@
+"""The result of `select`: families ranked by a criterion."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from mixedrobust.display.summary import Summary, Table
+from mixedrobust.errors import ModelError
+from mixedrobust.inference.comparison import criteria
+from mixedrobust.inference.fit import Fit
+from mixedrobust.results.result import Result
+from mixedrobust.results.wording import describe_family, strength_of_lead
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_CLOSE = 2.0
+_NORMAL = "normal/normal"
+
+
+class Selection:
+    """Families ranked by an information criterion.
+
+    Attributes:
+        table: A row for each family, best first. One that has no fit comes last, with the reason as its note.
+        fits: The results, by the table's index.
+        best: The first of them.
+        criterion: "bic" or "aic".
+    """
+
+    def __init__(self, found: dict[str, Fit | str], criterion: str, source: Any) -> None:
+        fits = {name: fit for name, fit in found.items() if isinstance(fit, Fit)}
+        reasons = {name: reason for name, reason in found.items() if isinstance(reason, str)}
+        if not fits:
+            raise ModelError(f"No family could be fitted. {next(iter(reasons.values()))}")
+        table = criteria(list(fits.values()), list(fits))
+        # Rounding lets the simpler family win a tie.
+        order = np.argsort(table[criterion].round(5).to_numpy(), kind="stable")
+        table = table.reindex([*table.index[order], *reasons]).rename_axis("family")
+        table["note"] = [_note(fits[name]) if name in fits else reasons[name] for name in table.index]
+        self.table, self.criterion = table, criterion
+        self.fits = {name: Result(fits[name], source) for name in table.index if name in fits}
+        self.best = next(iter(self.fits.values()))
+
+    def summary(self) -> Summary:
+        """The ranking, and in plain words what won and by how much."""
+        ranked, label = self.table.loc[list(self.fits)], self.criterion.upper()
+        shown = pd.DataFrame({"Parameters": ranked["n_params"].map("{:.0f}".format)})
+        for title, column in (
+            ("logLik", "loglik"),
+            (label, self.criterion),
+            ("Behind", f"delta_{self.criterion}"),
+        ):
+            shown[title] = ranked[column].map("{:.2f}".format)
+        shown["Note"] = ranked["note"].str.ljust(ranked["note"].str.len().max())
+        left_out = self.table["note"].drop(list(self.fits))
+        reasons = [
+            f"Not fitted: {', '.join(same.index)}. {why}"
+            for why, same in left_out.groupby(left_out, sort=False)
+        ]
+        title = f"Families (random effects/errors) ranked by {label}; lower is better"
+        return Summary(title, [Table("", shown), self._verdict(), *reasons])
+
+    def plot(self) -> "Figure":
+        """The ranking as a chart."""
+        from mixedrobust.results.plots import plot_ranking
+
+        return plot_ranking(self.table, self.criterion)
+
+    def _verdict(self) -> str:
+        behind, label = self.table.loc[list(self.fits), f"delta_{self.criterion}"], self.criterion.upper()
+        sentences = [f"Best: {behind.index[0]}, which has {describe_family(self.best._fit.model.family)}."]
+        for name in dict.fromkeys([*behind.index[1:2], *behind.index[1:].intersection([_NORMAL])]):
+            who = "the usual normal model" if name == _NORMAL else name
+            sentences.append(
+                f"It leads {who} by {behind[name]:.1f} {label} points: {strength_of_lead(behind[name])}."
+            )
+        if (behind.iloc[1:] < _CLOSE).any():
+            sentences.append("Among families within 2 points of each other, prefer the simplest.")
+        return " ".join(sentences)
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> Any:
+        return self.summary().as_html()
+
+
+def _note(fit: Fit) -> str:
+    values = fit.estimates()
+    masses = sum(name.startswith("weight[") for name in values.index)
+    flags = {
+        "did not converge": not fit.estimate.converged,
+        f"{masses} mass{'es' * (masses > 1)}": masses > 0,
+        "singular": fit.estimate.singular,
+        "infinite df": np.isinf(values[values.index.str.startswith("df(")]).any(),
+        "infinite shape": np.isinf(values[values.index.str.startswith("shape(")]).any(),
+    }
+    return ", ".join(flag for flag, raised in flags.items() if raised)

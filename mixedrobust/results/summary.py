@@ -1,0 +1,170 @@
+"""The printed summary of a fit, laid out as lme4 users expect."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from mixedrobust.display.numbers import format_column, format_p
+from mixedrobust.display.summary import Facts, Summary, Table
+from mixedrobust.families.mixing import variance_factor
+from mixedrobust.inference.effects import candidates
+from mixedrobust.inference.fit import Fit, advice
+from mixedrobust.inference.tidy import tidy
+
+_MOST_CORRELATIONS = 6
+
+
+def summarise(fit: Fit) -> Summary:
+    family = fit.model.family
+    everything = tidy(fit, "all")
+    method = "REML" if family.reml else "maximum likelihood"
+    parts = [_facts(fit), _random_effects(fit, everything), *_own_parameters(fit, everything)]
+    if len(fit.parameters.beta):
+        parts.append(_fixed_effects(fit, everything.iloc[: len(fit.parameters.beta)]))
+    return Summary(f"Linear mixed model fitted by {method}", [*parts, *notes(fit), *_legend(fit, everything)])
+
+
+def _facts(fit: Fit) -> Facts:
+    model, estimate = fit.model, fit.estimate
+    options = {
+        "Dispersion": model.spec.dispersion,
+        "Correlation": model.correlation,
+        "Weights": model.spec.weights,
+    }
+    groups = ", ".join(f"{grouping.name}, {len(grouping.levels):,}" for grouping in model.spec.groupings)
+    return Facts(
+        [
+            ("Formula", " ".join(model.spec.formula.split())),
+            ("Family", model.family.name),
+            *((label, str(value)) for label, value in options.items() if value is not None),
+            ("Observations", f"{model.sample.nobs:,}"),
+            ("Groups", groups),
+            ("Parameters", str(estimate.n_params)),
+            ("REML log-likelihood" if model.family.reml else "Log-likelihood", f"{estimate.loglik:.2f}"),
+            ("AIC", f"{fit.aic:.2f}"),
+            ("BIC", f"{fit.bic():.2f}"),
+        ]
+    )
+
+
+def _random_effects(fit: Fit, everything: pd.DataFrame) -> Table:
+    values, labels, rows = everything["estimate"], [], []
+    for grouping in fit.model.spec.groupings:
+        for number, column in enumerate(grouping.columns):
+            labels.append((grouping.name if number == 0 else "", column))
+            own = {
+                name: values.get(f"{name}({column}|{grouping.name})")
+                for name in ("sd", "scale", "skew", "shape")
+            }
+            earlier = [
+                values.get(f"cor({other},{column}|{grouping.name})") for other in grouping.columns[:number]
+            ]
+            known = [
+                f"{value:5.2f}" if value is not None and value == value else "    ." for value in earlier
+            ]
+            own["cor"] = (
+                " ".join(known[:_MOST_CORRELATIONS]) if any(value is not None for value in earlier) else ""
+            )
+            rows.append(own)
+    sigma, df = float(np.exp(fit.parameters.log_sigma)), fit.parameters.error_df
+    labels.append(("Residual", ""))
+    has_scales = fit.model.family.error_df != np.inf or rows[0]["scale"] is not None
+    rows.append(
+        {"sd": sigma * np.sqrt(variance_factor(df)), "scale": sigma if has_scales else None, "cor": ""}
+    )
+
+    numbers = pd.DataFrame(rows, pd.MultiIndex.from_tuples(labels, names=["Group", "Effect"]))
+    shown = pd.DataFrame({"Variance": format_column(numbers["sd"] ** 2)}, numbers.index)
+    shown["Std.Dev."] = format_column(numbers["sd"])
+    if (width := numbers["cor"].str.len().max()) > 0:
+        shown["Corr"] = numbers["cor"].str.ljust(width).to_numpy()
+    for name in ("scale", "skew", "shape"):
+        if numbers[name].notna().any():
+            shown[name.capitalize()] = format_column(numbers[name].astype(float))
+    return Table("Random effects", shown)
+
+
+def _own_parameters(fit: Fit, everything: pd.DataFrame) -> Iterator[Table]:
+    family, others = fit.model.family, everything.iloc[len(fit.parameters.beta) :]
+    if family.discrete:
+        yield _masses(fit, others)
+        if len(fit.estimate.candidates) > 1:
+            table = candidates(fit)
+            shown = pd.DataFrame(
+                {"Masses": table["masses"].map(str), "Parameters": table["n_params"].map(str)}
+            )
+            shown[["logLik", "AIC", "BIC"]] = table[["loglik", "aic", "bic"]].map("{:.2f}".format)
+            shown.index = pd.Index([f"{table.index.name} = {size}" for size in table.index])
+            yield Table(f"Sizes tried, chosen by {family.criterion.upper()}", shown)
+    tails = _estimates(others[others.index.str.startswith("df(")])
+    factor = "joint" if family.joint else fit.model.spec.groupings[0].name
+    for owner, df in [(factor, family.random_df), ("errors", family.error_df)][: 2 - family.joint]:
+        if df is not None and np.isfinite(df):
+            tails.loc[f"df({owner})"] = [f"{df:g}", "(fixed)", "", ""]
+    if len(tails):
+        yield Table("Tails", tails)
+    structure = others[others.index.str.startswith(("log_sigma(", "phi["))]
+    if len(structure):
+        yield Table("Error structure", _estimates(structure))
+
+
+def _estimates(rows: pd.DataFrame) -> pd.DataFrame:
+    titles = {"estimate": "Estimate", "std_error": "Std. Error", "conf_low": "2.5%", "conf_high": "97.5%"}
+    return pd.DataFrame(
+        {title: format_column(rows[name]) for name, title in titles.items()}, rows.index, dtype=object
+    )
+
+
+def _masses(fit: Fit, others: pd.DataFrame) -> Table:
+    (grouping,) = fit.model.spec.groupings
+    numbers = range(1, others.index.str.startswith("weight[").sum() + 1)
+    columns = [
+        (column, [f"mass[{k}]({column}|{grouping.name})" for k in numbers]) for column in grouping.columns
+    ]
+    titles, cells = [], []
+    for title, names in [*columns, ("Weight", [f"weight[{k}]({grouping.name})" for k in numbers])]:
+        titles += [title, "Std. Error"]
+        cells += [
+            format_column(others.loc[names, "estimate"], 3),
+            format_column(others.loc[names, "std_error"], 3),
+        ]
+    return Table("Masses", pd.DataFrame(np.transpose(cells), [str(k) for k in numbers], titles))
+
+
+def _fixed_effects(fit: Fit, rows: pd.DataFrame) -> Table:
+    shown = _estimates(rows).iloc[:, :2]
+    letter = "t" if fit.model.family.normal else "z"
+    if fit.model.family.normal:
+        shown = shown.assign(df=rows["df"].map("{:.1f}".format))
+    tests = {
+        f"{letter} value": rows["statistic"].map("{:.2f}".format),
+        f"Pr(>|{letter}|)": rows["p_value"].map(format_p),
+    }
+    kind = "t tests with Satterthwaite's df" if fit.model.family.normal else "Wald z tests"
+    return Table(f"Fixed effects ({kind})", shown.assign(**tests))
+
+
+def notes(fit: Fit) -> list[str]:
+    """What a user must know about where the fit ended."""
+    found = (
+        [] if fit.estimate.converged else [f"The fit did not converge, so do not rely on it. {advice(fit)}"]
+    )
+    if fit.estimate.singular:
+        found.append(
+            "The fit is singular: some combination of the random effects has no variance (a variance of zero, "
+            "or a correlation of ±1). Fewer random effects would fit as well."
+        )
+    return [*found, *fit.estimate.notes]
+
+
+def _legend(fit: Fit, everything: pd.DataFrame) -> Iterator[str]:
+    family = fit.model.family
+    if family.skewed or family.error_df != np.inf or family.random_df != np.inf:
+        yield "Std.Dev. is the standard deviation; Scale is the law's scale parameter."
+    if not family.centered:
+        yield "The skew law is not centred, so the fixed effects are not population means."
+    if fit.model.spec.dispersion is not None or fit.model.spec.weights is not None:
+        yield "Residual is at unit weight, and the geometric mean over rows where it varies."
+    if everything["std_error"].isna().any():
+        yield "A parameter on a boundary has no standard error; the others' hold it there."
