@@ -1,0 +1,25 @@
+"""The simulated data of the benchmarks: skew-t effects with 6 df, and t errors with 4."""
+
+import numpy as np
+import pandas as pd
+
+FORMULA = "y ~ t + x + arm + (t|id)"
+
+
+def simulate(n_groups, seed=0, rows=(6, 14)):
+    """`rows` gives the fewest and the most rows of a group."""
+    rng = np.random.default_rng(seed)
+    sizes = rng.integers(rows[0], rows[1] + 1, n_groups)
+    group = np.repeat(np.arange(n_groups), sizes)
+    t = (np.arange(len(group)) - np.repeat(np.cumsum(sizes) - sizes, sizes)) * (10 / np.mean(rows)) / 4
+    x = rng.standard_normal(len(group))
+    treated = rng.random(n_groups) < 0.5
+
+    folded, normal = np.abs(rng.standard_normal((n_groups, 1))), rng.standard_normal((n_groups, 2))
+    effects = folded * [2.0, 0.4] + normal @ np.array([[0.8, 0.1], [0.0, 0.5]])
+    effects /= np.sqrt(rng.gamma(3, 1 / 3, (n_groups, 1)))
+    errors = rng.standard_normal(len(group)) / np.sqrt(rng.gamma(2, 1 / 2, n_groups))[group]
+
+    y = 10 + t + 0.5 * x + treated[group] + effects[group, 0] + effects[group, 1] * t + errors
+    arm = pd.Categorical.from_codes(treated[group].astype(int), ["control", "treated"])
+    return pd.DataFrame({"y": y, "t": t, "x": x, "arm": arm, "id": group})
