@@ -73,7 +73,7 @@ def to_estimate(likelihood: Likelihood, at: Ascent) -> Estimate:
         at.loglik,
         np.array(at.history),
         at.converged and not collapsed,
-        int(likelihood.estimated.sum()),
+        likelihood.n_params,
         likelihood.is_singular(theta),
         tuple(notes),
     )

@@ -60,6 +60,10 @@ class Likelihood(ABC):
     def estimated(self) -> Bools:
         return self.lower < self.upper
 
+    @property
+    def n_params(self) -> int:
+        return int(self.estimated.sum())
+
     def interior(self, theta: Floats) -> Bools:
         """The parameters that are estimated and not on a boundary."""
         return (self.lower < theta) & (theta < self.upper)

@@ -88,7 +88,7 @@ class Landscape:
         length = min(length, (1 + 1e-9) * np.min(room[(direction != 0) & (room > 1e-6)], initial=np.inf))
         for _ in range(halvings):
             theta = np.clip(at.theta + length * direction, self.lower, self.upper)
-            promised = at.score @ (theta - at.theta)
+            promised = float(at.score @ (theta - at.theta))
             if 0 < promised < 1e-15 * abs(at.loglik):
                 break
             value, score = self(theta)
@@ -122,11 +122,12 @@ def climb(land: Landscape, at: Ascent, max_iter: int, tol: float, *, verify: boo
         if promised >= tol and land.line_search(at, direction):
             at.information = _updated(at.information, at.theta - theta, score - at.score)
             fresh = False
-        elif (not fresh and (verify or promised >= _UNREACHABLE)) or (fresh and rising is not None and _escape(land, at, rising, tol)):
-            at.information = None
-        else:
+            continue
+        doubtful = not fresh and (verify or promised >= _UNREACHABLE)
+        if not doubtful and not (fresh and rising is not None and _escape(land, at, rising, tol)):
             at.converged = bool(promised < max(_UNREACHABLE, tol))
             break
+        at.information = None
     return at
 
 

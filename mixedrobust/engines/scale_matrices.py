@@ -84,7 +84,7 @@ class ScaleLikelihood(Likelihood):
     def simplifications(self, theta: Floats) -> Iterator[Floats]:
         """Nearby points with one rank less, in Ψ or in L alone, and the one without skewness."""
         yield from super().simplifications(theta)
-        sigma = np.exp(theta[self.log_sigma])
+        sigma = float(np.exp(theta[self.log_sigma]))
         for factor, blocks in enumerate(self.blocks):
             A = self.matrix(theta, factor)
             candidates = [_thinner(A, block, sigma) for block in block_slices(blocks)]

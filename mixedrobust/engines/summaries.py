@@ -81,7 +81,7 @@ def summarise(rows: Floats, q: int, starts: Ints, logdet: Floats) -> Summaries:
 
 
 def diagonalise(R: Floats, A: Floats) -> tuple[Floats, Floats, Floats]:
-    """For each group, the orthogonal E that makes the rows of B = E·R·A orthogonal: B, E and their λ = |B_j|².
+    """For each group: B = E·R·A with orthogonal rows, the rotation E, and the rows' squared lengths λ.
 
     One-sided Jacobi rotations keep small λ accurate beside large ones, and two rows need just one.
     """

@@ -6,6 +6,7 @@ parameter vector. Every operation takes time linear in the number of rows.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -122,7 +123,7 @@ class Autoregression(Process):
         if len(missing):
             factor = linalg.cholesky_banded(self._gap_precision(bands), lower=True, check_finite=False)
             last = bands.shape[1] - 1
-            pull = sum(b[missing] * white[:, np.minimum(missing + lag, last)] for lag, b in enumerate(bands))
+            pull: Any = sum(b[missing] * white[:, np.minimum(missing + lag, last)] for lag, b in enumerate(bands))
             full[:, missing] = -linalg.cho_solve_banded((factor, True), pull.T, check_finite=False).T
             white = _filter(bands, full)
             logdet[missing] += 2 * np.log(factor[0])

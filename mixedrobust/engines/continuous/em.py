@@ -7,6 +7,7 @@ Cassey, 2014) goes on with CM steps for the error structure and the df, each aft
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -79,7 +80,7 @@ def _regression_step(likelihood: ContinuousLikelihood, theta: Floats) -> Floats:
 def _df_steps(likelihood: ContinuousLikelihood, theta: Floats) -> Floats:
     at, expect = likelihood.point(theta), _e_step(likelihood, theta)
 
-    def sums(groups: Groups) -> tuple[Floats, float, float]:
+    def sums(groups: Groups) -> tuple[Any, ...]:
         reduced, found = expect(groups)
         g = reduced.B[:, 0]
         return found["tail_scores"].sum(1), np.vdot(g, found["pull"]), (g * g).sum(0) @ found["error_weight"]

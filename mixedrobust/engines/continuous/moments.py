@@ -37,7 +37,7 @@ def _sums(nodes: Nodes, alpha: Any, kappa: Any, rho: Any) -> Moments:
 
 
 def for_score(nodes: Nodes) -> Moments:
-    """E[W_e], and for the errors e that lie in Z's span E[W_e e] = pull and E[W_e ew'] = core·B + edge·e₁'."""
+    """E[W_e]; and for the errors e in Z's span, E[W_e e] = pull and E[W_e ew'] = core·B + edge·e₁'."""
     alpha, kappa = nodes.weighted_moments()
     found = _sums(nodes, alpha, kappa, nodes.weight) | {"error_weight": (alpha / nodes.v).sum(0)}
     if nodes.tails.slope:

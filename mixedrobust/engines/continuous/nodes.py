@@ -15,7 +15,7 @@ where D(w) = w − 1 − log w and R is Stirling's remainder. This is (A.6) of C
 Cassey (2014), arranged to stay finite when either df is infinite. Joint and normal models have v = 1.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -36,9 +36,10 @@ class Geometry:
     s: Floats
     g: Floats | None
 
-    def take(self, groups: Ints | slice) -> "Geometry":
-        parts: Any = (getattr(self, field.name) for field in fields(self))
-        return Geometry(*(None if part is None else part[..., groups] for part in parts))
+    def take(self, groups: Ints) -> "Geometry":
+        parts = (self.n, self.which, self.lam, self.z, self.s)
+        n, which, lam, z, s = (part.take(groups, axis=-1) for part in parts)
+        return Geometry(n, which, lam, z, s, None if self.g is None else self.g.take(groups, axis=-1))
 
 
 class Tails:

@@ -21,6 +21,7 @@ _MARGIN = 2.0
 _MODE_STEPS = 4
 _MOST_WIDENINGS, _MOST_NODES, _FARTHEST = 6, 4000, 200.0
 _CELLS_AT_ONCE = 40_000
+_IDLE_CELLS = 5000  # cheaper than the fixed cost of one more batch
 
 
 def integrate(geometry: Geometry, tails: Tails, summary: Summary, depth: float = DEPTH) -> Moments:
@@ -64,14 +65,15 @@ def _store(found: Moments, moments: Moments, groups: Ints, total: int) -> None:
 
 def _batches(needed: Ints) -> list[tuple[Ints, int]]:
     """Groups that need like numbers of nodes, few enough at once to stay in the cache."""
-    if len(needed) * needed.max() <= min(_CELLS_AT_ONCE, 1.5 * needed.sum() + 5000):
+    if len(needed) * needed.max() <= min(_CELLS_AT_ONCE, 1.5 * needed.sum() + _IDLE_CELLS):
         return [(np.arange(len(needed)), int(needed.max()))]
     order = np.argsort(needed.astype(np.int16), kind="stable")
     ranked, batches, first = needed[order], [], 0
     while first < len(order):
         cells = np.arange(1, len(order) - first + 1) * ranked[first:]
         waste = cells - np.cumsum(ranked[first:])
-        last = first + max(1, min(np.searchsorted(cells, _CELLS_AT_ONCE), np.searchsorted(waste, 5000)))
+        fitting = min(int(np.searchsorted(cells, _CELLS_AT_ONCE)), int(np.searchsorted(waste, _IDLE_CELLS)))
+        last = first + max(1, fitting)
         batches.append((np.sort(order[first:last]), int(ranked[last - 1])))
         first = last
     return batches

@@ -122,7 +122,7 @@ class BatchEm:
         at_once = max(1, _CELLS_AT_ONCE // (batch.weights.shape[1] * (1 + self.mirrored) * len(self.n)))
         values, finished = [], []
         for first in range(0, len(batch), at_once):
-            part, earlier = batch[first : first + at_once], -np.inf
+            part, earlier = batch[first : first + at_once], np.array(-np.inf)
             for _ in range(steps):
                 loglik, part = self.step(part)
                 if not np.any(loglik - earlier > tol):

@@ -54,7 +54,7 @@ class Layout:
     def pull_back(
         self, points: Floats, weights: Floats, by_point: Floats, counts: Floats
     ) -> tuple[Floats, Floats]:
-        """The scores of the free points and logits, from those of all points and the masses' expected counts."""
+        """The scores of the free points and logits, from all points' scores and expected counts."""
         by_logit = self.fold(counts - counts.sum() * weights)
         if self.mirrored:
             return self.fold(by_point, -1), by_logit

@@ -52,6 +52,11 @@ class MassLikelihood(Likelihood):
         for pinned in (self.effects.start + np.arange(workspace.q * layout.anchored), self.weights.start):
             self.lower[pinned] = self.upper[pinned] = 0
 
+    @property
+    def n_params(self) -> int:
+        # A pair that closed at zero was estimated there, and counts as a variance of zero does.
+        return super().n_params + self.layout.central * self.workspace.q
+
     def masses(self, theta: Floats) -> tuple[Floats, Floats]:
         """All the points and their weights, standardised."""
         return self.layout.expand(theta[self.effects].reshape(self.layout.size, -1), theta[self.weights])
