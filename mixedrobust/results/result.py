@@ -16,6 +16,7 @@ from mixedrobust.inference.replicates import Bootstrap
 from mixedrobust.inference.tables import delta_table
 from mixedrobust.inference.updating import updated
 from mixedrobust.results.attributes import Attributes
+from mixedrobust.results.reports import Reportable
 from mixedrobust.results.summary import summarise
 
 if TYPE_CHECKING:
@@ -25,11 +26,11 @@ if TYPE_CHECKING:
     from mixedrobust.inference.hypotheses import HypothesisTest
 
 
-class Result(Attributes):
+class Result(Attributes, Reportable):
     """A fitted mixed model, as `fit` and `load` return it."""
 
     def summary(self) -> Summary:
-        """The estimates in tables. It prints as text, renders in a notebook, and has `as_html()` and `as_latex()`."""
+        """Tables that print as text and render in a notebook, with `as_html()` and `as_latex()`."""
         return summarise(self._fit)
 
     def fixef(self) -> pd.Series:
@@ -51,7 +52,7 @@ class Result(Attributes):
         Args:
             method: "wald", "profile" or "bootstrap".
             level: The confidence level.
-            **options: `terms`, a list of names, for any method; and the arguments of `bootstrap` for that one.
+            **options: `terms`, a list of names; and for the bootstrap, the arguments of `bootstrap`.
         """
         return intervals(self._fit, method, level, options)
 
@@ -155,7 +156,7 @@ class Result(Attributes):
     def marginal_means(
         self, by: str | list[str], *, pairwise: bool = False, level: float = 0.95
     ) -> pd.DataFrame:
-        """The mean at each level of `by`, averaged over other factors; or their Tukey-adjusted differences."""
+        """Means by level of `by`, averaged over other factors; or their Tukey-adjusted differences."""
         from mixedrobust.inference.marginal_means import marginal_means
 
         return marginal_means(self._fit, by, pairwise, level)

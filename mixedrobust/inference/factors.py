@@ -1,0 +1,33 @@
+"""The grouping factor and the level that a user names."""
+
+from typing import Any
+
+import pandas as pd
+
+from mixedrobust.errors import DataError
+from mixedrobust.families.registry import unknown_choice
+from mixedrobust.formula.frames import listing
+from mixedrobust.formula.grouping import Grouping
+from mixedrobust.inference.fit import Fit
+
+
+def factor_number(fit: Fit, factor: str | None) -> int:
+    """The place of a factor among the model's; the first if none is named."""
+    names = [grouping.name for grouping in fit.model.spec.groupings]
+    if factor is None:
+        return 0
+    if not isinstance(factor, str) or factor not in names:
+        raise unknown_choice("factor", factor, names)
+    return names.index(factor)
+
+
+def level_code(grouping: Grouping, level: Any) -> int:
+    try:
+        place = grouping.levels.get_loc(level)
+    except (KeyError, TypeError, pd.errors.InvalidIndexError):
+        place = None
+    # Part of a nested level's label gives a range of places.
+    if not pd.api.types.is_integer(place):
+        known = listing(grouping.levels.tolist())
+        raise DataError(f"{grouping.name} has no level {level!r} in this fit. Its levels are {known}.")
+    return int(place)
