@@ -1,0 +1,146 @@
+"""The type III hypothesis of each term, by Goodnight's (1980) construction, as lmerTest forms it.
+
+Write the model with an indicator for every cell of every term. Each coefficient under treatment coding is
+an estimable function of that longer vector. A term's hypothesis is its own functions, made orthogonal to
+those of the terms that contain it. The codings are related on a small made-up grid, so no rows are needed.
+"""
+
+from collections.abc import Collection, Iterable
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import infer_dtype
+
+from mixedrobust.arrays import Floats
+from mixedrobust.formula.design import Design
+from mixedrobust.formula.matrix import Matrix, MatrixTerm, Product
+from mixedrobust.formula.table import Table
+from mixedrobust.formula.variables import Variable
+
+_NOISE = 1e-9
+
+
+def boolean_variables(design: Design) -> set[Variable]:
+    """The fixed variables that are true or false, which X holds as one column of numbers."""
+    table = Table(design.frame.iloc[:1], design.spec.context)
+    values = {v: table.value(v) for v in design.spec.fixed.variables if v.rowwise and not v.categorical}
+    return {
+        v for v, value in values.items() if isinstance(value, pd.Series) and infer_dtype(value) == "boolean"
+    }
+
+
+def type_three_rows(matrix: Matrix, upper: Floats, booleans: Collection[Variable]) -> dict[str, Floats]:
+    """For each term but the intercept, the combinations of the kept coefficients that its test sets to zero.
+
+    `upper` is R in the QR decomposition of the kept columns. `booleans` are tested as factors.
+    """
+    tested = [term for term in matrix.terms if term.variables]
+    if not tested:
+        return {}
+    factors = {
+        v for v in matrix.variables if (_has_margins(v, matrix) if v in booleans else _has_all_contrasts(v))
+    }
+    treatment, indicators = _recodings(matrix, factors)
+    aliasing = matrix.aliasing
+    in_data = np.zeros((len(aliasing.kept), len(matrix.all_names)))
+    in_data[:, list(aliasing.kept + aliasing.dropped)] = np.hstack([np.eye(len(upper)), aliasing.relation])
+    kept = _independent(np.linalg.norm(upper, axis=0)[:, None] * in_data, treatment)
+    basis = in_data @ treatment[:, kept]
+    owners = np.repeat([term.name for term in matrix.terms], [term.width for term in matrix.terms])[kept]
+    to_treatment = np.linalg.inv(basis)
+    if len(tested) == 1:
+        # The same hypothesis in the sequential form, which is the one that lmerTest takes its df from.
+        root = np.linalg.qr(upper @ basis, mode="r")
+        return {tested[0].name: (root / np.diag(root)[:, None] @ to_treatment)[owners == tested[0].name]}
+
+    both = np.hstack([to_treatment, to_treatment @ in_data @ indicators])
+    rows, functions = both[:, : len(kept)], both[:, len(kept) :]  # views, which change with `both`
+    for term in sorted(tested, key=lambda term: -len(term.variables)):
+        own = owners == term.name
+        above = np.isin(owners, [other.name for other in tested if _contains(other, term, factors)])
+        if own.any() and above.any():
+            both[own] -= np.linalg.lstsq(functions[above].T, functions[own].T, rcond=None)[0].T @ both[above]
+    return {term.name: rows[owners == term.name] for term in tested}
+
+
+def _has_all_contrasts(variable: Variable) -> bool:
+    """Too few contrasts to tell the levels apart act as covariates."""
+    if variable.contrasts is None:
+        return False
+    count = len(variable.contrasts)
+    return bool(np.linalg.matrix_rank(np.column_stack([np.ones(count), variable.contrasts])) == count)
+
+
+def _has_margins(boolean: Variable, matrix: Matrix) -> bool:
+    """Its one column is a factor's treatment coding only if each of its terms also occurs without it."""
+    terms = {frozenset(term.variables) for term in matrix.terms}
+    if any(all(variable.categorical for variable in term) for term in terms):
+        terms.add(frozenset())
+    return all(term - {boolean} in terms for term in terms)
+
+
+def _contains(outer: MatrixTerm, inner: MatrixTerm, factors: set[Variable]) -> bool:
+    larger, smaller = set(outer.variables), set(inner.variables)
+    return larger > smaller and larger - smaller <= factors
+
+
+def _recodings(matrix: Matrix, factors: set[Variable]) -> tuple[Floats, Floats]:
+    """The columns under treatment coding, and the cells' indicators, as combinations of all the columns."""
+    grid = _grid(matrix)
+    plain = {}
+    for v in factors:
+        names = v.names if v.categorical else ("False", "True")
+        plain[v] = replace(v, names=names, reduced_names=names[1:], contrasts=np.eye(len(names))[:, 1:])
+        grid[plain[v]] = grid[v] if v.categorical else grid[v][:, 0].astype(int)
+    own = [parts for term in matrix.terms for parts in term.products]
+    treatment = [tuple((plain.get(v, v) if v.categorical else v, r) for v, r in parts) for parts in own]
+    cells = dict.fromkeys(
+        (*((plain[v], False) for v in term.variables if v in plain), *(p for p in parts if p[0] not in plain))
+        for term in matrix.terms
+        for parts in term.products
+    )
+    wanted = _columns([*treatment, *cells], grid)
+    maps = np.linalg.lstsq(_columns(own, grid), wanted, rcond=None)[0]
+    maps[np.abs(maps) < _NOISE * np.abs(maps).max(axis=0)] = 0
+    return maps[:, : len(maps)], maps[:, len(maps) :]
+
+
+def _grid(matrix: Matrix) -> dict[Variable, Floats]:
+    """Coded values at which the columns are independent: each term's cells, with the rest at a baseline."""
+    choices: dict[Variable, Floats] = {}
+    for v in matrix.variables:
+        count, with_zero = len(v.names), int(v.reduced_names is None)
+        choices[v] = np.arange(count) if v.categorical else np.eye(count + with_zero)[:, with_zero:]
+    points = {
+        tuple(picks)
+        for term in matrix.terms
+        for picks in product(*(range(len(c) if v in term.variables else 1) for v, c in choices.items()))
+    }
+    return {v: c[picks] for (v, c), picks in zip(choices.items(), np.array(sorted(points)).T, strict=True)}
+
+
+def _columns(products: Iterable[Product], grid: dict[Variable, Floats]) -> Floats:
+    columns = []
+    for parts in products:
+        block = [np.ones(len(next(iter(grid.values()))))]
+        for variable, reduced in parts:
+            width = len((variable.reduced_names or ()) if reduced else variable.names)
+            block = [variable.column(grid[variable], n, reduced) * old for n in range(width) for old in block]
+        columns += block
+    return np.column_stack(columns)
+
+
+def _independent(columns: Floats, weights: Floats) -> list[int]:
+    """Which of `columns @ weights` add to the earlier ones more than the rounding of that product."""
+    sizes = np.linalg.norm(columns, axis=0) @ np.abs(weights)
+    basis = np.zeros((len(columns), len(columns)))
+    kept: list[int] = []
+    for number, residual in enumerate((columns @ weights).T):
+        for _ in range(2):  # once is not accurate for nearly parallel columns
+            residual = residual - basis @ residual @ basis
+        if (distance := np.linalg.norm(residual)) > _NOISE * sizes[number]:
+            basis[len(kept)] = residual / distance
+            kept.append(number)
+    return kept

@@ -1,0 +1,37 @@
+"""Type III tests of the fixed terms."""
+
+from collections.abc import Iterator
+
+import pandas as pd
+
+from mixedrobust.display.frames import with_notes
+from mixedrobust.formula.frames import listing
+from mixedrobust.formula.rank import triangle
+from mixedrobust.formula.type_three import boolean_variables, type_three_rows
+from mixedrobust.inference.contrasts import FTest, f_test
+from mixedrobust.inference.fit import Fit
+
+
+def anova(fit: Fit) -> pd.DataFrame:
+    model = fit.model
+    with model.threads():
+        hypotheses = type_three_rows(
+            model.spec.fixed, triangle(model.sample.X), boolean_variables(model.design)
+        )
+        tests = [f_test(fit, rows) for rows in hypotheses.values()]
+    table = pd.DataFrame(tests, pd.Index(list(hypotheses), name="term"), list(FTest._fields), dtype=float)
+    return with_notes(table.astype({"num_df": int}), _notes(fit, table))
+
+
+def _notes(fit: Fit, table: pd.DataFrame) -> Iterator[str]:
+    if fit.curvature.beta_cov_slopes is None:
+        yield "Type III Wald tests: num_df times the statistic is referred to a chi-squared distribution."
+    else:
+        yield "Type III F tests, with Satterthwaite's denominator degrees of freedom."
+    if short := [term.name for term in fit.model.spec.fixed_terms if len(term.columns) < term.width]:
+        yield (
+            f"Empty cells or aliased columns in {listing(short)}: the tests cover only what the data can "
+            "estimate, so read them with care."
+        )
+    if len(unknown := table.index[table["statistic"].isna() & (table["num_df"] > 0)]):
+        yield f"No test of {listing(unknown)}: the likelihood is flat along its coefficients."
