@@ -73,7 +73,5 @@ def _check_consistent(design: Design) -> None:
         if getattr(array, "shape", None) != shape or (shape and array.dtype.kind != "f"):
             raise ValueError(f"{name} has the wrong shape or type")
     for factor in design.factors:
-        if factor.codes.shape != (n,) or not 0 <= factor.codes.min() <= factor.codes.max() < len(
-            factor.levels
-        ):
+        if factor.codes.shape != (n,) or ((factor.codes < 0) | (factor.codes >= len(factor.levels))).any():
             raise ValueError(f"the codes of {factor.name} do not match its levels")

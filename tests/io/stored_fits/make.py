@@ -1,0 +1,50 @@
+"""Write a small fit of each engine, and its numbers, in the current format version.
+
+Run it once for each new version. Files that exist are promises to users, and are never written again.
+"""
+
+import json
+from pathlib import Path
+
+import mixedrobust as mr
+from mixedrobust.io.saved import VERSION
+
+FITS = {
+    "normal": ("Reaction ~ poly(Days, 2) + (Days|Subject)", "sleepstudy", {"reml": True}),
+    "factors": ("yield ~ nitro + Variety + offset(2 * nitro) + (1|Block/Variety)", "oats", {}),
+    "continuous": (
+        "distance ~ age + Sex + (1|Subject)",
+        "orthodont",
+        {"random": mr.SkewT(df=5), "errors": "t", "dispersion": "~ Sex", "correlation": mr.AR(2)},
+    ),
+    "continuous_ar": ("height ~ age + (1|Subject)", "oxboys", {"correlation": mr.ContinuousAR("age")}),
+    "exchangeable": (
+        "distance ~ age + (0 + age|Subject)",
+        "orthodont",
+        {"correlation": mr.Exchangeable(), "weights": "age"},
+    ),
+    "masses": ("distance ~ age + (1|Subject)", "orthodont", {"random": mr.PointMasses(range(2, 5))}),
+}
+
+
+def numbers(fit, data):
+    """What the fit says, some of it computed afresh from the parameters and the rows."""
+    table = fit.tidy("all")
+    return {
+        "labels": [fit.formula, fit.family, *table.index],
+        "loglik": fit.loglik,
+        "bic": fit.bic,
+        "estimates": table["estimate"].tolist(),
+        "fixed_errors": fit.tidy()["std_error"].tolist(),
+        "predictions": fit.predict(mr.datasets.load(data).iloc[::20]).tolist(),
+        "standardized": fit.residuals("standardized").iloc[:8].tolist(),
+    }
+
+
+if __name__ == "__main__":
+    for name, (formula, data, options) in FITS.items():
+        path = Path(__file__).with_name(f"v{VERSION}_{name}.fit")
+        if not path.exists():
+            fit = mr.fit(formula, mr.datasets.load(data), **options)
+            fit.save(path)
+            path.with_suffix(".json").write_text(json.dumps({"data": data, **numbers(fit, data)}) + "\n")
