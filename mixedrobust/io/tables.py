@@ -47,7 +47,7 @@ def read_table(
         missing: The marks for missing values, in place of the usual ones. Empty cells are always missing.
         labels: Columns to keep as text, whatever they hold.
         needed: The columns that will be used. A fault in any other leaves it as text instead of
-            raising. Names that the file lacks are ignored.
+            raising. Names that the file lacks are ignored, here and in `labels`.
 
     Raises:
         DataError: The file is unreadable or ambiguous, or a column of numbers holds a word.
@@ -60,10 +60,12 @@ def read_table(
     try:
         data, guessed = _read_bytes(Path(path).expanduser()), False
         if data.startswith(_ZIP):
+            _refuse_unused("An xlsx workbook", encoding=encoding, delimiter=delimiter)
             data, delimiter = sheet_as_csv(data, sheet, decimal or "."), ","
         elif sheet is not None:
             raise DataError("Only an xlsx workbook has sheets. Leave sheet out.")
         elif data.startswith(_PARQUET):
+            _refuse_unused("A Parquet file", encoding=encoding, delimiter=delimiter, header_row=header_row)
             conventions = Conventions(decimal or ".", decimal is not None, missing)
             return _type_parquet(read_parquet(data), conventions, labels, needed)
         else:
@@ -89,6 +91,12 @@ def _check_options(delimiter: str | None, decimal: str | None, header_row: int |
         raise DataError(f"decimal must be '.' or ',', not {decimal!r}.")
     if header_row is not None and header_row < 1:
         raise DataError(f"header_row counts from 1, so it cannot be {header_row}.")
+
+
+def _refuse_unused(kind: str, **options: object) -> None:
+    for name, value in options.items():
+        if value is not None:
+            raise DataError(f"{kind} needs no {name.replace('_', ' ')}. Leave {name} out.")
 
 
 def _as_set(values: Collection[str]) -> set[str]:
@@ -124,7 +132,7 @@ def _name_columns(rows: pd.DataFrame, names: list[str], needed: set[str] | None)
 def _type_text(
     frame: pd.DataFrame, conventions: Conventions, labels: set[str], needed: set[str] | None
 ) -> pd.DataFrame:
-    _check_labels(frame, labels)
+    _check_labels(frame, labels - (needed or set()))
     for name, column in frame.items():
         if name in labels:
             frame[name] = as_labels(column, conventions)
@@ -137,7 +145,7 @@ def _type_parquet(
     frame: pd.DataFrame, conventions: Conventions, labels: set[str], needed: set[str] | None
 ) -> pd.DataFrame:
     """Parquet declares its types, but one word among measurements makes a writer store them as text."""
-    _check_labels(frame, labels)
+    _check_labels(frame, labels - (needed or set()))
     for name, column in frame.items():
         if name in labels:
             frame[name] = column.astype(str).where(column.notna())

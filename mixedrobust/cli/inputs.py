@@ -1,0 +1,114 @@
+"""The tables that the command reads."""
+
+import os
+import re
+from argparse import Namespace
+from dataclasses import dataclass
+
+import pandas as pd
+
+from mixedrobust import datasets
+from mixedrobust.cli.options import chosen, refuse
+from mixedrobust.errors import DataError, DataWarning, warn
+from mixedrobust.formula.expression import Expression
+from mixedrobust.formula.frames import suggestion
+from mixedrobust.formula.syntax import read_dispersion, read_model, split_sides
+from mixedrobust.formula.tokens import quoted
+from mixedrobust.io.tables import read_table
+
+_PLACE_FLAGS, _TEXT_FLAGS = ("sheet", "header_row"), ("encoding", "delimiter")
+_VALUE_FLAGS = ("decimal", "missing", "labels")
+
+_FEW_LEVELS = 6
+_MONTH = (
+    "(jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?|sep(t|tember)?|oct(ober)?"
+    "|(nov|dec)(ember)?)"
+)
+_DATE = (
+    r"\d{1,4}(?P<mark>[-/.] ?)\d\d?(?P=mark)\d{1,4}|(19|20)\d\d[-/]\d\d|\d\d?/\d{4}"
+    rf"|(\d+\W*)?{_MONTH}\W*\d+|\d+\W*{_MONTH}"
+)
+# What the reader keeps as text although it may be a quantity, and how to make it one.
+_LOOKALIKES = {
+    r"\d+": ("whole numbers with leading zeros or many digits", "write as.numeric({})"),
+    rf"({_DATE})([ T,].*)?|\d+:\d\d.*": ("dates or times", "add a column of numbers, such as days elapsed"),
+}
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The names that a model uses: all of them, the bare covariates, and those that must be numbers."""
+
+    needed: set[str]
+    covariates: list[str]
+    numbers: list[str]
+
+
+def model_columns(given: Namespace) -> Columns:
+    response, side = read_model(*split_sides(given.formula))
+    dispersion = () if given.dispersion is None else read_dispersion(given.dispersion)
+    terms = (*side.terms, *(term for bar in side.bars for term in bar.effects), *dispersion)
+    covariates = [expression for term in terms for expression in term]
+    used = [response, *covariates, *side.offsets, *(e for bar in side.bars for e in bar.group)]
+    named = list(chosen(given, ("weights", "time")).values())
+    needed = {name for expression in used for name, called in expression.references() if not called}
+    return Columns(needed | set(named), _bare(covariates), [*_bare([response]), *named])
+
+
+def _bare(expressions: list[Expression]) -> list[str]:
+    return list(dict.fromkeys(expression.name for expression in expressions if expression.is_column))
+
+
+def read_data(given: Namespace, columns: Columns) -> pd.DataFrame:
+    """A file comes before a bundled data set of the same name."""
+    path = os.path.expanduser(given.data)
+    if given.data in datasets.names() and not os.path.isfile(path):
+        unused = _PLACE_FLAGS if given.newdata else (*_PLACE_FLAGS, *_TEXT_FLAGS, *_VALUE_FLAGS)
+        refuse(given, unused, f"is for files, and {given.data} is a bundled data set. Leave it out")
+        return datasets.load(given.data)
+    if not os.path.exists(path):
+        raise DataError(
+            f"There is no file or bundled data set {given.data!r}.{suggestion(given.data, datasets.names())} "
+            "Check the path, or list the data sets with: mixedrobust datasets"
+        )
+    options = chosen(given, (*_PLACE_FLAGS, *_TEXT_FLAGS, *_VALUE_FLAGS))
+    data = read_table(given.data, needed=columns.needed, **options)
+    for name in (*columns.numbers, *columns.covariates):
+        if name in data and name not in (given.labels or ()) and _is_text(data[name]):
+            _check_meant_as_labels(data[name], name in columns.numbers)
+    return data
+
+
+def read_newdata(given: Namespace, columns: Columns, data: pd.DataFrame) -> pd.DataFrame:
+    """Labels in `data` are labels here too, even if these few rows look like numbers."""
+    is_binary = given.newdata.lower().endswith((".xlsx", ".parquet"))
+    options = chosen(given, _VALUE_FLAGS if is_binary else (*_TEXT_FLAGS, *_VALUE_FLAGS))
+    labels = {*options.pop("labels", ()), *(name for name in data if _is_text(data[name]))}
+    try:
+        return read_table(
+            given.newdata, sheet=given.newdata_sheet, labels=labels, needed=columns.needed | labels, **options
+        )
+    except DataError as error:
+        raise DataError(re.sub(r"\b(Set|Leave) sheet\b", r"\1 --newdata-sheet", str(error))) from None
+
+
+def _is_text(column: pd.Series) -> bool:
+    return pd.api.types.infer_dtype(column) == "string"
+
+
+def _check_meant_as_labels(column: pd.Series, must_be_numbers: bool) -> None:
+    levels, name = column.dropna().unique().tolist(), str(column.name)
+    for pattern, (content, cure) in _LOOKALIKES.items():
+        alike = [level for level in levels if re.fullmatch(pattern, level, re.IGNORECASE)]
+        if 2 * len(alike) <= len(levels):
+            continue
+        found = f"Column {name!r} holds {content}, such as {min(alike)!r}, which are read as labels."
+        if must_be_numbers:
+            raise DataError(f"{found} The model needs numbers there: make it a column of plain numbers.")
+        advice = (
+            f"{found} That makes it a factor with {len(levels):,} levels. Write factor({quoted(name)}) if "
+            f"you mean that; for a numeric covariate, {cure.format(quoted(name))}."
+        )
+        if len(levels) > _FEW_LEVELS:
+            raise DataError(advice)
+        warn(advice, DataWarning)

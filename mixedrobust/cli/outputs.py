@@ -1,0 +1,125 @@
+"""The files that the command writes. Their paths are checked before the fit, which may be long."""
+
+import os
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from mixedrobust.cli.console import UsageError
+from mixedrobust.cli.flags import PLOTS
+from mixedrobust.cli.options import chosen, flag, refuse
+from mixedrobust.families.registry import unknown_choice
+from mixedrobust.io.atomic import atomic_write
+from mixedrobust.io.spreadsheet import write_csv
+from mixedrobust.results.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_PICTURES = (".png", ".svg", ".pdf")
+_NOT_CSV = (".xlsx", ".xls", ".parquet", ".tsv", ".json", ".gz")
+
+
+def check_outputs(given: Namespace) -> None:
+    if given.predictions is None:
+        refuse(given, ("newdata", "population"), "needs --predictions, the file to write")
+    elif Path(given.predictions).suffix.lower() in _NOT_CSV:
+        raise UsageError(f"--predictions writes CSV, so end the name in .csv; not {given.predictions!r}.")
+    if given.newdata is None:
+        refuse(given, ("newdata_sheet", "allow_new_levels"), "needs --newdata")
+    if given.population:
+        refuse(given, ["allow_new_levels"], "changes nothing with --population. Leave it out")
+
+    taken = {"DATA": given.data} if os.path.isfile(os.path.expanduser(given.data)) else {}
+    taken |= {flag(name): path for name, path in chosen(given, ["newdata"]).items()}
+    outputs = [(flag(name), path) for name, path in chosen(given, ("save", "predictions")).items()]
+    for option, path in [*outputs, *(("--plot", path) for _, path in _plots(given))]:
+        _check_writable(option, path)
+        for owner, other in taken.items():
+            if _is_same_file(path, other):
+                raise UsageError(f"{option} {path} would overwrite the file of {owner}. Choose another name.")
+        taken[f"{option} {path}"] = path
+
+
+def _plots(given: Namespace) -> list[tuple[str, str]]:
+    kinds, plots = PLOTS[given.command], []
+    for text in given.plot or ():
+        kind, equals, path = text.partition("=")
+        if not (equals and kind.isalpha()):
+            kind, path = kinds[0], text
+        if kind not in kinds:
+            raise unknown_choice("The kind of --plot", kind, kinds)
+        if Path(path).suffix.lower() not in _PICTURES:
+            raise UsageError(f"--plot needs a file that ends in {', '.join(_PICTURES)}; not {path!r}.")
+        plots.append((kind, path))
+    return plots
+
+
+def _real(path: str) -> str:
+    return os.path.normcase(os.path.realpath(os.path.expanduser(path)))
+
+
+def _is_same_file(first: str, second: str) -> bool:
+    first, second = _real(first), _real(second)
+    return os.path.samefile(first, second) if all(map(os.path.exists, (first, second))) else first == second
+
+
+def _check_writable(option: str, path: str) -> None:
+    target = _real(path)
+    folder = os.path.dirname(target)
+    if os.path.isdir(target) or not os.path.basename(path):
+        fault = "it is a folder"
+    elif _is_stdout(os.path.expanduser(path)):
+        fault = "the report is printed there"
+    elif os.path.exists(os.path.expanduser(path)) and not os.path.isfile(target):
+        return  # a pipe or a device
+    elif not os.path.isdir(folder):
+        fault = "its folder does not exist"
+    elif not all(os.access(each, os.W_OK) for each in (folder, target) if os.path.exists(each)):
+        fault = "you may not write there"
+    else:
+        return
+    raise UsageError(f"{option} cannot write {path!r}: {fault}. Name another file.")
+
+
+def _is_stdout(path: str) -> bool:
+    try:
+        return path != os.devnull and os.path.samestat(os.stat(path), os.fstat(1))
+    except OSError:
+        return False
+
+
+def write_outputs(
+    given: Namespace, result: Result, rows: pd.DataFrame, draw: Callable[[str], "Figure"]
+) -> None:
+    """`rows` are those to predict. The fit is saved first, so that a later mistake does not lose it."""
+    if given.save is not None:
+        result.save(given.save)
+    if given.predictions is not None:
+        write_csv(_predictions(given, result, rows), given.predictions)
+    for kind, path in _plots(given):
+        _write_plot(draw, kind, path)
+
+
+def _predictions(given: Namespace, result: Result, rows: pd.DataFrame) -> pd.DataFrame:
+    values = result.predict(
+        None if given.newdata is None else rows,
+        population=bool(given.population),
+        allow_new_levels=bool(given.allow_new_levels),
+    )
+    name = "predicted"
+    while name in rows:
+        name += "_"
+    return rows.assign(**{name: values})
+
+
+def _write_plot(draw: Callable[[str], "Figure"], kind: str, path: str) -> None:
+    import matplotlib
+
+    matplotlib.use("agg")
+    figure = draw(kind)
+    with atomic_write(path) as file:
+        figure.savefig(file, format=Path(path).suffix[1:].lower())

@@ -1,0 +1,293 @@
+import json
+import os
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import mixedrobust as mr
+from mixedrobust.cli import commands, main
+from tests.fits import SLEEP, fitted
+
+GROWTH = "distance ~ age + (1|Subject)"
+ON_GROWTH, ON_FILE = f'fit orthodont "{GROWTH}"', f'fit sleep.csv "{SLEEP}"'
+DATA = mr.datasets.load("sleepstudy")
+LME4_LOGLIK = pytest.approx(-875.9697, abs=1e-4)
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    """Run a command line in a folder that holds sleep.csv."""
+    monkeypatch.chdir(tmp_path)
+    DATA.to_csv("sleep.csv", index=False)
+
+    def run_line(line):
+        try:
+            status = main(shlex.split(line))
+        except SystemExit as stop:
+            status = stop.code
+        out, err = capsys.readouterr()
+        return SimpleNamespace(status=status, out=out, err=err)
+
+    return run_line
+
+
+def report(done):
+    assert done.status == 0, done.err
+    return json.loads(done.out, parse_constant=pytest.fail)
+
+
+def assert_refused(done, words):
+    assert (done.status, done.out, done.err.count("\n")) == (2, "", 1), done.err
+    assert words in done.err
+
+
+def test_summary_and_json(run):
+    done = run(ON_FILE)
+    assert (done.status, done.out, done.err) == (0, f"{fitted().summary()}\n", "")
+    found = report(run(f"{ON_FILE} --json --progress"))
+    assert (found["nobs"], found["loglik"]) == (180, LME4_LOGLIK)
+    assert found["fixef"] == pytest.approx({"Intercept": 251.4051, "Days": 10.46729}, abs=1e-4)
+
+
+def test_json_stays_strict_on_a_boundary(run):
+    found = report(run('fit dyestuff2 "Yield ~ 1 + (1|Batch)" --errors t --json'))
+    df = found["parameters"][-1]
+    assert (df["term"], df["estimate"], df["std_error"]) == ("df(errors)", "Infinity", None)
+
+
+@pytest.mark.parametrize(
+    ("flags", "options"),
+    [
+        ("--reml --weights age --no-progress", {"reml": True, "weights": "age"}),
+        ("--errors t --error-df 4", {"errors": mr.StudentT(4)}),
+        (
+            "--random skew-t --random-df 5 --uncentered --errors t --joint --starts 2",
+            {"random": mr.SkewT(5, centered=False), "errors": "t", "joint": True, "starts": 2},
+        ),
+        ("--random masses --masses 2-3 --criterion aic", {"random": mr.PointMasses((2, 3), "aic")}),
+        ("--random symmetric-masses --pairs 2", {"random": mr.SymmetricMasses(2)}),
+        ("--dispersion ~Sex --correlation ar --order 2", {"dispersion": "~Sex", "correlation": mr.AR(2)}),
+        ("--correlation continuous-ar --time age", {"correlation": mr.ContinuousAR("age")}),
+        (
+            "--method ecme --seed 3 --max-iter 500 --tol 1e-6",
+            {"method": "ecme", "seed": 3, "max_iter": 500, "tol": 1e-6},
+        ),
+    ],
+)
+def test_flags_are_the_options_of_fit(flags, options, run):
+    found, expected = (
+        report(run(f"{ON_GROWTH} {flags} --json --save fit")),
+        fitted(GROWTH, "orthodont", **options),
+    )
+    assert found["loglik"] == pytest.approx(expected.loglik, abs=1e-9)
+    for part in ("family", "correlation", "controls"):
+        assert getattr(mr.load("fit")._fit.model, part) == getattr(expected._fit.model, part)
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("", "Give a command"),
+        ("fit orthodont", "FORMULA"),
+        ("fit orthodont distance ~ age", "in quotes"),
+        ("datasets sleepstudi", "sleepstudy"),
+        (f'fit orthodnt "{GROWTH}"', "orthodont"),
+        ('fit orthodont "distance ~ agee + (1|Subject)"', "'age'"),
+        ("fit orthodont \"distance ~ I(age.to_csv('made')) + (1|Subject)\"", "Unknown function"),
+        ('select orthodont "distance ~ open(age) + (1|Subject)"', "Unknown function"),
+        (f'select orthodont "{GROWTH}" --reml', "no option --reml"),
+        (f'select orthodont "{GROWTH}" --families t', "t/t"),
+        (f"{ON_GROWTH} --rand t", "the nearest is --random"),
+        (f"{ON_GROWTH} --random t --random normal", "twice"),
+        (f"{ON_GROWTH} --random-df 4", "--random-df needs --random t or skew-t"),
+        (f"{ON_GROWTH} --error-df 4", "--error-df needs --errors t"),
+        (f"{ON_GROWTH} --uncentered", "skew-normal or skew-t"),
+        (f"{ON_GROWTH} --random masses --pairs 2", "symmetric-masses"),
+        (f"{ON_GROWTH} --random masses --masses 3-2", "2-6"),
+        (f"{ON_GROWTH} --random masses --masses 3 --criterion aic", "nothing to choose"),
+        (f"{ON_GROWTH} --errors t --reml", "Leave out --reml"),
+        (f"{ON_GROWTH} --joint", "--errors t"),
+        (f"{ON_GROWTH} --time age", "--time needs --correlation"),
+        (f"{ON_GROWTH} --correlation continuous-ar", "needs --time"),
+        (f"{ON_GROWTH} --max-iter 0", "--max-iter must"),
+        (f"{ON_GROWTH} --decimal ,", "bundled"),
+        (f"{ON_FILE} --sheet one", "Leave --sheet out"),
+        (f"{ON_FILE} --labels Subjct", "Subjct"),
+        (f"{ON_FILE} --population", "needs --predictions"),
+        (f"{ON_FILE} --predictions out.csv --allow-new-levels", "needs --newdata"),
+    ],
+)
+def test_mistake_gives_one_message(line, words, run):
+    assert_refused(run(line), words)
+    assert os.listdir() == ["sleep.csv"]
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        ("--predictions ./sleep.csv", "would overwrite the file of DATA"),
+        ("--save linked.csv", "would overwrite the file of DATA"),
+        ("--newdata new.csv --predictions new.csv", "would overwrite the file of --newdata"),
+        ("--save out --predictions out", "would overwrite the file of --save"),
+        ("--save absent/fit", "folder does not exist"),
+        ("--save .", "is a folder"),
+        ("--predictions out.xlsx", "writes CSV"),
+        ("--predictions out.csv --newdata absent.csv", "absent.csv"),
+        ("--plot out.doc", ".png"),
+        ("--plot qqq=out.png", 'Did you mean "qq"'),
+    ],
+)
+def test_paths_are_checked_before_the_fit(flags, words, run, monkeypatch):
+    monkeypatch.delattr(commands, "fit_with")
+    os.link("sleep.csv", "linked.csv")
+    assert_refused(run(f"{ON_FILE} {flags}"), words)
+
+
+def test_reader_flags(run):
+    rows = DATA.assign(Subject=DATA["Subject"].map("ž{}".format)).to_csv(index=False, sep="|", decimal=",")
+    Path("odd.txt").write_text(f"a|b|c\n{rows}-999|1|ž308\n", encoding="cp1250")
+    flags = "--encoding cp1250 --delimiter | --decimal , --header-row 2 --missing -999 --labels Subject"
+    done = run(f'fit odd.txt "{SLEEP}" {flags} --json')
+    assert report(done)["loglik"] == LME4_LOGLIK
+    assert done.err == "mixedrobust: warning: Dropped 1 of 181 rows with missing values (Reaction: 1).\n"
+
+
+def test_workbook_sheets(run):
+    with pd.ExcelWriter("book.xlsx") as book:
+        DATA.head(3).to_excel(book, sheet_name="new", index=False)
+        DATA.to_excel(book, sheet_name="2024", index=False)
+    line = f'fit book.xlsx "{SLEEP}" --json'
+    assert_refused(run(line), "Set --sheet")
+    assert_refused(run(f"{line} --sheet 2024 --encoding cp1250"), "Leave --encoding out")
+    line += " --sheet 2024 --newdata book.xlsx --predictions out.csv"
+    assert_refused(run(line), "Set --newdata-sheet")
+    assert report(run(f"{line} --newdata-sheet new"))["loglik"] == LME4_LOGLIK
+    assert len(pd.read_csv("out.csv")) == 3
+
+
+def test_stray_word_matters_only_in_a_used_column(run):
+    DATA.assign(dose=[*range(179), "3 mg"]).to_csv("sleep.csv", index=False)
+    assert report(run(f"{ON_FILE} --json"))["loglik"] == LME4_LOGLIK
+    assert_refused(run(f"{ON_FILE} --weights dose"), "'3 mg' in row 181")
+
+
+@pytest.mark.parametrize(
+    "form", ["{:02}", "2024-03-1{}", "1{}.03.2024", "1{} Mar 2024", "3/1{}/24", "08:0{}"]
+)
+def test_covariate_does_not_become_a_factor_unseen(form, run):
+    DATA.assign(Days=DATA["Days"].map(form.format)).to_csv("sleep.csv", index=False)
+    assert_refused(run(ON_FILE), "factor with 10 levels")
+    for rest in ('factor(Days) + (1|Subject)"', 'Days + (1|Subject)" --labels Days'):
+        assert len(report(run(f'fit sleep.csv "Reaction ~ {rest} --json'))["fixef"]) == 10
+
+
+def test_padded_numbers_can_be_numbers_or_a_few_levels(run):
+    padded = DATA.assign(Days=DATA["Days"].map("{:02}".format), site=(DATA["Subject"] % 3).map("0{}".format))
+    padded.to_csv("sleep.csv", index=False)
+    formula = SLEEP.replace("Days", "as.numeric(Days)")
+    assert report(run(f'fit sleep.csv "{formula}" --json'))["loglik"] == LME4_LOGLIK
+    done = run('fit sleep.csv "Reaction ~ site + (1|Subject)"')
+    assert done.status == 0
+    assert "warning: Column 'site'" in done.err
+
+
+def test_predictions_follow_the_rows_of_the_file(run):
+    data = DATA.assign(note="=1+1", predicted=0)
+    data.loc[2, "Days"] = np.nan
+    data.to_csv("sleep.csv", index=False)
+    assert run(f"{ON_FILE} --predictions out.csv --save fit").status == 0
+    written = pd.read_csv("out.csv")
+    np.testing.assert_allclose(written["predicted_"], mr.load("fit").fitted().reindex(range(180)))
+    assert set(written["note"]) == {"'=1+1"}
+
+
+def test_new_rows_keep_their_ids_as_text(run):
+    DATA.assign(Subject=(DATA["Subject"] - 300).map("{:02}".format)).to_csv("sleep.csv", index=False)
+    Path("new.csv").write_text("Subject,Days\n10,3\n99,3\n")
+    line = f"{ON_FILE} --newdata new.csv --predictions out.csv"
+    assert_refused(run(line), "--allow-new-levels")
+    mean = 251.4051 + 3 * 10.46729
+    for flag, expected in (("--allow-new-levels", [fitted().fitted()[23], mean]), ("--population", mean)):
+        assert run(f"{line} {flag}").status == 0
+        np.testing.assert_allclose(pd.read_csv("out.csv")["predicted"], expected, rtol=1e-6)
+
+
+def test_select_reports_and_saves_the_best(run):
+    line = f'select orthodont "{GROWTH}" --families normal/normal normal/t --criterion aic'
+    assert "Best: normal/t" in run(line).out
+    found = report(run(f"{line} --json --save fit"))
+    assert [row["family"] for row in found["ranking"]] == ["normal/t", "normal/normal"]
+    assert found["loglik"] == found["ranking"][0]["loglik"] == mr.load("fit").loglik
+
+
+def test_plots_are_written(run):
+    done = run(f'select sleep.csv "{SLEEP}" --families normal/normal --plot a.png --plot qq=b.svg')
+    assert (done.status, done.err) == (0, "")
+    assert Path("a.png").read_bytes().startswith(b"\x89PNG")
+    assert b"<svg" in Path("b.svg").read_bytes()
+
+
+@pytest.mark.parametrize("name", mr.datasets.names())
+def test_example_of_each_data_set_fits(name, run):
+    assert name in run("datasets").out
+    formula = run(f"datasets {name}").out.partition("Example: ")[2].splitlines()[0]
+    done = run(f'fit {name} "{formula}" --json')
+    assert (report(done)["converged"], done.err) == (True, "")
+
+
+@pytest.mark.parametrize("command", ["fit", "select"])
+def test_examples_in_the_help_run(command, run):
+    examples = [
+        line for line in run(f"{command} --help").out.splitlines() if line.startswith("  mixedrobust ")
+    ]
+    assert examples
+    for example in examples:
+        done = run(example.removeprefix("  mixedrobust "))
+        assert (done.status, done.err) == (0, "")
+
+
+def test_version(run):
+    assert run("--version").out == f"mixedrobust {mr.__version__}\n"
+
+
+@pytest.mark.parametrize(
+    ("error", "status", "lines"), [(KeyboardInterrupt, 130, 0), (ZeroDivisionError, 1, 1)]
+)
+def test_no_traceback(error, status, lines, run, monkeypatch):
+    def fail(*_, **__):
+        raise error
+
+    monkeypatch.setattr(commands, "fit_with", fail)
+    done = run(ON_FILE)
+    assert (done.status, done.out, done.err.count("\n")) == (status, "", lines)
+
+
+def test_ascii_console(tmp_path):
+    DATA.rename(columns={"Days": "Días"}).to_csv(tmp_path / "sleep.csv", index=False)
+    command = [
+        sys.executable,
+        "-m",
+        "mixedrobust",
+        "fit",
+        tmp_path / "sleep.csv",
+        SLEEP.replace("Days", "Días"),
+    ]
+    done = subprocess.run(command, capture_output=True, env=os.environ | {"PYTHONIOENCODING": "ascii"})
+    assert (done.returncode, done.stderr) == (0, b"")
+    assert rb"D\xedas" in done.stdout
+
+
+def test_closed_pipe_is_quiet():
+    reader, writer = os.pipe()
+    os.close(reader)
+    done = subprocess.run(
+        [sys.executable, "-m", "mixedrobust", "datasets"], stdout=writer, stderr=subprocess.PIPE
+    )
+    os.close(writer)
+    assert (done.returncode, done.stderr) == (141, b"")
