@@ -13,7 +13,7 @@ from mixedrobust.formula.values import Basis, as_numbers, check_finite
 State: TypeAlias = dict[str, Any]
 
 
-def _numbers(column: Any, width: int = 1) -> Floats:
+def first_argument(column: Any, width: int = 1) -> Floats:
     x = as_numbers(column, "its first argument")
     check_finite(x, "its first argument", column.index)
     check_size("this basis", len(x), width)
@@ -24,14 +24,23 @@ def _labels(first: int, count: int) -> tuple[str, ...]:
     return tuple(map(str, range(first, first + count)))
 
 
+def check_scalable(center: Any, scale: Any, width: float) -> None:
+    if scale is True and center is True and width == 0:
+        raise DataError("a constant cannot be scaled; remove the term")
+
+
+def check_degree(degree: int, n_distinct: int) -> None:
+    if degree >= n_distinct:
+        raise DataError(f"the degree must be below the number of distinct values, {n_distinct}")
+
+
 def scale(state: State, column: Any, center: Any = True, scale: Any = True, ddof: float = 1) -> pd.Series:
-    x = _numbers(column)
+    x = first_argument(column)
     if not state:
         state["center"] = float(x.mean() if center is True else center)
         squares = np.sum((x - state["center"]) ** 2)
         state["scale"] = float(np.sqrt(squares / (len(x) - ddof)) if scale is True else scale or 1)
-        if scale is True and center is True and np.ptp(x) == 0:
-            raise DataError("a constant cannot be scaled; remove the term")
+        check_scalable(center, scale, np.ptp(x))
     return pd.Series((x - state["center"]) / state["scale"], column.index)
 
 
@@ -43,12 +52,12 @@ def poly(state: State, column: Any, degree: Any = 1, raw: bool = False) -> Basis
     from formulaic.transforms import poly as orthogonal
 
     degree = whole_number(degree, "the degree")
-    x = _numbers(column, degree)
+    x = first_argument(column, degree)
     if raw:
         return Basis(x[:, None] ** np.arange(1, degree + 1), _labels(0, degree))
     learnt = {key: dict(enumerate(values)) for key, values in state.items()}
-    if not state and degree >= len(pd.unique(x)):
-        raise DataError(f"the degree must be below the number of distinct values, {len(pd.unique(x))}")
+    if not state:
+        check_degree(degree, len(pd.unique(x)))
     matrix = np.asarray(orthogonal(x, degree, _state=learnt))
     for key in ("alpha", "norms2"):
         state[key] = [float(value) for _, value in sorted(learnt[key].items())]
@@ -94,8 +103,8 @@ def bs(
     degree = whole_number(degree, "the degree")
     if not state:
         n_inner = 0 if df is None else whole_number(df, "df", degree + intercept) - degree - intercept
-        _learn_knots(state, _numbers(column), n_inner, knots, bounds)
-    x = _numbers(column, len(state["knots"]) + degree + intercept)
+        _learn_knots(state, first_argument(column), n_inner, knots, bounds)
+    x = first_argument(column, len(state["knots"]) + degree + intercept)
     columns = basis_spline(x, None, state["knots"], degree, intercept, *state["bounds"], "extend")
     return Basis(np.column_stack(list(columns.values())), tuple(map(str, columns)), intercept)
 
@@ -107,10 +116,10 @@ def ns(state: State, column: Any, df: Any = None, knots: Any = None, **options: 
     intercept, bounds = _r_options(options, False, [None, None])
     if not state:
         n_inner = 0 if df is None else whole_number(df, "df", 1 + intercept) - 1 - intercept
-        _learn_knots(state, _numbers(column), n_inner, knots, bounds)
+        _learn_knots(state, first_argument(column), n_inner, knots, bounds)
     low, high = state["bounds"]
     size = len(state["knots"]) + 4
-    x = _numbers(column, size)
+    x = first_argument(column, size)
     splines = BSpline([low] * 4 + state["knots"] + [high] * 4, np.eye(size)[:, 1 - intercept :], 3)
     natural = np.linalg.qr(splines([low, high], nu=2).T, mode="complete")[0][:, 2:]
     inside = np.clip(x, low, high)

@@ -6,7 +6,7 @@ from typing import Any
 from mixedrobust.errors import DataError, DataWarning, warn
 from mixedrobust.formula import checks
 from mixedrobust.formula.design import Design
-from mixedrobust.formula.frames import Rows, column_names, complete_rows, listing
+from mixedrobust.formula.frames import column_names, complete_rows, listing
 from mixedrobust.formula.learn import drop_aliased, learn_spec
 from mixedrobust.formula.plan import RowOrder, read_plan
 from mixedrobust.formula.rank import triangle
@@ -31,7 +31,7 @@ def build_design(
         formula, column_names(data), dispersion=dispersion, weights=weights, time=time, context=context
     )
     rows = complete_rows(data, plan.columns)
-    _report_missing(rows)
+    report_missing(len(rows.source), len(rows.frame), rows.missing)
     table, n_rows = Table(rows.frame, plan.context), len(rows.frame)
     spec = learn_spec(plan, table)
     y = table.numbers(spec.outcome)
@@ -54,14 +54,13 @@ def build_design(
     return design
 
 
-def _report_missing(rows: Rows) -> None:
-    n_input, n_kept = len(rows.source), len(rows.frame)
+def report_missing(n_input: int, n_kept: int, missing: Mapping[str, int]) -> None:
     if not n_input:
         raise DataError("The data have no rows. Check the filter or the file that they came from.")
-    counts = listing(f"{name}: {count:,}" for name, count in rows.missing.items())
+    counts = listing(f"{name}: {count:,}" for name, count in missing.items())
     if not n_kept:
         raise DataError(
             f"Every row has a missing value ({counts}). Fill them in, or leave the emptiest column out."
         )
-    if rows.missing:
+    if missing:
         warn(f"Dropped {n_input - n_kept:,} of {n_input:,} rows with missing values ({counts}).", DataWarning)

@@ -56,18 +56,14 @@ def check_varies(y: Floats, name: str) -> None:
 def check_factors(design: Design, y: Floats) -> None:
     for factor, grouping in zip(design.factors, design.spec.groupings, strict=True):
         if len(grouping.matrices) > 1:
-            _check_terms_differ(factor)
-        if "Intercept" in factor.columns and _is_constant_within(y, factor.codes):
-            raise DataError(
-                f"The response {design.spec.response} is constant within every level of {factor.name}, so "
-                "there is no error variance. Keep one row for each level and fit a model without that term."
-            )
+            check_terms_differ(grouping, triangle(factor.Z), len(y))
+        check_varies_within(design.spec, grouping, is_constant_within(y, factor.codes))
     for first, second in combinations(design.factors, 2):
         shared = set(first.columns) & set(second.columns)
         if (
             shared
             and len(first.levels) == len(second.levels)
-            and _is_constant_within(first.codes, second.codes)
+            and is_constant_within(first.codes, second.codes)
         ):
             raise ModelError(
                 f"{first.name} and {second.name} put the rows into the same groups, so their variances "
@@ -77,8 +73,17 @@ def check_factors(design: Design, y: Floats) -> None:
         _check_times_differ(design.time, design.spec.time, design.factors[0])
 
 
-def _check_terms_differ(factor: Factor) -> None:
-    if repeated := find_aliasing(triangle(factor.Z), len(factor.Z)).dropped:
+def check_varies_within(spec: Spec, grouping: Grouping, constant: bool) -> None:
+    if constant and "Intercept" in grouping.columns:
+        raise DataError(
+            f"The response {spec.response} is constant within every level of {grouping.name}, so "
+            "there is no error variance. Keep one row for each level and fit a model without that term."
+        )
+
+
+def check_terms_differ(factor: Grouping, upper: Floats, n_rows: int) -> None:
+    """`upper` is R in the QR of the factor's Z."""
+    if repeated := find_aliasing(upper, n_rows).dropped:
         raise FormulaError(
             f"The random terms on {factor.name} overlap: {listing(factor.columns[c] for c in repeated)} "
             "repeats earlier effects. Give each effect once; a term has an intercept unless it starts "
@@ -86,7 +91,7 @@ def _check_terms_differ(factor: Factor) -> None:
         )
 
 
-def _is_constant_within(values: Floats, codes: Ints) -> bool:
+def is_constant_within(values: Floats, codes: Ints) -> bool:
     one_each = np.empty(codes.max() + 1, dtype=values.dtype)
     for rows in (slice(5000), slice(None)):  # the first rows nearly always settle it
         one_each[codes[rows]] = values[rows]

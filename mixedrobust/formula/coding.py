@@ -10,6 +10,7 @@ from mixedrobust.arrays import Ints
 from mixedrobust.errors import DataError
 from mixedrobust.formula.contrasts import contrast_coding
 from mixedrobust.formula.frames import listing
+from mixedrobust.formula.levels import first_rows
 from mixedrobust.formula.table import Table
 from mixedrobust.formula.values import (
     Basis,
@@ -31,8 +32,9 @@ def learn_coding(variable: Variable, table: Table, supplied: Mapping[str, pd.Ind
     levels = supplied[name] if name in supplied else table.labels(variable)[1]
     if isinstance(value, Labels):
         levels = _ordered(levels, value, name)
-    elif value.dtype != "category":
-        _check_not_numbers(*table.labels(variable), value, name)
+    elif value.dtype != "category" and name not in supplied:
+        codes = table.labels(variable)[0]
+        check_not_numbers(levels, np.bincount(codes), value.index[first_rows(codes)], name)
     labels = levels.tolist()
     if len(labels) < 2:
         raise DataError(f"{name} has only one level, {listing(labels)}, in the rows used. Remove it.")
@@ -59,16 +61,19 @@ def _ordered(levels: pd.Index, labels: Labels, name: str) -> pd.Index:
     return levels[np.argsort([order.index(level) for level in present])]
 
 
-def _check_not_numbers(codes: Ints, levels: pd.Index, column: pd.Series, name: str) -> None:
-    """Text that is nearly all numbers is a measurement with a slip in it, far more often than a factor."""
+def check_not_numbers(levels: pd.Index, counts: Ints, rows: pd.Index, name: str) -> None:
+    """Text that is nearly all numbers is a measurement with a slip in it, far more often than a factor.
+
+    Each level has `counts` rows, the first of which has its label in `rows`.
+    """
     if len(levels) < 6:
         return
     numbers = parsed_numbers(levels).to_numpy(dtype=float)
-    words = np.flatnonzero(np.isnan(numbers)[codes])
-    if 0 < len(words) <= max(1, 0.05 * len(codes)):
+    words = np.flatnonzero(np.isnan(numbers))
+    if 0 < counts[words].sum() <= max(1, 0.05 * counts.sum()):
         raise DataError(
-            f"{name} is a column of numbers but for {column.iloc[words[0]]!r} in "
-            f"{row_name(column.index, words[0])}. Correct that value, or write factor({name}) for levels."
+            f"{name} is a column of numbers but for {levels[words[0]]!r} in "
+            f"{row_name(rows, words[0])}. Correct that value, or write factor({name}) for levels."
         )
     if not len(words) and len(levels) >= 20 and np.any(numbers != np.round(numbers)):
         raise DataError(

@@ -60,6 +60,17 @@ class Context(Mapping[str, Any]):
         return _unpickle, (pickles, self.trusted, self.lost | set(self))
 
 
+class TravellingContext(Context):
+    """Leaves its values to the pickler in use: Dask's also carries lambdas and a script's functions."""
+
+    @classmethod
+    def of(cls, context: Context) -> "TravellingContext":
+        return cls(dict(context), context.trusted, context.lost)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return TravellingContext, (dict(self), self.trusted, self.lost)
+
+
 def _unpickle(pickles: dict[str, bytes], trusted: bool, names: frozenset[str]) -> Context:
     found = {}
     for name, pickled in pickles.items():

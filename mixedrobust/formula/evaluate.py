@@ -1,7 +1,8 @@
 """Evaluate an expression on columns by walking its tree. No text is ever run as code."""
 
 import ast
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial, reduce
 from typing import Any
 
@@ -18,41 +19,52 @@ from mixedrobust.formula.values import Basis, Labels, plain
 
 
 class Evaluation:
-    """One expression on one set of rows. Without a `state` it learns one."""
+    """One expression on one set of rows. If `learning`, it adds to `state` what is not there yet."""
 
     def __init__(
         self,
         expression: Expression,
         columns: Mapping[str, pd.Series],
         context: Context,
-        state: dict[str, State] | None = None,
+        state: dict[str, State],
+        learning: bool = False,
     ) -> None:
         self.expression, self.columns, self.context = expression, columns, context
-        self.learning = state is None
-        self.state = state or {}
+        self.learning = learning
+        self.state = {number: dict(learnt) for number, learnt in state.items()}
         self.index = next(iter(columns.values())).index
         self.used_python = False
         self._column_reads = 0
+        self._numbers = expression.call_numbers()
 
     def result(self) -> pd.Series | Basis | Labels:
         name = self.expression.name
         if self.expression.is_column:
             return self.columns[name]
-        self._numbers = self.expression.call_numbers()
+        with self.naming_errors():
+            value = self._visit(self.expression.tree)
+        if isinstance(value, pd.Series):
+            return plain(value) if not value.hasnans else value
+        if not isinstance(value, Basis | Labels):
+            raise FormulaError(f"{name} does not give one value for each row, so it cannot be a term.")
+        return value
+
+    @contextmanager
+    def naming_errors(self) -> Iterator[None]:
+        name = self.expression.name
         try:
             with np.errstate(all="ignore"):
-                value = self._visit(self.expression.tree)
+                yield
         except MixedRobustError as error:
             raise type(error)(f"Cannot evaluate {name}: {str(error).rstrip('.')}.") from None
         except Exception as error:  # the caller's function, or a listed one given the wrong arguments
             raise FormulaError(f"Cannot evaluate {name}: {error}. Check its arguments.") from (
                 error if self.used_python else None
             )
-        if isinstance(value, pd.Series):
-            return plain(value) if not value.hasnans else value
-        if not isinstance(value, Basis | Labels):
-            raise FormulaError(f"{name} does not give one value for each row, so it cannot be a term.")
-        return value
+
+    def arguments(self, call: ast.Call, listed: bool) -> tuple[list[Any], dict[str, Any]]:
+        arguments = [self._argument(argument, listed) for argument in call.args]
+        return arguments, {str(option.arg): self._option(option.value, listed) for option in call.keywords}
 
     def _visit(self, node: Any) -> Any:
         value = self._value(node)
@@ -127,8 +139,7 @@ class Evaluation:
         else:
             self._require_python(name or "a method")
             function = self.context[name] if name in self.context else self._visit(node.func)
-        arguments = [self._argument(argument, listed) for argument in node.args]
-        options = {str(option.arg): self._option(option.value, listed) for option in node.keywords}
+        arguments, options = self.arguments(node, listed)
         if listed and name in STATEFUL:
             arguments.insert(
                 0, self.state.setdefault(number, {}) if self.learning else dict(self.state.get(number, {}))

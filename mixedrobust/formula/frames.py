@@ -17,6 +17,11 @@ def _library(data: object) -> str:
     return type(data).__module__.partition(".")[0]
 
 
+def is_dask_frame(data: object) -> bool:
+    """Told without importing Dask, which is optional."""
+    return _library(data) in ("dask", "dask_expr") and type(data).__name__ == "DataFrame"
+
+
 def column_names(data: Any) -> list[Any]:
     """The names of a table's columns, without converting it."""
     if isinstance(data, pd.DataFrame):
@@ -29,6 +34,11 @@ def column_names(data: Any) -> list[Any]:
         return data.column_names
     if isinstance(data, np.ndarray) and data.dtype.names:
         return list(data.dtype.names)
+    if is_dask_frame(data):
+        raise DataError(
+            "Only fit, select, update and predict take a Dask frame. "
+            "Select the rows that you need, and pass their compute()."
+        )
     hint = " Read a file with read_table(path)." if isinstance(data, str) or hasattr(data, "open") else ""
     raise DataError(
         "The data must be a pandas or Polars frame, an Arrow table or a dict of columns, "

@@ -37,24 +37,25 @@ def _bars_by_group(plan: Plan) -> list[list[Bar]]:
     return list(by_group.values())
 
 
-def _learn_transforms(plan: Plan, table: Table) -> dict[Expression, Variable]:
-    return {expression: table.learn(Variable(expression, used)) for expression, used in plan.uses.items()}
+def learn_transforms(plan: Plan, table: Table) -> dict[Expression, Variable]:
+    return {variable.expression: table.learn(variable) for variable in plan.variables}
 
 
-def observed_levels(plan: Plan, table: Table) -> dict[str, pd.Index]:
-    """The levels in these rows of every categorical covariate and grouping factor, by name."""
-    variables = _learn_transforms(plan, table)
+def with_levels(
+    plan: Plan, table: Table, variables: Mapping[Expression, Variable]
+) -> dict[str, list[Variable]]:
+    """Every categorical covariate and grouping factor by name, with the variables that it crosses."""
     covariates = [variables[expression] for expression in _covariates(plan)]
-    levels = {v.name: table.labels(v)[1] for v in covariates if table.is_categorical(v)}
+    found = {variable.name: [variable] for variable in covariates if table.is_categorical(variable)}
     for first, *_ in _bars_by_group(plan):
-        levels[term_name(first.group)] = group_codes([variables[e] for e in first.group], table)[1]
-    return levels
+        found[term_name(first.group)] = [variables[expression] for expression in first.group]
+    return found
 
 
 def learn_spec(plan: Plan, table: Table, levels: Mapping[str, pd.Index] | None = None) -> Spec:
-    """A spec with every column. `levels`, keyed as by `observed_levels`, replace those in the rows."""
+    """A spec with every column. `levels`, keyed as by `with_levels`, replace those in the rows."""
     levels, n_rows = levels or {}, len(table.frame)
-    variables = _learn_transforms(plan, table)
+    variables = learn_transforms(plan, table)
     for expression in _covariates(plan):
         variables[expression] = learn_coding(variables[expression], table, levels)
     groupings = []

@@ -4,6 +4,7 @@ import datetime
 from collections.abc import Sequence
 from contextlib import suppress
 from numbers import Number
+from threading import Lock
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,9 @@ import pandas as pd
 from mixedrobust.arrays import Ints
 from mixedrobust.errors import DataError
 from mixedrobust.formula.values import row_name
+
+# An Index builds its hash table at the first look-up, which threads must not do together.
+_LOOK_UP = Lock()
 
 
 def factorize(column: pd.Series, name: str) -> tuple[Ints, pd.Index]:
@@ -56,6 +60,13 @@ def drop_unused(codes: Ints, levels: pd.Index) -> tuple[Ints, pd.Index]:
     return (np.cumsum(used, dtype=np.intp) - 1)[codes], kept
 
 
+def first_rows(codes: Ints) -> Ints:
+    """Where each level first occurs, if all do."""
+    first = np.full(codes.max() + 1, len(codes))
+    np.minimum.at(first, codes, np.arange(len(codes)))
+    return first
+
+
 def cross(parts: Sequence[tuple[Ints, pd.Index]], names: Sequence[str]) -> tuple[Ints, pd.Index]:
     """The codes and levels of the combinations that occur."""
     codes, levels = parts[0]
@@ -71,7 +82,8 @@ def extend(levels: pd.Index, labels: pd.Index, name: str) -> tuple[Ints, pd.Inde
     if isinstance(levels, pd.MultiIndex):
         return _extend_crossed(levels, labels)
     if levels.dtype == labels.dtype and levels.dtype != object:
-        where = levels.get_indexer(labels)
+        with _LOOK_UP:
+            where = levels.get_indexer(labels)
     else:
         _check_precision(levels, labels, name)
         # Python compares whole numbers with floats exactly, which NumPy does not.

@@ -2,17 +2,19 @@
 
 import ast
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum
 from typing import Any
 
 from mixedrobust.errors import DataError, FormulaError
+from mixedrobust.formula.bases import State
 from mixedrobust.formula.context import Context, look_up, root_of
 from mixedrobust.formula.expression import Expression, column_expression
 from mixedrobust.formula.frames import no_such_column, suggestion
 from mixedrobust.formula.functions import CONSTANTS, FLAGS, FUNCTIONS
 from mixedrobust.formula.syntax import Side, read_dispersion, read_model, split_sides
 from mixedrobust.formula.terms import Term
+from mixedrobust.formula.variables import Variable
 
 
 class RowOrder(Enum):
@@ -26,7 +28,10 @@ ROW_ORDER = RowOrder.ROW_ORDER
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """`uses` gives the table's columns that each expression reads."""
+    """`uses` gives the table's columns that each expression reads.
+
+    `learnt` is what its transforms already know, from more rows than any one table holds.
+    """
 
     formula: str
     dispersion: str | None
@@ -37,6 +42,11 @@ class Plan:
     side: Side
     dispersion_terms: tuple[Term, ...]
     uses: dict[Expression, tuple[str, ...]]
+    learnt: dict[Expression, dict[str, State]] = field(default_factory=dict)
+
+    @property
+    def variables(self) -> list[Variable]:
+        return [Variable(e, used, self.learnt.get(e, {})) for e, used in self.uses.items()]
 
     @property
     def columns(self) -> list[str]:

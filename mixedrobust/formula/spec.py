@@ -91,6 +91,18 @@ class Spec:
             found += self.groupings[0].variables if self.time is ROW_ORDER else ()
         return found
 
+    @property
+    def columns(self) -> list[str]:
+        """The table's columns that the fit used."""
+        return _columns_of(self.variables(response=True, random=True, errors=True))
+
+    def own_rows(self, data: Any) -> Design:
+        """The whole design of some of the fit's own rows, which need no check that they are estimable."""
+        rows = complete_rows(data, self.columns)
+        table = Table(rows.frame, self.context)
+        built = {matrix: matrix.aliasing.select(matrix.build_all(table)) for matrix in self.matrices}
+        return self.assemble(rows, table, built, response=True, random=True, errors=True)
+
     def replay(
         self, newdata: Any, *, response: bool = False, random: bool = True, errors: bool = False
     ) -> Design:

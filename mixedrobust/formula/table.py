@@ -8,7 +8,6 @@ import pandas as pd
 
 from mixedrobust.arrays import Floats, Ints
 from mixedrobust.errors import DataError, FormulaError
-from mixedrobust.formula.bases import State
 from mixedrobust.formula.context import Context
 from mixedrobust.formula.evaluate import Evaluation
 from mixedrobust.formula.expression import Expression
@@ -35,10 +34,10 @@ class Table:
         self._labels: dict[Expression, tuple[Ints, pd.Index]] = {}
         self._width = 0
 
-    def _evaluation(self, variable: Variable, state: dict[str, State] | None, rows: slice) -> Evaluation:
+    def evaluation(self, variable: Variable, rows: slice = slice(None), learning: bool = False) -> Evaluation:
         columns = {name: self.frame[name] for name in variable.columns}
         columns = {name: plain(c if rows == slice(None) else c.iloc[rows]) for name, c in columns.items()}
-        return Evaluation(variable.expression, columns, self.context, state)
+        return Evaluation(variable.expression, columns, self.context, variable.state, learning)
 
     def reserve(self, what: str, n_columns: int) -> None:
         """Count columns towards the limits, which many variables can pass together."""
@@ -47,7 +46,7 @@ class Table:
 
     def learn(self, variable: Variable) -> Variable:
         """The variable with what its transforms learn from these rows."""
-        evaluation = self._evaluation(variable, None, slice(None))
+        evaluation = self.evaluation(variable, learning=True)
         value = self._values[variable.expression] = evaluation.result()
         if not variable.expression.is_column:
             self.reserve(variable.name, len(value.labels) if isinstance(value, Basis) else 1)
@@ -58,7 +57,7 @@ class Table:
         whole = _as_array(self.value(variable))
         for rows in (slice(0, len(whole) // 3 + 1), slice(-2, None)):
             try:
-                part = _as_array(self._evaluation(variable, variable.state, rows).result())
+                part = _as_array(self.evaluation(variable, rows).result())
             except ValueError:
                 return False
             if part.shape != whole[rows].shape:
@@ -77,9 +76,7 @@ class Table:
                     f"{variable.name} gives each row a value that depends on the other rows, so it would "
                     "mean something else in new data. Store it as a column, or use scale(), poly() or bs()."
                 )
-            self._values[variable.expression] = self._evaluation(
-                variable, variable.state, slice(None)
-            ).result()
+            self._values[variable.expression] = self.evaluation(variable).result()
         return self._values[variable.expression]
 
     def numbers(self, variable: Variable) -> Floats:

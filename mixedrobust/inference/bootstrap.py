@@ -12,6 +12,7 @@ from mixedrobust.errors import ConvergenceWarning, ModelError, warn
 from mixedrobust.inference.fit import Fit, refit, values_of
 from mixedrobust.inference.replicates import Bootstrap, check_replicates, collect_replicates
 from mixedrobust.model import Model
+from mixedrobust.model.partitioned.pairing import same_sample
 from mixedrobust.parallel import run_tasks, seeds
 
 
@@ -41,8 +42,11 @@ def simulated_ratios(
     progress: bool | None = None,
     rows: Ints | slice = slice(None),
 ) -> Floats:
-    """Likelihood-ratio statistics for data simulated from `null`. `rows` are the null's in the richer order."""
+    """Likelihood-ratio statistics for data simulated from `null`. `rows` puts it in `richer`'s order."""
     check_replicates(n)
+    if not same_sample(null.model.sample, richer.sample):
+        for model in (null.model, richer):
+            model.require_rows("A bootstrap test between different formulas or partitions")
     task = partial(_ratio, for_refits(null.model), null.parameters, for_refits(richer), rows)
     found = np.array(
         run_tasks(task, seeds(seed, n), n_jobs=n_jobs, progress=progress, label="Bootstrap test")

@@ -1,4 +1,4 @@
-"""Whether one model is a special case of another, judged by what they span rather than how they are written."""
+"""Whether one model is a special case of another, judged by what they span, not by their text."""
 
 from dataclasses import dataclass
 
@@ -12,6 +12,7 @@ from mixedrobust.errors import ModelError
 from mixedrobust.families.distributions import Discrete
 from mixedrobust.families.registry import LEAST_RANDOM_DF, Family
 from mixedrobust.inference.fit import Fit
+from mixedrobust.model.partitioned.pairing import paired_samples
 
 
 @dataclass(frozen=True)
@@ -25,27 +26,48 @@ class Nesting:
 
 def matching_rows(first: Fit, second: Fit) -> Ints | slice:
     """The rows of `first` in the order of `second`; an error unless they hold the same responses."""
+    if first.model.partitioned or second.model.partitioned:
+        _side_by_side(first, second)
+        return slice(None)
     one, other = first.model.design, second.model.design
-    if len(one.X) != len(other.X):
-        raise ModelError(
-            f"The fits use different rows ({len(one.X):,} and {len(other.X):,}), so their likelihoods do not "
-            "compare. Drop the rows with missing values in any model's columns, and fit again."
-        )
+    _check_sizes(first, second)
     assert one.y is not None and other.y is not None
     if np.allclose(one.y, other.y, rtol=1e-12, atol=0):
         return slice(None)
     rows = one.index.get_indexer(other.index) if one.index.is_unique else np.array([-1])
     if rows.min() >= 0 and np.allclose(one.y[rows], other.y, rtol=1e-12, atol=0):
         return rows
-    names = one.spec.response, other.spec.response
+    raise _different_responses(first, second)
+
+
+def _check_sizes(first: Fit, second: Fit) -> None:
+    one, other = first.model.sample.nobs, second.model.sample.nobs
+    if one != other:
+        raise ModelError(
+            f"The fits use different rows ({one:,} and {other:,}), so their likelihoods do not "
+            "compare. Drop the rows with missing values in any model's columns, and fit again."
+        )
+
+
+def _different_responses(first: Fit, second: Fit) -> ModelError:
+    names = first.model.spec.response, second.model.spec.response
     what = f"rows or values of {names[0]}" if names[0] == names[1] else f"responses ({' and '.join(names)})"
-    raise ModelError(f"The fits use different {what}, so their likelihoods do not compare.")
+    return ModelError(f"The fits use different {what}, so their likelihoods do not compare.")
+
+
+def _side_by_side(first: Fit, second: Fit) -> tuple[Sample, Sample]:
+    """The fits' samples with matching rows; for a Dask frame, small ones with the same spans."""
+    if not (first.model.partitioned or second.model.partitioned):
+        rows, sample = matching_rows(first, second), first.model.sample
+        return sample if isinstance(rows, slice) else sample.take(rows), second.model.sample
+    _check_sizes(first, second)
+    if (pair := paired_samples(first.model, second.model)) is None:
+        raise _different_responses(first, second)
+    return pair
 
 
 def nesting(small: Fit, large: Fit) -> Nesting | None:
-    rows = matching_rows(small, large)
-    inner, outer = small.model.sample, large.model.sample
-    inner = inner if isinstance(rows, slice) else inner.take(rows)
+    inner, outer = _side_by_side(small, large)
     counts = [
         _family_boundaries(small.model.family, large.model.family),
         _effect_boundaries(inner, outer),

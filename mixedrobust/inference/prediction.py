@@ -1,5 +1,8 @@
-"""Fitted values, predictions, residuals and simulated responses, row by row."""
+"""Fitted values, predictions, residuals and simulated responses, row by row; lazy for a Dask frame."""
 
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -7,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from mixedrobust.arrays import Floats
-from mixedrobust.engines.sample import sort_rows
-from mixedrobust.errors import DataError, ModelError
+from mixedrobust.errors import ModelError
 from mixedrobust.families.registry import unknown_choice
-from mixedrobust.formula import Design, as_frame
-from mixedrobust.formula.frames import listing
+from mixedrobust.formula import Design
+from mixedrobust.formula.frames import is_dask_frame
 from mixedrobust.inference.fit import Fit
-from mixedrobust.model import sample_of
+from mixedrobust.inference.predictor import Predictor
+from mixedrobust.model.partitioned.tasks import for_workers, lazily
 from mixedrobust.parallel import seeds
 
 RESIDUALS = ("response", "marginal", "pearson", "standardized")
@@ -21,81 +24,78 @@ RESIDUALS = ("response", "marginal", "pearson", "standardized")
 
 def expected(fit: Fit, design: Design, population: bool = False) -> Floats:
     """Xβ + Z E[b | y] at a design's rows. New levels, and all with `population`, get E[b]."""
-    mean = design.X @ fit.parameters.beta + (0 if design.offset is None else design.offset)
-    for number, factor in enumerate(design.factors):
-        prior = fit.parameters.effects[number].mean
-        if population:
-            mean += factor.Z @ prior
-        else:
-            effects = np.vstack([fit.posterior[number].mean, prior])
-            mean += np.einsum("ij,ij->i", factor.Z, effects[np.minimum(factor.codes, len(effects) - 1)])
-    return mean
+    return Predictor.of(fit, population).expected(design)
 
 
 def predict(fit: Fit, newdata: Any, population: bool, allow_new_levels: bool) -> pd.Series:
-    model = fit.model
+    predictor = Predictor.of(fit, population)
     if newdata is None:
-        return pd.Series(
-            expected(fit, model.design, population), model.design.index, name=model.spec.response
-        )
-    if not population:
-        design = model.spec.replay(newdata)
-        if not allow_new_levels:
-            _refuse_new_levels(fit, design)
-    elif model.family.centered:
-        design = model.spec.replay(newdata, random=False)
-    else:
-        design = model.spec.replay(_in_any_group(fit, newdata))
-    values = np.full(design.n_input, np.nan)
-    values[design.positions] = expected(fit, design, population)
-    return pd.Series(values, design.input_index, name=model.spec.response)
-
-
-def _in_any_group(fit: Fit, newdata: Any) -> pd.DataFrame:
-    """The mean of an uncentred law needs Z, but not the groups."""
-    spec, (grouping,) = fit.model.spec, fit.model.spec.groupings
-    needed = {
-        column for matrix in spec.matrices for variable in matrix.variables for column in variable.columns
-    }
-    labels = {column for variable in grouping.variables for column in variable.columns} - needed
-    return as_frame(newdata).assign(**{column: fit.model.design.frame[column].iloc[0] for column in labels})
-
-
-def _refuse_new_levels(fit: Fit, design: Design) -> None:
-    for factor, grouping in zip(design.factors, fit.model.spec.groupings, strict=True):
-        if len(new := factor.levels[len(grouping.levels) :]):
-            raise DataError(
-                f"{factor.name} has levels that were not in the fit: {listing(new)}. Pass "
-                "allow_new_levels=True to give them the population mean."
-            )
+        return _at_own_rows(fit, predictor, _fitted, "fitted(), or predict() without newdata,")
+    if not is_dask_frame(newdata):
+        return predictor.predict(newdata, allow_new_levels)
+    frame = newdata[[name for name in predictor.spec.columns if name in newdata.columns]]
+    # Without rows, this names a column that is absent now rather than at compute().
+    like = predictor.predict(pd.DataFrame(columns=newdata.columns), allow_new_levels)
+    return lazily(frame, partial(_travelling(predictor).predict, allow_new_levels=allow_new_levels), like)
 
 
 def residual_values(fit: Fit, design: Design, kind: str) -> Floats:
     """Residuals at the rows of a design that has its response and error structure."""
-    if kind not in RESIDUALS:
-        raise unknown_choice("kind", kind, RESIDUALS)
-    values = design.y - expected(fit, design, population=kind == "marginal")
-    if kind in ("response", "marginal"):
-        return values
-    sample, correlation = sample_of(design), fit.model.correlation
-    values *= np.exp(-sample.log_error_scale(fit.parameters.dispersion))
-    if kind == "standardized" and correlation is not None:
-        order, starts = sort_rows(sample.groupings[0].codes, sample.time)
-        process = correlation._process(sample.times[order], starts)
-        values[order] = process.innovations(values[order], fit.parameters.correlation)
-    return values
+    return _residual_predictor(fit, kind).residuals(design, kind)
 
 
 def residuals(fit: Fit, kind: str) -> pd.Series:
-    design = fit.model.design
-    return pd.Series(residual_values(fit, design, kind), design.index, name="residual")
+    return _at_own_rows(fit, _residual_predictor(fit, kind), partial(_residuals, kind), "residuals()")
 
 
 def simulate(fit: Fit, n: int, seed: int | None) -> pd.DataFrame:
     if isinstance(n, bool) or not isinstance(n, Integral) or n < 1:
         raise ModelError(f"n must be a whole number of simulations, 1 or more; got {n!r}.")
+    if fit.model.partitioned:
+        draw = partial(_simulated_partition, seeds(seed, n))
+        return _at_own_rows(fit, Predictor.of(fit, population=True), draw, "simulate()", numbered=True)
     design = fit.model.design
     draws = np.column_stack(
         [fit.model.draw(fit.parameters, np.random.default_rng(s)) for s in seeds(seed, n)]
     )
     return pd.DataFrame(draws if design.offset is None else draws + design.offset[:, None], design.index)
+
+
+def _residual_predictor(fit: Fit, kind: str) -> Predictor:
+    if kind not in RESIDUALS:
+        raise unknown_choice("kind", kind, RESIDUALS)
+    return Predictor.of(fit, population=kind == "marginal")
+
+
+def _travelling(predictor: Predictor) -> Predictor:
+    return replace(predictor, spec=for_workers(predictor.spec))
+
+
+def _at_own_rows(
+    fit: Fit, predictor: Predictor, values: Callable[..., Any], caller: str, numbered: bool = False
+) -> Any:
+    model = fit.model
+    if not model.partitioned:
+        return values(predictor, model.design)
+    frame = model.require_source(caller).frame[model.spec.columns]
+    like = values(predictor, model.design).iloc[:0]
+    return lazily(frame, partial(_on_partition, values, _travelling(predictor)), like, numbered)
+
+
+def _on_partition(values: Callable[..., Any], predictor: Predictor, rows: pd.DataFrame, *number: int) -> Any:
+    return values(predictor, predictor.spec.own_rows(rows), *number)
+
+
+def _fitted(predictor: Predictor, design: Design) -> pd.Series:
+    return pd.Series(predictor.expected(design), design.index, name=predictor.spec.response)
+
+
+def _residuals(kind: str, predictor: Predictor, design: Design) -> pd.Series:
+    return pd.Series(predictor.residuals(design, kind), design.index, name="residual")
+
+
+def _simulated_partition(
+    streams: Sequence[np.random.SeedSequence], predictor: Predictor, design: Design, number: int = 0
+) -> pd.DataFrame:
+    draws = [predictor.draw_partition(design, seed, number) for seed in streams]
+    return pd.DataFrame(np.column_stack(draws), design.index)

@@ -25,7 +25,7 @@ def refuse_others(caller: str, options: Mapping[str, Any], known: tuple[str, ...
 
 
 def fit_with(formula: str, data: Any, options: Mapping[str, Any], context: Mapping[str, Any] | None) -> Fit:
-    """`options` are the keyword arguments of `fit`. Without a `context`, the formula runs none of the caller's code."""
+    """`options` are those of `fit`. Without a `context`, the formula may use only the listed functions."""
     family = choose_family(**pick(options, FAMILY_OPTIONS))
     controls = choose_controls(**pick(options, CONTROL_OPTIONS))
     model = build_model(formula, data, family, controls, context=context, **pick(options, STRUCTURE_OPTIONS))
@@ -43,6 +43,8 @@ def updated(
     options = {name: getattr(model.family, name) for name in FAMILY_OPTIONS} | asdict(model.controls)
     options |= {"dispersion": spec.dispersion, "correlation": model.correlation, "weights": spec.weights}
     formula = spec.formula if formula is None else update_formula(spec.formula, formula)
+    if data is None and model.partitioned:
+        data = model.require_source("update()").frame
     table = model.design.frame if data is None else data
     try:
         return fit_with(formula, table, options | dict(changes), spec.context.extended(names))

@@ -31,14 +31,47 @@ def sample_of(design: Design) -> Sample:
 
 
 @dataclass(frozen=True, eq=False)
+class Source:
+    """The Dask frame that a model was built from, and the fingerprint of the rows that it used."""
+
+    frame: Any
+    fingerprint: int
+
+
+@dataclass(frozen=True, eq=False)
 class Model:
-    """`design` gives the names and the rows as the user knows them; `sample` is what gets fitted."""
+    """`design` gives the names and the rows as the user knows them; `sample` is what gets fitted.
+
+    If the model is `partitioned`, its design has one row as an example, and its sample is compressed.
+    """
 
     design: Design
     sample: Sample
     family: Family
     correlation: Correlation | None
     controls: Controls
+    source: Source | None = None
+
+    @property
+    def partitioned(self) -> bool:
+        """Whether it was built from a Dask frame."""
+        return self.sample.counts is not None
+
+    def require_rows(self, caller: str) -> None:
+        """Refuse `caller`, which reads the rows of `design`, if they are not there."""
+        if self.partitioned:
+            raise ModelError(
+                f"{caller} needs the rows in memory, and a fit to a Dask frame keeps only a summary of each "
+                "group. Fit groups that fit in memory, as in update(data=part.compute())."
+            )
+
+    def require_source(self, caller: str) -> Source:
+        if self.source is None:
+            raise ModelError(
+                f"{caller} needs the Dask frame of this fit, which saving and pickling do not keep. "
+                "Pass the frame to predict(), or fit again with update(data=frame)."
+            )
+        return self.source
 
     @property
     def spec(self) -> Spec:
@@ -50,7 +83,7 @@ class Model:
             return Workspace(self.sample, self.correlation)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "workspace"}
+        return {name: value for name, value in vars(self).items() if name not in ("workspace", "source")}
 
     def threads(self) -> Any:
         """The context to compute in: only the several-factor solver has products that BLAS should share."""

@@ -13,7 +13,9 @@ from mixedrobust.errors import ModelError
 from mixedrobust.families.correlation import Correlation
 from mixedrobust.families.registry import Family, unknown_choice
 from mixedrobust.formula import ROW_ORDER, Design, RowOrder, build_design
+from mixedrobust.formula.frames import is_dask_frame
 from mixedrobust.model.model import Model, sample_of
+from mixedrobust.model.partitioned.building import reduce_frame
 
 _MOST_STARTS = 10_000
 
@@ -55,10 +57,14 @@ def build_model(
             f"correlation must be AR(order, time), ContinuousAR(time) or Exchangeable(); got {correlation!r}."
         )
     correlation = correlation and correlation._holding(None)
-    design = build_design(
-        formula, data, dispersion=dispersion, weights=weights, time=_time_of(correlation), context=context
-    )
-    model = Model(design, sample_of(design), family, correlation, controls)
+    if is_dask_frame(data):
+        design, sample, source = reduce_frame(formula, data, dispersion, correlation, weights, context)
+    else:
+        design = build_design(
+            formula, data, dispersion=dispersion, weights=weights, time=_time_of(correlation), context=context
+        )
+        sample, source = sample_of(design), None
+    model = Model(design, sample, family, correlation, controls, source)
     check_family(model)
     _check_structure(design, model.sample, correlation)
     return model
@@ -76,7 +82,7 @@ def check_family(model: Model) -> None:
     if len(groupings) > 1 and not family.normal:
         names = ", ".join(grouping.name for grouping in groupings)
         raise ModelError(
-            f"{family.name} models take one grouping factor, and this formula has {len(groupings)} ({names}). "
+            f"{family.name} models take one grouping factor, and this formula has several ({names}). "
             "Several factors work with normal effects and errors. For a robust fit keep one factor, and "
             "move a small one into the fixed effects."
         )

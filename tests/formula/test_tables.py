@@ -10,11 +10,10 @@ from hypothesis import strategies as st
 
 from mixedrobust.errors import DataWarning
 from mixedrobust.formula import ROW_ORDER, as_frame, build_design
-from mixedrobust.formula.frames import complete_rows
-from mixedrobust.formula.learn import drop_aliased, learn_spec, observed_levels
 from mixedrobust.formula.plan import read_plan
+from mixedrobust.formula.pooled.census import Census
+from mixedrobust.formula.pooled.evidence import Evidence
 from mixedrobust.formula.rank import triangle
-from mixedrobust.formula.table import Table
 from tests.formula.cases import DATA, assert_same_rows
 
 pytestmark = pytest.mark.filterwarnings("error::mixedrobust.errors.DataWarning")
@@ -120,13 +119,11 @@ def test_aliased_columns_of_z_and_d_are_dropped():
 def test_partitions_give_the_spec_of_the_whole():
     data, formula = DATA.assign(twice=2 * DATA["x"]).sort_values("a"), "y ~ a + x + twice + (x|site:g)"
     plan = read_plan(formula, list(data))
-    tables = [Table(complete_rows(part, plan.columns).frame, plan.context) for _, part in data.groupby("a")]
-    seen = [observed_levels(plan, table) for table in tables]
-    levels = {name: seen[0][name].union(seen[1][name]).union(seen[2][name]) for name in seen[0]}
-    spec = learn_spec(plan, tables[0], levels)
-    triangles = [triangle(np.vstack([triangle(m.build_all(t)) for t in tables])) for m in spec.matrices]
+    parts = [part for _, part in data.groupby("a")]
+    spec = Census.merge([Census.of(plan, part) for part in parts]).spec(plan)
+    evidence = Evidence.merge([Evidence.of(spec, part) for part in parts])
     with pytest.warns(DataWarning, match="twice"):
-        spec, whole = drop_aliased(spec, triangles, len(data)), build_design(formula, data)
+        spec, whole = evidence.checked(spec, len(data)), build_design(formula, data)
     assert_same_rows(spec.replay(data, response=True), whole)
     assert (spec.data_dependent, PLAIN.spec.data_dependent) == ([], ["poly(x, 2)"])
 

@@ -1,0 +1,1 @@
+"""Learn and check a formula on rows that come in partitions, from small summaries that merge."""
