@@ -107,7 +107,8 @@ def _laws(reduced: Reduced, at: Point, tails: Tails, negligible: float) -> Laws:
     nodes, counts = Nodes(reduced.geometry.take(owner), tails, log_v), np.bincount(owner)
     eps, n, v = tails.kernel.eps, nodes.geometry.n, np.broadcast_to(nodes.v, nodes.delta.shape)[0]
     precision = np.sqrt(nodes.w_b * (1 + eps * n) / (1 + eps * nodes.delta * nodes.w_b))[0]
-    mixing = (nodes.kernel.weight * nodes.w_b)[0] / precision**2
+    # A group without rows has the prior, whose df may be too low for the kernel.
+    mixing = np.where(n > 0, (nodes.kernel.weight * nodes.w_b)[0] / precision**2, 1)
     (axes, unseen), firsts = basis_of(reduced), np.cumsum(counts) - counts
 
     def mixture(group: Ints, Z: Floats, sd: Floats) -> Mixture:
