@@ -20,6 +20,7 @@ from mixedrobust.model import sample_of
 
 
 def r2(fit: Fit) -> pd.Series:
+    fit.model.require_rows("r2()")
     random, errors = _mean_variances(fit, "r2()")
     design = fit.model.design
     # An offset is known beforehand, so it explains nothing.
@@ -29,12 +30,15 @@ def r2(fit: Fit) -> pd.Series:
 
 
 def icc(fit: Fit) -> float:
+    if fit.model.spec.weights is not None:  # a triangle keeps only its rows' geometric mean weight
+        fit.model.require_rows("icc() with weights")
     random, errors = _mean_variances(fit, "icc()")
     return random / (random + errors)
 
 
 def group_moments(fit: Fit, level: Any, factor: str | None) -> tuple[pd.Series, pd.DataFrame]:
     """E[y] and Var[y] at the rows of one level, before any response is seen."""
+    fit.model.require_rows("group_moments()")
     model, number = fit.model, factor_number(fit, factor)
     rows = model.design.factors[number].codes == level_code(model.spec.groupings[number], level)
     _require_variances(fit, "group_moments()")

@@ -23,6 +23,7 @@ _LABELS = {
 
 class Reportable:
     _fit: Fit
+    _source: Any
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
@@ -43,7 +44,8 @@ class Reportable:
 
     @property
     def __maketables_var_labels__(self) -> dict[str, str] | None:
-        return self._fit.model.design.frame.attrs.get("variable_labels")
+        """Those that the data carried. A result that was loaded or unpickled has none."""
+        return self._source.attrs.get("variable_labels") if isinstance(self._source, pd.DataFrame) else None
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, str]:

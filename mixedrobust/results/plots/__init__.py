@@ -1,0 +1,38 @@
+"""Figures of a fit. Each kind is a function whose keyword arguments are its options."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from mixedrobust.errors import ModelError
+from mixedrobust.families.registry import unknown_choice
+from mixedrobust.inference.fit import Fit
+from mixedrobust.results.plots.acf import plot_acf
+from mixedrobust.results.plots.caterpillar import plot_ranef
+from mixedrobust.results.plots.distribution import plot_distribution
+from mixedrobust.results.plots.overview import plot_diagnostics
+from mixedrobust.results.plots.qq import plot_qq
+from mixedrobust.results.plots.search import plot_history, plot_ranking
+from mixedrobust.results.plots.trajectories import plot_trajectories
+
+__all__ = ["plot", "plot_ranking"]
+
+KINDS: dict[str, Callable[..., Any]] = {
+    "diagnostics": plot_diagnostics,
+    "ranef": plot_ranef,
+    "distribution": plot_distribution,
+    "trajectories": plot_trajectories,
+    "qq": plot_qq,
+    "acf": plot_acf,
+    "history": plot_history,
+}
+
+
+def plot(fit: Fit, kind: str, /, **options: Any) -> Any:
+    if not isinstance(kind, str) or kind not in KINDS:
+        raise unknown_choice("kind", kind, KINDS)
+    known = list(inspect.signature(KINDS[kind]).parameters)[1:]
+    if unknown := [name for name in options if name not in known]:
+        offer = f"Its options are {', '.join(known)}." if known else "It takes none."
+        raise ModelError(f'plot("{kind}") has no option {unknown[0]!r}. {offer}')
+    return KINDS[kind](fit, **options)

@@ -1,0 +1,111 @@
+"""The correlation of residuals within groups, by the time between them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mixedrobust.arrays import Floats, Ints
+from mixedrobust.display.style import BLACK, BLUE, GREY, VERMILION
+from mixedrobust.engines.sample import sort_rows, time_gaps
+from mixedrobust.errors import ModelError
+from mixedrobust.inference.factors import factor_number
+from mixedrobust.inference.fit import Fit
+from mixedrobust.inference.prediction import residual_values
+from mixedrobust.results.plots import drawing
+from mixedrobust.results.plots.abscissa import numbers, row_numbers
+from mixedrobust.results.plots.envelope import ENVELOPE, band, simulated
+from mixedrobust.results.plots.options import check_count, model_column
+
+_LEAST_PAIRS = 5
+_ROWS_PER_LAG = 5  # how far to look for partners where times are crowded or tied
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs:
+    """Pairs of rows of one group whose times are about `lags[which]` apart."""
+
+    first: Ints
+    second: Ints
+    which: Ints
+    lags: Floats
+
+    def correlations(self, residuals: Floats) -> Floats:
+        a, b = residuals[self.first], residuals[self.second]
+        cross, left, right = (np.bincount(self.which, product) for product in (a * b, a * a, b * b))
+        return cross / np.sqrt(left * right)
+
+
+def lagged_pairs(codes: Ints, time: Floats, most: int) -> Pairs:
+    """Lags are rounded to multiples of the median step. Those with too few pairs are left out."""
+    order, starts = sort_rows(codes, time)
+    gaps = time_gaps(time[order], starts)
+    unit = np.quantile(gaps[gaps > 0], 0.5, method="lower") if gaps.any() else 1.0
+    found = [np.empty((3, 0), np.intp)]
+    for offset in range(1, _ROWS_PER_LAG * most):
+        first, second = order[:-offset], order[offset:]
+        steps = np.minimum(np.rint((time[second] - time[first]) / unit), most + 1)
+        near = (codes[first] == codes[second]) & (steps <= most)
+        if not near.any():
+            break
+        found.append(np.array([first[near], second[near], steps[near].astype(np.intp)]))
+    pairs = np.hstack(found)
+    first, second, multiples = pairs[:, (pairs[2] > 0) & (np.bincount(pairs[2])[pairs[2]] >= _LEAST_PAIRS)]
+    lags, which = np.unique(multiples, return_inverse=True)
+    return Pairs(first, second, which, unit * lags)
+
+
+def plot_acf(
+    fit: Fit,
+    *,
+    time: str | None = None,
+    lags: int = 10,
+    factor: str | None = None,
+    simulations: int | None = None,
+    seed: int | None = 0,
+) -> Any:
+    check_count(lags, "lags", 1)
+    design, structure = fit.model.design, fit.model.correlation
+    grouping = design.factors[factor_number(fit, factor)]
+    own = design.spec.time if isinstance(design.spec.time, str) else None
+    if time is not None:
+        times = numbers(model_column(fit, time, "time"), "time")
+    else:
+        times = row_numbers(grouping.codes) if design.time is None else design.time
+    pairs = lagged_pairs(grouping.codes, times, lags)
+    if not len(pairs.lags):
+        raise ModelError(
+            f'plot("acf") needs at least {_LEAST_PAIRS} pairs of rows at one lag within levels of '
+            f"{grouping.name}, and these data have fewer. Name a time that varies within groups."
+        )
+    titles = {"pearson": "Residuals"} | (
+        {"standardized": "With the fitted correlation removed"} if structure else {}
+    )
+
+    def measure(of: Fit) -> list[Floats]:
+        return [pairs.correlations(residual_values(of, of.model.design, kind)) for kind in titles]
+
+    samples = simulated(fit, measure, simulations, seed)
+    figure, axes = drawing.grid(len(titles), 2, (4.2 if structure else 5.5, 3.4), sharey=True)
+    for panel, title, observed, sample in zip(axes, titles.values(), measure(fit), samples, strict=True):
+        _draw(panel, pairs.lags, observed, sample)
+        panel.set(title=title, xlabel=f"Lag in {drawing.label(time or own or 'rows')}")
+    if structure and (time in (None, own) or not structure._serial):
+        curve = structure._at_lags(pairs.lags, fit.parameters.correlation)
+        axes[0].plot(
+            pairs.lags, curve, "--", marker=".", color=VERMILION, label="Fitted correlation of the errors"
+        )
+    axes[0].set_ylabel(f"Correlation within {drawing.label(grouping.name)}")
+    drawing.legend_below(figure, 4 if structure else 3)
+    return figure
+
+
+def _draw(panel: Any, lags: Floats, observed: Floats, samples: Floats) -> None:
+    low, middle, high = band(samples)
+    width = 0.7 * np.diff(lags, prepend=0).min()
+    panel.bar(lags, high - low, width, low, label=ENVELOPE, **drawing.BAND)
+    panel.hlines(middle, lags - width / 2, lags + width / 2, color=BLACK, linewidth=1, label="Expected")
+    panel.axhline(0, color=GREY, linewidth=0.8)
+    panel.plot(lags, observed, "o", color=BLUE, markersize=5, label="Observed")
+    panel.use_sticky_edges = False
+    panel.locator_params(axis="x", integer=not (lags % 1).any(), min_n_ticks=1)

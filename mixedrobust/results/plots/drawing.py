@@ -1,0 +1,94 @@
+"""Layouts, labels and marks that stay readable with few values and with many."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from mixedrobust.arrays import Floats, Ints
+from mixedrobust.display.style import BLUE, SKY, new_figure, plain
+
+BAND: dict[str, Any] = {"color": SKY, "alpha": 0.35, "linewidth": 0}
+BARS: dict[str, Any] = {"color": SKY, "edgecolor": "white", "linewidth": 0.5}
+_LONGEST_LABEL = 32
+
+
+def label(text: object) -> str:
+    """A user's name or level, short enough to leave room for the plot."""
+    whole = ":".join(map(str, text)) if isinstance(text, tuple) else str(text)
+    half = _LONGEST_LABEL // 2
+    return plain(whole if len(whole) <= _LONGEST_LABEL else f"{whole[: half - 1]}…{whole[-half:]}")
+
+
+def grid(count: int, across: int, panel: tuple[float, float], **options: Any) -> tuple[Any, list[Any]]:
+    """A figure of `count` panels, in even rows of at most `across`."""
+    rows = math.ceil(count / across)
+    columns = math.ceil(count / rows)
+    size = (1.5 + panel[0] * columns, 0.9 + panel[1] * rows)
+    figure, axes = new_figure(rows, columns, size=size, squeeze=False, **options)
+    figure.get_layout_engine().set(hspace=0.08)
+    for place in range(count, axes.size):
+        axes.flat[place].remove()
+        axes.flat[place - columns].tick_params(labelbottom=True)
+    return figure, list(axes.flat[:count])
+
+
+def legend_below(figure: Any, across: int = 4) -> None:
+    """One legend for all panels, where it cannot hide any data."""
+    entries: dict[str, Any] = {}
+    for panel in figure.axes:
+        handles, texts = panel.get_legend_handles_labels()
+        entries |= dict(zip(texts, handles, strict=True))
+    legend = figure.legend(entries.values(), entries, loc="outside lower center", ncols=across, frameon=False)
+    for handle in legend.legend_handles:
+        if hasattr(handle, "set_markersize"):
+            handle.set_markersize(6)
+
+
+def dots(panel: Any, x: Floats, y: Floats, **options: Any) -> None:
+    """Points that get smaller and fainter as they get more numerous."""
+    crowd = max(len(x), 1) / 200
+    look = {"markersize": np.clip(4.5 * crowd**-0.2, 2, 6), "alpha": np.clip(0.8 * crowd**-0.3, 0.2, 0.9)}
+    panel.plot(x, y, "o", markeredgewidth=0, rasterized=crowd > 25, **({"color": BLUE} | look | options))
+
+
+def name_points(panel: Any, names: Any, x: Floats, y: Floats) -> None:
+    """Label points in turn, leaving out any label that would cover an earlier one."""
+    panel.autoscale_view()
+    taken: list[Floats] = []
+    for name, point in zip(names, np.column_stack([x, y]), strict=True):
+        place = (panel.transScale + panel.transLimits).transform(point)
+        if all((np.abs(place - other) > (0.2, 0.05)).any() for other in taken):
+            taken.append(place)
+            side, shift = ("right", -6) if place[0] > 0.5 else ("left", 6)
+            offset = {"xytext": (shift, -1), "textcoords": "offset points", "va": "center"}
+            panel.annotate(label(name), point, ha=side, fontsize="small", **offset)
+
+
+def some_ranks(n: int, most: int = 400) -> Ints:
+    """About `most` of the ranks 0 … n − 1: all near the ends, and fewer towards the middle."""
+    if n <= most:
+        return np.arange(n)
+    lower = np.geomspace(1, n / 2, most // 2).astype(np.intp) - 1
+    return np.unique(np.r_[lower, n - 1 - lower])
+
+
+def bin_edges(values: Floats, *covered: float) -> Floats:
+    """Histogram bins that reach `covered` but not wild values, which would squeeze the rest into one bar."""
+    low, high = np.quantile(values, [0.02, 0.98])
+    reach = (high - low) / 2 if len(values) > 50 and high > low else np.inf
+    ends = [max(values.min(), low - reach), min(values.max(), high + reach), *covered]
+    start, stop = min(ends), max(ends)
+    margin = 0.01 * (stop - start) or 0.5 * (abs(start) or 1)
+    return np.linspace(start - margin, stop + margin, int(np.clip(1.5 * np.sqrt(len(values)), 9, 50)) + 1)
+
+
+def shares(values: Floats, edges: Floats) -> Floats:
+    """The share of all the values in each bin."""
+    return np.histogram(values, edges)[0] / len(values)
+
+
+def beyond(values: Floats, edges: Floats) -> str:
+    """A note for an axis that leaves values out."""
+    hidden = int(((values < edges[0]) | (values > edges[-1])).sum())
+    return f" ({hidden:,} beyond the axis)" if hidden else ""

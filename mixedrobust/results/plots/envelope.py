@@ -1,0 +1,42 @@
+"""What the fitted model expects a plot to look like.
+
+Predicted effects are shrunk and residuals are constrained, so neither follows the fitted law itself.
+Responses simulated from the fit go through the same prediction, with the parameters held at their estimates.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from mixedrobust.arrays import Floats
+from mixedrobust.inference.fit import Fit
+from mixedrobust.parallel import seeds
+from mixedrobust.results.plots.options import check_count
+
+ENVELOPE = "95% envelope of simulations"
+_LEAST, _MOST = 39, 199  # the extremes of 39 samples bound 95%
+_ROWS = 1_000_000
+
+
+def simulated(
+    fit: Fit, measure: Callable[[Fit], Sequence[Floats]], simulations: int | None, seed: int | None
+) -> list[Floats]:
+    """Each array that `measure` returns, with simulated samples along a new first axis."""
+    model, design = fit.model, fit.model.design
+    if simulations is None:
+        simulations = int(np.clip(_ROWS // model.sample.nobs, _LEAST, _MOST))
+    check_count(simulations, "simulations", _LEAST)
+    found = []
+    for own in seeds(seed, simulations):
+        y = model.draw(fit.parameters, np.random.default_rng(own))
+        rows = replace(design, y=y if design.offset is None else y + design.offset)
+        found.append(measure(Fit(replace(model.with_response(y), design=rows), fit.estimate)))
+    return [np.array(arrays) for arrays in zip(*found, strict=True)]
+
+
+def band(samples: Floats) -> Floats:
+    """The lower limit, the centre and the upper limit, point by point."""
+    quantiles = np.quantile(samples, np.arange(1, 40) / 40, axis=0, method="weibull")
+    # A trimmed mean exists under any tail, and unlike the median it does not stick to a point mass.
+    return np.array([quantiles[0], quantiles.mean(axis=0), quantiles[-1]])

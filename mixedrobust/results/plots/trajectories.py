@@ -1,0 +1,137 @@
+"""Responses with each group's fitted line and the mean profile."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixedrobust.arrays import Ints
+from mixedrobust.display.style import BLACK, BLUE, GREEN, GREY, ORANGE, PURPLE, SKY, VERMILION, new_figure
+from mixedrobust.errors import ModelError
+from mixedrobust.formula.grouping import Grouping
+from mixedrobust.formula.levels import factorize
+from mixedrobust.inference.factors import factor_number, level_code
+from mixedrobust.inference.fit import Fit
+from mixedrobust.inference.prediction import expected
+from mixedrobust.parallel import seeds
+from mixedrobust.results.plots import drawing
+from mixedrobust.results.plots.abscissa import choose_abscissa
+from mixedrobust.results.plots.options import check_flag, model_column, one_or_more
+
+_OVERLAID, _PANELS, _MOST_PANELS = 60, 30, 100
+_PROFILE_POINTS = 30
+# Line styles repeat what the colours say.
+_STRATA = tuple(
+    zip(
+        (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY),
+        ("-", "--", "-.", ":", (0, (8, 1)), (0, (3, 1, 1, 1, 1, 1))),
+        strict=True,
+    )
+)
+
+
+def plot_trajectories(
+    fit: Fit,
+    *,
+    x: str | None = None,
+    by: str | None = None,
+    factor: str | None = None,
+    groups: Any = None,
+    panels: bool = False,
+    seed: int | None = 0,
+) -> Any:
+    check_flag(panels, "panels")
+    design, number = fit.model.design, factor_number(fit, factor)
+    grouping, abscissa = design.spec.groupings[number], choose_abscissa(fit, number, x)
+    shown = _shown(grouping, groups, panels, seed)
+    strata, names = _strata(fit, by)
+    columns = {"x": abscissa.values, "y": design.y, "group": design.factors[number].codes, "stratum": strata}
+    rows = pd.DataFrame(columns | {"fitted": expected(fit, design), "mean": expected(fit, design, True)})
+    rows = rows.sort_values("x", kind="stable")
+
+    if panels:
+        figure, axes = drawing.grid(
+            len(shown),
+            6 if len(shown) <= 36 else 10,
+            (1.5, 1.5) if len(shown) > 4 else (3, 3),
+            sharex=True,
+            sharey=True,
+        )
+        for code, panel in zip(shown, axes, strict=True):
+            _draw_group(panel, rows[rows["group"] == code], names)
+            panel.set_title(drawing.label(grouping.levels[code]), fontsize="small", pad=2)
+    else:
+        figure, panel = new_figure(size=(7.5, 5))
+        axes = [panel]
+        for stratum, part in rows.groupby("stratum"):
+            _draw_overlaid(panel, part, shown, stratum, names[stratum])
+    for panel in axes:
+        abscissa.mark(panel, narrow=panels)
+    # The figure's own x label would collide with the legend, so a panel of the last row carries it.
+    last_row = [panel for panel in axes if panel.get_subplotspec().is_last_row()]
+    last_row[len(last_row) // 2].set_xlabel(drawing.label(abscissa.name))
+    figure.supylabel(drawing.label(design.spec.response), fontsize="medium")
+    share = f": {len(shown)} of {len(grouping.levels):,} groups" if len(shown) < len(grouping.levels) else ""
+    figure.suptitle(f"Trajectories by {drawing.label(grouping.name)}{share}")
+    drawing.legend_below(figure, 3)
+    return figure
+
+
+def _shown(grouping: Grouping, groups: Any, panels: bool, seed: int | None) -> Ints:
+    """The codes of the named groups, or of a random few."""
+    if groups is None:
+        count, rng = len(grouping.levels), np.random.default_rng(seeds(seed, 1)[0])
+        return np.sort(rng.choice(count, min(count, _PANELS if panels else _OVERLAID), replace=False))
+    one_nested = isinstance(groups, tuple) and grouping.levels.nlevels > 1
+    levels = [groups] if one_nested else one_or_more(groups, "groups")
+    if panels and len(levels) > _MOST_PANELS:
+        raise ModelError(f"groups has {len(levels):,} levels, and a figure holds {_MOST_PANELS} panels.")
+    return pd.unique(np.array([level_code(grouping, level) for level in levels]))
+
+
+def _strata(fit: Fit, by: str | None) -> tuple[Ints, list[str]]:
+    """Each row's stratum, and the legend's entry for each stratum's mean."""
+    if by is None:
+        return np.zeros(len(fit.model.design.X), np.intp), ["Fitted mean"]
+    codes, levels = factorize(model_column(fit, by, "by"), by)
+    if len(levels) > len(_STRATA):
+        raise ModelError(
+            f"by={by!r} has {len(levels):,} values, and a plot can tell {len(_STRATA)} apart. "
+            "Name a column with fewer, or use panels=True without it."
+        )
+    return codes, [f"Fitted mean, {drawing.label(by)} = {drawing.label(level)}" for level in levels]
+
+
+def _draw_group(panel: Any, rows: pd.DataFrame, names: list[str]) -> None:
+    drawing.dots(panel, rows["x"], rows["y"], color=BLACK, markersize=3, label="Observed")
+    for stratum, part in rows.groupby("stratum"):
+        colour, style = _STRATA[stratum]
+        line = part.groupby("x")[["fitted", "mean"]].mean()
+        mark = "_" if len(line) == 1 else None
+        panel.plot(line["fitted"], color=colour, marker=mark, label="Fitted for the group")
+        mean = (
+            {"color": colour, "linestyle": style, "alpha": 0.5}
+            if len(names) > 1
+            else {"color": GREY, "linestyle": "--"}
+        )
+        panel.plot(line["mean"], marker=mark, label=names[stratum], **mean)
+
+
+def _draw_overlaid(panel: Any, rows: pd.DataFrame, shown: Ints, stratum: int, name: str) -> None:
+    """One stratum. Its mean profile comes from all of its groups, shown or not."""
+    colour, style = _STRATA[stratum]
+    visible = rows[rows["group"].isin(shown)]
+    drawing.dots(panel, visible["x"], visible["y"], color=colour, alpha=0.55, markersize=3, label="Observed")
+    for _, line in visible.groupby(["group", "x"])["fitted"].mean().groupby("group"):
+        look = {"color": colour, "linewidth": 0.7, "alpha": 0.45, "marker": "_" if len(line) == 1 else None}
+        panel.plot(line.index.get_level_values("x"), line.to_numpy(), label="Fitted for each group", **look)
+    places = rows["x"]
+    if places.nunique() > _PROFILE_POINTS:
+        places = pd.qcut(places, _PROFILE_POINTS // 2, labels=False, duplicates="drop")
+    profile = rows.groupby(places.to_numpy())[["x", "y", "mean"]].mean()
+    panel.plot(profile["x"], profile["mean"], color="white", linewidth=5.5, zorder=3)
+    panel.plot(
+        profile["x"], profile["mean"], color=colour, linestyle=style, linewidth=3, zorder=4, label=name
+    )
+    look = {"markerfacecolor": colour, "markeredgecolor": BLACK, "markersize": 6, "zorder": 5}
+    panel.plot(profile["x"], profile["y"], "D", label="Observed mean", **look)

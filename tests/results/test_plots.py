@@ -1,0 +1,179 @@
+"""What the figures hold. Rendering is slow, so only a few are saved."""
+
+import io
+
+import matplotlib
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib import pyplot
+from scipy import stats
+
+import mixedrobust as mr
+from mixedrobust.results.plots import KINDS, plot_ranking
+from mixedrobust.results.plots.acf import lagged_pairs
+from mixedrobust.results.plots.envelope import band
+from mixedrobust.results.plots.options import chosen_effects
+from mixedrobust.results.plots.qq import comparisons
+from tests.fits import fitted
+
+matplotlib.use("agg")
+
+INTERCEPTS = "Reaction ~ Days + (1|Subject)"
+DYES = "Yield ~ 1 + (1|Batch)"
+
+
+@pytest.fixture(autouse=True)
+def _closed():
+    yield
+    pyplot.close("all")
+
+
+def line(panel, label):
+    return next(found for found in panel.lines if found.get_label() == label).get_xydata().T
+
+
+def quick(kind):
+    return {"simulations": 39} if kind in ("diagnostics", "qq", "acf") else {}
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("formula", "data", "options"),
+    [
+        ("Reaction ~ Days + (Days|Subject)", "sleepstudy", {"random": "skew-normal"}),
+        ("Reaction ~ Days + (Days|Subject)", "sleepstudy", {"random": mr.PointMasses(3), "errors": "t"}),
+        ("Reaction ~ 0 + (1|Subject)", "sleepstudy", {"random": mr.StudentT(2), "errors": mr.StudentT(1)}),
+        ("score ~ Machine + (0 + Machine|Worker)", "machines", {"reml": True}),
+        ("strength ~ 1 + (1|batch/cask)", "pastes", {}),
+        (DYES, "dyestuff2", {}),
+    ],
+    ids=["cut off", "masses", "no variances", "three effects", "nested", "singular"],
+)
+def test_every_kind_has_data_in_every_panel(formula, data, options):
+    for kind in KINDS:
+        figure = fitted(formula, data, **options).plot(kind, **quick(kind))
+        assert all(panel.has_data() for panel in figure.axes), kind
+
+
+def test_names_are_not_read_as_mathematics():
+    data = mr.datasets.load("sleepstudy").iloc[:60]
+    data = data.assign(
+        Subject=data["Subject"].map(r"$\bad{}$".format), arm=np.where(data["Days"] > 4, "$^$", "_")
+    )
+    data.columns = [r"$\y$", r"$\x$", r"$\g$", "arm"]
+    fit = mr.fit(r"`$\y$` ~ `$\x$` + arm + (`$\x$`|`$\g$`)", data, errors="t")
+    extras = {"trajectories": {"panels": True, "by": "arm"}, "acf": {"time": r"$\x$"}}
+    for kind in set(KINDS) - {"history"}:
+        image = io.BytesIO()
+        fit.plot(kind, **quick(kind), **extras.get(kind, {})).savefig(image, dpi=30, format="png")
+        assert image.getvalue().startswith(b"\x89PNG")
+
+
+def test_the_caterpillar_puts_each_name_beside_its_effects():
+    first, second = fitted().plot("ranef").axes
+    names = [int(text.get_text()) for text in first.get_yticklabels()]
+    effects = fitted().ranef()["Subject"].sort_values("Intercept")
+    assert names == list(effects.index)
+    np.testing.assert_allclose(second.lines[-1].get_xdata(), effects["Days"])
+
+
+def test_a_marginal_density_is_that_of_the_fitted_law():
+    fit = fitted(random="skew-normal")
+    law = fit.random["Subject"]
+    x, height = line(fit.plot("distribution", effects="Intercept").axes[0], "Fitted law")
+    scale = np.sqrt(law.scale[0, 0])
+    shape = law.skew[0] / np.sqrt(scale**2 - law.skew[0] ** 2)
+    np.testing.assert_allclose(height, stats.skewnorm.pdf(x, shape, law.location[0], scale), atol=1e-8)
+
+
+def test_the_cdf_of_masses_steps_at_each():
+    fit = fitted(INTERCEPTS, random=mr.PointMasses(3))
+    x, height = line(fit.plot("distribution").axes[1], "Fitted masses")
+    np.testing.assert_allclose(x[1:-1], fit.random["Subject"].points[:, 0])
+    np.testing.assert_allclose(np.diff(height)[:-1], fit.random["Subject"].weights)
+
+
+def test_trajectories_follow_the_coefficients():
+    fit = fitted()
+    days, mean = line(fit.plot("trajectories").axes[0], "Fitted mean")
+    np.testing.assert_allclose(mean, np.polyval(fit.fixef()[::-1], days))
+    _, panel = fit.plot("trajectories", panels=True, groups=[337, 309]).axes
+    days, own = line(panel, "Fitted for the group")
+    np.testing.assert_allclose(own, np.polyval(fit.coef()["Subject"].loc[309][::-1], days))
+
+
+def test_the_envelope_allows_for_shrinkage():
+    rng, groups = np.random.default_rng(0), 2000
+    g = np.repeat(np.arange(groups), 2)
+    fit = mr.fit(
+        "y ~ 1 + (1|g)", pd.DataFrame({"g": g, "y": rng.normal(size=groups)[g] + rng.normal(0, 2, len(g))})
+    )
+    effect, _ = comparisons(fit._fit, chosen_effects(fit._fit, None), 39, 0)
+    variance = fit.varcorr()["g"].iloc[0, 0]
+    shrunk = variance / np.sqrt(variance + fit.sigma**2 / 2)
+    assert band(effect.ordered)[1, -20] == pytest.approx(shrunk * stats.norm.isf(20 / groups), rel=0.03)
+    assert len(fit.plot("ranef").axes[0].collections[0].get_segments()) <= 150
+    assert len(fit.plot("trajectories").axes[0].lines) < 70
+
+
+def test_the_envelope_follows_its_seed():
+    def centre(seed):
+        return fitted().plot("qq", seed=seed, simulations=39).axes[0].lines[0].get_xdata()
+
+    np.testing.assert_array_equal(centre(1), centre(1))
+    assert not np.array_equal(centre(1), centre(2))
+
+
+def test_lagged_correlations_agree_with_a_merge():
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"g": np.repeat(np.arange(30), 9), "t": np.tile(2.0 * np.arange(9), 30)})
+    rows = rows.assign(r=rng.normal(size=270)).sample(frac=0.8, random_state=0)
+    pairs = lagged_pairs(rows["g"].to_numpy(), rows["t"].to_numpy(), 3)
+    assert list(pairs.lags) == [2, 4, 6]
+    for lag, found in zip(pairs.lags, pairs.correlations(rows["r"].to_numpy()), strict=True):
+        both = rows.merge(rows.assign(t=rows["t"] + lag), on=["g", "t"])
+        a, b = both["r_x"], both["r_y"]
+        assert found == pytest.approx(a @ b / np.sqrt((a @ a) * (b @ b)))
+
+
+def test_the_acf_shows_the_fitted_correlation_and_its_removal():
+    fit = fitted(INTERCEPTS, correlation=mr.AR(1, "Days"))
+    raw, white = fit.plot("acf", simulations=39).axes
+    lags, curve = line(raw, "Fitted correlation of the errors")
+    np.testing.assert_allclose(curve, fit.correlation.phi[0] ** lags)
+    assert abs(line(white, "Observed")[1, 0]) < 0.2 < line(raw, "Observed")[1, 0]
+
+
+def test_the_ranking_marks_families_without_a_fit():
+    table = pd.DataFrame(
+        {"delta_aic": [0, 3.26, np.nan], "note": ["", "did not converge", "Refused."]}, list("abc")
+    )
+    texts = [text.get_text() for text in plot_ranking(table, "aic").axes[0].texts]
+    assert texts == ["0.0", "3.3 (did not converge)", "not fitted"]
+
+
+@pytest.mark.parametrize(
+    ("kind", "options", "message"),
+    [
+        ("ranf", {}, 'Did you mean "ranef"'),
+        ("qq", {"colour": "red"}, "no option 'colour'"),
+        ("history", {"fit": 1}, "takes none"),
+        ("ranef", {"effects": "days"}, 'Did you mean "Days"'),
+        ("ranef", {"level": 95}, "level must"),
+        ("distribution", {"effects": []}, "effects is empty"),
+        ("distribution", {"factor": "Batch"}, "factor cannot be 'Batch'"),
+        ("trajectories", {"x": "Time"}, "x cannot be 'Time'"),
+        ("trajectories", {"by": "Subject"}, "18 values"),
+        ("trajectories", {"groups": [1]}, "no level 1"),
+        ("trajectories", {"panels": "yes"}, "True or False"),
+        ("acf", {"time": "Subject"}, "pairs of rows"),
+        ("acf", {"lags": 0}, "lags must"),
+        ("diagnostics", {"simulations": 5}, "39 or more"),
+        ("qq", {"seed": "a"}, "seed must"),
+    ],
+)
+def test_mistakes_are_named_before_a_figure_is_opened(kind, options, message):
+    with pytest.raises(mr.MixedRobustError, match=message):
+        fitted().plot(kind, **options)
+    assert not pyplot.get_fignums()
