@@ -197,6 +197,19 @@ def test_padded_numbers_can_be_numbers_or_a_few_levels(run):
     assert "warning: Column 'site'" in done.err
 
 
+@pytest.mark.parametrize("slip", ["LEFT", "left.", "ｌｅｆｔ", "le ft"])
+def test_respelt_label_is_reported(slip, run):
+    DATA.assign(hand=[slip, "left", *["left", "right"] * 89]).to_csv("sleep.csv", index=False)
+    line = 'fit sleep.csv "Reaction ~ hand + (1|Subject)"'
+    assert f"both {slip!r} and 'left'" in run(line).err
+    assert run(f"{line} --labels hand").err == ""
+
+
+def test_messages_give_the_row_in_the_file(run):
+    Path("sleep.csv").write_text(f"A title\n\n{DATA.to_csv(index=False)}inf,1,308\n")
+    assert_refused(run(ON_FILE), "row 184")
+
+
 def test_predictions_follow_the_rows_of_the_file(run):
     data = DATA.assign(note="=1+1", predicted=0)
     data.loc[2, "Days"] = np.nan

@@ -7,7 +7,7 @@ import pandas as pd
 
 from mixedrobust import datasets
 from mixedrobust.api import select_with
-from mixedrobust.cli.inputs import model_columns, read_data, read_newdata
+from mixedrobust.cli.inputs import counted_from_zero, model_columns, read_data, read_newdata
 from mixedrobust.cli.options import family_options, shared_options
 from mixedrobust.cli.outputs import check_outputs, write_outputs
 from mixedrobust.cli.parser import parse
@@ -24,7 +24,8 @@ def run(arguments: Sequence[str] | None) -> str:
 def _fit(given: Namespace) -> str:
     options = family_options(given) | shared_options(given)
     data, rows = _prepare(given)
-    result = Result(fit_with(given.formula, data, options, context=None))
+    with counted_from_zero(data) as table:
+        result = Result(fit_with(given.formula, table, options, context=None))
     write_outputs(given, result, rows, result.plot)
     return fit_json(result) if given.json else result.summary().as_text()
 
@@ -32,7 +33,9 @@ def _fit(given: Namespace) -> str:
 def _select(given: Namespace) -> str:
     options = shared_options(given) | {"n_jobs": given.jobs}
     data, rows = _prepare(given)
-    found = select_with(given.formula, data, given.criterion or "bic", given.families, options, context=None)
+    with counted_from_zero(data) as table:
+        criterion = given.criterion or "bic"
+        found = select_with(given.formula, table, criterion, given.families, options, context=None)
     write_outputs(
         given, found.best, rows, lambda kind: found.plot() if kind == "ranking" else found.best.plot(kind)
     )
@@ -44,7 +47,7 @@ def _prepare(given: Namespace) -> tuple[pd.DataFrame, pd.DataFrame]:
     check_outputs(given)
     columns = model_columns(given)
     data = read_data(given, columns)
-    return data, data if given.newdata is None else read_newdata(given, columns, data)
+    return data, data.reset_index(drop=True) if given.newdata is None else read_newdata(given, columns, data)
 
 
 def _datasets(given: Namespace) -> str:

@@ -8,11 +8,11 @@ from mixedrobust.engines.estimate import METHODS
 from mixedrobust.families.correlation import AR, ContinuousAR, Exchangeable
 from mixedrobust.families.mass_laws import MOST_MASSES
 from mixedrobust.families.registry import ERROR_LAWS, RANDOM_LAWS
+from mixedrobust.results.plots import KINDS
 
 CORRELATIONS = {"ar": AR, "continuous-ar": ContinuousAR, "exchangeable": Exchangeable}
-_FIT_PLOTS = ("diagnostics", "ranef", "distribution", "trajectories", "qq", "acf", "history")
 #: The kinds of plot for each command, the default first.
-PLOTS = {"fit": _FIT_PLOTS, "select": ("ranking", *_FIT_PLOTS)}
+PLOTS = {"fit": tuple(KINDS), "select": ("ranking", *KINDS)}
 
 _CRITERIA = ("bic", "aic")
 _SWITCH: dict[str, Any] = {"action": "store_true", "default": None}

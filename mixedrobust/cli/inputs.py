@@ -2,7 +2,10 @@
 
 import os
 import re
+import unicodedata
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import pandas as pd
@@ -14,7 +17,7 @@ from mixedrobust.formula.expression import Expression
 from mixedrobust.formula.frames import suggestion
 from mixedrobust.formula.syntax import read_dispersion, read_model, split_sides
 from mixedrobust.formula.tokens import quoted
-from mixedrobust.io.tables import read_table
+from mixedrobust.io.tables import read_numbered
 
 _PLACE_FLAGS, _TEXT_FLAGS = ("sheet", "header_row"), ("encoding", "delimiter")
 _VALUE_FLAGS = ("decimal", "missing", "labels")
@@ -72,10 +75,12 @@ def read_data(given: Namespace, columns: Columns) -> pd.DataFrame:
             "Check the path, or list the data sets with: mixedrobust datasets"
         )
     options = chosen(given, (*_PLACE_FLAGS, *_TEXT_FLAGS, *_VALUE_FLAGS))
-    data = read_table(given.data, needed=columns.needed, **options)
-    for name in (*columns.numbers, *columns.covariates):
-        if name in data and name not in (given.labels or ()) and _is_text(data[name]):
-            _check_meant_as_labels(data[name], name in columns.numbers)
+    data = read_numbered(given.data, needed=columns.needed, **options)
+    for name, column in data.items():
+        if name in columns.needed and name not in (given.labels or ()) and _is_text(column):
+            if name in (*columns.numbers, *columns.covariates):
+                _check_meant_as_labels(column, name in columns.numbers)
+            _warn_of_respelt_label(column)
     return data
 
 
@@ -85,11 +90,22 @@ def read_newdata(given: Namespace, columns: Columns, data: pd.DataFrame) -> pd.D
     options = chosen(given, _VALUE_FLAGS if is_binary else (*_TEXT_FLAGS, *_VALUE_FLAGS))
     labels = {*options.pop("labels", ()), *(name for name in data if _is_text(data[name]))}
     try:
-        return read_table(
+        return read_numbered(
             given.newdata, sheet=given.newdata_sheet, labels=labels, needed=columns.needed | labels, **options
         )
     except DataError as error:
         raise DataError(re.sub(r"\b(Set|Leave) sheet\b", r"\1 --newdata-sheet", str(error))) from None
+
+
+@contextmanager
+def counted_from_zero(data: pd.DataFrame) -> Iterator[pd.DataFrame]:
+    """The rows on `read_table`'s index, so that a saved fit aligns with it. Errors name the file's rows."""
+    try:
+        yield data.reset_index(drop=True)
+    except DataError as error:
+        numbers = {str(place): str(number) for place, number in enumerate(data.index)}
+        message = re.sub(r"(?<=\brow )\d+", lambda row: numbers.get(row[0], row[0]), str(error))
+        raise DataError(message) from None
 
 
 def _is_text(column: pd.Series) -> bool:
@@ -112,3 +128,17 @@ def _check_meant_as_labels(column: pd.Series, must_be_numbers: bool) -> None:
         if len(levels) > _FEW_LEVELS:
             raise DataError(advice)
         warn(advice, DataWarning)
+
+
+def _warn_of_respelt_label(column: pd.Series) -> None:
+    """Male beside male is usually a slip, but Aa beside aa is not, so they are never merged."""
+    seen: dict[str, str] = {}
+    for label in column.dropna().unique().tolist():
+        key = "".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".")
+        if (first := seen.setdefault(key, label)) != label:
+            warn(
+                f"Column {column.name!r} has both {first!r} and {label!r}, which count as two levels. "
+                "Spell them alike, or list the column in labels if they do differ.",
+                DataWarning,
+            )
+            return

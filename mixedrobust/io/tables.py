@@ -52,6 +52,22 @@ def read_table(
     Raises:
         DataError: The file is unreadable or ambiguous, or a column of numbers holds a word.
     """
+    numbered = read_numbered(path, sheet, encoding, delimiter, decimal, header_row, missing, labels, needed)
+    return numbered.reset_index(drop=True)
+
+
+def read_numbered(
+    path: str | os.PathLike[str],
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    header_row: int | None = None,
+    missing: Collection[str] | None = None,
+    labels: Collection[str] = (),
+    needed: Collection[str] | None = None,
+) -> pd.DataFrame:
+    """`read_table` with the file's row numbers as the index, so that later messages point into the file."""
     delimiter = "\t" if delimiter in ("tab", "\\t") else delimiter
     _check_options(delimiter, decimal, header_row)
     labels = _as_set(labels)
@@ -138,7 +154,7 @@ def _type_text(
             frame[name] = as_labels(column, conventions)
         elif column.dtype == object:
             frame[name] = _values_or_labels(column, conventions, needed)
-    return frame.reset_index(drop=True)
+    return frame
 
 
 def _type_parquet(
@@ -153,7 +169,7 @@ def _type_parquet(
             values = _values_or_labels(column, conventions, needed)
             if values.dtype.kind == "f":
                 frame[name] = values
-    return frame.reset_index(drop=True)
+    return frame
 
 
 def _check_labels(frame: pd.DataFrame, labels: set[str]) -> None:

@@ -142,3 +142,12 @@ def test_results_pickle_into_a_fresh_process():
     for fit, (table, values) in zip(fits, pickle.loads(done.stdout), strict=True):
         pd.testing.assert_frame_equal(table, fit.tidy("all"))
         pd.testing.assert_series_equal(values, fit.fitted())
+
+
+def test_fit_to_a_dask_frame_comes_back(reload):
+    frames, data = pytest.importorskip("dask.dataframe"), mr.datasets.load("orthodont")
+    options = {"errors": "t", "dispersion": "~ Sex", "weights": "age"}
+    fit = mr.fit(GROWTH, frames.from_pandas(data, npartitions=2), **options)
+    back = reload(fit)
+    assert back.summary().as_text() == fit.summary().as_text()
+    np.testing.assert_allclose(back.predict(data), fitted(GROWTH, "orthodont", **options).fitted(), rtol=1e-5)
