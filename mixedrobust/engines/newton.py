@@ -31,6 +31,11 @@ class Ascent:
     converged: bool = False
     information: Floats | None = None  # an estimate of minus the Hessian
 
+    def informed_by(self, other: "Ascent", factor: float) -> "Ascent":
+        """Start from the curvature of a climb on `factor` times less data."""
+        self.information = None if other.information is None else factor * other.information
+        return self
+
     def move(self, theta: Floats, loglik: float, score: Floats) -> None:
         self.theta, self.loglik, self.score = theta, loglik, score
         self.history.append(loglik)
@@ -68,15 +73,17 @@ class Landscape:
     def movable(self, theta: Floats, direction: Floats) -> Bools:
         return ((theta > self.lower) | (direction > 0)) & ((theta < self.upper) | (direction < 0))
 
-    def information(self, at: Ascent) -> Floats:
-        """Minus the Hessian, by forward differences of the score."""
-        matrix, steps = np.zeros((len(at.theta),) * 2), _DIFFERENCE * self.scales(at.theta)
-        free = self.lower < self.upper
-        for j in np.flatnonzero(free):
+    def information(self, at: Ascent, like: Floats | None = None, anew: slice = slice(None)) -> Floats:
+        """Minus the Hessian, by forward differences of the score; outside `anew`, that of a point `like` it."""
+        matrix = np.zeros((len(at.theta),) * 2) if like is None else like.copy()
+        free, steps = self.lower < self.upper, _DIFFERENCE * self.scales(at.theta)
+        for j in np.arange(len(free))[anew][free[anew]]:
             moved = at.theta.copy()
             step = steps[j] if moved[j] + steps[j] <= self.upper[j] else -steps[j]
             moved[j] += step
             matrix[j] = free * (at.score - self(moved)[1]) / step
+        if like is not None:
+            matrix[np.r_[: anew.start, anew.stop : len(free)], anew] = np.delete(matrix[anew], anew, axis=1).T
         return (matrix + matrix.T) / 2
 
     def line_search(self, at: Ascent, direction: Floats, halvings: int = _MOST_HALVINGS) -> bool:
@@ -112,7 +119,7 @@ def climb(land: Landscape, at: Ascent, max_iter: int, tol: float, *, verify: boo
     fresh, rising = False, None
     for _ in range(max_iter + 1):
         if at.information is None:
-            at.information, rising = _made_definite(land, at, land.information(at))
+            at.information, rising = made_definite(land, at, land.information(at))
             fresh = True
         direction = _newton_direction(land, at, at.information)
         promised = 0.5 * at.score @ direction
@@ -133,11 +140,11 @@ def climb(land: Landscape, at: Ascent, max_iter: int, tol: float, *, verify: boo
 
 def remaining_gain(land: Landscape, at: Ascent) -> float:
     """What Newton's step from this point promises."""
-    information, _ = _made_definite(land, at, land.information(at))
+    information, _ = made_definite(land, at, land.information(at))
     return float(0.5 * at.score @ _newton_direction(land, at, information))
 
 
-def _made_definite(land: Landscape, at: Ascent, information: Floats) -> tuple[Floats, Floats | None]:
+def made_definite(land: Landscape, at: Ascent, information: Floats) -> tuple[Floats, Floats | None]:
     """The matrix with its eigenvalues made positive, and a direction of upward curvature if there is one."""
     scales = land.scales(at.theta)
     diagonal = np.abs(np.diag(information)) * scales**2

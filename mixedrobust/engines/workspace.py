@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from mixedrobust.arrays import Floats, Ints
+from mixedrobust.arrays import Bools, Floats, Ints
 from mixedrobust.engines.coordinates import Coordinates
 from mixedrobust.engines.groups import Groups
 from mixedrobust.engines.sample import Sample, sort_rows, time_gaps
@@ -16,8 +16,8 @@ from mixedrobust.families.correlation import Correlation
 
 # Small enough that a chunk's arrays stay in the cache, large enough to hide NumPy's cost for each call.
 _CHUNK_GROUPS, _CHUNK_ROWS = 6000, 80_000
-SCOUT_GROUPS = 1500
-_SCOUT_ROWS = 30_000
+_SCOUT_GROUPS, _SCOUT_ROWS = 1000, 30_000
+_UNSEEN, _WITNESSES = 1e-8, 20
 
 
 class Workspace:
@@ -111,15 +111,33 @@ class Workspace:
     def _share(self) -> "Workspace | None":
         if len(self.sample.groupings) > 1:
             return None
-        groups = int(np.clip(_SCOUT_ROWS * self.n_groups / len(self.sample.y), 300, SCOUT_GROUPS))
+        groups = int(np.clip(_SCOUT_ROWS * self.n_groups / len(self.sample.y), 300, _SCOUT_GROUPS))
         if self.n_groups <= 2 * groups:
             return None
         chosen = np.zeros(self.n_groups, bool)
         chosen[np.random.default_rng(0).choice(self.n_groups, groups, replace=False)] = True
-        rows = np.flatnonzero(chosen[self.sample.groupings[0].codes])
-        scout = Workspace(self.sample.take(rows), self.correlation, self.coordinates)
+        scout = Workspace(self.sample.take(self._rows_of(chosen)), self.correlation, self.coordinates)
         scout.structure_range, scout._share = self.structure_range, None
         return scout
+
+    def _rows_of(self, chosen: Bools) -> Ints:
+        """The rows of the chosen groups, and of a few more wherever a rare column would be missing."""
+        sample, maps = self.sample, self.coordinates
+        codes = sample.groupings[0].codes
+        matrices = [(sample.X, maps.x_map), (sample.groupings[0].Z, maps.z_maps[0])]
+        matrices += [] if sample.D is None else [(sample.D, maps.d_map)]
+        for matrix, standardise in matrices:
+            for _ in standardise:
+                part = matrix[chosen[codes]] @ standardise
+                values, vectors = np.linalg.eigh(part.T @ part)
+                missing = standardise @ vectors[:, values < _UNSEEN * values[-1]]
+                if not missing.size:
+                    break
+                for direction in missing.T:
+                    chosen[codes[np.argpartition(-np.abs(matrix @ direction), _WITNESSES)[:_WITNESSES]]] = (
+                        True
+                    )
+        return np.flatnonzero(chosen[codes])
 
 
 def _columns(matrix: Floats, rows: Ints) -> Floats:

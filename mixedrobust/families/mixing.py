@@ -41,7 +41,7 @@ def log_t_constant(n: Any, eps: Any) -> tuple[Floats, Floats]:
     if not np.any(eps):
         return normal, n * (n - 2) / 4
     growth, log_growth = 1 + eps * n, np.log1p(eps * n)
-    (before, before_slope), (after, after_slope) = stirling_error(eps), stirling_error(eps / growth)
+    (before, after), (before_slope, after_slope) = stirling_error(eps / np.array([growth**0, growth]))
     value = normal + (growth - eps) * log_growth / (2 * eps) - n / 2 + after - before
     slope = ((growth - eps) * n / growth - log_growth / eps) / (2 * eps)
     return value, slope + after_slope / growth**2 - before_slope

@@ -123,7 +123,9 @@ class Autoregression(Process):
         if len(missing):
             factor = linalg.cholesky_banded(self._gap_precision(bands), lower=True, check_finite=False)
             last = bands.shape[1] - 1
-            pull: Any = sum(b[missing] * white[:, np.minimum(missing + lag, last)] for lag, b in enumerate(bands))
+            pull: Any = sum(
+                b[missing] * white[:, np.minimum(missing + lag, last)] for lag, b in enumerate(bands)
+            )
             full[:, missing] = -linalg.cho_solve_banded((factor, True), pull.T, check_finite=False).T
             white = _filter(bands, full)
             logdet[missing] += 2 * np.log(factor[0])

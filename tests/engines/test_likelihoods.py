@@ -46,7 +46,9 @@ def check_against_the_grid(model, likelihood, theta):
         if model.family.joint and distance is not None:
             # Given b, the errors are t with q more df and a scale that grows with b.
             q, n, growth = b.shape[1], len(rows), (df + distance) / (df + b.shape[1])
-            terms = centred_density(Sigma, df + q).logpdf(e / np.sqrt(growth)[:, None]) - n / 2 * np.log(growth)
+            terms = centred_density(Sigma, df + q).logpdf(e / np.sqrt(growth)[:, None]) - n / 2 * np.log(
+                growth
+            )
             if model.family.skewed:
                 terms += _retilt(parameters.effects[0], b, distance, e, Sigma)
         else:
@@ -56,7 +58,9 @@ def check_against_the_grid(model, likelihood, theta):
         mean = weight @ b
         assert posterior.loglik[group] == pytest.approx(loglik, abs=1e-6)
         np.testing.assert_allclose(posterior.mean[group], mean, atol=1e-5)
-        np.testing.assert_allclose(posterior.cov[group], (b - mean).T * weight @ (b - mean), rtol=2e-3, atol=1e-5)
+        np.testing.assert_allclose(
+            posterior.cov[group], (b - mean).T * weight @ (b - mean), rtol=2e-3, atol=1e-5
+        )
         total += loglik
     assert likelihood(theta)[0] == pytest.approx(total, abs=1e-5)
 
@@ -114,4 +118,6 @@ def test_placed_nodes_agree_with_a_very_fine_rule(eps, skewed):
     with np.errstate(all="ignore"):
         placed = quadrature.integrate(geometry, tails, lambda nodes: {})["loglik"]
         fine = Nodes(geometry, tails, grid[:, None] + np.zeros(count)).log_density
-    np.testing.assert_allclose(placed, special.logsumexp(np.nan_to_num(fine, nan=-np.inf), 0) + np.log(step), atol=1e-6)
+    np.testing.assert_allclose(
+        placed, special.logsumexp(np.nan_to_num(fine, nan=-np.inf), 0) + np.log(step), atol=1e-6
+    )

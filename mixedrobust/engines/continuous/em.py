@@ -22,11 +22,11 @@ from mixedrobust.families.mixing import half_t_mean
 
 
 def ecme_step(likelihood: ContinuousLikelihood, theta: Floats) -> Floats:
-    return likelihood_step(likelihood, likelihood.landscape(), _regression_step(likelihood, theta))
+    return likelihood_step(likelihood, likelihood.landscape(), regression_step(likelihood, theta))
 
 
 def ecm_step(likelihood: ContinuousLikelihood, theta: Floats) -> Floats:
-    theta = _regression_step(likelihood, theta)
+    theta = regression_step(likelihood, theta)
     if len(theta[likelihood.structure]):
         at, expect = likelihood.point(theta), _e_step(likelihood, theta)
 
@@ -48,7 +48,7 @@ def _e_step(likelihood: ContinuousLikelihood, theta: Floats) -> Callable[[Groups
     return expect
 
 
-def _regression_step(likelihood: ContinuousLikelihood, theta: Floats) -> Floats:
+def regression_step(likelihood: ContinuousLikelihood, theta: Floats) -> Floats:
     at, expect = likelihood.point(theta), _e_step(likelihood, theta)
     p, (q, k) = len(at.beta), at.A.shape
 

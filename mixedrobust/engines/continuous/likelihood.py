@@ -8,6 +8,7 @@ The score is exact, by Fisher's identity: the expected score of the regression o
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -50,6 +51,12 @@ class Reduced:
     within: Floats
 
 
+@lru_cache(maxsize=4)
+def _tails(eps: tuple[float, float], joint: bool, sizes: bytes, skewed: bool, slope: bool) -> Tails:
+    """Kept because the df stay put from chunk to chunk, and through most of a differenced Hessian."""
+    return Tails(eps, joint, np.frombuffer(sizes), skewed, slope)
+
+
 class ContinuousLikelihood(ScaleLikelihood):
     def point(self, theta: Floats) -> Point:
         A = self.matrix(theta)[:, 0 if self.family.skewed else 1 :]
@@ -69,7 +76,7 @@ class ContinuousLikelihood(ScaleLikelihood):
         return Reduced(groups, summaries, geometry, B, turn, within)
 
     def tails_at(self, groups: Groups, eps: tuple[float, float], slope: bool = False) -> Tails:
-        return Tails(eps, self.family.joint, groups.distinct_n[0], self.family.skewed, slope)
+        return _tails(eps, self.family.joint, groups.distinct_n[0].tobytes(), self.family.skewed, slope)
 
     def expect(self, reduced: Reduced, at: Point, summary: Summary, *, posterior: bool = False) -> Moments:
         slope = not posterior and bool(self.estimated[self.tails].any())

@@ -9,22 +9,30 @@ finished on the whole.
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from mixedrobust.arrays import Floats
 from mixedrobust.engines import normal
 from mixedrobust.engines.acceleration import iterate, take_steps
-from mixedrobust.engines.continuous.em import ecm_step, ecme_step
+from mixedrobust.engines.continuous.em import ecm_step, ecme_step, regression_step
 from mixedrobust.engines.continuous.likelihood import ContinuousLikelihood
-from mixedrobust.engines.continuous.starts import default_count, loosened, scattered, skew_starts
+from mixedrobust.engines.continuous.starts import (
+    default_count,
+    loosened,
+    scattered,
+    search_effort,
+    skew_starts,
+)
 from mixedrobust.engines.estimate import Controls, Estimate, Parameters
 from mixedrobust.engines.finishing import INDISTINGUISHABLE, contenders, rest_on_boundary, to_estimate
-from mixedrobust.engines.newton import Ascent, climb
+from mixedrobust.engines.newton import Ascent, climb, made_definite
 from mixedrobust.engines.workspace import Workspace
 from mixedrobust.families.laws import Normal
 from mixedrobust.families.registry import Family
 
 _ECME_STEPS = 2
-_BRIEF_STEPS, _BRIEF_TOL = 10, 1e-3
-_FINALISTS = 3
+_BRIEF_STEPS, _ROUGH_TOL = 9, 1e-4
+_FINALISTS, _WITHIN_REACH = 3, 1.5
 _CLOSE_ON_A_SHARE = 4.0
 
 
@@ -44,25 +52,41 @@ def _unstuck(likelihood: ContinuousLikelihood, theta: Floats, controls: Controls
     return theta if controls.method == "auto" else loosened(likelihood, theta)
 
 
-def _run(likelihood: ContinuousLikelihood, theta: Floats, controls: Controls, brief: bool = False) -> Ascent:
+def _run(likelihood: ContinuousLikelihood, theta: Floats, controls: Controls) -> Ascent:
     land = likelihood.landscape()
     at = land.begin(theta)
     if controls.method == "auto":
-        take_steps(
-            land, partial(ecme_step, likelihood), at, min(1 if brief else _ECME_STEPS, controls.max_iter)
-        )
-    return _go_on(likelihood, at, controls, brief)
+        take_steps(land, partial(ecme_step, likelihood), at, min(_ECME_STEPS, controls.max_iter))
+    return _go_on(likelihood, at, controls)
 
 
-def _go_on(likelihood: ContinuousLikelihood, at: Ascent, controls: Controls, brief: bool = False) -> Ascent:
+def _go_on(likelihood: ContinuousLikelihood, at: Ascent, controls: Controls, verify: bool = True) -> Ascent:
     land = likelihood.landscape()
-    limit, tol = controls.max_iter, controls.tol
-    if brief:
-        limit, tol = min(limit, _BRIEF_STEPS), max(tol, _BRIEF_TOL)
     if controls.method == "auto":
-        return climb(land, at, limit, tol, verify=not brief)
+        return climb(land, at, controls.max_iter, controls.tol, verify=verify)
     step = ecm_step if controls.method == "ecm" else ecme_step
-    return iterate(land, partial(step, likelihood), at, limit, tol)
+    return iterate(land, partial(step, likelihood), at, controls.max_iter, controls.tol)
+
+
+def _race(likelihood: ContinuousLikelihood, starts: list[Floats], controls: Controls) -> list[Ascent]:
+    """Run every start briefly, the best few nearly to the end, and the winner to the end."""
+    land, brief, shared = likelihood.landscape(), [], None
+    rough = replace(controls, tol=max(controls.tol, _ROUGH_TOL))
+    for theta in starts:
+        at = take_steps(land, partial(regression_step, likelihood), land.begin(theta), 1)
+        if controls.method == "auto" and np.isfinite(at.loglik):
+            # The starts differ mostly in their laws, so the rest of the Hessian is differenced once.
+            shared = (
+                land.information(at) if shared is None else land.information(at, shared, likelihood.effects)
+            )
+            at.information = made_definite(land, at, shared)[0]
+        limit = min(controls.max_iter, _BRIEF_STEPS)
+        brief.append(_go_on(likelihood, at, replace(rough, max_iter=limit), verify=False))
+    effort = search_effort(likelihood.workspace)
+    finalists = contenders(brief, effort * _FINALISTS, within=effort * _WITHIN_REACH)
+    best, *others = contenders([_go_on(likelihood, at, rough, verify=False) for at in finalists], _FINALISTS)
+    close = [_go_on(likelihood, at, controls) if at.loglik > best.loglik - 0.1 else at for at in others]
+    return [_go_on(likelihood, best, controls), *close]
 
 
 def _helping(controls: Controls) -> Controls:
@@ -87,8 +111,7 @@ def _search(workspace: Workspace, family: Family, controls: Controls) -> list[As
     nested = [_maxima(workspace, simpler, _helping(controls)) for simpler in family.nested()]
     starts = _starts(likelihood, nested, controls)
     if len(starts) > _FINALISTS:
-        brief = [_run(likelihood, theta, controls, brief=True) for theta in starts]
-        found = [_go_on(likelihood, at, controls) for at in contenders(brief, _FINALISTS, within=1.5)]
+        found = _race(likelihood, starts, controls)
     else:
         found = [_run(likelihood, theta, controls) for theta in starts]
     return _no_lower_than(
@@ -103,12 +126,12 @@ def _starts(likelihood: ContinuousLikelihood, nested: list[list[Ascent]], contro
     if not family.skewed:
         starts = [loosened(likelihood, maxima[0].theta) for maxima in sources]
         wanted = controls.starts or len(starts)
-        return (starts + scattered(likelihood, starts[0], max(wanted - len(starts), 0), controls.seed))[
-            :wanted
-        ]
+        return starts[:wanted] + scattered(likelihood, starts[0], wanted - len(starts), controls.seed)
     symmetric, *skewed = sources
     starts = [loosened(likelihood, at.theta) for maxima in skewed for at in maxima[:2]]
-    wanted = controls.starts or len(starts) + default_count(workspace.q)
+    # The skew-normal fit has already looked in every direction for a skew-t law.
+    fewer = 2 if family.random_df is None and not family.joint else 1
+    wanted = controls.starts or len(starts) + default_count(workspace) // fewer
     base = symmetric[0].theta if controls.method == "auto" else loosened(likelihood, symmetric[0].theta)
     return (starts + skew_starts(likelihood, base, max(wanted - len(starts), 1), controls.seed))[:wanted]
 
@@ -129,8 +152,7 @@ def _finish_on_all_groups(likelihood: ContinuousLikelihood, controls: Controls) 
     scouted_maxima, found = _maxima(workspace.scout, family, controls), []
     for scouted in contenders(scouted_maxima, _FINALISTS, within=_CLOSE_ON_A_SHARE):
         at = land.begin(_unstuck(likelihood, scouted.theta, controls))
-        if scouted.information is not None:
-            at.information = scouted.information * (workspace.nobs / workspace.scout.nobs)
+        at.informed_by(scouted, workspace.nobs / workspace.scout.nobs)
         found.append(_go_on(likelihood, at, controls))
     # A nested family can only win on the whole if it came close on the share.
     floor = scouted_maxima[0].loglik - _CLOSE_ON_A_SHARE

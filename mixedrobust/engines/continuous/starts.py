@@ -5,12 +5,14 @@ import numpy as np
 from mixedrobust.arrays import Floats
 from mixedrobust.engines.continuous.likelihood import ContinuousLikelihood
 from mixedrobust.engines.triangles import lower_root
+from mixedrobust.engines.workspace import Workspace
 from mixedrobust.families.mixing import half_t_mean
 
 _TYPICAL_EPS = 0.15
 _HALF_NORMAL_VARIANCE = 1 - 2 / np.pi
 # Shares of the variance along the skew direction that the half-normal part starts with.
-_SKEW_SHARES = (0.6, 0.95)
+_SKEW_SHARES = (0.6, 0.95, 0.998)
+_FEW_GROUPS = 100
 
 
 def loosened(likelihood: ContinuousLikelihood, theta: Floats, heavy: bool = True) -> Floats:
@@ -30,8 +32,15 @@ def _weakest_group_scale(likelihood: ContinuousLikelihood) -> float:
     return float(np.sqrt(likelihood.workspace.n_groups / likelihood.workspace.nobs))
 
 
-def default_count(q: int) -> int:
-    return 4 if q == 1 else min(4 + 4 * q, 24)
+def search_effort(workspace: Workspace) -> int:
+    """Few groups make more and narrower maxima, and each start is cheap."""
+    return 2 if workspace.n_groups < _FEW_GROUPS else 1
+
+
+def default_count(workspace: Workspace) -> int:
+    if workspace.q == 1:
+        return 2 + 2 * search_effort(workspace)
+    return min(4 + 4 * workspace.q, 24) * (1 + search_effort(workspace)) // 2
 
 
 def skew_starts(likelihood: ContinuousLikelihood, symmetric: Floats, count: int, seed: int) -> list[Floats]:
@@ -40,7 +49,7 @@ def skew_starts(likelihood: ContinuousLikelihood, symmetric: Floats, count: int,
     L = likelihood.matrix(base)[:, 1:]
     starts = []
     for number, direction in enumerate(_directions(likelihood, base, count, seed)):
-        share = _SKEW_SHARES[number // (2 if len(L) == 1 else 1) % 2]
+        share = _SKEW_SHARES[number // (2 if len(L) == 1 else 1) % len(_SKEW_SHARES)]
         along = L @ direction
         skew = along * np.sqrt(share / _HALF_NORMAL_VARIANCE)
         root = lower_root(L - (1 - np.sqrt(1 - share)) * np.outer(along, direction))

@@ -98,8 +98,8 @@ def _finish_on_all_groups(workspace: Workspace, family: Family, controls: Contro
         proposer = Proposer(_em(scouted.likelihood, rest), _guide(workspace.scout, controls)[0], rng)
         one = _padded(proposer, one, size)
     at = likelihood.landscape().begin(from_batch(likelihood, one, rest))
-    if scouted.likelihood.layout == likelihood.layout and scouted.at.information is not None:
-        at.information = scouted.at.information * (workspace.nobs / workspace.scout.nobs)
+    if scouted.likelihood.layout == likelihood.layout:
+        at.informed_by(scouted.at, workspace.nobs / workspace.scout.nobs)
     return merged(polish(likelihood, at, controls), controls)
 
 

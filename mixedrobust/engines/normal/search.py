@@ -37,15 +37,9 @@ def maximum(workspace: Workspace, family: Family, controls: Controls) -> Ascent:
     likelihood = NormalLikelihood(workspace, family)
     land = likelihood.profiled_landscape()
     if workspace.scout is not workspace and controls.method == "auto":
-        try:
-            scouted = maximum(workspace.scout, family, controls)
-        except np.linalg.LinAlgError:  # the share of groups lacks a rare column of X
-            pass
-        else:
-            at = land.begin(scouted.theta)
-            if scouted.information is not None:
-                at.information = scouted.information * (workspace.nobs / workspace.scout.nobs)
-            return _with_beta(likelihood, _go_on(likelihood, at, controls))
+        scouted = maximum(workspace.scout, family, controls)
+        at = land.begin(scouted.theta).informed_by(scouted, workspace.nobs / workspace.scout.nobs)
+        return _with_beta(likelihood, _go_on(likelihood, at, controls))
     found = []
     for theta in _starts(likelihood, controls):
         at = land.begin(theta)

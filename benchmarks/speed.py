@@ -1,0 +1,203 @@
+"""Time and memory beside lme4, statsmodels and mixedlm-rs, in one run. It prints Markdown tables.
+
+    python benchmarks/speed.py [--install] [million] [families] [small] [crossed] [scaling] [imports]
+
+Every fit runs in a process of its own, after a small fit that loads the libraries.
+"""
+
+import argparse
+import resource
+import subprocess
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from multiprocessing import get_context
+from statistics import median
+
+import numpy as np
+import pandas as pd
+import peers
+from simulated import FORMULA, simulate
+from tables import markdown
+
+import mixedrobust as mr
+from mixedrobust.families.registry import FAMILY_KEYS, family_options
+
+MILLION_TARGETS = {
+    "normal/normal": 0.05,
+    "joint t": 0.15,
+    "skew-normal/normal": 0.3,
+    "joint skew-t": 0.5,
+    "normal/t": 1,
+    "symmetric-masses/normal": 1,
+    "skew-t/t": 3,
+}
+SMALL_TARGETS = {"normal/normal": None, "joint skew-t": 20, "skew-t/t": 80, "select": 500}
+SAME_MAXIMUM = 0.01
+
+
+def isolated(function, *arguments):
+    with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def peak_megabytes():
+    # The kernel's count for the process itself; getrusage would inherit the parent's peak.
+    try:
+        with open("/proc/self/status") as status:
+            return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 1024
+    except OSError:
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
+def options_of(family):
+    """The defaults, but for eight masses, since their number would otherwise grow with the data."""
+    options = family_options(family)
+    fixed = {"symmetric-masses": mr.SymmetricMasses(4), "masses": mr.PointMasses(8)}
+    return options | {"random": fixed.get(options["random"], options["random"])}
+
+
+def fit_once(formula, data, family, **options):
+    if family == "select":
+        fit = mr.select(formula, data, **options).best
+    else:
+        fit = mr.fit(formula, data, **options_of(family), **options)
+    fit.tidy()
+    return fit.loglik, fit.converged
+
+
+def ours(make_data, formula, family, repeats=1, check=False):
+    """Seconds, peak megabytes, the log-likelihood, and whether that is the maximum."""
+    fit_once(FORMULA, simulate(30), "skew-normal/normal")
+    data, seconds = make_data(), []
+    for number in range(repeats):
+        start = time.perf_counter()
+        loglik, converged = fit_once(formula, data, family)
+        seconds.append(time.perf_counter() - start)
+        if number == 0:
+            peak = peak_megabytes()
+    if check and family != "normal/normal":
+        starts = {} if family == "select" else {"starts": 30}
+        converged &= fit_once(formula, data, family, seed=1, **starts)[0] < loglik + SAME_MAXIMUM
+    return median(seconds), peak, loglik, converged
+
+
+def python_peer(name, make_data, repeats):
+    peers.python_peer(name, simulate(30))
+    data = make_data()
+    runs = [peers.python_peer(name, data) for _ in range(repeats)]
+    return median(seconds for seconds, _ in runs), peak_megabytes(), runs[0][1], True
+
+
+def beside_lme4(make_data, formula, targets, rivals=(), repeats=1, unchecked=()):
+    base, best = peers.lme4(formula, make_data(), repeats)
+    rows = [("lme4", base, 1.0, None, None, "yes")]
+    runs = [(name, None, (python_peer, name, make_data, repeats)) for name in rivals]
+    for family, target in targets.items():
+        slow = family == "select" or (repeats <= 3 and family != "normal/normal")
+        runs.append(
+            (
+                family,
+                target,
+                (ours, make_data, formula, family, 1 if slow else repeats, family not in unchecked),
+            )
+        )
+    for name, target, call in runs:
+        seconds, peak, loglik, reached = isolated(*call)
+        if name in (*rivals, "normal/normal"):
+            reached &= loglik > best - SAME_MAXIMUM
+        verdict = "NO" if not reached else "converged" if name in unchecked else "yes"
+        rows.append((name, seconds, seconds / base, target, round(peak), verdict))
+    return pd.DataFrame(rows, columns=["Model", "Seconds", "× lme4", "Target", "Peak MB", "At the maximum"])
+
+
+def million():
+    """100,000 groups, a million rows"""
+    targets = MILLION_TARGETS | {name: None for name in FAMILY_KEYS if name not in MILLION_TARGETS}
+    others = [name for name in targets if name not in MILLION_TARGETS]
+    return beside_lme4(partial(simulate, 100_000), FORMULA, targets, ["mixedlm-rs"], 3, others)
+
+
+def families():
+    """10,000 groups, 100,000 rows"""
+    targets = dict.fromkeys(name for name in FAMILY_KEYS if "masses" not in name)
+    return beside_lme4(partial(simulate, 10_000), FORMULA, targets, ["statsmodels", "mixedlm-rs"], 1, targets)
+
+
+def small():
+    """200 groups, 1,000 rows"""
+    return beside_lme4(
+        partial(simulate, 200, rows=(5, 5)), FORMULA, SMALL_TARGETS, ["statsmodels", "mixedlm-rs"], 7
+    )
+
+
+def crossed():
+    """InstEval, 73,421 rows, three crossed factors"""
+    formula = "y ~ service + (1|s) + (1|d) + (1|dept)"
+    return beside_lme4(peers.insteval, formula, {"normal/normal": 0.33}, repeats=3)
+
+
+def with_huge_group():
+    huge = simulate(1, seed=1, rows=(100_000, 100_000)).assign(id=-1)
+    return pd.concat([simulate(10_000), huge], ignore_index=True)
+
+
+def with_covariates():
+    data = simulate(10_000)
+    extra = np.random.default_rng(1).standard_normal((len(data), 46))
+    data = data.join(pd.DataFrame(extra).add_prefix("z"))
+    slopes = np.random.default_rng(2).normal(0, 0.4, (10_000, 3))[data["id"]]
+    return data.assign(sloped=data["y"] + (slopes * data[["x", "z0", "z1"]]).sum(axis=1))
+
+
+def scaling():
+    """Growth from 10,000 groups of about 10 rows, as multiples of that time and peak memory"""
+    wide = FORMULA + "".join(f" + z{k}" for k in range(46))
+    cases = {
+        "10 × the groups": (partial(simulate, 100_000), FORMULA),
+        "10 × the rows in each": (partial(simulate, 10_000, rows=(60, 140)), FORMULA),
+        "One more group, of 100,000 rows": (with_huge_group, FORMULA),
+        "50 fixed effects": (with_covariates, wide),
+        "5 random effects": (with_covariates, "sloped ~ t + x + z0 + z1 + arm + (t + x + z0 + z1|id)"),
+    }
+    table = {"Data": ["Base", *cases]}
+    for family in ("normal/normal", "joint skew-t", "skew-t/t"):
+        repeats = 3 if family == "normal/normal" else 1
+        base, memory, *_ = isolated(ours, partial(simulate, 10_000), FORMULA, family, repeats)
+        table[family] = [f"{base:.2f} s, {memory:.0f} MB"]
+        for make_data, formula in cases.values():
+            seconds, peak, _, converged = isolated(ours, make_data, formula, family, repeats)
+            table[family].append(
+                f"{seconds / base:.1f}, {peak / memory:.1f}" + ", not converged" * (not converged)
+            )
+    return pd.DataFrame(table)
+
+
+def imports():
+    """Importing"""
+
+    def seconds(modules):
+        code = f"import time; t = time.perf_counter(); import {modules}; print(time.perf_counter() - t)"
+        return median(float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(5))
+
+    found = {modules: seconds(modules) for modules in ("pandas, scipy.optimize, formulaic", "mixedrobust")}
+    table = pd.DataFrame({"Modules": list(found), "Seconds": list(found.values())})
+    return table.assign(Ratio=table["Seconds"] / table["Seconds"].iloc[0])
+
+
+def main():
+    parts = {part.__name__: part for part in (million, families, small, crossed, scaling, imports)}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("parts", nargs="*", help="which tables to measure; all by default")
+    parser.add_argument("--install", action="store_true", help="install missing peers with apt-get and pip")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - set(parts):
+        parser.error(f"unknown table {unknown.pop()}; choose from {', '.join(parts)}")
+    peers.find(arguments.install)
+    for name in arguments.parts or parts:
+        print(f"### {parts[name].__doc__}\n\n{markdown(parts[name]())}\n", flush=True)
+
+
+if __name__ == "__main__":
+    main()
