@@ -16,7 +16,7 @@ class FTest(NamedTuple):
     p_value: float
 
 
-def contrast_cov(fit: Fit, rows: Floats) -> Floats:
+def _contrast_cov(fit: Fit, rows: Floats) -> Floats:
     """Formed in standardised coordinates, where a covariate far from zero causes no cancellation."""
     coordinates = fit.likelihood.coordinates
     jacobian = np.zeros((len(rows), len(fit.theta)))
@@ -24,9 +24,15 @@ def contrast_cov(fit: Fit, rows: Floats) -> Floats:
     return fit.curvature.propagate(jacobian)
 
 
+def contrast_errors(fit: Fit, rows: Floats) -> Floats:
+    """Standard errors, in batches, so that thousands of rows need no huge covariance matrix."""
+    batches = np.array_split(rows, 1 + len(rows) // 500)
+    return np.sqrt(np.concatenate([np.diag(_contrast_cov(fit, batch)) for batch in batches]))
+
+
 def f_test(fit: Fit, rows: Floats, values: Floats | float = 0.0) -> FTest:
     """The Wald test of rows·β = values, for independent rows. It is NaN if they have no standard errors."""
-    count, cov = len(rows), contrast_cov(fit, rows)
+    count, cov = len(rows), _contrast_cov(fit, rows)
     if not count or not np.isfinite(cov).all():
         return FTest(np.nan, count, np.nan, np.nan)
     try:

@@ -1,0 +1,63 @@
+import numpy as np
+import pytest
+
+import mixedrobust as mr
+from tests.inference.unbalanced import DATA, REFERENCES, fit_terms
+
+
+def test_agrees_with_lmertest():
+    test = fit_terms("a * site + x").test("2*a[T.q] - a[T.r] = 1, site[T.l] + x = 0")
+    np.testing.assert_allclose(
+        [test.statistic, test.df, test.den_df, test.p_value], REFERENCES["joint"], rtol=1e-3
+    )
+    assert "F = " in repr(test)
+
+
+@pytest.mark.parametrize("options", [{}, {"errors": "t"}])
+def test_every_printed_name_gives_its_row_of_the_table(options):
+    data = DATA.assign(a=DATA["a"].map({"p": "a", "q": "b, c = 1", "r": "b,c = 1"}), **{"my z": DATA["z"]})
+    fit = mr.fit("y ~ a * x + I(x^2) + `my z` + poly(w, 2) + (1|g)", data, **options)
+    for name, row in fit.tidy().iterrows():
+        for text in (f"{name} = 0", f"`{name}`"):
+            test = fit.test(text)
+            assert (test.statistic, test.p_value) == pytest.approx((row["statistic"] ** 2, row["p_value"]))
+    assert fit.test("I(x^2) = 0").p_value == fit.test("I( x ^ 2 ) == 0").p_value
+
+
+def test_other_families_give_the_chi_squared_statistic():
+    fit = fit_terms("a + x", errors="t")
+    rows = np.array([[0, 1, -1, 0], [0, 0, 1, -1]])
+    gaps = rows @ fit.fixef().to_numpy()
+    wald = gaps @ np.linalg.solve(rows @ fit.vcov().to_numpy() @ rows.T, gaps)
+    test = fit.test("a[T.q] = a[T.r] = x")
+    assert (test.statistic, test.df, test.p_value) == pytest.approx((wald, 2, np.exp(-wald / 2)))
+
+
+@pytest.mark.parametrize("text", ["2*x = 1 + 2*z", "-(z - x)/5 = 1e-1", "x*2 - .5*2 = z + z", "x\n- z - 0.5"])
+def test_equivalent_spellings(text):
+    fit = fit_terms("x * z + I(x^2)")
+    assert fit.test(text).statistic == pytest.approx(fit.test("x - z = 0.5").statistic)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("x = 0, 2*x = 0", "Equation 2 .* follows from"),
+        ("x = 0, x = 1", "contradicts"),
+        ("x = x", "constrains no fixed effect"),
+        ("a[T.qq] = 0", r"Did you mean 'a\[T.q\]'"),
+        ("x:a = 0", "'x:a' is not a fixed effect"),
+        ("twice = 0", "dropped"),
+        ("x * Intercept = 0", "not linear"),
+        ("x / 0 = 1", "divides by zero"),
+        ("x > 0", "Cannot read '>'"),
+        ("2 x = 1", "Cannot read"),
+        ("x = ", "Cannot read"),
+        ("", "Cannot read"),
+        ("abs(x) = 1", "not a fixed effect"),
+        (None, "must be text"),
+    ],
+)
+def test_mistakes_are_named(text, message):
+    with pytest.raises(mr.ModelError, match=message):
+        fit_terms("x + twice + a").test(text)
