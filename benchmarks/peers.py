@@ -16,7 +16,7 @@ suppressMessages(library(lme4))
 arguments <- commandArgs(TRUE)
 data <- read.csv(arguments[1], stringsAsFactors = TRUE)
 formula <- as.formula(arguments[2])
-for (name in all.vars(lapply(findbars(formula), `[[`, 3) |> as.expression())) data[[name]] <- factor(data[[name]])
+for (bar in findbars(formula)) data[all.vars(bar[[3]])] <- lapply(data[all.vars(bar[[3]])], factor)
 invisible(summary(lmer(Reaction ~ Days + (Days | Subject), sleepstudy)))
 seconds <- sapply(seq_len(as.integer(arguments[3])), function(i) {
   start <- Sys.time()

@@ -74,7 +74,7 @@ class Landscape:
         return ((theta > self.lower) | (direction > 0)) & ((theta < self.upper) | (direction < 0))
 
     def information(self, at: Ascent, like: Floats | None = None, anew: slice = slice(None)) -> Floats:
-        """Minus the Hessian, by forward differences of the score; outside `anew`, that of a point `like` it."""
+        """Minus the Hessian, by forward differences of the score. Outside `anew` it is copied from `like`."""
         matrix = np.zeros((len(at.theta),) * 2) if like is None else like.copy()
         free, steps = self.lower < self.upper, _DIFFERENCE * self.scales(at.theta)
         for j in np.arange(len(free))[anew][free[anew]]:

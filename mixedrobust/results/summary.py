@@ -19,7 +19,11 @@ def summarise(fit: Fit) -> Summary:
     family = fit.model.family
     everything = tidy(fit, "all")
     method = "REML" if family.reml else "maximum likelihood"
-    parts = [_facts(fit), _random_effects(fit, everything), *_own_parameters(fit, everything)]
+    parts: list[Facts | Table] = [
+        _facts(fit),
+        _random_effects(fit, everything),
+        *_own_parameters(fit, everything),
+    ]
     if len(fit.parameters.beta):
         parts.append(_fixed_effects(fit, everything.iloc[: len(fit.parameters.beta)]))
     return Summary(f"Linear mixed model fitted by {method}", [*parts, *notes(fit), *_legend(fit, everything)])
@@ -152,8 +156,8 @@ def notes(fit: Fit) -> list[str]:
     )
     if fit.estimate.singular:
         found.append(
-            "The fit is singular: some combination of the random effects has no variance (a variance of zero, "
-            "or a correlation of ±1). Fewer random effects would fit as well."
+            "The fit is singular: some combination of the random effects has no variance (a variance of "
+            "zero, or a correlation of ±1). Fewer random effects would fit as well."
         )
     return [*found, *fit.estimate.notes]
 
