@@ -21,7 +21,7 @@ from mixedrobust.arrays import Bools, Floats
 
 _BISECTIONS, _REACH = 16, 48.0
 _STEP, _MOST_STEPS = 0.3, 120
-_BEND = 0.4
+_BEND, _RISE, _HEAVY = 0.4, 1.2, 0.08
 _TOLERANCE = 1e-6
 
 
@@ -84,19 +84,33 @@ class QuadraticForms:
         width = 1 / np.sqrt(self._derivatives(saddle)[1])
         # The path bends to the side on which the integrand falls, which K's third derivative shows.
         left, right = (self._derivatives(s)[1] - 1 / s**2 for s in (saddle - width / 8, saddle + width / 8))
-        bend = np.where(right < left, -_BEND, _BEND)
+        # At a small ν the singularity on the left is too weak to do harm.
+        bend = np.where((right < left) | (self.eps > _HEAVY), -_BEND, _BEND)
+        found, rise = self._along(saddle, width, bend)
+        # Farther out, a large k can overrule that choice.
+        if (again := rise > _RISE).any():
+            other, other_rise = self._take(again)._along(saddle[again], width[again], -bend[again])
+            found[again] = np.where(other_rise < rise[again], other, found[again])
+        return found
+
+    def _along(self, saddle: Floats, width: Floats, bend: Floats) -> tuple[Floats, Floats]:
+        """The integral on one hyperbola, and the largest factor by which a term exceeds an earlier one."""
         total = 0.5 * np.exp(self._log_integrand(saddle).real) / saddle
         forms, live = self, np.arange(len(saddle))
+        least, rise = 2 * np.abs(total), np.zeros(len(saddle))
         for t in _STEP * np.arange(1, _MOST_STEPS):
             s = saddle[live] + width[live] * (bend[live] * (np.cosh(t) - 1) + 1j * np.sinh(t))
             term = np.exp(forms._log_integrand(s)) / s * (bend[live] * np.sinh(t) + 1j * np.cosh(t))
+            size = np.abs(term)
             total[live] += term.imag
-            going = np.abs(term) > _TOLERANCE * np.abs(total[live])
+            rise[live] = np.fmax(rise[live], np.where(np.isfinite(size), size / least, np.inf))
+            least = np.minimum(least, size)
+            going = size > _TOLERANCE * np.abs(total[live])
             if not going.any():
                 break
             if not going.all():
-                forms, live = forms._take(going), live[going]
-        return total * width * _STEP / np.pi
+                forms, live, least = forms._take(going), live[going], least[going]
+        return total * width * _STEP / np.pi, rise
 
 
 def _log(z: Any) -> Any:

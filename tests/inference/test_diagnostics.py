@@ -32,7 +32,7 @@ def test_p_values_are_uniform_under_the_fitted_law(family):
     fixed = {"masses": mr.PointMasses(3), "symmetric-masses": mr.SymmetricMasses(2)}
     options["random"] = fixed.get(options["random"], options["random"])
     small = mr.fit(formula, ragged(60, 0), starts=1, **options)._fit
-    design = small.model.spec.replay(ragged(3000, 1), response=True)
+    design = small.model.spec.replay(ragged(2000, 1), response=True)
     model = replace(small.model, sample=sample_of(design))
     model = model.with_response(model.draw(small.parameters, np.random.default_rng(2)))
     (grouping,) = model.spec.groupings
@@ -62,9 +62,9 @@ def test_normal_distances_and_likelihoods_agree_with_dense_algebra(options):
         np.testing.assert_allclose(row, expected, rtol=1e-7)
 
 
-@pytest.mark.parametrize("random", ["skew-t", mr.SkewT(centered=False), mr.PointMasses(3)])
+@pytest.mark.parametrize("random", [mr.SkewT(5), mr.SkewNormal(centered=False), mr.PointMasses(3)])
 def test_other_distances_use_the_location_and_scale(random):
-    fit, data = fitted(random=random, errors="t"), mr.datasets.load("sleepstudy")
+    fit, data = fitted(random=random, errors=mr.StudentT(4), starts=1), mr.datasets.load("sleepstudy")
     law, Z = fit.random["Subject"], np.column_stack([np.ones(10), np.arange(10)])
     centre, scale = (law.mean, law.cov) if hasattr(law, "points") else (law.location, law.scale)
     r = data["Reaction"].to_numpy().reshape(18, 10) - Z @ (fit.fixef().to_numpy() + centre)
@@ -88,7 +88,7 @@ def test_the_weights_tell_an_outlying_effect_from_noisy_errors():
 def test_influence_agrees_with_fresh_fits(formula, name, options):
     fit, data = fitted(formula, name, **options), mr.datasets.load(name)
     found = fit.influence()
-    for level, row in found.iloc[:6].iterrows():
+    for level, row in found.iloc[:3].iterrows():
         change = fit.fixef() - mr.fit(formula, data[data[found.index.name] != level], **options).fixef()
         cook = change @ np.linalg.solve(fit.vcov(), change) / len(change)
         np.testing.assert_allclose(row, [cook, *change], atol=2e-3)

@@ -36,6 +36,16 @@ def test_one_shifted_row_is_students_t(shift, df):
     np.testing.assert_allclose(found, exact, rtol=1e-3)
 
 
+@pytest.mark.parametrize(("a", "k", "df"), [(30, 20_000, 4.5), (3000, 20_000, 20), (3, 50, 1)])
+def test_one_wide_axis_beside_many_rows_agrees_with_quadrature(a, k, df):
+    d = (k + a) * np.array([0.2, 0.7, 1, 1.5, 4, 30, 1e4])
+    z, mass = np.polynomial.hermite_e.hermegauss(60)
+    totals = a * z[:, None] ** 2 + stats.chi2.ppf(stats.norm.cdf(np.clip(z, -8, 8)), k)
+    exact = [mass @ stats.chi2.cdf(df * totals / limit, df) @ mass / (2 * np.pi) for limit in d]
+    found = QuadraticForms(a * ONES, 0 * ONES, k * ONES[0], d, 1 / df).upper_tail()
+    np.testing.assert_allclose(found, exact, rtol=1e-3)
+
+
 @pytest.mark.parametrize("d", [0.5, 30.0, 1e6])
 def test_a_far_tail_of_t_effects_agrees_with_quadrature(d):
     def integrand(x):
