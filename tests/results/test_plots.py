@@ -57,7 +57,7 @@ def test_every_kind_has_data_in_every_panel(formula, data, options):
 
 
 def test_names_are_not_read_as_mathematics():
-    data = mr.datasets.load("sleepstudy").iloc[:60]
+    data = mr.datasets.load("sleepstudy").iloc[:40]
     data = data.assign(
         Subject=data["Subject"].map(r"$\bad{}$".format), arm=np.where(data["Days"] > 4, "$^$", "_")
     )
@@ -65,8 +65,9 @@ def test_names_are_not_read_as_mathematics():
     fit = mr.fit(r"`$\y$` ~ `$\x$` + arm + (`$\x$`|`$\g$`)", data, errors="t")
     extras = {"trajectories": {"panels": True, "by": "arm"}, "acf": {"time": r"$\x$"}}
     for kind in set(KINDS) - {"history"}:
-        image = io.BytesIO()
-        fit.plot(kind, **quick(kind), **extras.get(kind, {})).savefig(image, dpi=30, format="png")
+        figure, image = fit.plot(kind, **quick(kind), **extras.get(kind, {})), io.BytesIO()
+        figure.set_layout_engine("none")
+        figure.savefig(image, dpi=30, format="png")
         assert image.getvalue().startswith(b"\x89PNG")
 
 
@@ -119,7 +120,7 @@ def test_the_envelope_allows_for_shrinkage():
 
 def test_the_envelope_follows_its_seed():
     def centre(seed):
-        return fitted().plot("qq", seed=seed, simulations=39).axes[0].lines[0].get_xdata()
+        return comparisons(fitted(DYES, "dyestuff2")._fit, [], 39, seed)[0].ordered
 
     np.testing.assert_array_equal(centre(1), centre(1))
     assert not np.array_equal(centre(1), centre(2))

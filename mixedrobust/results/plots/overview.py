@@ -48,10 +48,11 @@ def plot_diagnostics(fit: Fit, *, simulations: int | None = None, seed: int | No
 def _residuals_by_fitted(panel: Any, fitted: Floats, residuals: Floats, response: str) -> None:
     panel.axhline(0, color=BLACK, linewidth=1)
     drawing.dots(panel, fitted, residuals)
-    bins = int(np.clip(len(fitted) // 20, 4, 20))
-    edges = np.unique(np.quantile(fitted, np.arange(1, bins) / bins))
-    both = pd.DataFrame({"x": fitted, "y": residuals})
-    medians = both.groupby(np.searchsorted(edges, fitted)).median()
+    bins = int(np.clip(len(fitted) // 20, 4, 15))
+    # Equal widths, since equal counts would split the rows at a point mass by their own residuals.
+    edges = np.linspace(*np.quantile(fitted, [0.01, 0.99]), bins + 1)[1:-1]
+    binned = pd.DataFrame({"x": fitted, "y": residuals}).groupby(np.searchsorted(edges, fitted))
+    medians = binned.median()[binned.size() >= max(5, len(fitted) / 100)]
     panel.plot(medians["x"], medians["y"], color=VERMILION, linewidth=2, label="Local median")
     xlabel = f"Fitted {drawing.label(response)}"
     panel.set(title="Residuals against fitted values", xlabel=xlabel, ylabel="Standardized residual")
