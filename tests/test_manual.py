@@ -1,0 +1,86 @@
+"""The manual's examples run, and print what its pages show."""
+
+import re
+
+import pytest
+
+import mixedrobust as mr
+from tools.drift import drift
+from tools.pages import DOCS, FIGURES, ROOT, render, sources, stored_at
+
+OPTIONAL = ("dask", "distributed", "maketables", "polars", "pyarrow")
+
+
+@pytest.mark.parametrize("source", sources(), ids=lambda path: path.name)
+def test_page_shows_its_real_output(source):
+    cure = f"Run: python -m tools.manual {source.relative_to(ROOT)}"
+    assert stored_at(source).exists(), cure
+    stored = stored_at(source).read_text("utf-8")
+    for library in set(re.findall(r"^(?:import|from) (\w+)", stored, re.M)).intersection(OPTIONAL):
+        pytest.importorskip(library)
+    page = render(source)
+    change = drift(stored, page.text)
+    assert change is None, f"{change}\n{cure}"
+    assert [name for name in page.figures if not (FIGURES / name).exists()] == [], cure
+
+
+def test_every_figure_is_shown_and_every_shown_figure_exists():
+    pages = [ROOT / "README.md", *DOCS.rglob("*.md")]
+    shown = {name for page in pages for name in re.findall(r"figures/([\w-]+\.png)", page.read_text("utf-8"))}
+    assert shown == {path.name for path in FIGURES.iterdir()}
+
+
+def test_the_reference_lists_every_public_name():
+    listed = re.findall(r"^::: mixedrobust\.(\w+)", (DOCS / "api.md").read_text("utf-8"), re.M)
+    assert set(mr.__all__) <= set(listed)
+
+
+def test_blocks_share_names_and_get_their_output(tmp_path):
+    first, unrun = "```python\nx = 2\n```\n", "\n```py\nraise SystemExit\n```\n"
+    second, third = "\n```python\nprint(x)\n```\n", "\n```python\nprint(x + 1)\n```\n"
+    output = "\n```text\n{}\n```\n".format
+    (tmp_path / "page.md").write_text(first + output("old") + unrun + second + output(7) + third)
+    assert render(tmp_path / "page.md").text == first + unrun + second + output(2) + third + output(3)
+
+
+def test_a_failing_example_is_raised_with_its_line(tmp_path):
+    (tmp_path / "page.md").write_text("# Title\n\n```python\nx = 0\n1 / x\n```\n")
+    with pytest.raises(ZeroDivisionError) as raised:
+        render(tmp_path / "page.md")
+    assert raised.traceback[-1].lineno + 1 == 5
+
+
+def test_a_vignette_shows_prose_last_values_and_figures(tmp_path):
+    cells = ["[markdown]\n# # Title\n#\n# Words.", "\nprint('a')\n1 + 1", "\nimport pylab\npylab.figure()"]
+    (tmp_path / "tour.py").write_text("\n\n".join(f"# %% {cell}" for cell in cells))
+    page = render(tmp_path / "tour.py")
+    assert page.text.startswith(
+        "# Title\n\nWords.\n\n```python\nprint('a')\n1 + 1\n```\n\n```text\na\n2\n```"
+    )
+    assert "pylab.figure()\n```\n\n![Figure 1](../figures/tour-1.png)" in page.text
+    assert page.figures["tour-1.png"].startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("stored", "fresh", "same"),
+    [
+        ("a   1.25\nb", "a 1.26 b", True),
+        ("-0.00 3e-17", "0.00 -8e-16", True),
+        ("1,783.10 1.0e-05", "1,783.11 9.99e-06", True),
+        ("[1.5] dtype: object", "[np.float64(1.5)] dtype: str", True),
+        ("0.25", "0.27", False),
+        ("0.5", "0.59", False),
+        ("-875.97", "-885.97", False),
+        ("1.25", "-1.25", False),
+        ("3 masses", "4 masses", False),
+        ("1.25", "nan", False),
+        ("normal", "skewed", False),
+        ("1.25", "1.25 1.25", False),
+    ],
+)
+def test_drift_allows_rounding_and_layout_only(stored, fresh, same):
+    assert (drift(f"```text\n{stored}\n```\n", f"```text\n{fresh}\n```\n") is None) == same
+
+
+def test_numbers_in_prose_and_code_must_be_exact():
+    assert drift("fit(tol=1.25)", "fit(tol=1.26)") is not None

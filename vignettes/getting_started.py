@@ -1,0 +1,118 @@
+# %% [markdown]
+# # Getting started
+#
+# A distance in the skull, in mm, was measured on X-rays of 27 children at ages 8, 10, 12 and 14. Does it grow
+# faster in boys? We fit the usual mixed model, find that it does not describe these data, and replace it.
+
+# %%
+import tempfile
+from pathlib import Path
+
+import pandas as pd
+
+import mixedrobust as mr
+
+data = mr.datasets.load("orthodont")
+print(data.head())
+
+# %% [markdown]
+# Your own data need the same layout: a row for each measurement, and a column that names its group. Pass any
+# pandas frame, or open a [CSV or Excel file](../files.md) with `mr.read_table`.
+#
+# ## The normal model
+#
+# [Formulas](../formulas.md) are lme4's. `age * Sex` gives each sex its own line, and `(1|Subject)` lets each
+# child lie above or below it by a random amount.
+
+# %%
+formula = "distance ~ age * Sex + (1|Subject)"
+normal = mr.fit(formula, data)
+print(normal.summary())
+
+# %% [markdown]
+# Children differ with a standard deviation of 1.7 mm, and one child's measurements scatter by 1.4 mm. Girls
+# grow by 0.48 mm a year, and boys by 0.30 mm more. All of this assumes normal laws, so look at the fit.
+
+# %%
+figure = normal.plot()
+
+# %% [markdown]
+# Some residuals lie well outside the shaded band, and two boys, M09 and M13, are too far from the model.
+#
+# ## A robust model
+#
+# `random` sets the law of the children's effects and `errors` that of the errors. The skew-t allows a
+# lopsided law and outlying children. t errors allow some children to be much noisier than others.
+
+# %%
+robust = mr.fit(formula, data, random="skew-t", errors="t")
+print(robust.summary())
+
+# %% [markdown]
+# - **Std.Dev.** means what it did. **Scale** is a parameter of the law, and not a standard deviation.
+# - **Skew** and **Shape** are positive when the long tail is on the right.
+# - **Tails** gives degrees of freedom (df): 4 is very heavy, 30 is nearly normal, and `inf` is normal. The
+#   errors have heavy tails. The children's effects show no clear sign of them.
+# - **Fixed effects** are still population means. The boys' extra growth is a little smaller, and its standard
+#   error is a fifth smaller, since the noisy children count for less.
+#
+# ## Which is better?
+
+# %%
+print(mr.compare(normal, robust))
+
+# %% [markdown]
+# Lower AIC and BIC are better, so the robust model wins. It may have more freedom than it needs, though.
+# `select` fits all 14 families and ranks them.
+
+# %%
+selection = mr.select(formula, data)
+print(selection)
+
+# %% [markdown]
+# The gain comes from the t errors; normal effects will do. [Choosing a family](../choosing.md) says more.
+#
+# ## Who is unusual?
+
+# %%
+best = selection.best
+print(best.diagnostics().nsmallest(3, "error_weight").round(2))
+
+# %% [markdown]
+# A typical child has an `error_weight` near 1. The fit gives M09 and M13 about a seventh of that, so nobody
+# has to decide whether to delete them. The noisiest children are all boys, and [an error variance for each
+# sex](../structures.md#unequal-variances) fits about as well.
+
+# %%
+figure = best.plot("trajectories", by="Sex")
+
+# %% [markdown]
+# ## Estimates and predictions
+#
+# Tables come back as pandas objects.
+
+# %%
+print(best.tidy()[["estimate", "std_error", "conf_low", "conf_high"]].round(2))
+
+# %% [markdown]
+# `predict` gives a known child's expected distance, or with `population=True` the mean of all such children.
+# `forecast` adds an interval for the measurement itself.
+
+# %%
+later = pd.DataFrame({"Subject": ["F01", "M09"], "Sex": ["Female", "Male"], "age": 16})
+print(later.assign(child=best.predict(later), population=best.predict(later, population=True)).round(1))
+print(best.forecast(later).round(1))
+
+# %% [markdown]
+# The noisy boy gets the wider interval.
+#
+# ## Keep the fit
+
+# %%
+with tempfile.TemporaryDirectory() as folder:
+    best.save(Path(folder) / "growth.fit")
+    print(mr.load(Path(folder) / "growth.fit"))
+
+# %% [markdown]
+# From here, go on to [tests and intervals](../inference.md), [unequal variances and serial
+# correlation](../structures.md), or the [translations from R](../from-r.md).
