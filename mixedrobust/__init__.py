@@ -5,6 +5,7 @@ The names here are the whole public interface.
 
 from mixedrobust import datasets
 from mixedrobust.api import compare, fit, load, select
+from mixedrobust.display.summary import Summary
 from mixedrobust.errors import (
     ConvergenceWarning,
     DataError,
@@ -16,6 +17,9 @@ from mixedrobust.errors import (
 from mixedrobust.families.correlation import AR, ContinuousAR, Exchangeable
 from mixedrobust.families.laws import Normal, SkewNormal, SkewT, StudentT
 from mixedrobust.families.mass_laws import PointMasses, SymmetricMasses
+from mixedrobust.inference.holdout import Holdout
+from mixedrobust.inference.hypotheses import HypothesisTest
+from mixedrobust.inference.replicates import Bootstrap
 from mixedrobust.io.tables import read_table
 from mixedrobust.mixture import MixtureResult, fit_mixture
 from mixedrobust.results.result import Result
@@ -25,12 +29,15 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AR",
+    "Bootstrap",
     "ContinuousAR",
     "ConvergenceWarning",
     "DataError",
     "DataWarning",
     "Exchangeable",
     "FormulaError",
+    "Holdout",
+    "HypothesisTest",
     "MixedRobustError",
     "MixtureResult",
     "ModelError",
@@ -41,6 +48,7 @@ __all__ = [
     "SkewNormal",
     "SkewT",
     "StudentT",
+    "Summary",
     "SymmetricMasses",
     "compare",
     "datasets",

@@ -14,6 +14,7 @@ from mixedrobust.formula import caller_context
 from mixedrobust.inference import comparison
 from mixedrobust.inference.ranking import chosen_families, fit_families
 from mixedrobust.inference.updating import CONTROL_OPTIONS, STRUCTURE_OPTIONS, fit_with, pick, refuse_others
+from mixedrobust.io.saved import load_fit
 from mixedrobust.model import build_model, choose_controls
 from mixedrobust.results.result import Result
 from mixedrobust.results.selection import Selection
@@ -135,6 +136,4 @@ def select_with(
 
 def load(path: str | PathLike[str]) -> Result:
     """Open a fit that `save` wrote, without refitting and without running any code from the file."""
-    from mixedrobust.io.saved import load_fit
-
     return Result(load_fit(path))

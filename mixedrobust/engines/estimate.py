@@ -7,6 +7,7 @@ from mixedrobust.arrays import Floats
 from mixedrobust.families.distributions import Distribution
 
 METHODS = ("auto", "ecm", "ecme")
+COLLAPSED = "sigma fell to zero: the model fits some groups exactly, so the likelihood has no maximum."
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,11 @@ class Estimate:
     singular: bool
     notes: tuple[str, ...] = ()
     candidates: tuple[Candidate, ...] = ()
+
+    @property
+    def collapsed(self) -> bool:
+        """Whether the likelihood ran off to infinity, so that its value means nothing."""
+        return COLLAPSED in self.notes
 
 
 @dataclass(frozen=True, eq=False)

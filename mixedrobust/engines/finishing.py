@@ -3,8 +3,8 @@
 import numpy as np
 
 from mixedrobust.arrays import Floats
-from mixedrobust.engines.estimate import Estimate
-from mixedrobust.engines.likelihood import LEAST_LOG_SIGMA, Likelihood
+from mixedrobust.engines.estimate import COLLAPSED, Estimate
+from mixedrobust.engines.likelihood import Likelihood
 from mixedrobust.engines.newton import Ascent
 from mixedrobust.errors import ModelError
 
@@ -62,12 +62,8 @@ def to_estimate(likelihood: Likelihood, at: Ascent) -> Estimate:
             "The likelihood cannot be computed from any starting point. Look for extreme values in the data, "
             "or try a simpler model."
         )
-    theta, notes = at.theta, likelihood.notes(at.theta)
-    collapsed = theta[likelihood.log_sigma] < LEAST_LOG_SIGMA + 7
-    if collapsed:
-        notes.append(
-            "sigma fell to zero: the model fits some groups exactly, so the likelihood has no maximum."
-        )
+    theta = at.theta
+    collapsed = likelihood.has_collapsed(theta)
     return Estimate(
         likelihood.decode(theta),
         at.loglik,
@@ -75,5 +71,5 @@ def to_estimate(likelihood: Likelihood, at: Ascent) -> Estimate:
         at.converged and not collapsed,
         likelihood.n_params,
         likelihood.is_singular(theta),
-        tuple(notes),
+        (COLLAPSED,) if collapsed else tuple(likelihood.notes(theta)),
     )

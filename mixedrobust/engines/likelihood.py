@@ -15,7 +15,7 @@ from mixedrobust.families.mixing import NEGLIGIBLE, inverse
 from mixedrobust.families.registry import LEAST_ERROR_DF, LEAST_RANDOM_DF, Family
 
 # σ this far below the spread of the response means that the likelihood has no maximum.
-LEAST_LOG_SIGMA = -27.0
+_LEAST_LOG_SIGMA, _COLLAPSED_LOG_SIGMA = -27.0, -20.0
 
 
 class Likelihood(ABC):
@@ -34,7 +34,7 @@ class Likelihood(ABC):
         )
         self.log_sigma = edges[3]
         self.lower, self.upper = np.full(edges[-1], -np.inf), np.full(edges[-1], np.inf)
-        self.lower[self.log_sigma] = LEAST_LOG_SIGMA
+        self.lower[self.log_sigma] = _LEAST_LOG_SIGMA
         self.lower[self.structure], self.upper[self.structure] = lower, upper
         error_df = np.inf if family.joint else family.error_df
         for place, df, least in ((-2, family.random_df, LEAST_RANDOM_DF), (-1, error_df, LEAST_ERROR_DF)):
@@ -67,6 +67,9 @@ class Likelihood(ABC):
     def interior(self, theta: Floats) -> Bools:
         """The parameters that are estimated and not on a boundary."""
         return (self.lower < theta) & (theta < self.upper)
+
+    def has_collapsed(self, theta: Floats) -> bool:
+        return bool(theta[self.log_sigma] < _COLLAPSED_LOG_SIGMA)
 
     def scales(self, theta: Floats) -> Floats:
         """For each parameter, a change that matters to one observation."""

@@ -70,7 +70,8 @@ class Continuous:
         w = np.linalg.solve(square, ((b - self.location) / lengths).T)
         xi = rotation[:q, 0] @ w / max(abs(rotation[q, 0]), 1e-100)
         kernel = Kernel(inverse(self.df), np.array([float(q)]), skewed=bool(self.skew.any()))
-        value = kernel(np.zeros(len(b), np.intp), (w * w).sum(0), xi)
+        with np.errstate(over="ignore", invalid="ignore"):  # in unused moments, beyond a cut-off law's edge
+            value = kernel(np.zeros(len(b), np.intp), (w * w).sum(0), xi)
         return np.exp(value.log_density - np.linalg.slogdet(square)[1] - np.log(lengths).sum())
 
     def _factorised(self) -> tuple[Floats, Floats, Floats, int]:

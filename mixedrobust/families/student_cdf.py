@@ -41,6 +41,11 @@ def _table() -> Floats:
     return np.ascontiguousarray(table.reshape(-1, _TERMS, _CELLS))
 
 
+def normal_mills(x: Floats) -> Floats:
+    """φ(x) / Φ(x), to full precision however far out x is."""
+    return np.sqrt(2 / np.pi) / special.erfcx(-x / np.sqrt(2))
+
+
 class StudentCdf:
     """The function for a few values of ε in [0, ½], which are all zero or all positive."""
 

@@ -15,7 +15,7 @@ from mixedrobust.inference.fit import Fit, fit_model
 from mixedrobust.inference.forecast import COLUMNS, forecast_values
 from mixedrobust.inference.tables import check_level
 from mixedrobust.model import Model, check_family, sample_of
-from mixedrobust.model.options import _check_structure
+from mixedrobust.model.options import check_structure
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -91,7 +91,7 @@ def _model_of(model: Model, rows: Bools) -> Model:
         checks.check_effect_count(grouping, smaller.sample.nobs)
     checks.check_factors(design, smaller.sample.y)
     check_family(smaller)
-    _check_structure(design, smaller.sample, model.correlation)
+    check_structure(design, smaller.sample, model.correlation)
     return smaller
 
 

@@ -8,6 +8,7 @@ from mixedrobust.errors import ModelError
 from mixedrobust.families.registry import unknown_choice
 from mixedrobust.inference.bootstrap import bootstrap
 from mixedrobust.inference.fit import Fit
+from mixedrobust.inference.profile import profile_intervals
 from mixedrobust.inference.tables import check_level
 from mixedrobust.inference.tidy import tidy
 
@@ -33,8 +34,6 @@ def intervals(fit: Fit, method: str, level: float, options: dict[str, Any]) -> p
         raise ModelError(f"{method} intervals have no option {unused[0]}. Their options are {known}.")
     options = _DEFAULTS[method] | options
     if method == "profile":
-        from mixedrobust.inference.profile import profile_intervals
-
         return profile_intervals(fit, terms, level, **options)
     table = tidy(fit, "all", level) if method == "wald" else bootstrap(fit, **options).confint(level)
     return table.loc[terms, ["conf_low", "conf_high"]]

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from functools import partial
 
-from mixedrobust.engines.estimate import Estimate
+from mixedrobust.engines.estimate import COLLAPSED, Estimate
 from mixedrobust.errors import MixedRobustError, ModelError
 from mixedrobust.families.registry import FAMILY_KEYS, Family, choose_family, family_options
 from mixedrobust.inference.fit import Fit
@@ -39,6 +39,7 @@ def _attempt(model: Model, family: Family) -> Estimate | str:
     try:
         model = model.with_family(family)
         check_family(model)
-        return model.estimate()
+        estimate = model.estimate()
     except MixedRobustError as error:
         return str(error)
+    return COLLAPSED if estimate.collapsed else estimate

@@ -49,7 +49,7 @@ def updated(
     try:
         return fit_with(formula, table, options | dict(changes), spec.context.extended(names))
     except FormulaError as error:
-        if data is None:
+        if data is None and "have no column" in str(error):
             raise FormulaError(
                 f"{error} A saved fit keeps only the columns that it used: pass data."
             ) from None

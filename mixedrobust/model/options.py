@@ -66,7 +66,7 @@ def build_model(
         sample, source = sample_of(design), None
     model = Model(design, sample, family, correlation, controls, source)
     check_family(model)
-    _check_structure(design, model.sample, correlation)
+    check_structure(design, model.sample, correlation)
     return model
 
 
@@ -116,7 +116,7 @@ def _least_parameters(model: Model) -> int:
     return sample.X.shape[1] + len(model.design.d_names) + effects + tails
 
 
-def _check_structure(design: Design, sample: Sample, correlation: Correlation | None) -> None:
+def check_structure(design: Design, sample: Sample, correlation: Correlation | None) -> None:
     for name, option in (("dispersion", design.spec.dispersion), ("correlation", correlation)):
         if option is not None and len(sample.groupings) > 1:
             raise ModelError(

@@ -11,19 +11,27 @@ from mixedrobust.arrays import Floats
 from mixedrobust.display.summary import Summary
 from mixedrobust.formula import caller_context
 from mixedrobust.inference import bootstrap, effects, prediction, tidy
+from mixedrobust.inference.anova import anova
+from mixedrobust.inference.diagnostics import diagnostics
+from mixedrobust.inference.forecast import forecast, forecast_cov
+from mixedrobust.inference.holdout import Holdout, holdout
+from mixedrobust.inference.hypotheses import HypothesisTest, wald_test
+from mixedrobust.inference.influence import influence
 from mixedrobust.inference.intervals import intervals
+from mixedrobust.inference.marginal_means import marginal_means
 from mixedrobust.inference.replicates import Bootstrap
+from mixedrobust.inference.skewness import skewness_test
 from mixedrobust.inference.tables import delta_table
 from mixedrobust.inference.updating import updated
+from mixedrobust.inference.variance import group_moments, icc, r2
+from mixedrobust.io.saved import save_fit
 from mixedrobust.results.attributes import Attributes
+from mixedrobust.results.plots import plot
 from mixedrobust.results.reports import Reportable
 from mixedrobust.results.summary import summarise
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from mixedrobust.inference.holdout import Holdout
-    from mixedrobust.inference.hypotheses import HypothesisTest
 
 
 class Result(Attributes, Reportable):
@@ -120,20 +128,14 @@ class Result(Attributes, Reportable):
 
         They are conditional on each group's rows in the fit and in `observed`. Groups may be new.
         """
-        from mixedrobust.inference.forecast import forecast
-
         return forecast(self._fit, newdata, observed, level)
 
     def forecast_cov(self, newdata: Any, *, observed: Any = None) -> pd.DataFrame:
         """The covariance of the errors of those forecasts, rows × rows."""
-        from mixedrobust.inference.forecast import forecast_cov
-
         return forecast_cov(self._fit, newdata, observed)
 
-    def holdout(self, last: int = 1, *, level: float = 0.95) -> "Holdout":
+    def holdout(self, last: int = 1, *, level: float = 0.95) -> Holdout:
         """Refit without each group's `last` rows, and forecast them."""
-        from mixedrobust.inference.holdout import holdout
-
         return holdout(self._fit, last, level)
 
     def update(self, formula: str | None = None, data: Any = None, **options: Any) -> "Result":
@@ -143,72 +145,50 @@ class Result(Attributes, Reportable):
 
     def anova(self) -> pd.DataFrame:
         """Type III F tests of the fixed terms."""
-        from mixedrobust.inference.anova import anova
-
         return anova(self._fit)
 
-    def test(self, hypothesis: str) -> "HypothesisTest":
+    def test(self, hypothesis: str) -> HypothesisTest:
         """A Wald test of linear hypotheses about fixed effects, such as `"age = 0.5"` or `"a = b, c = 0"`."""
-        from mixedrobust.inference.hypotheses import wald_test
-
         return wald_test(self._fit, hypothesis)
 
     def marginal_means(
         self, by: str | list[str], *, pairwise: bool = False, level: float = 0.95
     ) -> pd.DataFrame:
         """Means by level of `by`, averaged over other factors; or their Tukey-adjusted differences."""
-        from mixedrobust.inference.marginal_means import marginal_means
-
         return marginal_means(self._fit, by, pairwise, level)
 
     def skewness_test(
         self, method: str = "score", *, n: int = 199, seed: int = 0, n_jobs: int | None = None
-    ) -> "HypothesisTest":
+    ) -> HypothesisTest:
         """On a normal fit, test for skewed effects: by "score", or by "bootstrap" with `n` samples."""
-        from mixedrobust.inference.skewness import skewness_test
-
         return skewness_test(self._fit, method, n, seed, n_jobs)
 
     def diagnostics(self) -> pd.DataFrame:
         """For each group, its log-likelihood, its distance with a p-value, and its two weights."""
-        from mixedrobust.inference.diagnostics import diagnostics
-
         return diagnostics(self._fit)
 
     def influence(
         self, factor: str | None = None, *, n_jobs: int | None = None, progress: bool | None = None
     ) -> pd.DataFrame:
         """Cook's distance for each group, and each fixed effect with the group minus that without it."""
-        from mixedrobust.inference.influence import influence
-
         return influence(self._fit, factor, n_jobs, progress)
 
     def r2(self) -> pd.Series:
         """The shares of variance that the fixed effects, and all effects, explain."""
-        from mixedrobust.inference.variance import r2
-
         return r2(self._fit)
 
     def icc(self) -> float:
         """The share of the unexplained variance that lies between groups."""
-        from mixedrobust.inference.variance import icc
-
         return icc(self._fit)
 
     def group_moments(self, level: Any, factor: str | None = None) -> tuple[pd.Series, pd.DataFrame]:
         """The model's mean and covariance of one group's responses."""
-        from mixedrobust.inference.variance import group_moments
-
         return group_moments(self._fit, level, factor)
 
     def plot(self, kind: str = "diagnostics", **options: Any) -> "Figure":
         """A figure: "diagnostics", "ranef", "distribution", "trajectories", "qq", "acf" or "history"."""
-        from mixedrobust.results.plots import plot
-
         return plot(self._fit, kind, **options)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the whole fit to a versioned file, without pickle. `load` reads it."""
-        from mixedrobust.io.saved import save_fit
-
         save_fit(self._fit, path)

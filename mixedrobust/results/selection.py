@@ -9,6 +9,7 @@ from mixedrobust.display.summary import Summary, Table
 from mixedrobust.errors import ModelError
 from mixedrobust.inference.comparison import criteria
 from mixedrobust.inference.fit import Fit
+from mixedrobust.results.plots import plot_ranking
 from mixedrobust.results.result import Result
 from mixedrobust.results.wording import describe_family, strength_of_lead
 
@@ -64,8 +65,6 @@ class Selection:
 
     def plot(self) -> "Figure":
         """The ranking as a chart."""
-        from mixedrobust.results.plots import plot_ranking
-
         return plot_ranking(self.table, self.criterion)
 
     def _verdict(self) -> str:

@@ -64,9 +64,7 @@ def _random_effects(fit: Fit, everything: pd.DataFrame) -> Table:
             earlier = [
                 values.get(f"cor({other},{column}|{grouping.name})") for other in grouping.columns[:number]
             ]
-            known = [
-                f"{value:5.2f}" if value is not None and value == value else "    ." for value in earlier
-            ]
+            known = [_correlation(value) for value in earlier]
             own["cor"] = (
                 " ".join(known[:_MOST_CORRELATIONS]) if any(value is not None for value in earlier) else ""
             )
@@ -87,6 +85,14 @@ def _random_effects(fit: Fit, everything: pd.DataFrame) -> Table:
         if numbers[name].notna().any():
             shown[name.capitalize()] = format_column(numbers[name].astype(float))
     return Table("Random effects", shown)
+
+
+def _correlation(value: float | None) -> str:
+    """Two decimals; more where those would make a correlation look perfect."""
+    if value is None or np.isnan(value):
+        return "    ."
+    decimals = next((d for d in range(2, 9) if abs(round(value, d)) < 1 or abs(value) == 1), 9)
+    return f"{value:{decimals + 3}.{decimals}f}"
 
 
 def _own_parameters(fit: Fit, everything: pd.DataFrame) -> Iterator[Table]:
@@ -166,9 +172,16 @@ def _legend(fit: Fit, everything: pd.DataFrame) -> Iterator[str]:
     family = fit.model.family
     if family.skewed or family.error_df != np.inf or family.random_df != np.inf:
         yield "Std.Dev. is the standard deviation; Scale is the law's scale parameter."
+    if family.discrete:
+        yield (
+            "Standard errors take the masses to be the true law. If the effects are really continuous, they "
+            "are too small for whatever varies only between groups, such as the intercept."
+        )
     if not family.centered:
         yield "The skew law is not centred, so the fixed effects are not population means."
     if fit.model.spec.dispersion is not None or fit.model.spec.weights is not None:
         yield "Residual is at unit weight, and the geometric mean over rows where it varies."
     if everything["std_error"].isna().any():
-        yield "A parameter on a boundary has no standard error; the others' hold it there."
+        yield "A parameter on a boundary has no standard error, and is held there for the others'."
+    if fit.curvature.flat.size:
+        yield "The data leave some parameters undetermined, and those have no standard error."

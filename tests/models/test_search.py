@@ -196,3 +196,25 @@ def test_a_rare_column_that_the_first_share_of_groups_lacks():
         fit = mr.fit("y ~ r0 + r1 + r2 + r3 + (1|g)", data, **options)
         assert fit.converged
         np.testing.assert_allclose(fit.fixef().iloc[1:], 50, atol=6)
+
+
+def test_a_size_whose_likelihood_is_unbounded_is_never_chosen():
+    """With t errors, a mass on each of several one-row groups lets sigma shrink to nothing."""
+    rng = np.random.default_rng(0)
+    group = np.repeat(np.arange(8), [1, 1, 1, 1, 1, 1, 2, 2])
+    y = np.r_[[0.0] * 3, [5.0] * 3, rng.standard_normal(4)]
+    fit = mr.fit("y ~ 1 + (1|g)", {"g": group, "y": y}, random="masses", errors="t")
+    assert fit.converged and fit.sigma > 0.1
+    assert any("no maximum" in note for note in fit.notes)
+    with pytest.warns(mr.ConvergenceWarning):
+        assert not mr.fit(
+            "y ~ 1 + (1|g)", {"g": group, "y": y}, random=mr.PointMasses(3), errors="t"
+        ).converged
+
+
+def test_posterior_variances_hold_when_effects_dwarf_the_errors():
+    rng = np.random.default_rng(3)
+    group = np.repeat(np.arange(40), 4)
+    y = 1e6 * rng.gamma(6, size=40)[group] + rng.standard_normal(160)
+    fit = mr.fit("y ~ 1 + (1|g)", {"g": group, "y": y}, random="skew-normal")
+    np.testing.assert_allclose(np.median(fit.ranef_cov()["g"]), fit.sigma**2 / 4, rtol=1e-4)

@@ -55,7 +55,7 @@ def regression_step(likelihood: ContinuousLikelihood, theta: Floats) -> Floats:
     def normal_equations(groups: Groups) -> tuple[Floats, ...]:
         reduced, found = expect(groups)
         summaries, weight = reduced.summaries, found["error_weight"]
-        first, second = likelihood.regressor_moments(reduced, at, found, weight)
+        first, second = likelihood.regressor_moments(reduced, at, found)
         z_x = np.einsum("jag,jcg->acg", summaries.R, summaries.between[:, :p])
         cross = (first @ z_x.reshape(q * p, len(weight)).T).reshape(k * q, p)
         effects = np.tensordot(second, summaries.gram, (2, 2)).transpose(0, 2, 1, 3).reshape(k * q, k * q)

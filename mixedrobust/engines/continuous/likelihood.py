@@ -13,7 +13,7 @@ from functools import lru_cache
 import numpy as np
 
 from mixedrobust.arrays import Floats
-from mixedrobust.engines.continuous import moments
+from mixedrobust.engines.continuous import effects, moments
 from mixedrobust.engines.continuous.nodes import Geometry, Tails
 from mixedrobust.engines.continuous.quadrature import DEPTH, Moments, Summary, integrate
 from mixedrobust.engines.estimate import Posterior
@@ -131,20 +131,18 @@ class ContinuousLikelihood(ScaleLikelihood):
         self.place_matrix(by_matrix, score)
         return score
 
-    def regressor_moments(
-        self, reduced: Reduced, at: Point, found: Moments, weight: Floats | float
-    ) -> tuple[Floats, Floats]:
-        """The first two moments of w − shift·e₁, which A maps to b, under the total `weight`."""
+    def regressor_moments(self, reduced: Reduced, at: Point, found: Moments) -> tuple[Floats, Floats]:
+        """The first two moments, weighted by W_e, of w − shift·e₁, which A maps to b."""
         first, second = moments.latent_moments(found, reduced.B)
         if at.shift:
             second[0] -= at.shift * first
-            first[0] -= at.shift * weight
+            first[0] -= at.shift * found["error_weight"]
             second[:, 0] -= at.shift * first
         return first, second
 
     def expected_errors(self, reduced: Reduced, at: Point, found: Moments) -> ExpectedErrors:
         weight = found["error_weight"]
-        first, second = self.regressor_moments(reduced, at, found, weight)
+        first, second = self.regressor_moments(reduced, at, found)
         second = np.tensordot(at.A, at.A @ second, 1)
         return reduced.groups.expected_errors(at.beta, at.sigma, weight, at.A @ first, second)
 
@@ -153,10 +151,13 @@ class ContinuousLikelihood(ScaleLikelihood):
 
         def evaluate(groups: Groups) -> tuple[Floats, ...]:
             reduced = self.reduce(groups, at)
-            found = self.expect(reduced, at, moments.for_posterior, posterior=True)
-            first, second = self.regressor_moments(reduced, at, found, 1.0)
-            cov = np.tensordot(at.A, at.A @ (second - first[:, None] * first), 1)
-            return (at.A @ first).T, cov.T, found["loglik"], found["random_weight"], found["error_weight"]
+            found = self.expect(reduced, at, effects.for_posterior, posterior=True)
+            basis = effects.basis_of(reduced.B, reduced.geometry.lam)
+            seen, unseen = basis.vectors @ at.A.T, basis.unseen @ at.A.T
+            mean = np.einsum("jg,gja->ga", found["mean"], seen) - at.shift * at.A[:, 0]
+            cov = seen.transpose(0, 2, 1) @ found["cov"].T @ seen
+            cov += found["effect_factor"][:, None, None] * (unseen.transpose(0, 2, 1) @ unseen)
+            return mean, cov, found["loglik"], found["random_weight"], found["error_weight"]
 
         mean, cov, *rest = map(np.concatenate, zip(*map_chunks(evaluate, self.workspace.chunks), strict=True))
         return (Posterior(*self.coordinates.moments_to_data(mean, cov), *rest),)

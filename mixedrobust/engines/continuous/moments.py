@@ -1,11 +1,11 @@
 """Conditional moments of a group's latent variables, averaged over the nodes.
 
-Write b = μ + A w. Given v, with m = B'a and u = e₁/ζ − B'h, every second moment of w has the form
+Write b = μ + A w. Given v, with m = B'a and u = e₁/ζ − B'h, the weighted second moments of w have the form
 
     α mm' + κ (mu' + um') − ξκ uu' + ρ (I − B' diag(d) B)
 
-where (α, κ, ρ) is (E[W_b], κ, 1) for E[W_b ww'], the same over v for E[W_e ww'], and
-(1, E[φ/(Φ√W_b)], E[1/W_b]) for E[ww']. The sums over nodes stay in q dimensions, and B enters once.
+where (α, κ, ρ) is (E[W_b], κ, 1) for E[W_b ww'], and the same over v for E[W_e ww']. The sums over nodes
+stay in q dimensions, and B enters once.
 """
 
 from typing import Any
@@ -45,28 +45,16 @@ def for_score(nodes: Nodes) -> Moments:
     return found
 
 
-def _latent(nodes: Nodes, alpha: Any, kappa: Any, rho: Any) -> Moments:
-    found = _sums(nodes, alpha, kappa, rho)
+def for_complete_data(nodes: Nodes) -> Moments:
+    """The score's moments, and those that `latent_moments` turns into E[W_e w] and E[W_e ww']."""
+    alpha, kappa = nodes.weighted_moments()
+    kappa, rho = None if kappa is None else kappa / nodes.v, nodes.weight / nodes.v
+    found = _sums(nodes, alpha / nodes.v, kappa, rho)
     found["identity"] = np.broadcast_to(rho, nodes.delta.shape).sum(0)
     if kappa is not None:
         lift = kappa * nodes.over_zeta
         found |= {"lift": lift.sum(0), "corner": (lift * nodes.xi * nodes.over_zeta).sum(0)}
-    return {f"latent {name}": values for name, values in found.items()}
-
-
-def for_complete_data(nodes: Nodes) -> Moments:
-    """The score's moments, and those that `latent_moments` turns into E[W_e w] and E[W_e ww']."""
-    alpha, kappa = nodes.weighted_moments()
-    kappa = None if kappa is None else kappa / nodes.v
-    return for_score(nodes) | _latent(nodes, alpha / nodes.v, kappa, nodes.weight / nodes.v)
-
-
-def for_posterior(nodes: Nodes) -> Moments:
-    """E[W_b], E[W_e], and what `latent_moments` turns into E[w] and E[ww']."""
-    alpha, _ = nodes.weighted_moments()
-    over, mills = nodes.weighted_inverse_moments()
-    weights = {"random_weight": alpha.sum(0), "error_weight": (alpha / nodes.v).sum(0)}
-    return weights | _latent(nodes, nodes.weight, mills, over)
+    return for_score(nodes) | {f"latent {name}": values for name, values in found.items()}
 
 
 def latent_moments(moments: Moments, B: Floats) -> tuple[Floats, Floats]:

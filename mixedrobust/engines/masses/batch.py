@@ -118,18 +118,16 @@ class BatchEm:
         return np.array([sum(s.weighted_gram(w) for s, w in each) for each in pieces])
 
     def run(self, batch: Batch, steps: int, tol: float) -> tuple[Floats, Batch]:
-        """Up to `steps` steps for each candidate; the results come best first."""
+        """Up to `steps` steps for each candidate: their log-likelihoods by step, and where they end."""
         at_once = max(1, _CELLS_AT_ONCE // (batch.weights.shape[1] * (1 + self.mirrored) * len(self.n)))
-        values, finished = [], []
+        paths, finished = np.full((len(batch), steps), -np.inf), []
         for first in range(0, len(batch), at_once):
-            part, earlier = batch[first : first + at_once], np.array(-np.inf)
-            for _ in range(steps):
+            part, path = batch[first : first + at_once], paths[first : first + at_once]
+            for number in range(steps):
                 loglik, part = self.step(part)
-                if not np.any(loglik - earlier > tol):
+                rising = np.any(loglik - path[:, number] > tol)
+                path[:, number:] = np.where(np.isnan(loglik), -np.inf, loglik)[:, None]
+                if not rising:
                     break
-                earlier = loglik
-            values.append(np.nan_to_num(loglik, nan=-np.inf))
             finished.append(part)
-        loglik = np.concatenate(values)
-        order = np.argsort(-loglik, kind="stable")
-        return loglik[order], joined(finished)[order]
+        return paths, joined(finished)

@@ -34,7 +34,7 @@ def posterior_probabilities(log_terms: Floats) -> tuple[Floats, Floats]:
 
 
 @dataclass(frozen=True, eq=False)
-class _Expectation:
+class Expectation:
     summaries: Summaries
     loglik: Floats
     tau: Floats
@@ -66,7 +66,7 @@ class MassLikelihood(Likelihood):
         free, logits = self.layout.contract(points, weights)
         theta[self.effects], theta[self.weights] = free.ravel(), logits
 
-    def _expect(self, groups: Groups, theta: Floats, points: Floats, weights: Floats) -> _Expectation:
+    def expect(self, groups: Groups, theta: Floats, points: Floats, weights: Floats) -> Expectation:
         summaries, log_sigma = groups.summaries(theta[self.structure]), theta[self.log_sigma]
         between, within, squares = summaries.residuals(theta[self.beta])
         gaps = between[:, None] - points @ summaries.R
@@ -75,7 +75,7 @@ class MassLikelihood(Likelihood):
         kernel = Kernel(self.epsilons(theta)[1], sizes, skewed=False)(which, delta)
         tau, loglik = posterior_probabilities(kernel.log_density + np.log(weights)[:, None])
         loglik -= 0.5 * summaries.logdet + groups.n * log_sigma
-        return _Expectation(summaries, loglik, tau, tau * kernel.weight, gaps, delta, kernel.slope, within)
+        return Expectation(summaries, loglik, tau, tau * kernel.weight, gaps, delta, kernel.slope, within)
 
     def _errors(self, groups: Groups, theta: Floats, points: Floats, omega: Floats) -> ExpectedErrors:
         second = np.tensordot(points[:, :, None] * points[:, None], omega, (0, 0))
@@ -86,7 +86,7 @@ class MassLikelihood(Likelihood):
         points, weights = self.masses(theta)
         return map_chunks(
             lambda groups: self._errors(
-                groups, theta, points, self._expect(groups, theta, points, weights).omega
+                groups, theta, points, self.expect(groups, theta, points, weights).omega
             ),
             self.workspace.chunks,
         )
@@ -96,7 +96,7 @@ class MassLikelihood(Likelihood):
         precision = np.exp(-2 * theta[self.log_sigma])
 
         def evaluate(groups: Groups) -> tuple[float, Floats, Floats, Floats]:
-            e = self._expect(groups, theta, points, weights)
+            e = self.expect(groups, theta, points, weights)
             pulls = e.gaps * e.omega
             score = np.zeros(len(theta))
             score[self.beta] = precision * e.summaries.beta_score(pulls.sum(1), e.within, e.omega.sum(0))
@@ -135,7 +135,7 @@ class MassLikelihood(Likelihood):
         points, _, order = self._sorted(theta)
 
         def evaluate(groups: Groups) -> tuple[Floats, ...]:
-            e = self._expect(groups, theta, standard, weights)
+            e = self.expect(groups, theta, standard, weights)
             tau = e.tau[order].T
             mean = tau @ points
             deviations = points - mean[:, None]

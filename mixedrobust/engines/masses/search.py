@@ -24,7 +24,7 @@ from mixedrobust.families.laws import Normal
 from mixedrobust.families.registry import Family
 
 MOST_SEARCHED = 30
-_SIZES_WITHOUT_GAIN = 2
+_SIZES_WITHOUT_GAIN = 3
 _MOST_ROUNDS = 12
 _GAIN = 1e-3
 _TYPICAL_EPS = 0.1
@@ -46,8 +46,9 @@ def fit(
     for size in family.sizes or range(1, min(MOST_SEARCHED, workspace.n_groups) + 1):
         found = _best(workspace, family, controls, size)
         fits[size] = to_estimate(found.likelihood, rest_on_boundary(found.likelihood, replace(found.at)))
-        chosen = min(fits, key=lambda k: round(penalty * fits[k].n_params - 2 * fits[k].loglik, 4))
-        if family.sizes is None and size - chosen >= _SIZES_WITHOUT_GAIN:
+        usable = [k for k in fits if not fits[k].collapsed] or list(fits)
+        chosen = min(usable, key=lambda k: round(penalty * fits[k].n_params - 2 * fits[k].loglik, 4))
+        if family.sizes is None and (size - chosen >= _SIZES_WITHOUT_GAIN or fits[size].collapsed):
             break
     counts = {size: likelihood_at(workspace, family, e.parameters).layout.count for size, e in fits.items()}
     notes, asked = list(fits[chosen].notes), chosen * (1 + family.mirrored)
@@ -57,7 +58,11 @@ def fit(
         )
     if len(fits) > 1 and chosen == max(fits) < workspace.n_groups:
         notes.append(f"The largest size tried, {chosen}, was the best. Give larger candidates to go on.")
-    table = tuple(Candidate(size, counts[size], e.n_params, e.loglik) for size, e in fits.items())
+    if unbounded := [str(size) for size in fits if size not in usable]:
+        notes.append(
+            f"Size {', '.join(unbounded)} was left out: it fits some groups exactly, and has no maximum."
+        )
+    table = tuple(Candidate(size, counts[size], fits[size].n_params, fits[size].loglik) for size in usable)
     return replace(fits[chosen], notes=tuple(notes), candidates=table)
 
 
@@ -150,13 +155,15 @@ def _search(workspace: Workspace, family: Family, controls: Controls, size: int)
                 proposals.append(_padded(proposer, simpler[-1].as_batch(), size))
             if best is not None and size > 1:
                 proposals.append(proposer.swapped(best.as_batch(), count))
-            loglik, winner = _race(em, joined(proposals))
-        if best is not None and not loglik > best.at.loglik + _GAIN:
+            path, winner = _race(em, joined(proposals))
+        if best is not None and not path[-1] > best.at.loglik + _GAIN:
             break
-        found = polish(
-            likelihood, likelihood.landscape().begin(from_batch(likelihood, winner, rest)), controls
-        )
-        if best is not None and not found.at.loglik > best.at.loglik:
+        at = likelihood.landscape().begin(from_batch(likelihood, winner, rest))
+        at.history[:0] = np.maximum.accumulate([value for value in path if value <= at.loglik]).tolist()
+        found = polish(likelihood, at, controls)
+        if best is not None and (
+            found.at.loglik <= best.at.loglik or likelihood.has_collapsed(found.at.theta)
+        ):
             break
         best, rest = found, found.at.theta[likelihood.structure.start :]
     assert best is not None
@@ -168,10 +175,13 @@ def _search(workspace: Workspace, family: Family, controls: Controls, size: int)
     return best
 
 
-def _race(em: BatchEm, proposals: Batch) -> tuple[float, Batch]:
-    """Run all briefly, and ever fewer for longer."""
+def _race(em: BatchEm, proposals: Batch) -> tuple[Floats, Batch]:
+    """Run all briefly, and ever fewer for longer. Gives the winner's path, and the winner."""
+    paths = np.empty((len(proposals), 0))
     for steps, share in ((6, 4), (12, 4), (60, 1)):
-        loglik, proposals = em.run(proposals, steps, _GAIN / 10)
-        distinct = np.flatnonzero(np.abs(np.diff(loglik, prepend=np.inf)) > _GAIN / 10)
-        proposals = proposals[distinct[: max(3, len(proposals) // share)]] if len(distinct) else proposals[:1]
-    return float(loglik[0]), proposals[:1]
+        more, proposals = em.run(proposals, steps, _GAIN / 10)
+        order = np.argsort(-more[:, -1], kind="stable")
+        distinct = np.r_[True, -np.diff(more[order, -1]) > _GAIN / 10]
+        kept = order[distinct][: max(3, len(order) // share)]
+        paths, proposals = np.hstack([paths, more])[kept], proposals[kept]
+    return paths[0, np.diff(paths[0], prepend=-np.inf) != 0], proposals[:1]

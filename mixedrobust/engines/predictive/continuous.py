@@ -16,11 +16,11 @@ import numpy as np
 
 from mixedrobust.arrays import Floats, Ints
 from mixedrobust.engines.continuous import ContinuousLikelihood
+from mixedrobust.engines.continuous.effects import UNSEEN, basis_of, for_mean, for_variance, for_window
 from mixedrobust.engines.continuous.likelihood import Point, Reduced
 from mixedrobust.engines.continuous.nodes import Nodes, Tails
 from mixedrobust.engines.continuous.quadrature import DEPTH, integrate
 from mixedrobust.engines.groups import Groups
-from mixedrobust.engines.predictive.effects import UNSEEN, basis_of, for_mean, for_variance, for_window
 from mixedrobust.engines.predictive.mixture import Mixture
 from mixedrobust.engines.predictive.outlook import Forecaster, Laws, Outlook, slopes_along
 from mixedrobust.engines.predictive.runs import expand
@@ -44,7 +44,10 @@ def forecaster(likelihood: ContinuousLikelihood, theta: Floats, root: Floats) ->
 
 def _outlook(likelihood: ContinuousLikelihood, at: Point, beta_slopes: Floats, groups: Groups) -> Outlook:
     reduced, tails = likelihood.reduce(groups, at), likelihood.tails_at(groups, at.eps)
-    found, basis = integrate(reduced.geometry, tails, for_variance, 2 * DEPTH), basis_of(reduced)
+    found, basis = (
+        integrate(reduced.geometry, tails, for_variance, 2 * DEPTH),
+        basis_of(reduced.B, reduced.geometry.lam),
+    )
     loads, unseen = at.A @ basis.vectors.transpose(0, 2, 1), at.A @ basis.unseen
     mean = np.einsum("gaj,jg->ga", loads, found["mean"]) - at.shift * at.A[:, 0]
 
@@ -109,7 +112,7 @@ def _laws(reduced: Reduced, at: Point, tails: Tails, negligible: float) -> Laws:
     precision = np.sqrt(nodes.w_b * (1 + eps * n) / (1 + eps * nodes.delta * nodes.w_b))[0]
     # A group without rows has the prior, whose df may be too low for the kernel.
     mixing = np.where(n > 0, (nodes.kernel.weight * nodes.w_b)[0] / precision**2, 1)
-    (axes, unseen), firsts = basis_of(reduced), np.cumsum(counts) - counts
+    (axes, unseen), firsts = basis_of(reduced.B, reduced.geometry.lam), np.cumsum(counts) - counts
 
     def mixture(group: Ints, Z: Floats, sd: Floats) -> Mixture:
         row, place = expand(counts[group])

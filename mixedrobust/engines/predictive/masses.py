@@ -21,7 +21,7 @@ def forecaster(likelihood: MassLikelihood, theta: Floats, root: Floats) -> Forec
     eps = likelihood.epsilons(theta)[1]
 
     def outlook(groups: Groups) -> Outlook:
-        found, n = likelihood._expect(groups, theta, points, weights), groups.n
+        found, n = likelihood.expect(groups, theta, points, weights), groups.n
         tau = found.tau.T
         mean = tau @ points
         deviations = points - mean[:, None]

@@ -11,7 +11,8 @@ import numpy as np
 from scipy import special
 
 from mixedrobust.arrays import Floats, Ints
-from mixedrobust.engines.predictive.student import conditional_cdf, log_student_cdf, normal_mills, student_cdf
+from mixedrobust.engines.predictive.student import conditional_cdf, log_student_cdf, student_cdf
+from mixedrobust.families.student_cdf import normal_mills
 
 _TOLERANCE = 1e-7  # in normal scores
 _MOST_STEPS, _LONGEST_STEP = 200, 2.0

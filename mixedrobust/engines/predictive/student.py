@@ -24,11 +24,6 @@ def student_cdf(x: Floats, df: Floats) -> Floats:
     return special.ndtr(x) if np.isinf(df).all() else special.stdtr(df, x)
 
 
-def normal_mills(x: Floats) -> Floats:
-    """φ(x) / Φ(x)."""
-    return np.sqrt(2 / np.pi) / special.erfcx(-x / np.sqrt(2))
-
-
 def log_student_cdf(x: Floats, df: Floats) -> Floats:
     """log T(x), also where T underflows."""
     value = student_cdf(x, df)

@@ -63,12 +63,6 @@ def _draws(law: Continuous) -> Floats:
     return law.sample(_DRAWS, np.random.default_rng(0))
 
 
-def _pdf(law: Continuous, points: Floats) -> Floats:
-    # Beyond the edge of a cut-off law the log density overflows, on its way to a density of zero.
-    with np.errstate(over="ignore"):
-        return law.pdf(points)
-
-
 def _density(panel: Any, law: Continuous, means: Floats, upright: bool = True) -> Floats:
     """One effect's density over its histogram, whose edges are returned."""
     edges = drawing.bin_edges(means, *np.quantile(_draws(law), [0.007, 0.993]))
@@ -80,7 +74,7 @@ def _density(panel: Any, law: Continuous, means: Floats, upright: bool = True) -
     widths, bar = np.diff(edges), panel.bar if upright else panel.barh
     bar(edges[:-1], drawing.shares(means, edges) / widths, widths, align="edge", label=_MEANS, **drawing.BARS)
     grid = np.linspace(edges[0], edges[-1], 500)
-    curve = grid, _pdf(law, grid[:, None])
+    curve = grid, law.pdf(grid[:, None])
     panel.plot(*(curve if upright else curve[::-1]), color=VERMILION, label=_LAW)
     return edges
 
@@ -98,8 +92,8 @@ def _contours(panel: Any, law: Continuous) -> None:
     basis = root @ np.linalg.qr(np.linalg.solve(root, law.skew)[:, None], mode="complete")[0]
     steps = np.sinh(np.linspace(-3, 3, 240))
     points = law.location + np.stack(np.meshgrid(steps, steps), axis=-1) @ basis.T
-    heights = _pdf(law, points.reshape(-1, 2)).reshape(points.shape[:2])
-    levels = np.quantile(_pdf(law, draws), [1 - share for share in _CONTOURS])
+    heights = law.pdf(points.reshape(-1, 2)).reshape(points.shape[:2])
+    levels = np.quantile(law.pdf(draws), [1 - share for share in _CONTOURS])
     look = {"colors": BLACK, "linewidths": 1, "linestyles": list(_CONTOURS.values())}
     panel.contour(points[..., 0], points[..., 1], heights, levels, **look)
     for share, style in reversed(_CONTOURS.items()):

@@ -50,7 +50,8 @@ def _residuals_by_fitted(panel: Any, fitted: Floats, residuals: Floats, response
     drawing.dots(panel, fitted, residuals)
     bins = int(np.clip(len(fitted) // 20, 4, 15))
     # Equal widths, since equal counts would split the rows at a point mass by their own residuals.
-    edges = np.linspace(*np.quantile(fitted, [0.01, 0.99]), bins + 1)[1:-1]
+    low, high = np.quantile(fitted, [0.01, 0.99])
+    edges = np.linspace(low, high, bins + 1)[1:-1]
     binned = pd.DataFrame({"x": fitted, "y": residuals}).groupby(np.searchsorted(edges, fitted))
     medians = binned.median()[binned.size() >= max(5, len(fitted) / 100)]
     panel.plot(medians["x"], medians["y"], color=VERMILION, linewidth=2, label="Local median")

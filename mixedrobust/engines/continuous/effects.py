@@ -1,4 +1,4 @@
-"""The posterior mean and variance of a group's effects, in the symbols of `continuous.nodes`.
+"""The posterior mean and variance of a group's effects, in the symbols of `nodes`.
 
 Given v, w has mean m + Mu and variance E[1/W_b]·S − M(ξ + M)uu', where M = E[φ / (Φ √W_b)]. In the basis
 of B's rows at unit length, followed by the part of e₁ that they do not see,
@@ -13,10 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mixedrobust.arrays import Floats
-from mixedrobust.engines.continuous.likelihood import Reduced
 from mixedrobust.engines.continuous.nodes import Nodes
 from mixedrobust.engines.continuous.quadrature import Moments
-from mixedrobust.engines.predictive.student import normal_mills
+from mixedrobust.families.student_cdf import normal_mills
 
 UNSEEN = 1e-14  # a λ below this is rounding
 _FAR_OUTSIDE = -1e4  # past this ξ, a normal tail leaves |T| no variance that rounding would not swamp
@@ -33,8 +32,8 @@ class Basis(NamedTuple):
         return np.concatenate([self.axes, self.unseen[:, :1]], axis=1)
 
 
-def basis_of(reduced: Reduced) -> Basis:
-    axes = (reduced.B * _over_length(reduced.geometry.lam)[:, None]).transpose(2, 0, 1)
+def basis_of(B: Floats, lam: Floats) -> Basis:
+    axes = (B * _over_length(lam)[:, None]).transpose(2, 0, 1)
     return Basis(axes, np.eye(axes.shape[2]) - axes.transpose(0, 2, 1) @ axes)
 
 
@@ -64,6 +63,12 @@ def for_variance(nodes: Nodes) -> Moments:
         none = np.zeros(over.shape[1])
         return found | {"first": none, "last": none, "step": none + 1}
     return found | for_window(nodes) | {"first": over[0], "last": for_errors[-1]}
+
+
+def for_posterior(nodes: Nodes) -> Moments:
+    """The same, with E[W_b] and E[W_e]."""
+    alpha, _ = nodes.weighted_moments()
+    return for_variance(nodes) | {"random_weight": alpha.sum(0), "error_weight": (alpha / nodes.v).sum(0)}
 
 
 def for_window(nodes: Nodes) -> Moments:
