@@ -11,7 +11,8 @@ def simulate(n_groups, seed=0, rows=(6, 14)):
     rng = np.random.default_rng(seed)
     sizes = rng.integers(rows[0], rows[1] + 1, n_groups)
     group = np.repeat(np.arange(n_groups), sizes)
-    t = (np.arange(len(group)) - np.repeat(np.cumsum(sizes) - sizes, sizes)) * (10 / np.mean(rows)) / 4
+    visit = np.arange(len(group)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+    t = (visit + rng.uniform(-0.3, 0.3, len(group))) * 2.5 / np.mean(rows)
     x = rng.standard_normal(len(group))
     treated = rng.random(n_groups) < 0.5
 

@@ -10,9 +10,9 @@ from functools import cached_property
 import numpy as np
 
 from mixedrobust.arrays import Floats, Ints
-from mixedrobust.engines.triangles import triangle
 
 _DEPENDENT = 1e-22  # share of a column's sum of squares below which the earlier columns span it
+_CANCELLING = 1e-2
 _MOST_SWEEPS = 12
 
 
@@ -35,8 +35,16 @@ class Summaries:
 
     @cached_property
     def pooled(self) -> Floats:
-        """The triangle of `rest` over all groups."""
-        return triangle(self.rest.T)
+        """The cross-products of `rest` over all groups."""
+        return self.rest @ self.rest.T
+
+    def pooled_squares(self, coefficients: Floats) -> float:
+        """The sum of squares of a combination of `rest`; from the rows, where the products would cancel."""
+        squares = coefficients @ self.pooled @ coefficients
+        if squares < _CANCELLING * (coefficients**2 @ np.diag(self.pooled)):
+            within = coefficients @ self.rest
+            squares = within @ within
+        return float(squares)
 
     @cached_property
     def gram(self) -> Floats:

@@ -7,13 +7,15 @@ from mixedrobust.arrays import Floats, Ints
 from mixedrobust.engines.sample import Grouping, Sample, sort_rows
 
 _ROWS_AT_ONCE = 4096
-_SPANNED = 1e-9
+_SPANNED, _WELL_APART = 1e-9, 1e-4
 
 
 def triangle(*parts: Floats, scale: Floats | None = None) -> Floats:
     """The square R, with no negative diagonal entry, for the parts side by side and their rows scaled."""
     edges = np.cumsum([0, *(part.shape[1] for part in parts)])
     width = edges[-1]
+    if len(parts[0]) > _ROWS_AT_ONCE and (quick := _from_products(parts, scale)) is not None:
+        return quick
     R = np.zeros((width, width))
     for first in range(0, len(parts[0]), _ROWS_AT_ONCE):
         rows = slice(first, first + _ROWS_AT_ONCE)
@@ -25,6 +27,17 @@ def triangle(*parts: Floats, scale: Floats | None = None) -> Floats:
             block[width:] *= scale[rows, None]
         R = np.triu(lapack.dgeqrf(block, overwrite_a=True)[0][:width])
     return R * np.where(np.diag(R) < 0, -1, 1)[:, None]
+
+
+def _from_products(parts: tuple[Floats, ...], scale: Floats | None) -> Floats | None:
+    """Cholesky's R, which is several times quicker; None unless the columns are far from dependent."""
+    scaled = parts if scale is None else [part * scale[:, None] for part in parts]
+    products = np.block([[left.T @ right for right in scaled] for left in scaled])
+    try:
+        R = np.linalg.cholesky(products).T
+    except np.linalg.LinAlgError:
+        return None
+    return R if np.all(np.diag(R) ** 2 > _WELL_APART * np.diag(products)) else None
 
 
 def projection(basis: Floats, columns: Floats) -> Floats | None:

@@ -75,20 +75,21 @@ class Workspace:
         ]
         return map_chunks(lambda piece: self._groups(*piece), pieces)
 
-    def _groups(self, rows: Ints, starts: Ints) -> Groups:
+    def _groups(self, order: Ints, starts: Ints) -> Groups:
         sample, coordinates, q = self.sample, self.coordinates, self.q
+        rows = slice(order[0], order[-1] + 1) if np.all(np.diff(order) == 1) else order
         X = _columns(sample.X, rows)
-        columns = np.empty((q + self.p + 1, len(rows)))
-        columns[:q] = coordinates.z_maps[0].T @ _columns(sample.groupings[0].Z, rows)
-        columns[q:-1] = coordinates.x_map.T @ X
+        columns = np.empty((q + self.p + 1, len(order)))
+        np.matmul(coordinates.z_maps[0].T, _columns(sample.groupings[0].Z, rows), out=columns[:q])
+        np.matmul(coordinates.x_map.T, X, out=columns[q:-1])
         columns[-1] = (sample.y[rows] - coordinates.origin @ X) / coordinates.unit
-        counts = np.ones(len(rows)) if sample.counts is None else sample.counts[rows]
+        counts = np.ones(len(order)) if sample.counts is None else sample.counts[rows]
         n = np.add.reduceat(counts, starts)
         logdet = 2 * np.log(coordinates.unit) * n
         if sample.weights is not None:
             columns *= np.sqrt(sample.weights[rows])
             logdet -= np.add.reduceat(counts * np.log(sample.weights[rows]), starts)
-        D = np.empty((0, len(rows)))
+        D = np.empty((0, len(order)))
         if sample.D is not None:
             D = coordinates.d_map[:, 1:].T @ _columns(sample.D, rows)
         time = None if sample.time is None else sample.time[rows]
@@ -140,9 +141,11 @@ class Workspace:
         return np.flatnonzero(chosen[codes])
 
 
-def _columns(matrix: Floats, rows: Ints) -> Floats:
+def _columns(matrix: Floats, rows: Ints | slice) -> Floats:
     """matrix[rows].T, by the faster route for the matrix's layout."""
-    return matrix.T.take(rows, axis=1) if matrix.flags.f_contiguous else matrix[rows].T
+    if isinstance(rows, slice) or not matrix.flags.f_contiguous:
+        return matrix[rows].T
+    return matrix.T.take(rows, axis=1)
 
 
 def _worth_compressing(sample: Sample) -> bool:

@@ -20,7 +20,7 @@ DEPTH = 18.0  # parts of the integrand below exp(−DEPTH) of its peak are negli
 _MARGIN = 2.0
 _MODE_STEPS = 4
 _MOST_WIDENINGS, _MOST_NODES, _FARTHEST = 6, 4000, 200.0
-_CELLS_AT_ONCE = 40_000
+_CELLS_AT_ONCE = 24_000
 _IDLE_CELLS = 5000  # cheaper than the fixed cost of one more batch
 
 

@@ -14,6 +14,9 @@ from mixedrobust.engines.solution import Solution
 
 
 class NormalLikelihood(ScaleLikelihood):
+    # A step often asks again for the point that the last one reached.
+    _latest: tuple[tuple[bytes, bool], tuple[float, Floats, Solution]] | None = None
+
     @property
     def crossed(self) -> bool:
         return len(self.masks) > 1
@@ -39,6 +42,13 @@ class NormalLikelihood(ScaleLikelihood):
 
     def solve(self, theta: Floats, *, profile: bool = True) -> tuple[float, Floats, Solution]:
         """The log-likelihood and score; with `profile`, at the best β instead of θ's."""
+        key = theta[self.beta.stop * profile :].tobytes(), profile
+        latest = self._latest
+        if latest is None or latest[0] != key:
+            latest = self._latest = key, self._solve(theta, profile)
+        return latest[1]
+
+    def _solve(self, theta: Floats, profile: bool) -> tuple[float, Floats, Solution]:
         roots, sigma, reml = self.roots(theta), float(np.exp(theta[self.log_sigma])), self.family.reml
         beta = None if profile else theta[self.beta]
         shift = self.coordinates.restricted_shift() if reml else 0.0

@@ -17,6 +17,7 @@ from mixedrobust.engines.workspace import Workspace
 from mixedrobust.families.registry import Family
 
 _ECME_STEPS = 3
+_FIRM = 0.05
 _FEW_GROUPS = 60  # below this a second maximum, usually on a boundary, is common enough to look for
 
 
@@ -39,7 +40,11 @@ def maximum(workspace: Workspace, family: Family, controls: Controls) -> Ascent:
     if workspace.scout is not workspace and controls.method == "auto":
         scouted = maximum(workspace.scout, family, controls)
         at = land.begin(scouted.theta).informed_by(scouted, workspace.nobs / workspace.scout.nobs)
-        return _with_beta(likelihood, _go_on(likelihood, at, controls))
+        # Saddle points lie where L is singular; away from there the share's curvature is check enough.
+        firm = np.abs(np.diag(likelihood.roots(at.theta)[0])).min() > _FIRM * np.exp(
+            at.theta[likelihood.log_sigma]
+        )
+        return _with_beta(likelihood, climb(land, at, controls.max_iter, controls.tol, verify=not firm))
     found = []
     for theta in _starts(likelihood, controls):
         at = land.begin(theta)
