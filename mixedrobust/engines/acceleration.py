@@ -1,4 +1,4 @@
-"""An EM-type algorithm run to convergence, accelerated as by Jamshidian and Jennrich (1997).
+"""An EM-type algorithm run to convergence, accelerated by a secant correction.
 
 The EM step M(θ) − θ is the score times the inverse of the complete-data information. A correction S,
 learnt from successive steps, makes up for the missing information: the search direction is
