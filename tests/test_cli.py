@@ -304,3 +304,17 @@ def test_closed_pipe_is_quiet():
     )
     os.close(writer)
     assert (done.returncode, done.stderr) == (141, b"")
+
+
+def test_a_dot_stands_for_the_other_columns_of_the_file(run):
+    assert report(run('fit sleep.csv "Reaction ~ . + (Days|Subject)" --json'))["loglik"] == LME4_LOGLIK
+    Path("sleep.csv").write_text(DATA.to_csv(index=False) + "301.5,3 days,308\n")
+    assert_refused(run('fit sleep.csv "Reaction ~ . + (Days|Subject)"'), "'3 days' in row 182")
+
+
+def test_ids_that_are_one_number_are_not_merged(run):
+    DATA.assign(Subject=[f"1.{row // 10 + 1}" for row in range(180)]).to_csv("sleep.csv", index=False)
+    assert_refused(run(ON_FILE), "both '1.1' and '1.10'")
+    assert report(run(f"{ON_FILE} --labels Subject --json"))["loglik"] == LME4_LOGLIK
+    DATA.assign(Subject=DATA["Subject"] / 10).to_csv("sleep.csv", index=False)
+    assert report(run(f"{ON_FILE} --json"))["loglik"] == LME4_LOGLIK

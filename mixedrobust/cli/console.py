@@ -13,14 +13,14 @@ _FAILED, _MISTAKE, _INTERRUPTED, _PIPE_CLOSED = 1, 2, 130, 141
 
 # The library's advice names Python's arguments.
 _AS_FLAGS = {
-    r"\b(allow_new_levels|joint|reml)=True": r"--\1",
+    r"\b(allow_new_levels|population|joint|reml)=True": r"--\1",
     r'\b(random|errors|method|max_iter)="?([\w-]+)"?': r"--\1 \2",
     r"\b([Ss]et|Leave) (sheet|encoding|decimal|missing|delimiter|header_row)\b": r"\1 --\2",
     r"(?<![-\w])(header_row|max_iter)\b": r"--\1",
     r"^(starts|seed|tol|delimiter)(?= must| can)": r"--\1",
     r"\bn_jobs(?= must)": "--jobs",
     r"(?<=column in )labels|labels(?= names ')": "--labels",
-    r", or None to estimate it": "",
+    r", or None to estimate it| If it is in the index, use reset_index\(\)\.": "",
     r"ContinuousAR\('([^']*)'\)": r"--correlation continuous-ar --time \1",
 }
 _RENAMED = re.compile(r"--(allow_new_levels|max_iter|header_row)")

@@ -6,7 +6,7 @@ import unicodedata
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import pandas as pd
 
@@ -17,6 +17,7 @@ from mixedrobust.formula.expression import Expression
 from mixedrobust.formula.frames import suggestion
 from mixedrobust.formula.syntax import read_dispersion, read_model, split_sides
 from mixedrobust.formula.tokens import quoted
+from mixedrobust.formula.update import has_dot, spell_out
 from mixedrobust.io.tables import read_numbered
 
 _PLACE_FLAGS, _TEXT_FLAGS = ("sheet", "header_row"), ("encoding", "delimiter")
@@ -40,22 +41,27 @@ _LOOKALIKES = {
 
 @dataclass(frozen=True)
 class Columns:
-    """The names that a model uses: all of them, the bare covariates, and those that must be numbers."""
+    """The names that a model uses: all, the bare covariates and ids, and those that must be numbers."""
 
-    needed: set[str]
-    covariates: list[str]
-    numbers: list[str]
+    needed: set[str] = field(default_factory=set)
+    covariates: list[str] = field(default_factory=list)
+    ids: list[str] = field(default_factory=list)
+    numbers: list[str] = field(default_factory=list)
 
 
 def model_columns(given: Namespace) -> Columns:
-    response, side = read_model(*split_sides(given.formula))
+    formula = given.formula
+    if has_dot(formula):
+        formula = spell_out(formula, list(read_data(given, Columns())))
+    response, side = read_model(*split_sides(formula))
     dispersion = () if given.dispersion is None else read_dispersion(given.dispersion)
     terms = (*side.terms, *(term for bar in side.bars for term in bar.effects), *dispersion)
     covariates = [expression for term in terms for expression in term]
-    used = [response, *covariates, *side.offsets, *(e for bar in side.bars for e in bar.group)]
+    ids = [expression for bar in side.bars for expression in bar.group]
+    used = [response, *covariates, *side.offsets, *ids]
     named = list(chosen(given, ("weights", "time")).values())
     needed = {name for expression in used for name, called in expression.references() if not called}
-    return Columns(needed | set(named), _bare(covariates), [*_bare([response]), *named])
+    return Columns(needed | set(named), _bare(covariates), _bare(ids), [*_bare([response]), *named])
 
 
 def _bare(expressions: list[Expression]) -> list[str]:
@@ -81,6 +87,10 @@ def read_data(given: Namespace, columns: Columns) -> pd.DataFrame:
             if name in (*columns.numbers, *columns.covariates):
                 _check_meant_as_labels(column, name in columns.numbers)
             _warn_of_respelt_label(column)
+    if floats := [name for name in columns.ids if name in data and data[name].dtype.kind == "f"]:
+        text = read_numbered(given.data, needed=columns.needed, **options | {"labels": data.columns})
+        for name in floats:
+            _check_ids_stay_apart(data[name], text[name])
     return data
 
 
@@ -128,6 +138,18 @@ def _check_meant_as_labels(column: pd.Series, must_be_numbers: bool) -> None:
         if len(levels) > _FEW_LEVELS:
             raise DataError(advice)
         warn(advice, DataWarning)
+
+
+def _check_ids_stay_apart(numbers: pd.Series, text: pd.Series) -> None:
+    """Plots 1.1 and 1.10 would silently become one group."""
+    spellings = pd.DataFrame({"number": numbers, "text": text}).dropna().drop_duplicates()
+    merged = spellings[spellings.duplicated("number", keep=False)].sort_values(["number", "text"])
+    if len(merged):
+        first, second = merged["text"].iloc[:2]
+        raise DataError(
+            f"Column {numbers.name!r} has both {first!r} and {second!r}, which are the same number. "
+            "Spell them alike, or list the column in labels if they do differ."
+        )
 
 
 def _warn_of_respelt_label(column: pd.Series) -> None:

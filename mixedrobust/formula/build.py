@@ -10,6 +10,7 @@ from mixedrobust.formula.frames import column_names, complete_rows, listing
 from mixedrobust.formula.learn import drop_aliased, learn_spec
 from mixedrobust.formula.plan import RowOrder, read_plan
 from mixedrobust.formula.rank import triangle
+from mixedrobust.formula.syntax import split_sides
 from mixedrobust.formula.table import Table
 
 
@@ -27,6 +28,7 @@ def build_design(
     `context` holds the caller's functions and constants. Without one, the formula may use only
     columns, literals and the listed functions.
     """
+    split_sides(formula)  # before the data, so that swapped arguments are blamed on the formula
     plan = read_plan(
         formula, column_names(data), dispersion=dispersion, weights=weights, time=time, context=context
     )

@@ -1,6 +1,6 @@
 """Named checks that the data can carry the model."""
 
-from itertools import combinations
+from itertools import combinations, combinations_with_replacement
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from mixedrobust.errors import DataError, FormulaError, ModelError
 from mixedrobust.formula.design import Design
 from mixedrobust.formula.frames import listing
 from mixedrobust.formula.grouping import Factor, Grouping
-from mixedrobust.formula.rank import find_aliasing, triangle
+from mixedrobust.formula.rank import Aliasing, find_aliasing, triangle
 from mixedrobust.formula.spec import Spec
 
 
@@ -82,13 +82,25 @@ def check_varies_within(spec: Spec, grouping: Grouping, constant: bool) -> None:
 
 
 def check_terms_differ(factor: Grouping, upper: Floats, n_rows: int) -> None:
-    """`upper` is R in the QR of the factor's Z."""
-    if repeated := find_aliasing(upper, n_rows).dropped:
+    """`upper` is R in the QR of the factor's Z. Its terms may overlap if their variances stay distinct."""
+    aliasing, names = find_aliasing(upper, n_rows), factor.columns
+    if aliasing.dropped and (len(set(names)) < len(names) or _variances_overlap(factor, upper, aliasing)):
         raise FormulaError(
-            f"The random terms on {factor.name} overlap: {listing(factor.columns[c] for c in repeated)} "
+            f"The random terms on {factor.name} overlap: {listing(names[c] for c in aliasing.dropped)} "
             "repeats earlier effects. Give each effect once; a term has an intercept unless it starts "
             f"with 0, as in (0 + x|{factor.name})."
         )
+
+
+def _variances_overlap(factor: Grouping, upper: Floats, aliasing: Aliasing) -> bool:
+    """Whether two covariances of the effects can give the same covariance of the rows."""
+    norms, kept = np.linalg.norm(upper, axis=0), list(aliasing.kept)
+    on_kept = np.empty((len(kept), len(norms)))
+    on_kept[:, kept + list(aliasing.dropped)] = np.hstack([np.eye(len(kept)), aliasing.relation])
+    blocks = np.split((norms[kept, None] * on_kept / norms).T, np.cumsum(factor.blocks)[:-1])
+    pairs = [pair for block in blocks for pair in combinations_with_replacement(block, 2)]
+    patterns = [(np.outer(a, b) + np.outer(b, a)).ravel() for a, b in pairs]
+    return bool(np.linalg.matrix_rank(patterns, tol=1e-6) < len(pairs))
 
 
 def is_constant_within(values: Floats, codes: Ints) -> bool:

@@ -12,12 +12,7 @@ from mixedrobust.formula.contrasts import contrast_coding
 from mixedrobust.formula.frames import listing
 from mixedrobust.formula.levels import first_rows
 from mixedrobust.formula.table import Table
-from mixedrobust.formula.values import (
-    Basis,
-    Labels,
-    parsed_numbers,
-    row_name,
-)
+from mixedrobust.formula.values import Basis, Labels, parsed_numbers, row_name
 from mixedrobust.formula.variables import Variable
 
 
@@ -28,7 +23,7 @@ def learn_coding(variable: Variable, table: Table, supplied: Mapping[str, pd.Ind
         names = tuple(f"{name}[{label}]" for label in value.labels)
         return replace(variable, names=names, reduced_names=names[1:] if value.spans_intercept else None)
     if not table.is_categorical(variable):
-        return replace(variable, names=(name,))
+        return replace(variable, names=(name,), boolean=table.is_boolean(variable))
     levels = supplied[name] if name in supplied else table.labels(variable)[1]
     if isinstance(value, Labels):
         levels = _ordered(levels, value, name)
@@ -42,6 +37,13 @@ def learn_coding(variable: Variable, table: Table, supplied: Mapping[str, pd.Ind
     contrasts, reduced = contrast_coding(value.contrasts if isinstance(value, Labels) else None, labels, name)
     names = tuple(f"{name}[{label}]" for label in labels)
     return replace(variable, names=names, reduced_names=reduced, levels=levels, contrasts=contrasts)
+
+
+def as_two_levels(variable: Variable) -> Variable:
+    """A Boolean coded as a factor, which beside an intercept keeps its one column and its name."""
+    name, levels = variable.name, pd.Index([False, True])
+    names = tuple(f"{name}[{level}]" for level in levels)
+    return replace(variable, names=names, reduced_names=(name,), levels=levels, contrasts=np.eye(2)[:, 1:])
 
 
 def _ordered(levels: pd.Index, labels: Labels, name: str) -> pd.Index:

@@ -1,5 +1,6 @@
 """The functions that make and code categorical variables."""
 
+import ast
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -10,6 +11,7 @@ import pandas as pd
 from mixedrobust.arrays import Floats
 from mixedrobust.errors import FormulaError
 from mixedrobust.formula.limits import whole_number
+from mixedrobust.formula.operators import compare
 from mixedrobust.formula.values import Labels, as_numbers
 
 
@@ -48,6 +50,13 @@ def categorical(column: Any, contrasts: Any = None, *, levels: Any = None) -> La
 
 def factor(column: Any, levels: Any = None) -> Labels:
     return categorical(column, levels=levels)
+
+
+def dummy(column: Any, level: Any) -> pd.Series:
+    """lme4's indicator of one level, which is a number wherever it stands."""
+    if not pd.api.types.is_scalar(level):
+        raise FormulaError("give one level; put text in quotes")
+    return compare(ast.Eq(), as_labels(column), level).astype(float)
 
 
 def relevel(column: Any, ref: Any) -> Labels:

@@ -58,7 +58,8 @@ def as_frame(data: Any, columns: Sequence[str] | None = None) -> pd.DataFrame:
             return _from_polars(data, names)
         if _library(data) == "pyarrow":
             return _from_arrow(data.select(names))
-        return pd.DataFrame({name: _exact(data[name]) for name in names})
+        values = {name: _exact(data[name]) for name in names}
+        return pd.DataFrame(values, index=[0] if all(map(pd.api.types.is_scalar, values.values())) else None)
     except (ValueError, TypeError, KeyError) as error:
         raise DataError(
             f"The data do not form a table ({error}). Give columns of one length, each with its own name."
@@ -110,6 +111,8 @@ def no_such_column(name: str, columns: Sequence[object]) -> str:
     advice = suggestion(name, columns) or (
         f" The columns are {listing(map(repr, columns), 20)}. If it is in the index, use reset_index()."
     )
+    if name in map(str, columns):
+        advice = " A formula needs names that are text: convert them with rename(columns=str)."
     return f"The data have no column {name!r}.{advice}"
 
 

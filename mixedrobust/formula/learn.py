@@ -4,12 +4,13 @@ The two steps are apart so that data in partitions can supply their pooled level
 """
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import pandas as pd
 
 from mixedrobust.arrays import Floats
 from mixedrobust.errors import DataError, DataWarning, ModelError, warn
-from mixedrobust.formula.coding import learn_coding
+from mixedrobust.formula.coding import as_two_levels, learn_coding
 from mixedrobust.formula.expression import Expression
 from mixedrobust.formula.frames import listing
 from mixedrobust.formula.grouping import Grouping, group_codes
@@ -19,15 +20,25 @@ from mixedrobust.formula.plan import Plan
 from mixedrobust.formula.spec import Spec
 from mixedrobust.formula.syntax import Bar
 from mixedrobust.formula.table import Table
-from mixedrobust.formula.terms import term_name
+from mixedrobust.formula.terms import Term, term_name
 from mixedrobust.formula.variables import Variable
 
 
+def _term_lists(plan: Plan) -> list[tuple[Term, ...]]:
+    return [plan.side.terms, *(bar.effects for bar in plan.side.bars), plan.dispersion_terms]
+
+
 def _covariates(plan: Plan) -> list[Expression]:
-    effects = [term for bar in plan.side.bars for term in bar.effects]
-    return list(
-        dict.fromkeys(e for term in (*plan.side.terms, *effects, *plan.dispersion_terms) for e in term)
-    )
+    return list(dict.fromkeys(e for terms in _term_lists(plan) for term in terms for e in term))
+
+
+def _lacks_margin(expression: Expression, plan: Plan) -> bool:
+    """Whether it is in a term that does not also occur without it, where a factor needs all its levels."""
+    for terms in _term_lists(plan):
+        present = set(map(frozenset, terms))
+        if any(term - {expression} not in present for term in present):
+            return True
+    return False
 
 
 def _bars_by_group(plan: Plan) -> list[list[Bar]]:
@@ -57,7 +68,9 @@ def learn_spec(plan: Plan, table: Table, levels: Mapping[str, pd.Index] | None =
     levels, n_rows = levels or {}, len(table.frame)
     variables = learn_transforms(plan, table)
     for expression in _covariates(plan):
-        variables[expression] = learn_coding(variables[expression], table, levels)
+        variable = variables[expression]
+        in_full = table.is_boolean(variable) and _lacks_margin(expression, plan)
+        variables[expression] = as_two_levels(variable) if in_full else learn_coding(variable, table, levels)
     groupings = []
     for bars in _bars_by_group(plan):
         name, members = term_name(bars[0].group), tuple(variables[e] for e in bars[0].group)
@@ -67,6 +80,7 @@ def learn_spec(plan: Plan, table: Table, levels: Mapping[str, pd.Index] | None =
             tuple(plan_matrix(bar.effects, variables, n_rows) for bar in bars),
             tuple(bar.independent for bar in bars),
         )
+        grouping = _without_covered(grouping)
         if len(grouping.columns) > MAX_EFFECTS:
             raise ModelError(
                 f"Each level of {name} would have {len(grouping.columns):,} random effects "
@@ -87,6 +101,25 @@ def learn_spec(plan: Plan, table: Table, levels: Mapping[str, pd.Index] | None =
         groupings=tuple(groupings),
         log_sigma=plan_matrix(plan.dispersion_terms, variables, n_rows) if plan.dispersion else None,
     )
+
+
+def _without_covered(grouping: Grouping) -> Grouping:
+    """Leave out a bar term that a correlated one spans: that one's covariance can already hold it."""
+    terms = list(zip(grouping.matrices, grouping.independent, strict=True))
+    for term in terms[::-1]:
+        span = term[0].span
+        covers = [
+            other for other, apart in terms if other is not term[0] and not apart and span <= other.span
+        ]
+        if covers:
+            terms.remove(term)
+            warn(
+                f"Dropped from the random effects of {grouping.name}: the term with {listing(term[0].names)} "
+                f"(aliased with the one with {listing(covers[0].names)}). The likelihood is the same.",
+                DataWarning,
+            )
+    matrices, independent = zip(*terms, strict=True)
+    return replace(grouping, matrices=matrices, independent=independent)
 
 
 def drop_aliased(spec: Spec, triangles: Sequence[Floats], n_rows: int) -> Spec:

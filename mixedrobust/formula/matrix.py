@@ -71,6 +71,11 @@ class Matrix:
     def variables(self) -> list[Variable]:
         return list(dict.fromkeys(variable for term in self.terms for variable in term.variables))
 
+    @property
+    def span(self) -> set[frozenset[Variable]]:
+        """The products of covariates and contrasts that its columns span."""
+        return {key for term in self.terms for key in _pieces(term.variables)}
+
     def build_all(self, table: Table) -> Floats:
         """Every column, aliased ones included, in column-major order."""
         check_size("these rows", len(table.frame), len(self.all_names))
@@ -139,9 +144,7 @@ def plan_matrix(terms: Sequence[Term], variables: Mapping[Expression, Variable],
     for term in terms:
         members = tuple(variables[expression] for expression in term)
         check_size(term_name(term), n_rows, prod(len(variable.names) for variable in members))
-        choices = [[(v, False)] if v.reduced_names is None else [(v, True), None] for v in members]
-        pieces = [tuple(part for part in parts if part) for parts in product(*choices)]
-        fresh = {key: piece for piece in pieces if (key := frozenset(v for v, _ in piece)) not in spanned}
+        fresh = {key: piece for key, piece in _pieces(members).items() if key not in spanned}
         spanned.update(fresh)
         planned.append(MatrixTerm(term_name(term), members, tuple(_merged(list(fresh.values())))))
         width += planned[-1].width
@@ -152,6 +155,13 @@ def plan_matrix(terms: Sequence[Term], variables: Mapping[Expression, Variable],
         twice = next(name for name in matrix.all_names if matrix.all_names.count(name) > 1)
         raise FormulaError(f"Two columns of the design would be named {twice}. Rename a column or a level.")
     return matrix
+
+
+def _pieces(members: Sequence[Variable]) -> dict[frozenset[Variable], Product]:
+    """The parts of a term's span, in which each factor enters by its contrasts or not at all."""
+    choices = [[(v, False)] if v.reduced_names is None else [(v, True), None] for v in members]
+    pieces = [tuple(part for part in parts if part) for parts in product(*choices)]
+    return {frozenset(v for v, _ in piece): piece for piece in pieces}
 
 
 def _merged(pieces: list[Product]) -> list[Product]:

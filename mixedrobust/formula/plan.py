@@ -14,6 +14,7 @@ from mixedrobust.formula.frames import no_such_column, suggestion
 from mixedrobust.formula.functions import CONSTANTS, FLAGS, FUNCTIONS
 from mixedrobust.formula.syntax import Side, read_dispersion, read_model, split_sides
 from mixedrobust.formula.terms import Term
+from mixedrobust.formula.update import spell_out
 from mixedrobust.formula.variables import Variable
 
 
@@ -24,6 +25,15 @@ class RowOrder(Enum):
 
 
 ROW_ORDER = RowOrder.ROW_ORDER
+
+# Functions that users of R and patsy reach for.
+_INSTEAD = {
+    "interaction": "Write a:b for the combinations of a and b.",
+    "ordered": "Write C(x, contr.poly) for polynomial contrasts, or factor(x).",
+    "cbind": "A model has one response: fit each on its own.",
+    "Q": "Put a name with spaces or symbols in backticks.",
+    "standardize": "Write scale(x).",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +72,7 @@ def read_plan(
     time: str | RowOrder | None = None,
     context: Mapping[str, Any] | None = None,
 ) -> Plan:
+    formula = spell_out(formula, columns)
     response, side = read_model(*split_sides(formula))
     dispersion_terms = () if dispersion is None else read_dispersion(dispersion)
     if not isinstance(context, Context):
@@ -118,6 +129,8 @@ def _bind(
 
 
 def _unknown_function(name: str, context: Context) -> FormulaError:
+    if name in _INSTEAD:
+        return FormulaError(f"Unknown function {name!r}. {_INSTEAD[name]}")
     listed = ", ".join(sorted((name for name in FUNCTIONS if not name.startswith("np.")), key=str.lower))
     advice = (
         "Define it before the fit, or if it is a column, put + between it and the parenthesis."

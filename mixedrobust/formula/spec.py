@@ -12,7 +12,7 @@ from mixedrobust.errors import DataError
 from mixedrobust.formula.context import Context
 from mixedrobust.formula.design import Design
 from mixedrobust.formula.expression import column_expression
-from mixedrobust.formula.frames import Rows, complete_rows
+from mixedrobust.formula.frames import Rows, column_names, complete_rows, no_such_column
 from mixedrobust.formula.grouping import Grouping, group_codes
 from mixedrobust.formula.matrix import Matrix, MatrixTerm
 from mixedrobust.formula.plan import ROW_ORDER, RowOrder
@@ -52,13 +52,8 @@ class Spec:
         return _columns_of(self.fixed.variables)
 
     @property
-    def categorical_columns(self) -> list[str]:
-        """Those of `fixed_columns` that enter a categorical variable."""
-        return _columns_of(variable for variable in self.fixed.variables if variable.categorical)
-
-    @property
     def aliasing(self) -> Aliasing:
-        """How the columns of `full_X` that the fit dropped follow from those that it kept."""
+        """How the columns of X that the fit dropped follow from those that it kept."""
         return self.fixed.aliasing
 
     @property
@@ -66,12 +61,6 @@ class Spec:
         """The recipes of X, of each bar term's Z by grouping factor, and of D if there is one."""
         random = [matrix for grouping in self.groupings for matrix in grouping.matrices]
         return [self.fixed, *random, *([self.log_sigma] if self.log_sigma else [])]
-
-    @property
-    def data_dependent(self) -> list[str]:
-        """The variables whose transforms learn from, or look at, more than one row."""
-        variables = self.variables(response=True, random=True, errors=True)
-        return list(dict.fromkeys(v.name for v in variables if v.state or not v.rowwise))
 
     def with_matrices(self, matrices: Sequence[Matrix]) -> "Spec":
         """The spec with other recipes, given in the order of `matrices`."""
@@ -107,21 +96,21 @@ class Spec:
         self, newdata: Any, *, response: bool = False, random: bool = True, errors: bool = False
     ) -> Design:
         """The design of other rows, coded as the fit's were. Incomplete rows are left out."""
-        rows = complete_rows(
-            newdata, _columns_of(self.variables(response=response, random=random, errors=errors))
-        )
+        columns = _columns_of(self.variables(response=response, random=random, errors=errors))
+        if random and not (response or errors):
+            self._check_has_groups(column_names(newdata))
+        rows = complete_rows(newdata, columns)
         table = Table(rows.frame, self.context)
         wanted = [self.fixed, *[self.log_sigma] * errors]
         wanted += [matrix for grouping in self.groupings for matrix in grouping.matrices] * random
         built = {matrix: matrix.build(table) for matrix in wanted if matrix}
         return self.assemble(rows, table, built, response=response, random=random, errors=errors)
 
-    def full_X(self, newdata: Any) -> Floats:
-        """X with its dropped columns too (`fixed.all_names`), for rows that need not be estimable."""
-        rows = complete_rows(newdata, self.fixed_columns)
-        if rows.missing:
-            raise DataError(f"{next(iter(rows.missing))} has missing values. Give it a value in every row.")
-        return self.fixed.build_all(Table(rows.frame, self.context))
+    def _check_has_groups(self, names: Sequence[object]) -> None:
+        for name in _columns_of(variable for grouping in self.groupings for variable in grouping.variables):
+            if name not in names:
+                advice = "To predict without the groups' own effects, set population=True."
+                raise DataError(f"{no_such_column(name, names)} {advice}")
 
     def assemble(
         self,

@@ -88,6 +88,7 @@ def _put_variable(variable: Variable, store: Store) -> dict[str, Any]:
         "reduced_names": None if variable.reduced_names is None else list(variable.reduced_names),
         "levels": None if variable.levels is None else store.put_index(variable.levels),
         "contrasts": store.put(variable.contrasts),
+        "boolean": variable.boolean,
     }
 
 
@@ -104,6 +105,7 @@ def _get_variable(saved: dict[str, Any], store: Store) -> Variable:
         None if saved["reduced_names"] is None else tuple(saved["reduced_names"]),
         None if saved["levels"] is None else store.get_index(saved["levels"]),
         store.get(saved["contrasts"]),
+        bool(saved.get("boolean")),
     )
     shape = None if variable.levels is None else (len(variable.levels), len(variable.reduced_names or ()))
     if not variable.columns or getattr(variable.contrasts, "shape", None) != shape:

@@ -9,7 +9,7 @@ from mixedrobust.errors import FormulaError
 from mixedrobust.formula.expression import Expression, read_expression
 from mixedrobust.formula.limits import MAX_COLUMNS, MAX_RANDOM_TERMS
 from mixedrobust.formula.terms import Item, Term, expand, items_text, read_items
-from mixedrobust.formula.tokens import closing, tokenize
+from mixedrobust.formula.tokens import closing, outer_positions, tokenize
 
 _BARS = ("|", "||")
 
@@ -84,16 +84,6 @@ class Side:
             raise FormulaError(f"The formula has more than the limit of {MAX_RANDOM_TERMS} random terms.")
 
 
-def outer_positions(items: Sequence[Item], wanted: tuple[str, ...]) -> list[int]:
-    """Where the wanted operators stand outside all parentheses."""
-    depth, positions = 0, []
-    for position, item in enumerate(items):
-        depth += (item == "(") - (item == ")")
-        if depth == 0 and item in wanted:
-            positions.append(position)
-    return positions
-
-
 def summands(items: Sequence[Item]) -> Iterator[tuple[bool, Sequence[Item]]]:
     """Each summand, and whether it is added or taken away."""
     plus, start = True, 0
@@ -119,12 +109,13 @@ def _read_bars(items: Sequence[Item]) -> list[Bar]:
     left, right = items[:position], items[position + 1 :]
     if sum(item in _BARS for item in items) > 1 or not left or not right:
         raise FormulaError(f"{text} must have one bar, with effects before it and a group after it: (1|g).")
+    effects = Side().read(left)
     if "1" in right or "0" in right:
         raise FormulaError(
             f"The bar in {text} is reversed: effects come before it and the grouping factor after it. "
             f"Did you mean ({items_text(right)} {items[position]} {items_text(left)})?"
         )
-    effects, groups = Side().read(left), expand(right)
+    groups = expand(right)
     if effects.offsets or any(map(_is_offset, right)):
         raise FormulaError(f"{text} holds an offset. Move it among the fixed terms.")
     if not effects.terms or not groups:

@@ -14,14 +14,7 @@ from mixedrobust.formula.expression import Expression
 from mixedrobust.formula.frames import listing
 from mixedrobust.formula.levels import extend, factorize
 from mixedrobust.formula.limits import check_size
-from mixedrobust.formula.values import (
-    Basis,
-    Labels,
-    as_numbers,
-    check_finite,
-    kind_of,
-    plain,
-)
+from mixedrobust.formula.values import Basis, Labels, as_numbers, check_finite, kind_of, plain
 from mixedrobust.formula.variables import Variable
 
 
@@ -120,6 +113,10 @@ class Table:
     def is_categorical(self, variable: Variable) -> bool:
         value = self.value(variable)
         return isinstance(value, Labels) or (isinstance(value, pd.Series) and kind_of(value) == "label")
+
+    def is_boolean(self, variable: Variable) -> bool:
+        value = self.value(variable)
+        return isinstance(value, pd.Series) and value.dtype.kind == "b"
 
 
 def _as_array(value: pd.Series | Basis | Labels) -> Floats:

@@ -7,12 +7,14 @@ from typing import Any, TypeAlias
 from mixedrobust.errors import FormulaError
 from mixedrobust.formula.expression import Expression, read_expression
 from mixedrobust.formula.limits import MAX_EXPANSION, MAX_ORDER
-from mixedrobust.formula.tokens import closing, is_name, is_number, tokenize
+from mixedrobust.formula.tokens import closing, is_name, is_number, outer_positions, tokenize
 
 Item: TypeAlias = Expression | str
 Term: TypeAlias = tuple[Expression, ...]  # the intercept is the empty term
 
 _OPERATORS = ("+", "-", "*", "/", ":", "^", "**", "%in%", "(", ")")
+_COMPARISONS = ("<", ">", "<=", ">=", "==", "!=")
+_R_PACKAGES = ("base", "stats", "splines", "lme4")
 
 
 def read_items(text: str) -> list[Item]:
@@ -22,9 +24,11 @@ def read_items(text: str) -> list[Item]:
     start = 0
     while start < len(tokens):
         token, end = tokens[start], start + 1
-        if token == "{":
+        if token == "{" or (token == "(" and _is_condition(tokens[start + 1 : closing(tokens, start)])):
             end = closing(tokens, start) + 1
             items.append(read_expression("".join(tokens[start + 1 : end - 1])))
+        elif token in _R_PACKAGES and tokens[end : end + 2] == [":", ":"]:
+            end += 2
         elif is_name(token) and token != ".":
             end = _end_of_variable(tokens, end)
             items.append(read_expression("".join(tokens[start:end])))
@@ -32,6 +36,11 @@ def read_items(text: str) -> list[Item]:
             items.append(token)
         start = end
     return items
+
+
+def _is_condition(tokens: list[str]) -> bool:
+    """As in R, `(age > 10)` is a variable without I()."""
+    return bool(outer_positions(tokens, _COMPARISONS)) and not outer_positions(tokens, ("|", "||"))
 
 
 def _end_of_variable(tokens: list[str], end: int) -> int:
@@ -100,7 +109,9 @@ def _check_items(items: Sequence[Item]) -> None:
         elif isinstance(item, Expression) or item in _OPERATORS:
             continue
         elif item == ".":
-            problem = "a dot stands for the old formula in update(), and nowhere else. Name the columns"
+            problem = "a dot stands for the other columns only among the fixed terms. Name the columns"
+        elif item in _COMPARISONS:
+            problem = "a condition goes inside I(), as in I(x > 0)"
         elif is_number(item):
             problem = (
                 f"the number {item} is not a term. 0 and 1 stand alone, for the intercept; "

@@ -9,7 +9,7 @@ from mixedrobust.formula.limits import MAX_LENGTH, MAX_NESTING
 _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?L?"
 _TOKEN = re.compile(
     rf"""`[^`]+`|"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'|{_NUMBER}(?![\w.])"""
-    r"|(?:[\w.]|[^\x00-\x7f\s])+|%in%|%/%|%%|\|\||&&|\*\*|!=|\s+|.",
+    r"|(?:[\w.]|[^\x00-\x7f\s])+|%in%|%/%|%%|\|\||&&|\*\*|[!=<>]=|\s+|.",
     re.DOTALL,
 )
 CLOSERS = {"(": ")", "[": "]", "{": "}"}
@@ -63,3 +63,13 @@ def closing(tokens: Sequence[object], start: int) -> int:
         if depth == 0:
             break
     return position
+
+
+def outer_positions(tokens: Sequence[object], wanted: tuple[str, ...]) -> list[int]:
+    """Where the wanted operators stand outside all brackets."""
+    depth, positions = 0, []
+    for position, token in enumerate(tokens):
+        depth += (token in CLOSERS) - (token in CLOSERS.values())
+        if depth == 0 and token in wanted:
+            positions.append(position)
+    return positions

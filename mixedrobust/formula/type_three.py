@@ -10,13 +10,10 @@ from dataclasses import replace
 from itertools import product
 
 import numpy as np
-import pandas as pd
-from pandas.api.types import infer_dtype
 
 from mixedrobust.arrays import Floats
 from mixedrobust.formula.design import Design
 from mixedrobust.formula.matrix import Matrix, MatrixTerm, Product
-from mixedrobust.formula.table import Table
 from mixedrobust.formula.variables import Variable
 
 _NOISE = 1e-9
@@ -24,11 +21,7 @@ _NOISE = 1e-9
 
 def boolean_variables(design: Design) -> set[Variable]:
     """The fixed variables that are true or false, which X holds as one column of numbers."""
-    table = Table(design.frame.iloc[:1], design.spec.context)
-    values = {v: table.value(v) for v in design.spec.fixed.variables if v.rowwise and not v.categorical}
-    return {
-        v for v, value in values.items() if isinstance(value, pd.Series) and infer_dtype(value) == "boolean"
-    }
+    return {v for v in design.spec.fixed.variables if v.boolean}
 
 
 def type_three_rows(matrix: Matrix, upper: Floats, booleans: Collection[Variable]) -> dict[str, Floats]:
@@ -39,9 +32,7 @@ def type_three_rows(matrix: Matrix, upper: Floats, booleans: Collection[Variable
     tested = [term for term in matrix.terms if term.variables]
     if not tested:
         return {}
-    factors = {
-        v for v in matrix.variables if (_has_margins(v, matrix) if v in booleans else _has_all_contrasts(v))
-    }
+    factors = {v for v in matrix.variables if v in booleans or _has_all_contrasts(v)}
     treatment, indicators = _recodings(matrix, factors)
     aliasing = matrix.aliasing
     in_data = np.zeros((len(aliasing.kept), len(matrix.all_names)))
@@ -71,14 +62,6 @@ def _has_all_contrasts(variable: Variable) -> bool:
         return False
     count = len(variable.contrasts)
     return bool(np.linalg.matrix_rank(np.column_stack([np.ones(count), variable.contrasts])) == count)
-
-
-def _has_margins(boolean: Variable, matrix: Matrix) -> bool:
-    """Its one column is a factor's treatment coding only if each of its terms also occurs without it."""
-    terms = {frozenset(term.variables) for term in matrix.terms}
-    if any(all(variable.categorical for variable in term) for term in terms):
-        terms.add(frozenset())
-    return all(term - {boolean} in terms for term in terms)
 
 
 def _contains(outer: MatrixTerm, inner: MatrixTerm, factors: set[Variable]) -> bool:

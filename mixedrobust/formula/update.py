@@ -1,8 +1,10 @@
-"""R's `update`: a new formula in which a dot stands for the old one."""
+"""R's dots, which stand for the old formula in `update` and for the other columns in a new one."""
 
 from collections.abc import Sequence
 
 from mixedrobust.errors import FormulaError
+from mixedrobust.formula.expression import column_expression, read_expression
+from mixedrobust.formula.frames import no_such_column
 from mixedrobust.formula.syntax import Side, split_sides, summands
 from mixedrobust.formula.terms import Item, Term, item_text, items_text, read_items
 from mixedrobust.formula.tokens import tokenize
@@ -22,6 +24,36 @@ def update_formula(old: str, new: str) -> str:
     return f"{left} ~ {right}".strip()
 
 
+def has_dot(formula: str) -> bool:
+    return "." in read_items(split_sides(formula)[1])
+
+
+def spell_out(formula: str, columns: Sequence[object]) -> str:
+    """The formula with its dot replaced by the columns that are in neither the response nor a group."""
+    left, right = split_sides(formula)
+    if not left or not has_dot(formula):
+        return formula
+    items = read_items(right)
+    bars = Side().read(_with_dot(items, [column_expression(".")])).bars
+    if any(e.name == "." for bar in bars for term in (*bar.effects, bar.group) for e in term):
+        raise FormulaError(f"{formula!r} has a dot in a random term. Name the columns there.")
+    taken = [read_expression(left), *(variable for bar in bars for variable in bar.group)]
+    names = {name for variable in taken for name, _ in variable.references()}
+    others = [column_expression(name) for name in columns if isinstance(name, str) and name not in names]
+    if not others:
+        raise FormulaError(f"The dot in {formula!r} stands for no column. Remove it.")
+    dot = ["(", *[part for other in others for part in ("+", other)][1:], ")"]
+    side = Side().read(_with_dot(items, dot))
+    for variable in side.subtracted:  # misspelt, it would silently remove nothing
+        if variable.is_column and variable.name not in columns:
+            raise FormulaError(no_such_column(variable.name, columns))
+    return f"{left} ~ {_side_text(side)}"
+
+
+def _with_dot(items: Sequence[Item], meaning: Sequence[Item]) -> list[Item]:
+    return [part for item in items for part in (meaning if item == "." else [item])]
+
+
 def _filled(items: Sequence[Item], old: Side) -> Side:
     """Operators act on the old fixed terms; its intercept, offsets and bar terms carry over."""
     side = Side(offsets=list(old.offsets), bars=list(old.bars))
@@ -33,7 +65,7 @@ def _filled(items: Sequence[Item], old: Side) -> Side:
                 continue
             raise FormulaError(f"The dot in {items_text(summand)!r} stands for no fixed terms. Remove it.")
         before = _side_text(side)
-        side.change(plus, [part for item in summand for part in (fixed if item == "." else [item])])
+        side.change(plus, _with_dot(summand, fixed))
         if not plus and _side_text(side) == before and summand[0] not in ("0", "1"):
             raise FormulaError(f"Cannot remove {items_text(summand)}: the terms are {before}.")
     side.bars = list({bar.meaning: bar for bar in side.bars}.values())

@@ -65,7 +65,7 @@ def as_numbers(value: Any, name: str) -> Floats:
     """A column as floats, or an error that says what else it holds."""
     if not isinstance(value, pd.Series):
         raise DataError(f"{name} must be one column of numbers.")
-    kind = kind_of(value)
+    kind = kind_of(pd.Series(value.cat.categories) if value.dtype == "category" else value)
     if kind == "number":
         return value.to_numpy(dtype=float)
     if kind == "time":
@@ -76,7 +76,7 @@ def as_numbers(value: Any, name: str) -> Floats:
     words = np.flatnonzero(parsed_numbers(value).isna())
     if len(words):
         raise DataError(
-            f"{name} must be numeric, but holds {value.iloc[words[0]]!r} in "
+            f"{name} must be numeric, but holds {value.iloc[words[:1]].tolist()[0]!r} in "
             f"{row_name(value.index, words[0])}. Correct that value, or use a column of numbers."
         )
     raise DataError(f"{name} must be numeric, but is stored as {value.dtype}. Convert it with astype(float).")

@@ -14,7 +14,7 @@ class Variable:
     """`names` label its columns in full, and `reduced_names` beside an intercept, if they would span it.
 
     `columns` are the table's columns that it reads. `rowwise` is false if the caller's function gives
-    a row a value that depends on the other rows.
+    a row a value that depends on the other rows. `boolean` marks one column that stands for true or false.
     """
 
     expression: Expression
@@ -25,6 +25,7 @@ class Variable:
     reduced_names: tuple[str, ...] | None = None
     levels: pd.Index | None = None
     contrasts: Floats | None = None
+    boolean: bool = False
 
     @property
     def name(self) -> str:

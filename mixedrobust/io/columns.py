@@ -56,7 +56,10 @@ def as_values(column: pd.Series, conventions: Conventions) -> pd.Series:
     if len(words):
         counts = np.bincount(codes[codes >= 0])
         if _are_stray(counts[words.index], counts[numbers.index]):
-            raise _cell_error(column, words, "is not a number", "Correct or empty the cell")
+            cure = "Correct or empty the cell"
+            if codes[0] in words.index and column.index[0] > 1:  # a title may have passed for the header
+                cure = f"Set header_row to {column.index[0]} if that row holds the names, or correct the cell"
+            raise _cell_error(column, words, "is not a number", cure)
         if _carry_units(words, counts[words.index]):
             raise _cell_error(column, words, "carries a unit", "Remove the units")
     # "None" beside "NA" and nothing else is a label.

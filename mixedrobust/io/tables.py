@@ -68,6 +68,8 @@ def read_numbered(
     needed: Collection[str] | None = None,
 ) -> pd.DataFrame:
     """`read_table` with the file's row numbers as the index, so that later messages point into the file."""
+    if not isinstance(path, str | os.PathLike):
+        raise DataError(f"read_table needs the path of a file, not a {type(path).__name__}.")
     delimiter = "\t" if delimiter in ("tab", "\\t") else delimiter
     _check_options(delimiter, decimal, header_row)
     labels = _as_set(labels)

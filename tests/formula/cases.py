@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from mixedrobust.formula import Design
+from mixedrobust.formula import Design, Spec
+from mixedrobust.formula.table import Table
 
 _rng = np.random.default_rng(0)
 DATA = pd.DataFrame(
@@ -18,6 +19,11 @@ DATA = pd.DataFrame(
         "site": np.repeat(["north", "east", "south"], 40),
     }
 )
+
+
+def full_X(spec: Spec, data: pd.DataFrame) -> np.ndarray:
+    """X with its aliased columns too."""
+    return spec.fixed.build_all(Table(data, spec.context))
 
 
 def assert_same_rows(found: Design, expected: Design) -> None:

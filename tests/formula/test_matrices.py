@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from mixedrobust.errors import FormulaError
 from mixedrobust.formula import build_design, update_formula
-from tests.formula.cases import DATA
+from tests.formula.cases import DATA, full_X
 
 R = json.loads((Path(__file__).parent / "references.json").read_text())
 
@@ -34,7 +34,7 @@ def test_random_terms_equal_lme4s(case):
 def assert_equals_formulaic(terms):
     design, expected = build_design(f"y ~ {terms} + (1|g)", DATA), model_matrix(terms, DATA)
     assert design.spec.fixed.all_names == tuple(expected.columns)
-    np.testing.assert_allclose(design.spec.full_X(DATA), expected.to_numpy(dtype=float), atol=1e-12)
+    np.testing.assert_allclose(full_X(design.spec, DATA), expected.to_numpy(dtype=float), atol=1e-12)
 
 
 @pytest.mark.parametrize(

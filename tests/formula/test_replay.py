@@ -6,7 +6,7 @@ import pytest
 
 from mixedrobust.errors import DataError, DataWarning, FormulaError
 from mixedrobust.formula import build_design
-from tests.formula.cases import DATA, assert_same_rows
+from tests.formula.cases import DATA, assert_same_rows, full_X
 
 FORMULA = "log(y) ~ ns(x, 3)*b + I(day - mean(day)) + C(a, Sum) + offset(x) + (scale(x)|g) + (0 + b|site:a)"
 DESIGN = build_design(FORMULA, DATA, dispersion="~ poly(day, 2) + a", weights="x", time="day")
@@ -64,8 +64,7 @@ def test_a_row_in_an_empty_cell_is_not_estimable(a, b):
         design = build_design("y ~ a*b + (1|g)", DATA[~empty])
     spec = design.spec
     assert [term.columns for term in spec.fixed_terms] == [(0,), (1, 2), (3,), (4,)]
-    assert spec.categorical_columns == ["a", "b"]
-    np.testing.assert_array_equal(spec.aliasing.violations(spec.full_X(DATA)).any(axis=1), empty)
+    np.testing.assert_array_equal(spec.aliasing.violations(full_X(spec, DATA)).any(axis=1), empty)
     np.testing.assert_array_equal(spec.replay(DATA[~empty]).X, design.X)
     with pytest.raises(DataError, match=f"a = {a}, b = {b}"):
         spec.replay(DATA)

@@ -125,7 +125,6 @@ def test_partitions_give_the_spec_of_the_whole():
     with pytest.warns(DataWarning, match="twice"):
         spec, whole = evidence.checked(spec, len(data)), build_design(formula, data)
     assert_same_rows(spec.replay(data, response=True), whole)
-    assert (spec.data_dependent, PLAIN.spec.data_dependent) == ([], ["poly(x, 2)"])
 
 
 def test_triangle_of_many_rows_matches_the_cross_product():

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from mixedrobust.errors import DataError, DataWarning
+from mixedrobust.io.tables import read_table
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -112,3 +113,11 @@ def test_doubtful_decimal_mark_must_be_given(read, delimiter, cell, pointed, com
 
 def test_other_columns_settle_the_decimal_mark(read):
     assert read("y;x\n0,5;1,234\n0,7;2,345\n")["x"].tolist() == [1.234, 2.345]
+
+
+def test_a_title_as_wide_as_the_table_points_to_the_header_row(tmp_path):
+    path = tmp_path / "titled.csv"
+    path.write_text("Sleep study, second wave\ny,days\n1.5,1\n2.5,2\n3.5,3\n")
+    with pytest.raises(DataError, match="Set header_row to 2"):
+        read_table(path)
+    assert read_table(path, header_row=2)["y"].tolist() == [1.5, 2.5, 3.5]

@@ -118,7 +118,7 @@ def test_compressing_compressed_pieces_keeps_each_likelihood(seed):
         (FORMULA, {"id": DATA.index // 2}, {}),
         (FORMULA, {"t": DATA["t"].astype(str).mask(DATA.index == 200, "oops")}, {}),
         (FORMULA, {}, {"weights": "absent"}),
-        ("y ~ (t|id) + (1|id)", {}, {}),
+        ("y ~ (t|id) + (x|id)", {}, {}),
         ("y ~ poly(site, 4) + (1|id)", {}, {}),
         ("y ~ scale(x) + (1|id)", {"x": 0.1}, {}),
     ],

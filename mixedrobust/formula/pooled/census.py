@@ -76,8 +76,8 @@ class Census:
         levels = {name: tally.levels() for name, tally in self.tallies.items()}
         spec = learn_spec(plan, Table(self.head, plan.context), levels)
         for variable in dict.fromkeys(v for m in spec.matrices for v in m.variables if v.categorical):
-            tally = self.tallies[variable.name]
-            if isinstance(table.value(variable), pd.Series) and tally.labels[0].dtype != "category":
+            tally = self.tallies.get(variable.name)  # a Boolean has none
+            if tally and isinstance(table.value(variable), pd.Series) and tally.labels[0].dtype != "category":
                 check_not_numbers(levels[variable.name], tally.counts, tally.labels[0].index, variable.name)
         return spec
 
