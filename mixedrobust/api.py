@@ -7,9 +7,11 @@ from typing import Any
 import pandas as pd
 
 from mixedrobust.errors import ModelError
+from mixedrobust.families.arguments import check_choice
 from mixedrobust.families.correlation import Correlation
 from mixedrobust.families.laws import Law
-from mixedrobust.families.registry import choose_family, unknown_choice
+from mixedrobust.families.mass_laws import CRITERIA
+from mixedrobust.families.registry import choose_family
 from mixedrobust.formula import caller_context
 from mixedrobust.inference import comparison
 from mixedrobust.inference.ranking import chosen_families, fit_families
@@ -58,16 +60,11 @@ def fit(
         tol: The gain in log-likelihood that is too small to pursue; 1e-8 by default.
         progress: Show a progress bar. By default one appears for long work on a terminal or in a notebook.
     """
-    options: dict[str, Any] = {
-        "random": random,
-        "errors": errors,
-        "joint": joint,
-        "reml": reml,
-        "progress": progress,
-    }
-    options |= {"dispersion": dispersion, "correlation": correlation, "weights": weights}
+    family = {"random": random, "errors": errors, "joint": joint, "reml": reml}
+    structure = {"dispersion": dispersion, "correlation": correlation, "weights": weights}
     controls = {"method": method, "starts": starts, "seed": seed, "max_iter": max_iter, "tol": tol}
-    return Result(fit_with(formula, data, {**options, **controls}, caller_context()), data)
+    options = {**family, **structure, **controls, "progress": progress}
+    return Result(fit_with(formula, data, options, caller_context()), data)
 
 
 def compare(
@@ -122,8 +119,7 @@ def select_with(
     context: Mapping[str, Any] | None,
 ) -> Selection:
     """`select` with the names that its formula may use; None allows only the listed functions."""
-    if criterion not in ("bic", "aic"):
-        raise unknown_choice("criterion", criterion, ("bic", "aic"))
+    check_choice("criterion", criterion, CRITERIA)
     refuse_others("select", options, (*STRUCTURE_OPTIONS, *CONTROL_OPTIONS, "progress", "n_jobs"))
     chosen, controls = chosen_families(families, criterion), choose_controls(**pick(options, CONTROL_OPTIONS))
     model = build_model(

@@ -20,10 +20,9 @@ _SECONDS_BEFORE_BAR = 2.0
 
 def seeds(seed: int | np.random.SeedSequence | None, n: int) -> list[np.random.SeedSequence]:
     """`n` independent seeds, one for each task. The first ones are the same whatever `n` is."""
-    try:
-        root = seed if isinstance(seed, np.random.SeedSequence) else np.random.SeedSequence(seed)
-    except (TypeError, ValueError):
-        raise ModelError(f"seed must be a whole number, zero or more, or None; got {seed!r}.") from None
+    if not isinstance(seed, np.random.SeedSequence | None) and not (isinstance(seed, Integral) and seed >= 0):
+        raise ModelError(f"seed must be a whole number, zero or more, or None; got {seed!r}.")
+    root = seed if isinstance(seed, np.random.SeedSequence) else np.random.SeedSequence(seed)
     # Unlike `spawn`, this leaves the root as it was, so asking twice gives the same seeds.
     return [np.random.SeedSequence(root.entropy, spawn_key=(*root.spawn_key, i)) for i in range(n)]
 
@@ -33,6 +32,8 @@ def progress_bar(total: int | None, progress: bool | None, label: str = "") -> A
     from tqdm import tqdm
 
     if progress is not None:
+        if not isinstance(progress, bool | np.bool_):
+            raise ModelError(f"progress must be True, False or None; got {progress!r}.")
         return tqdm(total=total, desc=label, disable=not progress)
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     return tqdm(total=total, desc=label, disable=not watched, delay=_SECONDS_BEFORE_BAR, leave=False)

@@ -1,12 +1,11 @@
 """A data frame that prints notes under itself."""
 
 import html
-import textwrap
 from collections.abc import Iterable
 
 import pandas as pd
 
-_WIDTH = 88
+from mixedrobust.display.summary import wrapped
 
 
 class NotedFrame(pd.DataFrame):
@@ -15,7 +14,7 @@ class NotedFrame(pd.DataFrame):
     def __repr__(self) -> str:
         with pd.option_context("display.width", 200, "display.max_columns", 30):
             table = super().__repr__()
-        return "\n\n".join([table, *(textwrap.fill(note, _WIDTH) for note in self.attrs.get("notes", ()))])
+        return "\n\n".join([table, *map(wrapped, self.attrs.get("notes", ()))])
 
     def _repr_html_(self) -> str | None:
         table = super()._repr_html_()

@@ -44,7 +44,7 @@ class Summary:
         blocks = [self.title]
         for part in self.parts:
             if isinstance(part, str):
-                blocks.append(textwrap.fill(part, _WIDTH, break_long_words=False, break_on_hyphens=False))
+                blocks.append(wrapped(part))
             elif isinstance(part, Facts):
                 blocks.append(_facts_text(part))
             else:
@@ -81,6 +81,10 @@ class Summary:
 
     def _repr_html_(self) -> str:
         return self.as_html()
+
+
+def wrapped(note: str) -> str:
+    return textwrap.fill(note, _WIDTH, break_long_words=False, break_on_hyphens=False)
 
 
 def _one_line(value: Any) -> str:

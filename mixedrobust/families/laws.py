@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from mixedrobust.arrays import Floats
 from mixedrobust.errors import ModelError
+from mixedrobust.families.arguments import check_count, check_flag
 from mixedrobust.families.distributions import Continuous, Distribution
 from mixedrobust.families.terms import Term, spread_terms
 
@@ -37,7 +38,14 @@ class Law:
 
     def sample(self, n: int, seed: int | np.random.Generator | None = None) -> Floats:
         """Draw n effects, one to a row."""
-        return self._fitted().sample(n, np.random.default_rng(seed))
+        check_count("n", n, 0)
+        try:
+            rng = np.random.default_rng(seed)
+        except (TypeError, ValueError):
+            raise ModelError(
+                f"seed must be a whole number, a NumPy generator or None; got {seed!r}."
+            ) from None
+        return self._fitted().sample(n, rng)
 
     def __repr__(self) -> str:
         shown = [f"{name}={value!r}" for name, value in self._arguments().items()]
@@ -45,6 +53,10 @@ class Law:
 
     def _arguments(self) -> dict[str, Any]:
         return {f.name: getattr(self, f.name) for f in fields(self) if not f.name.startswith("_")}
+
+    def _with(self, **changes: Any) -> Self:
+        """The law with those of the changes that it has arguments for."""
+        return replace(self, **{name: changes[name] for name in changes.keys() & self._arguments()})
 
     def _fitted(self) -> Any:
         if self._distribution is None:
@@ -82,7 +94,11 @@ class ContinuousLaw(Law):
 
     def pdf(self, b: ArrayLike) -> Any:
         """The density at one point, or at each point along the last axis of `b`."""
-        q, points = len(self.skew), np.asarray(b, dtype=float)
+        q = len(self.skew)
+        try:
+            points = np.asarray(b, dtype=float)
+        except (TypeError, ValueError):
+            raise ModelError(f"pdf() needs an array of numbers; got {type(b).__name__}.") from None
         if q == 1 and (points.ndim < 2 or points.shape[-1] != 1):
             points = points[..., None]
         if points.shape[-1:] != (q,):
@@ -91,8 +107,7 @@ class ContinuousLaw(Law):
 
     def _holding(self, distribution: Distribution) -> Self:
         assert isinstance(distribution, Continuous)
-        estimates: dict[str, Any] = {"df": distribution.df} if "df" in self._arguments() else {}
-        return replace(self, _distribution=distribution, **estimates)
+        return replace(self._with(df=distribution.df), _distribution=distribution)
 
     def _terms(self, columns: Sequence[str], blocks: Sequence[int], factor: str) -> Iterator[Term]:
         yield from spread_terms(self.scale, columns, blocks, factor, ("scale", "scale_cor"))
@@ -108,11 +123,6 @@ def _check_df(df: object, *, skewed: bool) -> None:
     if isinstance(df, bool) or not isinstance(df, Real) or not float(df) >= 1 or (skewed and df == 1):
         least = "above 1, where a skew-t law has a mean" if skewed else "of 1 or more"
         raise ModelError(f"df must be a number {least}, or None to estimate it; got {df!r}.")
-
-
-def _check_centered(centered: object) -> None:
-    if not isinstance(centered, bool | np.bool_):
-        raise ModelError(f"centered must be True or False; got {centered!r}.")
 
 
 @dataclass(frozen=True, repr=False)
@@ -164,7 +174,7 @@ class SkewNormal(SkewLaw):
     centered: bool = True
 
     def __post_init__(self) -> None:
-        _check_centered(self.centered)
+        check_flag("centered", self.centered)
 
 
 @dataclass(frozen=True, repr=False)
@@ -182,4 +192,4 @@ class SkewT(SkewLaw):
 
     def __post_init__(self) -> None:
         _check_df(self.df, skewed=True)
-        _check_centered(self.centered)
+        check_flag("centered", self.centered)

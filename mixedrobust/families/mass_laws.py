@@ -2,15 +2,18 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from numbers import Integral
 from typing import ClassVar
+
+import numpy as np
 
 from mixedrobust.arrays import Floats
 from mixedrobust.errors import ModelError
+from mixedrobust.families.arguments import check_choice, is_whole
 from mixedrobust.families.laws import Law
 from mixedrobust.families.terms import Term
 
 MOST_MASSES = 200
+CRITERIA = ("bic", "aic")
 
 
 @dataclass(frozen=True, repr=False)
@@ -20,13 +23,12 @@ class MassLaw(Law):
 
     def __post_init__(self) -> None:
         criterion, given = self._arguments()["criterion"], self._arguments()[self._size_argument]
-        if criterion not in ("aic", "bic"):
-            raise ModelError(f'criterion must be "bic" or "aic"; got {criterion!r}.')
+        check_choice("criterion", criterion, CRITERIA)
         if given is None:
             return
-        several = isinstance(given, Iterable)
+        several = np.iterable(given)
         sizes = [size for size, _ in zip(given, range(MOST_MASSES + 1), strict=False)] if several else [given]
-        if not sizes or not all(_is_size(size) for size in sizes):
+        if not sizes or not all(is_whole(size, 1) and size <= MOST_MASSES for size in sizes):
             raise ModelError(
                 f"{self._size_argument} must be a whole number from 1 to {MOST_MASSES}, several such "
                 f"numbers, or None to search upwards; got {given!r}."
@@ -54,10 +56,6 @@ class MassLaw(Law):
                 yield Term(f"mass[{number}]({column}|{factor})", float(value), "real")
         for number, weight in enumerate(self.weights, 1):
             yield Term(f"weight[{number}]({factor})", float(weight), "probability")
-
-
-def _is_size(size: object) -> bool:
-    return isinstance(size, Integral) and not isinstance(size, bool) and 1 <= int(size) <= MOST_MASSES
 
 
 @dataclass(frozen=True, repr=False)

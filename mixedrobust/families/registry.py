@@ -1,13 +1,12 @@
 """Which laws go together, and which engine fits them."""
 
-import difflib
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from mixedrobust.errors import ModelError
+from mixedrobust.families.arguments import check_choice, check_flag, unknown_choice
 from mixedrobust.families.laws import Law, Normal, SkewLaw, SkewNormal, SkewT, StudentT
 from mixedrobust.families.mass_laws import MassLaw, PointMasses, SymmetricMasses
 
@@ -110,10 +109,10 @@ class Family:
 
     def choosing_by(self, criterion: str) -> "Family":
         """The family with that criterion for its number of masses, if it has any."""
-        if not isinstance(self.random, MassLaw):
-            return self
-        changes: dict[str, Any] = {"criterion": criterion}
-        return replace(self, random=replace(self.random, **changes))
+        return replace(self, random=self.random._with(criterion=criterion))
+
+    def with_centring(self) -> "Family":
+        return replace(self, random=self.random._with(centered=True))
 
     def without_skew(self) -> "Family":
         return replace(self, random=Normal() if self.random_df == np.inf else StudentT(self.random_df))
@@ -140,9 +139,8 @@ def choose_family(
     random: str | Law = "normal", errors: str | Law = "normal", joint: bool = False, reml: bool = False
 ) -> Family:
     """Check a user's choice, and say what is possible if it is not."""
-    for name, flag in (("joint", joint), ("reml", reml)):
-        if not isinstance(flag, bool | np.bool_):
-            raise ModelError(f"{name} must be True or False; got {flag!r}.")
+    check_flag("joint", joint)
+    check_flag("reml", reml)
     family = Family(_law(random, "random", RANDOM_LAWS), _law(errors, "errors", ERROR_LAWS), bool(joint))
     if (family.random.name, family.errors.name, family.joint) not in ENGINES:
         raise ModelError(
@@ -157,17 +155,8 @@ def choose_family(
 
 def family_options(name: str) -> dict[str, Any]:
     """The arguments of `fit` for a family's name."""
-    if not isinstance(name, str) or name not in FAMILY_KEYS:
-        raise unknown_choice("family", name, FAMILY_KEYS)
+    check_choice("family", name, FAMILY_KEYS)
     return dict(zip(("random", "errors", "joint"), FAMILY_KEYS[name], strict=True))
-
-
-def unknown_choice(argument: str, given: object, choices: Iterable[str]) -> ModelError:
-    names = list(choices)
-    close = difflib.get_close_matches(str(given).lower(), names, n=1)
-    hint = f' Did you mean "{close[0]}"?' if close else ""
-    listed = ", ".join(f'"{name}"' for name in names)
-    return ModelError(f"{argument} cannot be {given!r}.{hint} The choices are {listed}.")
 
 
 def _law(given: object, argument: str, laws: dict[str, type[Law]]) -> Law:
@@ -175,7 +164,7 @@ def _law(given: object, argument: str, laws: dict[str, type[Law]]) -> Law:
         return laws[given]()
     if isinstance(given, Law) and given.name in laws:
         return replace(given, _distribution=None)
-    if given in laws.values():
+    if any(given is law for law in laws.values()):
         raise ModelError(f"{argument} needs a law object, not its class: add the brackets, as in Normal().")
     raise unknown_choice(argument, given, laws)
 
@@ -187,5 +176,5 @@ def _with_shared_df(family: Family) -> Family:
             f"A joint model has one df, but the effects fix it at {family.random_df} and the errors at "
             f"{family.error_df}. Give one value, or leave out joint=True."
         )
-    shared: dict[str, Any] = {"df": fixed.pop() if fixed else None}
-    return replace(family, random=replace(family.random, **shared), errors=replace(family.errors, **shared))
+    df = fixed.pop() if fixed else None
+    return replace(family, random=family.random._with(df=df), errors=family.errors._with(df=df))

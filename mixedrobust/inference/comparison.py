@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -10,18 +11,18 @@ from scipy import special
 
 from mixedrobust.display.frames import with_notes
 from mixedrobust.errors import ModelError
-from mixedrobust.families.registry import unknown_choice
+from mixedrobust.families.arguments import check_choice, one_or_more
 from mixedrobust.inference.bootstrap import simulated_p_value, simulated_ratios
-from mixedrobust.inference.fit import Fit, fit_model
+from mixedrobust.inference.fit import Fit, advice, fit_model
 from mixedrobust.inference.nesting import Nesting, matching_rows, nesting
+from mixedrobust.inference.replicates import check_replicates
 
 _COUNTS = ("observations", "groups")
+_NO_TEST = (np.nan, np.nan, np.nan)
 _SIMULATE = "bootstrap=1000 simulates it."
 
 
 def criteria(fits: Sequence[Fit], names: Sequence[str], bic: str = "observations") -> pd.DataFrame:
-    if bic not in _COUNTS:
-        raise unknown_choice("bic", bic, _COUNTS)
     count = None
     if bic == "groups":
         counts = {grouping.n_levels for fit in fits for grouping in fit.model.sample.groupings}
@@ -49,8 +50,11 @@ def compare(
     seed: int,
     n_jobs: int | None,
 ) -> pd.DataFrame:
-    labels = _default_names(fits) if names is None else [names] if isinstance(names, str) else list(names)
-    if len(labels) != len(fits) or len(set(labels)) != len(fits):
+    check_choice("bic", bic, _COUNTS)
+    if bootstrap is not None:
+        check_replicates(bootstrap)
+    labels = _default_names(fits) if names is None else one_or_more("names", names)
+    if not (all(map(pd.api.types.is_scalar, labels)) and len(labels) == len(set(labels)) == len(fits)):
         raise ModelError(f"names must give a different name to each of the {len(fits)} fits; got {labels}.")
     for other in fits[1:]:
         matching_rows(fits[0], other)
@@ -59,36 +63,40 @@ def compare(
     )
     fits = [by_ml(fit) for fit in fits]
     notes += [
-        f"{name} did not converge." for name, f in zip(labels, fits, strict=True) if not f.estimate.converged
+        f"{name} did not converge, so its criteria are unreliable and it is in no test. {advice(fit)}"
+        for name, fit in zip(labels, fits, strict=True)
+        if not fit.estimate.converged
     ]
     table = criteria(fits, labels, bic)
     tests = np.full((len(fits), 3), np.nan)
-    for row in range(1, len(fits)):
-        small, large = sorted(fits[row - 1 : row + 1], key=lambda fit: fit.estimate.n_params)
-        df = large.estimate.n_params - small.estimate.n_params
-        relation = nesting(small, large) if df else None
-        if relation is None:
-            notes.append(f"{labels[row]} has no test against {labels[row - 1]}: neither extends the other.")
-            continue
-        statistic = 2 * (large.estimate.loglik - small.estimate.loglik)
-        if statistic < -1e-3:
-            notes.append(f"{labels[row]}: the larger model missed its maximum. Refit it with more starts.")
-            continue
-        statistic = max(statistic, 0.0)
-        if bootstrap is None:
-            p_value, note = _asymptotic(statistic, df, relation)
-        else:
-            ratios = simulated_ratios(
-                small, large.model, bootstrap, seed, n_jobs, rows=matching_rows(small, large)
-            )
-            p_value, note = (
-                simulated_p_value(statistic, ratios),
-                f"p is from {len(ratios)} simulated samples.",
-            )
-        tests[row] = statistic, df, p_value
-        notes += [f"{labels[row]}: {note}"] if note else []
+    for row, pair in enumerate(pairwise(fits), 1):
+        if all(fit.estimate.converged for fit in pair):
+            tests[row], note = _test(pair, labels[row - 1], bootstrap, seed, n_jobs)
+            notes += [f"{labels[row]}: {note}"] if note else []
     table[["lrt", "df", "p_value"]] = tests
     return with_notes(table, notes)
+
+
+def _test(
+    pair: tuple[Fit, Fit], above: str, bootstrap: int | None, seed: int, n_jobs: int | None
+) -> tuple[tuple[float, float, float], str]:
+    """The statistic, its df and its p-value; and what to say about them."""
+    small, large = sorted(pair, key=lambda fit: fit.estimate.n_params)
+    df = large.estimate.n_params - small.estimate.n_params
+    relation = nesting(small, large) if df else None
+    if relation is None:
+        return _NO_TEST, f"no test against {above}, since neither extends the other."
+    statistic = 2 * (large.estimate.loglik - small.estimate.loglik)
+    if statistic < -1e-3:
+        return _NO_TEST, "the larger model missed its maximum. Refit it with more starts."
+    statistic = max(statistic, 0.0)
+    if bootstrap is None:
+        p_value, note = _asymptotic(statistic, df, relation)
+    else:
+        rows = matching_rows(small, large)
+        ratios = simulated_ratios(small, large.model, bootstrap, seed, n_jobs, rows=rows)
+        p_value, note = simulated_p_value(statistic, ratios), f"p is from {len(ratios)} simulated samples."
+    return (statistic, df, p_value), note
 
 
 def _default_names(fits: Sequence[Fit]) -> list[str]:

@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 
 from mixedrobust.errors import DataError
-from mixedrobust.families.registry import unknown_choice
+from mixedrobust.families.arguments import check_choice
 from mixedrobust.formula.frames import listing
 from mixedrobust.formula.grouping import Grouping
 from mixedrobust.inference.fit import Fit
@@ -16,15 +16,14 @@ def factor_number(fit: Fit, factor: str | None) -> int:
     names = [grouping.name for grouping in fit.model.spec.groupings]
     if factor is None:
         return 0
-    if not isinstance(factor, str) or factor not in names:
-        raise unknown_choice("factor", factor, names)
+    check_choice("factor", factor, names)
     return names.index(factor)
 
 
 def level_code(grouping: Grouping, level: Any) -> int:
     try:
         place = grouping.levels.get_loc(level)
-    except (KeyError, TypeError, pd.errors.InvalidIndexError):
+    except (KeyError, TypeError, ValueError, pd.errors.InvalidIndexError):
         place = None
     # Part of a nested level's label gives a range of places.
     if not pd.api.types.is_integer(place):

@@ -126,6 +126,11 @@ def advice(fit: Fit) -> str:
     )
 
 
+def require_maximum(fit: Fit, caller: str) -> None:
+    if not fit.estimate.converged:
+        raise ModelError(f"{caller} starts from the maximum, and this fit did not converge. {advice(fit)}")
+
+
 def refit(model: Model, start: Parameters | None) -> Estimate | None:
     """A quiet refit, which is None if it fails or does not converge."""
     try:

@@ -1,14 +1,14 @@
 """Pseudo-cross-validation after Lin and Lee (2008): forecast each group's last rows from the rest."""
 
 from dataclasses import dataclass, replace
-from numbers import Integral
 
 import numpy as np
 import pandas as pd
 
 from mixedrobust.arrays import Bools
 from mixedrobust.engines.sample import sort_rows
-from mixedrobust.errors import DataError, MixedRobustError, ModelError
+from mixedrobust.errors import DataError, MixedRobustError
+from mixedrobust.families.arguments import check_count
 from mixedrobust.formula import Design, checks
 from mixedrobust.formula.levels import extend
 from mixedrobust.inference.fit import Fit, fit_model
@@ -52,8 +52,7 @@ class Holdout:
 
 
 def holdout(fit: Fit, last: int, level: float) -> Holdout:
-    if isinstance(last, bool) or not isinstance(last, Integral) or last < 1:
-        raise ModelError(f"last must be a whole number of rows, 1 or more; got {last!r}.")
+    check_count("last", last, 1)
     check_level(level)
     fit.model.require_rows("holdout()")
     design = fit.model.design

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from mixedrobust.display.numbers import format_column, format_number, format_p
+from mixedrobust.display.summary import wrapped
 from mixedrobust.errors import ModelError
 from mixedrobust.formula.constraints import read_constraints
 from mixedrobust.inference.contrasts import f_test
@@ -24,6 +25,7 @@ class HypothesisTest:
         p_value: The chance of a statistic at least as large, if the hypothesis holds.
         den_df: The denominator df of an F statistic; otherwise `inf`.
         effects: For the score test of skewness, each random effect's own z statistic and p-value.
+        note: What to bear in mind when reading it, if anything.
     """
 
     title: str
@@ -33,6 +35,7 @@ class HypothesisTest:
     p_value: float
     den_df: float = math.inf
     effects: pd.DataFrame | None = None
+    note: str = ""
 
     def __repr__(self) -> str:
         name = "statistic" if self.distribution == "bootstrap" else self.distribution
@@ -44,7 +47,7 @@ class HypothesisTest:
         rows = self.effects.assign(
             statistic=format_column(self.effects["statistic"]), p_value=self.effects["p_value"].map(format_p)
         )
-        return f"{text}\n\n{rows.to_string(index_names=False)}"
+        return f"{text}\n\n{rows.to_string(index_names=False)}\n\n{wrapped(self.note)}".rstrip()
 
 
 def wald_test(fit: Fit, hypothesis: str) -> HypothesisTest:

@@ -15,6 +15,8 @@ from mixedrobust.inference.fit import Fit, refit
 from mixedrobust.model import Model
 from mixedrobust.parallel import run_tasks
 
+_COOKS = "cooks_distance"
+
 
 def influence(fit: Fit, factor: str | None, n_jobs: int | None, progress: bool | None) -> pd.DataFrame:
     number, beta = factor_number(fit, factor), fit.parameters.beta
@@ -34,11 +36,9 @@ def influence(fit: Fit, factor: str | None, n_jobs: int | None, progress: bool |
             f"{listing(failed.tolist())} are NaN. Such a group may be the only one that informs some term.",
             ConvergenceWarning,
         )
-    return pd.DataFrame(
-        np.column_stack([_cooks_distance(fit, change), change]),
-        index=grouping.levels,
-        columns=["cooks_distance", *fit.model.design.x_names],
-    )
+    names = [f"change({name})" if name == _COOKS else name for name in fit.model.design.x_names]
+    values = np.column_stack([_cooks_distance(fit, change), change])
+    return pd.DataFrame(values, grouping.levels, [_COOKS, *names])
 
 
 def _without(model: Model, start: Parameters, number: int, code: int) -> Floats:

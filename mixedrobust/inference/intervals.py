@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 
 from mixedrobust.errors import ModelError
-from mixedrobust.families.registry import unknown_choice
+from mixedrobust.families.arguments import check_choice, one_or_more
 from mixedrobust.inference.bootstrap import bootstrap
 from mixedrobust.inference.fit import Fit
 from mixedrobust.inference.profile import profile_intervals
@@ -20,15 +20,13 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
 
 
 def intervals(fit: Fit, method: str, level: float, options: dict[str, Any]) -> pd.DataFrame:
-    if method not in _DEFAULTS:
-        raise unknown_choice("method", method, _DEFAULTS)
+    check_choice("method", method, _DEFAULTS)
     check_level(level)
     names = list(fit.estimates().index)
     terms = options.pop("terms", None)
-    terms = names if terms is None else [terms] if isinstance(terms, str) else list(terms)
+    terms = names if terms is None else one_or_more("terms", terms)
     for term in terms:
-        if term not in names:
-            raise unknown_choice("A term", term, names)
+        check_choice("A term", term, names)
     if unused := sorted(set(options) - set(_DEFAULTS[method])):
         known = ", ".join(["terms", *_DEFAULTS[method]])
         raise ModelError(f"{method} intervals have no option {unused[0]}. Their options are {known}.")

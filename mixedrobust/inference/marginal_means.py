@@ -1,6 +1,7 @@
 """Estimated marginal means, and their differences with Tukey's adjustment, as emmeans defines them."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,10 @@ import pandas as pd
 from mixedrobust.arrays import Floats
 from mixedrobust.display.frames import with_notes
 from mixedrobust.display.numbers import format_number
+from mixedrobust.engines.triangles import spans
 from mixedrobust.errors import ModelError
+from mixedrobust.families.arguments import check_flag
+from mixedrobust.families.distributions import Continuous
 from mixedrobust.formula.frames import listing, suggestion
 from mixedrobust.formula.reference_grid import ReferenceGrid
 from mixedrobust.inference.contrasts import contrast_errors
@@ -20,11 +24,8 @@ _QUANTILE_NODES = 5
 
 def marginal_means(fit: Fit, by: str | Sequence[str], pairwise: bool, level: float) -> pd.DataFrame:
     fit.model.require_rows("marginal_means()")
-    if not fit.model.family.centered:
-        raise ModelError(
-            "marginal_means needs fixed effects that are population means, which centered=False gives up. "
-            "Refit with centered=True."
-        )
+    check_flag("pairwise", pairwise)
+    fit = fit if fit.model.family.centered else _centred(fit)
     grid = ReferenceGrid(fit.model.design)
     names = _factor_names(grid, by)
     X, offsets = grid.averages(names), fit.model.design.offset
@@ -49,6 +50,22 @@ def marginal_means(fit: Fit, by: str | Sequence[str], pairwise: bool, level: flo
             "Rows of NaN cannot be estimated: they involve a cell without data or an aliased column."
         )
     return with_notes(table.set_axis(index), notes)
+
+
+def _centred(fit: Fit) -> Fit:
+    """The same model with the mean of its skew law moved into the fixed effects."""
+    X, (grouping,), (law,) = fit.model.sample.X, fit.model.sample.groupings, fit.parameters.effects
+    assert isinstance(law, Continuous)
+    if not spans(X, grouping.Z):
+        raise ModelError(
+            "With centered=False the mean response depends on random terms that are not among the fixed "
+            "ones, so marginal_means has no grid for it. Add them to the fixed part, or use centered=True."
+        )
+    basis, upper = np.linalg.qr(X)
+    beta = fit.parameters.beta + np.linalg.solve(upper, basis.T @ (grouping.Z @ law.mean))
+    parameters = replace(fit.parameters, beta=beta, effects=(replace(law, location=-law.mean),))
+    model = fit.model.with_family(fit.model.family.with_centring())
+    return Fit(model, replace(fit.estimate, parameters=parameters))
 
 
 def _factor_names(grid: ReferenceGrid, by: str | Sequence[str]) -> list[str]:

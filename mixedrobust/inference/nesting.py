@@ -68,9 +68,11 @@ def _side_by_side(first: Fit, second: Fit) -> tuple[Sample, Sample]:
 
 def nesting(small: Fit, large: Fit) -> Nesting | None:
     inner, outer = _side_by_side(small, large)
+    effects = _effect_boundaries(inner, outer)
     counts = [
         _family_boundaries(small.model.family, large.model.family),
-        _effect_boundaries(inner, outer),
+        # A further effect gives each mass a coordinate, for which zero is no boundary.
+        0 if effects and large.model.family.discrete else effects,
         _correlation_boundaries(small, large, inner, outer),
     ]
     masses = [

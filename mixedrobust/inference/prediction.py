@@ -3,15 +3,13 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mixedrobust.arrays import Floats
-from mixedrobust.errors import ModelError
-from mixedrobust.families.registry import unknown_choice
+from mixedrobust.families.arguments import check_choice, check_count, check_flag
 from mixedrobust.formula import Design
 from mixedrobust.formula.frames import is_dask_frame
 from mixedrobust.inference.fit import Fit
@@ -28,6 +26,8 @@ def expected(fit: Fit, design: Design, population: bool = False) -> Floats:
 
 
 def predict(fit: Fit, newdata: Any, population: bool, allow_new_levels: bool) -> pd.Series:
+    check_flag("population", population)
+    check_flag("allow_new_levels", allow_new_levels)
     predictor = Predictor.of(fit, population)
     if newdata is None:
         return _at_own_rows(fit, predictor, _fitted, "fitted(), or predict() without newdata,")
@@ -49,8 +49,7 @@ def residuals(fit: Fit, kind: str) -> pd.Series:
 
 
 def simulate(fit: Fit, n: int, seed: int | None) -> pd.DataFrame:
-    if isinstance(n, bool) or not isinstance(n, Integral) or n < 1:
-        raise ModelError(f"n must be a whole number of simulations, 1 or more; got {n!r}.")
+    check_count("n", n, 1)
     if fit.model.partitioned:
         draw = partial(_simulated_partition, seeds(seed, n))
         return _at_own_rows(fit, Predictor.of(fit, population=True), draw, "simulate()", numbered=True)
@@ -62,8 +61,7 @@ def simulate(fit: Fit, n: int, seed: int | None) -> pd.DataFrame:
 
 
 def _residual_predictor(fit: Fit, kind: str) -> Predictor:
-    if kind not in RESIDUALS:
-        raise unknown_choice("kind", kind, RESIDUALS)
+    check_choice("kind", kind, RESIDUALS)
     return Predictor.of(fit, population=kind == "marginal")
 
 

@@ -9,10 +9,10 @@ import pandas as pd
 
 from mixedrobust.arrays import Floats
 from mixedrobust.display.frames import with_notes
-from mixedrobust.errors import ConvergenceWarning, ModelError, warn
+from mixedrobust.errors import ConvergenceWarning, warn
 from mixedrobust.formula.frames import listing
 from mixedrobust.inference.comparison import by_ml
-from mixedrobust.inference.fit import Fit, advice
+from mixedrobust.inference.fit import Fit, require_maximum
 from mixedrobust.inference.profile_path import Path, ProfileFailure
 from mixedrobust.inference.profile_target import Target
 from mixedrobust.parallel import run_tasks
@@ -30,8 +30,7 @@ def profile_intervals(
             "These profiles follow the fit's own maximum, with its number of masses. There are others."
         )
     fit = by_ml(fit)
-    if not fit.estimate.converged:
-        raise ModelError(f"A profile starts from the maximum, and this fit did not converge. {advice(fit)}")
+    require_maximum(fit, "A profile")
     task = partial(_end, fit, level, _information(fit))
     found: dict[End, float | str] = {}
 

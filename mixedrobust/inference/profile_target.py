@@ -1,13 +1,17 @@
 """One term as a smooth, bounded function of θ, for a profile to steer by."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from itertools import islice, product
 from typing import NamedTuple
 
 import numpy as np
 
 from mixedrobust.arrays import Floats
+from mixedrobust.engines.estimate import Parameters
+from mixedrobust.engines.masses.likelihood import MassLikelihood
 from mixedrobust.engines.scale_matrices import ScaleLikelihood
+from mixedrobust.families.distributions import Discrete
 from mixedrobust.families.registry import LEAST_ERROR_DF, LEAST_RANDOM_DF
 from mixedrobust.families.terms import Term
 from mixedrobust.inference.fit import Fit
@@ -97,8 +101,18 @@ class Target:
             yield moved
 
     def _term(self, theta: Floats) -> float:
-        terms = self.fit.model.terms(self.fit.likelihood.decode(theta))
+        terms = self.fit.model.terms(self._parameters(theta))
         return next(islice(terms, self.row, None)).value
+
+    def _parameters(self, theta: Floats) -> Parameters:
+        """Masses in a plane can pass each other without meeting, so they keep their numbers in the fit."""
+        likelihood, parameters = self.fit.likelihood, self.fit.likelihood.decode(theta)
+        if not isinstance(likelihood, MassLikelihood) or likelihood.workspace.q == 1:
+            return parameters
+        points, weights = likelihood.masses(theta)
+        order = np.argsort(likelihood.layout.order_from_sorted())
+        law = Discrete(likelihood.coordinates.effects_to_data(points.T).T[order], weights[order])
+        return replace(parameters, effects=(law,))
 
     def _nearby(self) -> Floats:
         """A point near the estimate that lies on no boundary and has no symmetry."""

@@ -4,7 +4,8 @@ from collections.abc import Iterable
 from functools import partial
 
 from mixedrobust.engines.estimate import COLLAPSED, Estimate
-from mixedrobust.errors import MixedRobustError, ModelError
+from mixedrobust.errors import ConvergenceWarning, MixedRobustError, warn
+from mixedrobust.families.arguments import check_choice, one_or_more
 from mixedrobust.families.registry import FAMILY_KEYS, Family, choose_family, family_options
 from mixedrobust.inference.fit import Fit
 from mixedrobust.model import Model, check_family
@@ -13,11 +14,12 @@ from mixedrobust.parallel import run_tasks
 
 def chosen_families(names: Iterable[str] | None, criterion: str) -> list[Family]:
     """In the registry's order, which puts each family after those nested in it."""
-    wanted = list(FAMILY_KEYS) if names is None else [names] if isinstance(names, str) else list(names)
-    options = {name: family_options(name) for name in wanted}
-    if not options:
-        raise ModelError("families is empty. Leave it out to fit them all.")
-    return [choose_family(**options[name]).choosing_by(criterion) for name in FAMILY_KEYS if name in options]
+    wanted = list(FAMILY_KEYS) if names is None else one_or_more("families", names)
+    for name in wanted:
+        check_choice("family", name, FAMILY_KEYS)
+    return [
+        choose_family(**family_options(name)).choosing_by(criterion) for name in FAMILY_KEYS if name in wanted
+    ]
 
 
 def fit_families(
@@ -29,9 +31,16 @@ def fit_families(
     """
     found = run_tasks(partial(_attempt, model), families, n_jobs=n_jobs, progress=progress, label="Families")
     model.workspace.found.clear()
+    pairs = list(zip(families, found, strict=True))
+    if stopped := [f.name for f, answer in pairs if isinstance(answer, Estimate) and not answer.converged]:
+        warn(
+            f"These families did not converge, so they may rank too low: {', '.join(stopped)}. "
+            "Raise max_iter or starts.",
+            ConvergenceWarning,
+        )
     return {
         family.name: answer if isinstance(answer, str) else Fit(model.with_family(family), answer)
-        for family, answer in zip(families, found, strict=True)
+        for family, answer in pairs
     }
 
 

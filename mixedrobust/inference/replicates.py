@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from numbers import Integral
 
 import numpy as np
 import pandas as pd
@@ -11,7 +10,8 @@ from mixedrobust.arrays import Floats
 from mixedrobust.display.numbers import format_column
 from mixedrobust.display.summary import Summary, Table
 from mixedrobust.errors import ConvergenceWarning, ModelError, warn
-from mixedrobust.inference.tables import Derivation, check_level, derived_values, wald_table
+from mixedrobust.families.arguments import check_choice, check_count
+from mixedrobust.inference.tables import Derivation, derived_values, wald_table
 
 _LIMITS = ["conf_low", "conf_high"]
 
@@ -32,10 +32,9 @@ class Bootstrap:
 
     def confint(self, level: float = 0.95, method: str = "percentile") -> pd.DataFrame:
         """Intervals from the refits' percentiles or, with `method="wald"`, their standard deviation."""
+        check_choice("method", method, ("percentile", "wald"))
         if method == "wald":
             return wald_table(self.original, self._std_error(), level=level)[_LIMITS]
-        if method != "percentile":
-            raise ModelError(f"Unknown method {method!r} for a bootstrap; use 'percentile' or 'wald'.")
         return self.tidy(level)[_LIMITS]
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
@@ -43,7 +42,6 @@ class Bootstrap:
 
         A refit in which a term is undefined is left out for that term.
         """
-        check_level(level)
         table = wald_table(self.original, self._std_error(), level=level)
         table[_LIMITS] = np.array([_percentiles(draws, level) for draws in self._draws()])
         return table
@@ -78,8 +76,7 @@ class Bootstrap:
 
 def check_replicates(n: int) -> None:
     """Refuse a number of refits that gives no spread."""
-    if not isinstance(n, Integral) or n < 2:
-        raise ModelError(f"The number of bootstrap refits must be a whole number, 2 or more; got {n!r}.")
+    check_count("The number of bootstrap refits", n, 2)
 
 
 def collect_replicates(original: pd.Series, refits: Sequence[pd.Series | Floats | None]) -> Bootstrap:

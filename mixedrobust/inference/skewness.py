@@ -16,19 +16,24 @@ from mixedrobust.arrays import Floats
 from mixedrobust.engines.coordinates import block_slices
 from mixedrobust.engines.summaries import diagonalise
 from mixedrobust.errors import ModelError
+from mixedrobust.families.arguments import check_choice
 from mixedrobust.families.distributions import Continuous
-from mixedrobust.families.registry import choose_family, unknown_choice
+from mixedrobust.families.registry import choose_family
 from mixedrobust.inference.bootstrap import for_refits, simulated_p_value, simulated_ratios
 from mixedrobust.inference.comparison import by_ml
-from mixedrobust.inference.fit import Fit, fit_model
+from mixedrobust.inference.fit import Fit, fit_model, require_maximum
 from mixedrobust.inference.hypotheses import HypothesisTest
 
 _METHODS = ("score", "bootstrap")
+_OWN_PART = "Each row tests the part of that effect which the other effects do not explain."
+_ENTANGLED = (
+    " These effects are so closely correlated that the signs say nothing of their own tails, and the test "
+    'can miss a skewness that they share. Use method="bootstrap", and see plot("qq").'
+)
 
 
 def skewness_test(fit: Fit, method: str, n: int, seed: int | None, n_jobs: int | None) -> HypothesisTest:
-    if method not in _METHODS:
-        raise unknown_choice("method", method, _METHODS)
+    check_choice("method", method, _METHODS)
     if not fit.model.family.normal:
         raise ModelError(
             f"skewness_test starts from a normal fit, not {fit.model.family.name}. Fit the normal model, or "
@@ -36,7 +41,9 @@ def skewness_test(fit: Fit, method: str, n: int, seed: int | None, n_jobs: int |
         )
     if len(fit.model.spec.groupings) > 1:
         raise ModelError("skewness_test needs independent groups, so one grouping factor. Test each alone.")
-    return _score_test(by_ml(fit)) if method == "score" else _bootstrap_test(by_ml(fit), n, seed, n_jobs)
+    fit = by_ml(fit)
+    require_maximum(fit, "skewness_test")
+    return _score_test(fit) if method == "score" else _bootstrap_test(fit, n, seed, n_jobs)
 
 
 def _score_test(fit: Fit) -> HypothesisTest:
@@ -44,12 +51,14 @@ def _score_test(fit: Fit) -> HypothesisTest:
         score, cov = _score_and_cov(fit)
     errors = np.sqrt(np.diag(cov))
     z = score / errors
-    statistic = float(z @ np.linalg.solve(cov / errors / errors[:, None], z))
+    correlation = cov / errors / errors[:, None]
+    statistic = float(z @ np.linalg.solve(correlation, z))
     names = pd.Index(fit.model.spec.groupings[0].columns, name="effect")
     effects = pd.DataFrame({"statistic": z, "p_value": 2 * special.ndtr(-np.abs(z))}, names)
     p_value = float(special.chdtrc(len(z), statistic))
     title = "Score test for skewed random effects"
-    return HypothesisTest(title, "chi-squared", statistic, len(z), p_value, effects=effects)
+    note = _OWN_PART + _ENTANGLED * bool(np.abs(np.triu(correlation, 1)).max() > 0.5) if len(z) > 1 else ""
+    return HypothesisTest(title, "chi-squared", statistic, len(z), p_value, effects=effects, note=note)
 
 
 def _score_and_cov(fit: Fit) -> tuple[Floats, Floats]:

@@ -5,7 +5,8 @@ import pandas as pd
 from scipy import special
 
 from mixedrobust.arrays import Floats
-from mixedrobust.families.registry import LEAST_ERROR_DF, LEAST_RANDOM_DF, unknown_choice
+from mixedrobust.families.arguments import check_choice
+from mixedrobust.families.registry import LEAST_ERROR_DF, LEAST_RANDOM_DF
 from mixedrobust.families.terms import Kind
 from mixedrobust.inference.fit import Fit
 from mixedrobust.inference.tables import wald_table
@@ -19,8 +20,7 @@ def fixed_effects(fit: Fit) -> pd.Series:
 
 
 def tidy(fit: Fit, effects: str = "fixed", level: float = 0.95) -> pd.DataFrame:
-    if effects not in _EFFECTS:
-        raise unknown_choice("effects", effects, _EFFECTS)
+    check_choice("effects", effects, _EFFECTS)
     p = len(fit.parameters.beta)
     df = fit.curvature.contrast_df(np.eye(p))
     if effects == "fixed":

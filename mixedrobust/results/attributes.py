@@ -1,6 +1,5 @@
 """What a result knows without further computing."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -99,8 +98,8 @@ class Attributes:
     @property
     def errors(self) -> Any:
         """The law of the errors, with its `df`."""
-        law: Any = self._fit.model.family.errors
-        return law if law.df is not None else replace(law, df=self._fit.parameters.error_df)
+        family = self._fit.model.family
+        return family.errors._with(df=family.error_df or self._fit.parameters.error_df)
 
     @property
     def sigma(self) -> float:

@@ -139,7 +139,10 @@ class Result(Attributes, Reportable):
         return holdout(self._fit, last, level)
 
     def update(self, formula: str | None = None, data: Any = None, **options: Any) -> "Result":
-        """A new fit with some of `fit`'s arguments changed. A dot in `formula` stands for the old terms."""
+        """A new fit with some of `fit`'s arguments changed. A dot in `formula` stands for the old terms.
+
+        `joint` and `reml` carry over only if the new laws allow them. A new law sets a joint model's df.
+        """
         data = self._source if data is None else data
         return Result(updated(self._fit, formula, data, options, caller_context()), data)
 

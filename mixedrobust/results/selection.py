@@ -1,5 +1,6 @@
 """The result of `select`: families ranked by a criterion."""
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -55,13 +56,8 @@ class Selection:
         ):
             shown[title] = ranked[column].map("{:.2f}".format)
         shown["Note"] = ranked["note"].str.ljust(ranked["note"].str.len().max())
-        left_out = self.table["note"].drop(list(self.fits))
-        reasons = [
-            f"Not fitted: {', '.join(same.index)}. {why}"
-            for why, same in left_out.groupby(left_out, sort=False)
-        ]
         title = f"Families (random effects/errors) ranked by {label}; lower is better"
-        return Summary(title, [Table("", shown), self._verdict(), *reasons])
+        return Summary(title, [Table("", shown), self._verdict(), *self._reasons()])
 
     def plot(self) -> "Figure":
         """The ranking as a chart."""
@@ -77,7 +73,18 @@ class Selection:
             )
         if (behind.iloc[1:] < _CLOSE).any():
             sentences.append("Among families within 2 points of each other, prefer the simplest.")
+        if stopped := [name for name, fit in self.fits.items() if not fit.converged]:
+            sentences.append(
+                f"The ranking is provisional, since {', '.join(stopped)} did not converge and may do better."
+            )
         return " ".join(sentences)
+
+    def _reasons(self) -> Iterator[str]:
+        """One paragraph for all the families that were left out for one reason."""
+        families: dict[str, list[str]] = {}
+        for name, why in self.table["note"].drop(list(self.fits)).items():
+            families.setdefault(why.replace(f"{name} models", "Such models"), []).append(name)
+        return (f"Not fitted: {', '.join(names)}. {why}" for why, names in families.items())
 
     def __repr__(self) -> str:
         return self.summary().as_text()
@@ -87,13 +94,13 @@ class Selection:
 
 
 def _note(fit: Fit) -> str:
-    values = fit.estimates()
-    masses = sum(name.startswith("weight[") for name in values.index)
+    masses = sum(term.kind == "probability" for term in fit.terms)
+    infinite = {term.name.partition("(")[0] for term in fit.terms if np.isinf(term.value)}
     flags = {
         "did not converge": not fit.estimate.converged,
         f"{masses} mass{'es' * (masses > 1)}": masses > 0,
         "singular": fit.estimate.singular,
-        "infinite df": np.isinf(values[values.index.str.startswith("df(")]).any(),
-        "infinite shape": np.isinf(values[values.index.str.startswith("shape(")]).any(),
+        "infinite df": "df" in infinite,
+        "infinite shape": "shape" in infinite,
     }
     return ", ".join(flag for flag, raised in flags.items() if raised)

@@ -161,9 +161,14 @@ def notes(fit: Fit) -> list[str]:
         [] if fit.estimate.converged else [f"The fit did not converge, so do not rely on it. {advice(fit)}"]
     )
     if fit.estimate.singular:
+        cause = (
+            "It takes more masses than there are effects to vary in every direction."
+            if fit.model.family.discrete
+            else "The data may not support so many random effects."
+        )
         found.append(
             "The fit is singular: some combination of the random effects has no variance (a variance of "
-            "zero, or a correlation of ±1). Fewer random effects would fit as well."
+            f"zero, or a correlation of ±1). {cause}"
         )
     return [*found, *fit.estimate.notes]
 

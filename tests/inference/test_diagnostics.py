@@ -119,3 +119,12 @@ def test_what_has_no_meaning_is_refused():
         fitted().influence("subject")
     with pytest.raises(mr.ModelError, match="has none"):
         fitted("Reaction ~ 0 + (Days|Subject)").influence()
+
+
+def test_a_fixed_effect_may_be_called_cooks_distance():
+    data = mr.datasets.load("sleepstudy")
+    found = mr.fit(
+        "Reaction ~ cooks_distance + (1|Subject)", data.assign(cooks_distance=data["Days"])
+    ).influence()
+    assert list(found) == ["cooks_distance", "Intercept", "change(cooks_distance)"]
+    np.testing.assert_allclose(found, fitted("Reaction ~ Days + (1|Subject)").influence())

@@ -68,6 +68,15 @@ def test_mistakes_are_named(by, message):
         fit_terms("a * b + x").marginal_means(by)
 
 
-def test_an_uncentred_law_is_refused():
+def test_an_uncentred_law_has_the_means_of_the_centred_one():
+    uncentred = fit_terms("a", random=mr.SkewNormal(centered=False))
+    means = uncentred.marginal_means("a")
+    assert abs(uncentred.random["g"].mean[0]) > 0.1
+    np.testing.assert_allclose(means["estimate"], uncentred.predict({"a": means.index}, population=True))
+    np.testing.assert_allclose(means, fit_terms("a", random="skew-normal").marginal_means("a"), atol=2e-3)
+
+
+def test_an_uncentred_slope_that_is_not_a_fixed_term_is_refused():
+    fit = mr.fit("y ~ a + (0 + x|g)", DATA, random=mr.SkewNormal(centered=False))
     with pytest.raises(mr.ModelError, match="centered=False"):
-        fit_terms("a", random=mr.SkewNormal(centered=False)).marginal_means("a")
+        fit.marginal_means("a")

@@ -3,7 +3,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 import mixedrobust as mr
 from tests.fits import SLEEP, fitted
@@ -134,3 +134,20 @@ def test_limits_follow_the_units():
     scaled = mr.fit(SLEEP, data.assign(Reaction=data["Reaction"] * 1e-6, Days=data["Days"] * 1e3))
     term = "sd(Days|Subject)"
     np.testing.assert_allclose(ends(scaled, term), 1e-9 * ends(fitted(), term), rtol=1e-4)
+
+
+def test_a_mass_keeps_its_number_when_it_passes_another():
+    fit, data = fitted(random=mr.PointMasses(3)), mr.datasets.load("sleepstudy")
+    law, Z = fit.random["Subject"], np.c_[np.ones(10), np.arange(10)]
+    y = data["Reaction"].to_numpy().reshape(18, 1, 10)
+    low, _ = ends(fit, "mass[3](Intercept|Subject)")
+    assert low < law.points[1, 0]
+
+    def deviance(free):
+        weights, first, third = special.softmax([0, *free[6:]]), free[3:5], np.array([low, free[5]])
+        points = np.array([first, -(weights[0] * first + weights[2] * third) / weights[1], third])
+        densities = stats.norm.logpdf(y, (free[:2] + points) @ Z.T, free[2]).sum(-1)
+        return 2 * (fit.loglik - special.logsumexp(densities, 1, weights).sum())
+
+    start = [*fit.fixef(), fit.sigma, *law.points[0], law.points[2, 1], 1.4, 0]
+    assert optimize.minimize(deviance, start).fun == pytest.approx(CUT, abs=5e-3)

@@ -68,3 +68,17 @@ def test_refusals():
         fit_terms("(0 + x|g)").skewness_test("bootstrap")
     with pytest.raises(mr.ModelError, match='"score"'):
         fitted().skewness_test("wald")
+
+
+def test_closely_correlated_effects_come_with_a_caution():
+    claws = fitted("length ~ caliper * observer + (0 + caliper|claw)", "claws_simulated")
+    assert "closely correlated" in claws.skewness_test().note
+    assert "do not explain" in repr(fitted().skewness_test())
+    assert "closely correlated" not in fitted().skewness_test().note
+
+
+def test_a_fit_that_did_not_converge_is_refused():
+    with pytest.warns(mr.ConvergenceWarning):
+        fit = mr.fit("y ~ x + (x|g)", DATA, max_iter=1)
+    with pytest.raises(mr.ModelError, match="did not converge"):
+        fit.skewness_test()

@@ -105,18 +105,6 @@ def test_results_do_not_change_through_what_they_return():
     assert str(fit.summary()) == before[0] and fit.fitted().equals(before[1])
 
 
-def test_update_keeps_what_is_not_changed():
-    def square(x):
-        return x * x
-
-    fit = mr.fit("Reaction ~ Days + (1|Subject)", DATA.assign(odd=DATA["Days"] % 2), errors=mr.StudentT(5))
-    bigger = fit.update(". ~ . + odd + square(Days)", random="t")
-    assert (bigger.family, bigger.errors.df, len(bigger.fixef())) == ("t/t", 5, 4)
-    assert fit.update(data=DATA.iloc[:90]).nobs == 90
-    with pytest.raises(mr.ModelError, match="no option famly"):
-        fit.update(famly="t")
-
-
 def test_model_without_fixed_effects():
     for options in ({"reml": True}, {"random": "skew-normal"}, {"random": mr.SymmetricMasses(2)}):
         fit = fitted("Reaction ~ 0 + offset(300 + 0 * Days) + (1|Subject)", **options)

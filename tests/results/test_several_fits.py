@@ -119,3 +119,33 @@ def test_select_gives_the_reason_where_a_family_does_not_apply():
     assert len(found.best.dispersion) == 2
     with pytest.raises(mr.ModelError, match="no option reml"):
         mr.select(SLEEP, DATA, reml=True)
+
+
+def test_a_slope_for_each_mass_is_on_no_boundary():
+    small, large = (
+        fitted(f"distance ~ age + ({terms}|Subject)", "orthodont", random=mr.PointMasses(2))
+        for terms in ("1", "age")
+    )
+    found = mr.compare(small, large).iloc[1]
+    assert found["p_value"] == pytest.approx(stats.chi2.sf(2 * (large.loglik - small.loglik), 1))
+
+
+def test_a_fit_that_did_not_converge_is_in_no_test():
+    with pytest.warns(mr.ConvergenceWarning):
+        stopped = mr.fit(SLEEP, DATA, errors="t", max_iter=2)
+    table = mr.compare(fitted(INTERCEPT), fitted(), stopped)
+    assert table["p_value"].isna().tolist() == [True, False, True]
+    assert "normal/t did not converge" in str(table) and "max_iter=2" in str(table)
+
+
+def test_select_warns_of_fits_that_did_not_converge():
+    with pytest.warns(mr.ConvergenceWarning, match="normal/t"):
+        found = mr.select(SLEEP, DATA, families=["normal/normal", "normal/t"], max_iter=2)
+    assert "did not converge" in found.table.loc["normal/t", "note"] and "provisional" in str(found)
+
+
+def test_select_gives_one_reason_once_and_is_not_misled_by_names():
+    data = DATA.assign(weight=np.where(DATA["Days"] % 2, "high", "low"))
+    found = mr.select("Reaction ~ weight + (1|Subject) + (1|Days)", data)
+    assert str(found).count("Not fitted") == 1 and len(found.table) == 14
+    assert found.table.loc["normal/normal", "note"] == ""

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from mixedrobust.errors import ModelError
-from mixedrobust.families.registry import unknown_choice
+from mixedrobust.families.arguments import check_choice
 from mixedrobust.inference.fit import Fit
 from mixedrobust.results.plots.acf import plot_acf
 from mixedrobust.results.plots.caterpillar import plot_ranef
@@ -29,8 +29,7 @@ KINDS: dict[str, Callable[..., Any]] = {
 
 
 def plot(fit: Fit, kind: str, /, **options: Any) -> Any:
-    if not isinstance(kind, str) or kind not in KINDS:
-        raise unknown_choice("kind", kind, KINDS)
+    check_choice("kind", kind, KINDS)
     known = list(inspect.signature(KINDS[kind]).parameters)[1:]
     if unknown := [name for name in options if name not in known]:
         offer = f"Its options are {', '.join(known)}." if known else "It takes none."

@@ -9,13 +9,14 @@ from mixedrobust.arrays import Floats, Ints
 from mixedrobust.display.style import BLACK, BLUE, GREY, VERMILION
 from mixedrobust.engines.sample import sort_rows, time_gaps
 from mixedrobust.errors import ModelError
+from mixedrobust.families.arguments import check_count
 from mixedrobust.inference.factors import factor_number
 from mixedrobust.inference.fit import Fit
 from mixedrobust.inference.prediction import residual_values
 from mixedrobust.results.plots import drawing
 from mixedrobust.results.plots.abscissa import numbers, row_numbers
 from mixedrobust.results.plots.envelope import ENVELOPE, band, simulated
-from mixedrobust.results.plots.options import check_count, model_column
+from mixedrobust.results.plots.options import model_column
 
 _LEAST_PAIRS = 5
 _ROWS_PER_LAG = 5  # how far to look for partners where times are crowded or tied
@@ -64,7 +65,7 @@ def plot_acf(
     simulations: int | None = None,
     seed: int | None = 0,
 ) -> Any:
-    check_count(lags, "lags", 1)
+    check_count("lags", lags, 1)
     design, structure = fit.model.design, fit.model.correlation
     grouping = design.factors[factor_number(fit, factor)]
     own = design.spec.time if isinstance(design.spec.time, str) else None

@@ -10,9 +10,9 @@ from dataclasses import replace
 import numpy as np
 
 from mixedrobust.arrays import Floats
+from mixedrobust.families.arguments import check_count
 from mixedrobust.inference.fit import Fit
 from mixedrobust.parallel import seeds
-from mixedrobust.results.plots.options import check_count
 
 ENVELOPE = "95% envelope of simulations"
 _LEAST, _MOST = 39, 199  # the extremes of 39 samples bound 95%
@@ -26,7 +26,7 @@ def simulated(
     model, design = fit.model, fit.model.design
     if simulations is None:
         simulations = int(np.clip(_ROWS // model.sample.nobs, _LEAST, _MOST))
-    check_count(simulations, "simulations", _LEAST)
+    check_count("simulations", simulations, _LEAST)
     found = []
     for own in seeds(seed, simulations):
         y = model.draw(fit.parameters, np.random.default_rng(own))

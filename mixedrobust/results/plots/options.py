@@ -1,16 +1,13 @@
 """Checks of the options that several kinds of plot share."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from mixedrobust.arrays import Floats
 from mixedrobust.errors import ModelError
-from mixedrobust.families.registry import unknown_choice
+from mixedrobust.families.arguments import check_choice, one_or_more, unknown_choice
 from mixedrobust.inference.factors import factor_number
 from mixedrobust.inference.fit import Fit
 
@@ -32,18 +29,10 @@ def chosen_effects(fit: Fit, factor: str | None, effects: Any = None) -> list[Ef
     """The named effects of one factor, or all of them."""
     number = factor_number(fit, factor)
     grouping = fit.model.spec.groupings[number]
-    names = grouping.columns if effects is None else one_or_more(effects, "effects")
+    names = grouping.columns if effects is None else one_or_more("effects", effects)
     for name in names:
-        if name not in grouping.columns:
-            raise unknown_choice("effects", name, grouping.columns)
+        check_choice("effects", name, grouping.columns)
     return [Effect(number, grouping.columns.index(n), grouping.name, n) for n in dict.fromkeys(names)]
-
-
-def one_or_more(given: Any, option: str) -> list[Any]:
-    items = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-    if not items:
-        raise ModelError(f"{option} is empty. Name at least one, or leave it out.")
-    return items
 
 
 def model_column(fit: Fit, name: Any, option: str) -> pd.Series:
@@ -54,13 +43,3 @@ def model_column(fit: Fit, name: Any, option: str) -> pd.Series:
             f"{unknown_choice(option, name, frame.columns)} A fit keeps only the columns it uses."
         )
     return frame[name]
-
-
-def check_count(value: Any, option: str, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise ModelError(f"{option} must be a whole number, {least} or more; got {value!r}.")
-
-
-def check_flag(value: Any, option: str) -> None:
-    if not isinstance(value, bool | np.bool_):
-        raise ModelError(f"{option} must be True or False; got {value!r}.")

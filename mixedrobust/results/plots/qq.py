@@ -7,11 +7,12 @@ import numpy as np
 
 from mixedrobust.arrays import Floats
 from mixedrobust.display.style import BLACK, new_figure
+from mixedrobust.families.arguments import check_flag
 from mixedrobust.inference.fit import Fit
 from mixedrobust.inference.prediction import residual_values
 from mixedrobust.results.plots import drawing
 from mixedrobust.results.plots.envelope import ENVELOPE, band, simulated
-from mixedrobust.results.plots.options import Effect, check_flag, chosen_effects
+from mixedrobust.results.plots.options import Effect, chosen_effects
 
 _EXPECTED: dict[str, Any] = {"color": BLACK, "linewidth": 1, "label": "Expected under the fit"}
 
@@ -84,7 +85,7 @@ def plot_qq(
     simulations: int | None = None,
     seed: int | None = 0,
 ) -> Any:
-    check_flag(histograms, "histograms")
+    check_flag("histograms", histograms)
     found = comparisons(fit, chosen_effects(fit, factor, effects), simulations, seed)
     rows = 1 + int(histograms)
     figure, axes = new_figure(rows, len(found), size=(0.8 + 3.2 * len(found), 1 + 2.8 * rows), squeeze=False)

@@ -8,6 +8,7 @@ import pandas as pd
 from mixedrobust.arrays import Ints
 from mixedrobust.display.style import BLACK, BLUE, GREEN, GREY, ORANGE, PURPLE, SKY, VERMILION, new_figure
 from mixedrobust.errors import ModelError
+from mixedrobust.families.arguments import check_flag, one_or_more
 from mixedrobust.formula.grouping import Grouping
 from mixedrobust.formula.levels import factorize
 from mixedrobust.inference.factors import factor_number, level_code
@@ -16,7 +17,7 @@ from mixedrobust.inference.prediction import expected
 from mixedrobust.parallel import seeds
 from mixedrobust.results.plots import drawing
 from mixedrobust.results.plots.abscissa import choose_abscissa
-from mixedrobust.results.plots.options import check_flag, model_column, one_or_more
+from mixedrobust.results.plots.options import model_column
 
 _OVERLAID, _PANELS, _MOST_PANELS = 60, 30, 100
 _PROFILE_POINTS = 30
@@ -40,7 +41,7 @@ def plot_trajectories(
     panels: bool = False,
     seed: int | None = 0,
 ) -> Any:
-    check_flag(panels, "panels")
+    check_flag("panels", panels)
     design, number = fit.model.design, factor_number(fit, factor)
     grouping, abscissa = design.spec.groupings[number], choose_abscissa(fit, number, x)
     shown = _shown(grouping, groups, panels, seed)
@@ -83,7 +84,7 @@ def _shown(grouping: Grouping, groups: Any, panels: bool, seed: int | None) -> I
         count, rng = len(grouping.levels), np.random.default_rng(seeds(seed, 1)[0])
         return np.sort(rng.choice(count, min(count, _PANELS if panels else _OVERLAID), replace=False))
     one_nested = isinstance(groups, tuple) and grouping.levels.nlevels > 1
-    levels = [groups] if one_nested else one_or_more(groups, "groups")
+    levels = [groups] if one_nested else one_or_more("groups", groups)
     if panels and len(levels) > _MOST_PANELS:
         raise ModelError(f"groups has {len(levels):,} levels, and a figure holds {_MOST_PANELS} panels.")
     return pd.unique(np.array([level_code(grouping, level) for level in levels]))
