@@ -1,11 +1,12 @@
 """Time and memory beside lme4, statsmodels and mixedlm-rs, in one run. It prints Markdown tables.
 
-    python benchmarks/speed.py [--install] [million] [families] [small] [crossed] [scaling] [imports]
+    python benchmarks/speed.py [--install] [million] [families] [small] [crossed] [scaling] [series] [imports]
 
 Every fit runs in a process of its own, after a small fit that loads the libraries.
 """
 
 import argparse
+import compileall
 import resource
 import subprocess
 import sys
@@ -174,8 +175,31 @@ def scaling():
     return pd.DataFrame(table)
 
 
+def serial(length):
+    """Twenty series that each lack a tenth of their times."""
+    data = simulate(20, rows=(length, length))
+    return data.assign(step=data.groupby("id").cumcount()).sample(frac=0.9, random_state=0)
+
+
+def seconds_with_ar(order, length):
+    fit_once(FORMULA, serial(20), "normal/normal", correlation=mr.AR(order, "step"))
+    data, start = serial(length), time.perf_counter()
+    fit_once(FORMULA, data, "normal/normal", correlation=mr.AR(order, "step"))
+    return time.perf_counter() - start
+
+
+def series():
+    """Twenty long series with gaps and AR errors"""
+    rows = [(f"AR({p})", *(isolated(seconds_with_ar, p, n) for n in (1000, 10_000))) for p in (1, 2)]
+    table = pd.DataFrame(rows, columns=["Errors", "Seconds at length 1,000", "At 10,000"])
+    return table.assign(Ratio=table.iloc[:, 2] / table.iloc[:, 1])
+
+
 def imports():
     """Importing"""
+
+    # An installed package has its bytecode compiled.
+    compileall.compile_dir(mr.__path__[0], quiet=1)
 
     def seconds(modules):
         code = f"import time; t = time.perf_counter(); import {modules}; print(time.perf_counter() - t)"
@@ -187,7 +211,7 @@ def imports():
 
 
 def main():
-    parts = {part.__name__: part for part in (million, families, small, crossed, scaling, imports)}
+    parts = {part.__name__: part for part in (million, families, small, crossed, scaling, series, imports)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("parts", nargs="*", help="which tables to measure; all by default")
     parser.add_argument("--install", action="store_true", help="install missing peers with apt-get and pip")

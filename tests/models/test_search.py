@@ -1,5 +1,7 @@
 """The search ends at the best maximum, by every method, and says so when it lies on a boundary."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -218,3 +220,13 @@ def test_posterior_variances_hold_when_effects_dwarf_the_errors():
     y = 1e6 * rng.gamma(6, size=40)[group] + rng.standard_normal(160)
     fit = mr.fit("y ~ 1 + (1|g)", {"g": group, "y": y}, random="skew-normal")
     np.testing.assert_allclose(np.median(fit.ranef_cov()["g"]), fit.sigma**2 / 4, rtol=1e-4)
+
+
+def test_several_factors_own_up_to_lost_precision():
+    rng = np.random.default_rng(7)
+    a, b = np.divmod(np.arange(120), 10)
+    y = 1e6 * rng.standard_normal(12)[a] + rng.standard_normal(10)[b] + rng.standard_normal(120)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", mr.ConvergenceWarning)
+        fit = mr.fit("y ~ 1 + (1|a) + (1|b)", {"a": a, "b": b, "y": y})
+    assert any("costs precision" in note for note in fit.notes)

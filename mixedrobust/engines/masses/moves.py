@@ -76,6 +76,12 @@ class Proposer:
         weights = np.column_stack([old.weights * (1 - share), np.full(len(old), share)])
         return Batch(old.beta, points, weights, old.variance)
 
+    def padded(self, one: Batch, size: int, count: int) -> Batch:
+        """A solution grown to `size` masses, with `count` choices for the last one that it lacks."""
+        while (missing := size - one.weights.shape[1]) > 0:
+            one = self.grown(one, count if missing == 1 else 1)
+        return one
+
     def _sites(self, parent: Batch) -> Floats:
         """Among many groups: those that the parent fits worst, and as many at random."""
         em = self._em

@@ -23,6 +23,11 @@ class Fitted:
     likelihood: MassLikelihood
     at: Ascent
 
+    @property
+    def rest(self) -> Floats:
+        """The error structure and the two ε, which a batch leaves out."""
+        return self.at.theta[self.likelihood.structure.start :]
+
     def as_batch(self) -> Batch:
         return as_batch(self.likelihood, self.at.theta)
 
@@ -77,7 +82,7 @@ def merged(fitted: Fitted, controls: Controls) -> Fitted:
     likelihood, at = fitted.likelihood, fitted.at
     for layout, one in _mergers(likelihood.layout, fitted.as_batch()):
         smaller = MassLikelihood(likelihood.workspace, likelihood.family, layout)
-        start = smaller.landscape().begin(from_batch(smaller, one, at.theta[likelihood.structure.start :]))
+        start = smaller.landscape().begin(from_batch(smaller, one, fitted.rest))
         if start.loglik > at.loglik - _MERGING_LOSS:
             start.history[:0] = [value for value in at.history if value <= start.loglik]
             return merged(polish(smaller, start, controls), controls)

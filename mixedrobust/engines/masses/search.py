@@ -26,7 +26,9 @@ from mixedrobust.families.registry import Family
 MOST_SEARCHED = 30
 _SIZES_WITHOUT_GAIN = 3
 _MOST_ROUNDS = 12
-_GAIN = 1e-3
+_GAIN, _NEAR_MISS = 1e-3, 0.5
+_MANY_MASSES = 4  # from here on, one fruitless round proves too little
+_PROPOSAL_CELLS = 9000
 _TYPICAL_EPS = 0.1
 
 
@@ -96,12 +98,12 @@ def _best(workspace: Workspace, family: Family, controls: Controls, size: int) -
 def _finish_on_all_groups(workspace: Workspace, family: Family, controls: Controls, size: int) -> Fitted:
     likelihood = MassLikelihood(workspace, family, Layout(size, family.mirrored))
     scouted = _best(workspace.scout, family, controls, size)
-    one, rest = scouted.as_batch(), scouted.at.theta[scouted.likelihood.structure.start :]
+    one, rest = scouted.as_batch(), scouted.rest
     if scouted.likelihood.layout != likelihood.layout:
         # The whole may need the masses that merged on the share.
         rng = np.random.default_rng([controls.seed, size])
         proposer = Proposer(_em(scouted.likelihood, rest), _guide(workspace.scout, controls)[0], rng)
-        one = _padded(proposer, one, size)
+        one = proposer.padded(one, size, 1)
     at = likelihood.landscape().begin(from_batch(likelihood, one, rest))
     if scouted.likelihood.layout == likelihood.layout:
         at.informed_by(scouted.at, workspace.nobs / workspace.scout.nobs)
@@ -122,51 +124,48 @@ def _guide(workspace: Workspace, controls: Controls) -> tuple[Guide, Floats]:
     return workspace.found[Guide]
 
 
-def _padded(proposer: Proposer, one: Batch, size: int) -> Batch:
-    while one.weights.shape[1] < size:
-        one = proposer.grown(one, 1)
-    return one
-
-
 def _search(workspace: Workspace, family: Family, controls: Controls, size: int) -> Fitted:
     likelihood = MassLikelihood(workspace, family, Layout(size, family.mirrored))
     guide, rest = _guide(workspace, controls)
     rest = np.r_[rest[:-1], _TYPICAL_EPS if family.error_df is None else 1 / family.error_df]
     simpler = [_best(workspace, family, controls, size - 1)] if size > 1 else []
     if simpler:
-        rest = simpler[0].at.theta[simpler[0].likelihood.structure.start :].copy()
+        rest = simpler[0].rest.copy()
     simpler += [_best(workspace, nested, controls, size) for nested in family.nested()]
     if family.error_df is None and controls.method != "auto":
         rest[-1] = max(rest[-1], _TYPICAL_EPS)
     rng = np.random.default_rng([controls.seed, size])
-    count = controls.starts or int(np.clip(6000 / workspace.n_groups, 12, 96))
+    count = controls.starts or int(np.clip(_PROPOSAL_CELLS / workspace.n_groups, 12, 96))
 
-    best: Fitted | None = None
-    for _ in range(_MOST_ROUNDS):
+    def attempt(rest: Floats, best: Fitted | None) -> Fitted | None:
         em = _em(likelihood, rest)
         with np.errstate(all="ignore"):
             proposer = Proposer(em, guide, rng)
             proposals = [proposer.fresh(size, count)]
-            if best is None and size > 1:
-                proposals.append(
-                    proposer.grown(_padded(proposer, simpler[0].as_batch(), size - 1), count // 3 + 1)
-                )
-            if best is None and family.nested():
-                proposals.append(_padded(proposer, simpler[-1].as_batch(), size))
-            if best is not None and size > 1:
+            if best is None:
+                proposals += [proposer.padded(other.as_batch(), size, count // 3 + 1) for other in simpler]
+            elif size > 1:
                 proposals.append(proposer.swapped(best.as_batch(), count))
-            path, winner = _race(em, joined(proposals))
-        if best is not None and not path[-1] > best.at.loglik + _GAIN:
-            break
+            path, winner = _race(em, joined(proposals), None if best is None else best.at.loglik)
+        # ECM is slow where masses overlap, so a near miss may still win once it is polished.
+        if best is not None and not path[-1] > best.at.loglik - _NEAR_MISS:
+            return None
         at = likelihood.landscape().begin(from_batch(likelihood, winner, rest))
         at.history[:0] = np.maximum.accumulate([value for value in path if value <= at.loglik]).tolist()
-        found = polish(likelihood, at, controls)
-        if best is not None and (
-            found.at.loglik <= best.at.loglik or likelihood.has_collapsed(found.at.theta)
-        ):
-            break
-        best, rest = found, found.at.theta[likelihood.structure.start :]
+        return polish(likelihood, at, controls)
+
+    best, idle = attempt(rest, None), 0
     assert best is not None
+    for _ in range(_MOST_ROUNDS):
+        found = attempt(best.rest, best)
+        if (
+            found
+            and found.at.loglik > best.at.loglik + _GAIN
+            and not likelihood.has_collapsed(found.at.theta)
+        ):
+            best, idle = found, 0
+        elif (idle := idle + 1) >= (1 if size < _MANY_MASSES else 2):
+            break
     best = merged(best, controls)
     for rival in simpler:
         if rival.at.loglik > best.at.loglik + 1e-6:
@@ -175,13 +174,17 @@ def _search(workspace: Workspace, family: Family, controls: Controls, size: int)
     return best
 
 
-def _race(em: BatchEm, proposals: Batch) -> tuple[Floats, Batch]:
-    """Run all briefly, and ever fewer for longer. Gives the winner's path, and the winner."""
+def _race(em: BatchEm, proposals: Batch, known: float | None) -> tuple[Floats, Batch]:
+    """Run all briefly, and ever fewer for longer. Gives the winner's path, and the winner.
+
+    Proposals that only find their way back to the `known` maximum give way to the others.
+    """
     paths = np.empty((len(proposals), 0))
     for steps, share in ((6, 4), (12, 4), (60, 1)):
         more, proposals = em.run(proposals, steps, _GAIN / 10)
-        order = np.argsort(-more[:, -1], kind="stable")
-        distinct = np.r_[True, -np.diff(more[order, -1]) > _GAIN / 10]
+        repeats = np.zeros(len(more), bool) if known is None else np.abs(more[:, -1] - known) < _GAIN
+        order = np.lexsort((-more[:, -1], repeats))
+        distinct = np.r_[True, np.abs(np.diff(more[order, -1])) > _GAIN / 10]
         kept = order[distinct][: max(3, len(order) // share)]
         paths, proposals = np.hstack([paths, more])[kept], proposals[kept]
-    return paths[0, np.diff(paths[0], prepend=-np.inf) != 0], proposals[:1]
+    return paths[0, np.r_[True, np.diff(paths[0]) != 0]], proposals[:1]

@@ -12,6 +12,8 @@ from mixedrobust.engines.sample import Grouping
 from mixedrobust.engines.scale_matrices import ScaleLikelihood
 from mixedrobust.engines.solution import Solution
 
+_PRECISE_UP_TO = 1e5
+
 
 class NormalLikelihood(ScaleLikelihood):
     # A step often asks again for the point that the last one reached.
@@ -72,6 +74,15 @@ class NormalLikelihood(ScaleLikelihood):
         lower, upper = self.lower.copy(), self.upper.copy()
         lower[self.beta] = upper[self.beta] = 0
         return Landscape(lambda theta: self.solve(theta)[:2], lower, upper, self.scales)
+
+    def notes(self, theta: Floats) -> list[str]:
+        ratio = np.abs(theta[self.effects]).max() / np.exp(theta[self.log_sigma])
+        if not self.crossed or ratio < _PRECISE_UP_TO:
+            return super().notes(theta)
+        return [
+            f"The random effects are about {ratio:.0e} times sigma. With several factors that costs precision: "
+            "the log-likelihood's decimals and the standard errors may be wrong."
+        ]
 
     def posterior(self, theta: Floats) -> tuple[Posterior, ...]:
         if not self.crossed:
