@@ -48,9 +48,13 @@ def type_three_rows(matrix: Matrix, upper: Floats, booleans: Collection[Variable
 
     both = np.hstack([to_treatment, to_treatment @ in_data @ indicators])
     rows, functions = both[:, : len(kept)], both[:, len(kept) :]  # views, which change with `both`
+    contrasted = {term.name: _contrasted(term, tested[:place]) for place, term in enumerate(tested)}
     for term in sorted(tested, key=lambda term: -len(term.variables)):
         own = owners == term.name
-        above = np.isin(owners, [other.name for other in tested if _contains(other, term, factors)])
+        inner = contrasted[term.name]
+        above = np.isin(
+            owners, [name for name, outer in contrasted.items() if _contains(outer, inner, factors)]
+        )
         if own.any() and above.any():
             both[own] -= np.linalg.lstsq(functions[above].T, functions[own].T, rcond=None)[0].T @ both[above]
     return {term.name: rows[owners == term.name] for term in tested}
@@ -64,8 +68,15 @@ def _has_all_contrasts(variable: Variable) -> bool:
     return bool(np.linalg.matrix_rank(np.column_stack([np.ones(count), variable.contrasts])) == count)
 
 
-def _contains(outer: MatrixTerm, inner: MatrixTerm, factors: set[Variable]) -> bool:
-    larger, smaller = set(outer.variables), set(inner.variables)
+def _contrasted(term: MatrixTerm, earlier: list[MatrixTerm]) -> set[Variable]:
+    """The variables that R codes by contrasts. lmerTest counts no others: in `a/b`, a:b does not hold a."""
+    if len(term.products) > 1:  # R gives such a term aliased columns, and its tests depend on which it drops
+        return set(term.variables)
+    variables, margins = set(term.variables), [set(), *(set(other.variables) for other in earlier)]
+    return {v for v in variables if any(variables - {v} <= margin for margin in margins)}
+
+
+def _contains(larger: set[Variable], smaller: set[Variable], factors: set[Variable]) -> bool:
     return larger > smaller and larger - smaller <= factors
 
 

@@ -23,11 +23,6 @@ def test_contrasts_do_not_matter(coding, other):
     )
 
 
-def test_an_outer_factor_is_tested_on_its_means_over_the_nested_one():
-    # lmerTest tests it at the inner factor's first level; this F is from emmeans' joint_tests.
-    assert fit_terms("a / b").anova().loc["a", "statistic"] == pytest.approx(9.556, abs=1e-3)
-
-
 def test_a_comparison_is_a_factor():
     np.testing.assert_allclose(
         fit_terms("a * I(x > 5)").anova(), fit_terms("a * C(x > 5)").anova(), rtol=1e-4

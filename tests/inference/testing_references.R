@@ -17,7 +17,8 @@ fit <- function(terms, reml = TRUE) suppressMessages(lmer(
 tables <- lapply(c(
   "a * b", "a * site + x", "a * x", "a * b * x", "a * b * flag", "a * poly(x, 2)", "x * z + I(x^2)", "site",
   "0 + a * b", "0 + site + x", "0 + a", "a + a:x", "a * gap", "a * corner + x", "a * gap * z",
-  "x + twice + a", "factor(dose) * flag"), function(terms) {
+  "x + twice + a", "factor(dose) * flag", "a / b", "a / b / flag", "a / b * x", "x + x:a", "a / gap"),
+  function(terms) {
   table <- suppressMessages(anova(fit(terms)))
   list(terms = terms, names = I(rownames(table)), table = unname(as.matrix(table[c(5, 3, 4, 6)])))
 })
