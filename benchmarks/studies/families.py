@@ -1,7 +1,7 @@
 """Every family on data from itself: bias, coverage, convergence, what `select` finds, and the skewness test.
 
 Groups have five rows at t = -1 to 1, and half of them are treated. Effects have 6 df where they are heavy
-tailed and errors 4; joint families have 5. Point masses are fitted with their true number, except by `select`.
+tailed and errors 4; joint families have 5. Only `select` is not told the true number of masses.
 """
 
 import warnings

@@ -2,6 +2,7 @@
 
 import html
 from collections.abc import Iterable
+from typing import Any
 
 import pandas as pd
 
@@ -9,7 +10,10 @@ from mixedrobust.display.summary import wrapped
 
 
 class NotedFrame(pd.DataFrame):
-    """The notes are in `attrs["notes"]`. Whatever is computed from the frame is a plain one."""
+    """The notes are in `attrs["notes"]`. Whatever is computed from the frame, but for rounding, is plain."""
+
+    def round(self, *args: Any, **options: Any) -> pd.DataFrame:
+        return with_notes(super().round(*args, **options), self.attrs.get("notes", ()))
 
     def __repr__(self) -> str:
         with pd.option_context("display.width", 200, "display.max_columns", 30):

@@ -9,8 +9,8 @@ from scipy import linalg
 
 from mixedrobust.arrays import Floats
 from mixedrobust.engines.sample import Grouping, Sample
-from mixedrobust.engines.triangles import triangle
 from mixedrobust.errors import DataError
+from mixedrobust.triangles import triangle
 
 _COLLINEAR = 1e-13
 

@@ -9,11 +9,11 @@ from scipy import linalg
 from mixedrobust.arrays import Bools, Floats
 from mixedrobust.engines.coordinates import block_slices
 from mixedrobust.engines.likelihood import Likelihood
-from mixedrobust.engines.triangles import lower_root
 from mixedrobust.engines.workspace import Workspace
 from mixedrobust.families.distributions import Continuous, Distribution
 from mixedrobust.families.mixing import half_t_mean, inverse
 from mixedrobust.families.registry import Family
+from mixedrobust.triangles import lower_root
 
 SINGULAR = 1e-4  # lme4's threshold, in units of σ
 _WORTH_TRYING = 0.3

@@ -7,11 +7,11 @@ import numpy as np
 from scipy import linalg
 
 from mixedrobust.arrays import Bools, Floats, Ints
+from mixedrobust.engines.compression import cells_of, compress
 from mixedrobust.engines.coordinates import Coordinates
 from mixedrobust.engines.groups import Groups
 from mixedrobust.engines.sample import Sample, sort_rows, time_gaps
 from mixedrobust.engines.threads import map_chunks
-from mixedrobust.engines.triangles import cells_of, compress
 from mixedrobust.families.correlation import Correlation
 
 # Small enough that a chunk's arrays stay in the cache, large enough to hide NumPy's cost for each call.

@@ -9,9 +9,9 @@ from mixedrobust.formula.design import Design
 from mixedrobust.formula.frames import column_names, complete_rows, listing
 from mixedrobust.formula.learn import drop_aliased, learn_spec
 from mixedrobust.formula.plan import RowOrder, read_plan
-from mixedrobust.formula.rank import triangle
 from mixedrobust.formula.syntax import split_sides
 from mixedrobust.formula.table import Table
+from mixedrobust.triangles import triangle
 
 
 def build_design(

@@ -9,8 +9,9 @@ from mixedrobust.errors import DataError, FormulaError, ModelError
 from mixedrobust.formula.design import Design
 from mixedrobust.formula.frames import listing
 from mixedrobust.formula.grouping import Factor, Grouping
-from mixedrobust.formula.rank import Aliasing, find_aliasing, triangle
+from mixedrobust.formula.rank import Aliasing, find_aliasing
 from mixedrobust.formula.spec import Spec
+from mixedrobust.triangles import triangle
 
 
 def check_levels(grouping: Grouping, n_rows: int) -> None:

@@ -91,6 +91,13 @@ def read_plan(
             uses[column_expression(name)] = (name,)
         elif name is not None:
             raise DataError(f"{option} must name a column. Add the values to the data, and give that name.")
+    scale_columns = {column for term in dispersion_terms for e in term for column in uses[e]}
+    for option, read in (("dispersion", scale_columns), ("weights", {weights})):
+        if read.issuperset(uses[response]):
+            raise FormulaError(
+                f"{option} uses the response {response.name}, so the model would have no valid likelihood. "
+                "Use a covariate instead, or transform the response."
+            )
     used = Context(found, context.trusted)
     return Plan(formula, dispersion, weights, time, used, response, side, dispersion_terms, uses)
 

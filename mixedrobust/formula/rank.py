@@ -40,22 +40,6 @@ class Aliasing:
         return np.abs(dropped - kept @ self.relation) > slack
 
 
-def triangle(*blocks: Floats) -> Floats:
-    """R in the QR decomposition of the blocks side by side, in chunks of rows that stay in cache."""
-    from scipy.linalg.lapack import dgeqrf
-
-    n_rows, width = len(blocks[0]), sum(block.shape[1] for block in blocks)
-    upper = np.zeros((width, width))
-    step = max(2048, 4 * width)
-    for start in range(0, n_rows if width else 0, step):
-        stack = np.empty((width + min(step, n_rows - start), width), order="F")
-        stack[:width] = upper
-        np.concatenate([block[start : start + step] for block in blocks], axis=1, out=stack[width:])
-        # The reflectors are zero where the old triangle was, so the top rows stay triangular.
-        upper = dgeqrf(stack, lwork=64 * width, overwrite_a=True)[0][:width]
-    return np.triu(upper)
-
-
 def find_aliasing(upper: Floats, n_rows: int, measured: Sequence[bool] = ()) -> Aliasing:
     """Gram-Schmidt on the triangle's columns, skipping aliased ones.
 

@@ -6,10 +6,10 @@ import pandas as pd
 
 from mixedrobust.display.frames import with_notes
 from mixedrobust.formula.frames import listing
-from mixedrobust.formula.rank import triangle
 from mixedrobust.formula.type_three import boolean_variables, type_three_rows
 from mixedrobust.inference.contrasts import FTest, f_test
 from mixedrobust.inference.fit import Fit
+from mixedrobust.triangles import triangle
 
 
 def anova(fit: Fit) -> pd.DataFrame:

@@ -9,7 +9,6 @@ import pandas as pd
 from mixedrobust.arrays import Floats
 from mixedrobust.display.frames import with_notes
 from mixedrobust.display.numbers import format_number
-from mixedrobust.engines.triangles import spans
 from mixedrobust.errors import ModelError
 from mixedrobust.families.arguments import check_flag
 from mixedrobust.families.distributions import Continuous
@@ -18,6 +17,7 @@ from mixedrobust.formula.reference_grid import ReferenceGrid
 from mixedrobust.inference.contrasts import contrast_errors
 from mixedrobust.inference.fit import Fit
 from mixedrobust.inference.tables import wald_table
+from mixedrobust.triangles import spans
 
 _QUANTILE_NODES = 5
 

@@ -7,12 +7,12 @@ import numpy as np
 from mixedrobust.arrays import Floats, Ints
 from mixedrobust.engines.coordinates import block_slices
 from mixedrobust.engines.sample import Grouping, Sample
-from mixedrobust.engines.triangles import spans
 from mixedrobust.errors import ModelError
 from mixedrobust.families.distributions import Discrete
 from mixedrobust.families.registry import LEAST_RANDOM_DF, Family
 from mixedrobust.inference.fit import Fit
 from mixedrobust.model.partitioned.pairing import paired_samples
+from mixedrobust.triangles import spans
 
 
 @dataclass(frozen=True)

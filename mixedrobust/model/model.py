@@ -135,7 +135,12 @@ class Model:
             fitted = family.random._holding(law)
             yield from fitted._terms(grouping.columns, grouping.blocks, grouping.name)
             if family.random_df is None:
-                owner = "joint" if family.joint else grouping.name
+                # A factor may be called errors.
+                owner = (
+                    "joint"
+                    if family.joint
+                    else {"errors": "effects|errors"}.get(grouping.name, grouping.name)
+                )
                 yield Term(f"df({owner})", fitted._arguments()["df"], "df")
         if family.error_df is None and not family.joint:
             yield Term("df(errors)", parameters.error_df, "error df")

@@ -8,7 +8,6 @@ import numpy as np
 
 from mixedrobust.engines.estimate import METHODS, Controls
 from mixedrobust.engines.sample import Sample, sort_rows, time_gaps
-from mixedrobust.engines.triangles import spans
 from mixedrobust.errors import ModelError
 from mixedrobust.families.correlation import Correlation
 from mixedrobust.families.registry import Family, unknown_choice
@@ -16,6 +15,7 @@ from mixedrobust.formula import ROW_ORDER, Design, RowOrder, build_design
 from mixedrobust.formula.frames import is_dask_frame
 from mixedrobust.model.model import Model, sample_of
 from mixedrobust.model.partitioned.building import reduce_frame
+from mixedrobust.triangles import spans
 
 _MOST_STARTS = 10_000
 

@@ -13,7 +13,7 @@ from mixedrobust.formula import ROW_ORDER, as_frame, build_design
 from mixedrobust.formula.plan import read_plan
 from mixedrobust.formula.pooled.census import Census
 from mixedrobust.formula.pooled.evidence import Evidence
-from mixedrobust.formula.rank import triangle
+from mixedrobust.triangles import triangle
 from tests.formula.cases import DATA, assert_same_rows
 
 pytestmark = pytest.mark.filterwarnings("error::mixedrobust.errors.DataWarning")

@@ -93,7 +93,7 @@ def test_header_row_settles_names_that_look_like_data(read):
         ("y,g\n1,é\n".encode() + b"2,\xe9\n", {}, "Line 3 is not text in the encoding utf-8"),
         (b"\x89PNG\r\n\0\0\0\0", {"encoding": "latin-1"}, "not a text file"),
         (b"\xd0\xcf\x11\xe0", {}, "old xls"),
-        (gzip.compress(b"y,g\n1,a\n")[:-6], {}, "cut short"),
+        (gzip.compress(b"y,g\n1,a\n", mtime=0)[:-6], {}, "cut short"),
         ("y,g\n1,a\n", {"encoding": "klingon"}, "no encoding 'klingon'"),
         ("y,g\n1,a\n", {"sheet": "a"}, "Only an xlsx"),
         ("y,g\n1,a\n", {"delimiter": ";;"}, "one character"),

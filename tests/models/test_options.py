@@ -31,6 +31,8 @@ CROSSED = "Reaction ~ 1 + (1|Subject) + (1|Days)"
         (SLEEP, {"correlation": mr.AR(10)}, "more than 10 rows"),
         (SLEEP, {"correlation": mr.AR(1, "half")}, "ContinuousAR"),
         (SLEEP, {"correlation": mr.AR(2, "even")}, "multiple of 2"),
+        (SLEEP, {"dispersion": "~ log(Reaction)"}, "dispersion uses the response"),
+        (SLEEP, {"weights": "Reaction"}, "weights uses the response"),
         (SLEEP, {"dispersion": "~ 0 + Days"}, "intercept"),
         ("Reaction ~ Days + (Days||Subject)", {"random": "skew-normal"}, r"\|\|"),
         (CROSSED, {"errors": "t"}, "normal effects and errors"),

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import mixedrobust as mr
-from mixedrobust.engines.triangles import compress
+from mixedrobust.engines.compression import compress
 from mixedrobust.errors import DataError, DataWarning, FormulaError, ModelError
 from mixedrobust.model.partitioned import cells
 from tests.partitioned.cases import DATA, FORMULA, assert_same_fit, both, split

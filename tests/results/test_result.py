@@ -129,3 +129,8 @@ def test_bootstrap_intervals_of_every_engine_hold_the_estimate(options):
     table = fit.confint("bootstrap", n=20, terms=["Days", "sigma"])
     estimates = fit.tidy("all").loc[table.index, "estimate"]
     assert ((table["conf_low"] < estimates) & (estimates < table["conf_high"])).all()
+
+
+def test_terms_stay_distinct_whatever_the_columns_are_called():
+    data = DATA.rename(columns={"Subject": "errors", "Days": "sigma"})
+    assert mr.fit("Reaction ~ sigma + (1|errors)", data, random="t", errors="t").tidy("all").index.is_unique

@@ -18,7 +18,7 @@ def test_lme4s_anova_with_reml_refitted():
     np.testing.assert_allclose(table[["aic", "bic"]], [[1802.08, 1814.85], [1763.94, 1783.10]], atol=0.01)
     assert table.loc["large", "lrt"] == pytest.approx(42.139, abs=1e-3)
     assert table.loc["large", "p_value"] == pytest.approx(stats.chi2.sf(42.139, [1, 2]).mean(), rel=1e-3)
-    assert "refitted" in str(table) and "boundary" in table._repr_html_()
+    assert "refitted" in str(table.round(2)) and "boundary" in table._repr_html_()
 
 
 @pytest.mark.parametrize(

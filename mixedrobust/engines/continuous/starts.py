@@ -4,9 +4,9 @@ import numpy as np
 
 from mixedrobust.arrays import Floats
 from mixedrobust.engines.continuous.likelihood import ContinuousLikelihood
-from mixedrobust.engines.triangles import lower_root
 from mixedrobust.engines.workspace import Workspace
 from mixedrobust.families.mixing import half_t_mean
+from mixedrobust.triangles import lower_root
 
 _TYPICAL_EPS = 0.15
 _HALF_NORMAL_VARIANCE = 1 - 2 / np.pi

@@ -80,8 +80,8 @@ class NormalLikelihood(ScaleLikelihood):
         if not self.crossed or ratio < _PRECISE_UP_TO:
             return super().notes(theta)
         return [
-            f"The random effects are about {ratio:.0e} times sigma. With several factors that costs precision: "
-            "the log-likelihood's decimals and the standard errors may be wrong."
+            f"The random effects are about {ratio:.0e} times sigma. With several factors that costs "
+            "precision: the log-likelihood's decimals and the standard errors may be wrong."
         ]
 
     def posterior(self, theta: Floats) -> tuple[Posterior, ...]:

@@ -9,8 +9,8 @@ import pandas as pd
 from mixedrobust.arrays import Floats, Ints
 from mixedrobust.formula import checks
 from mixedrobust.formula.learn import drop_aliased
-from mixedrobust.formula.rank import triangle
 from mixedrobust.formula.spec import Spec
+from mixedrobust.triangles import triangle
 
 _HASHES_KEPT = 4096
 

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from mixedrobust.arrays import Floats
+from mixedrobust.engines.compression import compress
 from mixedrobust.engines.sample import Grouping, Sample
-from mixedrobust.engines.triangles import compress
 from mixedrobust.formula import Spec
 from mixedrobust.model.model import sample_of
 from mixedrobust.model.partitioned.tasks import computed, each_partition, for_workers, merged

@@ -6,11 +6,11 @@ import numpy as np
 
 from mixedrobust.arrays import Floats
 from mixedrobust.display.style import BLACK, BLUE, VERMILION, new_figure
-from mixedrobust.engines.triangles import lower_root
 from mixedrobust.families.distributions import Continuous, Discrete
 from mixedrobust.inference.fit import Fit
 from mixedrobust.results.plots import drawing
 from mixedrobust.results.plots.options import Effect, chosen_effects
+from mixedrobust.triangles import lower_root
 
 _MEANS, _LAW, _MASSES = "Posterior means", "Fitted law", "Fitted masses"
 _CONTOURS = {0.95: ":", 0.8: "--", 0.5: "-"}
