@@ -1,39 +1,41 @@
 """Triangular roots of cross-products."""
 
+from collections.abc import Iterator
+from functools import reduce
+
 import numpy as np
 from scipy.linalg import lapack
 
 from mixedrobust.arrays import Floats
 
-_ROWS_AT_ONCE = 4096
+_ROWS_AT_ONCE = 8192
 _SPANNED, _WELL_APART = 1e-9, 1e-4
 
 
 def triangle(*parts: Floats, scale: Floats | None = None) -> Floats:
     """The square R, with no negative diagonal entry, for the parts side by side and their rows scaled."""
-    edges = np.cumsum([0, *(part.shape[1] for part in parts)])
-    width = edges[-1]
-    if len(parts[0]) > _ROWS_AT_ONCE and (quick := _from_products(parts, scale)) is not None:
+    if len(parts[0]) > _ROWS_AT_ONCE and (quick := _from_products(_blocks(parts, scale))) is not None:
         return quick
+    width = sum(part.shape[1] for part in parts)
     R = np.zeros((width, width))
-    step = max(_ROWS_AT_ONCE, 4 * width)
-    for first in range(0, len(parts[0]) if width else 0, step):
-        rows = slice(first, first + step)
-        block = np.empty((width + len(parts[0][rows]), width), order="F")
-        block[:width] = R
-        for part, left, right in zip(parts, edges, edges[1:], strict=False):
-            block[width:, left:right] = part[rows]
-        if scale is not None:
-            block[width:] *= scale[rows, None]
-        R = np.triu(lapack.dgeqrf(block, lwork=64 * width, overwrite_a=True)[0][:width])
+    for block in _blocks(parts, scale) if width else ():
+        R = np.triu(lapack.dgeqrf(np.hstack([R.T, block]).T, lwork=64 * width, overwrite_a=True)[0][:width])
     return R * np.where(np.diag(R) < 0, -1, 1)[:, None]
 
 
-def _from_products(parts: tuple[Floats, ...], scale: Floats | None) -> Floats | None:
+def _blocks(parts: tuple[Floats, ...], scale: Floats | None) -> Iterator[Floats]:
+    """The scaled rows, transposed, in pieces that stay in the cache."""
+    for first in range(0, len(parts[0]), _ROWS_AT_ONCE):
+        rows = slice(first, first + _ROWS_AT_ONCE)
+        block = np.concatenate([part[rows].T for part in parts], dtype=float)
+        yield block if scale is None else block * scale[rows]
+
+
+def _from_products(blocks: Iterator[Floats]) -> Floats | None:
     """Cholesky's R, which is several times quicker; None unless the columns are far from dependent."""
-    scaled = parts if scale is None else [part * scale[:, None] for part in parts]
     with np.errstate(over="ignore", invalid="ignore"):
-        products = np.block([[left.T @ right for right in scaled] for left in scaled])
+        # The copy keeps BLAS from its symmetric routine, which is slow for so few columns.
+        products = reduce(np.add, (block @ block.copy().T for block in blocks))
     try:
         R = np.linalg.cholesky(products).T
     except np.linalg.LinAlgError:

@@ -4,6 +4,7 @@ The errors of a group have scale matrix σ² S C S, where S = diag exp(Dη) and 
 `structure` is η followed by the raw parameters of C. Precision weights are already in the rows.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -19,7 +20,7 @@ _STEP = 1e-5
 
 @dataclass(eq=False)
 class Groups:
-    rows: Floats  # [Z X y]', (q + p + 1) × rows, sorted by group and time
+    read: Callable[[], Floats]  # a fresh [Z X y]', (q + p + 1) × rows, sorted by group and time
     q: int
     starts: Ints
     n: Floats  # observations in each group
@@ -31,8 +32,13 @@ class Groups:
     _latest: tuple[bytes, Summaries] | None = None
 
     @cached_property
+    def rows(self) -> Floats:
+        """Kept only when asked for: without an error structure, the summaries are all that a fit needs."""
+        return self.read()
+
+    @cached_property
     def sizes(self) -> Ints:
-        return np.diff(self.starts, append=self.rows.shape[1])
+        return np.diff(self.starts, append=self.D.shape[1])
 
     @cached_property
     def distinct_n(self) -> tuple[Floats, Ints]:
@@ -42,7 +48,7 @@ class Groups:
     def process(self) -> Process | None:
         if self.correlation is None:
             return None
-        time = np.zeros(self.rows.shape[1]) if self.time is None else self.time
+        time = np.zeros(self.D.shape[1]) if self.time is None else self.time
         return self.correlation._process(time, self.starts)
 
     def whiten(self, rows: Floats, structure: Floats) -> tuple[Floats, Floats]:
@@ -58,7 +64,7 @@ class Groups:
     def summaries(self, structure: Floats) -> Summaries:
         latest = self._latest
         if latest is None or latest[0] != structure.tobytes():
-            rows, logdet = self.whiten(self.rows, structure)
+            rows, logdet = self.whiten(self.rows, structure) if len(structure) else (self.read(), self.logdet)
             starts = self.starts if self.process is None else self.process.white_starts
             latest = self._latest = structure.tobytes(), summarise(rows, self.q, starts, logdet)
         return latest[1]

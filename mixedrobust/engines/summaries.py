@@ -76,15 +76,17 @@ class Summaries:
 def summarise(rows: Floats, q: int, starts: Ints, logdet: Floats) -> Summaries:
     """Modified Gram–Schmidt on the first q of `rows`, in every group at once. It overwrites `rows`."""
     sizes = np.diff(starts, append=rows.shape[1])
-    top = np.zeros((q, len(rows), len(starts)))
+    # Row by row through one buffer, since fresh memory costs more than the arithmetic.
+    top, scratch = np.zeros((q, len(rows), len(starts))), np.empty(rows.shape[1])
     for j in range(q):
-        products = np.add.reduceat(rows[j:] * rows[j], starts, axis=1)
+        products = np.array(
+            [np.add.reduceat(np.multiply(row, rows[j], out=scratch), starts) for row in rows[j:]]
+        )
         spanned = products[0] <= _DEPENDENT * (top[:j, j] ** 2).sum(0)
         square = np.where(spanned, np.inf, products[0])
         top[j, j:] = products / np.sqrt(square)
-        explained = (products[1:] / square).repeat(sizes, axis=1)
-        explained *= rows[j]
-        rows[j + 1 :] -= explained
+        for row, slope in zip(rows[j + 1 :], products[1:] / square, strict=True):
+            row -= np.multiply(slope.repeat(sizes), rows[j], out=scratch)
     return Summaries(top, rows[q:], starts, sizes, logdet)
 
 

@@ -1,6 +1,6 @@
 """A sample made ready for the engines. Fits of several families to one design share it."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,8 +14,9 @@ from mixedrobust.engines.sample import Sample, sort_rows, time_gaps
 from mixedrobust.engines.threads import map_chunks
 from mixedrobust.families.correlation import Correlation
 
-# Small enough that a chunk's arrays stay in the cache, large enough to hide NumPy's cost for each call.
-_CHUNK_GROUPS, _CHUNK_ROWS = 6000, 80_000
+# Threads gain only when each NumPy call takes far longer than handing over the interpreter's lock.
+_CHUNK_GROUPS, _CHUNK_NUMBERS = 18_000, 1_500_000
+_WORTH_SPLITTING = 0.4  # of a chunk
 _SCOUT_GROUPS, _SCOUT_ROWS = 1000, 30_000
 _UNSEEN, _WITNESSES = 1e-8, 20
 
@@ -61,10 +62,11 @@ class Workspace:
     def chunks(self) -> list[Groups]:
         """The groups of the only factor, in the order of their codes."""
         order, starts = self._sorted
-        load = np.maximum(np.diff(starts, append=len(order)) / _CHUNK_ROWS, 1 / _CHUNK_GROUPS)
+        numbers = np.diff(starts, append=len(order)) * (self.q + self.p + 1)
+        load = np.maximum(numbers / _CHUNK_NUMBERS, 1 / _CHUNK_GROUPS)
         total = np.cumsum(load)
         # An even number of like chunks keeps two threads equally busy.
-        count = 1 if total[-1] <= 1 else 2 * int(np.ceil(total[-1] / 2))
+        count = 1 if total[-1] < _WORTH_SPLITTING else 2 * int(np.ceil(total[-1] / 2))
         edges = np.unique(
             np.r_[0, np.searchsorted(total, total[-1] * np.arange(1, count) / count), len(load)]
         )
@@ -78,23 +80,18 @@ class Workspace:
     def _groups(self, order: Ints, starts: Ints) -> Groups:
         sample, coordinates, q = self.sample, self.coordinates, self.q
         rows = slice(order[0], order[-1] + 1) if np.all(np.diff(order) == 1) else order
-        X = _columns(sample.X, rows)
-        columns = np.empty((q + self.p + 1, len(order)))
-        np.matmul(coordinates.z_maps[0].T, _columns(sample.groupings[0].Z, rows), out=columns[:q])
-        np.matmul(coordinates.x_map.T, X, out=columns[q:-1])
-        columns[-1] = (sample.y[rows] - coordinates.origin @ X) / coordinates.unit
         counts = np.ones(len(order)) if sample.counts is None else sample.counts[rows]
         n = np.add.reduceat(counts, starts)
         logdet = 2 * np.log(coordinates.unit) * n
         if sample.weights is not None:
-            columns *= np.sqrt(sample.weights[rows])
             logdet -= np.add.reduceat(counts * np.log(sample.weights[rows]), starts)
         D = np.empty((0, len(order)))
         if sample.D is not None:
             D = coordinates.d_map[:, 1:].T @ _columns(sample.D, rows)
         time = None if sample.time is None else sample.time[rows]
         totals = np.add.reduceat(D * counts, starts, axis=1)
-        return Groups(columns, q, starts, n, logdet, D, totals, time, self.correlation)
+        read = partial(_standardised, sample, coordinates, rows)
+        return Groups(read, q, starts, n, logdet, D, totals, time, self.correlation)
 
     @cached_property
     def z_on_x(self) -> Floats:
@@ -139,6 +136,18 @@ class Workspace:
                         True
                     )
         return np.flatnonzero(chosen[codes])
+
+
+def _standardised(sample: Sample, coordinates: Coordinates, rows: Ints | slice) -> Floats:
+    """[Z X y]' at some rows, with the weights folded in."""
+    X, q = _columns(sample.X, rows), len(coordinates.z_maps[0])
+    columns = np.empty((q + len(X) + 1, X.shape[1]))
+    np.matmul(coordinates.z_maps[0].T, _columns(sample.groupings[0].Z, rows), out=columns[:q])
+    np.matmul(coordinates.x_map.T, X, out=columns[q:-1])
+    columns[-1] = (sample.y[rows] - coordinates.origin @ X) / coordinates.unit
+    if sample.weights is not None:
+        columns *= np.sqrt(sample.weights[rows])
+    return columns
 
 
 def _columns(matrix: Floats, rows: Ints | slice) -> Floats:

@@ -20,7 +20,7 @@ DEPTH = 18.0  # parts of the integrand below exp(−DEPTH) of its peak are negli
 _MARGIN = 2.0
 _MODE_STEPS = 4
 _MOST_WIDENINGS, _MOST_NODES, _FARTHEST = 6, 4000, 200.0
-_CELLS_AT_ONCE = 24_000
+_CELLS_AT_ONCE = 120_000
 _IDLE_CELLS = 5000  # cheaper than the fixed cost of one more batch
 
 
@@ -64,7 +64,7 @@ def _store(found: Moments, moments: Moments, groups: Ints, total: int) -> None:
 
 
 def _batches(needed: Ints) -> list[tuple[Ints, int]]:
-    """Groups that need like numbers of nodes, few enough at once to stay in the cache."""
+    """Groups that need like numbers of nodes, few enough at once to bound the memory."""
     if len(needed) * needed.max() <= min(_CELLS_AT_ONCE, 1.5 * needed.sum() + _IDLE_CELLS):
         return [(np.arange(len(needed)), int(needed.max()))]
     order = np.argsort(needed.astype(np.int16), kind="stable")
