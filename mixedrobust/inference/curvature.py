@@ -69,8 +69,8 @@ def curvature_at(likelihood: Likelihood, theta: Floats) -> Curvature:
         _, score, solution = likelihood.solve(point)
         return np.concatenate([score, solution.beta_cov.ravel()])
 
-    root, flat, slopes = _inverted(likelihood, score_and_cov, theta, steps[:, p:])
     beta_cov = likelihood.solve(theta)[2].beta_cov
+    root, flat, slopes = _inverted(likelihood, score_and_cov, theta, steps[:, p:])
     beta_root = np.zeros((len(theta), p))
     beta_root[:p] = np.linalg.cholesky(beta_cov)
     slopes = coordinates.beta_cov_to_data(slopes.T.reshape(root.shape[1], p, p))

@@ -21,6 +21,8 @@ from mixedrobust.families.registry import Family
 from mixedrobust.families.terms import Term, spread_terms
 from mixedrobust.formula import Design, Spec
 
+_WORTH_BLAS_THREADS = 2500
+
 
 def sample_of(design: Design) -> Sample:
     """The design's arrays. A design without a response gets zeros."""
@@ -86,8 +88,9 @@ class Model:
         return {name: value for name, value in vars(self).items() if name not in ("workspace", "source")}
 
     def threads(self) -> Any:
-        """The context to compute in: only the several-factor solver has products that BLAS should share."""
-        return serial_blas(len(self.sample.groupings) == 1)
+        """The context to compute in: only large crossed factors have products that BLAS should share."""
+        effects = sorted(g.n_levels * g.Z.shape[1] for g in self.sample.groupings)
+        return serial_blas(sum(effects[:-1]) < _WORTH_BLAS_THREADS)
 
     def estimate(self, start: Parameters | None = None) -> Estimate:
         """Search for the maximum; or climb from `start`, whose number of masses is then kept."""

@@ -17,7 +17,7 @@ from mixedrobust.engines.workspace import Workspace
 from mixedrobust.families.registry import Family
 
 _ECME_STEPS = 3
-_FIRM = 0.05
+_FIRM, _MANY_ROWS = 0.05, 20_000
 _FEW_GROUPS = 60  # below this a second maximum, usually on a boundary, is common enough to look for
 
 
@@ -40,11 +40,7 @@ def maximum(workspace: Workspace, family: Family, controls: Controls) -> Ascent:
     if workspace.scout is not workspace and controls.method == "auto":
         scouted = maximum(workspace.scout, family, controls)
         at = land.begin(scouted.theta).informed_by(scouted, workspace.nobs / workspace.scout.nobs)
-        # Saddle points lie where L is singular; away from there the share's curvature is check enough.
-        firm = np.abs(np.diag(likelihood.roots(at.theta)[0])).min() > _FIRM * np.exp(
-            at.theta[likelihood.log_sigma]
-        )
-        return _with_beta(likelihood, climb(land, at, controls.max_iter, controls.tol, verify=not firm))
+        return _with_beta(likelihood, _go_on(likelihood, at, controls))
     found = []
     for theta in _starts(likelihood, controls):
         at = land.begin(theta)
@@ -57,6 +53,12 @@ def maximum(workspace: Workspace, family: Family, controls: Controls) -> Ascent:
 def _go_on(likelihood: NormalLikelihood, at: Ascent, controls: Controls) -> Ascent:
     land = likelihood.profiled_landscape()
     if controls.method == "auto":
+        # Saddle points lie where L is singular. Away from there, large data need no second Hessian.
+        if likelihood.workspace.nobs > _MANY_ROWS:
+            at = climb(land, at, controls.max_iter, controls.tol, verify=False)
+            weakest = min(np.abs(np.diag(L)).min() for L in likelihood.roots(at.theta))
+            if at.converged and weakest > _FIRM * np.exp(at.theta[likelihood.log_sigma]):
+                return at
         return climb(land, at, controls.max_iter, controls.tol)
 
     def step(theta: Floats) -> Floats:
