@@ -17,7 +17,7 @@ from mixedrobust.parallel import run_tasks, seeds
 
 SEED, ROWS = 2026, 5
 SAMPLES = {30: 200, 200: 300}
-SELECT_SAMPLES, TEST_SAMPLES = 20, 2000
+SELECT_SAMPLES, TEST_SAMPLES = 12, 2000
 BETA = {"Intercept": 2.0, "t": 1.0, "treated": 0.5}
 TERMS = [*BETA, "sd(Intercept|id)", "sd(t|id)", "sigma"]
 MASSES = {
