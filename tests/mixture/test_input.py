@@ -37,7 +37,7 @@ def test_the_response_may_use_the_callers_functions():
 @pytest.mark.parametrize("ascending", [True, False])
 def test_rows_sorted_by_the_response_are_shuffled_with_a_warning(ascending):
     with pytest.warns(DataWarning, match="sorted"):
-        fit = fit_mixture(FORMULA, TIMES.sort_values("rt", ascending=ascending))
+        fit = fit_mixture(FORMULA, TIMES.sort_values("rt", ascending=ascending, kind="stable"))
     np.testing.assert_allclose(estimates(fit), EXPECTED, atol=0.1)
 
 
