@@ -65,6 +65,11 @@ class Coordinates:
         """What the change of X's and y's units adds to the REML log-likelihood."""
         return float(len(self.origin) * np.log(self.unit) - np.log(np.diag(self._x_root)).sum())
 
+    @property
+    def beta_jacobian(self) -> Floats:
+        """The derivative of β in the data's units with respect to the standardised β."""
+        return self.unit * self.x_map
+
     def beta_to_data(self, beta: Floats) -> Floats:
         return self.origin + self.unit * (self.x_map @ beta)
 

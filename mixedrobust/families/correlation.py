@@ -2,14 +2,15 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from numbers import Integral
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import numpy as np
 
 from mixedrobust.arrays import Floats, Ints
 from mixedrobust.errors import DataError, ModelError
+from mixedrobust.families.choice import Choice
 from mixedrobust.families.laws import NotFittedError
 from mixedrobust.families.processes import Autoregression, Equicorrelated, Markov, Process, levinson
 from mixedrobust.families.terms import Kind, Term
@@ -20,7 +21,7 @@ _MOST_GRID_PER_ROW = 50
 
 
 @dataclass(frozen=True, repr=False)
-class Correlation(ABC):
+class Correlation(Choice, ABC):
     """A structure's `raw` parameters are unconstrained. `gaps` are the steps in time within groups."""
 
     _serial: ClassVar[bool] = True
@@ -38,13 +39,6 @@ class Correlation(ABC):
         if self._raw is None:
             raise NotFittedError(f"{self!r} has no estimates. Take them from fit.correlation.")
         return self._phi(self._raw)
-
-    def __repr__(self) -> str:
-        shown = [f"{name}={value!r}" for name, value in self._arguments().items()]
-        return f"{type(self).__name__}({', '.join(shown)})"
-
-    def _arguments(self) -> dict[str, Any]:
-        return {f.name: getattr(self, f.name) for f in fields(self) if not f.name.startswith("_")}
 
     def _holding(self, raw: Floats | None) -> Self:
         return replace(self, _raw=raw)

@@ -1,7 +1,7 @@
 """The laws that users choose. A fit returns the same classes with their estimates filled in."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any, ClassVar, Self
 
@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from mixedrobust.arrays import Floats
 from mixedrobust.errors import ModelError
 from mixedrobust.families.arguments import check_count, check_flag
+from mixedrobust.families.choice import Choice
 from mixedrobust.families.distributions import Continuous, Distribution
 from mixedrobust.families.terms import Term, spread_terms
 
@@ -20,7 +21,7 @@ class NotFittedError(ModelError, AttributeError):
 
 
 @dataclass(frozen=True, repr=False)
-class Law:
+class Law(Choice):
     """What every law of random effects offers once it is fitted."""
 
     name: ClassVar[str]
@@ -46,13 +47,6 @@ class Law:
                 f"seed must be a whole number, a NumPy generator or None; got {seed!r}."
             ) from None
         return self._fitted().sample(n, rng)
-
-    def __repr__(self) -> str:
-        shown = [f"{name}={value!r}" for name, value in self._arguments().items()]
-        return f"{type(self).__name__}({', '.join(shown)})"
-
-    def _arguments(self) -> dict[str, Any]:
-        return {f.name: getattr(self, f.name) for f in fields(self) if not f.name.startswith("_")}
 
     def _with(self, **changes: Any) -> Self:
         """The law with those of the changes that it has arguments for."""

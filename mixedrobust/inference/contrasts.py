@@ -20,7 +20,7 @@ def _contrast_cov(fit: Fit, rows: Floats) -> Floats:
     """Formed in standardised coordinates, where a covariate far from zero causes no cancellation."""
     coordinates = fit.likelihood.coordinates
     jacobian = np.zeros((len(rows), len(fit.theta)))
-    jacobian[:, : rows.shape[1]] = coordinates.unit * rows @ coordinates.x_map
+    jacobian[:, : rows.shape[1]] = rows @ coordinates.beta_jacobian
     return fit.curvature.propagate(jacobian)
 
 

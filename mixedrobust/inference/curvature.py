@@ -62,7 +62,7 @@ def curvature_at(likelihood: Likelihood, theta: Floats) -> Curvature:
     if not isinstance(likelihood, NormalLikelihood):
         root, flat, _ = _inverted(likelihood, lambda point: likelihood(point)[1], theta, steps)
         jacobian = np.zeros((p, len(theta)))
-        jacobian[:, :p] = coordinates.unit * coordinates.x_map
+        jacobian[:, :p] = coordinates.beta_jacobian
         return Curvature(root, flat, Curvature(root, flat, np.empty(0), None).propagate(jacobian), None)
 
     def score_and_cov(point: Floats) -> Floats:

@@ -84,7 +84,7 @@ class Fit:
                 change = self.term_values(self.theta + step) - self.term_values(self.theta - step)
             jacobian[:, j] = change / (2 * step[j])
         p, coordinates = len(self.parameters.beta), self.likelihood.coordinates
-        jacobian[:p, :p] = coordinates.unit * coordinates.x_map  # exact, however large the intercept
+        jacobian[:p, :p] = coordinates.beta_jacobian  # exact, however large the intercept
         stuck = np.array([_on_boundary(term) for term in self.terms]) | ~jacobian.any(axis=1)
         jacobian[stuck] = np.nan
         return self.curvature.propagate(jacobian)

@@ -74,7 +74,7 @@ class Target:
     def gradient(self, theta: Floats) -> Floats:
         likelihood, gradient = self.fit.likelihood, np.zeros(len(theta))
         if self.linear:
-            gradient[likelihood.beta] = likelihood.coordinates.unit * likelihood.coordinates.x_map[self.row]
+            gradient[likelihood.beta] = likelihood.coordinates.beta_jacobian[self.row]
             return gradient
         here, steps = self(theta), _DIFFERENCE * likelihood.scales(theta)
         steps[theta + steps > self.upper] *= -1

@@ -14,6 +14,7 @@ from mixedrobust.engines.masses.batch import Batch, BatchEm
 from mixedrobust.engines.masses.layout import Layout
 from mixedrobust.engines.masses.likelihood import MassLikelihood
 from mixedrobust.engines.newton import Ascent, climb
+from mixedrobust.families.mixing import NEGLIGIBLE
 
 _MERGING_LOSS = 1e-6
 
@@ -50,15 +51,16 @@ def from_batch(likelihood: MassLikelihood, one: Batch, rest: Floats) -> Floats:
     return np.clip(theta, likelihood.lower, likelihood.upper)
 
 
-def batch_em(likelihood: MassLikelihood, theta: Floats) -> BatchEm:
-    eps = likelihood.epsilons(theta)[1]
-    return BatchEm(likelihood.workspace, theta[likelihood.structure], eps, likelihood.layout.mirrored)
+def batch_em(likelihood: MassLikelihood, rest: Floats) -> BatchEm:
+    eps = float(rest[-1]) if rest[-1] > NEGLIGIBLE else 0.0
+    return BatchEm(likelihood.workspace, rest[:-2], eps, likelihood.layout.mirrored)
 
 
 def em_step(likelihood: MassLikelihood, method: str, theta: Floats) -> Floats:
+    rest = theta[likelihood.structure.start :]
     with np.errstate(all="ignore"):
-        moved = batch_em(likelihood, theta).step(as_batch(likelihood, theta))[1]
-    theta = from_batch(likelihood, moved, theta[likelihood.structure.start :])
+        moved = batch_em(likelihood, rest).step(as_batch(likelihood, theta))[1]
+    theta = from_batch(likelihood, moved, rest)
     if method != "ecm":
         return likelihood_step(likelihood, likelihood.landscape(), theta)
     if len(theta[likelihood.structure]):

@@ -17,7 +17,7 @@ from mixedrobust.engines.masses.batch import Batch, BatchEm, joined
 from mixedrobust.engines.masses.layout import Layout
 from mixedrobust.engines.masses.likelihood import MassLikelihood
 from mixedrobust.engines.masses.moves import Guide, Proposer
-from mixedrobust.engines.masses.polish import Fitted, from_batch, merged, polish
+from mixedrobust.engines.masses.polish import Fitted, batch_em, from_batch, merged, polish
 from mixedrobust.engines.workspace import Workspace
 from mixedrobust.families.distributions import Discrete
 from mixedrobust.families.laws import Normal
@@ -75,15 +75,11 @@ def _refit(workspace: Workspace, family: Family, controls: Controls, start: Para
     rough = Fitted(likelihood, likelihood.landscape().begin(theta))
     rest = theta[likelihood.structure.start :]
     with np.errstate(all="ignore"):
-        _, moved = _em(likelihood, rest).run(rough.as_batch(), 10, _GAIN)
+        _, moved = batch_em(likelihood, rest).run(rough.as_batch(), 10, _GAIN)
     at = max(
         likelihood.landscape().begin(from_batch(likelihood, moved, rest)), rough.at, key=lambda a: a.loglik
     )
     return to_estimate(likelihood, rest_on_boundary(likelihood, polish(likelihood, at, controls).at))
-
-
-def _em(likelihood: MassLikelihood, rest: Floats) -> BatchEm:
-    return BatchEm(likelihood.workspace, rest[:-2], float(rest[-1]), likelihood.layout.mirrored)
 
 
 def _best(workspace: Workspace, family: Family, controls: Controls, size: int) -> Fitted:
@@ -102,7 +98,7 @@ def _finish_on_all_groups(workspace: Workspace, family: Family, controls: Contro
     if scouted.likelihood.layout != likelihood.layout:
         # The whole may need the masses that merged on the share.
         rng = np.random.default_rng([controls.seed, size])
-        proposer = Proposer(_em(scouted.likelihood, rest), _guide(workspace.scout, controls)[0], rng)
+        proposer = Proposer(batch_em(scouted.likelihood, rest), _guide(workspace.scout, controls)[0], rng)
         one = proposer.padded(one, size, 1)
     at = likelihood.landscape().begin(from_batch(likelihood, one, rest))
     if scouted.likelihood.layout == likelihood.layout:
@@ -138,7 +134,7 @@ def _search(workspace: Workspace, family: Family, controls: Controls, size: int)
     count = controls.starts or int(np.clip(_PROPOSAL_CELLS / workspace.n_groups, 12, 96))
 
     def attempt(rest: Floats, best: Fitted | None) -> Fitted | None:
-        em = _em(likelihood, rest)
+        em = batch_em(likelihood, rest)
         with np.errstate(all="ignore"):
             proposer = Proposer(em, guide, rng)
             proposals = [proposer.fresh(size, count)]
