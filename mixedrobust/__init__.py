@@ -3,7 +3,7 @@
 The names here are the whole public interface.
 """
 
-from mixedrobust import datasets
+from mixedrobust import _startup, datasets  # noqa: F401  (_startup must come first)
 from mixedrobust.api import compare, fit, load, select
 from mixedrobust.display.summary import Summary
 from mixedrobust.errors import (

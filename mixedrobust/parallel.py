@@ -1,8 +1,15 @@
-"""Independent tasks on any joblib backend, with seeds that do not depend on the number of workers."""
+"""Work on several cores: tasks on any joblib backend, threads over chunks of groups, and BLAS's threads."""
 
+# joblib needs this module, which cannot be imported once the main thread has ended.
+import concurrent.futures.process  # noqa: F401
 import math
+import os
 import sys
-from collections.abc import Callable, Iterable, Sequence
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from functools import cache
 from numbers import Integral
 from typing import Any, TypeVar
 
@@ -16,6 +23,7 @@ Answer = TypeVar("Answer")
 # Enough batches to balance the load and move the bar, few enough that sending the function is cheap.
 _BATCHES_PER_WORKER = 8
 _SECONDS_BEFORE_BAR = 2.0
+_MOST_THREADS = 8
 
 
 def seeds(seed: int | np.random.SeedSequence | None, n: int) -> list[np.random.SeedSequence]:
@@ -71,7 +79,8 @@ def _finished_batches(
 ) -> Iterable[list[Answer]]:
     import joblib
 
-    if n_jobs == 1 or not tasks:
+    # Python starts no pool of workers once the main thread has ended.
+    if n_jobs == 1 or not tasks or not threading.main_thread().is_alive():
         return ([function(task)] for task in tasks)
     size = math.ceil(len(tasks) / (_BATCHES_PER_WORKER * max(backend.effective_n_jobs(n_jobs), 1)))
     return_as = "generator" if backend.supports_return_generator else "list"
@@ -83,3 +92,96 @@ def _finished_batches(
 
 def _run_batch(function: Callable[[Item], Answer], batch: Sequence[Item]) -> list[Answer]:
     return [function(task) for task in batch]
+
+
+def map_chunks(function: Callable[[Item], Answer], chunks: Sequence[Item]) -> list[Answer]:
+    """`function` of each chunk, in order, on threads: NumPy releases the interpreter's lock as it computes.
+
+    Overflow at a wild trial point shows in the answer alone.
+    """
+
+    def quietly(chunk: Item) -> Answer:
+        with np.errstate(all="ignore"):
+            return function(chunk)
+
+    if len(chunks) == 1 or _thread_count() == 1:
+        return [quietly(chunk) for chunk in chunks]
+    futures: list[Future[Answer]] = []
+    try:
+        # The pool takes no work once the main thread has ended, and this thread then does the rest.
+        with suppress(RuntimeError):
+            for chunk in chunks:
+                futures.append(_pool(os.getpid()).submit(quietly, chunk))
+        return [future.result() for future in futures] + [quietly(chunk) for chunk in chunks[len(futures) :]]
+    finally:
+        for future in futures:
+            future.cancel()
+
+
+def sum_chunks(function: Callable[[Item], tuple[Any, ...]], chunks: Sequence[Item]) -> tuple[Any, ...]:
+    """Each part of the answers, summed over the chunks."""
+    return tuple(sum(parts[1:], parts[0]) for parts in zip(*map_chunks(function, chunks), strict=True))
+
+
+def _thread_count() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    # joblib and Dask set this in their workers, which already share the cores.
+    wanted = os.environ.get("OMP_NUM_THREADS", "")
+    return max(1, min(cores, int(wanted) if wanted.isdigit() else _MOST_THREADS))
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One pool for each process id, since threads do not survive a fork."""
+    return ThreadPoolExecutor(_thread_count(), thread_name_prefix="mixedrobust")
+
+
+def serial_blas(serial: bool = True) -> AbstractContextManager[Any]:
+    """Keep BLAS to one thread for a while: its own only get in the way of small products inside ours."""
+    return _BLAS_LIMIT.held() if serial else nullcontext()
+
+
+class _BlasLimit:
+    """The limit is the whole process's, so the first fit to start sets it and the last to end lifts it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._holders: list[int] = []
+        self._limiter: Any = None
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        thread = threading.get_ident()
+        with self._lock:
+            if not self._holders:
+                self._limiter = _blas_libraries().limit(limits=1, user_api="blas")
+            self._holders.append(thread)
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._holders.remove(thread)
+                self._lift_if_free()
+
+    def after_fork(self) -> None:
+        """Only the thread that forked lives on, so the others will never let go."""
+        self._lock = threading.Lock()
+        self._holders = [thread for thread in self._holders if thread == threading.get_ident()]
+        self._lift_if_free()
+
+    def _lift_if_free(self) -> None:
+        if not self._holders and self._limiter is not None:
+            self._limiter.restore_original_limits()
+            self._limiter = None
+
+
+@cache
+def _blas_libraries() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+_BLAS_LIMIT = _BlasLimit()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_BLAS_LIMIT.after_fork)

@@ -7,6 +7,7 @@ import sys
 import warnings
 from collections.abc import Callable
 
+from mixedrobust._startup import raise_on_interrupt
 from mixedrobust.errors import MixedRobustError
 
 _FAILED, _MISTAKE, _INTERRUPTED, _PIPE_CLOSED = 1, 2, 130, 141
@@ -37,6 +38,7 @@ def exit_status(command: Callable[[], str]) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     try:
+        raise_on_interrupt(True)
         print(_printable(_with_plain_warnings(command)), flush=True)
     except MixedRobustError as error:
         _tell("error", error)
@@ -56,6 +58,8 @@ def exit_status(command: Callable[[], str]) -> int:
     except Exception as error:
         _tell("internal error", f"{type(error).__name__}: {error}. Please report it, with the command.")
         return _FAILED
+    finally:
+        raise_on_interrupt(False)
     return 0
 
 

@@ -9,8 +9,8 @@ from mixedrobust.arrays import Floats
 from mixedrobust.engines.groups import ExpectedErrors
 from mixedrobust.engines.likelihood import Likelihood
 from mixedrobust.engines.newton import Landscape, climb
-from mixedrobust.engines.threads import sum_chunks
 from mixedrobust.families.mixing import expected_log_prior, mean_deviance
+from mixedrobust.parallel import sum_chunks
 
 
 def likelihood_step(likelihood: Likelihood, land: Landscape, theta: Floats) -> Floats:

@@ -11,8 +11,8 @@ from mixedrobust.engines.compression import cells_of, compress
 from mixedrobust.engines.coordinates import Coordinates
 from mixedrobust.engines.groups import Groups
 from mixedrobust.engines.sample import Sample, sort_rows, time_gaps
-from mixedrobust.engines.threads import map_chunks
 from mixedrobust.families.correlation import Correlation
+from mixedrobust.parallel import map_chunks
 
 # Threads gain only when each NumPy call takes far longer than handing over the interpreter's lock.
 _CHUNK_GROUPS, _CHUNK_NUMBERS = 18_000, 1_500_000

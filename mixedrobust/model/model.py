@@ -13,13 +13,13 @@ from mixedrobust.engines.estimate import Controls, Estimate, Parameters
 from mixedrobust.engines.likelihood import Likelihood
 from mixedrobust.engines.sample import Grouping, Sample
 from mixedrobust.engines.simulation import draw_response
-from mixedrobust.engines.threads import serial_blas
 from mixedrobust.engines.workspace import Workspace
 from mixedrobust.errors import ModelError
 from mixedrobust.families.correlation import Correlation
 from mixedrobust.families.registry import Family
 from mixedrobust.families.terms import Term, spread_terms
 from mixedrobust.formula import Design, Spec
+from mixedrobust.parallel import serial_blas
 
 _WORTH_BLAS_THREADS = 2500
 

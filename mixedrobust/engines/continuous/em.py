@@ -17,8 +17,8 @@ from mixedrobust.engines.continuous import moments
 from mixedrobust.engines.continuous.likelihood import ContinuousLikelihood, Reduced
 from mixedrobust.engines.continuous.quadrature import Moments
 from mixedrobust.engines.groups import ExpectedErrors, Groups
-from mixedrobust.engines.threads import map_chunks, sum_chunks
 from mixedrobust.families.mixing import half_t_mean
+from mixedrobust.parallel import map_chunks, sum_chunks
 
 
 def ecme_step(likelihood: ContinuousLikelihood, theta: Floats) -> Floats:

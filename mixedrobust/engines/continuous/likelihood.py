@@ -20,7 +20,7 @@ from mixedrobust.engines.estimate import Posterior
 from mixedrobust.engines.groups import ExpectedErrors, Groups
 from mixedrobust.engines.scale_matrices import ScaleLikelihood
 from mixedrobust.engines.summaries import Summaries, diagonalise
-from mixedrobust.engines.threads import map_chunks, sum_chunks
+from mixedrobust.parallel import map_chunks, sum_chunks
 
 # At the normal limit, the scores for two separate df are taken this far inside it.
 _JUST_INSIDE = 1e-6

@@ -16,11 +16,11 @@ from mixedrobust.engines.likelihood import Likelihood
 from mixedrobust.engines.masses.layout import Layout
 from mixedrobust.engines.scale_matrices import SINGULAR
 from mixedrobust.engines.summaries import Summaries
-from mixedrobust.engines.threads import map_chunks, sum_chunks
 from mixedrobust.engines.workspace import Workspace
 from mixedrobust.families.distributions import Discrete, Distribution
 from mixedrobust.families.kernel import Kernel
 from mixedrobust.families.registry import Family
+from mixedrobust.parallel import map_chunks, sum_chunks
 
 
 def posterior_probabilities(log_terms: Floats) -> tuple[Floats, Floats]:

@@ -13,8 +13,8 @@ from mixedrobust.arrays import Floats
 from mixedrobust.engines.groups import ExpectedErrors, Groups
 from mixedrobust.engines.solution import Solution
 from mixedrobust.engines.summaries import Summaries
-from mixedrobust.engines.threads import map_chunks, sum_chunks
 from mixedrobust.engines.workspace import Workspace
+from mixedrobust.parallel import map_chunks, sum_chunks
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,8 +15,8 @@ from mixedrobust.engines.predictive.outlook import Outlook
 from mixedrobust.engines.predictive.serial import Memory
 from mixedrobust.engines.predictive.stacking import stack, with_blank_rows
 from mixedrobust.engines.sample import Sample
-from mixedrobust.engines.threads import map_chunks
 from mixedrobust.engines.workspace import Workspace
+from mixedrobust.parallel import map_chunks
 
 _QUANTILES_AT_ONCE = 500
 _NEGLIGIBLE_SHARE = 1e-5  # of a tail's probability
