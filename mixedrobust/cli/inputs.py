@@ -13,11 +13,16 @@ import pandas as pd
 from mixedrobust import datasets
 from mixedrobust.cli.options import chosen, refuse
 from mixedrobust.errors import DataError, DataWarning, warn
-from mixedrobust.formula.expression import Expression
-from mixedrobust.formula.frames import suggestion
-from mixedrobust.formula.syntax import read_dispersion, read_model, split_sides
-from mixedrobust.formula.tokens import quoted
-from mixedrobust.formula.update import has_dot, spell_out
+from mixedrobust.formula import (
+    Expression,
+    has_dot,
+    quoted,
+    read_dispersion,
+    read_model,
+    spell_out,
+    split_sides,
+    suggestion,
+)
 from mixedrobust.io.tables import read_numbered
 
 _PLACE_FLAGS, _TEXT_FLAGS = ("sheet", "header_row"), ("encoding", "delimiter")

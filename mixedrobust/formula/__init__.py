@@ -1,27 +1,27 @@
 """Formulas and tables: text and rows in, a Design out. The only code that imports formulaic."""
 
-from mixedrobust.formula.build import build_design, report_missing
-from mixedrobust.formula.constraints import read_constraints
-from mixedrobust.formula.context import Context, TravellingContext, caller_context
-from mixedrobust.formula.design import Design
-from mixedrobust.formula.expression import Expression
-from mixedrobust.formula.frames import as_frame, complete_rows, is_dask_frame, listing, suggestion
-from mixedrobust.formula.grouping import Factor, Grouping
-from mixedrobust.formula.levels import extend, factorize
+from mixedrobust.formula.design.building import (
+    build_design,
+    check_effect_count,
+    check_factors,
+    check_levels,
+    report_missing,
+)
+from mixedrobust.formula.design.design import Design, Factor, Grouping, Spec
+from mixedrobust.formula.design.hypotheses import boolean_variables, read_constraints, type_three_rows
+from mixedrobust.formula.design.partitions import Census, Evidence, add_fingerprints, fingerprint
+from mixedrobust.formula.design.plan import ROW_ORDER, Plan, RowOrder, read_plan
+from mixedrobust.formula.design.saving import design_from_state, design_to_state
+from mixedrobust.formula.expressions.evaluation import Context, TravellingContext, caller_context
 from mixedrobust.formula.limits import MAX_CELLS
-from mixedrobust.formula.plan import ROW_ORDER, Plan, RowOrder, read_plan
-from mixedrobust.formula.pooled.census import Census, add_fingerprints, fingerprint
-from mixedrobust.formula.pooled.evidence import Evidence
 from mixedrobust.formula.reference_grid import ReferenceGrid
-from mixedrobust.formula.scalars import from_json, to_json
-from mixedrobust.formula.spec import Spec
-from mixedrobust.formula.state import design_from_state, design_to_state
-from mixedrobust.formula.syntax import read_dispersion, read_model, split_sides
+from mixedrobust.formula.syntax.dots import has_dot, spell_out, update_formula
+from mixedrobust.formula.syntax.expression import Expression, quoted
+from mixedrobust.formula.syntax.grammar import read_dispersion, read_model, split_sides, term_name
+from mixedrobust.formula.tables.frames import as_frame, complete_rows, is_dask_frame, listing, suggestion
+from mixedrobust.formula.tables.levels import extend, factorize
 from mixedrobust.formula.tables.marks import is_mark, marks_among_numbers, split_limit
-from mixedrobust.formula.terms import term_name
-from mixedrobust.formula.tokens import quoted
-from mixedrobust.formula.type_three import boolean_variables, type_three_rows
-from mixedrobust.formula.update import has_dot, spell_out, update_formula
+from mixedrobust.formula.tables.store import from_json, to_json
 
 __all__ = [
     "MAX_CELLS",
@@ -43,6 +43,9 @@ __all__ = [
     "boolean_variables",
     "build_design",
     "caller_context",
+    "check_effect_count",
+    "check_factors",
+    "check_levels",
     "complete_rows",
     "design_from_state",
     "design_to_state",

@@ -7,11 +7,10 @@ import numpy as np
 import pandas as pd
 
 from mixedrobust.arrays import Floats
-from mixedrobust.formula.design import Design
+from mixedrobust.formula.design.design import Design
+from mixedrobust.formula.expressions.variables import Table, Variable
 from mixedrobust.formula.limits import check_size
-from mixedrobust.formula.table import Table
-from mixedrobust.formula.values import kind_of, plain
-from mixedrobust.formula.variables import Variable
+from mixedrobust.formula.tables.columns import kind_of, plain
 
 
 class ReferenceGrid:

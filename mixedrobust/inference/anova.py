@@ -5,8 +5,7 @@ from collections.abc import Iterator
 import pandas as pd
 
 from mixedrobust.display.frames import with_notes
-from mixedrobust.formula.frames import listing
-from mixedrobust.formula.type_three import boolean_variables, type_three_rows
+from mixedrobust.formula import boolean_variables, listing, type_three_rows
 from mixedrobust.inference.contrasts import FTest, f_test
 from mixedrobust.inference.fit import Fit
 from mixedrobust.triangles import triangle

@@ -15,7 +15,7 @@ from mixedrobust.arrays import Floats
 from mixedrobust.engines.groups import Groups
 from mixedrobust.engines.summaries import diagonalise
 from mixedrobust.errors import ModelError
-from mixedrobust.formula.frames import listing
+from mixedrobust.formula import listing
 from mixedrobust.inference.distance_laws import masses_tail, separate_mixing_tail, shared_mixing_tail
 from mixedrobust.inference.fit import Fit
 from mixedrobust.parallel import map_chunks

@@ -6,8 +6,7 @@ import pandas as pd
 
 from mixedrobust.errors import DataError
 from mixedrobust.families.arguments import check_choice
-from mixedrobust.formula.frames import listing
-from mixedrobust.formula.grouping import Grouping
+from mixedrobust.formula import Grouping, listing
 from mixedrobust.inference.fit import Fit
 
 

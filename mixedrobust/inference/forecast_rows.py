@@ -8,8 +8,7 @@ import numpy as np
 from mixedrobust.arrays import Ints
 from mixedrobust.engines.sample import Sample, sort_rows, time_gaps
 from mixedrobust.errors import DataError, DataWarning, ModelError, warn
-from mixedrobust.formula import ROW_ORDER, Design
-from mixedrobust.formula.frames import listing
+from mixedrobust.formula import ROW_ORDER, Design, listing
 from mixedrobust.inference.fit import Fit
 from mixedrobust.model import Model, sample_of
 

@@ -9,8 +9,7 @@ from mixedrobust.arrays import Bools
 from mixedrobust.engines.sample import sort_rows
 from mixedrobust.errors import DataError, MixedRobustError
 from mixedrobust.families.arguments import check_count
-from mixedrobust.formula import Design, checks
-from mixedrobust.formula.levels import extend
+from mixedrobust.formula import Design, check_effect_count, check_factors, check_levels, extend
 from mixedrobust.inference.fit import Fit, fit_model
 from mixedrobust.inference.forecast import COLUMNS, forecast_values
 from mixedrobust.inference.tables import check_level
@@ -86,9 +85,9 @@ def _model_of(model: Model, rows: Bools) -> Model:
     design = model.design.take(rows)
     smaller = replace(model, design=design, sample=sample_of(design))
     for grouping in design.spec.groupings:
-        checks.check_levels(grouping, smaller.sample.nobs)
-        checks.check_effect_count(grouping, smaller.sample.nobs)
-    checks.check_factors(design, smaller.sample.y)
+        check_levels(grouping, smaller.sample.nobs)
+        check_effect_count(grouping, smaller.sample.nobs)
+    check_factors(design, smaller.sample.y)
     check_family(smaller)
     check_structure(design, smaller.sample, model.correlation)
     return smaller

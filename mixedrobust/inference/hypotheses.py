@@ -8,7 +8,7 @@ import pandas as pd
 from mixedrobust.display.numbers import format_column, format_number, format_p
 from mixedrobust.display.summary import wrapped
 from mixedrobust.errors import ModelError
-from mixedrobust.formula.constraints import read_constraints
+from mixedrobust.formula import read_constraints
 from mixedrobust.inference.contrasts import f_test
 from mixedrobust.inference.fit import Fit
 

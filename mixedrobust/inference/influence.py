@@ -8,7 +8,7 @@ import pandas as pd
 from mixedrobust.arrays import Floats
 from mixedrobust.engines.estimate import Parameters
 from mixedrobust.errors import ConvergenceWarning, ModelError, warn
-from mixedrobust.formula.frames import listing
+from mixedrobust.formula import listing
 from mixedrobust.inference.bootstrap import for_refits
 from mixedrobust.inference.factors import factor_number
 from mixedrobust.inference.fit import Fit, refit

@@ -12,8 +12,7 @@ from mixedrobust.display.numbers import format_number
 from mixedrobust.errors import ModelError
 from mixedrobust.families.arguments import check_flag
 from mixedrobust.families.distributions import Continuous
-from mixedrobust.formula.frames import listing, suggestion
-from mixedrobust.formula.reference_grid import ReferenceGrid
+from mixedrobust.formula import ReferenceGrid, listing, suggestion
 from mixedrobust.inference.contrasts import contrast_errors
 from mixedrobust.inference.fit import Fit
 from mixedrobust.inference.tables import wald_table

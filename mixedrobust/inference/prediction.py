@@ -10,8 +10,7 @@ import pandas as pd
 
 from mixedrobust.arrays import Floats
 from mixedrobust.families.arguments import check_choice, check_count, check_flag
-from mixedrobust.formula import Design
-from mixedrobust.formula.frames import is_dask_frame
+from mixedrobust.formula import Design, is_dask_frame
 from mixedrobust.inference.fit import Fit
 from mixedrobust.inference.predictor import Predictor
 from mixedrobust.model.partitioned.tasks import for_workers, lazily

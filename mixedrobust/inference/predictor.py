@@ -13,8 +13,7 @@ from mixedrobust.errors import DataError
 from mixedrobust.families.correlation import Correlation
 from mixedrobust.families.mixing import draw_mixing
 from mixedrobust.families.registry import Family
-from mixedrobust.formula import Design, Spec, as_frame
-from mixedrobust.formula.frames import listing
+from mixedrobust.formula import Design, Spec, as_frame, listing
 from mixedrobust.inference.fit import Fit
 from mixedrobust.model import sample_of
 

@@ -10,7 +10,7 @@ import pandas as pd
 from mixedrobust.arrays import Floats
 from mixedrobust.display.frames import with_notes
 from mixedrobust.errors import ConvergenceWarning, warn
-from mixedrobust.formula.frames import listing
+from mixedrobust.formula import listing
 from mixedrobust.inference.comparison import by_ml
 from mixedrobust.inference.fit import Fit, require_maximum
 from mixedrobust.inference.profile_path import Path, ProfileFailure

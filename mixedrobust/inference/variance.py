@@ -12,7 +12,7 @@ import pandas as pd
 from mixedrobust.arrays import Floats
 from mixedrobust.errors import ModelError
 from mixedrobust.families.mixing import variance_factor
-from mixedrobust.formula.limits import MAX_CELLS
+from mixedrobust.formula import MAX_CELLS
 from mixedrobust.inference.factors import factor_number, level_code
 from mixedrobust.inference.fit import Fit
 from mixedrobust.inference.prediction import expected

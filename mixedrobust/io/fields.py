@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from mixedrobust.arrays import Floats
-from mixedrobust.formula.scalars import from_json, to_json
+from mixedrobust.formula import from_json, to_json
 
 Saved = Mapping[str, Any]
 Value = TypeVar("Value")

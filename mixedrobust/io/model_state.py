@@ -10,8 +10,7 @@ from mixedrobust.engines.sample import Grouping, Sample
 from mixedrobust.families.correlation import CORRELATIONS, Correlation
 from mixedrobust.families.laws import Law
 from mixedrobust.families.registry import ERROR_LAWS, RANDOM_LAWS, choose_family
-from mixedrobust.formula import Design, design_from_state, design_to_state
-from mixedrobust.formula.scalars import from_json, to_json
+from mixedrobust.formula import Design, design_from_state, design_to_state, from_json, to_json
 from mixedrobust.io.fields import Saved, get_value, require
 from mixedrobust.model import Model, choose_controls, sample_of
 

@@ -9,8 +9,7 @@ import pandas as pd
 
 from mixedrobust.arrays import Ints
 from mixedrobust.errors import DataError, DataWarning, FormulaError, warn
-from mixedrobust.formula import Design, build_design
-from mixedrobust.formula.frames import complete_rows
+from mixedrobust.formula import Design, build_design, complete_rows
 from mixedrobust.mixture.sample import Measurements, rank_within
 
 # Occasions count as shared when this much of the table of groups by occasions is filled.

@@ -11,8 +11,7 @@ from mixedrobust.engines.sample import Sample, sort_rows, time_gaps
 from mixedrobust.errors import ModelError
 from mixedrobust.families.correlation import Correlation
 from mixedrobust.families.registry import Family, unknown_choice
-from mixedrobust.formula import ROW_ORDER, Design, RowOrder, build_design
-from mixedrobust.formula.frames import is_dask_frame
+from mixedrobust.formula import ROW_ORDER, Design, RowOrder, build_design, is_dask_frame
 from mixedrobust.model.model import Model, sample_of
 from mixedrobust.model.partitioned.building import reduce_frame
 from mixedrobust.triangles import spans

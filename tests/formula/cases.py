@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from mixedrobust.formula import Design, Spec
-from mixedrobust.formula.table import Table
+from mixedrobust.formula.expressions.variables import Table
 
 _rng = np.random.default_rng(0)
 DATA = pd.DataFrame(

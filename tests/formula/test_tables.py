@@ -10,9 +10,8 @@ from hypothesis import strategies as st
 
 from mixedrobust.errors import DataWarning
 from mixedrobust.formula import ROW_ORDER, as_frame, build_design
-from mixedrobust.formula.plan import read_plan
-from mixedrobust.formula.pooled.census import Census
-from mixedrobust.formula.pooled.evidence import Evidence
+from mixedrobust.formula.design.partitions import Census, Evidence
+from mixedrobust.formula.design.plan import read_plan
 from mixedrobust.triangles import triangle
 from tests.formula.cases import DATA, assert_same_rows
 

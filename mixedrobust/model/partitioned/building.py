@@ -9,13 +9,18 @@ import pandas as pd
 from mixedrobust.engines.sample import Sample
 from mixedrobust.errors import DataError, ModelError
 from mixedrobust.families.correlation import Correlation
-from mixedrobust.formula import Design, Spec
-from mixedrobust.formula.build import report_missing
-from mixedrobust.formula.frames import complete_rows, listing
-from mixedrobust.formula.plan import Plan, read_plan
-from mixedrobust.formula.pooled.census import Census
-from mixedrobust.formula.pooled.evidence import Evidence
-from mixedrobust.formula.terms import term_name
+from mixedrobust.formula import (
+    Census,
+    Design,
+    Evidence,
+    Plan,
+    Spec,
+    complete_rows,
+    listing,
+    read_plan,
+    report_missing,
+    term_name,
+)
 from mixedrobust.model.model import Source
 from mixedrobust.model.partitioned.cells import compressed_sample, triangle_width
 from mixedrobust.model.partitioned.tasks import fold, for_workers

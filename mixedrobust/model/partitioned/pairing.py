@@ -14,9 +14,7 @@ import pandas as pd
 from mixedrobust.arrays import Floats, Ints
 from mixedrobust.engines.sample import Grouping, Sample
 from mixedrobust.errors import ModelError
-from mixedrobust.formula import Design, Spec
-from mixedrobust.formula.frames import complete_rows
-from mixedrobust.formula.pooled.census import add_fingerprints, fingerprint
+from mixedrobust.formula import Design, Spec, add_fingerprints, complete_rows, fingerprint
 from mixedrobust.model.model import Model
 from mixedrobust.model.partitioned.tasks import fold, for_workers
 from mixedrobust.triangles import triangle

@@ -9,9 +9,7 @@ from uuid import uuid4
 import pandas as pd
 
 from mixedrobust.errors import DataError
-from mixedrobust.formula import Spec
-from mixedrobust.formula.context import TravellingContext
-from mixedrobust.formula.plan import Plan
+from mixedrobust.formula import Plan, Spec, TravellingContext
 
 Summary = TypeVar("Summary")
 Recipe = TypeVar("Recipe", Plan, Spec)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from mixedrobust.arrays import Floats, Ints
 from mixedrobust.errors import ModelError
-from mixedrobust.formula.levels import factorize
+from mixedrobust.formula import factorize
 from mixedrobust.inference.fit import Fit
 from mixedrobust.results.plots import drawing
 from mixedrobust.results.plots.options import model_column

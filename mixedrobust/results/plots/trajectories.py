@@ -9,8 +9,7 @@ from mixedrobust.arrays import Ints
 from mixedrobust.display.style import BLACK, BLUE, GREEN, GREY, ORANGE, PURPLE, SKY, VERMILION, new_figure
 from mixedrobust.errors import ModelError
 from mixedrobust.families.arguments import check_flag, one_or_more
-from mixedrobust.formula.grouping import Grouping
-from mixedrobust.formula.levels import factorize
+from mixedrobust.formula import Grouping, factorize
 from mixedrobust.inference.factors import factor_number, level_code
 from mixedrobust.inference.fit import Fit
 from mixedrobust.inference.prediction import expected

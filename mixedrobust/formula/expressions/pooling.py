@@ -9,15 +9,70 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mixedrobust.arrays import Floats
 from mixedrobust.errors import DataError, FormulaError
-from mixedrobust.formula import bases
-from mixedrobust.formula.context import Context, root_of
-from mixedrobust.formula.expression import Expression
-from mixedrobust.formula.functions import STATEFUL, SUMMARIES
+from mixedrobust.formula.expressions import transforms
+from mixedrobust.formula.expressions.evaluation import Context, root_of
+from mixedrobust.formula.expressions.functions import STATEFUL, SUMMARIES
+from mixedrobust.formula.expressions.variables import Table, Variable
 from mixedrobust.formula.limits import whole_number
-from mixedrobust.formula.pooled.moments import Moments
-from mixedrobust.formula.table import Table
-from mixedrobust.formula.variables import Variable
+from mixedrobust.formula.syntax.expression import Expression
+
+
+@dataclass(frozen=True, eq=False)
+class GaussRule:
+    """A column as its range and at most `size` weighted points (Golub and Welsch, 1969).
+
+    The points keep its moments below order 2·size.
+    """
+
+    points: Floats
+    weights: Floats
+    size: int
+    low: float
+    high: float
+
+    @classmethod
+    def of(cls, x: Floats, size: int) -> "GaussRule":
+        return cls(x, np.ones(len(x)), size, float(x.min()), float(x.max()))._reduced()
+
+    @classmethod
+    def merge(cls, parts: Sequence["GaussRule"]) -> "GaussRule":
+        points, weights = np.concatenate([(part.points, part.weights) for part in parts], axis=1)
+        low, high = min(part.low for part in parts), max(part.high for part in parts)
+        return cls(points, weights, parts[0].size, low, high)._reduced()
+
+    @property
+    def count(self) -> int:
+        return round(self.weights.sum())
+
+    @property
+    def mean(self) -> float:
+        return self.low + float(np.average(self.points - self.low, weights=self.weights))
+
+    def spread(self, centre: float, ddof: float) -> float:
+        return float(np.sqrt(self.weights @ (self.points - centre) ** 2 / (self.count - ddof)))
+
+    def jacobi(self, size: int) -> Floats:
+        """The tridiagonal matrix of the recurrence of the orthonormal polynomials in x less its mean."""
+        x = self.points - self.mean
+        basis = np.zeros((size, len(x)))
+        vector = np.sqrt(self.weights)
+        for row in basis:
+            for _ in range(2):  # once loses orthogonality
+                vector = vector - (basis @ vector) @ basis
+            row[:] = vector / np.linalg.norm(vector)
+            vector = x * row
+        return (basis * x) @ basis.T
+
+    def _reduced(self) -> "GaussRule":
+        points, which = np.unique(self.points, return_inverse=True)
+        distinct = GaussRule(points, np.bincount(which, self.weights), self.size, self.low, self.high)
+        if len(points) <= self.size:
+            return distinct
+        nodes, vectors = np.linalg.eigh(distinct.jacobi(self.size))
+        return GaussRule(self.mean + nodes, self.count * vectors[0] ** 2, self.size, self.low, self.high)
+
 
 _LEARNERS = SUMMARIES | STATEFUL
 
@@ -29,11 +84,11 @@ class Lesson:
     number: str
     function: str
     options: dict[str, Any]
-    moments: Moments
+    moments: GaussRule
 
     @classmethod
     def merge(cls, parts: Sequence["Lesson"]) -> "Lesson":
-        return replace(parts[0], moments=Moments.merge([part.moments for part in parts]))
+        return replace(parts[0], moments=GaussRule.merge([part.moments for part in parts]))
 
 
 def cannot_pool(name: str) -> FormulaError:
@@ -77,10 +132,10 @@ def _lesson(number: str, function: str, arguments: list[Any], named: dict[str, A
     if needs_quantiles or any(isinstance(option, pd.Series) for option in options.values()):
         return None
     size = 1 + (whole_number(options["degree"], "the degree") if function == "poly" else 1)
-    return Lesson(number, function, options, Moments.of(bases.first_argument(column), size))
+    return Lesson(number, function, options, GaussRule.of(transforms.first_argument(column), size))
 
 
-def learnt_from(lesson: Lesson, expression: Expression) -> bases.State:
+def learnt_from(lesson: Lesson, expression: Expression) -> transforms.State:
     """The state that the call would have reached on all rows in one table."""
     try:
         return _state(lesson.function, lesson.options, lesson.moments)
@@ -90,7 +145,7 @@ def learnt_from(lesson: Lesson, expression: Expression) -> bases.State:
         raise FormulaError(f"Cannot evaluate {expression.name}: {error}. Check its arguments.") from None
 
 
-def _state(function: str, options: dict[str, Any], moments: Moments) -> bases.State:
+def _state(function: str, options: dict[str, Any], moments: GaussRule) -> transforms.State:
     match function:
         case "mean" | "min" | "max":
             return {"value": {"mean": moments.mean, "min": moments.low, "max": moments.high}[function]}
@@ -102,20 +157,20 @@ def _state(function: str, options: dict[str, Any], moments: Moments) -> bases.St
             return _scale_state(moments, **options)
         case "poly":
             return {} if options["raw"] else _poly_state(moments)
-    state: bases.State = {}
+    state: transforms.State = {}
     # With its knots given, a spline learns only the range.
     STATEFUL[function](state, pd.Series([moments.low, moments.high]), **options)
     return state
 
 
-def _scale_state(moments: Moments, center: Any, scale: Any, ddof: float) -> bases.State:
-    bases.check_scalable(center, scale, moments.high - moments.low)
+def _scale_state(moments: GaussRule, center: Any, scale: Any, ddof: float) -> transforms.State:
+    transforms.check_scalable(center, scale, moments.high - moments.low)
     centre = float(moments.mean if center is True else center)
     return {"center": centre, "scale": float(moments.spread(centre, ddof) if scale is True else scale or 1)}
 
 
-def _poly_state(moments: Moments) -> bases.State:
-    bases.check_degree(moments.size - 1, len(moments.points))
+def _poly_state(moments: GaussRule) -> transforms.State:
+    transforms.check_degree(moments.size - 1, len(moments.points))
     jacobi = moments.jacobi(moments.size)
     norms2 = np.cumprod([moments.count, *np.diag(jacobi, 1) ** 2])
     return {"alpha": (moments.mean + np.diag(jacobi)[:-1]).tolist(), "norms2": norms2.tolist()}

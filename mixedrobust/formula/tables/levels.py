@@ -12,7 +12,7 @@ import pandas as pd
 
 from mixedrobust.arrays import Ints
 from mixedrobust.errors import DataError
-from mixedrobust.formula.values import row_name
+from mixedrobust.formula.tables.columns import row_name
 
 # An Index builds its hash table at the first look-up, which threads must not do together.
 _LOOK_UP = Lock()

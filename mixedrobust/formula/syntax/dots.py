@@ -3,11 +3,18 @@
 from collections.abc import Sequence
 
 from mixedrobust.errors import FormulaError
-from mixedrobust.formula.expression import column_expression, read_expression
-from mixedrobust.formula.frames import no_such_column
-from mixedrobust.formula.syntax import Side, split_sides, summands
-from mixedrobust.formula.terms import Item, Term, item_text, items_text, read_items
-from mixedrobust.formula.tokens import tokenize
+from mixedrobust.formula.syntax.expression import column_expression, read_expression, tokenize
+from mixedrobust.formula.syntax.grammar import (
+    Item,
+    Side,
+    Term,
+    item_text,
+    items_text,
+    read_items,
+    split_sides,
+    summands,
+)
+from mixedrobust.formula.tables.frames import no_such_column
 
 
 def update_formula(old: str, new: str) -> str:

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from mixedrobust.errors import FormulaError
-from mixedrobust.formula import bases, contrasts
+from mixedrobust.formula.expressions import factors, transforms
+from mixedrobust.formula.expressions.operators import check_operands, floats, truth
 from mixedrobust.formula.limits import whole_number
-from mixedrobust.formula.operators import check_operands, floats, truth
-from mixedrobust.formula.values import kind_of, parsed_numbers
+from mixedrobust.formula.tables.columns import kind_of, parsed_numbers
 
 
 def _identity(value: Any) -> Any:
@@ -78,11 +78,11 @@ SUMMARIES: dict[str, Callable[..., Any]] = {
 }
 #: Functions whose first parameter is the dict in which they keep what they learn.
 STATEFUL: dict[str, Callable[..., Any]] = {
-    "scale": bases.scale,
-    "center": bases.center,
-    "poly": bases.poly,
-    "bs": bases.bs,
-    "ns": bases.ns,
+    "scale": transforms.scale,
+    "center": transforms.center,
+    "poly": transforms.poly,
+    "bs": transforms.bs,
+    "ns": transforms.ns,
 }
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{name: function for name, function in _NUMPY.items() if name not in _R_NAMES.values()},
@@ -92,15 +92,15 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("pmin", "np.minimum"), partial(_pairwise, np.minimum)),
     **dict.fromkeys(("pmax", "np.maximum"), partial(_pairwise, np.maximum)),
     **dict.fromkeys(("ifelse", "np.where"), _ifelse),
-    **dict.fromkeys(("factor", "as.factor", "as.character"), contrasts.factor),
-    "dummy": contrasts.dummy,
-    "C": contrasts.categorical,
-    "relevel": contrasts.relevel,
-    "cut": contrasts.cut,
+    **dict.fromkeys(("factor", "as.factor", "as.character"), factors.factor),
+    "dummy": factors.dummy,
+    "C": factors.categorical,
+    "relevel": factors.relevel,
+    "cut": factors.cut,
     "as.numeric": _as_numeric,
     "as.integer": lambda x: np.trunc(_as_numeric(x)),
     "c": _combine,
-    **contrasts.CONTRASTS,
+    **factors.CONTRASTS,
     **SUMMARIES,
     **STATEFUL,
 }
@@ -110,7 +110,7 @@ CONSTANTS: dict[str, Any] = {
     **dict.fromkeys(("TRUE", "True"), True),
     **dict.fromkeys(("FALSE", "False"), False),
     **dict.fromkeys(("NULL", "None"), None),
-    **contrasts.CONTRASTS,
+    **factors.CONTRASTS,
 }
 #: R's abbreviations count only as the value of an option, where they cannot be a forgotten column.
 FLAGS = {"T": True, "F": False}

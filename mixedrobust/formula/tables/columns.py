@@ -1,4 +1,4 @@
-"""What a variable can evaluate to, and its conversion to numbers."""
+"""What a column holds, and its conversion to numbers."""
 
 from dataclasses import dataclass
 from typing import Any

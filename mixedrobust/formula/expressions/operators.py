@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mixedrobust.errors import FormulaError
-from mixedrobust.formula.values import Labels, as_numbers, kind_of
+from mixedrobust.formula.tables.columns import Labels, as_numbers, kind_of
 
 _ARITHMETIC: dict[type, Callable[[Any, Any], Any]] = {
     ast.Add: operator.add,

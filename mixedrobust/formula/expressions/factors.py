@@ -10,9 +10,9 @@ import pandas as pd
 
 from mixedrobust.arrays import Floats
 from mixedrobust.errors import FormulaError
+from mixedrobust.formula.expressions.operators import compare
 from mixedrobust.formula.limits import whole_number
-from mixedrobust.formula.operators import compare
-from mixedrobust.formula.values import Labels, as_numbers
+from mixedrobust.formula.tables.columns import Labels, as_numbers
 
 
 def _scheme(name: str) -> Callable[..., Any]:

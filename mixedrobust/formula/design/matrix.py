@@ -1,4 +1,4 @@
-"""A model matrix as products of variables' columns, named and ordered as formulaic does."""
+"""A model matrix as products of variables' columns, and the columns of it that are aliased."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -9,15 +9,77 @@ from typing import TypeAlias
 
 import numpy as np
 
-from mixedrobust.arrays import Floats
+from mixedrobust.arrays import Bools, Floats
 from mixedrobust.errors import DataError, DataWarning, FormulaError, warn
-from mixedrobust.formula.expression import Expression
+from mixedrobust.formula.expressions.variables import Table, Variable
 from mixedrobust.formula.limits import check_size
-from mixedrobust.formula.rank import Aliasing, find_aliasing
-from mixedrobust.formula.table import Table
-from mixedrobust.formula.terms import Term, term_name
-from mixedrobust.formula.values import check_finite, row_name
-from mixedrobust.formula.variables import Variable
+from mixedrobust.formula.syntax.expression import Expression
+from mixedrobust.formula.syntax.grammar import Term, term_name
+from mixedrobust.formula.tables.columns import check_finite, row_name
+
+ROUNDING = 5e-14
+RECORDING = 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class Aliasing:
+    """In the fit's rows, X[:, dropped] = X[:, kept] @ relation. `sizes` are the dropped columns' RMS."""
+
+    kept: tuple[int, ...]
+    dropped: tuple[int, ...]
+    relation: Floats
+    sizes: Floats
+
+    @classmethod
+    def none(cls, n_columns: int) -> "Aliasing":
+        return cls(tuple(range(n_columns)), (), np.empty((n_columns, 0)), np.empty(0))
+
+    def select(self, matrix: Floats) -> Floats:
+        return np.asfortranarray(matrix[:, list(self.kept)]) if self.dropped else matrix
+
+    def violations(self, matrix: Floats) -> Bools:
+        """Rows × dropped columns: where rows with all columns break the relation, and are not estimable."""
+        kept, dropped = self.select(matrix), matrix[:, list(self.dropped)]
+        slack = 1e-5 * (np.abs(dropped) + self.sizes) + 1e-11 * (np.abs(kept) @ np.abs(self.relation))
+        return np.abs(dropped - kept @ self.relation) > slack
+
+
+def find_aliasing(upper: Floats, n_rows: int, measured: Sequence[bool] = ()) -> Aliasing:
+    """Gram-Schmidt on the triangle's columns, skipping aliased ones.
+
+    Column x with regression x ≈ Σ bᵢxᵢ on the earlier columns is aliased if its residual could be rounding:
+    if it is below ROUNDING × (‖x‖ + Σ |bᵢ| ‖xᵢ‖). A fixed share of ‖x‖, the usual rule, would drop a time in
+    epoch seconds. `measured` marks columns read straight from the table, if the first column is the
+    intercept. Those may have been rounded before, so they are also aliased if their residual is below
+    RECORDING × their spread about their mean.
+    """
+    width = upper.shape[1]
+    norms = np.hypot.reduce(upper, axis=0, initial=0.0)
+    scales = np.where(norms > 0, norms, 1.0)
+    basis, inverse = np.zeros((width, len(upper))), np.zeros((width, width))
+    kept: list[int] = []
+    relations = {}
+    for number, column in enumerate((upper / scales).T):
+        rank = len(kept)
+        residual, projection = column, np.zeros(rank)
+        for _ in range(2):  # once is not accurate for nearly parallel columns
+            step = basis[:rank] @ residual
+            residual, projection = residual - step @ basis[:rank], projection + step
+        slopes, distance = inverse[:rank, :rank] @ projection, np.linalg.norm(residual)
+        noise = ROUNDING * (1 + np.abs(slopes).sum())
+        if measured and measured[number]:
+            noise = max(noise, RECORDING * np.linalg.norm(column[1:]))
+        if distance <= noise:
+            relations[number] = slopes * norms[number] / scales[kept]
+        else:
+            basis[rank] = residual / distance
+            inverse[:rank, rank], inverse[rank, rank] = -slopes / distance, 1 / distance
+            kept.append(number)
+    relation = np.zeros((len(kept), len(relations)))
+    for place, slopes in enumerate(relations.values()):
+        relation[: len(slopes), place] = slopes
+    return Aliasing(tuple(kept), tuple(relations), relation, norms[list(relations)] / np.sqrt(n_rows))
+
 
 #: Variables to multiply, each with whether it is coded by contrasts rather than in full.
 Product: TypeAlias = tuple[tuple[Variable, bool], ...]

@@ -1,6 +1,7 @@
-"""Variables evaluated on a set of rows."""
+"""A formula's variables: their values on some rows, and the columns that code them as covariates."""
 
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -8,14 +9,56 @@ import pandas as pd
 
 from mixedrobust.arrays import Floats, Ints
 from mixedrobust.errors import DataError, FormulaError
-from mixedrobust.formula.context import Context
-from mixedrobust.formula.evaluate import Evaluation
-from mixedrobust.formula.expression import Expression
-from mixedrobust.formula.frames import listing
-from mixedrobust.formula.levels import extend, factorize
+from mixedrobust.formula.expressions.evaluation import Context, Evaluation
+from mixedrobust.formula.expressions.factors import contrast_coding
+from mixedrobust.formula.expressions.transforms import State
 from mixedrobust.formula.limits import check_size
-from mixedrobust.formula.values import Basis, Labels, as_numbers, check_finite, kind_of, plain
-from mixedrobust.formula.variables import Variable
+from mixedrobust.formula.syntax.expression import Expression
+from mixedrobust.formula.tables.columns import (
+    Basis,
+    Labels,
+    as_numbers,
+    check_finite,
+    kind_of,
+    parsed_numbers,
+    plain,
+    row_name,
+)
+from mixedrobust.formula.tables.frames import listing
+from mixedrobust.formula.tables.levels import extend, factorize, first_rows
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    """`names` label its columns in full, and `reduced_names` beside an intercept, if they would span it.
+
+    `columns` are the table's columns that it reads. `rowwise` is false if the caller's function gives
+    a row a value that depends on the other rows. `boolean` marks one column that stands for true or false.
+    """
+
+    expression: Expression
+    columns: tuple[str, ...]
+    state: dict[str, State] = field(default_factory=dict)
+    rowwise: bool = True
+    names: tuple[str, ...] = ()
+    reduced_names: tuple[str, ...] | None = None
+    levels: pd.Index | None = None
+    contrasts: Floats | None = None
+    boolean: bool = False
+
+    @property
+    def name(self) -> str:
+        return self.expression.name
+
+    @property
+    def categorical(self) -> bool:
+        return self.levels is not None
+
+    def column(self, values: Floats, number: int, reduced: bool) -> Floats:
+        """One of the columns that code `values`, which are level codes or a matrix of numbers."""
+        if self.contrasts is None:
+            return values[:, number + reduced]
+        return self.contrasts[:, number][values] if reduced else values == number
 
 
 class Table:
@@ -123,3 +166,71 @@ def _as_array(value: pd.Series | Basis | Labels) -> Floats:
     if isinstance(value, Basis):
         return value.matrix
     return np.asarray(value.column if isinstance(value, Labels) else value)
+
+
+def learn_coding(variable: Variable, table: Table, supplied: Mapping[str, pd.Index]) -> Variable:
+    """The variable with the names, levels and contrasts that it has as a covariate."""
+    value, name = table.value(variable), variable.name
+    if isinstance(value, Basis):
+        names = tuple(f"{name}[{label}]" for label in value.labels)
+        return replace(variable, names=names, reduced_names=names[1:] if value.spans_intercept else None)
+    if not table.is_categorical(variable):
+        return replace(variable, names=(name,), boolean=table.is_boolean(variable))
+    levels = supplied[name] if name in supplied else table.labels(variable)[1]
+    if isinstance(value, Labels):
+        levels = _ordered(levels, value, name)
+    elif value.dtype != "category" and name not in supplied:
+        codes = table.labels(variable)[0]
+        check_not_numbers(levels, np.bincount(codes), value.index[first_rows(codes)], name)
+    labels = levels.tolist()
+    if len(labels) < 2:
+        raise DataError(f"{name} has only one level, {listing(labels)}, in the rows used. Remove it.")
+    table.reserve(f"the {len(labels):,} levels of {name}", len(labels) - 1)
+    contrasts, reduced = contrast_coding(value.contrasts if isinstance(value, Labels) else None, labels, name)
+    names = tuple(f"{name}[{label}]" for label in labels)
+    return replace(variable, names=names, reduced_names=reduced, levels=levels, contrasts=contrasts)
+
+
+def as_two_levels(variable: Variable) -> Variable:
+    """A Boolean coded as a factor, which beside an intercept keeps its one column and its name."""
+    name, levels = variable.name, pd.Index([False, True])
+    names = tuple(f"{name}[{level}]" for level in levels)
+    return replace(variable, names=names, reduced_names=(name,), levels=levels, contrasts=np.eye(2)[:, 1:])
+
+
+def _ordered(levels: pd.Index, labels: Labels, name: str) -> pd.Index:
+    """The levels that occur, in the order that the formula gives."""
+    present = levels.tolist()
+    order = present if labels.levels is None else labels.levels
+    if labels.first is not None:
+        if labels.first not in present:
+            raise DataError(
+                f"{name}: {labels.first!r} is not among the levels {listing(map(repr, present))}."
+            )
+        order = [labels.first, *order]
+    if order is present:
+        return levels
+    if left_out := [level for level in present if level not in order]:
+        raise DataError(f"{name} leaves out the level {listing(map(repr, left_out))}. List every level.")
+    return levels[np.argsort([order.index(level) for level in present])]
+
+
+def check_not_numbers(levels: pd.Index, counts: Ints, rows: pd.Index, name: str) -> None:
+    """Text that is nearly all numbers is a measurement with a slip in it, far more often than a factor.
+
+    Each level has `counts` rows, the first of which has its label in `rows`.
+    """
+    if len(levels) < 6:
+        return
+    numbers = parsed_numbers(levels).to_numpy(dtype=float)
+    words = np.flatnonzero(np.isnan(numbers))
+    if 0 < counts[words].sum() <= max(1, 0.05 * counts.sum()):
+        raise DataError(
+            f"{name} is a column of numbers but for {levels[words[0]]!r} in "
+            f"{row_name(rows, words[0])}. Correct that value, or write factor({name}) for levels."
+        )
+    if not len(words) and len(levels) >= 20 and np.any(numbers != np.round(numbers)):
+        raise DataError(
+            f"{name} holds numbers stored as text. Convert it with astype(float), "
+            f"or write factor({name}) for levels."
+        )

@@ -7,15 +7,14 @@ from enum import Enum
 from typing import Any
 
 from mixedrobust.errors import DataError, FormulaError
-from mixedrobust.formula.bases import State
-from mixedrobust.formula.context import Context, look_up, root_of
-from mixedrobust.formula.expression import Expression, column_expression
-from mixedrobust.formula.frames import no_such_column, suggestion
-from mixedrobust.formula.functions import CONSTANTS, FLAGS, FUNCTIONS
-from mixedrobust.formula.syntax import Side, read_dispersion, read_model, split_sides
-from mixedrobust.formula.terms import Term
-from mixedrobust.formula.update import spell_out
-from mixedrobust.formula.variables import Variable
+from mixedrobust.formula.expressions.evaluation import Context, look_up, root_of
+from mixedrobust.formula.expressions.functions import CONSTANTS, FLAGS, FUNCTIONS
+from mixedrobust.formula.expressions.transforms import State
+from mixedrobust.formula.expressions.variables import Variable
+from mixedrobust.formula.syntax.dots import spell_out
+from mixedrobust.formula.syntax.expression import Expression, column_expression
+from mixedrobust.formula.syntax.grammar import Side, Term, read_dispersion, read_model, split_sides
+from mixedrobust.formula.tables.frames import no_such_column, suggestion
 
 
 class RowOrder(Enum):

@@ -8,7 +8,7 @@ import pandas as pd
 from mixedrobust.arrays import Floats
 from mixedrobust.errors import DataError, FormulaError
 from mixedrobust.formula.limits import check_size, whole_number
-from mixedrobust.formula.values import Basis, as_numbers, check_finite
+from mixedrobust.formula.tables.columns import Basis, as_numbers, check_finite
 
 State: TypeAlias = dict[str, Any]
 

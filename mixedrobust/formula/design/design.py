@@ -1,4 +1,4 @@
-"""Everything that a fit learnt about its formula, and its replay on other rows."""
+"""A Design, the arrays that are fitted; and its Spec, the recipe that makes them from any rows."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -7,19 +7,121 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mixedrobust.arrays import Floats
+from mixedrobust.arrays import Floats, Ints
 from mixedrobust.errors import DataError
-from mixedrobust.formula.context import Context
-from mixedrobust.formula.design import Design
-from mixedrobust.formula.expression import column_expression
-from mixedrobust.formula.frames import Rows, column_names, complete_rows, no_such_column
-from mixedrobust.formula.grouping import Grouping, group_codes
-from mixedrobust.formula.matrix import Matrix, MatrixTerm
-from mixedrobust.formula.plan import ROW_ORDER, RowOrder
-from mixedrobust.formula.rank import Aliasing
-from mixedrobust.formula.table import Table
-from mixedrobust.formula.values import row_name
-from mixedrobust.formula.variables import Variable
+from mixedrobust.formula.design.matrix import Aliasing, Matrix, MatrixTerm
+from mixedrobust.formula.design.plan import ROW_ORDER, RowOrder
+from mixedrobust.formula.expressions.evaluation import Context
+from mixedrobust.formula.expressions.variables import Table, Variable
+from mixedrobust.formula.syntax.expression import column_expression
+from mixedrobust.formula.tables.columns import row_name
+from mixedrobust.formula.tables.frames import Rows, column_names, complete_rows, no_such_column
+from mixedrobust.formula.tables.levels import cross, drop_unused, extend
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """Row i is in group `levels[codes[i]]`. `blocks` are the sizes of independent runs of Z's columns."""
+
+    name: str
+    codes: Ints
+    levels: pd.Index
+    Z: Floats
+    columns: tuple[str, ...]
+    blocks: tuple[int, ...]
+
+    def take(self, rows: Ints) -> "Factor":
+        codes, levels = drop_unused(self.codes[rows], self.levels)
+        return replace(self, codes=codes, levels=levels, Z=self.Z[rows])
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    """All bar terms on one factor: the recipe of each one's Z, and whether it has a double bar."""
+
+    variables: tuple[Variable, ...]
+    levels: pd.Index
+    matrices: tuple[Matrix, ...]
+    independent: tuple[bool, ...]
+
+    @property
+    def name(self) -> str:
+        return ":".join(variable.name for variable in self.variables)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return tuple(name for matrix in self.matrices for name in matrix.names)
+
+    @property
+    def blocks(self) -> tuple[int, ...]:
+        widths = zip((len(matrix.names) for matrix in self.matrices), self.independent, strict=True)
+        return tuple(size for width, apart in widths for size in ([1] * width if apart else [width]))
+
+    def factor(self, table: Table, parts: Sequence[Floats]) -> Factor:
+        """The factor on the table's rows, given each term's Z. New groups follow the fit's levels."""
+        codes, levels = group_codes(self.variables, table)
+        if not (levels.dtype == self.levels.dtype and levels.equals(self.levels)):
+            where, levels = extend(self.levels, levels, self.name)
+            codes = where[codes]
+        Z = parts[0] if len(parts) == 1 else np.asfortranarray(np.hstack(parts))
+        return Factor(self.name, codes, levels, Z, self.columns, self.blocks)
+
+
+def group_codes(variables: Sequence[Variable], table: Table) -> tuple[Ints, pd.Index]:
+    return cross([table.labels(variable) for variable in variables], [v.name for v in variables])
+
+
+ROW_ARRAYS = ("positions", "y", "X", "offset", "weights", "D", "time")
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """`frame` holds the columns and rows used, which stood at `positions` of a table with `input_index`.
+
+    The offset is not subtracted from `y`. `D` is the model matrix of log sigma.
+    """
+
+    spec: "Spec"
+    frame: pd.DataFrame
+    positions: Ints
+    input_index: pd.Index
+    y: Floats | None
+    X: Floats
+    offset: Floats | None
+    weights: Floats | None
+    D: Floats | None
+    time: Floats | None
+    factors: tuple[Factor, ...]
+
+    @property
+    def index(self) -> pd.Index:
+        return self.frame.index
+
+    @property
+    def n_input(self) -> int:
+        return len(self.input_index)
+
+    @property
+    def x_names(self) -> tuple[str, ...]:
+        return self.spec.fixed.names
+
+    @property
+    def d_names(self) -> tuple[str, ...]:
+        return self.spec.log_sigma.names if self.spec.log_sigma else ("Intercept",)
+
+    def take(self, rows: Any) -> "Design":
+        """Some rows, by position or mask, with the same columns and the groups that remain.
+
+        Its spec knows only those groups, so that a replay's codes suit a fit to these rows.
+        """
+        rows = np.arange(len(self.frame))[rows]
+        factors = tuple(factor.take(rows) for factor in self.factors)
+        spec = self.spec
+        if any(new.levels is not old.levels for new, old in zip(factors, self.factors, strict=True)):
+            groupings = (replace(g, levels=f.levels) for g, f in zip(spec.groupings, factors, strict=True))
+            spec = replace(spec, groupings=tuple(groupings))
+        arrays = {name: array[rows] for name in ROW_ARRAYS if (array := getattr(self, name)) is not None}
+        return replace(self, spec=spec, frame=self.frame.iloc[rows], factors=factors, **arrays)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,318 @@
+"""From a formula and a table to a checked Design.
+
+Transforms and levels are learnt from rows, and then aliased columns from QR triangles. The two steps are
+apart so that data in partitions can supply their pooled levels and triangles.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import combinations, combinations_with_replacement
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixedrobust.arrays import Floats, Ints
+from mixedrobust.errors import DataError, DataWarning, FormulaError, ModelError, warn
+from mixedrobust.formula.design.design import Design, Factor, Grouping, Spec, group_codes
+from mixedrobust.formula.design.matrix import Aliasing, Matrix, find_aliasing, plan_matrix
+from mixedrobust.formula.design.plan import Plan, RowOrder, read_plan
+from mixedrobust.formula.expressions.variables import Table, Variable, as_two_levels, learn_coding
+from mixedrobust.formula.limits import MAX_EFFECTS, check_size
+from mixedrobust.formula.syntax.expression import Expression
+from mixedrobust.formula.syntax.grammar import Bar, Term, split_sides, term_name
+from mixedrobust.formula.tables.frames import column_names, complete_rows, listing
+from mixedrobust.triangles import triangle
+
+
+def build_design(
+    formula: str,
+    data: Any,
+    *,
+    dispersion: str | None = None,
+    weights: str | None = None,
+    time: str | RowOrder | None = None,
+    context: Mapping[str, Any] | None = None,
+) -> Design:
+    """Learn the formula from the complete rows of `data` and apply it to them.
+
+    `context` holds the caller's functions and constants. Without one, the formula may use only
+    columns, literals and the listed functions.
+    """
+    split_sides(formula)  # before the data, so that swapped arguments are blamed on the formula
+    plan = read_plan(
+        formula, column_names(data), dispersion=dispersion, weights=weights, time=time, context=context
+    )
+    rows = complete_rows(data, plan.columns)
+    report_missing(len(rows.source), len(rows.frame), rows.missing)
+    table, n_rows = Table(rows.frame, plan.context), len(rows.frame)
+    spec = learn_spec(plan, table)
+    y = table.numbers(spec.outcome)
+    check_varies(y, spec.response)
+    for grouping in spec.groupings:
+        check_levels(grouping, n_rows)
+    for offset in spec.offsets:
+        y = y - table.numbers(offset)
+
+    X, *others = full = [matrix.build_all(table) for matrix in spec.matrices]
+    with_response = triangle(X, y[:, None])
+    spec = drop_aliased(spec, [with_response[:-1, :-1], *map(triangle, others)], n_rows)
+    for grouping in spec.groupings:
+        check_effect_count(grouping, n_rows)
+    check_response(spec, with_response, n_rows)
+
+    built = {matrix: matrix.aliasing.select(array) for matrix, array in zip(spec.matrices, full, strict=True)}
+    design = spec.assemble(rows, table, built, response=True, random=True, errors=True)
+    check_factors(design, y)
+    return design
+
+
+def report_missing(n_input: int, n_kept: int, missing: Mapping[str, int]) -> None:
+    if not n_input:
+        raise DataError("The data have no rows. Check the filter or the file that they came from.")
+    counts = listing(f"{name}: {count:,}" for name, count in missing.items())
+    if not n_kept:
+        raise DataError(
+            f"Every row has a missing value ({counts}). Fill them in, or leave the emptiest column out."
+        )
+    if missing:
+        warn(f"Dropped {n_input - n_kept:,} of {n_input:,} rows with missing values ({counts}).", DataWarning)
+
+
+def _term_lists(plan: Plan) -> list[tuple[Term, ...]]:
+    return [plan.side.terms, *(bar.effects for bar in plan.side.bars), plan.dispersion_terms]
+
+
+def _covariates(plan: Plan) -> list[Expression]:
+    return list(dict.fromkeys(e for terms in _term_lists(plan) for term in terms for e in term))
+
+
+def _lacks_margin(expression: Expression, plan: Plan) -> bool:
+    """Whether it is in a term that does not also occur without it, where a factor needs all its levels."""
+    for terms in _term_lists(plan):
+        present = set(map(frozenset, terms))
+        if any(term - {expression} not in present for term in present):
+            return True
+    return False
+
+
+def _bars_by_group(plan: Plan) -> list[list[Bar]]:
+    by_group: dict[frozenset[Expression], list[Bar]] = {}
+    for bar in plan.side.bars:
+        by_group.setdefault(frozenset(bar.group), []).append(bar)
+    return list(by_group.values())
+
+
+def learn_transforms(plan: Plan, table: Table) -> dict[Expression, Variable]:
+    return {variable.expression: table.learn(variable) for variable in plan.variables}
+
+
+def with_levels(
+    plan: Plan, table: Table, variables: Mapping[Expression, Variable]
+) -> dict[str, list[Variable]]:
+    """Every categorical covariate and grouping factor by name, with the variables that it crosses."""
+    covariates = [variables[expression] for expression in _covariates(plan)]
+    found = {variable.name: [variable] for variable in covariates if table.is_categorical(variable)}
+    for first, *_ in _bars_by_group(plan):
+        found[term_name(first.group)] = [variables[expression] for expression in first.group]
+    return found
+
+
+def learn_spec(plan: Plan, table: Table, levels: Mapping[str, pd.Index] | None = None) -> Spec:
+    """A spec with every column. `levels`, keyed as by `with_levels`, replace those in the rows."""
+    levels, n_rows = levels or {}, len(table.frame)
+    variables = learn_transforms(plan, table)
+    for expression in _covariates(plan):
+        variable = variables[expression]
+        in_full = table.is_boolean(variable) and _lacks_margin(expression, plan)
+        variables[expression] = as_two_levels(variable) if in_full else learn_coding(variable, table, levels)
+    groupings = []
+    for bars in _bars_by_group(plan):
+        name, members = term_name(bars[0].group), tuple(variables[e] for e in bars[0].group)
+        grouping = Grouping(
+            members,
+            levels[name] if name in levels else group_codes(members, table)[1],
+            tuple(plan_matrix(bar.effects, variables, n_rows) for bar in bars),
+            tuple(bar.independent for bar in bars),
+        )
+        grouping = _without_covered(grouping)
+        if len(grouping.columns) > MAX_EFFECTS:
+            raise ModelError(
+                f"Each level of {name} would have {len(grouping.columns):,} random effects "
+                f"({listing(grouping.columns, 3)}), and the limit is {MAX_EFFECTS}. "
+                "Effects come before the bar and the grouping factor after it: is the bar reversed?"
+            )
+        groupings.append(grouping)
+    check_size("the random terms", n_rows, sum(len(grouping.columns) for grouping in groupings))
+    return Spec(
+        plan.formula,
+        plan.dispersion,
+        plan.weights,
+        plan.time,
+        plan.context,
+        outcome=variables[plan.response],
+        offsets=tuple(variables[offset] for offset in plan.side.offsets),
+        fixed=plan_matrix(plan.side.terms, variables, n_rows),
+        groupings=tuple(groupings),
+        log_sigma=plan_matrix(plan.dispersion_terms, variables, n_rows) if plan.dispersion else None,
+    )
+
+
+def _without_covered(grouping: Grouping) -> Grouping:
+    """Leave out a bar term that a correlated one spans: that one's covariance can already hold it."""
+    terms = list(zip(grouping.matrices, grouping.independent, strict=True))
+    for term in terms[::-1]:
+        span = term[0].span
+        covers = [
+            other for other, apart in terms if other is not term[0] and not apart and span <= other.span
+        ]
+        if covers:
+            terms.remove(term)
+            warn(
+                f"Dropped from the random effects of {grouping.name}: the term with {listing(term[0].names)} "
+                f"(aliased with the one with {listing(covers[0].names)}). The likelihood is the same.",
+                DataWarning,
+            )
+    matrices, independent = zip(*terms, strict=True)
+    return replace(grouping, matrices=matrices, independent=independent)
+
+
+def drop_aliased(spec: Spec, triangles: Sequence[Floats], n_rows: int) -> Spec:
+    """The spec without aliased columns, given R in the QR of each of `spec.matrices`."""
+    pairs = zip(spec.matrices, triangles, strict=True)
+    spec = spec.with_matrices([matrix.without_aliased(triangle, n_rows) for matrix, triangle in pairs])
+    n_fixed, n_sigma = len(spec.fixed.names), len(spec.log_sigma.names) if spec.log_sigma else 1
+    if n_fixed + n_sigma > n_rows:
+        raise ModelError(
+            f"The model has more parameters than its {n_rows:,} rows can carry: "
+            f"{len(spec.fixed.all_names):,} fixed effects and {n_sigma} for the error variance. "
+            "Remove terms, or move an id after a bar, as in (1|id)."
+        )
+    roles = [f"the random effects of {g.name}" for g in spec.groupings for _ in g.matrices]
+    for matrix, role in zip(spec.matrices, ["the fixed effects", *roles, "the dispersion"], strict=False):
+        if matrix is not spec.fixed and not matrix.names:
+            raise DataError(f"In {role}, {listing(matrix.all_names)} is zero in every row. Remove it.")
+        _report_dropped(matrix, role)
+    return spec
+
+
+def _report_dropped(matrix: Matrix, role: str) -> None:
+    sizes = dict(zip(matrix.aliasing.dropped, matrix.aliasing.sizes, strict=True))
+    empty = [matrix.all_names[column] for column, size in sizes.items() if size == 0]
+    aliased = [matrix.all_names[column] for column, size in sizes.items() if size > 0]
+    reasons = [
+        f"{listing(names, 50)} ({reason})"
+        for names, reason in ((empty, "zero in every row"), (aliased, "aliased with earlier columns"))
+        if names
+    ]
+    if reasons:
+        warn(f"Dropped from {role}: {'; '.join(reasons)}.", DataWarning)
+
+
+def check_levels(grouping: Grouping, n_rows: int) -> None:
+    name, n_levels = grouping.name, len(grouping.levels)
+    if n_levels < 2:
+        raise DataError(
+            f"The grouping factor {name} has only one level, {listing(grouping.levels)}, in the rows used. "
+            "A variance needs several groups: remove the term, or group by another column."
+        )
+    if n_levels >= n_rows:
+        raise DataError(
+            f"The grouping factor {name} has one row in each of its {n_levels:,} levels, so its effects "
+            "cannot be told from the errors. Group by a column whose values repeat."
+        )
+
+
+def check_effect_count(grouping: Grouping, n_rows: int) -> None:
+    """lme4's rule: each correlated block has fewer effects in all than there are rows."""
+    n_levels, width = len(grouping.levels), max(grouping.blocks)
+    if n_levels * width >= n_rows:
+        raise ModelError(
+            f"{grouping.name} has {n_levels * width:,} random effects ({n_levels:,} levels × {width}: "
+            f"{listing(grouping.columns, 4)}) for only {n_rows:,} rows, so they cannot be told from the "
+            "errors. Use fewer effects, and check that the grouping factor is after the bar, not before it."
+        )
+
+
+def check_response(spec: Spec, upper: Floats, n_rows: int) -> None:
+    """`upper` is R in the QR of all columns of X and then the response less its offset."""
+    kept = list(spec.aliasing.kept)
+    if len(kept) in find_aliasing(upper[:, [*kept, -1]], n_rows).dropped:
+        raise DataError(
+            f"The fixed terms explain the response {spec.response} exactly, which leaves no variance to "
+            "model. Remove the term that the response was computed from."
+        )
+
+
+def check_varies(y: Floats, name: str) -> None:
+    if y.min() == y.max():
+        raise DataError(f"The response {name} is {y[0]:g} in every row used. Choose a response that varies.")
+
+
+def check_factors(design: Design, y: Floats) -> None:
+    for factor, grouping in zip(design.factors, design.spec.groupings, strict=True):
+        if len(grouping.matrices) > 1:
+            check_terms_differ(grouping, triangle(factor.Z), len(y))
+        check_varies_within(design.spec, grouping, is_constant_within(y, factor.codes))
+    for first, second in combinations(design.factors, 2):
+        shared = set(first.columns) & set(second.columns)
+        if (
+            shared
+            and len(first.levels) == len(second.levels)
+            and is_constant_within(first.codes, second.codes)
+        ):
+            raise ModelError(
+                f"{first.name} and {second.name} put the rows into the same groups, so their variances "
+                "cannot be told apart. Remove one of the two terms."
+            )
+    if design.time is not None and isinstance(design.spec.time, str):
+        _check_times_differ(design.time, design.spec.time, design.factors[0])
+
+
+def check_varies_within(spec: Spec, grouping: Grouping, constant: bool) -> None:
+    if constant and "Intercept" in grouping.columns:
+        raise DataError(
+            f"The response {spec.response} is constant within every level of {grouping.name}, so "
+            "there is no error variance. Keep one row for each level and fit a model without that term."
+        )
+
+
+def check_terms_differ(factor: Grouping, upper: Floats, n_rows: int) -> None:
+    """`upper` is R in the QR of the factor's Z. Its terms may overlap if their variances stay distinct."""
+    aliasing, names = find_aliasing(upper, n_rows), factor.columns
+    if aliasing.dropped and (len(set(names)) < len(names) or _variances_overlap(factor, upper, aliasing)):
+        raise FormulaError(
+            f"The random terms on {factor.name} overlap: {listing(names[c] for c in aliasing.dropped)} "
+            "repeats earlier effects. Give each effect once; a term has an intercept unless it starts "
+            f"with 0, as in (0 + x|{factor.name})."
+        )
+
+
+def _variances_overlap(factor: Grouping, upper: Floats, aliasing: Aliasing) -> bool:
+    """Whether two covariances of the effects can give the same covariance of the rows."""
+    norms, kept = np.linalg.norm(upper, axis=0), list(aliasing.kept)
+    on_kept = np.empty((len(kept), len(norms)))
+    on_kept[:, kept + list(aliasing.dropped)] = np.hstack([np.eye(len(kept)), aliasing.relation])
+    blocks = np.split((norms[kept, None] * on_kept / norms).T, np.cumsum(factor.blocks)[:-1])
+    pairs = [pair for block in blocks for pair in combinations_with_replacement(block, 2)]
+    patterns = [(np.outer(a, b) + np.outer(b, a)).ravel() for a, b in pairs]
+    return bool(np.linalg.matrix_rank(patterns, tol=1e-6) < len(pairs))
+
+
+def is_constant_within(values: Floats, codes: Ints) -> bool:
+    one_each = np.empty(codes.max() + 1, dtype=values.dtype)
+    for rows in (slice(5000), slice(None)):  # the first rows nearly always settle it
+        one_each[codes[rows]] = values[rows]
+        if np.any(one_each[codes[rows]] != values[rows]):
+            return False
+    return True
+
+
+def _check_times_differ(time: Floats, name: str, factor: Factor) -> None:
+    order = np.lexsort((time, factor.codes))
+    repeats = order[1:][(np.diff(time[order]) == 0) & (np.diff(factor.codes[order]) == 0)]
+    if len(repeats):
+        raise DataError(
+            f"{factor.name} {factor.levels[factor.codes[repeats[:1]]].tolist()[0]} has several rows at "
+            f"{name} = {time[repeats[0]]:.15g}. Times must differ within a group: correct or average them."
+        )

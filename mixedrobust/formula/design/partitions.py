@@ -1,0 +1,260 @@
+"""Learn and check a formula on rows that come in partitions, from small summaries that merge.
+
+The first reading is a `Census`: counts of rows, what transforms learn, and levels. The second gathers the
+`Evidence` that the search for aliased columns and the checks need.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from mixedrobust.arrays import Floats, Ints
+from mixedrobust.formula.design.building import (
+    check_effect_count,
+    check_levels,
+    check_response,
+    check_terms_differ,
+    check_varies,
+    check_varies_within,
+    drop_aliased,
+    is_constant_within,
+    learn_spec,
+    learn_transforms,
+    with_levels,
+)
+from mixedrobust.formula.design.design import Spec, group_codes
+from mixedrobust.formula.design.plan import Plan
+from mixedrobust.formula.expressions.pooling import Lesson, cannot_pool, learnt_from, next_lesson
+from mixedrobust.formula.expressions.variables import Table, Variable, check_not_numbers
+from mixedrobust.formula.syntax.expression import Expression
+from mixedrobust.formula.tables.columns import Labels
+from mixedrobust.formula.tables.frames import complete_rows
+from mixedrobust.formula.tables.levels import cross, factorize, first_rows
+from mixedrobust.triangles import triangle
+
+
+@dataclass(frozen=True, eq=False)
+class Tally:
+    """The first row of each level, in the levels' order, as one named column for each crossed variable."""
+
+    labels: tuple[pd.Series, ...]
+    counts: Ints
+
+    @classmethod
+    def of(cls, variables: Sequence[Variable], table: Table) -> "Tally":
+        codes = group_codes(variables, table)[0]
+        first, labels = first_rows(codes), []
+        for variable in variables:
+            value = table.value(variable)
+            column: pd.Series = value.column if isinstance(value, Labels) else value
+            labels.append(column.iloc[first].rename(variable.name))
+        return cls(tuple(labels), np.bincount(codes))
+
+    @classmethod
+    def merge(cls, parts: Sequence["Tally"]) -> "Tally":
+        labels = [_stacked(columns) for columns in zip(*(part.labels for part in parts), strict=True)]
+        codes = _coded(labels)[0]
+        first, counts = first_rows(codes), np.bincount(codes, np.concatenate([p.counts for p in parts]))
+        return cls(tuple(column.iloc[first] for column in labels), counts.astype(np.int64))
+
+    def levels(self) -> pd.Index:
+        return _coded(self.labels)[1]
+
+
+def _coded(labels: Sequence[pd.Series]) -> tuple[Ints, pd.Index]:
+    return cross([factorize(column, column.name) for column in labels], [column.name for column in labels])
+
+
+def _stacked(columns: Sequence[pd.Series]) -> pd.Series:
+    if all(column.dtype == "category" for column in columns):
+        categories = _all_categories([column.cat.categories for column in columns])
+        columns = [column.cat.set_categories(categories, ordered=False) for column in columns]
+    return pd.concat(columns)
+
+
+def _all_categories(lists: Sequence[pd.Index]) -> pd.Index:
+    """In the order of a partition that has them all; else sorted if each list is; else as they come."""
+    longest = max(lists, key=len)
+    if all(categories.equals(longest) for categories in lists):
+        return longest
+    union = lists[0].append(list(lists[1:])).unique()
+    if len(union) == len(longest):
+        return longest
+    return union.sort_values() if all(each.is_monotonic_increasing for each in lists) else union
+
+
+Key = TypeVar("Key")
+
+_HEAD_ROWS = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Census:
+    """`head` is a few complete rows from across the partitions. Levels wait until no lessons are left."""
+
+    n_input: int
+    n_rows: int
+    missing: Counter[str]
+    fingerprint: int
+    head: pd.DataFrame
+    lessons: dict[Expression, Lesson]
+    tallies: dict[str, Tally]
+
+    @classmethod
+    def of(cls, plan: Plan, partition: pd.DataFrame) -> "Census":
+        rows = complete_rows(partition, plan.columns)
+        table, lessons, tallies = Table(rows.frame, plan.context), {}, {}
+        if n_rows := len(rows.frame):
+            lessons = {v.expression: lesson for v in plan.variables if (lesson := next_lesson(v, table))}
+        if n_rows and not lessons:
+            found = with_levels(plan, table, _rowwise_variables(plan, table))
+            tallies = {name: Tally.of(variables, table) for name, variables in found.items()}
+        missing, head = Counter(rows.missing), _thinned(rows.frame)
+        return cls(len(partition), n_rows, missing, fingerprint(rows.frame), head, lessons, tallies)
+
+    @classmethod
+    def merge(cls, parts: Sequence["Census"]) -> "Census":
+        return cls(
+            sum(part.n_input for part in parts),
+            sum(part.n_rows for part in parts),
+            sum((part.missing for part in parts), Counter()),
+            add_fingerprints([part.fingerprint for part in parts]),
+            _thinned(pd.concat([part.head for part in parts if part.n_rows] or [parts[0].head])),
+            _merged_by_key([part.lessons for part in parts], Lesson.merge),
+            _merged_by_key([part.tallies for part in parts], Tally.merge),
+        )
+
+    def taught(self, plan: Plan) -> Plan:
+        """The plan with this reading's lessons learnt."""
+        learnt = {
+            expression: plan.learnt.get(expression, {}) | {lesson.number: learnt_from(lesson, expression)}
+            for expression, lesson in self.lessons.items()
+        }
+        return replace(plan, learnt=plan.learnt | learnt)
+
+    def spec(self, plan: Plan) -> Spec:
+        """The spec with every column, aliased ones included."""
+        table = Table(self.head, plan.context)
+        # Rows of different partitions can expose a function that looked harmless within each.
+        _rowwise_variables(plan, table)
+        levels = {name: tally.levels() for name, tally in self.tallies.items()}
+        spec = learn_spec(plan, Table(self.head, plan.context), levels)
+        for variable in dict.fromkeys(v for m in spec.matrices for v in m.variables if v.categorical):
+            tally = self.tallies.get(variable.name)  # a Boolean has none
+            if tally and isinstance(table.value(variable), pd.Series) and tally.labels[0].dtype != "category":
+                check_not_numbers(levels[variable.name], tally.counts, tally.labels[0].index, variable.name)
+        return spec
+
+
+def fingerprint(frame: pd.DataFrame) -> int:
+    """A number that tells these rows from others, however they are ordered and partitioned."""
+    columns = {name: frame[name] for name in sorted(frame.columns)}
+    # A partition holds whole numbers as floats if one of them is missing.
+    alike = {name: c.astype(float) if c.dtype.kind in "iuf" else c for name, c in columns.items()}
+    return int(pd.util.hash_pandas_object(pd.DataFrame(alike, copy=False), index=False).to_numpy().sum())
+
+
+def add_fingerprints(parts: Sequence[int]) -> int:
+    return sum(parts) % 2**64
+
+
+def _rowwise_variables(plan: Plan, table: Table) -> dict[Expression, Variable]:
+    variables = learn_transforms(plan, table)
+    for expression, variable in variables.items():
+        if not variable.rowwise or variable.state.keys() - plan.learnt.get(expression, {}).keys():
+            raise cannot_pool(variable.name)
+    return variables
+
+
+def _thinned(frame: pd.DataFrame) -> pd.DataFrame:
+    return frame.iloc[np.linspace(0, len(frame) - 1, min(len(frame), _HEAD_ROWS)).astype(int)]
+
+
+def _merged_by_key(parts: Sequence[Mapping[Key, Any]], merge: Callable[[list[Any]], Any]) -> dict[Key, Any]:
+    keys = dict.fromkeys(key for part in parts for key in part)
+    return {key: merge([part[key] for part in parts if key in part]) for key in keys}
+
+
+_HASHES_KEPT = 4096
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """For a spec with one grouping factor and all its columns.
+
+    `triangles` are those of [X y], Z and D. `group_values` are the groups and their one response, or None
+    once it is seen to vary in a group. `hashes` are the smallest of those of the cells of group and D.
+    """
+
+    extremes: Floats
+    triangles: list[Floats]
+    group_values: tuple[Ints, Floats] | None
+    hashes: Ints
+
+    @classmethod
+    def of(cls, spec: Spec, partition: pd.DataFrame) -> "Evidence | None":
+        design = spec.own_rows(partition)
+        assert design.y is not None
+        if not len(design.y):
+            return None
+        (factor,) = design.factors
+        y = design.y if design.offset is None else design.y - design.offset
+        triangles, hashes = [triangle(design.X, y[:, None]), triangle(factor.Z)], np.empty(0, np.uint64)
+        if design.D is not None:
+            triangles.append(triangle(design.D))
+            cells = pd.DataFrame(design.D).assign(group=factor.codes)
+            hashes = pd.util.hash_pandas_object(cells, index=False).to_numpy()
+        return cls(_extremes(design.y), triangles, _one_each(factor.codes, y), _smallest(hashes))
+
+    @classmethod
+    def merge(cls, parts: Sequence["Evidence"]) -> "Evidence":
+        values = [part.group_values for part in parts if part.group_values]
+        return cls(
+            _extremes(np.concatenate([part.extremes for part in parts])),
+            [triangle(np.vstack(like)) for like in zip(*(part.triangles for part in parts), strict=True)],
+            _one_each(*map(np.concatenate, zip(*values, strict=True))) if len(values) == len(parts) else None,
+            _smallest(np.concatenate([part.hashes for part in parts])),
+        )
+
+    @property
+    def n_cells(self) -> float:
+        """Exact for few, and else within a few per cent (Bar-Yossef et al., 2002). Zero without D."""
+        if len(self.hashes) < _HASHES_KEPT:
+            return len(self.hashes)
+        return (_HASHES_KEPT - 1) * 2.0**64 / float(self.hashes[-1])
+
+    def checked(self, spec: Spec, n_rows: int) -> Spec:
+        """The spec without its aliased columns, after the checks that `build_design` makes."""
+        check_varies(self.extremes, spec.response)
+        check_levels(spec.groupings[0], n_rows)
+        with_response, Z, *D = self.triangles
+        widths = [len(matrix.all_names) for matrix in spec.groupings[0].matrices]
+        terms = np.split(Z, np.cumsum(widths)[:-1], axis=1)
+        spec = drop_aliased(spec, [with_response[:-1, :-1], *map(triangle, terms), *D], n_rows)
+        (grouping,) = spec.groupings
+        check_effect_count(grouping, n_rows)
+        check_response(spec, with_response, n_rows)
+        if len(terms) > 1:
+            kept = [m.aliasing.select(term) for m, term in zip(grouping.matrices, terms, strict=True)]
+            check_terms_differ(grouping, triangle(*kept), n_rows)
+        check_varies_within(spec, grouping, self.group_values is not None)
+        return spec
+
+
+def _extremes(y: Floats) -> Floats:
+    return np.array([y.min(), y.max()])
+
+
+def _one_each(codes: Ints, y: Floats) -> tuple[Ints, Floats] | None:
+    if not is_constant_within(y, codes):
+        return None
+    groups, first = np.unique(codes, return_index=True)
+    return groups, y[first]
+
+
+def _smallest(hashes: Ints) -> Ints:
+    return np.unique(hashes)[:_HASHES_KEPT].copy()

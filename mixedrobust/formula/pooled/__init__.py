@@ -1,1 +1,0 @@
-"""Learn and check a formula on rows that come in partitions, from small summaries that merge."""

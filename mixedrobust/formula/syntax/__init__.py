@@ -1,0 +1,1 @@
+"""The text of a formula, read into variables, terms and bars. No data are looked at."""
