@@ -3,9 +3,13 @@
 import numpy as np
 import pandas as pd
 
+from mixedrobust.arrays import Floats
 from mixedrobust.errors import ModelError
 from mixedrobust.inference.fit import Fit
 from mixedrobust.inference.tidy import fixed_effects
+from mixedrobust.triangles import triangle
+
+_ROUNDING = 1e-9
 
 
 def random_effects(fit: Fit) -> dict[str, pd.DataFrame]:
@@ -18,12 +22,30 @@ def random_effects(fit: Fit) -> dict[str, pd.DataFrame]:
 
 
 def coefficients(fit: Fit) -> dict[str, pd.DataFrame]:
-    fixed, found = fixed_effects(fit), {}
-    for factor, effects in random_effects(fit).items():
-        names = list(dict.fromkeys([*fixed.index, *effects.columns]))
-        shared = fixed.reindex(names, fill_value=0.0).to_numpy()
-        found[factor] = effects.reindex(columns=names, fill_value=0.0) + shared
+    """Each level's fixed effects plus its random ones, matched by what their columns hold and not by name."""
+    fixed, sample, found = fixed_effects(fit), fit.model.sample, {}
+    for grouping, (factor, effects) in zip(sample.groupings, random_effects(fit).items(), strict=True):
+        recoding = _as_fixed_columns(sample.X, grouping.Z)
+        shared = fixed.to_numpy() + effects.to_numpy() @ recoding.T
+        own = effects.loc[:, ~recoding.any(axis=0)]
+        found[factor] = pd.DataFrame(np.hstack([shared, own]), effects.index, [*fixed.index, *own.columns])
     return found
+
+
+def _as_fixed_columns(X: Floats, Z: Floats) -> Floats:
+    """The matrix M with Z = XM, but with zeros for the columns of Z that are no recoding of fixed ones.
+
+    `0 + f` recodes `1 + f`. A trend beside `factor(time)` does not, although the levels span it.
+    """
+    R, p = triangle(X, Z), X.shape[1]
+    sizes = np.linalg.norm(R, axis=0)
+    recoding = np.linalg.solve(R[:p, :p], R[:p, p:])
+    spanned = np.linalg.norm(R[p:, p:], axis=0) <= _ROUNDING * sizes[p:]
+    uses = spanned & (np.abs(recoding) * sizes[:p, None] > _ROUNDING * sizes[p:])
+    if uses.any(axis=1).sum() > spanned.sum():
+        uses &= uses.sum(axis=0) == 1
+    # Equal columns must add exactly.
+    return np.where(uses, np.where(np.abs(recoding - 1) < _ROUNDING, 1.0, recoding), 0.0)
 
 
 def covariances(fit: Fit) -> dict[str, pd.DataFrame]:

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from mixedrobust.arrays import Floats, Ints
-from mixedrobust.engines.coordinates import block_slices
 from mixedrobust.engines.sample import Grouping, Sample
 from mixedrobust.errors import ModelError
 from mixedrobust.families.distributions import Discrete
@@ -13,6 +12,10 @@ from mixedrobust.families.registry import LEAST_RANDOM_DF, Family
 from mixedrobust.inference.fit import Fit
 from mixedrobust.model.partitioned.pairing import paired_samples
 from mixedrobust.triangles import spans
+
+_UNMATCHED = 1e-11  # the share of a squared pattern that rounding may leave
+_ZERO = 1e-7
+_DIRECTIONS = 20
 
 
 @dataclass(frozen=True)
@@ -68,7 +71,12 @@ def _side_by_side(first: Fit, second: Fit) -> tuple[Sample, Sample]:
 
 def nesting(small: Fit, large: Fit) -> Nesting | None:
     inner, outer = _side_by_side(small, large)
-    effects = _effect_boundaries(inner, outer)
+    # Other laws, and a correlation, tie the rows of a group together in ways that a covariance does not show.
+    # Of a Dask frame's groups, only whether they are the same is known.
+    regrouping = small.model.family.normal and small.model.correlation is None
+    regrouping &= not (small.model.partitioned or large.model.partitioned)
+    kept = all(any(_same_groups(one, other) for other in outer.groupings) for one in inner.groupings)
+    effects = _effect_boundaries(inner, outer) if regrouping or kept else None
     counts = [
         _family_boundaries(small.model.family, large.model.family),
         # A further effect gives each mass a coordinate, for which zero is no boundary.
@@ -114,14 +122,78 @@ def _family_boundaries(small: Family, large: Family) -> int | None:
 
 
 def _effect_boundaries(inner: Sample, outer: Sample) -> int | None:
-    """Each block of the smaller model's effects must lie within one block of the larger's."""
-    for grouping in inner.groupings:
-        hosts = [g for g in outer.groupings if _same_groups(grouping, g)]
-        blocks = [host.Z[:, block] for host in hosts for block in block_slices(host.blocks)]
-        for block in block_slices(grouping.blocks):
-            if not any(spans(Z, grouping.Z[:, block]) for Z in blocks):
+    """How many of the larger model's variances are zero under the smaller; None if it cannot mimic that one.
+
+    The covariance of the rows is linear in each block's Ψ. So the smaller model is a special case if every
+    one of its patterns is a combination of the larger's, and if those combinations are covariance matrices.
+    """
+    small, large = _blocks(inner), _blocks(outer)
+    if not small or not large:
+        return None if small else sum(block.width for block in large)
+    gram = np.block([[one.products(other) for other in large] for one in large])
+    sizes = np.sqrt(np.diag(gram))
+    inverse = np.linalg.pinv(gram / np.outer(sizes, sizes), 1e-12, hermitian=True) / np.outer(sizes, sizes)
+    edges, rng = np.cumsum([len(block.pairs[0]) for block in large])[:-1], np.random.default_rng(0)
+
+    def eigenvalues(mimic: Floats) -> Floats:
+        parts = zip(large, np.split(mimic, edges), strict=True)
+        return np.concatenate([np.linalg.eigvalsh(block.matrix(part)) for block, part in parts])
+
+    typical = np.zeros(len(gram))
+    for block in small:
+        cross, own = np.vstack([host.products(block) for host in large]), np.diag(block.products(block))
+        mimics = inverse @ cross
+        if np.any(own - (cross * mimics).sum(axis=0) > _UNMATCHED * own):
+            return None
+        # Every covariance matrix is a sum of some of rank one.
+        for direction in np.vstack([np.eye(block.width), rng.normal(size=(_DIRECTIONS, block.width))]):
+            values = eigenvalues(mimics @ np.outer(direction, direction)[block.pairs])
+            if values.min() < -_ZERO * values.max():
                 return None
-    return sum(g.Z.shape[1] for g in outer.groupings) - sum(g.Z.shape[1] for g in inner.groupings)
+        typical += mimics @ np.eye(block.width)[block.pairs]
+    values = eigenvalues(typical)
+    return int((values < _ZERO * values.max()).sum())
+
+
+@dataclass(frozen=True, eq=False)
+class _Block:
+    """Random effects that may be correlated, on orthonormal columns `Z`.
+
+    Entry (a, b) of their Ψ adds to the covariance of two rows in one group the pattern z_a z_b' + z_b z_a',
+    or half of that on the diagonal.
+    """
+
+    codes: Ints
+    Z: Floats
+
+    @property
+    def width(self) -> int:
+        return self.Z.shape[1]
+
+    @property
+    def pairs(self) -> tuple[Ints, ...]:
+        return np.triu_indices(self.width)
+
+    def matrix(self, entries: Floats) -> Floats:
+        matrix = np.empty((self.width, self.width))
+        matrix[self.pairs] = matrix.T[self.pairs] = entries
+        return matrix
+
+    def products(self, other: "_Block") -> Floats:
+        """The inner products of the two blocks' patterns, from sums over the cells of their groups."""
+        cells = np.unique(self.codes.astype(np.int64) << 32 | other.codes, return_inverse=True)[1]
+        sums = np.array([np.bincount(cells, z * w) for z in self.Z.T for w in other.Z.T])
+        table = (sums @ sums.T).reshape(self.width, other.width, self.width, other.width)
+        (a, b), (c, d) = (index[:, None] for index in self.pairs), other.pairs
+        return 2 * (table[a, c, b, d] + table[a, d, b, c]) / (1 + (a == b)) / (1 + (c == d))
+
+
+def _blocks(sample: Sample) -> list[_Block]:
+    return [
+        _Block(grouping.codes, np.linalg.qr(Z)[0])
+        for grouping in sample.groupings
+        for Z in np.split(grouping.Z, np.cumsum(grouping.blocks)[:-1], axis=1)
+    ]
 
 
 def _same_groups(one: Grouping, other: Grouping) -> bool:
@@ -138,8 +210,12 @@ def _correlation_boundaries(small: Fit, large: Fit, inner: Sample, outer: Sample
         return int(other._positive)
     if not other._contains(one):
         return None
-    # Times that differ by a constant within each group describe the same correlations.
-    codes, shift = inner.groupings[0].codes, inner.times - outer.times
-    one_each = np.zeros(inner.groupings[0].n_levels)
-    one_each[codes] = shift
-    return 0 if np.allclose(one_each[codes], shift) else None
+    if not _same_groups(inner.groupings[0], outer.groupings[0]):
+        return None
+    # Correlations depend on neither the origin nor the direction of time, nor a rate of decay on its unit.
+    codes = inner.groupings[0].codes
+    first = np.unique(codes, return_index=True)[1][codes]
+    times, other_times = (sample.times - sample.times[first] for sample in (inner, outer))
+    ratio = times @ other_times / (other_times @ other_times) if other_times.any() else 1.0
+    unit = ratio if one._positive and other._positive else np.sign(ratio)
+    return 0 if np.allclose(times, unit * other_times, atol=1e-9 * np.abs(times).max()) else None

@@ -89,7 +89,11 @@ class Result(Attributes, Reportable):
         return {name: np.array(p.cov) for name, p in zip(self.n_groups, self._fit.posterior, strict=True)}
 
     def coef(self) -> dict[str, pd.DataFrame]:
-        """For each grouping factor, the fixed effects plus each level's random ones."""
+        """For each grouping factor, the fixed effects plus each level's random ones.
+
+        Terms are matched by their columns, so `f:z` adds to `z:f`, and `0 + f` is recoded to suit `f`.
+        A random effect that is no fixed term keeps a column of its own.
+        """
         return effects.coefficients(self._fit)
 
     def mass_probabilities(self) -> pd.DataFrame:
