@@ -9,12 +9,13 @@ from mixedrobust.formula.design.building import (
 )
 from mixedrobust.formula.design.design import Design, Factor, Grouping, Spec
 from mixedrobust.formula.design.hypotheses import boolean_variables, read_constraints, type_three_rows
+from mixedrobust.formula.design.matrix import Aliasing, find_aliasing
 from mixedrobust.formula.design.partitions import Census, Evidence, add_fingerprints, fingerprint
 from mixedrobust.formula.design.plan import ROW_ORDER, Plan, RowOrder, read_plan
 from mixedrobust.formula.design.saving import design_from_state, design_to_state
 from mixedrobust.formula.expressions.evaluation import Context, TravellingContext, caller_context
 from mixedrobust.formula.limits import MAX_CELLS
-from mixedrobust.formula.reference_grid import ReferenceGrid
+from mixedrobust.formula.reference_grid import Combinations, ReferenceGrid
 from mixedrobust.formula.syntax.dots import has_dot, spell_out, update_formula
 from mixedrobust.formula.syntax.expression import Expression, quoted
 from mixedrobust.formula.syntax.grammar import read_dispersion, read_model, split_sides, term_name
@@ -26,7 +27,9 @@ from mixedrobust.formula.tables.store import from_json, to_json
 __all__ = [
     "MAX_CELLS",
     "ROW_ORDER",
+    "Aliasing",
     "Census",
+    "Combinations",
     "Context",
     "Design",
     "Evidence",
@@ -51,6 +54,7 @@ __all__ = [
     "design_to_state",
     "extend",
     "factorize",
+    "find_aliasing",
     "fingerprint",
     "from_json",
     "has_dot",

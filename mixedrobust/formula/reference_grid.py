@@ -1,35 +1,96 @@
 """The rows at which marginal means are taken: every level of each factor, and covariates at their means."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
 from math import prod
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mixedrobust.arrays import Floats
+from mixedrobust.errors import ModelError
 from mixedrobust.formula.design.design import Design
+from mixedrobust.formula.expressions.evaluation import Context
 from mixedrobust.formula.expressions.variables import Table, Variable
 from mixedrobust.formula.limits import check_size
 from mixedrobust.formula.tables.columns import kind_of, plain
+from mixedrobust.formula.tables.frames import listing, suggestion
+
+_STEP = 1e-5  # of a covariate's spread
+
+
+@dataclass(frozen=True, eq=False)
+class Combinations:
+    """Linear functions of the fixed effects, Xβ + offset. X has the aliased columns too."""
+
+    X: Floats
+    offset: Floats
+
+
+class _GridRows(Table):
+    """Rows in which some variables have their codes given, whatever their columns hold."""
+
+    def __init__(self, frame: pd.DataFrame, context: Context, given: Mapping[Variable, Floats]) -> None:
+        super().__init__(frame, context)
+        self.given = given
+
+    def coded(self, variable: Variable) -> Floats:
+        return self.given[variable] if variable in self.given else super().coded(variable)
 
 
 class ReferenceGrid:
-    """`factors` gives each factor's values by their labels, and `covariates` the other columns' means."""
+    """The values that the columns of the fixed part take. `at` chooses some of them.
 
-    def __init__(self, design: Design) -> None:
+    Attributes:
+        factors: Each factor's values, by their labels. One that the formula makes from a covariate, such as
+            `factor(x > 0)` beside `x`, varies on its own: it goes by its own name, and its values are codes.
+        covariates: The means of the other columns.
+        mean_offset: The mean of the offsets that do not follow the factors, or None if there are none.
+    """
+
+    def __init__(self, design: Design, at: Mapping[str, Any] | None = None) -> None:
         self.spec = spec = design.spec
         self.factors: dict[str, pd.Series] = {}
         self.covariates: dict[str, object] = {}
-        for name in spec.fixed_columns:
+        self._frame, at = design.frame, at or {}
+        self._stand_ins: set[str] = set()  # columns whose values only stand for their intervals
+        self._columns = list(dict.fromkeys([*spec.fixed_columns, *_columns_of(spec.offsets)]))
+        for name in at:
+            self._check_column(name, "at")
+        for name in dict.fromkeys([*spec.fixed_columns, *at]):
             column = plain(design.frame[name]).reset_index(drop=True)
-            values = self._levels(name, column, [v for v in spec.fixed.variables if name in v.columns])
+            values = _chosen(name, column, at[name]) if name in at else self._levels(name, column)
             if values is None:
                 self.covariates[name] = column.mean()
             else:
                 self.factors[name] = values
+        exact = self.factors.keys() - self._stand_ins
+        self._offsets = [v for v in spec.offsets if v.columns and v.rowwise and exact >= set(v.columns)]
+        if idle := at.keys() - {*spec.fixed_columns, *_columns_of(self._offsets)}:
+            raise ModelError(f"at must set every column of the offset with {listing(sorted(idle))}, or none.")
+        self.mean_offset = None
+        if design.offset is not None and len(self._offsets) < len(spec.offsets):
+            rows = Table(design.frame, spec.context)
+            self.mean_offset = float(np.mean(design.offset - sum(map(rows.numbers, self._offsets))))
+        self._derived = [
+            v for v in spec.fixed.variables if _has_levels(v) and self.covariates.keys() & v.columns
+        ]
+        for variable in self._derived:
+            labels = pd.Index([False, True]) if variable.levels is None else variable.levels
+            self.factors[variable.name] = pd.Series(range(len(labels)), labels)
 
-    def _levels(self, name: str, column: pd.Series, users: list[Variable]) -> pd.Series | None:
+    def _check_column(self, name: object, argument: str) -> None:
+        if name not in self._columns:
+            raise ModelError(
+                f"{argument} names {name!r}, which is not a column in the fixed part of the formula."
+                f"{suggestion(str(name), self._columns)} Its columns are: {listing(self._columns) or 'none'}."
+            )
+
+    def _levels(self, name: str, column: pd.Series) -> pd.Series | None:
         values = column.drop_duplicates()
+        users = [v for v in self.spec.fixed.variables if name in v.columns]
         coders = [v for v in users if v.levels is not None and v.columns == (name,)]
         if coders:
             table = Table(values.to_frame(name), self.spec.context)
@@ -37,6 +98,7 @@ class ReferenceGrid:
             if len(first) == len(values):
                 return _labelled(values.iloc[first])
             if len(coders) == len(users):  # as in cut(x, ...), where any value stands for its interval
+                self._stand_ins.add(name)
                 labels = coders[0].levels
                 assert labels is not None
                 return values.iloc[first].set_axis(
@@ -47,28 +109,119 @@ class ReferenceGrid:
             return _labelled(values.sort_values())
         return None
 
-    def averages(self, by: Sequence[str]) -> Floats:
-        """X with its aliased columns, for each cell of `by`; its last factor varies fastest.
+    def means(self, by: Sequence[str]) -> Combinations:
+        """The mean in each cell of `by`, whose last factor varies fastest."""
+        found = self._averages(by, self._offsets, lambda function, rows: function(rows))
+        return Combinations(found.X, found.offset + (self.mean_offset or 0.0))
 
-        Each term is averaged over its own factors only, so that many factors do not make a huge grid.
-        """
+    def slopes(self, of: str, by: Sequence[str]) -> Combinations:
+        """The derivative of the mean in the column `of`. Factors that are made from it stay as they are."""
+        self._check_column(of, "of")
+        column, variables = plain(self._frame[of]), self.spec.fixed.variables
+        offsets = [v for v in self.spec.offsets if of in v.columns]
+        smooth = offsets + [v for v in variables if of in v.columns and not _has_levels(v)]
+        if column.dtype.kind not in "iuf" or not smooth:
+            raise ModelError(
+                f"{of} is not a numeric covariate in the formula, so it has no slope. For a factor, compare "
+                "its levels with marginal_means()."
+            )
+        if unset := (self._stand_ins & set(_columns_of(smooth))):
+            raise ModelError(f"The slope in {of} depends on {listing(sorted(unset))}. Give a value in at.")
+
+        def derivative(function: Callable[[Table], Floats], rows: _GridRows) -> Floats:
+            held = {v: rows.coded(v) for v in variables if _has_levels(v)}
+            x = rows.frame[of].to_numpy(dtype=float)
+            step = _steps(x, column)
+            here, near, far = (
+                function(_GridRows(rows.frame.assign(**{of: x + n * step}), rows.context, held))
+                for n in range(3)
+            )
+            return (4 * (near - here) - (far - here)) / (2 * step[:, None])
+
+        return self._averages(by, offsets, derivative)
+
+    def _averages(
+        self,
+        by: Sequence[str],
+        offsets: Sequence[Variable],
+        apply: Callable[[Callable[[Table], Floats], _GridRows], Floats],
+    ) -> Combinations:
+        """Each term is averaged over its own factors only, so that many factors do not make a huge grid."""
         count = prod(len(self.factors[name]) for name in by)
-        X, start = np.empty((count, len(self.spec.fixed.all_names))), 0
+        X, offset, start = np.empty((count, len(self.spec.fixed.all_names))), np.zeros(count), 0
         for term in self.spec.fixed_terms:
             own = slice(start, start := start + term.width)
-            full = self.spec.fixed.build_all(self._rows(by, term.variables))
+            full = apply(self.spec.fixed.build_all, self._rows(by, term.variables))
             X[:, own] = full[:, own].reshape(count, -1, term.width).mean(axis=1)
-        return X
+        for variable in offsets:
+            values = apply(partial(_offset_column, variable), self._rows(by, [variable]))
+            offset += values.reshape(count, -1).mean(axis=1)
+        return Combinations(X, offset)
 
-    def _rows(self, by: Sequence[str], variables: Iterable[Variable]) -> Table:
-        names = list(dict.fromkeys([*by, *(c for v in variables for c in v.columns if c in self.factors)]))
+    def _rows(self, by: Sequence[str], variables: Iterable[Variable]) -> _GridRows:
+        used = (name for v in variables for name in ([v.name] if v in self._derived else v.columns))
+        names = list(dict.fromkeys([*by, *(name for name in used if name in self.factors)]))
         shape = [len(self.factors[name]) for name in names]
         check_size("the grid of marginal means", prod(shape), len(self.spec.fixed.all_names))
-        picks = dict(zip(names, np.indices(shape).reshape(len(names), -1), strict=True))
+        picks = dict(zip(names, np.indices(shape).reshape(len(names), prod(shape)), strict=True))
         first = np.zeros(prod(shape), int)
         columns = {name: values.array.take(picks.get(name, first)) for name, values in self.factors.items()}
-        return Table(pd.DataFrame(columns | self.covariates), self.spec.context)
+        given = {}
+        for variable in self._derived:
+            codes = np.asarray(columns.pop(variable.name))
+            given[variable] = codes if variable.categorical else codes[:, None].astype(float)
+        frame = pd.DataFrame(columns | self.covariates | self._typical_values(), pd.RangeIndex(len(first)))
+        return _GridRows(frame, self.spec.context, given)
+
+    def _typical_values(self) -> dict[str, object]:
+        """Typical values of the columns that only an offset uses, for the slope of that offset."""
+        names = (name for name in self._columns if name not in self.factors and name not in self.covariates)
+        columns = {name: plain(self._frame[name]) for name in names}
+        return {name: c.mode()[0] if kind_of(c) == "label" else c.mean() for name, c in columns.items()}
+
+
+def _offset_column(offset: Variable, rows: Table) -> Floats:
+    return rows.numbers(offset)[:, None]
+
+
+def _has_levels(variable: Variable) -> bool:
+    return variable.categorical or variable.boolean
+
+
+def _columns_of(variables: Iterable[Variable]) -> list[str]:
+    return [name for variable in variables for name in variable.columns]
 
 
 def _labelled(values: pd.Series) -> pd.Series:
     return values.set_axis(values.tolist())
+
+
+def _chosen(name: str, column: pd.Series, wanted: Any) -> pd.Series:
+    """The values that `at` gives to a column."""
+    values = list(wanted) if pd.api.types.is_list_like(wanted) else [wanted]
+    if not values or not all(map(pd.api.types.is_scalar, values)) or len(set(values)) < len(values):
+        raise ModelError(f"at must give {name} one value, or a list of different ones; got {wanted!r}.")
+    if kind_of(column) == "label" or column.dtype.kind == "b":
+        levels = column.drop_duplicates().sort_values()
+        labels = levels.tolist()
+        if unknown := [value for value in values if value not in labels]:
+            raise ModelError(
+                f"{name} has no level {unknown[0]!r}. Its levels are {listing(map(repr, labels))}."
+            )
+        return _labelled(levels.iloc[[labels.index(value) for value in values]])
+    try:
+        chosen = pd.Series(values) if column.dtype.kind in "iuf" else pd.Series(values).astype(column.dtype)
+        if chosen.dtype.kind in "iufmM" and chosen.notna().all() and not chosen.isin([np.inf, -np.inf]).any():
+            return _labelled(chosen)
+    except (TypeError, ValueError):
+        pass
+    raise ModelError(f"at must give {name} finite values like its own, such as {column[0]}; got {wanted!r}.")
+
+
+def _steps(x: Floats, column: pd.Series) -> Floats:
+    """Small steps towards the middle, where splines are defined. A power of two is added without rounding."""
+    size = np.full(len(x), float(column.std()) or 1.0)
+    if column.min() > 0:  # a logarithm bends on the scale of x itself
+        size = np.where(x > 0, np.minimum(size, x), size)
+    size = np.maximum(_STEP * size, 4 * np.spacing(np.abs(x)))
+    return np.where(x > column.mean(), -1, 1) * np.exp2(np.round(np.log2(size)))

@@ -27,7 +27,8 @@ def marginal_means(fit: Fit, by: str | Sequence[str], pairwise: bool, level: flo
     fit = fit if fit.model.family.centered else _centred(fit)
     grid = ReferenceGrid(fit.model.design)
     names = _factor_names(grid, by)
-    X, offsets = grid.averages(names), fit.model.design.offset
+    means = grid.means(names)
+    X, offsets = means.X, means.offset
     cells = pd.MultiIndex.from_product([grid.factors[name].index for name in names], names=names)
     notes = list(_grid_notes(grid, names))
     if pairwise:
@@ -36,14 +37,15 @@ def marginal_means(fit: Fit, by: str | Sequence[str], pairwise: bool, level: flo
         index = pd.Index(
             [f"{labels[i]} - {labels[j]}" for i, j in zip(first, second, strict=True)], name="pair"
         )
-        table = _table(fit, X[first] - X[second], 0.0, level)
+        table = _table(fit, X[first] - X[second], offsets[first] - offsets[second], level)
         if len(cells) > 2:
             table = _tukey(table, len(cells), level)
             notes.append(f"p-values and intervals have Tukey's adjustment for {len(cells)} means.")
     else:
         index = cells if len(names) > 1 else cells.get_level_values(0)
-        table = _table(fit, X, 0.0 if offsets is None else offsets.mean(), level)
-        notes += [] if offsets is None else [f"The offset is at its mean, {format_number(offsets.mean())}."]
+        table = _table(fit, X, offsets, level)
+        if grid.mean_offset is not None:
+            notes.append(f"The offset is at its mean, {format_number(grid.mean_offset)}.")
     if table["estimate"].isna().any():
         notes.append(
             "Rows of NaN cannot be estimated: they involve a cell without data or an aliased column."
@@ -69,7 +71,11 @@ def _centred(fit: Fit) -> Fit:
 
 def _factor_names(grid: ReferenceGrid, by: str | Sequence[str]) -> list[str]:
     spec = grid.spec
-    columns = {v.name: v.columns[0] for v in spec.fixed.variables if v.categorical and len(v.columns) == 1}
+    columns = {
+        v.name: v.columns[0]
+        for v in spec.fixed.variables
+        if v.categorical and len(v.columns) == 1 and v.name not in grid.factors
+    }
     given = list(by) if isinstance(by, list | tuple | pd.Index) else [by]
     names = [columns.get(str(name), str(name)) for name in given]
     if not names or len(set(names)) < len(names):
@@ -98,7 +104,7 @@ def _grid_notes(grid: ReferenceGrid, by: list[str]) -> Iterator[str]:
         yield f"Covariates are at their means: {listing(means)}."
 
 
-def _table(fit: Fit, X: Floats, offset: float, level: float) -> pd.DataFrame:
+def _table(fit: Fit, X: Floats, offset: Floats, level: float) -> pd.DataFrame:
     aliasing = fit.model.spec.aliasing
     rows = aliasing.select(X)
     estimates = pd.Series(rows @ fit.parameters.beta + offset)

@@ -80,3 +80,25 @@ def test_an_uncentred_slope_that_is_not_a_fixed_term_is_refused():
     fit = mr.fit("y ~ a + (0 + x|g)", DATA, random=mr.SkewNormal(centered=False))
     with pytest.raises(mr.ModelError, match="centered=False"):
         fit.marginal_means("a")
+
+
+def test_a_factor_cut_from_a_covariate_is_averaged_over():
+    """Six times lie on each side of the cut, so these are emmeans' numbers with Time as a factor."""
+    chicks = mr.datasets.load("chickweight")
+    for late in ("factor(Time > 10)", "I(Time > 10)"):
+        fit = mr.fit(f"weight ~ factor(Diet)*{late} + Time + (1|Chick)", chicks, reml=True)
+        pairs = fit.marginal_means("Diet", pairwise=True)["estimate"]
+        np.testing.assert_allclose(pairs[:3], [-17.3572, -37.6905, -31.2402], atol=1e-3)
+        stored = fit.update(
+            "weight ~ factor(Diet)*late + Time + (1|Chick)", chicks.assign(late=chicks["Time"] > 10)
+        )
+        np.testing.assert_allclose(fit.marginal_means(late), stored.marginal_means("late"), rtol=1e-4)
+
+
+def test_an_offset_follows_a_factor_and_any_other_stays_at_its_mean():
+    plain, absorbed = fit_terms("a * b + offset(z)"), fit_terms("a * b + offset(z) + offset(7 * (a == 'p'))")
+    for by, pairwise in [("a", False), ("a", True), ("b", False)]:
+        found, expected = (fit.marginal_means(by, pairwise=pairwise) for fit in (absorbed, plain))
+        np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-8)
+    shifted = mr.fit("I(y - z) ~ a * b + (1|g)", DATA, reml=True).marginal_means("a")["estimate"]
+    np.testing.assert_allclose(plain.marginal_means("a")["estimate"], shifted + DATA["z"].mean())
