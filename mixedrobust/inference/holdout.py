@@ -7,11 +7,12 @@ import pandas as pd
 
 from mixedrobust.arrays import Bools
 from mixedrobust.engines.sample import sort_rows
-from mixedrobust.errors import DataError, MixedRobustError
+from mixedrobust.errors import DataError, DataWarning, MixedRobustError, warn
 from mixedrobust.families.arguments import check_count
-from mixedrobust.formula import Design, check_effect_count, check_factors, check_levels, extend
+from mixedrobust.formula import Design, check_effect_count, check_factors, check_levels, extend, listing
 from mixedrobust.inference.fit import Fit, fit_model
 from mixedrobust.inference.forecast import COLUMNS, forecast_values
+from mixedrobust.inference.subsets import Support
 from mixedrobust.inference.tables import check_level
 from mixedrobust.model import Model, check_family, sample_of
 from mixedrobust.model.options import check_structure
@@ -67,30 +68,44 @@ def holdout(fit: Fit, last: int, level: float) -> Holdout:
     held[order] = np.arange(len(order)) >= np.repeat(starts + sizes - last * (sizes > last), sizes)
     rows = "row" if last == 1 else f"{last:,} rows"
     try:
-        refitted = fit_model(_model_of(fit.model, ~held))
+        smaller, support = _model_of(fit.model, ~held)
+        refitted = fit_model(smaller)
     except MixedRobustError as error:
         raise type(error)(f"Without the last {rows} of each {factor.name} there is no fit. {error}") from None
 
-    new = _coded_for(refitted.model.design, design.take(held))
+    covered = support.covers(design.take(held))
+    if not covered.all():
+        lost = (
+            f"Without the last {rows} of each {factor.name} the data cannot estimate "
+            f"{listing(support.dropped)}"
+        )
+        if not covered.any():
+            raise DataError(f"{lost}, which every forecast needs. Use a trend, not a level for each time.")
+        warn(f"{lost}, so {(~covered).sum():,} of the {len(covered):,} forecasts are left out.", DataWarning)
+        held[held] = covered
+    new = _coded_for(refitted.model.design, support.design(design.take(held)))
     forecasts = pd.DataFrame(forecast_values(refitted, new, None, level), new.index, COLUMNS)
     forecasts.insert(0, "observed", new.y)
     heading = (
-        f"Holdout of the last {rows} in {(sizes > last).sum():,} of {len(sizes):,} levels of {factor.name} "
-        f"({fit.model.family.name})"
+        f"Holdout of the last {rows} in {len(np.unique(factor.codes[held])):,} of {len(sizes):,} levels "
+        f"of {factor.name} ({fit.model.family.name})"
     )
     return Holdout(forecasts, float(level), heading)
 
 
-def _model_of(model: Model, rows: Bools) -> Model:
+def _model_of(model: Model, rows: Bools) -> tuple[Model, Support]:
     design = model.design.take(rows)
     smaller = replace(model, design=design, sample=sample_of(design))
+    support = Support.of(smaller)
+    smaller = support.model(smaller)
+    design = smaller.design
     for grouping in design.spec.groupings:
         check_levels(grouping, smaller.sample.nobs)
         check_effect_count(grouping, smaller.sample.nobs)
     check_factors(design, smaller.sample.y)
     check_family(smaller)
     check_structure(design, smaller.sample, model.correlation)
-    return smaller
+    return smaller, support
 
 
 def _coded_for(fitted: Design, new: Design) -> Design:

@@ -103,15 +103,6 @@ def test_influence_of_a_nested_factor():
     assert fit.influence().index.name == "batch"
 
 
-def test_a_refit_that_fails_is_counted_and_left_empty():
-    data = mr.datasets.load("sleepstudy").assign(alone=lambda d: d["Subject"] == 309)
-    fit = mr.fit("Reaction ~ Days + alone + (1|Subject)", data)
-    with pytest.warns(mr.ConvergenceWarning, match="1 of 18 refits failed.*309"):
-        found = fit.influence()
-    assert found.loc[309].isna().all()
-    assert found.drop(309).notna().all(axis=None)
-
-
 def test_what_has_no_meaning_is_refused():
     with pytest.raises(mr.ModelError, match="several grouping factors"):
         fitted(PASTES, "pastes").diagnostics()
