@@ -13,12 +13,19 @@ from mixedrobust.formula.design.matrix import Aliasing, find_aliasing
 from mixedrobust.formula.design.partitions import Census, Evidence, add_fingerprints, fingerprint
 from mixedrobust.formula.design.plan import ROW_ORDER, Plan, RowOrder, read_plan
 from mixedrobust.formula.design.saving import design_from_state, design_to_state
+from mixedrobust.formula.expressions.censoring import ResponseBounds
 from mixedrobust.formula.expressions.evaluation import Context, TravellingContext, caller_context
 from mixedrobust.formula.limits import MAX_CELLS
 from mixedrobust.formula.reference_grid import Combinations, ReferenceGrid
 from mixedrobust.formula.syntax.dots import has_dot, spell_out, update_formula
 from mixedrobust.formula.syntax.expression import Expression, quoted
-from mixedrobust.formula.syntax.grammar import read_dispersion, read_model, split_sides, term_name
+from mixedrobust.formula.syntax.grammar import (
+    no_random_term,
+    read_dispersion,
+    read_model,
+    split_sides,
+    term_name,
+)
 from mixedrobust.formula.tables.frames import as_frame, complete_rows, is_dask_frame, listing, suggestion
 from mixedrobust.formula.tables.levels import extend, factorize
 from mixedrobust.formula.tables.marks import is_mark, marks_among_numbers, split_limit
@@ -38,6 +45,7 @@ __all__ = [
     "Grouping",
     "Plan",
     "ReferenceGrid",
+    "ResponseBounds",
     "RowOrder",
     "Spec",
     "TravellingContext",
@@ -62,6 +70,7 @@ __all__ = [
     "is_mark",
     "listing",
     "marks_among_numbers",
+    "no_random_term",
     "quoted",
     "read_constraints",
     "read_dispersion",

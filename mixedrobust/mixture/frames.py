@@ -68,6 +68,8 @@ def shuffle_if_sorted(sample: Measurements, rng: np.random.Generator) -> Measure
 
 
 def _check_formula(design: Design) -> None:
+    if design.bounds is not None:
+        raise FormulaError(f"A mixture takes no censored response. For {design.spec.response}, use fit().")
     effects = [factor.columns for factor in design.factors]
     if design.x_names != ("Intercept",) or effects != [("Intercept",)] or design.offset is not None:
         group = design.factors[0].name if design.factors else "group"

@@ -11,7 +11,7 @@ from mixedrobust.engines.sample import Sample, sort_rows, time_gaps
 from mixedrobust.errors import ModelError
 from mixedrobust.families.correlation import Correlation
 from mixedrobust.families.registry import Family, unknown_choice
-from mixedrobust.formula import ROW_ORDER, Design, RowOrder, build_design, is_dask_frame
+from mixedrobust.formula import ROW_ORDER, Design, RowOrder, build_design, is_dask_frame, no_random_term
 from mixedrobust.model.model import Model, sample_of
 from mixedrobust.model.partitioned.building import reduce_frame
 from mixedrobust.triangles import spans
@@ -63,6 +63,10 @@ def build_model(
             formula, data, dispersion=dispersion, weights=weights, time=_time_of(correlation), context=context
         )
         sample, source = sample_of(design), None
+    if not design.factors:
+        raise no_random_term(design.spec.formula)
+    if design.bounds is not None:
+        raise ModelError(f"{design.spec.response} is censored, and no family can fit a censored response.")
     model = Model(design, sample, family, correlation, controls, source)
     check_family(model)
     check_structure(design, model.sample, correlation)

@@ -9,6 +9,7 @@ from formulaic import model_matrix
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import mixedrobust as mr
 from mixedrobust.errors import FormulaError
 from mixedrobust.formula import build_design, update_formula
 from tests.formula.cases import DATA, full_X
@@ -135,3 +136,11 @@ def test_update_fills_in_the_dots(old, new, expected):
 def test_update_refuses_to_remove_what_is_not_there():
     with pytest.raises(FormulaError, match="Dayz"):
         update_formula("y ~ Days + (1|g)", ". ~ . - Dayz")
+
+
+def test_a_formula_without_a_random_term_has_no_factors():
+    design = build_design("y ~ x", DATA, dispersion="~ b", time="day")
+    assert design.factors == design.take([3, 4]).factors == ()
+    np.testing.assert_array_equal(design.spec.replay(DATA[["x"]]).X, np.c_[np.ones(120), DATA["x"]])
+    with pytest.raises(FormulaError, match=r"no random term.*\(1\|group\)"):
+        mr.fit("y ~ x", DATA)

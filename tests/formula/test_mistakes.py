@@ -23,7 +23,6 @@ ROWS = np.arange(120)
         ("y ~ log(X) + (1|g)", {}, "X.*Did you mean 'x'"),
         ("y ~ sqr(x) + (1|g)", {}, "sqr.*Did you mean 'sqrt'"),
         ("y ~ a*b - a:B + (1|g)", {}, "B.*Did you mean 'b'"),
-        ("y ~ x", {}, r"\(1\|group\)"),
         ("y ~ x + 1|g", {}, "Stray bar"),
         ("y ~ x*(1|g)", {}, "Stray bar"),
         ("y ~ (g|1)", {}, r"reversed.*\(1 \| g\)"),

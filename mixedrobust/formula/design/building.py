@@ -17,11 +17,12 @@ from mixedrobust.errors import DataError, DataWarning, FormulaError, ModelError,
 from mixedrobust.formula.design.design import Design, Factor, Grouping, Spec, group_codes
 from mixedrobust.formula.design.matrix import Aliasing, Matrix, find_aliasing, plan_matrix
 from mixedrobust.formula.design.plan import Plan, RowOrder, read_plan
+from mixedrobust.formula.expressions.censoring import check_not_wholly_censored
 from mixedrobust.formula.expressions.variables import Table, Variable, as_two_levels, learn_coding
 from mixedrobust.formula.limits import MAX_EFFECTS, check_size
 from mixedrobust.formula.syntax.expression import Expression
 from mixedrobust.formula.syntax.grammar import Bar, Term, split_sides, term_name
-from mixedrobust.formula.tables.frames import column_names, complete_rows, listing
+from mixedrobust.formula.tables.frames import column_names, listing
 from mixedrobust.triangles import triangle
 
 
@@ -43,11 +44,13 @@ def build_design(
     plan = read_plan(
         formula, column_names(data), dispersion=dispersion, weights=weights, time=time, context=context
     )
-    rows = complete_rows(data, plan.columns)
+    rows = plan.complete_rows(data)
     report_missing(len(rows.source), len(rows.frame), rows.missing)
     table, n_rows = Table(rows.frame, plan.context), len(rows.frame)
     spec = learn_spec(plan, table)
-    y = table.numbers(spec.outcome)
+    y, bounds = table.response(spec.outcome)
+    if bounds is not None:
+        check_not_wholly_censored(bounds.counts, n_rows, spec.response)
     check_varies(y, spec.response)
     for grouping in spec.groupings:
         check_levels(grouping, n_rows)
@@ -265,7 +268,7 @@ def check_factors(design: Design, y: Floats) -> None:
                 f"{first.name} and {second.name} put the rows into the same groups, so their variances "
                 "cannot be told apart. Remove one of the two terms."
             )
-    if design.time is not None and isinstance(design.spec.time, str):
+    if design.time is not None and isinstance(design.spec.time, str) and design.factors:
         _check_times_differ(design.time, design.spec.time, design.factors[0])
 
 

@@ -11,8 +11,9 @@ from mixedrobust.arrays import Floats, Ints
 from mixedrobust.errors import DataError
 from mixedrobust.formula.design.matrix import Aliasing, Matrix, MatrixTerm
 from mixedrobust.formula.design.plan import ROW_ORDER, RowOrder
+from mixedrobust.formula.expressions.censoring import ResponseBounds
 from mixedrobust.formula.expressions.evaluation import Context
-from mixedrobust.formula.expressions.variables import Table, Variable
+from mixedrobust.formula.expressions.variables import Table, Variable, interval_ends
 from mixedrobust.formula.syntax.expression import column_expression
 from mixedrobust.formula.tables.columns import row_name
 from mixedrobust.formula.tables.frames import Rows, column_names, complete_rows, no_such_column
@@ -78,7 +79,8 @@ ROW_ARRAYS = ("positions", "y", "X", "offset", "weights", "D", "time")
 class Design:
     """`frame` holds the columns and rows used, which stood at `positions` of a table with `input_index`.
 
-    The offset is not subtracted from `y`. `D` is the model matrix of log sigma.
+    The offset is not subtracted from `y`. `D` is the model matrix of log sigma. `factors` may be empty.
+    A censored response has `bounds`, and `y` then holds their finite stand-ins.
     """
 
     spec: "Spec"
@@ -92,6 +94,7 @@ class Design:
     D: Floats | None
     time: Floats | None
     factors: tuple[Factor, ...]
+    bounds: ResponseBounds | None = None
 
     @property
     def index(self) -> pd.Index:
@@ -121,7 +124,8 @@ class Design:
             groupings = (replace(g, levels=f.levels) for g, f in zip(spec.groupings, factors, strict=True))
             spec = replace(spec, groupings=tuple(groupings))
         arrays = {name: array[rows] for name in ROW_ARRAYS if (array := getattr(self, name)) is not None}
-        return replace(self, spec=spec, frame=self.frame.iloc[rows], factors=factors, **arrays)
+        bounds = self.bounds and self.bounds.take(rows)
+        return replace(self, spec=spec, frame=self.frame.iloc[rows], factors=factors, bounds=bounds, **arrays)
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,7 +183,7 @@ class Spec:
         if errors:
             found += self.log_sigma.variables if self.log_sigma else []
             found += [_column(name) for name in (self.weights, self.time) if isinstance(name, str)]
-            found += self.groupings[0].variables if self.time is ROW_ORDER else ()
+            found += self.groupings[0].variables if self.time is ROW_ORDER and self.groupings else ()
         return found
 
     @property
@@ -187,9 +191,17 @@ class Spec:
         """The table's columns that the fit used."""
         return _columns_of(self.variables(response=True, random=True, errors=True))
 
+    def complete_rows(
+        self, data: Any, *, response: bool = True, random: bool = True, errors: bool = True
+    ) -> Rows:
+        """The rows that have what a replay with these options needs."""
+        variables = self.variables(response=response, random=random, errors=errors)
+        ends = interval_ends(self.outcome, variables[1:], self.context) if response else None
+        return complete_rows(data, _columns_of(variables), ends)
+
     def own_rows(self, data: Any) -> Design:
         """The whole design of some of the fit's own rows, which need no check that they are estimable."""
-        rows = complete_rows(data, self.columns)
+        rows = self.complete_rows(data)
         table = Table(rows.frame, self.context)
         built = {matrix: matrix.aliasing.select(matrix.build_all(table)) for matrix in self.matrices}
         return self.assemble(rows, table, built, response=True, random=True, errors=True)
@@ -198,10 +210,9 @@ class Spec:
         self, newdata: Any, *, response: bool = False, random: bool = True, errors: bool = False
     ) -> Design:
         """The design of other rows, coded as the fit's were. Incomplete rows are left out."""
-        columns = _columns_of(self.variables(response=response, random=random, errors=errors))
         if random and not (response or errors):
             self._check_has_groups(column_names(newdata))
-        rows = complete_rows(newdata, columns)
+        rows = self.complete_rows(newdata, response=response, random=random, errors=errors)
         table = Table(rows.frame, self.context)
         wanted = [self.fixed, *[self.log_sigma] * errors]
         wanted += [matrix for grouping in self.groupings for matrix in grouping.matrices] * random
@@ -226,18 +237,20 @@ class Spec:
     ) -> Design:
         """The design of `rows`, given its matrices."""
         factors = [g.factor(table, [built[m] for m in g.matrices]) for g in self.groupings if random]
+        y, bounds = table.response(self.outcome) if response else (None, None)
         return Design(
             spec=self,
             frame=rows.frame,
             positions=rows.positions,
             input_index=rows.source.index,
-            y=np.array(table.numbers(self.outcome)) if response else None,
+            y=y,
             X=built[self.fixed],
             offset=np.sum([table.numbers(v) for v in self.offsets], axis=0) if self.offsets else None,
             weights=self._weights(table) if errors else None,
             D=built[self.log_sigma] if errors and self.log_sigma else None,
             time=self._time(rows, table) if errors else None,
             factors=tuple(factors),
+            bounds=bounds,
         )
 
     def _weights(self, table: Table) -> Floats | None:
@@ -257,6 +270,8 @@ class Spec:
         if isinstance(self.time, str):
             return np.array(table.numbers(_column(self.time)))
         # A row with a missing value still took its turn in its group.
+        if not self.groupings:
+            return rows.positions.astype(float)
         variables = self.groupings[0].variables
         placed = complete_rows(rows.source, _columns_of(variables)) if rows.missing else rows
         codes, _ = group_codes(variables, Table(placed.frame, self.context) if rows.missing else table)

@@ -28,11 +28,11 @@ from mixedrobust.formula.design.building import (
 )
 from mixedrobust.formula.design.design import Spec, group_codes
 from mixedrobust.formula.design.plan import Plan
+from mixedrobust.formula.expressions.censoring import check_not_wholly_censored
 from mixedrobust.formula.expressions.pooling import Lesson, cannot_pool, learnt_from, next_lesson
 from mixedrobust.formula.expressions.variables import Table, Variable, check_not_numbers
 from mixedrobust.formula.syntax.expression import Expression
 from mixedrobust.formula.tables.columns import Labels
-from mixedrobust.formula.tables.frames import complete_rows
 from mixedrobust.formula.tables.levels import cross, factorize, first_rows
 from mixedrobust.triangles import triangle
 
@@ -106,7 +106,7 @@ class Census:
 
     @classmethod
     def of(cls, plan: Plan, partition: pd.DataFrame) -> "Census":
-        rows = complete_rows(partition, plan.columns)
+        rows = plan.complete_rows(partition)
         table, lessons, tallies = Table(rows.frame, plan.context), {}, {}
         if n_rows := len(rows.frame):
             lessons = {v.expression: lesson for v in plan.variables if (lesson := next_lesson(v, table))}
@@ -184,16 +184,18 @@ _HASHES_KEPT = 4096
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """For a spec with one grouping factor and all its columns.
+    """For a spec with all its columns and at most one grouping factor.
 
     `triangles` are those of [X y], Z and D. `group_values` are the groups and their one response, or None
     once it is seen to vary in a group. `hashes` are the smallest of those of the cells of group and D.
+    `n_censored` counts the censored rows by kind.
     """
 
     extremes: Floats
     triangles: list[Floats]
     group_values: tuple[Ints, Floats] | None
     hashes: Ints
+    n_censored: dict[str, int]
 
     @classmethod
     def of(cls, spec: Spec, partition: pd.DataFrame) -> "Evidence | None":
@@ -201,14 +203,16 @@ class Evidence:
         assert design.y is not None
         if not len(design.y):
             return None
-        (factor,) = design.factors
+        codes = design.factors[0].codes if design.factors else np.zeros(len(design.y), np.intp)
         y = design.y if design.offset is None else design.y - design.offset
-        triangles, hashes = [triangle(design.X, y[:, None]), triangle(factor.Z)], np.empty(0, np.uint64)
+        triangles = [triangle(design.X, y[:, None]), *(triangle(factor.Z) for factor in design.factors)]
+        hashes = np.empty(0, np.uint64)
         if design.D is not None:
             triangles.append(triangle(design.D))
-            cells = pd.DataFrame(design.D).assign(group=factor.codes)
+            cells = pd.DataFrame(design.D).assign(group=codes)
             hashes = pd.util.hash_pandas_object(cells, index=False).to_numpy()
-        return cls(_extremes(design.y), triangles, _one_each(factor.codes, y), _smallest(hashes))
+        n_censored = design.bounds.counts if design.bounds else {"left": 0, "right": 0, "interval": 0}
+        return cls(_extremes(design.y), triangles, _one_each(codes, y), _smallest(hashes), n_censored)
 
     @classmethod
     def merge(cls, parts: Sequence["Evidence"]) -> "Evidence":
@@ -218,6 +222,7 @@ class Evidence:
             [triangle(np.vstack(like)) for like in zip(*(part.triangles for part in parts), strict=True)],
             _one_each(*map(np.concatenate, zip(*values, strict=True))) if len(values) == len(parts) else None,
             _smallest(np.concatenate([part.hashes for part in parts])),
+            {kind: sum(part.n_censored[kind] for part in parts) for kind in parts[0].n_censored},
         )
 
     @property
@@ -229,19 +234,23 @@ class Evidence:
 
     def checked(self, spec: Spec, n_rows: int) -> Spec:
         """The spec without its aliased columns, after the checks that `build_design` makes."""
+        check_not_wholly_censored(self.n_censored, n_rows, spec.response)
         check_varies(self.extremes, spec.response)
-        check_levels(spec.groupings[0], n_rows)
-        with_response, Z, *D = self.triangles
-        widths = [len(matrix.all_names) for matrix in spec.groupings[0].matrices]
-        terms = np.split(Z, np.cumsum(widths)[:-1], axis=1)
-        spec = drop_aliased(spec, [with_response[:-1, :-1], *map(triangle, terms), *D], n_rows)
-        (grouping,) = spec.groupings
-        check_effect_count(grouping, n_rows)
+        with_response, *others = self.triangles
+        terms = []
+        for grouping in spec.groupings:
+            check_levels(grouping, n_rows)
+            widths = [len(matrix.all_names) for matrix in grouping.matrices]
+            terms = np.split(others.pop(0), np.cumsum(widths)[:-1], axis=1)
+        spec = drop_aliased(spec, [with_response[:-1, :-1], *map(triangle, terms), *others], n_rows)
+        for grouping in spec.groupings:
+            check_effect_count(grouping, n_rows)
         check_response(spec, with_response, n_rows)
-        if len(terms) > 1:
-            kept = [m.aliasing.select(term) for m, term in zip(grouping.matrices, terms, strict=True)]
-            check_terms_differ(grouping, triangle(*kept), n_rows)
-        check_varies_within(spec, grouping, self.group_values is not None)
+        for grouping in spec.groupings:
+            if len(terms) > 1:
+                kept = [m.aliasing.select(term) for m, term in zip(grouping.matrices, terms, strict=True)]
+                check_terms_differ(grouping, triangle(*kept), n_rows)
+            check_varies_within(spec, grouping, self.group_values is not None)
         return spec
 
 

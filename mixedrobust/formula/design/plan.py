@@ -7,14 +7,14 @@ from enum import Enum
 from typing import Any
 
 from mixedrobust.errors import DataError, FormulaError
-from mixedrobust.formula.expressions.evaluation import Context, look_up, root_of
+from mixedrobust.formula.expressions.evaluation import Context, censoring_calls, columns_in, look_up, root_of
 from mixedrobust.formula.expressions.functions import CONSTANTS, FLAGS, FUNCTIONS
 from mixedrobust.formula.expressions.transforms import State
-from mixedrobust.formula.expressions.variables import Variable
+from mixedrobust.formula.expressions.variables import Variable, interval_ends
 from mixedrobust.formula.syntax.dots import spell_out
 from mixedrobust.formula.syntax.expression import Expression, column_expression
 from mixedrobust.formula.syntax.grammar import Side, Term, read_dispersion, read_model, split_sides
-from mixedrobust.formula.tables.frames import no_such_column, suggestion
+from mixedrobust.formula.tables.frames import Rows, complete_rows, no_such_column, suggestion
 
 
 class RowOrder(Enum):
@@ -61,6 +61,11 @@ class Plan:
     def columns(self) -> list[str]:
         return list(dict.fromkeys(column for columns in self.uses.values() for column in columns))
 
+    def complete_rows(self, data: Any) -> Rows:
+        """The rows that a fit can use."""
+        response, *others = self.variables
+        return complete_rows(data, self.columns, interval_ends(response, others, self.context))
+
 
 def read_plan(
     formula: str,
@@ -90,15 +95,31 @@ def read_plan(
             uses[column_expression(name)] = (name,)
         elif name is not None:
             raise DataError(f"{option} must name a column. Add the values to the data, and give that name.")
+    used = Context(found, context.trusted)
+    measured = _measured_columns(uses, used)
     scale_columns = {column for term in dispersion_terms for e in term for column in uses[e]}
     for option, read in (("dispersion", scale_columns), ("weights", {weights})):
-        if read.issuperset(uses[response]):
+        if any(read.issuperset(names) for names in measured):
             raise FormulaError(
                 f"{option} uses the response {response.name}, so the model would have no valid likelihood. "
                 "Use a covariate instead, or transform the response."
             )
-    used = Context(found, context.trusted)
     return Plan(formula, dispersion, weights, time, used, response, side, dispersion_terms, uses)
+
+
+def _measured_columns(uses: dict[Expression, tuple[str, ...]], context: Context) -> list[tuple[str, ...]]:
+    """Each set of columns that gives the response away, once censoring is known to be in its place."""
+    response, *others = uses
+    for expression in others:
+        if censoring_calls(expression, context):
+            raise FormulaError(f"{expression.name} is censored, which only the response can be.")
+    calls = censoring_calls(response, context)
+    if len(calls) > 1:
+        raise FormulaError(f"{response.name} is censored twice. Use one censored() or interval().")
+    values = [
+        v for call in calls for v in call.args[: 2 if getattr(call.func, "id", "") == "interval" else 1]
+    ]
+    return [uses[response], *filter(None, (columns_in(value, uses[response]) for value in values))]
 
 
 def _bind(

@@ -15,7 +15,8 @@ from mixedrobust.errors import DataError
 from mixedrobust.formula.design.design import ROW_ARRAYS, Design, Factor, Grouping, Spec
 from mixedrobust.formula.design.matrix import Aliasing, Matrix, MatrixTerm
 from mixedrobust.formula.design.plan import ROW_ORDER
-from mixedrobust.formula.expressions.evaluation import Context
+from mixedrobust.formula.expressions.censoring import ResponseBounds
+from mixedrobust.formula.expressions.evaluation import Context, censoring_calls
 from mixedrobust.formula.expressions.variables import Variable
 from mixedrobust.formula.limits import check_size
 from mixedrobust.formula.syntax.expression import read_expression
@@ -32,6 +33,8 @@ def design_to_state(design: Design) -> tuple[dict[str, Any], dict[str, Floats]]:
         **{name: store.put(getattr(design, name)) for name in ROW_ARRAYS},
         "factors": [{"codes": store.put(f.codes), "Z": store.put(f.Z)} for f in design.factors],
     }
+    if design.bounds is not None:
+        meta["bounds"] = {name: store.put(array) for name, array in vars(design.bounds).items()}
     return meta, store.arrays
 
 
@@ -63,7 +66,9 @@ def _restore(meta: Mapping[str, Any], store: Store) -> Design:
         )
         for g, f in zip(spec.groupings, meta["factors"], strict=True)
     )
-    return Design(spec=spec, frame=frame, input_index=input_index, factors=factors, **arrays)
+    saved = meta.get("bounds")
+    bounds = ResponseBounds(**{key: store.get(name) for key, name in saved.items()}) if saved else None
+    return Design(spec=spec, frame=frame, input_index=input_index, factors=factors, bounds=bounds, **arrays)
 
 
 def _check_consistent(design: Design) -> None:
@@ -77,6 +82,12 @@ def _check_consistent(design: Design) -> None:
         ("time", design.time, None if spec.time is None else (n,)),
         *(("Z", factor.Z, (n, len(factor.columns))) for factor in design.factors),
     ]
+    if design.bounds is not None:
+        shapes += [(name, array, (n,)) for name, array in vars(design.bounds).items() if array is not None]
+    if (design.bounds is None) == bool(censoring_calls(spec.outcome.expression, spec.context)):
+        raise ValueError("the bounds do not match the response")
+    if design.bounds is not None and not np.all(design.bounds.lower <= design.bounds.upper):
+        raise ValueError("the bounds are out of order")
     for name, array, shape in shapes:
         if getattr(array, "shape", None) != shape or (shape and array.dtype.kind != "f"):
             raise ValueError(f"{name} has the wrong shape or type")

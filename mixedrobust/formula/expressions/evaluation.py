@@ -19,10 +19,13 @@ import pandas as pd
 
 from mixedrobust.errors import DataError, FormulaError, MixedRobustError
 from mixedrobust.formula.expressions import operators
+from mixedrobust.formula.expressions.censoring import CENSORING, ResponseBounds
 from mixedrobust.formula.expressions.functions import CONSTANTS, FLAGS, FUNCTIONS, STATEFUL, SUMMARIES
+from mixedrobust.formula.expressions.operators import floats
 from mixedrobust.formula.expressions.transforms import State
 from mixedrobust.formula.syntax.expression import Expression
 from mixedrobust.formula.tables.columns import Basis, Labels, plain
+from mixedrobust.formula.tables.frames import is_missing
 
 _LIBRARIES = ("numpy", "scipy", "pandas", "sklearn", "patsy", "formulaic", "statsmodels", "sympy")
 _BUILTINS = {"float": float, "int": int, "str": str, "bool": bool, "len": len}
@@ -101,6 +104,23 @@ def root_of(name: str, known: Collection[object]) -> str | None:
     return name or None
 
 
+def columns_in(node: ast.AST, columns: Collection[object]) -> tuple[str, ...]:
+    """Those of the columns that a part of an expression reads."""
+    nodes = list(ast.walk(node))
+    functions = {call.func for call in nodes if isinstance(call, ast.Call)}
+    names = [n.id for n in nodes if isinstance(n, ast.Name) and not (n in functions and n.id in columns)]
+    return tuple(dict.fromkeys(filter(None, (root_of(name, columns) for name in names))))
+
+
+def censoring_calls(expression: Expression, context: Context) -> list[ast.Call]:
+    """The calls of censored() and interval(), unless those are the caller's own functions."""
+    if expression.is_column:
+        return []
+    names = {name for name in CENSORING if not callable(context.get(name)) and name not in context.lost}
+    calls = [node for node in ast.walk(expression.tree) if isinstance(node, ast.Call)]
+    return [call for call in calls if getattr(call.func, "id", "") in names]
+
+
 def attribute(value: Any, path: str) -> Any:
     for name in filter(None, path.split(".")):
         if name.startswith("_"):
@@ -135,7 +155,11 @@ def _is_callers_own(value: Any) -> bool:
 
 
 class Evaluation:
-    """One expression on one set of rows. If `learning`, it adds to `state` what is not there yet."""
+    """One expression on one set of rows. If `learning`, it adds to `state` what is not there yet.
+
+    A call of censored() or interval() leaves its `bounds` here. Its value is `uncensored` if that is set,
+    and otherwise the bounds' stand-in.
+    """
 
     def __init__(
         self,
@@ -150,6 +174,8 @@ class Evaluation:
         self.state = {number: dict(learnt) for number, learnt in state.items()}
         self.index = next(iter(columns.values())).index
         self.used_python = False
+        self.bounds: ResponseBounds | None = None
+        self.uncensored: pd.Series | None = None
         self._column_reads = 0
         self._numbers = expression.call_numbers()
 
@@ -250,6 +276,8 @@ class Evaluation:
         name = node.func.id if isinstance(node.func, ast.Name) else ""
         self.context.check_not_lost(name)
         listed = name in FUNCTIONS and not callable(self.context.get(name))
+        if listed and name in CENSORING:
+            return self._censored(node, name)
         if listed:
             function = FUNCTIONS[name]
         else:
@@ -267,6 +295,29 @@ class Evaluation:
         if self.learning and (pd.api.types.is_scalar(value) or isinstance(value, np.ndarray)):
             self.state[number] = {"value": value}
         return value
+
+    def _censored(self, node: ast.Call, name: str) -> pd.Series:
+        self._column_reads += 1
+        if self.uncensored is not None:
+            return self.uncensored
+        visit = self._interval_end if name == "interval" else self._visit
+        options = {str(option.arg): visit(option.value) for option in node.keywords}
+        self.bounds = CENSORING[name](*map(visit, node.args), **options)
+        return pd.Series(self.bounds.stand_in, self.index)
+
+    def _interval_end(self, node: ast.expr) -> Any:
+        """The end in the rows that have its columns, and missing in the others."""
+        names = columns_in(node, self.columns)
+        gaps = np.any([is_missing(self.columns[name]) for name in names], axis=0)
+        if not gaps.any():
+            return self._visit(node)
+        values = np.zeros(len(gaps))
+        if not gaps.all():
+            columns = {name: plain(self.columns[name][~gaps]) for name in names}
+            part = Evaluation(self.expression, columns, self.context, self.state, self.learning)
+            values[~gaps] = floats(part._visit(node))
+            self.state, self.used_python = part.state, self.used_python or part.used_python
+        return pd.Series(pd.arrays.FloatingArray(values, gaps), self.index)
 
     def _argument(self, node: ast.expr, listed: bool) -> Any:
         value = self._visit(node)

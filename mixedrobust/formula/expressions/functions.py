@@ -10,6 +10,7 @@ import pandas as pd
 
 from mixedrobust.errors import FormulaError
 from mixedrobust.formula.expressions import factors, transforms
+from mixedrobust.formula.expressions.censoring import CENSORING
 from mixedrobust.formula.expressions.operators import check_operands, floats, truth
 from mixedrobust.formula.limits import whole_number
 from mixedrobust.formula.tables.columns import kind_of, parsed_numbers
@@ -103,6 +104,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     **factors.CONTRASTS,
     **SUMMARIES,
     **STATEFUL,
+    **CENSORING,
 }
 CONSTANTS: dict[str, Any] = {
     **dict.fromkeys(("pi", "np.pi"), np.pi),

@@ -1,6 +1,7 @@
 """A formula's variables: their values on some rows, and the columns that code them as covariates."""
 
-from collections.abc import Mapping
+import ast
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,7 +10,8 @@ import pandas as pd
 
 from mixedrobust.arrays import Floats, Ints
 from mixedrobust.errors import DataError, FormulaError
-from mixedrobust.formula.expressions.evaluation import Context, Evaluation
+from mixedrobust.formula.expressions.censoring import ResponseBounds
+from mixedrobust.formula.expressions.evaluation import Context, Evaluation, censoring_calls, columns_in
 from mixedrobust.formula.expressions.factors import contrast_coding
 from mixedrobust.formula.expressions.transforms import State
 from mixedrobust.formula.limits import check_size
@@ -24,8 +26,9 @@ from mixedrobust.formula.tables.columns import (
     plain,
     row_name,
 )
-from mixedrobust.formula.tables.frames import listing
+from mixedrobust.formula.tables.frames import IntervalEnds, listing
 from mixedrobust.formula.tables.levels import extend, factorize, first_rows
+from mixedrobust.formula.tables.marks import is_mark, split_limit
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,6 +124,41 @@ class Table:
         check_finite(numbers, variable.name, self.frame.index)
         return numbers
 
+    def response(self, variable: Variable) -> tuple[Floats, ResponseBounds | None]:
+        """The left side as finite numbers, and its bounds if it is censored."""
+        calls = censoring_calls(variable.expression, self.context)
+        if not calls:
+            self._check_unmarked(variable)
+            return np.array(self.numbers(variable)), None
+        if not len(self.frame):
+            return np.empty(0), ResponseBounds(np.empty(0), np.empty(0))
+        evaluation = self.evaluation(variable)
+        evaluation.result()
+        bounds = evaluation.bounds
+        assert bounds is not None
+
+        def transform(values: Floats) -> Floats:
+            evaluation.uncensored = pd.Series(values, self.frame.index)
+            return as_numbers(evaluation.result(), variable.name)
+
+        if calls[0] is not variable.expression.tree:
+            outside = set(ast.walk(variable.expression.tree)) - set(ast.walk(calls[0]))
+            alone = not any(isinstance(n, ast.Name) and columns_in(n, variable.columns) for n in outside)
+            bounds = bounds.transformed(transform, self.frame.index, variable.name, alone)
+        return bounds.stand_in, bounds
+
+    def _check_unmarked(self, variable: Variable) -> None:
+        value = self.value(variable)
+        if isinstance(value, pd.Series) and kind_of(value) == "label":
+            cells = value.astype(str)
+            limits = [cell for cell in cells.unique() if is_mark(cell) and split_limit(cell)[0]]
+            if limits:
+                raise DataError(
+                    f"{variable.name} must be numeric, but holds {limits[0]!r} in "
+                    f"{row_name(value.index, np.argmax(cells == limits[0]))}. If that is a limit of "
+                    f"measurement, write censored({variable.expression.source}) as the response."
+                )
+
     def labels(self, variable: Variable) -> tuple[Ints, pd.Index]:
         """A variable read as categories: codes, and the labels that occur in these rows."""
         if variable.expression not in self._labels:
@@ -160,6 +198,17 @@ class Table:
     def is_boolean(self, variable: Variable) -> bool:
         value = self.value(variable)
         return isinstance(value, pd.Series) and value.dtype.kind == "b"
+
+
+def interval_ends(response: Variable, others: Iterable[Variable], context: Context) -> IntervalEnds | None:
+    """The columns of the ends, if the response is an interval. The `others` need all their columns."""
+    for call in censoring_calls(response.expression, context):
+        ends = dict(zip(("low", "high"), call.args, strict=False)) | {k.arg: k.value for k in call.keywords}
+        if getattr(call.func, "id", "") == "interval" and ends.keys() == {"low", "high"}:
+            low, high = (columns_in(ends[name], response.columns) for name in ("low", "high"))
+            needed = {column for variable in others for column in variable.columns}
+            return IntervalEnds(low, high, frozenset(low + high) - needed) if low or high else None
+    return None
 
 
 def _as_array(value: pd.Series | Basis | Labels) -> Floats:

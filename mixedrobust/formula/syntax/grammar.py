@@ -289,7 +289,7 @@ def split_sides(formula: object) -> tuple[str, str]:
 
 @lru_cache(maxsize=128)
 def read_model(left: str, right: str) -> tuple[Expression, Side]:
-    """The response and the terms of a mixed model."""
+    """The response and the terms of a model."""
     if not left:
         raise FormulaError(f"The formula has no response. Name it before the tilde: y ~ {right}.")
     items = read_items(left)
@@ -297,13 +297,16 @@ def read_model(left: str, right: str) -> tuple[Expression, Side]:
         raise FormulaError(f"A model has one response, not {left!r}. For a sum write I({left}).")
     # As in R, operators on the left are arithmetic.
     response = items[0] if len(items) == 1 and isinstance(items[0], Expression) else read_expression(left)
-    side = Side().read(read_items(right))
-    if not side.bars:
-        raise FormulaError(
-            f"'{left} ~ {right}' has no random term. Add one such as (1|group), "
-            "where group is the column that says which rows belong together."
-        )
-    return response, side
+    return response, Side().read(read_items(right))
+
+
+def no_random_term(formula: str) -> FormulaError:
+    """The refusal of a formula without a bar term, for the models that need one."""
+    left, right = split_sides(formula)
+    return FormulaError(
+        f"'{left} ~ {right}' has no random term. Add one such as (1|group), "
+        "where group is the column that says which rows belong together."
+    )
 
 
 def read_dispersion(formula: object) -> tuple[Term, ...]:

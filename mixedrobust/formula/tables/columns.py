@@ -33,13 +33,15 @@ class Labels:
 
 
 def plain(column: pd.Series) -> pd.Series:
-    """A column without missing values, in NumPy's dtype where it has a nullable or Arrow one."""
+    """A column in NumPy's dtype where it has a nullable or Arrow one, unless it is numbers with gaps."""
     dtype = column.dtype
     if isinstance(dtype, np.dtype):
         if dtype.kind == "O" and pd.api.types.infer_dtype(column) in _NUMBERS:
             return column.infer_objects()
         return column
     if dtype.kind in "iufb":
+        if column.hasnans:
+            return column
         return pd.Series(column.to_numpy(getattr(dtype, "numpy_dtype", None)), column.index, name=column.name)
     if isinstance(dtype, pd.ArrowDtype):
         import pyarrow as pa

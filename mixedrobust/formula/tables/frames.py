@@ -126,8 +126,24 @@ class Rows:
     missing: dict[str, int]
 
 
-def complete_rows(data: Any, columns: Sequence[str]) -> Rows:
-    """A copy of `columns`, without the rows in which any of them is missing."""
+@dataclass(frozen=True)
+class IntervalEnds:
+    """The columns that each end of an interval is made from, and those of them that have no other use."""
+
+    low: tuple[str, ...]
+    high: tuple[str, ...]
+    optional: frozenset[str]
+
+    def both_open(self, frame: pd.DataFrame) -> Bools:
+        def is_open(names: tuple[str, ...], infinity: float) -> Any:
+            gaps = np.any([is_missing(frame[name]) for name in names], axis=0)
+            return gaps | frame[names[0]].isin([infinity]).to_numpy() if len(names) == 1 else gaps
+
+        return is_open(self.low, -np.inf) & is_open(self.high, np.inf)
+
+
+def complete_rows(data: Any, columns: Sequence[str], ends: IntervalEnds | None = None) -> Rows:
+    """A copy of `columns`, without the rows in which any is missing. One of the `ends` may be."""
     names = column_names(data)
     for name in columns:
         if name not in names:
@@ -137,7 +153,7 @@ def complete_rows(data: Any, columns: Sequence[str]) -> Rows:
     source = as_frame(data, columns)
     keep, missing = np.ones(len(source), dtype=bool), {}
     for name in columns:
-        gaps = _is_missing(source[name])
+        gaps = ends.both_open(source) if ends and name in ends.optional else is_missing(source[name])
         if gaps.any():
             keep &= ~gaps
             missing[name] = int(gaps.sum())
@@ -151,7 +167,7 @@ def complete_rows(data: Any, columns: Sequence[str]) -> Rows:
     return Rows(pd.DataFrame(copies, index, copy=False), positions, source, missing)
 
 
-def _is_missing(column: pd.Series) -> Bools:
+def is_missing(column: pd.Series) -> Bools:
     if column.dtype.kind == "f":  # nullable and Arrow floats can hold NaN beside their own missing value
         return np.isnan(column.to_numpy(dtype=float, na_value=np.nan))
     return np.asarray(column.array.isna())

@@ -17,6 +17,7 @@ from mixedrobust.formula import (
     Spec,
     complete_rows,
     listing,
+    no_random_term,
     read_plan,
     report_missing,
     term_name,
@@ -63,6 +64,8 @@ def reduce_frame(
 
 
 def _check_supported(plan: Plan, correlation: Correlation | None) -> None:
+    if not plan.side.bars:
+        raise no_random_term(plan.formula)
     if correlation is not None:
         raise ModelError(
             f"correlation={correlation!r} needs each group's rows together, which a fit to a Dask frame "

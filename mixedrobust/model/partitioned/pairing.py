@@ -14,7 +14,7 @@ import pandas as pd
 from mixedrobust.arrays import Floats, Ints
 from mixedrobust.engines.sample import Grouping, Sample
 from mixedrobust.errors import ModelError
-from mixedrobust.formula import Design, Spec, add_fingerprints, complete_rows, fingerprint
+from mixedrobust.formula import Design, Spec, add_fingerprints, fingerprint
 from mixedrobust.model.model import Model
 from mixedrobust.model.partitioned.tasks import fold, for_workers
 from mixedrobust.triangles import triangle
@@ -42,7 +42,7 @@ class _Joint:
 
     @classmethod
     def of(cls, specs: Sequence[Spec], partition: pd.DataFrame) -> "_Joint | None":
-        frames = [complete_rows(partition, spec.columns) for spec in specs]
+        frames = [spec.complete_rows(partition) for spec in specs]
         if not any(len(rows.frame) for rows in frames):
             return None
         prints = tuple(fingerprint(rows.frame) for rows in frames)
