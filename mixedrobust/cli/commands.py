@@ -7,7 +7,7 @@ import pandas as pd
 
 from mixedrobust import datasets
 from mixedrobust.api import select_with
-from mixedrobust.cli.inputs import counted_from_zero, model_columns, read_data, read_newdata
+from mixedrobust.cli.inputs import model_columns, on_rows, read_data, read_newdata
 from mixedrobust.cli.options import family_options, shared_options
 from mixedrobust.cli.outputs import check_outputs, write_outputs
 from mixedrobust.cli.parser import parse
@@ -24,8 +24,7 @@ def run(arguments: Sequence[str] | None) -> str:
 def _fit(given: Namespace) -> str:
     options = family_options(given) | shared_options(given)
     data, rows = _prepare(given)
-    with counted_from_zero(data) as table:
-        result = Result(fit_with(given.formula, table, options, context=None))
+    result = on_rows(lambda table: Result(fit_with(given.formula, table, options, context=None)), data)
     write_outputs(given, result, rows, result.plot)
     return fit_json(result) if given.json else result.summary().as_text()
 
@@ -33,9 +32,11 @@ def _fit(given: Namespace) -> str:
 def _select(given: Namespace) -> str:
     options = shared_options(given) | {"n_jobs": given.jobs}
     data, rows = _prepare(given)
-    with counted_from_zero(data) as table:
-        criterion = given.criterion or "bic"
-        found = select_with(given.formula, table, criterion, given.families, options, context=None)
+    criterion = given.criterion or "bic"
+    found = on_rows(
+        lambda table: select_with(given.formula, table, criterion, given.families, options, context=None),
+        data,
+    )
     write_outputs(
         given, found.best, rows, lambda kind: found.plot() if kind == "ranking" else found.best.plot(kind)
     )

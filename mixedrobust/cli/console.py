@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Callable
 
 from mixedrobust._startup import raise_on_interrupt
-from mixedrobust.errors import MixedRobustError
+from mixedrobust.errors import MixedRobustError, printable
 
 _FAILED, _MISTAKE, _INTERRUPTED, _PIPE_CLOSED = 1, 2, 130, 141
 
@@ -25,7 +25,6 @@ _AS_FLAGS = {
     r"ContinuousAR\('([^']*)'\)": r"--correlation continuous-ar --time \1",
 }
 _RENAMED = re.compile(r"--(allow_new_levels|max_iter|header_row)")
-_CONTROL_CHARACTER = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 
 
 class UsageError(MixedRobustError):
@@ -39,7 +38,7 @@ def exit_status(command: Callable[[], str]) -> int:
             stream.reconfigure(errors="backslashreplace")
     try:
         raise_on_interrupt(True)
-        print(_printable(_with_plain_warnings(command)), flush=True)
+        print(printable(_with_plain_warnings(command)), flush=True)
     except MixedRobustError as error:
         _tell("error", error)
         return _MISTAKE
@@ -83,9 +82,4 @@ def _tell(kind: str, message: object) -> None:
         text = re.sub(pattern, flag, text)
     text = _RENAMED.sub(lambda match: match[0].replace("_", "-"), text)
     if sys.stderr is not None:  # print would fall back on stdout
-        print(f"mixedrobust: {kind}: {_printable(text)}", file=sys.stderr)
-
-
-def _printable(text: str) -> str:
-    """A label from a file must not steer the terminal."""
-    return _CONTROL_CHARACTER.sub(lambda match: repr(match[0])[1:-1], text)
+        print(f"mixedrobust: {kind}: {printable(text)}", file=sys.stderr)

@@ -21,7 +21,11 @@ _SEVERAL: dict[str, Any] = {"action": "extend", "nargs": "+"}
 
 def add_model(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("data", metavar="DATA", help="a CSV, TSV, xlsx or Parquet file, or the name of a bundled data set")
+    add(
+        "data",
+        metavar="DATA",
+        help="a CSV, TSV, xlsx, Parquet, Stata, SAS, SPSS or rds file, or a bundled data set",
+    )
     add("formula", metavar="FORMULA", help='in quotes, as lme4 writes it: "y ~ x + (1|group)"')
 
 

@@ -4,9 +4,9 @@ import os
 import re
 import unicodedata
 from argparse import Namespace
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import TypeVar
 
 import pandas as pd
 
@@ -16,6 +16,8 @@ from mixedrobust.errors import DataError, DataWarning, warn
 from mixedrobust.formula import (
     Expression,
     has_dot,
+    listing,
+    marks_among_numbers,
     quoted,
     read_dispersion,
     read_model,
@@ -23,12 +25,13 @@ from mixedrobust.formula import (
     split_sides,
     suggestion,
 )
-from mixedrobust.io.tables import read_numbered
+from mixedrobust.io.tables import FEW_LEVELS, advice_on_marks, is_text, read_numbered
+
+Answer = TypeVar("Answer")
 
 _PLACE_FLAGS, _TEXT_FLAGS = ("sheet", "header_row"), ("encoding", "delimiter")
 _VALUE_FLAGS = ("decimal", "missing", "labels")
 
-_FEW_LEVELS = 6
 _MONTH = (
     "(jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?|sep(t|tember)?|oct(ober)?"
     "|(nov|dec)(ember)?)"
@@ -37,11 +40,7 @@ _DATE = (
     r"\d{1,4}(?P<mark>[-/.] ?)\d\d?(?P=mark)\d{1,4}|(19|20)\d\d[-/]\d\d|\d\d?/\d{4}"
     rf"|(\d+\W*)?{_MONTH}\W*\d+|\d+\W*{_MONTH}"
 )
-# What the reader keeps as text although it may be a quantity, and how to make it one.
-_LOOKALIKES = {
-    r"\d+": ("whole numbers with leading zeros or many digits", "write as.numeric({})"),
-    rf"({_DATE})([ T,].*)?|\d+:\d\d.*": ("dates or times", "add a column of numbers, such as days elapsed"),
-}
+_DATE_OR_TIME = re.compile(rf"({_DATE})([ T,].*)?|\d+:\d\d.*", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -86,14 +85,18 @@ def read_data(given: Namespace, columns: Columns) -> pd.DataFrame:
             "Check the path, or list the data sets with: mixedrobust datasets"
         )
     options = chosen(given, (*_PLACE_FLAGS, *_TEXT_FLAGS, *_VALUE_FLAGS))
-    data = read_numbered(given.data, needed=columns.needed, **options)
+    # The formula says what marks mean: `censored(y)` wants them, and a covariate is checked below.
+    options |= {"needed": columns.needed, "warns_of_marks": False}
+    data = read_numbered(given.data, **options)
     for name, column in data.items():
-        if name in columns.needed and name not in (given.labels or ()) and _is_text(column):
+        if name in columns.needed and name not in (given.labels or ()) and is_text(column):
             if name in (*columns.numbers, *columns.covariates):
                 _check_meant_as_labels(column, name in columns.numbers)
-            _warn_of_respelt_label(column)
+            if not marks_among_numbers(column.dropna().unique()):
+                _warn_of_respelt_label(column)
     if floats := [name for name in columns.ids if name in data and data[name].dtype.kind == "f"]:
-        text = read_numbered(given.data, needed=columns.needed, **options | {"labels": data.columns})
+        options["labels"] = [*floats, *(given.labels or ())]
+        text = read_numbered(given.data, **options)
         for name in floats:
             _check_ids_stay_apart(data[name], text[name])
     return data
@@ -101,9 +104,9 @@ def read_data(given: Namespace, columns: Columns) -> pd.DataFrame:
 
 def read_newdata(given: Namespace, columns: Columns, data: pd.DataFrame) -> pd.DataFrame:
     """Labels in `data` are labels here too, even if these few rows look like numbers."""
-    is_binary = given.newdata.lower().endswith((".xlsx", ".parquet"))
-    options = chosen(given, _VALUE_FLAGS if is_binary else (*_TEXT_FLAGS, *_VALUE_FLAGS))
-    labels = {*options.pop("labels", ()), *(name for name in data if _is_text(data[name]))}
+    options = chosen(given, (*_TEXT_FLAGS, *_VALUE_FLAGS))
+    options.update(warns_of_marks=False, any_format=True)
+    labels = {*options.pop("labels", ()), *(name for name, column in data.items() if _holds_text(column))}
     try:
         return read_numbered(
             given.newdata, sheet=given.newdata_sheet, labels=labels, needed=columns.needed | labels, **options
@@ -112,37 +115,52 @@ def read_newdata(given: Namespace, columns: Columns, data: pd.DataFrame) -> pd.D
         raise DataError(re.sub(r"\b(Set|Leave) sheet\b", r"\1 --newdata-sheet", str(error))) from None
 
 
-@contextmanager
-def counted_from_zero(data: pd.DataFrame) -> Iterator[pd.DataFrame]:
-    """The rows on `read_table`'s index, so that a saved fit aligns with it. Errors name the file's rows."""
+def on_rows(analyse: Callable[[pd.DataFrame], Answer], data: pd.DataFrame) -> Answer:
+    """Analyse the rows on `read_table`'s index, so that a saved fit aligns with it."""
     try:
-        yield data.reset_index(drop=True)
-    except DataError as error:
-        numbers = {str(place): str(number) for place, number in enumerate(data.index)}
-        message = re.sub(r"(?<=\brow )\d+", lambda row: numbers.get(row[0], row[0]), str(error))
-        raise DataError(message) from None
+        return analyse(data.reset_index(drop=True))
+    except DataError:
+        analyse(data)  # fails alike, and names the file's rows
+        raise
 
 
-def _is_text(column: pd.Series) -> bool:
-    return pd.api.types.infer_dtype(column) == "string"
+def _holds_text(column: pd.Series) -> bool:
+    return is_text(column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else column)
 
 
 def _check_meant_as_labels(column: pd.Series, must_be_numbers: bool) -> None:
+    """Some text may be a quantity: numbers with marks among them, padded numbers, dates."""
     levels, name = column.dropna().unique().tolist(), str(column.name)
-    for pattern, (content, cure) in _LOOKALIKES.items():
-        alike = [level for level in levels if re.fullmatch(pattern, level, re.IGNORECASE)]
-        if 2 * len(alike) <= len(levels):
-            continue
-        found = f"Column {name!r} holds {content}, such as {min(alike)!r}, which are read as labels."
+    if marks := marks_among_numbers(levels):
+        found = f"Column {name!r} has marks among its numbers: {listing(map(repr, marks), 3)}."
         if must_be_numbers:
-            raise DataError(f"{found} The model needs numbers there: make it a column of plain numbers.")
-        advice = (
-            f"{found} That makes it a factor with {len(levels):,} levels. Write factor({quoted(name)}) if "
-            f"you mean that; for a numeric covariate, {cure.format(quoted(name))}."
-        )
-        if len(levels) > _FEW_LEVELS:
-            raise DataError(advice)
-        warn(advice, DataWarning)
+            raise DataError(f"{found} {advice_on_marks(name, marks)}.")
+        if len(levels) > FEW_LEVELS:  # of fewer, the fit warns
+            raise DataError(
+                f"{found} That makes it a factor with {len(levels):,} levels. Write factor({quoted(name)}) "
+                "if you mean that. Otherwise give numbers for them, or set missing to any that mean missing."
+            )
+        return
+    digits = [level for level in levels if level.isdecimal()]
+    padded = any((level.startswith("0") and len(level) > 1) or len(level) > 15 for level in digits)
+    dates = list(filter(_DATE_OR_TIME.fullmatch, levels))
+    if 2 * len(dates) > len(levels):
+        alike, content, cure = dates, "dates or times", "add a column of numbers, such as days elapsed"
+    elif 2 * len(digits) > len(levels) and (padded or len(digits) == len(levels) or len(levels) > FEW_LEVELS):
+        content = "whole numbers " + ("with leading zeros or many digits" if padded else "as text")
+        alike, cure = digits, f"write as.numeric({quoted(name)})"
+    else:
+        return
+    found = f"Column {name!r} holds {content}, such as {min(alike)!r}, which are read as labels."
+    if must_be_numbers:
+        raise DataError(f"{found} The model needs numbers there: make it a column of plain numbers.")
+    advice = (
+        f"{found} That makes it a factor with {len(levels):,} levels. Write factor({quoted(name)}) if "
+        f"you mean that; for a numeric covariate, {cure}."
+    )
+    if len(levels) > FEW_LEVELS:
+        raise DataError(advice)
+    warn(advice, DataWarning)
 
 
 def _check_ids_stay_apart(numbers: pd.Series, text: pd.Series) -> None:

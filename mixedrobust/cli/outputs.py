@@ -13,14 +13,14 @@ from mixedrobust.cli.flags import PLOTS
 from mixedrobust.cli.options import chosen, flag, refuse
 from mixedrobust.families.registry import unknown_choice
 from mixedrobust.io.atomic import atomic_write
-from mixedrobust.io.spreadsheet import write_csv
+from mixedrobust.io.tables import write_csv
 from mixedrobust.results.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _PICTURES = (".png", ".svg", ".pdf")
-_NOT_CSV = (".xlsx", ".xls", ".parquet", ".tsv", ".json", ".gz")
+_NOT_CSV = (".xlsx", ".xls", ".parquet", ".tsv", ".json", ".gz", ".zip", ".dta", ".sav", ".rds", ".sas7bdat")
 
 
 def check_outputs(given: Namespace) -> None:

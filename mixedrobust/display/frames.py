@@ -1,12 +1,12 @@
 """A data frame that prints notes under itself."""
 
-import html
 from collections.abc import Iterable
 from typing import Any
 
 import pandas as pd
 
-from mixedrobust.display.summary import wrapped
+from mixedrobust.display.summary import escape_html, wrapped
+from mixedrobust.errors import printable
 
 
 class NotedFrame(pd.DataFrame):
@@ -17,14 +17,13 @@ class NotedFrame(pd.DataFrame):
 
     def __repr__(self) -> str:
         with pd.option_context("display.width", 200, "display.max_columns", 30):
-            table = super().__repr__()
+            table = printable(super().__repr__())
         return "\n\n".join([table, *map(wrapped, self.attrs.get("notes", ()))])
 
     def _repr_html_(self) -> str | None:
         table = super()._repr_html_()
-        return table and table + "".join(
-            f"<p>{html.escape(note)}</p>" for note in self.attrs.get("notes", ())
-        )
+        notes = "".join(f"<p>{escape_html(note)}</p>" for note in self.attrs.get("notes", ()))
+        return table and f'{printable(table)}<div class="tex2jax_ignore mathjax_ignore">{notes}</div>'
 
 
 def with_notes(frame: pd.DataFrame, notes: Iterable[str]) -> pd.DataFrame:

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from mixedrobust.errors import printable
+
 # Okabe and Ito (2008): colours that colour-blind readers can tell apart.
 BLUE, VERMILION, GREEN, ORANGE = "#0072B2", "#D55E00", "#009E73", "#E69F00"
 PURPLE, SKY, YELLOW, BLACK = "#CC79A7", "#56B4E9", "#F0E442", "#000000"
@@ -29,4 +31,4 @@ def new_figure(
 
 def plain(text: object) -> str:
     """A label that matplotlib prints as it stands, without reading it as mathematics."""
-    return str(text).replace("$", r"\$")
+    return printable(str(text)).replace("$", r"\$")

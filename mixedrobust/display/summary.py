@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from mixedrobust.display.latex import escape_latex
+from mixedrobust.errors import printable
 
 _WIDTH = 88
 _GAP = " " * 4
@@ -41,7 +42,7 @@ class Summary:
 
     def as_text(self) -> str:
         """Plain text."""
-        blocks = [self.title]
+        blocks = [printable(self.title)]
         for part in self.parts:
             if isinstance(part, str):
                 blocks.append(wrapped(part))
@@ -53,19 +54,23 @@ class Summary:
 
     def as_html(self) -> str:
         """An HTML fragment."""
-        blocks = [f"<h4>{html.escape(self.title)}</h4>"]
+        blocks = [f"<h4>{escape_html(self.title)}</h4>"]
         for part in self.parts:
             if isinstance(part, str):
-                blocks.append(f"<p>{html.escape(part)}</p>")
+                blocks.append(f"<p>{escape_html(part)}</p>")
                 continue
             if isinstance(part, Table) and part.title:
-                blocks.append(f"<p><strong>{html.escape(part.title)}</strong></p>")
+                blocks.append(f"<p><strong>{escape_html(part.title)}</strong></p>")
             blocks.append(_table_html(part))
         # These classes stop Jupyter from reading a pair of dollar signs as mathematics.
         return "\n".join(['<div class="tex2jax_ignore mathjax_ignore">', *blocks, "</div>"])
 
     def as_latex(self) -> str:
-        """A LaTeX fragment; it needs the booktabs package."""
+        """A LaTeX fragment; it needs the booktabs package.
+
+        Letters that pdfLaTeX lacks, such as Cyrillic or Chinese, print as themselves in XeLaTeX and
+        LuaLaTeX, and as their code points in pdfLaTeX.
+        """
         blocks = [rf"\textbf{{{escape_latex(self.title)}}}"]
         for part in self.parts:
             if isinstance(part, str):
@@ -83,12 +88,16 @@ class Summary:
         return self.as_html()
 
 
+def escape_html(text: str) -> str:
+    return html.escape(printable(text))
+
+
 def wrapped(note: str) -> str:
-    return textwrap.fill(note, _WIDTH, break_long_words=False, break_on_hyphens=False)
+    return textwrap.fill(printable(note), _WIDTH, break_long_words=False, break_on_hyphens=False)
 
 
 def _one_line(value: Any) -> str:
-    return " ".join(str(value).splitlines())
+    return " ".join(printable(str(value)).splitlines())
 
 
 def _rows(part: Table | Facts, escape: Escape) -> list[list[str]]:
@@ -117,7 +126,7 @@ def _simple_table(part: Table | Facts, escape: Escape) -> Any:
 
 
 def _table_html(part: Table | Facts) -> str:
-    table = _simple_table(part, html.escape)
+    table = _simple_table(part, escape_html)
     if isinstance(part, Table):
         for cell in table[0]:
             cell.datatype = "header"
@@ -128,7 +137,7 @@ def _table_text(table: Table) -> str:
     text = _simple_table(table, str).as_text(
         table_dec_above=None, table_dec_below=None, header_dec_below=None, colsep="  "
     )
-    lines = [f"{table.title}:"] if table.title else []
+    lines = [f"{_one_line(table.title)}:"] if table.title else []
     return "\n".join(lines + [line.rstrip() for line in text.splitlines() if line.strip()])
 
 

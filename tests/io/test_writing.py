@@ -8,7 +8,7 @@ import pytest
 
 from mixedrobust.errors import DataError
 from mixedrobust.io.atomic import atomic_write
-from mixedrobust.io.spreadsheet import write_csv
+from mixedrobust.io.tables import write_csv
 
 
 def test_interrupted_write_leaves_the_old_file_alone(tmp_path):

@@ -1,0 +1,38 @@
+# Writes the files beside it. Run it in this folder: Rscript make.R
+library(haven)
+
+visits <- data.frame(
+  y = c(1.5, 0, NA, -2.25, 4, 5),
+  n = c(1L, NA, 3L, 4L, 5L, 6L),
+  id = c("Zürich", "b", NA, "b", "c", "c"),
+  day = as.Date("2024-02-28") + 0:5
+)
+arms <- c(placebo = 1, low = 2, high = 3)
+arm <- c(3, 1, 2, 1, NA, 3)
+
+stata <- transform(visits, arm = labelled(replace(arm, 5, tagged_na("a")), c(arms, refused = tagged_na("a"))))
+write_dta(stata, "visits.dta")
+spss <- transform(visits, arm = labelled_spss(replace(arm, 5, 9), c(arms, refused = 9), na_values = 9))
+write_sav(spss, "visits.sav")
+write_sav(spss, "visits.zsav", compress = "zsav")
+saveRDS(read_sav("visits.sav", user_na = TRUE), "haven.rds", compress = "xz")
+write_xpt(visits, "visits.xpt")
+write_sas(visits, "visits.sas7bdat")
+system("gzip -nf visits.sas7bdat")
+
+visits$arm <- factor(arm, arms, names(arms))
+saveRDS(visits, "visits.rds")
+save(visits, arms, file = "visits.RData", compress = "bzip2")
+saveRDS(arms, "vector.rds")
+
+types <- data.frame(
+  sequence = 1:3,
+  truth = c(TRUE, NA, FALSE),
+  grade = ordered(c("low", NA, "high"), c("low", "high")),
+  time = as.POSIXct("2024-07-01 12:00", tz = "Europe/Oslo") + c(0, 60, NA),
+  elapsed = as.difftime(c(1, 2, 3), units = "days"),
+  row.names = c("a", "b", "c")
+)
+types$scaled <- scale(1:3)
+types$long <- bit64::as.integer64(c("9007199254740993", "9007199254740992", NA))
+saveRDS(types, "types.rds")
