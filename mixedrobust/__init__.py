@@ -18,8 +18,8 @@ from mixedrobust.families.correlation import AR, ContinuousAR, Exchangeable
 from mixedrobust.families.laws import Normal, SkewNormal, SkewT, StudentT
 from mixedrobust.families.mass_laws import PointMasses, SymmetricMasses
 from mixedrobust.inference.holdout import Holdout
-from mixedrobust.inference.hypotheses import HypothesisTest
 from mixedrobust.inference.replicates import Bootstrap
+from mixedrobust.inference.tests.hypotheses import HypothesisTest
 from mixedrobust.io.tables import read_table
 from mixedrobust.mixture import MixtureResult, fit_mixture
 from mixedrobust.results.result import Result

@@ -13,8 +13,8 @@ from mixedrobust.families.laws import Law
 from mixedrobust.families.mass_laws import CRITERIA
 from mixedrobust.families.registry import choose_family
 from mixedrobust.formula import caller_context
-from mixedrobust.inference import comparison
 from mixedrobust.inference.ranking import chosen_families, fit_families
+from mixedrobust.inference.tests import comparison
 from mixedrobust.inference.updating import CONTROL_OPTIONS, STRUCTURE_OPTIONS, fit_with, pick, refuse_others
 from mixedrobust.io.saved import load_fit
 from mixedrobust.model import build_model, choose_controls

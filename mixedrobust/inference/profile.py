@@ -11,10 +11,10 @@ from mixedrobust.arrays import Floats
 from mixedrobust.display.frames import with_notes
 from mixedrobust.errors import ConvergenceWarning, warn
 from mixedrobust.formula import listing
-from mixedrobust.inference.comparison import by_ml
 from mixedrobust.inference.fit import Fit, require_maximum
 from mixedrobust.inference.profile_path import Path, ProfileFailure
 from mixedrobust.inference.profile_target import Target
+from mixedrobust.inference.tests.comparison import by_ml
 from mixedrobust.parallel import run_tasks
 
 End = tuple[str, int]  # a term, and −1 for its lower end or +1 for its upper

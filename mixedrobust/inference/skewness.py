@@ -20,9 +20,9 @@ from mixedrobust.families.arguments import check_choice
 from mixedrobust.families.distributions import Continuous
 from mixedrobust.families.registry import choose_family
 from mixedrobust.inference.bootstrap import for_refits, simulated_p_value, simulated_ratios
-from mixedrobust.inference.comparison import by_ml
 from mixedrobust.inference.fit import Fit, fit_model, require_maximum
-from mixedrobust.inference.hypotheses import HypothesisTest
+from mixedrobust.inference.tests.comparison import by_ml
+from mixedrobust.inference.tests.hypotheses import HypothesisTest
 
 _METHODS = ("score", "bootstrap")
 _OWN_PART = "Each row tests the part of that effect which the other effects do not explain."

@@ -11,17 +11,17 @@ from mixedrobust.arrays import Floats
 from mixedrobust.display.summary import Summary
 from mixedrobust.formula import caller_context
 from mixedrobust.inference import bootstrap, effects, prediction, tidy
-from mixedrobust.inference.anova import anova
 from mixedrobust.inference.diagnostics import diagnostics
 from mixedrobust.inference.forecast import forecast, forecast_cov
 from mixedrobust.inference.holdout import Holdout, holdout
-from mixedrobust.inference.hypotheses import HypothesisTest, wald_test
 from mixedrobust.inference.influence import influence
 from mixedrobust.inference.intervals import intervals
-from mixedrobust.inference.marginal_means import marginal_means
 from mixedrobust.inference.replicates import Bootstrap
 from mixedrobust.inference.skewness import skewness_test
 from mixedrobust.inference.tables import delta_table
+from mixedrobust.inference.tests.anova import anova
+from mixedrobust.inference.tests.hypotheses import HypothesisTest, wald_test
+from mixedrobust.inference.tests.marginal_means import marginal_means
 from mixedrobust.inference.updating import updated
 from mixedrobust.inference.variance import group_moments, icc, r2
 from mixedrobust.io.saved import save_fit

@@ -8,8 +8,8 @@ import pandas as pd
 
 from mixedrobust.display.summary import Summary, Table
 from mixedrobust.errors import ModelError
-from mixedrobust.inference.comparison import criteria
 from mixedrobust.inference.fit import Fit
+from mixedrobust.inference.tests.comparison import criteria
 from mixedrobust.results.plots import plot_ranking
 from mixedrobust.results.result import Result
 from mixedrobust.results.wording import describe_family, strength_of_lead

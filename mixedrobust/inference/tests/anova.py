@@ -6,8 +6,8 @@ import pandas as pd
 
 from mixedrobust.display.frames import with_notes
 from mixedrobust.formula import boolean_variables, listing, type_three_rows
-from mixedrobust.inference.contrasts import FTest, f_test
 from mixedrobust.inference.fit import Fit
+from mixedrobust.inference.tests.contrasts import FTest, f_test
 from mixedrobust.triangles import triangle
 
 

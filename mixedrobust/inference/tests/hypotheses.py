@@ -9,8 +9,8 @@ from mixedrobust.display.numbers import format_column, format_number, format_p
 from mixedrobust.display.summary import wrapped
 from mixedrobust.errors import ModelError
 from mixedrobust.formula import read_constraints
-from mixedrobust.inference.contrasts import f_test
 from mixedrobust.inference.fit import Fit
+from mixedrobust.inference.tests.contrasts import f_test
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -13,9 +13,9 @@ from mixedrobust.errors import ModelError
 from mixedrobust.families.arguments import check_flag
 from mixedrobust.families.distributions import Continuous
 from mixedrobust.formula import ReferenceGrid, listing, suggestion
-from mixedrobust.inference.contrasts import contrast_errors
 from mixedrobust.inference.fit import Fit
 from mixedrobust.inference.tables import wald_table
+from mixedrobust.inference.tests.contrasts import contrast_errors
 from mixedrobust.triangles import spans
 
 _QUANTILE_NODES = 5
