@@ -7,11 +7,9 @@ import pandas as pd
 
 from mixedrobust import datasets
 from mixedrobust.api import select_with
+from mixedrobust.cli.arguments import family_options, parse, shared_options
 from mixedrobust.cli.inputs import model_columns, on_rows, read_data, read_newdata
-from mixedrobust.cli.options import family_options, shared_options
-from mixedrobust.cli.outputs import check_outputs, write_outputs
-from mixedrobust.cli.parser import parse
-from mixedrobust.cli.reports import fit_json, selection_json
+from mixedrobust.cli.outputs import check_outputs, fit_json, selection_json, write_outputs
 from mixedrobust.inference.updating import fit_with
 from mixedrobust.results.result import Result
 

@@ -11,7 +11,7 @@ from typing import TypeVar
 import pandas as pd
 
 from mixedrobust import datasets
-from mixedrobust.cli.options import chosen, refuse
+from mixedrobust.cli.arguments import chosen, refuse
 from mixedrobust.errors import DataError, DataWarning, warn
 from mixedrobust.formula import (
     Expression,

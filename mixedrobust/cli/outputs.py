@@ -1,26 +1,36 @@
-"""The files that the command writes. Their paths are checked before the fit, which may be long."""
+"""What the command writes: files, whose paths are checked before a long fit, and strict JSON.
 
+The JSON's keys are public: only add to them.
+"""
+
+import json
+import math
 import os
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from mixedrobust.cli.arguments import PLOTS, chosen, flag, refuse
 from mixedrobust.cli.console import UsageError
-from mixedrobust.cli.flags import PLOTS
-from mixedrobust.cli.options import chosen, flag, refuse
 from mixedrobust.families.registry import unknown_choice
 from mixedrobust.io.atomic import atomic_write
 from mixedrobust.io.tables import write_csv
 from mixedrobust.results.result import Result
+from mixedrobust.results.selection import Selection
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _PICTURES = (".png", ".svg", ".pdf")
 _NOT_CSV = (".xlsx", ".xls", ".parquet", ".tsv", ".json", ".gz", ".zip", ".dta", ".sav", ".rds", ".sas7bdat")
+
+_ATTRIBUTES = (
+    *("formula", "family", "reml", "loglik", "aic", "bic", "nobs", "n_params", "n_groups"),
+    *("converged", "singular", "notes", "sigma"),
+)
 
 
 def check_outputs(given: Namespace) -> None:
@@ -123,3 +133,36 @@ def _write_plot(draw: Callable[[str], "Figure"], kind: str, path: str) -> None:
     figure = draw(kind)
     with atomic_write(path) as file:
         figure.savefig(file, format=Path(path).suffix[1:].lower())
+
+
+def fit_json(result: Result) -> str:
+    return _dump(_describe(result))
+
+
+def selection_json(selection: Selection) -> str:
+    table = selection.table.astype({"n_params": "Int64"}).reset_index()
+    ranking = {"criterion": selection.criterion, "ranking": table.to_dict("records")}
+    return _dump(_describe(selection.best) | ranking)
+
+
+def _describe(result: Result) -> dict[str, Any]:
+    return {
+        **{name: getattr(result, name) for name in _ATTRIBUTES},
+        "fixef": result.fixef().to_dict(),
+        "parameters": result.tidy("all").reset_index().to_dict("records"),
+    }
+
+
+def _dump(report: dict[str, Any]) -> str:
+    return json.dumps(_strict(report), indent=2, allow_nan=False, default=lambda scalar: scalar.item())
+
+
+def _strict(value: Any) -> Any:
+    """JSON has no NaN or infinity. These spellings suit Python's float() and JavaScript's Number()."""
+    if isinstance(value, dict):
+        return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_strict(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else "Infinity" if value > 0 else "-Infinity"
+    return value

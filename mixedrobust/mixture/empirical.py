@@ -14,25 +14,33 @@ where C is B under a row of zeros. Then p_ki = 1 / (n_k w_ki), m is the constrai
 maximum is −log R. Damped Newton steps from λ = 0 solve it, with one 8 × 8 system for each triple.
 """
 
+import math
+from collections.abc import Iterator
 from functools import partial
+from itertools import combinations, islice
+from numbers import Integral
 
 import numpy as np
 
 from mixedrobust.arrays import Floats, Ints
-from mixedrobust.errors import DataWarning, ModelError, warn
+from mixedrobust.errors import DataError, DataWarning, ModelError, warn
 from mixedrobust.mixture.components import binned_posterior, moment_cdfs
 from mixedrobust.mixture.sample import Measurements, MixtureFit
-from mixedrobust.mixture.triples import choose_triples
 
 _B = np.eye(3)[[0, 0, 0, 1, 1, 1, 2]]
 _C = np.vstack([np.zeros(3), _B])
 _MAX_STEPS = 100
 _TOLERANCE = 1e-12  # on the squared Newton decrement
 
+DEFAULT_TRIPLES = 56  # all those of eight occasions
+MAX_TRIPLES = 5000
+_FEWEST_SUBJECTS = 10  # a triple has seven equations
+_AMPLE_SUBJECTS = 30
+
 
 def fit_empirical(sample: Measurements, count: int | None, rng: np.random.Generator) -> MixtureFit:
     """Fit on `count` triples, drawn at random when that is not all of them."""
-    table, triples = choose_triples(sample, count, rng)
+    table, triples = _choose_triples(sample, count, rng)
     t = _products(table, triples)
     if unused := int((~t[:, 0].any(axis=0)).sum()):
         warn(
@@ -135,3 +143,57 @@ def _moment_slopes(theta: Floats) -> Floats:
     """∂m/∂θ."""
     (pi, low, high), r = theta, np.arange(1, 4)
     return np.column_stack([low**r - high**r, pi * r * low ** (r - 1), (1 - pi) * r * high ** (r - 1)])
+
+
+def _choose_triples(sample: Measurements, count: int | None, rng: np.random.Generator) -> tuple[Floats, Ints]:
+    """Standardised responses as subjects × occasions, with NaN for gaps, and `count` triples of columns.
+
+    Triples that few subjects completed are passed over: their equations often have no solution.
+    """
+    _check_count(count, int(sample.occasion.max()) + 1)
+    attendance = np.bincount(sample.occasion)
+    fullest = np.sort(np.argsort(-attendance, kind="stable")[:3])
+    most = int((sample.totals(np.isin(sample.occasion, fullest)) == 3).sum())
+    if most < _FEWEST_SUBJECTS:
+        raise DataError(
+            f"Empirical likelihood needs at least {_FEWEST_SUBJECTS} groups with three measurements on the "
+            f"same occasions, and there are {most}. With so few, try method='normal'."
+        )
+    needed = max(min(_AMPLE_SUBJECTS, most / 2), most / 20, _FEWEST_SUBJECTS)
+
+    kept = attendance >= needed
+    column, rows = np.cumsum(kept) - 1, kept[sample.occasion]
+    table = np.full((len(sample.sizes), kept.sum()), np.nan)
+    table[sample.subject[rows], column[sample.occasion[rows]]] = sample.standardized[rows]
+    seen = ~np.isnan(table)
+
+    # With gaps, start from the fullest triple, so that the shortest series are used too.
+    first = [] if seen.all() else [tuple(column[fullest])]
+    others = (
+        triple
+        for triple in _shuffled_triples(table.shape[1], rng)
+        if triple not in first and seen[:, triple].all(axis=1).sum() >= needed
+    )
+    return table, np.array(sorted([*first, *islice(others, (count or DEFAULT_TRIPLES) - len(first))]))
+
+
+def _check_count(count: int | None, occasions: int) -> None:
+    limit = min(math.comb(occasions, 3), MAX_TRIPLES)
+    if count is not None and not (isinstance(count, Integral) and 1 <= count <= limit):
+        raise ModelError(
+            f"With {occasions} occasions, triples must be a whole number from 1 to {limit}; got {count!r}."
+        )
+
+
+def _shuffled_triples(occasions: int, rng: np.random.Generator) -> Iterator[tuple[int, ...]]:
+    """Distinct triples in random order; when there are very many, only `MAX_TRIPLES` of them."""
+    if math.comb(occasions, 3) <= 2 * MAX_TRIPLES:
+        every = list(combinations(range(occasions), 3))
+        yield from (every[i] for i in rng.permutation(len(every)))
+        return
+    drawn: set[tuple[int, ...]] = set()
+    while len(drawn) < MAX_TRIPLES:
+        triple = tuple(sorted(rng.choice(occasions, 3, replace=False)))
+        if triple not in drawn:
+            drawn.add(triple)
+            yield triple

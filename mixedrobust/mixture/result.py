@@ -1,4 +1,4 @@
-"""The fitted mixture."""
+"""The fitted mixture, with its summary and its plot."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,20 +8,36 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy import special
 
 from mixedrobust.arrays import Floats, Ints
-from mixedrobust.display.summary import Summary
+from mixedrobust.display.numbers import format_column, format_number, format_p
+from mixedrobust.display.style import GREY, PALETTE, new_figure, plain
+from mixedrobust.display.summary import Facts, Summary, Table
 from mixedrobust.errors import DataError, ModelError
 from mixedrobust.inference.replicates import Bootstrap, check_replicates, collect_replicates
 from mixedrobust.inference.tables import Derivation, delta_table, wald_table
-from mixedrobust.mixture.frames import Labels
-from mixedrobust.mixture.plot import plot_mixture
-from mixedrobust.mixture.report import summarize
+from mixedrobust.mixture.estimators import METHODS
 from mixedrobust.mixture.sample import Measurements, MixtureFit
 from mixedrobust.parallel import run_tasks, seeds
 
 _TERMS = ("weight", "mean[1]", "mean[2]")
 _COMPONENTS = (1, 2)
+
+_COLUMNS = {"estimate": "Estimate", "std_error": "Std. error", "conf_low": "2.5%", "conf_high": "97.5%"}
+_SPARE_EQUATIONS = 4  # a triple's seven, less three parameters
+_AMPLE_GROUPS = 100
+
+_LINE_STYLES = ("-", "--")
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """The data's names for what the estimators know only by number."""
+
+    response: str
+    factor: str
+    groups: pd.Index
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -82,7 +98,7 @@ class MixtureResult:
 
     def summary(self) -> Summary:
         """A report that prints as text and has `as_html()` and `as_latex()`."""
-        return summarize(self.formula, self.method, self._labels, self._sample, self._fit, self.tidy())
+        return _summarize(self.formula, self.method, self._labels, self._sample, self._fit, self.tidy())
 
     def cdf(self, values: ArrayLike) -> pd.DataFrame:
         """Each component's distribution function, with a row for each of `values`."""
@@ -110,7 +126,7 @@ class MixtureResult:
 
     def plot(self) -> Any:
         """A matplotlib figure: the measurements' histogram, split by membership, and the component CDFs."""
-        return plot_mixture(self._labels.response, self._sample, self._fit)
+        return _plot_mixture(self._labels.response, self._sample, self._fit)
 
     def __repr__(self) -> str:
         return self.summary().as_text()
@@ -133,3 +149,79 @@ def _resample(refit: Callable[[Ints], Floats], groups: int, seed: np.random.Seed
         return refit(np.random.default_rng(seed).integers(groups, size=groups))
     except ModelError:
         return None
+
+
+def _summarize(
+    formula: str, method: str, labels: Labels, sample: Measurements, fit: MixtureFit, tidy: pd.DataFrame
+) -> Summary:
+    """Facts about the data and the fit, the estimates, the components, and what to beware of."""
+    estimates = tidy[list(_COLUMNS)].apply(format_column).rename(columns=_COLUMNS)
+    parts: list[Facts | Table] = [
+        Facts([("Formula", formula), *_data_facts(labels, sample), *_fit_facts(fit)]),
+        Table("Estimates (weight is the share of component 1)", estimates),
+        Table("Components", _components(fit)),
+    ]
+    return Summary(f"Two-component mixture by {METHODS[method]}", [*parts, *_notes(sample, fit)])
+
+
+def _data_facts(labels: Labels, sample: Measurements) -> list[tuple[str, object]]:
+    fewest, most = sample.sizes.min(), sample.sizes.max()
+    each = most if fewest == most else f"{fewest} to {most}"
+    return [(f"Groups ({labels.factor})", len(labels.groups)), ("Group size", each)]
+
+
+def _fit_facts(fit: MixtureFit) -> list[tuple[str, object]]:
+    if fit.triples is not None:
+        return [("Triples", len(fit.triples)), ("-2 log R", f"{fit.statistic:.2f}")]
+    return [("Log-likelihood", f"{fit.loglik:.2f}")]
+
+
+def _components(fit: MixtureFit) -> pd.DataFrame:
+    columns = {"Weight": [fit.theta[0], 1 - fit.theta[0]], "Mean": fit.theta[1:]}
+    if fit.sds is not None:
+        columns["SD"] = fit.sds
+    columns["Groups most likely in it"] = np.bincount(fit.posterior.argmax(axis=1), minlength=2)
+    return pd.DataFrame(columns, index=[1, 2]).apply(format_column)
+
+
+def _notes(sample: Measurements, fit: MixtureFit) -> list[str]:
+    notes = []
+    if fit.cuts is not None:
+        notes.append(f"Cut points: {', '.join(map(format_number, fit.cuts))}.")
+    if fit.triples is not None and len(fit.triples) == 1:
+        p = format_p(special.chdtrc(_SPARE_EQUATIONS, fit.statistic))
+        notes.append(
+            f"-2 log R tests that the occasions share their moments: {_SPARE_EQUATIONS} df, p-value {p}."
+        )
+    if len(sample.sizes) < _AMPLE_GROUPS:
+        notes.append("With so few groups these intervals tend to be short; compare them with bootstrap().")
+    return notes
+
+
+def _plot_mixture(response: str, sample: Measurements, fit: MixtureFit) -> Any:
+    """Two panels on one axis of the response."""
+    figure, (histogram, cdfs) = new_figure(1, 2, sharex=True)
+    y, weights = sample.y, (fit.theta[0], 1 - fit.theta[0])
+    names = [f"Component {j} ({weight:.0%})" for j, weight in enumerate(weights, 1)]
+
+    # A few wild values would squeeze everything else into one bar.
+    low, high = np.quantile(y, [0.01, 0.99])
+    reach = (high - low) or np.inf
+    low, high = max(y.min(), low - reach), min(y.max(), high + reach)
+    hidden = int(((y < low) | (y > high)).sum())
+    label = plain(response) + (f" ({hidden} beyond the axis)" if hidden else "")
+
+    edges = np.linspace(low, high, int(np.clip(np.sqrt(len(y)), 10, 60)) + 1)
+    shares = list(fit.posterior[sample.subject].T)
+    histogram.hist([y, y], edges, weights=shares, stacked=True, label=names, edgecolor="white", linewidth=0.4)
+    histogram.set(title="Measurements, split by membership", xlabel=label, ylabel="Count")
+    histogram.legend(frameon=False)
+
+    grid = np.linspace(low, high, 600)
+    pooled = np.searchsorted(np.sort(y), grid, side="right") / len(y)
+    cdfs.plot(grid, pooled, color=GREY, linestyle=":", label="All measurements")
+    for j, heights in enumerate(fit.cdf(grid).T):
+        cdfs.plot(grid, heights, color=PALETTE[j], linestyle=_LINE_STYLES[j], label=names[j])
+    cdfs.set(title="Distribution functions", xlabel=label, ylabel="Cumulative probability")
+    cdfs.legend(frameon=False, loc="lower right")
+    return figure

@@ -55,7 +55,7 @@ def test_forms_give_the_clean_table(read, form, name):
 
 @pytest.mark.parametrize("name", datasets.names())
 def test_files_from_r_read_as_in_pandas(name):
-    assert_frame_equal(read_table(Path(__file__).parents[2] / f"datasets/{name}.csv"), datasets.load(name))
+    assert_frame_equal(read_table(Path(__file__).parents[3] / f"datasets/{name}.csv"), datasets.load(name))
 
 
 def test_guessed_code_page_is_reported_and_can_be_given(read):

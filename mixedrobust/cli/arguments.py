@@ -1,0 +1,271 @@
+"""The command's grammar and help, and from its flags to the library's options.
+
+A flag that is not given is None, so that the library's default holds.
+One that would change nothing is refused.
+"""
+
+import argparse
+import difflib
+import re
+from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import fields
+from typing import Any, NoReturn
+
+from mixedrobust import __version__
+from mixedrobust.cli.console import UsageError
+from mixedrobust.engines.estimate import METHODS
+from mixedrobust.families.correlation import AR, ContinuousAR, Exchangeable
+from mixedrobust.families.mass_laws import MOST_MASSES
+from mixedrobust.families.registry import ERROR_LAWS, RANDOM_LAWS, choose_family
+from mixedrobust.inference.updating import CONTROL_OPTIONS
+from mixedrobust.results.plots import KINDS
+
+_OVERVIEW = """examples:
+  mixedrobust datasets
+  mixedrobust fit orthodont "distance ~ age + (1|Subject)" --random skew-t --errors t
+  mixedrobust select orthodont "distance ~ age + (1|Subject)"
+
+Each command has its own --help."""
+
+_FIT = """examples:
+  mixedrobust fit sleepstudy "Reaction ~ Days + (Days|Subject)" --reml
+  mixedrobust fit orthodont "distance ~ age + (1|Subject)" --errors t --error-df 4 --json
+  mixedrobust fit oxboys "height ~ age + (1|Subject)" --random masses --masses 2-4
+  mixedrobust fit milk "protein ~ Time + (1|Cow)" --correlation ar --time Time
+  mixedrobust fit oats "yield ~ nitro + (1|Block)" --save oats.fit --predictions oats.csv"""
+
+_SELECT = """examples:
+  mixedrobust select orthodont "distance ~ age + (1|Subject)" --criterion aic
+  mixedrobust select oats "yield ~ nitro + (1|Block)" --families normal/normal t/t "joint t"
+
+The files, and the estimates in the JSON, are those of the best family."""
+
+CORRELATIONS = {"ar": AR, "continuous-ar": ContinuousAR, "exchangeable": Exchangeable}
+#: The kinds of plot for each command, the default first.
+PLOTS = {"fit": tuple(KINDS), "select": ("ranking", *KINDS)}
+
+_CRITERIA = ("bic", "aic")
+_SWITCH: dict[str, Any] = {"action": "store_true", "default": None}
+_SEVERAL: dict[str, Any] = {"action": "extend", "nargs": "+"}
+
+# For each flag that makes an object: the flags that are its arguments, and their names there.
+_RANDOM = {
+    "random_df": "df",
+    "uncentered": "centered",
+    "masses": "k",
+    "pairs": "pairs",
+    "criterion": "criterion",
+}
+_ERRORS = {"error_df": "df"}
+_CORRELATION = {"order": "order", "time": "time"}
+
+
+class _Once(argparse.Action):
+    """argparse would ignore all but the last of a repeated option."""
+
+    def __call__(
+        self,
+        parser: argparse.ArgumentParser,
+        namespace: argparse.Namespace,
+        values: Any,
+        flag: str | None = None,
+    ) -> None:
+        if getattr(namespace, self.dest) is not None:
+            parser.error(f"{flag} is given twice. Keep one")
+        setattr(namespace, self.dest, values)
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today would break when a flag is added.
+        super().__init__(allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter, **options)
+        self.register("action", None, _Once)
+
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message}. See {self.prog} --help.")
+
+    def refuse(self, extra: list[str]) -> NoReturn:
+        flag = next((word.partition("=")[0] for word in extra if word.startswith("--")), None)
+        if flag is None:
+            self.error(f"Unexpected {' '.join(extra)!r}. Put a formula or a path with spaces in quotes")
+        close = difflib.get_close_matches(flag, self._option_string_actions, n=1, cutoff=0.7)
+        self.error(f"There is no option {flag} here" + (f"; the nearest is {close[0]}" if close else ""))
+
+
+def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
+    parser = _Parser(
+        prog="mixedrobust", description="Linear mixed models that do not assume normality.", epilog=_OVERVIEW
+    )
+    parser.add_argument("--version", action="version", version=f"mixedrobust {__version__}")
+    commands = parser.add_subparsers(dest="command", title="commands", metavar="COMMAND")
+    for name, purpose, examples, add_own in (
+        ("fit", "fit one model and print its summary", _FIT, _add_family),
+        ("select", "fit every family and rank them", _SELECT, _add_ranking),
+    ):
+        command = commands.add_parser(
+            name,
+            prog=f"mixedrobust {name}",
+            usage="%(prog)s DATA FORMULA [options]",
+            help=purpose,
+            description=f"{purpose.capitalize()}.",
+            epilog=examples,
+        )
+        for add in (_add_model, add_own, _add_structure, _add_search, _add_reader):
+            add(command)
+        _add_output(command, PLOTS[name])
+    purpose = "list the bundled data sets, or describe one"
+    datasets = commands.add_parser("datasets", help=purpose, description=f"{purpose.capitalize()}.")
+    datasets.add_argument("name", nargs="?", metavar="NAME", help="the data set to describe")
+
+    given, extra = parser.parse_known_args(arguments)
+    if extra:
+        commands.choices.get(given.command, parser).refuse(extra)
+    if given.command is None:
+        parser.error(f"Give a command: {', '.join(commands.choices)}")
+    return given
+
+
+def _add_model(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "data",
+        metavar="DATA",
+        help="a CSV, TSV, xlsx, Parquet, Stata, SAS, SPSS or rds file, or a bundled data set",
+    )
+    add("formula", metavar="FORMULA", help='in quotes, as lme4 writes it: "y ~ x + (1|group)"')
+
+
+def _add_family(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("family").add_argument
+    laws = ", ".join(RANDOM_LAWS)
+    add("--random", choices=RANDOM_LAWS, metavar="LAW", help=f"the effects' law: {laws} (default: normal)")
+    add("--errors", choices=ERROR_LAWS, help="the errors' law (default: normal)")
+    add("--joint", **_SWITCH, help="t or skew-t effects share their mixing variable and df with t errors")
+    add("--reml", **_SWITCH, help="fit a normal model by REML, not maximum likelihood")
+    add("--random-df", type=float, metavar="DF", help="fix the df of t or skew-t effects")
+    add("--error-df", type=float, metavar="DF", help="fix the df of t errors")
+    add("--uncentered", **_SWITCH, help="give skew effects location zero, not mean zero")
+    add("--masses", type=_sizes, metavar="K", help="the number of masses, or candidates: 3, 2-6 or 2,4,8")
+    add("--pairs", type=_sizes, metavar="K", help="the same for pairs of symmetric masses")
+    add("--criterion", choices=_CRITERIA, help="what chooses among numbers of masses (default: bic)")
+
+
+def _add_ranking(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("ranking").add_argument
+    add("--criterion", choices=_CRITERIA, help="what ranks the families (default: bic)")
+    add("--families", **_SEVERAL, metavar="NAME", help='such as skew-t/normal or "joint t" (default: all)')
+    add("--jobs", type=int, metavar="N", help="the number of processes; -1 uses every core (default: 1)")
+
+
+def _add_structure(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("error structure").add_argument
+    add("--dispersion", metavar="FORMULA", help='a one-sided formula for log sigma, such as "~ Sex"')
+    add("--correlation", choices=CORRELATIONS, help="the errors' correlation within a group")
+    add("--order", type=int, metavar="N", help="the number of lags of ar (default: 1)")
+    add("--time", metavar="COLUMN", help="the times for continuous-ar, or for ar (default: row order)")
+    add("--weights", metavar="COLUMN", help="precision weights: the error variance is sigma^2 / weight")
+
+
+def _add_search(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("search").add_argument
+    add("--method", choices=METHODS, help="the algorithm (default: auto)")
+    add("--starts", type=int, metavar="N", help="the number of starting points (default: suits the family)")
+    add("--seed", type=int, metavar="N", help="the seed of the starting points (default: 0)")
+    add("--max-iter", type=int, metavar="N", help="the most iterations from one start (default: 1000)")
+    add("--tol", type=float, metavar="GAIN", help="the least gain in log-likelihood (default: 1e-8)")
+    add("--progress", action=BooleanOptionalAction, help="a bar on stderr (default: for long work)")
+
+
+def _add_reader(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("reading files (most need none of these)").add_argument
+    add("--sheet", metavar="NAME", help="the sheet of DATA's workbook")
+    add("--encoding", metavar="NAME", help="a text file's encoding, such as cp1250")
+    add("--delimiter", metavar="CHAR", help="the character between cells, or the word tab")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: a point or a comma")
+    add("--header-row", type=int, metavar="N", help="DATA's row of column names, counted from 1")
+    add("--missing", **_SEVERAL, metavar="MARK", help="marks for missing values, in place of the usual ones")
+    add("--labels", **_SEVERAL, metavar="COLUMN", help="columns to keep as text, whatever they hold")
+
+
+def _add_output(parser: ArgumentParser, plots: tuple[str, ...]) -> None:
+    add = parser.add_argument_group("output").add_argument
+    add("--json", **_SWITCH, help="print one JSON object in place of the summary")
+    add("--save", metavar="FILE", help="write the fit, for mixedrobust.load() in Python")
+    add("--predictions", metavar="FILE", help="write the rows of DATA and their predictions, as CSV")
+    add("--newdata", metavar="FILE", help="predict the rows of this table instead")
+    add("--newdata-sheet", metavar="NAME", help="the sheet of its workbook")
+    add("--population", **_SWITCH, help="predict the population mean, without the groups' own effects")
+    add("--allow-new-levels", **_SWITCH, help="give new groups in --newdata the population mean")
+    kinds = f"{plots[0]} (the default), {', '.join(plots[1:])}"
+    add(
+        "--plot",
+        action="append",
+        metavar="[KIND=]FILE",
+        help=f"write a png, svg or pdf of {kinds}; repeatable",
+    )
+
+
+def _sizes(text: str) -> int | tuple[int, ...]:
+    sizes: set[int] = set()
+    for part in text.split(","):
+        match = re.fullmatch(r"\s*(\d+)(?:-(\d+))?\s*", part)
+        if match is None or not 1 <= int(match[1]) <= int(match[2] or match[1]) <= MOST_MASSES:
+            raise ArgumentTypeError(
+                f"give numbers from 1 to {MOST_MASSES}, as in 3, 2-6 or 2,4,8; not {text!r}"
+            )
+        sizes.update(range(int(match[1]), int(match[2] or match[1]) + 1))
+    return sizes.pop() if len(sizes) == 1 else tuple(sizes)
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def chosen(given: Namespace, names: Iterable[str]) -> dict[str, Any]:
+    """Those of the named flags that were given."""
+    return {name: getattr(given, name) for name in names if getattr(given, name) is not None}
+
+
+def refuse(given: Namespace, names: Iterable[str], reason: str) -> None:
+    for name in chosen(given, names):
+        raise UsageError(f"{flag(name)} {reason}.")
+
+
+def family_options(given: Namespace) -> dict[str, Any]:
+    options = {
+        "random": _build(given, "random", given.random or "normal", RANDOM_LAWS, _RANDOM),
+        "errors": _build(given, "errors", given.errors or "normal", ERROR_LAWS, _ERRORS),
+        **chosen(given, ("joint", "reml")),
+    }
+    if len(choose_family(**options).sizes or ()) == 1:
+        refuse(given, ["criterion"], "has nothing to choose. Give several numbers of masses, as in 2-6")
+    return options
+
+
+def shared_options(given: Namespace) -> dict[str, Any]:
+    """The options that `fit` and `select` both take."""
+    if given.correlation == "continuous-ar" and given.time is None:
+        raise UsageError("--correlation continuous-ar needs --time, the column of times.")
+    correlation = _build(given, "correlation", given.correlation, CORRELATIONS, _CORRELATION)
+    return {
+        "correlation": correlation,
+        **chosen(given, ("dispersion", "weights", *CONTROL_OPTIONS, "progress")),
+    }
+
+
+def _build(
+    given: Namespace,
+    option: str,
+    choice: str | None,
+    classes: Mapping[str, Any],
+    arguments: Mapping[str, str],
+) -> Any:
+    values = {}
+    for name, value in chosen(given, arguments).items():
+        argument = arguments[name]
+        takers = [key for key, kind in classes.items() if any(f.name == argument for f in fields(kind))]
+        if choice not in takers:
+            raise UsageError(f"{flag(name)} needs {flag(option)} {' or '.join(takers)}.")
+        values[argument] = not value if name == "uncentered" else value
+    return None if choice is None else classes[choice](**values)
