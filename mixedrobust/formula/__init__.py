@@ -26,7 +26,8 @@ from mixedrobust.formula.syntax.grammar import (
     split_sides,
     term_name,
 )
-from mixedrobust.formula.tables.frames import as_frame, complete_rows, is_dask_frame, listing, suggestion
+from mixedrobust.formula.tables.conversion import Snapshot, as_frame, is_dask_frame
+from mixedrobust.formula.tables.frames import UnknownColumnError, complete_rows, listing, suggestion
 from mixedrobust.formula.tables.levels import extend, factorize
 from mixedrobust.formula.tables.marks import is_mark, marks_among_numbers, split_limit
 from mixedrobust.formula.tables.store import from_json, to_json
@@ -47,8 +48,10 @@ __all__ = [
     "ReferenceGrid",
     "ResponseBounds",
     "RowOrder",
+    "Snapshot",
     "Spec",
     "TravellingContext",
+    "UnknownColumnError",
     "add_fingerprints",
     "as_frame",
     "boolean_variables",

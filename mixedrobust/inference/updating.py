@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from dataclasses import asdict, replace
 from typing import Any
 
-from mixedrobust.errors import DataError, FormulaError, ModelError
+from mixedrobust.errors import DataError, ModelError
 from mixedrobust.families.registry import ENGINES, Family, choose_family
-from mixedrobust.formula import ROW_ORDER, Design, update_formula
+from mixedrobust.formula import ROW_ORDER, Design, UnknownColumnError, update_formula
 from mixedrobust.inference.fit import Fit, fit_model
 from mixedrobust.model import Model, build_model, choose_controls, sample_of
 from mixedrobust.model.options import check_structure
@@ -46,12 +46,10 @@ def updated(
         return fit_with(formula, data, options, context)
     try:
         rebuilt = _built(formula, model.design.frame, options, context)
-    except FormulaError as error:
-        if "have no column" in str(error):
-            raise FormulaError(
-                f"{error} A saved fit keeps only the columns that it used: pass data."
-            ) from None
-        raise
+    except UnknownColumnError as error:
+        raise UnknownColumnError(
+            f"{error} A saved fit keeps only the columns that it used: pass data."
+        ) from None
     return _fitted(_with_gaps(rebuilt, model.design), options)
 
 

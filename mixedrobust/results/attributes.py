@@ -7,6 +7,7 @@ import pandas as pd
 
 from mixedrobust.arrays import Floats
 from mixedrobust.families.correlation import Correlation
+from mixedrobust.formula import Snapshot
 from mixedrobust.inference.fit import Fit
 from mixedrobust.results.summary import notes
 
@@ -14,8 +15,8 @@ from mixedrobust.results.summary import notes
 class Attributes:
     def __init__(self, fit: Fit, source: Any = None) -> None:
         self._fit = fit
-        # An update may need other columns. The shallow copy is not affected by columns set later.
-        self._source = source.copy(deep=False) if isinstance(source, pd.DataFrame) else source
+        # An update may need other columns. The copy is not affected by later edits.
+        self._source = Snapshot.of(source).table
 
     def __getstate__(self) -> dict[str, Any]:
         return {"_fit": self._fit, "_source": None}

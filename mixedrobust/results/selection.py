@@ -8,6 +8,7 @@ import pandas as pd
 
 from mixedrobust.display.summary import Summary, Table
 from mixedrobust.errors import ModelError
+from mixedrobust.formula import Snapshot
 from mixedrobust.inference.fit import Fit
 from mixedrobust.inference.tests.comparison import criteria
 from mixedrobust.results.plots import plot_ranking
@@ -42,6 +43,7 @@ class Selection:
         table = table.reindex([*table.index[order], *reasons]).rename_axis("family")
         table["note"] = [_note(fits[name]) if name in fits else reasons[name] for name in table.index]
         self.table, self.criterion = table, criterion
+        source = Snapshot.of(source)
         self.fits = {name: Result(fits[name], source) for name in table.index if name in fits}
         self.best = next(iter(self.fits.values()))
 

@@ -111,7 +111,7 @@ def test_bad_tables_are_named(data, named):
         ("I(x[0])", "subscript"),
         ("len(x)", "Unknown function"),
         ("np.load(x)", "Unknown function"),
-        ("I(lambda: x)", "Cannot read"),
+        ("I(lambda x: x)", "Cannot read"),
         ("I([v for v in x])", "Cannot read"),
         ("I(x + 9**9**9)", "infinite"),
         ("I(x + 'a'*10**10)", "needs numbers"),

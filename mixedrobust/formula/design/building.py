@@ -22,7 +22,8 @@ from mixedrobust.formula.expressions.variables import Table, Variable, as_two_le
 from mixedrobust.formula.limits import MAX_EFFECTS, check_size
 from mixedrobust.formula.syntax.expression import Expression
 from mixedrobust.formula.syntax.grammar import Bar, Term, split_sides, term_name
-from mixedrobust.formula.tables.frames import column_names, listing
+from mixedrobust.formula.tables.conversion import column_names
+from mixedrobust.formula.tables.frames import listing
 from mixedrobust.triangles import triangle
 
 

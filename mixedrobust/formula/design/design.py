@@ -16,7 +16,8 @@ from mixedrobust.formula.expressions.evaluation import Context
 from mixedrobust.formula.expressions.variables import Table, Variable, interval_ends
 from mixedrobust.formula.syntax.expression import column_expression
 from mixedrobust.formula.tables.columns import row_name
-from mixedrobust.formula.tables.frames import Rows, column_names, complete_rows, no_such_column
+from mixedrobust.formula.tables.conversion import column_names
+from mixedrobust.formula.tables.frames import Rows, complete_rows, no_such_column
 from mixedrobust.formula.tables.levels import cross, drop_unused, extend
 
 
@@ -242,7 +243,7 @@ class Spec:
             spec=self,
             frame=rows.frame,
             positions=rows.positions,
-            input_index=rows.source.index,
+            input_index=rows.input_index,
             y=y,
             X=built[self.fixed],
             offset=np.sum([table.numbers(v) for v in self.offsets], axis=0) if self.offsets else None,

@@ -5,7 +5,7 @@ The first reading is a `Census`: counts of rows, what transforms learn, and leve
 """
 
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
@@ -29,11 +29,12 @@ from mixedrobust.formula.design.building import (
 from mixedrobust.formula.design.design import Spec, group_codes
 from mixedrobust.formula.design.plan import Plan
 from mixedrobust.formula.expressions.censoring import check_not_wholly_censored
+from mixedrobust.formula.expressions.operators import Labels
 from mixedrobust.formula.expressions.pooling import Lesson, cannot_pool, learnt_from, next_lesson
-from mixedrobust.formula.expressions.variables import Table, Variable, check_not_numbers
+from mixedrobust.formula.expressions.variables import Table, Variable, check_not_numbers, own_dtypes
 from mixedrobust.formula.syntax.expression import Expression
-from mixedrobust.formula.tables.columns import Labels
-from mixedrobust.formula.tables.levels import cross, factorize, first_rows
+from mixedrobust.formula.tables.columns import plain
+from mixedrobust.formula.tables.levels import CategoryLists, cross, factorize, first_rows, retyped, stacked
 from mixedrobust.triangles import triangle
 
 
@@ -56,10 +57,15 @@ class Tally:
 
     @classmethod
     def merge(cls, parts: Sequence["Tally"]) -> "Tally":
-        labels = [_stacked(columns) for columns in zip(*(part.labels for part in parts), strict=True)]
+        labels = [stacked(columns) for columns in zip(*(part.labels for part in parts), strict=True)]
         codes = _coded(labels)[0]
         first, counts = first_rows(codes), np.bincount(codes, np.concatenate([p.counts for p in parts]))
         return cls(tuple(column.iloc[first] for column in labels), counts.astype(np.int64))
+
+    def in_order(self, categories: Mapping[str, Any]) -> "Tally":
+        """With the pooled categories of those variables that are columns."""
+        labels = [retyped(c, categories[c.name]) if c.name in categories else c for c in self.labels]
+        return Tally.merge([Tally(tuple(labels), self.counts)])
 
     def levels(self) -> pd.Index:
         return _coded(self.labels)[1]
@@ -69,24 +75,6 @@ def _coded(labels: Sequence[pd.Series]) -> tuple[Ints, pd.Index]:
     return cross([factorize(column, column.name) for column in labels], [column.name for column in labels])
 
 
-def _stacked(columns: Sequence[pd.Series]) -> pd.Series:
-    if all(column.dtype == "category" for column in columns):
-        categories = _all_categories([column.cat.categories for column in columns])
-        columns = [column.cat.set_categories(categories, ordered=False) for column in columns]
-    return pd.concat(columns)
-
-
-def _all_categories(lists: Sequence[pd.Index]) -> pd.Index:
-    """In the order of a partition that has them all; else sorted if each list is; else as they come."""
-    longest = max(lists, key=len)
-    if all(categories.equals(longest) for categories in lists):
-        return longest
-    union = lists[0].append(list(lists[1:])).unique()
-    if len(union) == len(longest):
-        return longest
-    return union.sort_values() if all(each.is_monotonic_increasing for each in lists) else union
-
-
 Key = TypeVar("Key")
 
 _HEAD_ROWS = 16
@@ -94,7 +82,11 @@ _HEAD_ROWS = 16
 
 @dataclass(frozen=True, eq=False)
 class Census:
-    """`head` is a few complete rows from across the partitions. Levels wait until no lessons are left."""
+    """`head` is a few complete rows from across the partitions.
+
+    An expression waits for the pooled `categories` of its columns, and levels wait until no lessons are left.
+    Until the census is `finished`, it is taken again with the plan that it has `taught`.
+    """
 
     n_input: int
     n_rows: int
@@ -103,18 +95,24 @@ class Census:
     head: pd.DataFrame
     lessons: dict[Expression, Lesson]
     tallies: dict[str, Tally]
+    categories: dict[str, CategoryLists]
+    finished: bool
 
     @classmethod
     def of(cls, plan: Plan, partition: pd.DataFrame) -> "Census":
         rows = plan.complete_rows(partition)
         table, lessons, tallies = Table(rows.frame, plan.context), {}, {}
-        if n_rows := len(rows.frame):
+        n_rows, dtypes = len(rows.frame), own_dtypes(rows.frame, plan.columns)
+        categories = {name: CategoryLists.of(dtype) for name, dtype in dtypes.items() if dtype == "category"}
+        waiting = bool(_computed_columns(plan) & categories.keys() - plan.categories.keys())
+        if n_rows and not waiting:
             lessons = {v.expression: lesson for v in plan.variables if (lesson := next_lesson(v, table))}
-        if n_rows and not lessons:
+        if n_rows and not (waiting or lessons):
             found = with_levels(plan, table, _rowwise_variables(plan, table))
             tallies = {name: Tally.of(variables, table) for name, variables in found.items()}
         missing, head = Counter(rows.missing), _thinned(rows.frame)
-        return cls(len(partition), n_rows, missing, fingerprint(rows.frame), head, lessons, tallies)
+        summaries = lessons, tallies, categories, not (waiting or lessons)
+        return cls(len(partition), n_rows, missing, fingerprint(rows.frame), head, *summaries)
 
     @classmethod
     def merge(cls, parts: Sequence["Census"]) -> "Census":
@@ -123,28 +121,43 @@ class Census:
             sum(part.n_rows for part in parts),
             sum((part.missing for part in parts), Counter()),
             add_fingerprints([part.fingerprint for part in parts]),
-            _thinned(pd.concat([part.head for part in parts if part.n_rows] or [parts[0].head])),
+            _thinned(_stacked_frames([part.head for part in parts if part.n_rows] or [parts[0].head])),
             _merged_by_key([part.lessons for part in parts], Lesson.merge),
             _merged_by_key([part.tallies for part in parts], Tally.merge),
+            _merged_by_key([part.categories for part in parts], CategoryLists.merge),
+            all(part.finished for part in parts),
         )
 
     def taught(self, plan: Plan) -> Plan:
-        """The plan with this reading's lessons learnt."""
+        """The plan with this reading's categories or, once it has those, its lessons."""
+        if _computed_columns(plan) & self.categories.keys() - plan.categories.keys():
+            return replace(plan, categories=self._dtypes(_computed_columns(plan)))
         learnt = {
             expression: plan.learnt.get(expression, {}) | {lesson.number: learnt_from(lesson, expression)}
             for expression, lesson in self.lessons.items()
         }
         return replace(plan, learnt=plan.learnt | learnt)
 
+    def _dtypes(self, names: Iterable[str]) -> dict[str, pd.CategoricalDtype]:
+        return {name: self.categories[name].dtype(name) for name in names if name in self.categories}
+
+    @property
+    def example(self) -> pd.DataFrame:
+        """One row, whose columns have the categories of all partitions."""
+        row, dtypes = self.head.iloc[:1], self._dtypes(self.categories)
+        return row.assign(**{name: retyped(plain(row[name]), dtype).array for name, dtype in dtypes.items()})
+
     def spec(self, plan: Plan) -> Spec:
         """The spec with every column, aliased ones included."""
         table = Table(self.head, plan.context)
         # Rows of different partitions can expose a function that looked harmless within each.
         _rowwise_variables(plan, table)
-        levels = {name: tally.levels() for name, tally in self.tallies.items()}
+        dtypes = self._dtypes(self.categories)
+        tallies = {name: tally.in_order(dtypes) if dtypes else tally for name, tally in self.tallies.items()}
+        levels = {name: tally.levels() for name, tally in tallies.items()}
         spec = learn_spec(plan, Table(self.head, plan.context), levels)
         for variable in dict.fromkeys(v for m in spec.matrices for v in m.variables if v.categorical):
-            tally = self.tallies.get(variable.name)  # a Boolean has none
+            tally = tallies.get(variable.name)  # a Boolean has none
             if tally and isinstance(table.value(variable), pd.Series) and tally.labels[0].dtype != "category":
                 check_not_numbers(levels[variable.name], tally.counts, tally.labels[0].index, variable.name)
         return spec
@@ -168,6 +181,16 @@ def _rowwise_variables(plan: Plan, table: Table) -> dict[Expression, Variable]:
         if not variable.rowwise or variable.state.keys() - plan.learnt.get(expression, {}).keys():
             raise cannot_pool(variable.name)
     return variables
+
+
+def _computed_columns(plan: Plan) -> set[str]:
+    return {name for expression, used in plan.uses.items() if not expression.is_column for name in used}
+
+
+def _stacked_frames(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    columns = {name: stacked([frame[name] for frame in frames]) for name in frames[0]}
+    index = next(iter(columns.values())).index
+    return pd.DataFrame({name: c.reset_index(drop=True) for name, c in columns.items()}).set_axis(index)
 
 
 def _thinned(frame: pd.DataFrame) -> pd.DataFrame:

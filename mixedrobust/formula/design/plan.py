@@ -1,10 +1,12 @@
 """A model's formulas read against a table's column names, before any row is looked at."""
 
 import ast
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
 from typing import Any
+
+import pandas as pd
 
 from mixedrobust.errors import DataError, FormulaError
 from mixedrobust.formula.expressions.evaluation import Context, censoring_calls, columns_in, look_up, root_of
@@ -14,7 +16,13 @@ from mixedrobust.formula.expressions.variables import Variable, interval_ends
 from mixedrobust.formula.syntax.dots import spell_out
 from mixedrobust.formula.syntax.expression import Expression, column_expression
 from mixedrobust.formula.syntax.grammar import Side, Term, read_dispersion, read_model, split_sides
-from mixedrobust.formula.tables.frames import Rows, complete_rows, no_such_column, suggestion
+from mixedrobust.formula.tables.frames import (
+    Rows,
+    UnknownColumnError,
+    complete_rows,
+    no_such_column,
+    suggestion,
+)
 
 
 class RowOrder(Enum):
@@ -39,7 +47,8 @@ _INSTEAD = {
 class Plan:
     """`uses` gives the table's columns that each expression reads.
 
-    `learnt` is what its transforms already know, from more rows than any one table holds.
+    `learnt` is what its transforms already know, and `categories` those of its columns, from more rows
+    than any one table holds.
     """
 
     formula: str
@@ -52,10 +61,16 @@ class Plan:
     dispersion_terms: tuple[Term, ...]
     uses: dict[Expression, tuple[str, ...]]
     learnt: dict[Expression, dict[str, State]] = field(default_factory=dict)
+    categories: dict[str, pd.CategoricalDtype] = field(default_factory=dict)
 
     @property
     def variables(self) -> list[Variable]:
-        return [Variable(e, used, self.learnt.get(e, {})) for e, used in self.uses.items()]
+        found = []
+        for expression, used in self.uses.items():
+            pooled = {name: self.categories[name] for name in used if name in self.categories}
+            state = self.learnt.get(expression, {})
+            found.append(Variable(self.context.as_meant(expression), used, state, dtypes=pooled or None))
+        return found
 
     @property
     def columns(self) -> list[str]:
@@ -77,6 +92,7 @@ def read_plan(
     context: Mapping[str, Any] | None = None,
 ) -> Plan:
     formula = spell_out(formula, columns)
+    names = dict.fromkeys(columns)
     response, side = read_model(*split_sides(formula))
     dispersion_terms = () if dispersion is None else read_dispersion(dispersion)
     if not isinstance(context, Context):
@@ -85,17 +101,17 @@ def read_plan(
     terms: Iterable[Sequence[Expression]] = ([response], *side.terms, side.offsets, *random_terms)
     found: dict[str, Any] = {}
     uses = {
-        expression: _bind(expression, columns, context, found)
+        expression: _bind(expression, names, context, found)
         for expression in dict.fromkeys(e for term in (*terms, *dispersion_terms) for e in term)
     }
     for expression in side.subtracted:  # misspelt, it would silently remove nothing
-        _bind(expression, columns, context, found)
+        _bind(expression, names, context, found)
     for option, name in (("weights", weights), ("time", None if time is ROW_ORDER else time)):
         if isinstance(name, str):
             uses[column_expression(name)] = (name,)
         elif name is not None:
             raise DataError(f"{option} must name a column. Add the values to the data, and give that name.")
-    used = Context(found, context.trusted)
+    used = Context(found, context.trusted, dated=context.dated)
     measured = _measured_columns(uses, used)
     scale_columns = {column for term in dispersion_terms for e in term for column in uses[e]}
     for option, read in (("dispersion", scale_columns), ("weights", {weights})):
@@ -123,7 +139,7 @@ def _measured_columns(uses: dict[Expression, tuple[str, ...]], context: Context)
 
 
 def _bind(
-    expression: Expression, columns: Sequence[Any], context: Context, found: dict[str, Any]
+    expression: Expression, columns: Collection[Any], context: Context, found: dict[str, Any]
 ) -> tuple[str, ...]:
     """The columns that the expression reads. The caller's names that it needs are added to `found`."""
     nodes = list(ast.walk(expression.tree))
@@ -146,12 +162,18 @@ def _bind(
         elif callers := look_up(name, called, context):
             found.update(callers)
         elif not listed:
-            raise _unknown_function(name, context) if called else FormulaError(no_such_column(name, columns))
+            raise (
+                _unknown_function(name, context)
+                if called
+                else UnknownColumnError(no_such_column(name, columns))
+            )
         if not called:
             others.append(name)
     if not used:
-        problem = no_such_column(others[0], columns) if others else f"{expression.name} uses no column."
-        raise FormulaError(f"{problem} Every variable must be made from columns of the data.")
+        rule = "Every variable must be made from columns of the data."
+        if others:
+            raise UnknownColumnError(f"{no_such_column(others[0], columns)} {rule}")
+        raise FormulaError(f"{expression.name} uses no column. {rule}")
     return tuple(dict.fromkeys(used))
 
 

@@ -17,9 +17,10 @@ from mixedrobust.formula.design.matrix import Aliasing, Matrix, MatrixTerm
 from mixedrobust.formula.design.plan import ROW_ORDER
 from mixedrobust.formula.expressions.censoring import ResponseBounds
 from mixedrobust.formula.expressions.evaluation import Context, censoring_calls
-from mixedrobust.formula.expressions.variables import Variable
+from mixedrobust.formula.expressions.variables import Variable, own_dtypes
 from mixedrobust.formula.limits import check_size
-from mixedrobust.formula.syntax.expression import read_expression
+from mixedrobust.formula.syntax.expression import Dialect, read_expression
+from mixedrobust.formula.syntax.grammar import from_first_dialect
 from mixedrobust.formula.tables.store import Store, from_json, to_json
 
 
@@ -27,7 +28,7 @@ def design_to_state(design: Design) -> tuple[dict[str, Any], dict[str, Floats]]:
     """A fit's design as strict JSON, and the arrays that it names (`design_0`, `design_1`, ...)."""
     store = Store({})
     meta = {
-        "spec": put_spec(design.spec, store),
+        "spec": _put_spec(design.spec, store),
         "input_index": store.put_index(design.input_index),
         "frame": {name: store.put_column(column) for name, column in design.frame.items()},
         **{name: store.put(getattr(design, name)) for name in ROW_ARRAYS},
@@ -51,7 +52,6 @@ def design_from_state(meta: Mapping[str, Any], arrays: Mapping[str, Floats]) -> 
 
 
 def _restore(meta: Mapping[str, Any], store: Store) -> Design:
-    spec = get_spec(meta["spec"], store)
     arrays = {name: store.get(meta[name]) for name in ROW_ARRAYS}
     input_index, positions = store.get_index(meta["input_index"]), arrays["positions"]
     whole = len(positions) == len(input_index) and np.array_equal(positions, np.arange(len(positions)))
@@ -60,6 +60,7 @@ def _restore(meta: Mapping[str, Any], store: Store) -> Design:
         raise ValueError("the columns differ in length")
     frame = pd.DataFrame(columns)
     frame.index = input_index if whole else input_index[positions]
+    spec = _get_spec(meta["spec"], store, frame)
     factors = tuple(
         Factor(
             g.name, store.get(f["codes"]).astype(np.intp), g.levels, store.get(f["Z"]), g.columns, g.blocks
@@ -96,7 +97,7 @@ def _check_consistent(design: Design) -> None:
             raise ValueError(f"the codes of {factor.name} do not match its levels")
 
 
-def put_spec(spec: Spec, store: Store) -> dict[str, Any]:
+def _put_spec(spec: Spec, store: Store) -> dict[str, Any]:
     used = [spec.outcome, *spec.offsets, *(v for m in spec.matrices for v in m.variables)]
     used += [variable for grouping in spec.groupings for variable in grouping.variables]
     numbers = {variable: number for number, variable in enumerate(dict.fromkeys(used))}
@@ -105,6 +106,7 @@ def put_spec(spec: Spec, store: Store) -> dict[str, Any]:
         with suppress(DataError):  # a function, or another object that is not plain data
             constants[name] = to_json(value)
     return {
+        "dialect": int(Dialect.R),
         "formula": spec.formula,
         "dispersion": spec.dispersion,
         "weights": spec.weights,
@@ -129,15 +131,18 @@ def put_spec(spec: Spec, store: Store) -> dict[str, Any]:
     }
 
 
-def get_spec(saved: dict[str, Any], store: Store) -> Spec:
-    variables = [_get_variable(variable, store) for variable in saved["variables"]]
+def _get_spec(saved: dict[str, Any], store: Store, frame: pd.DataFrame) -> Spec:
+    variables = [_get_variable(variable, store, frame) for variable in saved["variables"]]
+    dated = [variable.name for variable in variables if variable.expression.dialect is Dialect.FIRST]
+    formulas = saved["formula"], saved["dispersion"]
+    if _dialect(saved) is Dialect.FIRST:
+        formulas = from_first_dialect(formulas[0]), formulas[1] and from_first_dialect(formulas[1])
     constants = {name: from_json(value) for name, value in saved["constants"].items()}
     return Spec(
-        saved["formula"],
-        saved["dispersion"],
+        *formulas,
         saved["weights"],
         ROW_ORDER if saved["row_order"] else saved["time"],
-        Context(constants, trusted=False, lost=saved["lost"]),
+        Context(constants, trusted=False, lost=saved["lost"], dated=dated),
         outcome=variables[saved["response"]],
         offsets=tuple(variables[number] for number in saved["offsets"]),
         fixed=_get_matrix(saved["fixed"], variables, store),
@@ -157,6 +162,7 @@ def get_spec(saved: dict[str, Any], store: Store) -> Spec:
 def _put_variable(variable: Variable, store: Store) -> dict[str, Any]:
     return {
         "source": variable.expression.source,
+        "dialect": int(variable.expression.dialect),
         "columns": list(variable.columns),
         "state": {
             call: {key: to_json(value) for key, value in state.items()}
@@ -171,9 +177,14 @@ def _put_variable(variable: Variable, store: Store) -> dict[str, Any]:
     }
 
 
-def _get_variable(saved: dict[str, Any], store: Store) -> Variable:
+def _dialect(saved: dict[str, Any]) -> Dialect:
+    """Format version 1 has no mark. Each variable has its own, as an update can add to an old formula."""
+    return Dialect(saved.get("dialect", Dialect.FIRST))
+
+
+def _get_variable(saved: dict[str, Any], store: Store, frame: pd.DataFrame) -> Variable:
     variable = Variable(
-        read_expression(saved["source"]),
+        read_expression(saved["source"], _dialect(saved)),
         tuple(saved["columns"]),
         {
             call: {key: from_json(value) for key, value in state.items()}
@@ -185,6 +196,7 @@ def _get_variable(saved: dict[str, Any], store: Store) -> Variable:
         None if saved["levels"] is None else store.get_index(saved["levels"]),
         store.get(saved["contrasts"]),
         bool(saved.get("boolean")),
+        own_dtypes(frame, saved["columns"]),
     )
     shape = None if variable.levels is None else (len(variable.levels), len(variable.reduced_names or ()))
     if not variable.columns or getattr(variable.contrasts, "shape", None) != shape:

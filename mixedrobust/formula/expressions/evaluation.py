@@ -10,7 +10,7 @@ import sys
 from collections import ChainMap
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from copy import copy
+from copy import deepcopy
 from functools import partial, reduce
 from typing import Any
 
@@ -20,14 +20,22 @@ import pandas as pd
 from mixedrobust.errors import DataError, FormulaError, MixedRobustError
 from mixedrobust.formula.expressions import operators
 from mixedrobust.formula.expressions.censoring import CENSORING, ResponseBounds
-from mixedrobust.formula.expressions.functions import CONSTANTS, FLAGS, FUNCTIONS, STATEFUL, SUMMARIES
-from mixedrobust.formula.expressions.operators import floats
+from mixedrobust.formula.expressions.functions import (
+    CONSTANTS,
+    FIRST_DIALECT_FUNCTIONS,
+    FLAGS,
+    FUNCTIONS,
+    STATEFUL,
+    SUMMARIES,
+)
+from mixedrobust.formula.expressions.operators import Basis, Labels, floats
 from mixedrobust.formula.expressions.transforms import State
-from mixedrobust.formula.syntax.expression import Expression
-from mixedrobust.formula.tables.columns import Basis, Labels, plain
+from mixedrobust.formula.syntax.expression import Dialect, Expression, read_expression
+from mixedrobust.formula.tables.columns import plain
 from mixedrobust.formula.tables.frames import is_missing
 
 _LIBRARIES = ("numpy", "scipy", "pandas", "sklearn", "patsy", "formulaic", "statsmodels", "sympy")
+_PLAIN_DATA = (list, tuple, dict, set, np.ndarray, pd.DataFrame, pd.api.extensions.ExtensionArray)
 _BUILTINS = {"float": float, "int": int, "str": str, "bool": bool, "len": len}
 
 
@@ -35,11 +43,13 @@ class Context(Mapping[str, Any]):
     """Names and their values, with what a formula may do with them.
 
     Only a `trusted` context allows attributes, methods and subscripts. `lost` names the values that
-    did not survive saving or pickling.
+    did not survive saving or pickling. `dated` names the expressions that are in the first dialect.
     """
 
-    def __init__(self, found: Mapping[str, Any], trusted: bool, lost: Iterable[str] = ()) -> None:
-        self._found, self.trusted, self.lost = found, trusted, frozenset(lost)
+    def __init__(
+        self, found: Mapping[str, Any], trusted: bool, lost: Iterable[str] = (), dated: Iterable[str] = ()
+    ) -> None:
+        self._found, self.trusted, self.lost, self.dated = found, trusted, frozenset(lost), frozenset(dated)
 
     def __getitem__(self, name: str) -> Any:
         return self._found[name]
@@ -52,7 +62,12 @@ class Context(Mapping[str, Any]):
 
     def extended(self, names: Mapping[str, Any]) -> "Context":
         """With further names behind its own. One from a file takes none: its formula is a stranger's."""
-        return Context({**names, **self}, True, self.lost - set(names)) if self.trusted else self
+        return Context({**names, **self}, True, self.lost - set(names), self.dated) if self.trusted else self
+
+    def as_meant(self, expression: Expression) -> Expression:
+        """The expression as the fit that this context came from read it."""
+        dated = expression.name in self.dated and not expression.is_column
+        return read_expression(expression.source, Dialect.FIRST) if dated else expression
 
     def check_not_lost(self, name: str) -> None:
         if name in self.lost:
@@ -69,7 +84,7 @@ class Context(Mapping[str, Any]):
         for name, value in self.items():
             with suppress(Exception):  # a lambda, a local function, an open file
                 pickles[name] = pickle.dumps(value)
-        return _unpickle, (pickles, self.trusted, self.lost | set(self))
+        return _unpickle, (pickles, self.trusted, self.lost | set(self), self.dated)
 
 
 class TravellingContext(Context):
@@ -77,18 +92,20 @@ class TravellingContext(Context):
 
     @classmethod
     def of(cls, context: Context) -> "TravellingContext":
-        return cls(dict(context), context.trusted, context.lost)
+        return cls(dict(context), context.trusted, context.lost, context.dated)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return TravellingContext, (dict(self), self.trusted, self.lost)
+        return TravellingContext, (dict(self), self.trusted, self.lost, self.dated)
 
 
-def _unpickle(pickles: dict[str, bytes], trusted: bool, names: frozenset[str]) -> Context:
+def _unpickle(
+    pickles: dict[str, bytes], trusted: bool, names: frozenset[str], dated: frozenset[str]
+) -> Context:
     found = {}
     for name, pickled in pickles.items():
         with suppress(Exception):  # its module cannot be imported here
             found[name] = pickle.loads(pickled)
-    return Context(found, trusted, names - set(found))
+    return Context(found, trusted, names - set(found), dated)
 
 
 def caller_context(depth: int = 1) -> Mapping[str, Any]:
@@ -144,7 +161,7 @@ def look_up(name: str, called: bool, context: Context) -> dict[str, Any]:
         return {}
     if isinstance(value, pd.Series | pd.Index):
         return {name: value.to_numpy(copy=True)}
-    return {name: copy(value) if isinstance(value, list | dict | np.ndarray) else value}
+    return {name: deepcopy(value) if isinstance(value, _PLAIN_DATA) else value}
 
 
 def _is_callers_own(value: Any) -> bool:
@@ -206,7 +223,10 @@ class Evaluation:
 
     def arguments(self, call: ast.Call, listed: bool) -> tuple[list[Any], dict[str, Any]]:
         arguments = [self._argument(argument, listed) for argument in call.args]
-        return arguments, {str(option.arg): self._option(option.value, listed) for option in call.keywords}
+        options = {str(option.arg): self._option(option.value, listed) for option in call.keywords}
+        if listed:
+            options.pop("na.rm", None)  # incomplete rows are gone already
+        return arguments, options
 
     def _visit(self, node: Any) -> Any:
         value = self._value(node)
@@ -229,7 +249,10 @@ class Evaluation:
             case ast.BoolOp(connective, values):
                 return reduce(partial(operators.logic, connective), map(self._visit, values))
             case ast.Compare(left, [comparison], [right]):
-                return operators.compare(comparison, self._visit(left), self._visit(right))
+                sides = self._visit(left), self._visit(right)
+                return operators.compare(comparison, *sides, self.expression.dialect)
+            case ast.Slice(first, last):
+                return operators.sequence(self._visit(first), self._visit(last))
             case ast.Call():
                 return self._call(node)
             case ast.Attribute(owner, name):
@@ -238,7 +261,7 @@ class Evaluation:
             case ast.Subscript(owner, key):
                 self._require_python("[ ]")
                 return self._visit(owner)[self._constant(key)]
-        raise FormulaError("join comparisons with &, as in (0 < x) & (x < 1)")
+        raise AssertionError(node)
 
     def _constant(self, node: Any) -> Any:
         value = self._visit(node)
@@ -278,7 +301,9 @@ class Evaluation:
         listed = name in FUNCTIONS and not callable(self.context.get(name))
         if listed and name in CENSORING:
             return self._censored(node, name)
-        if listed:
+        if listed and self.expression.dialect is Dialect.FIRST and name in FIRST_DIALECT_FUNCTIONS:
+            function = FIRST_DIALECT_FUNCTIONS[name]
+        elif listed:
             function = FUNCTIONS[name]
         else:
             self._require_python(name or "a method")

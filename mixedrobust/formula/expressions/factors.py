@@ -2,34 +2,73 @@
 
 import ast
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, TypeGuard
 
 import numpy as np
 import pandas as pd
 
 from mixedrobust.arrays import Floats
-from mixedrobust.errors import FormulaError
-from mixedrobust.formula.expressions.operators import compare
+from mixedrobust.errors import DataError, DataWarning, FormulaError, warn
+from mixedrobust.formula.expressions.operators import Labels, compare
+from mixedrobust.formula.expressions.transforms import State
 from mixedrobust.formula.limits import whole_number
-from mixedrobust.formula.tables.columns import Labels, as_numbers
+from mixedrobust.formula.syntax.expression import Dialect
+from mixedrobust.formula.tables.columns import as_numbers
+from mixedrobust.formula.tables.frames import listing
+from mixedrobust.formula.tables.levels import extend, factorize
 
 
-def _scheme(name: str) -> Callable[..., Any]:
-    def make(*arguments: Any, **options: Any) -> Any:
+@dataclass(frozen=True, eq=False)
+class Scheme:
+    """Contrasts as the formula asks for them. The meaning of a number in them depends on the levels."""
+
+    name: str
+    spelt_as_in_r: bool
+    arguments: tuple[Any, ...]
+    options: dict[str, Any]
+
+    def for_levels(self, levels: list[Any], dialect: Dialect) -> Any:
+        """formulaic's contrasts."""
         from formulaic.transforms import ContrastsRegistry
 
-        if "reference" in options:
-            options["base"] = options.pop("reference")
-        return getattr(ContrastsRegistry, name)(*arguments, **options)
+        arguments = list(self.arguments)
+        options = {"base" if key == "reference" else key: value for key, value in self.options.items()}
+        if self.spelt_as_in_r and dialect is Dialect.R:
+            arguments, options = self._as_in_r(arguments, options, levels)
+        return getattr(ContrastsRegistry, self.name)(*arguments, **options)
 
-    return make
+    def _as_in_r(self, arguments: list[Any], options: dict[str, Any], levels: list[Any]) -> tuple[Any, Any]:
+        has_base = self.name in ("treatment", "SAS")
+        if "n" in options:
+            arguments.insert(0, options.pop("n"))
+        counted = bool(arguments) and _is_number(arguments[0]) and arguments[0] == len(levels)
+        if counted:
+            arguments.pop(0)
+        elif arguments and _is_number(arguments[0]) and not (has_base and arguments[0] in levels):
+            raise ValueError(f"{arguments[0]} is not their number{' or one of them' * has_base}")
+        if has_base and counted and arguments:
+            options["base"] = arguments.pop(0)
+        if has_base and _is_number(base := options.get("base")) and (counted or base not in levels):
+            if base not in range(1, len(levels) + 1):
+                raise ValueError(f"base={base} is not the position of one")
+            options["base"] = levels[int(base) - 1]
+        return arguments, options
+
+
+def _is_number(value: Any) -> TypeGuard[float]:
+    return isinstance(value, int | float) and not isinstance(value, bool)
+
+
+def _scheme(name: str, spelt_as_in_r: bool, /, *arguments: Any, **options: Any) -> Scheme:
+    return Scheme(name, spelt_as_in_r, arguments, options)
 
 
 _SCHEMES = ("treatment", "sum", "helmert", "poly", "diff")
-CONTRASTS = {
-    **{f"contr.{name}": _scheme(name) for name in (*_SCHEMES, "SAS")},
-    **{name.capitalize(): _scheme(name) for name in _SCHEMES},
+CONTRASTS: dict[str, Callable[..., Scheme]] = {
+    **{f"contr.{name}": partial(_scheme, name, True) for name in (*_SCHEMES, "SAS")},
+    **{name.capitalize(): partial(_scheme, name, False) for name in _SCHEMES},
 }
 
 
@@ -41,15 +80,41 @@ def as_labels(value: Any) -> Labels:
     return Labels(value)
 
 
+def _as_list(values: Any, argument: str) -> list[Any]:
+    if np.ndim(values) != 1 or isinstance(values, pd.Series):
+        raise FormulaError(f"{argument} must be a list, as in c('low', 'high')")
+    return list(values)
+
+
 def categorical(column: Any, contrasts: Any = None, *, levels: Any = None) -> Labels:
-    if levels is not None and (np.ndim(levels) != 1 or isinstance(levels, pd.Series)):
-        raise FormulaError("levels must list the labels, as in c('low', 'high')")
+    contrasts = CONTRASTS.get(contrasts, contrasts) if isinstance(contrasts, str) else contrasts
     labels = replace(as_labels(column), contrasts=contrasts() if callable(contrasts) else contrasts)
-    return labels if levels is None else replace(labels, levels=list(levels))
+    return labels if levels is None else replace(labels, levels=_as_list(levels, "levels"), references=())
 
 
-def factor(column: Any, levels: Any = None) -> Labels:
+def as_factor(column: Any, levels: Any = None) -> Labels:
     return categorical(column, levels=levels)
+
+
+def factor(state: State, column: Any, levels: Any = None, labels: Any = None) -> Labels:
+    """With `labels` alone it learns the levels that they stand for."""
+    made = as_factor(column, levels)
+    if labels is None:
+        return made
+    codes, present = factorize(made.column, "its first argument")
+    if levels is None and not state:
+        state["levels"] = ordered_levels(present, made, "its first argument").tolist()
+    known = _as_list(state["levels"] if levels is None else levels, "levels")
+    if isinstance(labels, str):
+        labels = [f"{labels}{number + 1}" for number in range(len(known))]
+    if len(labels := _as_list(labels, "labels")) != len(known):
+        raise FormulaError(f"there are {len(labels)} labels for the {len(known)} levels {listing(known)}")
+    where, extended = extend(pd.Index(known, dtype=object, tupleize_cols=False), present, "it")
+    if unknown := extended[len(known) :].tolist():
+        raise DataError(f"{unknown[0]!r} is not among the levels with labels, {listing(map(repr, known))}")
+    merged, names = pd.Index(labels).factorize()
+    values = pd.Categorical.from_codes(merged[where][codes], names)
+    return Labels(pd.Series(values, made.column.index), levels=names.tolist())
 
 
 def dummy(column: Any, level: Any) -> pd.Series:
@@ -62,37 +127,90 @@ def dummy(column: Any, level: Any) -> pd.Series:
 def relevel(column: Any, ref: Any) -> Labels:
     if not pd.api.types.is_scalar(ref):
         raise FormulaError("ref must be one label; put text in quotes")
-    return replace(as_labels(column), first=ref)
+    labels = as_labels(column)
+    return replace(labels, references=(*labels.references, ref))
 
 
-def cut(column: Any, breaks: Any, right: bool = True, **options: Any) -> Labels:
-    """Intervals between the given breaks, labelled as R labels them."""
+def ordered_levels(levels: pd.Index, labels: Labels, name: str) -> pd.Index:
+    """The levels that occur, in the order that the formula gives."""
+    if labels.levels is None and not labels.references:
+        return levels
+    present = levels.tolist()
+    order = present if labels.levels is None else labels.levels
+    for ref in labels.references:
+        first = _reference(ref, order, name)
+        if first not in present:
+            raise DataError(f"{name}: {first!r} is not among the levels {listing(map(repr, present))}.")
+        order = list(dict.fromkeys([first, *order]))
+    places = {level: place for place, level in enumerate(dict.fromkeys(order))}
+    if left_out := [level for level in present if level not in places]:
+        raise DataError(f"{name} leaves out the level {listing(map(repr, left_out))}. List every level.")
+    return levels[np.argsort([places[level] for level in present])]
+
+
+def _reference(ref: Any, order: list[Any], name: str) -> Any:
+    """A number that is no label is a position, as every number is in R."""
+    if not (_is_number(ref) and ref in range(1, len(order) + 1)):
+        return ref
+    placed = order[int(ref) - 1]
+    if ref not in order:
+        return placed
+    if placed != ref:
+        warn(
+            f"In {name}, {ref} is taken as the label {ref}. R would take it as a position, and use the level "
+            f"{placed!r}. To be plain, give the order with factor(x, levels=...).",
+            DataWarning,
+        )
+    return ref
+
+
+def cut(column: Any, breaks: Any, labels: Any = None, *, right: bool = True, **options: Any) -> Any:
+    """Intervals between the given breaks; or their numbers, with labels=FALSE."""
     if np.ndim(breaks) != 1:
         raise FormulaError("give the breaks themselves, such as c(0, 5, 10)")
     whole_number(len(breaks), "the number of breaks", least=2)
     breaks = sorted(breaks)
-    closed = options.pop("include.lowest", False)
-    marks = [["(", "]"] if right else ["[", ")"] for _ in breaks[1:]]
+    if len(set(breaks)) < len(breaks):
+        raise DataError(f"the breaks {listing(breaks)} repeat a value")
+    closed, count = options.pop("include.lowest", False), len(breaks) - 1
     x = as_numbers(column, "its first argument")
     codes = np.searchsorted(breaks, x, side="left" if right else "right") - 1
     if closed:
-        marks[0][0], marks[-1][1] = ("[", "]")
-        codes[x == breaks[0]], codes[x == breaks[-1]] = 0, len(marks) - 1
-    names = [f"{a}{low:g},{high:g}{b}" for (a, b), low, high in zip(marks, breaks, breaks[1:], strict=False)]
-    names = options.pop("labels", names)
-    if options or len(names) != len(marks):
+        codes[x == breaks[0]], codes[x == breaks[-1]] = 0, count - 1
+    codes[codes == count] = -1
+    names = _interval_names(breaks, right, closed) if labels is None or labels is False else labels
+    if options or np.ndim(names) != 1 or len(names) != count:
         raise FormulaError("the options are right, include.lowest, and labels with one for each interval")
-    codes[codes == len(marks)] = -1
+    if labels is False:
+        return pd.Series(codes + 1, column.index).where(codes >= 0)
     return Labels(pd.Series(pd.Categorical.from_codes(codes, names), column.index))
 
 
-def contrast_coding(contrasts: Any, levels: list[Any], name: str) -> tuple[Floats, tuple[str, ...]]:
+def first_dialect_cut(column: Any, breaks: Any, right: Any = True, **options: Any) -> Any:
+    return cut(column, breaks, right=bool(right), **options)
+
+
+def _interval_names(breaks: list[float], right: bool, closed: bool) -> list[str]:
+    marks = [["(", "]"] if right else ["[", ")"] for _ in breaks[1:]]
+    if closed:
+        marks[0][0], marks[-1][1] = ("[", "]")
+    for digits in range(6, 18):
+        ends = [f"{value:.{digits}g}" for value in breaks]
+        if len(set(ends)) == len(ends):
+            break
+    return [f"{a}{low},{high}{b}" for (a, b), low, high in zip(marks, ends, ends[1:], strict=False)]
+
+
+def contrast_coding(
+    contrasts: Any, levels: list[Any], name: str, dialect: Dialect
+) -> tuple[Floats, tuple[str, ...]]:
     """The matrix that codes `levels` beside an intercept, and the names of its columns."""
     if contrasts is None:
         return np.eye(len(levels))[:, 1:], tuple(f"{name}[T.{level}]" for level in levels[1:])
     from formulaic.transforms.contrasts import Contrasts, CustomContrasts
 
     try:
+        contrasts = contrasts.for_levels(levels, dialect) if isinstance(contrasts, Scheme) else contrasts
         scheme = contrasts if isinstance(contrasts, Contrasts) else CustomContrasts(contrasts)
         with np.errstate(all="ignore"):
             matrix = np.array(scheme.get_coding_matrix(levels), dtype=float)

@@ -25,11 +25,27 @@ def _elementwise(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
 
 def _log(x: Any, base: Any = math.e) -> Any:
+    """Exact at the powers of 2 and of 10, where floor() would see a ratio's rounding."""
+    if isinstance(base, int | float) and base in (2, 10):
+        return (np.log2 if base == 2 else np.log10)(floats(x))
+    return _ratio_of_logs(x, base)
+
+
+def _ratio_of_logs(x: Any, base: Any = math.e) -> Any:
     check_operands(x, base)
     return np.log(floats(x)) / np.log(floats(base))
 
 
 def _round(x: Any, digits: int = 0) -> Any:
+    """R's: the nearer of the two candidates as they are stored, or else the even one."""
+    x, unit = floats(x), 10.0 ** whole_number(digits, "digits", least=-20)
+    floor = np.floor(x * unit)
+    down, up = floor / unit, np.ceil(x * unit) / unit
+    rounded = np.where((x - down < up - x) | ((x - down == up - x) & (floor % 2 == 0)), down, up)
+    return pd.Series(rounded, x.index) if isinstance(x, pd.Series) else rounded[()]
+
+
+def _numpy_round(x: Any, digits: int = 0) -> Any:
     return np.round(floats(x), whole_number(digits, "digits", least=-20))
 
 
@@ -65,17 +81,21 @@ def _summary(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
     return lambda x: function(np.asarray(floats(x)))
 
 
+def _quantile(x: Any, probs: Any = (0, 0.25, 0.5, 0.75, 1)) -> Any:
+    return np.quantile(floats(x), probs)
+
+
 _MATH = ("log2", "log10", "log1p", "exp", "exp2", "expm1", "sqrt", "abs", "sign", "floor")
 _TRIGONOMETRY = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 _R_NAMES = {"ceiling": "ceil", "asin": "arcsin", "acos": "arccos", "atan": "arctan"}
 _NUMPY = {name: _elementwise(getattr(np, name)) for name in (*_MATH, *_TRIGONOMETRY, *_R_NAMES.values())}
-_NUMPY |= {"log": _log, "round": _round}
+_NUMPY |= {"log": _log, "round": _numpy_round}
 
 #: Functions of all rows whose value is learnt once, so that `x - mean(x)` means the same in new data.
 SUMMARIES: dict[str, Callable[..., Any]] = {
     **{name: _summary(getattr(np, name)) for name in ("mean", "median", "min", "max")},
     "sd": _summary(partial(np.std, ddof=1)),
-    "quantile": lambda x, probs: np.quantile(floats(x), probs),
+    "quantile": _quantile,
 }
 #: Functions whose first parameter is the dict in which they keep what they learn.
 STATEFUL: dict[str, Callable[..., Any]] = {
@@ -84,6 +104,7 @@ STATEFUL: dict[str, Callable[..., Any]] = {
     "poly": transforms.poly,
     "bs": transforms.bs,
     "ns": transforms.ns,
+    "factor": factors.factor,
 }
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{name: function for name, function in _NUMPY.items() if name not in _R_NAMES.values()},
@@ -93,7 +114,8 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("pmin", "np.minimum"), partial(_pairwise, np.minimum)),
     **dict.fromkeys(("pmax", "np.maximum"), partial(_pairwise, np.maximum)),
     **dict.fromkeys(("ifelse", "np.where"), _ifelse),
-    **dict.fromkeys(("factor", "as.factor", "as.character"), factors.factor),
+    **dict.fromkeys(("as.factor", "as.character"), factors.as_factor),
+    "round": _round,
     "dummy": factors.dummy,
     "C": factors.categorical,
     "relevel": factors.relevel,
@@ -105,6 +127,12 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     **SUMMARIES,
     **STATEFUL,
     **CENSORING,
+}
+#: What these names mean in a fit that was saved in the first dialect.
+FIRST_DIALECT_FUNCTIONS: dict[str, Callable[..., Any]] = {
+    **dict.fromkeys(("log", "np.log"), _ratio_of_logs),
+    "round": _numpy_round,
+    "cut": factors.first_dialect_cut,
 }
 CONSTANTS: dict[str, Any] = {
     **dict.fromkeys(("pi", "np.pi"), np.pi),

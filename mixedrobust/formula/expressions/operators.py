@@ -3,13 +3,18 @@
 import ast
 import operator
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from mixedrobust.arrays import Floats
 from mixedrobust.errors import FormulaError
-from mixedrobust.formula.tables.columns import Labels, as_numbers, kind_of
+from mixedrobust.formula.limits import MAX_COLUMNS
+from mixedrobust.formula.syntax.expression import Dialect
+from mixedrobust.formula.tables.columns import as_numbers, kind_of
 
 _ARITHMETIC: dict[type, Callable[[Any, Any], Any]] = {
     ast.Add: operator.add,
@@ -28,6 +33,28 @@ _COMPARISONS: dict[type, Callable[[Any, Any], Any]] = {
     ast.Gt: operator.gt,
     ast.GtE: operator.ge,
 }
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """Several numeric columns. If they sum to one, the first is left out beside an intercept."""
+
+    matrix: Floats
+    labels: tuple[str, ...]
+    spans_intercept: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """A column to be read as categories, with the order and contrasts that the formula asks for.
+
+    `references` are those of relevel(), innermost first.
+    """
+
+    column: pd.Series
+    contrasts: Any = None
+    levels: list[Any] | None = None
+    references: tuple[Any, ...] = ()
 
 
 def check_operands(*operands: Any) -> None:
@@ -59,8 +86,6 @@ def _integers(value: Any) -> Any:
 
 
 def arithmetic(symbol: ast.operator, left: Any, right: Any) -> Any:
-    if type(symbol) not in _ARITHMETIC:
-        raise FormulaError("the operators are + - * / ^ %% %/%, comparisons, %in%, & | and !")
     apply = _ARITHMETIC[type(symbol)]
     check_operands(left, right)
     kinds = {_dtype_kind(left), _dtype_kind(right)}
@@ -75,7 +100,17 @@ def arithmetic(symbol: ast.operator, left: Any, right: Any) -> Any:
     return result
 
 
-def compare(symbol: ast.cmpop, left: Any, right: Any) -> Any:
+def sequence(first: Any, last: Any) -> list[Any]:
+    """R's first:last."""
+    if not all(isinstance(end, int | float) for end in (first, last)) or not abs(last - first) < MAX_COLUMNS:
+        raise FormulaError(f"in a call, a:b counts from one number to another, {MAX_COLUMNS:,} at most")
+    step = 1 if last >= first else -1
+    return [first + step * number for number in range(int(abs(last - first) + 1e-10) + 1)]
+
+
+def compare(symbol: ast.cmpop, left: Any, right: Any, dialect: Dialect = Dialect.R) -> Any:
+    if dialect is Dialect.R and isinstance(symbol, ast.Lt | ast.LtE | ast.Gt | ast.GtE):
+        left, right = _in_stated_order(left), _in_stated_order(right)
     left, right = (value.column if isinstance(value, Labels) else value for value in (left, right))
     if isinstance(symbol, ast.In):
         options = list(right) if np.ndim(right) == 1 else [right]
@@ -83,11 +118,21 @@ def compare(symbol: ast.cmpop, left: Any, right: Any) -> Any:
             raise FormulaError("%in% takes a column and a list of values")
         for option in options:
             _check_comparable(left, option)
+        if dialect is Dialect.R and kind_of(left) == "time":  # only == reads a date from text
+            return reduce(operator.or_, (left == option for option in options), left.isin([]))
         return left.isin(options)
     check_operands(left, right)
     _check_comparable(left, right)
     _check_comparable(right, left)
     return _COMPARISONS[type(symbol)](left, right)
+
+
+def _in_stated_order(value: Any) -> Any:
+    if not isinstance(value, Labels) or value.levels is None:
+        return value
+    if not value.column.isin(value.levels).all():
+        raise FormulaError("the levels must list every label")
+    return value.column.astype(object).astype(pd.CategoricalDtype(value.levels, ordered=True))
 
 
 def _check_comparable(column: Any, value: Any) -> None:

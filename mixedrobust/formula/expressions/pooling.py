@@ -11,12 +11,14 @@ import pandas as pd
 
 from mixedrobust.arrays import Floats
 from mixedrobust.errors import DataError, FormulaError
-from mixedrobust.formula.expressions import transforms
+from mixedrobust.formula.expressions import factors, transforms
 from mixedrobust.formula.expressions.evaluation import Context, root_of
 from mixedrobust.formula.expressions.functions import STATEFUL, SUMMARIES
+from mixedrobust.formula.expressions.operators import Labels
 from mixedrobust.formula.expressions.variables import Table, Variable
 from mixedrobust.formula.limits import whole_number
 from mixedrobust.formula.syntax.expression import Expression
+from mixedrobust.formula.tables.levels import factorize, first_rows, stacked
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,8 +52,10 @@ class GaussRule:
     def mean(self) -> float:
         return self.low + float(np.average(self.points - self.low, weights=self.weights))
 
-    def spread(self, centre: float, ddof: float) -> float:
-        return float(np.sqrt(self.weights @ (self.points - centre) ** 2 / (self.count - ddof)))
+    @property
+    def squares(self) -> float:
+        """The sum of squares about the mean."""
+        return float(self.weights @ (self.points - self.mean) ** 2)
 
     def jacobi(self, size: int) -> Floats:
         """The tridiagonal matrix of the recurrence of the orthonormal polynomials in x less its mean."""
@@ -79,16 +83,29 @@ _LEARNERS = SUMMARIES | STATEFUL
 
 @dataclass(frozen=True, eq=False)
 class Lesson:
-    """A call that has yet to learn: its number, its function, its options and its column's moments."""
+    """A call that has yet to learn: its number, its function, its options and a summary of its column.
+
+    That is a Gauss rule for each column of numbers, or else the distinct `labels`.
+    """
 
     number: str
     function: str
     options: dict[str, Any]
-    moments: GaussRule
+    rules: tuple[GaussRule, ...] = ()
+    labels: Labels | None = None
 
     @classmethod
     def merge(cls, parts: Sequence["Lesson"]) -> "Lesson":
-        return replace(parts[0], moments=GaussRule.merge([part.moments for part in parts]))
+        first = parts[0]
+        if first.labels is not None:
+            column = stacked([part.labels.column for part in parts if part.labels])
+            return replace(first, labels=_distinct(replace(first.labels, column=column)))
+        return replace(first, rules=tuple(map(GaussRule.merge, zip(*(p.rules for p in parts), strict=True))))
+
+
+def _distinct(labels: Labels) -> Labels:
+    codes, _ = factorize(labels.column, "its first argument")
+    return replace(labels, column=labels.column.iloc[first_rows(codes)])
 
 
 def cannot_pool(name: str) -> FormulaError:
@@ -116,6 +133,8 @@ def next_lesson(variable: Variable, table: Table) -> Lesson | None:
 def _learner(call: Any, variable: Variable, context: Context) -> str | None:
     """The name of the called function, if it is a listed one that learns from a column."""
     name = getattr(call.func, "id", "")
+    if name == "factor" and len(call.args) < 3 and all(option.arg != "labels" for option in call.keywords):
+        return None
     names = [node.id for node in ast.walk(call) if isinstance(node, ast.Name) and node is not call.func]
     reads = any(root_of(used, variable.columns) for used in names)
     return name if reads and name in _LEARNERS and not callable(context.get(name)) else None
@@ -131,46 +150,49 @@ def _lesson(number: str, function: str, arguments: list[Any], named: dict[str, A
     needs_quantiles = function in ("median", "quantile") or options.get("knots", ()) is None
     if needs_quantiles or any(isinstance(option, pd.Series) for option in options.values()):
         return None
+    if function == "factor":
+        return Lesson(number, function, options, labels=_distinct(factors.as_labels(column)))
     size = 1 + (whole_number(options["degree"], "the degree") if function == "poly" else 1)
-    return Lesson(number, function, options, GaussRule.of(transforms.first_argument(column), size))
+    several = function in ("scale", "center")
+    columns = transforms.numeric_columns(column) if several else [transforms.first_argument(column)]
+    return Lesson(number, function, options, tuple(GaussRule.of(x, size) for x in columns))
 
 
 def learnt_from(lesson: Lesson, expression: Expression) -> transforms.State:
     """The state that the call would have reached on all rows in one table."""
     try:
-        return _state(lesson.function, lesson.options, lesson.moments)
+        return _state(lesson)
     except (DataError, FormulaError) as error:
         raise type(error)(f"Cannot evaluate {expression.name}: {error}.") from None
     except (TypeError, ValueError) as error:
         raise FormulaError(f"Cannot evaluate {expression.name}: {error}. Check its arguments.") from None
 
 
-def _state(function: str, options: dict[str, Any], moments: GaussRule) -> transforms.State:
+def _state(lesson: Lesson) -> transforms.State:
+    function, options = lesson.function, lesson.options
+    state: transforms.State = {}
+    if function == "factor":
+        factors.factor(state, lesson.labels, **options)
+        return state
+    rule = lesson.rules[0]
     match function:
         case "mean" | "min" | "max":
-            return {"value": {"mean": moments.mean, "min": moments.low, "max": moments.high}[function]}
+            return {"value": {"mean": rule.mean, "min": rule.low, "max": rule.high}[function]}
         case "sd":
-            return {"value": moments.spread(moments.mean, 1)}
-        case "center":
-            return {"center": moments.mean, "scale": 1.0}
-        case "scale":
-            return _scale_state(moments, **options)
+            return {"value": float(np.sqrt(rule.squares / (rule.count - 1)))}
+        case "center" | "scale":
+            summaries = [(each.mean, each.squares, each.high - each.low) for each in lesson.rules]
+            options = options or {"center": True, "scale": False, "ddof": 1}
+            return transforms.scale_state(summaries, rule.count, **options)
         case "poly":
-            return {} if options["raw"] else _poly_state(moments)
-    state: transforms.State = {}
+            return {} if options["raw"] else _poly_state(rule)
     # With its knots given, a spline learns only the range.
-    STATEFUL[function](state, pd.Series([moments.low, moments.high]), **options)
+    STATEFUL[function](state, pd.Series([rule.low, rule.high]), **options)
     return state
 
 
-def _scale_state(moments: GaussRule, center: Any, scale: Any, ddof: float) -> transforms.State:
-    transforms.check_scalable(center, scale, moments.high - moments.low)
-    centre = float(moments.mean if center is True else center)
-    return {"center": centre, "scale": float(moments.spread(centre, ddof) if scale is True else scale or 1)}
-
-
-def _poly_state(moments: GaussRule) -> transforms.State:
-    transforms.check_degree(moments.size - 1, len(moments.points))
-    jacobi = moments.jacobi(moments.size)
-    norms2 = np.cumprod([moments.count, *np.diag(jacobi, 1) ** 2])
-    return {"alpha": (moments.mean + np.diag(jacobi)[:-1]).tolist(), "norms2": norms2.tolist()}
+def _poly_state(rule: GaussRule) -> transforms.State:
+    transforms.check_degree(rule.size - 1, len(rule.points))
+    jacobi = rule.jacobi(rule.size)
+    norms2 = np.cumprod([rule.count, *np.diag(jacobi, 1) ** 2])
+    return {"alpha": (rule.mean + np.diag(jacobi)[:-1]).tolist(), "norms2": norms2.tolist()}

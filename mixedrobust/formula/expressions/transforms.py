@@ -7,8 +7,9 @@ import pandas as pd
 
 from mixedrobust.arrays import Floats
 from mixedrobust.errors import DataError, FormulaError
+from mixedrobust.formula.expressions.operators import Basis
 from mixedrobust.formula.limits import check_size, whole_number
-from mixedrobust.formula.tables.columns import Basis, as_numbers, check_finite
+from mixedrobust.formula.tables.columns import as_numbers, check_finite
 
 State: TypeAlias = dict[str, Any]
 
@@ -24,56 +25,88 @@ def _labels(first: int, count: int) -> tuple[str, ...]:
     return tuple(map(str, range(first, first + count)))
 
 
-def check_scalable(center: Any, scale: Any, width: float) -> None:
-    if scale is True and center is True and width == 0:
-        raise DataError("a constant cannot be scaled; remove the term")
-
-
 def check_degree(degree: int, n_distinct: int) -> None:
     if degree >= n_distinct:
         raise DataError(f"the degree must be below the number of distinct values, {n_distinct}")
 
 
-def scale(state: State, column: Any, center: Any = True, scale: Any = True, ddof: float = 1) -> pd.Series:
-    x = first_argument(column)
+def numeric_columns(value: Any) -> list[Floats]:
+    """One column, or each of a basis."""
+    if not isinstance(value, Basis):
+        return [first_argument(value)]
+    return list(value.matrix.T)
+
+
+def scale(state: State, column: Any, center: Any = True, scale: Any = True, ddof: float = 1) -> Any:
+    columns = numeric_columns(column)
     if not state:
-        state["center"] = float(x.mean() if center is True else center)
-        squares = np.sum((x - state["center"]) ** 2)
-        state["scale"] = float(np.sqrt(squares / (len(x) - ddof)) if scale is True else scale or 1)
-        check_scalable(center, scale, np.ptp(x))
-    return pd.Series((x - state["center"]) / state["scale"], column.index)
+        summaries = [(x.mean(), np.sum((x - x.mean()) ** 2), np.ptp(x)) for x in columns]
+        state.update(scale_state(summaries, len(columns[0]), center, scale, ddof))
+    if isinstance(column, Basis):
+        return Basis((column.matrix - state["center"]) / state["scale"], column.labels)
+    return pd.Series((columns[0] - state["center"]) / state["scale"], column.index)
 
 
-def center(state: State, column: Any) -> pd.Series:
+def scale_state(summaries: list[Any], count: int, center: Any, scale: Any, ddof: float) -> State:
+    """What scale() learns from each column's mean, sum of squares about it, and range."""
+    means, squares, ranges = np.array(summaries, dtype=float).T
+    if scale is True and center is True and not ranges.all():
+        raise DataError("a constant cannot be scaled; remove the term")
+    centres = means if center is True else np.full(len(means), center, dtype=float)
+    spreads = np.sqrt((squares + count * (means - centres) ** 2) / (count - ddof))
+    scales = spreads if scale is True else np.full(len(means), scale or 1, dtype=float)
+    return {"center": centres.squeeze().tolist(), "scale": scales.squeeze().tolist()}
+
+
+def center(state: State, column: Any) -> Any:
     return scale(state, column, scale=False)
 
 
 def poly(state: State, column: Any, degree: Any = 1, raw: bool = False) -> Basis:
-    from formulaic.transforms import poly as orthogonal
-
+    """Orthonormal polynomials, by the three-term recurrence with the coefficients `alpha` and `norms2`."""
     degree = whole_number(degree, "the degree")
     x = first_argument(column, degree)
     if raw:
         return Basis(x[:, None] ** np.arange(1, degree + 1), _labels(0, degree))
-    learnt = {key: dict(enumerate(values)) for key, values in state.items()}
-    if not state:
+    if learning := not state:
         check_degree(degree, len(pd.unique(x)))
-    matrix = np.asarray(orthogonal(x, degree, _state=learnt))
-    for key in ("alpha", "norms2"):
-        state[key] = [float(value) for _, value in sorted(learnt[key].items())]
-    return Basis(matrix, _labels(1, degree))
+        state.update(alpha=[], norms2=[float(len(x))])
+    alpha, norms2, monic = state["alpha"], state["norms2"], np.ones((degree + 1, len(x)))
+    for k in range(degree):
+        if learning:
+            alpha.append(float(np.sum(x * monic[k] ** 2) / norms2[k]))
+        monic[k + 1] = (x - alpha[k]) * monic[k] - (norms2[k] / norms2[k - 1] * monic[k - 1] if k else 0)
+        if learning:
+            norms2.append(float(np.sum(monic[k + 1] ** 2)))
+    return Basis(monic[1:].T / np.sqrt(norms2[1:]), _labels(1, degree))
 
 
 def _learn_knots(state: State, x: Floats, n_inner: int, knots: Any, bounds: list[Any]) -> None:
     low = float(x.min() if bounds[0] is None else bounds[0])
     high = float(x.max() if bounds[1] is None else bounds[1])
     if knots is None:
-        knots = np.quantile(x[(x >= low) & (x <= high)], np.linspace(0, 1, n_inner + 2)[1:-1])
+        knots = _quantile_knots(x[(x >= low) & (x <= high)], n_inner, low, high)
     knots = np.sort(np.asarray(knots, dtype=float).ravel())
     whole_number(len(knots), "the number of knots", least=0)
     if not (low < high and np.all((knots > low) & (knots < high))):
         raise DataError(f"the knots must lie strictly between {low:g} and {high:g}; lower df or give knots")
     state.update(knots=knots.tolist(), bounds=[low, high])
+
+
+def _quantile_knots(x: Floats, count: int, low: float, high: float) -> Floats:
+    """As in R, a knot that ties put on the boundary moves an eighth of the way to the next one.
+
+    If there is no next one, where R gives up, the knots are quantiles of the distinct values.
+    """
+    shares = np.linspace(0, 1, count + 2)[1:-1]
+    knots = np.quantile(x, shares)
+    for edge in (low, high):
+        if (tied := knots == edge).any():
+            if tied.all():
+                return np.quantile(np.unique(x), shares)
+            gaps = knots[~tied] - edge
+            knots[tied] += gaps[np.abs(gaps).argmin()] / 8
+    return knots
 
 
 def _r_options(options: dict[str, Any], intercept: bool, bounds: list[Any]) -> tuple[bool, list[Any]]:

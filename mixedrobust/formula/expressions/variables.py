@@ -9,16 +9,15 @@ import numpy as np
 import pandas as pd
 
 from mixedrobust.arrays import Floats, Ints
-from mixedrobust.errors import DataError, FormulaError
+from mixedrobust.errors import DataError, DataWarning, FormulaError, warn
 from mixedrobust.formula.expressions.censoring import ResponseBounds
 from mixedrobust.formula.expressions.evaluation import Context, Evaluation, censoring_calls, columns_in
-from mixedrobust.formula.expressions.factors import contrast_coding
+from mixedrobust.formula.expressions.factors import contrast_coding, ordered_levels
+from mixedrobust.formula.expressions.operators import Basis, Labels
 from mixedrobust.formula.expressions.transforms import State
 from mixedrobust.formula.limits import check_size
 from mixedrobust.formula.syntax.expression import Expression
 from mixedrobust.formula.tables.columns import (
-    Basis,
-    Labels,
     as_numbers,
     check_finite,
     kind_of,
@@ -27,8 +26,10 @@ from mixedrobust.formula.tables.columns import (
     row_name,
 )
 from mixedrobust.formula.tables.frames import IntervalEnds, listing
-from mixedrobust.formula.tables.levels import extend, factorize, first_rows
-from mixedrobust.formula.tables.marks import is_mark, split_limit
+from mixedrobust.formula.tables.levels import extend, factorize, first_rows, has_own_order, retyped
+from mixedrobust.formula.tables.marks import is_mark, marks_among_numbers, split_limit
+
+_FEW_LEVELS = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +38,7 @@ class Variable:
 
     `columns` are the table's columns that it reads. `rowwise` is false if the caller's function gives
     a row a value that depends on the other rows. `boolean` marks one column that stands for true or false.
+    `dtypes` are the categories and time zones that its columns had in the fit, and get again in other rows.
     """
 
     expression: Expression
@@ -48,6 +50,7 @@ class Variable:
     levels: pd.Index | None = None
     contrasts: Floats | None = None
     boolean: bool = False
+    dtypes: dict[str, Any] | None = None
 
     @property
     def name(self) -> str:
@@ -74,9 +77,15 @@ class Table:
         self._width = 0
 
     def evaluation(self, variable: Variable, rows: slice = slice(None), learning: bool = False) -> Evaluation:
-        columns = {name: self.frame[name] for name in variable.columns}
-        columns = {name: plain(c if rows == slice(None) else c.iloc[rows]) for name, c in columns.items()}
+        columns = self._columns(variable)
+        columns = columns if rows == slice(None) else {name: c.iloc[rows] for name, c in columns.items()}
         return Evaluation(variable.expression, columns, self.context, variable.state, learning)
+
+    def _columns(self, variable: Variable) -> dict[str, pd.Series]:
+        columns = {name: plain(self.frame[name]) for name in variable.columns}
+        if variable.dtypes is None or variable.expression.is_column:
+            return columns
+        return {name: retyped(column, variable.dtypes.get(name)) for name, column in columns.items()}
 
     def reserve(self, what: str, n_columns: int) -> None:
         """Count columns towards the limits, which many variables can pass together."""
@@ -85,6 +94,10 @@ class Table:
 
     def learn(self, variable: Variable) -> Variable:
         """The variable with what its transforms learn from these rows."""
+        if not variable.expression.is_column:
+            variable = replace(
+                variable, dtypes=own_dtypes(self.frame, variable.columns) | (variable.dtypes or {})
+            )
         evaluation = self.evaluation(variable, learning=True)
         value = self._values[variable.expression] = evaluation.result()
         if not variable.expression.is_column:
@@ -115,7 +128,12 @@ class Table:
                     f"{variable.name} gives each row a value that depends on the other rows, so it would "
                     "mean something else in new data. Store it as a column, or use scale(), poly() or bs()."
                 )
-            self._values[variable.expression] = self.evaluation(variable).result()
+            evaluation = self.evaluation(variable)
+            try:
+                self._values[variable.expression] = evaluation.result()
+            except FormulaError:
+                _check_order_is_known(variable, evaluation.columns)
+                raise
         return self._values[variable.expression]
 
     def numbers(self, variable: Variable) -> Floats:
@@ -200,6 +218,23 @@ class Table:
         return isinstance(value, pd.Series) and value.dtype.kind == "b"
 
 
+def own_dtypes(frame: pd.DataFrame, columns: Iterable[str]) -> dict[str, Any]:
+    """The categories and time zones of those columns that have them."""
+    dtypes = {name: frame[name].dtype for name in columns}
+    dtypes |= {name: plain(frame[name]).dtype for name, d in dtypes.items() if isinstance(d, pd.ArrowDtype)}
+    return {name: dtype for name, dtype in dtypes.items() if has_own_order(dtype)}
+
+
+def _check_order_is_known(variable: Variable, columns: Mapping[str, pd.Series]) -> None:
+    for name, dtype in (variable.dtypes or {}).items():
+        if getattr(dtype, "ordered", False) and not columns[name].dtype.ordered:
+            known, unseen = dtype.categories, columns[name].dtype.categories[len(dtype.categories) :]
+            raise DataError(
+                f"{name} has the level {listing(map(repr, unseen))}, which the fit never saw, so "
+                f"{variable.name} cannot place it. Use one of {listing(map(repr, known))}."
+            ) from None
+
+
 def interval_ends(response: Variable, others: Iterable[Variable], context: Context) -> IntervalEnds | None:
     """The columns of the ends, if the response is an interval. The `others` need all their columns."""
     for call in censoring_calls(response.expression, context):
@@ -227,7 +262,7 @@ def learn_coding(variable: Variable, table: Table, supplied: Mapping[str, pd.Ind
         return replace(variable, names=(name,), boolean=table.is_boolean(variable))
     levels = supplied[name] if name in supplied else table.labels(variable)[1]
     if isinstance(value, Labels):
-        levels = _ordered(levels, value, name)
+        levels = ordered_levels(levels, value, name)
     elif value.dtype != "category" and name not in supplied:
         codes = table.labels(variable)[0]
         check_not_numbers(levels, np.bincount(codes), value.index[first_rows(codes)], name)
@@ -235,7 +270,8 @@ def learn_coding(variable: Variable, table: Table, supplied: Mapping[str, pd.Ind
     if len(labels) < 2:
         raise DataError(f"{name} has only one level, {listing(labels)}, in the rows used. Remove it.")
     table.reserve(f"the {len(labels):,} levels of {name}", len(labels) - 1)
-    contrasts, reduced = contrast_coding(value.contrasts if isinstance(value, Labels) else None, labels, name)
+    asked = value.contrasts if isinstance(value, Labels) else None
+    contrasts, reduced = contrast_coding(asked, labels, name, variable.expression.dialect)
     names = tuple(f"{name}[{label}]" for label in labels)
     return replace(variable, names=names, reduced_names=reduced, levels=levels, contrasts=contrasts)
 
@@ -247,30 +283,24 @@ def as_two_levels(variable: Variable) -> Variable:
     return replace(variable, names=names, reduced_names=(name,), levels=levels, contrasts=np.eye(2)[:, 1:])
 
 
-def _ordered(levels: pd.Index, labels: Labels, name: str) -> pd.Index:
-    """The levels that occur, in the order that the formula gives."""
-    present = levels.tolist()
-    order = present if labels.levels is None else labels.levels
-    if labels.first is not None:
-        if labels.first not in present:
-            raise DataError(
-                f"{name}: {labels.first!r} is not among the levels {listing(map(repr, present))}."
-            )
-        order = [labels.first, *order]
-    if order is present:
-        return levels
-    if left_out := [level for level in present if level not in order]:
-        raise DataError(f"{name} leaves out the level {listing(map(repr, left_out))}. List every level.")
-    return levels[np.argsort([order.index(level) for level in present])]
-
-
 def check_not_numbers(levels: pd.Index, counts: Ints, rows: pd.Index, name: str) -> None:
     """Text that is nearly all numbers is a measurement with a slip in it, far more often than a factor.
 
     Each level has `counts` rows, the first of which has its label in `rows`.
     """
-    if len(levels) < 6:
-        return
+    if len(levels) >= _FEW_LEVELS:
+        _refuse_numbers(levels, counts, rows, name)
+    if marks := marks_among_numbers(levels):
+        first = [str(level).strip() for level in levels].index(marks[0])
+        warn(
+            f"{name} holds numbers with marks among them, such as {marks[0]!r} in {row_name(rows, first)}, "
+            f"so it is a factor with {len(levels):,} levels. For a covariate, replace the marks by numbers "
+            f"or missing values; if you mean levels, write factor({name}).",
+            DataWarning,
+        )
+
+
+def _refuse_numbers(levels: pd.Index, counts: Ints, rows: pd.Index, name: str) -> None:
     numbers = parsed_numbers(levels).to_numpy(dtype=float)
     words = np.flatnonzero(np.isnan(numbers))
     if 0 < counts[words].sum() <= max(1, 0.05 * counts.sum()):

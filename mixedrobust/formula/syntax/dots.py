@@ -14,7 +14,7 @@ from mixedrobust.formula.syntax.grammar import (
     split_sides,
     summands,
 )
-from mixedrobust.formula.tables.frames import no_such_column
+from mixedrobust.formula.tables.frames import UnknownColumnError, no_such_column
 
 
 def update_formula(old: str, new: str) -> str:
@@ -53,7 +53,7 @@ def spell_out(formula: str, columns: Sequence[object]) -> str:
     side = Side().read(_with_dot(items, dot))
     for variable in side.subtracted:  # misspelt, it would silently remove nothing
         if variable.is_column and variable.name not in columns:
-            raise FormulaError(no_such_column(variable.name, columns))
+            raise UnknownColumnError(no_such_column(variable.name, columns))
     return f"{left} ~ {_side_text(side)}"
 
 

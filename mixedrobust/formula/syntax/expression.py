@@ -1,14 +1,14 @@
 """Formula text cut into tokens, and one variable, such as `log(Petal.Length)`, read into a syntax tree.
 
-Python's parser does the work, after R's spellings are translated and every name is replaced by a
-stand-in, so that dotted, backticked and reserved names are all ordinary. The tree is never compiled.
+The tree has the nodes of Python's `ast` and the precedence of R. It is never compiled.
 """
 
 import ast
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from enum import IntEnum
 from functools import lru_cache
 from typing import Any
 
@@ -18,7 +18,7 @@ from mixedrobust.formula.limits import MAX_LENGTH, MAX_NESTING
 _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?L?"
 _TOKEN = re.compile(
     rf"""`[^`]+`|"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'|{_NUMBER}(?![\w.])"""
-    r"|(?:[\w.]|[^\x00-\x7f\s])+|%in%|%/%|%%|\|\||&&|\*\*|[!=<>]=|\s+|.",
+    r"|(?:[\w.]|[^\x00-\x7f\s])+|%in%|%/%|%%|//|::|\|\||&&|\*\*|[!=<>]=|\s+|.",
     re.DOTALL,
 )
 CLOSERS = {"(": ")", "[": "]", "{": "}"}
@@ -84,23 +84,44 @@ def outer_positions(tokens: Sequence[object], wanted: tuple[str, ...]) -> list[i
     return positions
 
 
-# Python's `and`, `or` and `not` bind as R's `&`, `|` and `!` do: more loosely than comparisons.
-_FROM_R = {
-    "^": "**",
-    "&": " and ",
-    "&&": " and ",
-    "|": " or ",
-    "||": " or ",
-    "!": " not ",
-    "%%": "%",
-    "%/%": "//",
-    "%in%": " in ",
+class Dialect(IntEnum):
+    """The rules that an expression was read by. A saved fit keeps its own, and so its meaning."""
+
+    FIRST = 1  # of format version 1, where %%, %in%, contr.*(n) and a few more follow Python
+    R = 2
+
+
+R_PACKAGES = ("base", "stats", "splines", "lme4")
+
+# How tightly the operators bind, as in R's ?Syntax. % and // are Python's, and bind as they do there.
+_OR, _AND, _NOT, _COMPARISON, _SUM, _PRODUCT, _SPECIAL, _RANGE, _SIGN, _POWER = range(1, 11)
+_INFIX: dict[str, tuple[int, Any]] = {
+    **dict.fromkeys(("|", "||"), (_OR, ast.Or)),
+    **dict.fromkeys(("&", "&&"), (_AND, ast.And)),
+    "==": (_COMPARISON, ast.Eq),
+    "!=": (_COMPARISON, ast.NotEq),
+    "<": (_COMPARISON, ast.Lt),
+    "<=": (_COMPARISON, ast.LtE),
+    ">": (_COMPARISON, ast.Gt),
+    ">=": (_COMPARISON, ast.GtE),
+    "+": (_SUM, ast.Add),
+    "-": (_SUM, ast.Sub),
+    "*": (_PRODUCT, ast.Mult),
+    "/": (_PRODUCT, ast.Div),
+    "%": (_PRODUCT, ast.Mod),
+    "//": (_PRODUCT, ast.FloorDiv),
+    "%%": (_SPECIAL, ast.Mod),
+    "%/%": (_SPECIAL, ast.FloorDiv),
+    "%in%": (_SPECIAL, ast.In),
+    ":": (_RANGE, ast.Slice),
+    **dict.fromkeys(("^", "**"), (_POWER, ast.Pow)),
 }
-_GRAMMAR = (
-    *(ast.Name, ast.Constant, ast.Call, ast.keyword, ast.List, ast.Tuple, ast.Dict, ast.Load),
-    *(ast.BinOp, ast.UnaryOp, ast.BoolOp, ast.Compare, ast.Attribute, ast.Subscript),
-    *(ast.operator, ast.unaryop, ast.boolop, ast.cmpop),
-)
+_FIRST_INFIX: dict[str, tuple[int, Any]] = _INFIX | {
+    "%%": _INFIX["%"],
+    "%/%": _INFIX["//"],
+    "%in%": (_COMPARISON, ast.In),
+}
+_PREFIX = {"!": (_NOT, ast.Not), "-": (_SIGN, ast.USub), "+": (_SIGN, ast.UAdd), "~": (_SIGN, ast.Invert)}
 
 
 @dataclass(frozen=True)
@@ -111,6 +132,7 @@ class Expression:
     is_column: bool
     source: str = field(compare=False)
     tree: ast.expr = field(compare=False, repr=False)
+    dialect: Dialect = field(default=Dialect.R, compare=False)
 
     def references(self) -> list[tuple[str, bool]]:
         """Each name in the expression from left to right, and whether it is called."""
@@ -126,7 +148,7 @@ class Expression:
         return {call: str(number) for number, call in enumerate(calls)}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return read_expression, (self.source,)
+        return read_expression, (self.source, self.dialect)
 
 
 def column_expression(name: str) -> Expression:
@@ -134,58 +156,167 @@ def column_expression(name: str) -> Expression:
 
 
 @lru_cache(maxsize=1024)
-def read_expression(source: str) -> Expression:
+def read_expression(source: str, dialect: Dialect = Dialect.R) -> Expression:
     tokens = tokenize(source.strip())
     if len(tokens) == 1 and is_name(tokens[0]):
         return column_expression(tokens[0].strip("`"))
     source = "".join(" " if token.isspace() else token for token in tokens)
     try:
-        tree = _parse(tokens, _FROM_R, spell=False)
+        tree = _Parser(tokens, dialect).whole()
         name = _display_name(tokens, source)
+    except FormulaError:
+        raise
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         raise FormulaError(
             f"Cannot read {source!r}. Write it with columns, numbers, operators and function calls, "
             "and put a column's name in backticks if it has spaces or symbols."
         ) from None
-    return Expression(name, False, source, tree)
+    return Expression(name, False, source, tree, dialect)
 
 
 def _display_name(tokens: list[str], source: str) -> str:
+    """As Python would print it, which is how formulaic names it; or as written, if it is only R."""
     if any(token in ("!", "&&", "||", "%%", "%/%", "%in%") for token in tokens):
         return source
-    name = ast.unparse(_parse(tokens, {"^": "**"}, spell=True))
-    if "^" in tokens:
-        name = "".join("^" if token == "**" else token for token in tokenize(name))
-    return name
-
-
-def _parse(tokens: list[str], operators: dict[str, str], spell: bool) -> ast.expr:
-    """The tree of the tokens; with `spell`, its names are quoted as a formula needs them."""
     names: dict[str, str] = {}
     code = [""]
     for token in tokens:
-        if token.startswith(".") and is_name(token) and code[-1] in (")", "]"):
-            code.append(token)
-        elif is_name(token):
-            stand_in, name = f"_{len(names)}", token.strip("`")
-            names[stand_in] = quoted(name) if spell else name
-            code.append(f" {stand_in} ")
-        elif is_number(token):
-            code.append(token.removesuffix("L"))
-        elif token in ("#", "\\"):
-            raise SyntaxError(token)
+        if is_name(token) and not (token.startswith(".") and code[-1] in (")", "]")):
+            code.append(f" _{len(names)} ")
+            names[code[-1].strip()] = quoted(token.strip("`"))
         else:
-            code.append(" " if token.isspace() else operators.get(token, token))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about escapes in quoted text
-        tree = ast.parse("".join(code).strip(), mode="eval").body
+            spelt = token.removesuffix("L") if is_number(token) else "**" if token == "^" else token
+            code.append(" " if token.isspace() else spelt)
+    try:
+        tree = _python("".join(code).strip())
+    except SyntaxError:
+        return source
     for node in ast.walk(tree):
-        if not isinstance(node, _GRAMMAR):
-            raise SyntaxError(type(node).__name__)
         if isinstance(node, ast.Name):
             node.id = names[node.id]
         elif isinstance(node, ast.keyword):
-            if node.arg is None:
-                raise SyntaxError("**")
-            node.arg = names[node.arg]
-    return tree
+            node.arg = names[str(node.arg)]
+    name = ast.unparse(tree)
+    return "".join("^" if token == "**" else token for token in tokenize(name)) if "^" in tokens else name
+
+
+def _python(code: str) -> ast.expr:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about escapes in quoted text
+        return ast.parse(code, mode="eval").body
+
+
+class _Parser:
+    """Precedence climbing. A node's column offsets count tokens."""
+
+    def __init__(self, tokens: list[str], dialect: Dialect) -> None:
+        self.tokens, self.position = [*(token for token in tokens if not token.isspace()), "", ""], 0
+        self.infix = _FIRST_INFIX if dialect is Dialect.FIRST else _INFIX
+
+    def whole(self) -> ast.expr:
+        tree = self._operation()
+        self._expect("")
+        return tree
+
+    @property
+    def _next(self) -> str:
+        return self.tokens[self.position]
+
+    def _take(self) -> str:
+        self.position += 1
+        return self.tokens[self.position - 1]
+
+    def _expect(self, token: str) -> None:
+        if self._take() != token:
+            raise SyntaxError(token)
+
+    def _operation(self, above: int = 0) -> ast.expr:
+        """The longest stretch whose operators all bind more tightly than `above`."""
+        left = self._operand()
+        compared = False
+        while (found := self.infix.get(self._next)) and found[0] > above:
+            (level, kind), _ = found, self._take()
+            if compared and level == _COMPARISON:
+                raise FormulaError("Comparisons cannot be chained. Join them with &, as in 0 < x & x < 1.")
+            compared = level == _COMPARISON
+            right = self._operation(_RANGE if level == _POWER else level)
+            if kind is ast.Slice:
+                left = ast.Slice(left, right)
+            elif issubclass(kind, ast.boolop):
+                left = ast.BoolOp(kind(), [left, right])
+            elif issubclass(kind, ast.cmpop):
+                left = ast.Compare(left, [kind()], [right])
+            else:
+                left = ast.BinOp(left, kind(), right)
+        return left
+
+    def _operand(self) -> ast.expr:
+        if self._next in _PREFIX:
+            level, kind = _PREFIX[self._take()]
+            return ast.UnaryOp(kind(), self._operation(level))
+        node = self._atom()
+        while True:
+            if self._next == "(":
+                node = self._call(node)
+            elif self._next == "[":
+                self._take()
+                node = ast.Subscript(node, self._bracketed("]"), ast.Load())
+            elif self._next.startswith(".") and self.tokens[self.position - 1] in (")", "]"):
+                node = ast.Attribute(node, self._take()[1:], ast.Load())
+            else:
+                return node
+
+    def _atom(self) -> ast.expr:
+        token = self._take()
+        if token in R_PACKAGES and self._next == "::":
+            self._take()
+            token = self._take()
+        if token == "(":
+            return self._bracketed(")")
+        if token == "[":
+            return ast.List(self._listed("]", self._operation), ast.Load())
+        if token == "{":
+            pairs = self._listed("}", self._pair)
+            return ast.Dict([key for key, _ in pairs], [value for _, value in pairs])
+        if is_number(token):
+            digits = token.removesuffix("L")
+            return ast.Constant(int(digits) if digits.isdigit() else float(digits))
+        if token.startswith(("'", '"')):
+            return _python(token)
+        if token and is_name(token):
+            return ast.Name(token.strip("`"), ast.Load(), col_offset=self.position)
+        raise SyntaxError(token)
+
+    def _listed(self, closer: str, read: Callable[[], Any]) -> list[Any]:
+        items = []
+        while self._next != closer:
+            items.append(read())
+            if self._next != closer:
+                self._expect(",")
+        self._take()
+        return items
+
+    def _bracketed(self, closer: str) -> ast.expr:
+        items = self._listed(closer, self._operation)
+        single = len(items) == 1 and self.tokens[self.position - 2] != ","
+        return items[0] if single else ast.Tuple(items, ast.Load())
+
+    def _pair(self) -> tuple[ast.expr, ast.expr]:
+        key = self._operation(_RANGE)
+        self._expect(":")
+        return key, self._operation()
+
+    def _call(self, function: ast.expr) -> ast.Call:
+        self._take()
+        given = self._listed(")", self._argument)
+        options = [item for item in given if isinstance(item, ast.keyword)]
+        if len({option.arg for option in options}) < len(options):
+            raise SyntaxError("an option is repeated")
+        arguments = [item for item in given if not isinstance(item, ast.keyword)]
+        return ast.Call(function, arguments, options, end_col_offset=self.position)
+
+    def _argument(self) -> ast.expr | ast.keyword:
+        if self.tokens[self.position + 1] != "=" or not is_name(self._next):
+            return self._operation()
+        name, _ = self._take(), self._take()
+        return ast.keyword(name.strip("`"), self._operation())

@@ -6,12 +6,13 @@ formulaic expands `a*b`, `a/b` and `(a + b)^2`, once their size is known to be s
 import ast
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any, TypeAlias
 
 from mixedrobust.errors import FormulaError
 from mixedrobust.formula.limits import MAX_COLUMNS, MAX_EXPANSION, MAX_ORDER, MAX_RANDOM_TERMS
 from mixedrobust.formula.syntax.expression import (
+    R_PACKAGES,
     Expression,
     closing,
     is_name,
@@ -26,7 +27,6 @@ Term: TypeAlias = tuple[Expression, ...]  # the intercept is the empty term
 
 _OPERATORS = ("+", "-", "*", "/", ":", "^", "**", "%in%", "(", ")")
 _COMPARISONS = ("<", ">", "<=", ">=", "==", "!=")
-_R_PACKAGES = ("base", "stats", "splines", "lme4")
 
 
 def read_items(text: str) -> list[Item]:
@@ -39,8 +39,8 @@ def read_items(text: str) -> list[Item]:
         if token == "{" or (token == "(" and _is_condition(tokens[start + 1 : closing(tokens, start)])):
             end = closing(tokens, start) + 1
             items.append(read_expression("".join(tokens[start + 1 : end - 1])))
-        elif token in _R_PACKAGES and tokens[end : end + 2] == [":", ":"]:
-            end += 2
+        elif token in R_PACKAGES and tokens[end : end + 1] == ["::"]:
+            end += 1
         elif is_name(token) and token != ".":
             end = _end_of_variable(tokens, end)
             items.append(read_expression("".join(tokens[start:end])))
@@ -134,11 +134,40 @@ def _check_items(items: Sequence[Item]) -> None:
         raise FormulaError(f"Cannot read {items_text(items)!r}: {problem}.")
 
 
+@cache
+def _term_parser() -> Any:
+    from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
+
+    resolver = DefaultOperatorResolver()
+    parser = DefaultFormulaParser(operator_resolver=resolver, include_intercept=False)
+    (nesting,), (product,), (interaction,) = (resolver.operator_table[name] for name in ("in", "*", ":"))
+    nesting.precedence = (product.precedence + interaction.precedence) / 2  # as in R
+    return parser
+
+
+def from_first_dialect(formula: str) -> str:
+    """The formula with the parentheses that keep its terms, from when %in% bound only as tightly as *."""
+    if "%in%" not in formula:
+        return formula
+    left, right = split_sides(formula)
+    items: list[Item] = []
+    starts, changed = [0], False
+    for item in read_items(right):
+        if item == "%in%" and outer_positions(items[starts[-1] :], ("*", "/")):
+            items[starts[-1] :], changed = ["(", *items[starts[-1] :], ")"], True
+        items.append(item)
+        if item == "(":
+            starts.append(len(items))
+        elif item == ")":
+            starts.pop()
+        elif item in ("+", "-", *_BARS):
+            starts[-1] = len(items)
+    return f"{left} ~ {items_text(items)}".strip() if changed else formula
+
+
 @lru_cache(maxsize=256)
 def _expand_skeleton(skeleton: str) -> tuple[tuple[int, ...], ...]:
-    from formulaic.parser import DefaultFormulaParser
-
-    parser = DefaultFormulaParser(include_intercept=False)
+    parser = _term_parser()
     _count_terms(parser.get_ast(skeleton))
     terms: Any = parser.get_terms(skeleton)
     return tuple(tuple(int(factor.expr[1:]) for factor in term.factors) for term in terms.root)

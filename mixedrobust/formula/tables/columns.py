@@ -1,6 +1,5 @@
 """What a column holds, and its conversion to numbers."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,25 +10,6 @@ from mixedrobust.errors import DataError
 
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
 _TIMES = ("datetime64", "datetime", "date", "timedelta64", "timedelta", "period", "time")
-
-
-@dataclass(frozen=True, eq=False)
-class Basis:
-    """Several numeric columns. If they sum to one, the first is left out beside an intercept."""
-
-    matrix: Floats
-    labels: tuple[str, ...]
-    spans_intercept: bool = False
-
-
-@dataclass(frozen=True, eq=False)
-class Labels:
-    """A column to be read as categories, with the order and contrasts that the formula asks for."""
-
-    column: pd.Series
-    contrasts: Any = None
-    levels: list[Any] | None = None
-    first: Any = None
 
 
 def plain(column: pd.Series) -> pd.Series:

@@ -1,97 +1,21 @@
-"""Tables of any library as pandas frames, and the rows of them that a model can use."""
+"""The rows of a table that a model can use, and messages about its columns."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
-from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mixedrobust.arrays import Bools, Ints
-from mixedrobust.errors import DataError
+from mixedrobust.errors import DataError, FormulaError
+from mixedrobust.formula.tables.conversion import as_frame, column_names, copied_rows
 
 
-def _library(data: object) -> str:
-    return type(data).__module__.partition(".")[0]
-
-
-def is_dask_frame(data: object) -> bool:
-    """Told without importing Dask, which is optional."""
-    return _library(data) in ("dask", "dask_expr") and type(data).__name__ == "DataFrame"
-
-
-def column_names(data: Any) -> list[Any]:
-    """The names of a table's columns, without converting it."""
-    if isinstance(data, pd.DataFrame):
-        return data.columns.tolist()
-    if isinstance(data, Mapping):
-        return list(data)
-    if _library(data) == "polars" and hasattr(data, "collect_schema"):
-        return data.collect_schema().names()
-    if _library(data) == "pyarrow" and hasattr(data, "column_names"):
-        return data.column_names
-    if isinstance(data, np.ndarray) and data.dtype.names:
-        return list(data.dtype.names)
-    if is_dask_frame(data):
-        raise DataError(
-            "Only fit, select, update and predict take a Dask frame. "
-            "Select the rows that you need, and pass their compute()."
-        )
-    hint = " Read a file with read_table(path)." if isinstance(data, str) or hasattr(data, "open") else ""
-    raise DataError(
-        "The data must be a pandas or Polars frame, an Arrow table or a dict of columns, "
-        f"not {type(data).__name__}.{hint}"
-    )
-
-
-def as_frame(data: Any, columns: Sequence[str] | None = None) -> pd.DataFrame:
-    """`data` as a pandas frame, which is `data` itself if it is one. Others convert only `columns`."""
-    if isinstance(data, pd.DataFrame):
-        return data
-    names = column_names(data)
-    # With no column at all, the number of rows would be lost.
-    names = names if columns is None else [name for name in names if name in columns] or names[:1]
-    try:
-        if _library(data) == "polars":
-            return _from_polars(data, names)
-        if _library(data) == "pyarrow":
-            return _from_arrow(data.select(names))
-        values = {name: _exact(data[name]) for name in names}
-        return pd.DataFrame(values, index=[0] if all(map(pd.api.types.is_scalar, values.values())) else None)
-    except (ValueError, TypeError, KeyError) as error:
-        raise DataError(
-            f"The data do not form a table ({error}). Give columns of one length, each with its own name."
-        ) from None
-
-
-def _exact(values: Any) -> Any:
-    """pandas would turn whole numbers with gaps into floats, which merges long ids."""
-    if isinstance(values, list | tuple) and pd.api.types.infer_dtype(values) in ("integer", "integer-na"):
-        return np.array(values, dtype=object) if pd.isna(list(values)).any() else values
-    return values
-
-
-def _from_arrow(table: Any) -> pd.DataFrame:
-    return table.to_pandas(integer_object_nulls=True, date_as_object=False)
-
-
-def _from_polars(data: Any, names: list[str]) -> pd.DataFrame:
-    import polars as pl
-
-    # Unlike an Enum's, the order of a Categorical's labels is an accident of the order of the rows.
-    table = data.lazy().select(pl.selectors.by_name(names)).cast({pl.Categorical: pl.String}).collect()
-    if find_spec("pyarrow"):
-        return _from_arrow(table.to_arrow())
-    return pd.DataFrame(
-        {
-            column.name: pd.Categorical(column.to_list(), column.dtype.categories.to_list())
-            if column.dtype == pl.Enum
-            else _exact(column.to_list())
-            for column in table
-        }
-    )
+class UnknownColumnError(FormulaError):
+    """The formula names a column that the data lack."""
 
 
 def suggestion(name: str, choices: Iterable[object]) -> str:
@@ -107,7 +31,7 @@ def listing(items: Iterable[object], most: int = 8) -> str:
     return ", ".join(texts[:most]) + (f" and {len(texts) - most:,} more" if len(texts) > most else "")
 
 
-def no_such_column(name: str, columns: Sequence[object]) -> str:
+def no_such_column(name: str, columns: Collection[object]) -> str:
     advice = suggestion(name, columns) or (
         f" The columns are {listing(map(repr, columns), 20)}. If it is in the index, use reset_index()."
     )
@@ -122,6 +46,7 @@ class Rows:
 
     frame: pd.DataFrame
     positions: Ints
+    input_index: pd.Index
     source: pd.DataFrame
     missing: dict[str, int]
 
@@ -145,11 +70,12 @@ class IntervalEnds:
 def complete_rows(data: Any, columns: Sequence[str], ends: IntervalEnds | None = None) -> Rows:
     """A copy of `columns`, without the rows in which any is missing. One of the `ends` may be."""
     names = column_names(data)
+    counts = Counter(names)
     for name in columns:
-        if name not in names:
+        if name not in counts:
             raise DataError(no_such_column(name, names))
-        if names.count(name) > 1:
-            raise DataError(f"The data have {names.count(name)} columns named {name!r}. Rename all but one.")
+        if counts[name] > 1:
+            raise DataError(f"The data have {counts[name]} columns named {name!r}. Rename all but one.")
     source = as_frame(data, columns)
     keep, missing = np.ones(len(source), dtype=bool), {}
     for name in columns:
@@ -158,13 +84,15 @@ def complete_rows(data: Any, columns: Sequence[str], ends: IntervalEnds | None =
             keep &= ~gaps
             missing[name] = int(gaps.sum())
     positions = np.flatnonzero(keep)
-    arrays = {name: source[name].array for name in columns}
-    index = source.index[positions] if missing else source.index
+    input_index = source.index.copy(deep=True)
+    index = input_index[positions] if missing else input_index
+    arrays = {name: copied_rows(source[name].array, positions if missing else None) for name in columns}
+    # Naming the dtype keeps pandas from reading objects as text or dates.
     copies = {
-        name: pd.Series(array[positions] if missing else array.copy(), index, source[name].dtype, copy=False)
+        name: pd.Series(array, index, object if source[name].dtype == object else None, copy=False)
         for name, array in arrays.items()
     }
-    return Rows(pd.DataFrame(copies, index, copy=False), positions, source, missing)
+    return Rows(pd.DataFrame(copies, index, copy=False), positions, input_index, source, missing)
 
 
 def is_missing(column: pd.Series) -> Bools:

@@ -1,8 +1,11 @@
 """The levels of a categorical variable: finding them, and matching new data to them by label."""
 
 import datetime
+import heapq
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import dataclass
+from itertools import pairwise
 from numbers import Number
 from threading import Lock
 from typing import Any
@@ -12,7 +15,8 @@ import pandas as pd
 
 from mixedrobust.arrays import Ints
 from mixedrobust.errors import DataError
-from mixedrobust.formula.tables.columns import row_name
+from mixedrobust.formula.limits import MAX_COLUMNS
+from mixedrobust.formula.tables.columns import plain, row_name
 
 # An Index builds its hash table at the first look-up, which threads must not do together.
 _LOOK_UP = Lock()
@@ -108,6 +112,114 @@ def _extend_crossed(levels: pd.MultiIndex, labels: pd.MultiIndex) -> tuple[Ints,
     where[new] = len(levels) + np.arange(new.sum())
     joined = [np.concatenate([old, more[new]]) for old, more in zip(levels.codes, codes, strict=True)]
     return where, pd.MultiIndex([part[1] for part in parts], joined, names=levels.names)
+
+
+def has_own_order(dtype: Any) -> bool:
+    """Whether what a value means depends on the column's type: its categories, or its time zone."""
+    return isinstance(dtype, pd.CategoricalDtype | pd.DatetimeTZDtype)
+
+
+def retyped(column: pd.Series, dtype: Any) -> pd.Series:
+    """The column with the fit's categories or time zone; `dtype` is None if it had neither.
+
+    Labels that the fit never saw follow its categories, which then have no order.
+    """
+    is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
+    if isinstance(dtype, pd.CategoricalDtype):
+        if (
+            is_categorical
+            and column.dtype.ordered == dtype.ordered
+            and column.dtype.categories.equals(dtype.categories)
+        ):
+            return column
+        codes, labels = column.factorize()
+        labels = labels.astype(labels.categories.dtype) if is_categorical else labels
+        where, categories = extend(dtype.categories, labels, column.name)
+        if len(categories) > len(dtype.categories):
+            dtype = pd.CategoricalDtype(categories)
+        values = pd.Categorical.from_codes(np.append(where, -1)[codes], dtype=dtype)
+        return pd.Series(values, column.index, name=column.name)
+    if is_categorical:
+        column = plain(column.astype(object if column.hasnans else column.dtype.categories.dtype))
+    if dtype is None or column.dtype.kind != "M":
+        return column
+    if column.dt.tz is None:
+        raise DataError(
+            f"{column.name} holds times without a zone, where the fit's were in {dtype.tz}. "
+            "Give them theirs with dt.tz_localize()."
+        )
+    return column.dt.tz_convert(dtype.tz)
+
+
+@dataclass(frozen=True, eq=False)
+class CategoryLists:
+    """The different lists of categories that one column has in some partitions."""
+
+    lists: tuple[pd.Index, ...]
+    ordered: bool
+
+    @classmethod
+    def of(cls, dtype: pd.CategoricalDtype) -> "CategoryLists":
+        return cls((dtype.categories,), bool(dtype.ordered))
+
+    @classmethod
+    def merge(cls, parts: Sequence["CategoryLists"]) -> "CategoryLists":
+        lists: list[pd.Index] = []
+        for each in (each for part in parts for each in part.lists):
+            if not any(map(each.equals, lists)):
+                lists.append(each)
+        merged = cls(tuple(lists), any(part.ordered for part in parts))
+        # Joining lists early can invent an order, so only those of ids are, which would fill the memory.
+        small = sum(map(len, lists)) <= 10 * MAX_COLUMNS
+        return merged if small else cls((merged.dtype().categories,), merged.ordered)
+
+    def dtype(self, name: str | None = None) -> pd.CategoricalDtype:
+        """In an order that agrees with every list. With a `name`, ordered lists that clash are refused."""
+        lists = [each for each in self.lists if len(each)] or [self.lists[0]]
+        union = max(lists, key=len).append(lists).unique() if len(lists) > 1 else lists[0]
+        if len(lists) > 1:
+            sortable = union
+            with suppress(TypeError):
+                sortable = union.sort_values()
+            order = _agreed_order([sortable.get_indexer(each) for each in lists], len(union))
+            if len(order) == len(union):
+                union = sortable[order]
+            elif self.ordered and name is not None:
+                raise DataError(
+                    f"The partitions order the categories of {name} in ways that contradict each other. "
+                    "Give them one order with astype(pd.CategoricalDtype([...], ordered=True))."
+                )
+        return pd.CategoricalDtype(union, self.ordered)
+
+
+def _agreed_order(chains: Sequence[Ints], count: int) -> Any:
+    """The lowest first of the numbers that no chain holds back. It stops short if the chains clash."""
+    if all(np.all(np.diff(chain) > 0) for chain in chains):
+        return np.arange(count)
+    later: list[list[int]] = [[] for _ in range(count)]
+    waiting = [0] * count
+    for first, second in {pair for chain in chains for pair in pairwise(chain.tolist())}:
+        later[first].append(second)
+        waiting[second] += 1
+    order, free = [], [number for number in range(count) if not waiting[number]]
+    while free:
+        order.append(heapq.heappop(free))
+        for number in later[order[-1]]:
+            waiting[number] -= 1
+            if not waiting[number]:
+                heapq.heappush(free, number)
+    return order
+
+
+def stacked(columns: Sequence[pd.Series]) -> pd.Series:
+    """One column's pieces end to end, with all their categories, or in the first one's time zone."""
+    lists = [CategoryLists.of(column.dtype) for column in columns if column.dtype == "category"]
+    if lists:
+        dtype = CategoryLists.merge(lists).dtype()
+        columns = [retyped(column, dtype) for column in columns]
+    elif isinstance(columns[0].dtype, pd.DatetimeTZDtype):
+        columns = [retyped(column, columns[0].dtype) for column in columns]
+    return pd.concat(columns)
 
 
 def _check_precision(levels: pd.Index, labels: pd.Index, name: str) -> None:

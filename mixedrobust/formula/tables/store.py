@@ -5,6 +5,8 @@ A value that JSON lacks is an object of one entry, whose key names the type.
 
 import datetime
 import math
+import re
+import zoneinfo
 from collections.abc import Callable
 from contextlib import suppress
 from decimal import Decimal
@@ -19,10 +21,23 @@ from mixedrobust.errors import DataError
 from mixedrobust.formula.tables.columns import plain
 
 
-def zone_name(zone: Any) -> str:
-    """A name that pandas knows the time zone by, or UTC, which keeps the instants, if it has none."""
-    name = str(zone)
-    return "UTC" if "(" in name else name
+def _zone_to_json(zone: datetime.tzinfo) -> Any:
+    """The zone's IANA name, or its fixed offset and name; else UTC, which keeps the instants."""
+    if key := getattr(zone, "key", None) or getattr(zone, "zone", None):  # zoneinfo's and pytz's
+        return key
+    if (offset := zone.utcoffset(None)) is not None:
+        return "UTC" if zone is datetime.UTC else [offset.total_seconds(), zone.tzname(None)]
+    found = re.fullmatch(r"tzfile\('(?:.*zoneinfo/)?([\w+/-]+)'\)", repr(zone))  # dateutil's
+    return found[1] if found and found[1] in zoneinfo.available_timezones() else "UTC"
+
+
+def _zone_from_json(saved: Any) -> Any:
+    if not isinstance(saved, str):
+        offset, name = datetime.timedelta(seconds=saved[0]), saved[1]
+        return datetime.timezone(offset, name) if name else datetime.timezone(offset)
+    if saved.startswith("dateutil"):  # pandas would read it from any path
+        raise ValueError(f"unknown time zone {saved}")
+    return saved
 
 
 def to_json(value: Any) -> Any:
@@ -32,7 +47,7 @@ def to_json(value: Any) -> Any:
         return {"missing": str(value)}
     if isinstance(value, datetime.datetime | np.datetime64):
         zone = getattr(value, "tzinfo", None)
-        return {"timestamp": [pd.Timestamp(value).isoformat(), zone and zone_name(zone)]}
+        return {"timestamp": [pd.Timestamp(value).isoformat(), zone and _zone_to_json(zone)]}
     if isinstance(value, datetime.timedelta | np.timedelta64):
         return {"duration": pd.Timedelta(value).isoformat()}
     match value:
@@ -61,14 +76,7 @@ def to_json(value: Any) -> Any:
 
 def _timestamp(parts: list[Any]) -> pd.Timestamp:
     text, zone = parts
-    return pd.Timestamp(text).tz_convert(checked_zone(zone)) if zone else pd.Timestamp(text)
-
-
-def checked_zone(name: str) -> str:
-    """pandas would read a zone spelt `dateutil/...` from any path."""
-    if name.startswith("dateutil"):
-        raise ValueError(f"unknown time zone {name}")
-    return name
+    return pd.Timestamp(text).tz_convert(_zone_from_json(zone)) if zone else pd.Timestamp(text)
 
 
 _READERS: dict[str, Callable[[Any], Any]] = {
@@ -124,7 +132,7 @@ class Store:
             codes = self.put(column.array.codes)
             return {"codes": codes, "categories": self.put_index(dtype.categories), "ordered": dtype.ordered}
         if isinstance(dtype, pd.DatetimeTZDtype):
-            return {"array": self.put(column.dt.tz_convert(None).to_numpy()), "zone": zone_name(dtype.tz)}
+            return {"array": self.put(column.dt.tz_convert(None).to_numpy()), "zone": _zone_to_json(dtype.tz)}
         if not isinstance(dtype, np.dtype):
             simple = column if column.hasnans else plain(column)
             if simple.dtype == dtype:
@@ -152,7 +160,7 @@ class Store:
             return pd.Series(values[self.get(saved["codes"])] if "codes" in saved else values, dtype=object)
         column = pd.Series(self.get(saved["array"]))
         if "zone" in saved:
-            return column.dt.tz_localize("UTC").dt.tz_convert(checked_zone(saved["zone"]))
+            return column.dt.tz_localize("UTC").dt.tz_convert(_zone_from_json(saved["zone"]))
         return column
 
     def put_index(self, index: pd.Index) -> dict[str, Any]:

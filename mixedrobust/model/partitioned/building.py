@@ -47,7 +47,7 @@ def reduce_frame(
     census = fold(frame, partial(Census.of, for_workers(plan)), Census.merge)
     missing = {name: census.missing[name] for name in plan.columns if census.missing[name]}
     report_missing(census.n_input, census.n_rows, missing)
-    while census.lessons:
+    while not census.finished:
         plan = census.taught(plan)
         census = fold(frame, partial(Census.of, for_workers(plan)), Census.merge)
     spec = census.spec(plan)
@@ -60,7 +60,7 @@ def reduce_frame(
             "The Dask frame gave different rows each time that it was read. "
             "Call its persist() first, or write it to Parquet and read that."
         )
-    return spec.own_rows(census.head.iloc[:1]), sample, Source(data, census.fingerprint)
+    return spec.own_rows(census.example), sample, Source(data.copy(), census.fingerprint)
 
 
 def _check_supported(plan: Plan, correlation: Correlation | None) -> None:

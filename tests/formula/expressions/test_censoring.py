@@ -82,7 +82,7 @@ def test_bounds_follow_subsets_replays_updates_partitions_and_saving(side):
     assert back.spec.replay(LAB[["x", "day", "g"]]).bounds is None
 
     plan, parts = read_plan(design.spec.formula, list(LAB)), [LAB[LEFT], LAB[:0], LAB[~LEFT]]
-    while (census := Census.merge([Census.of(plan, part) for part in parts])).lessons:
+    while not (census := Census.merge([Census.of(plan, part) for part in parts])).finished:
         plan = census.taught(plan)
     spec = census.spec(plan)
     evidence = Evidence.merge([found for part in parts if (found := Evidence.of(spec, part))])
