@@ -21,7 +21,12 @@ from mixedrobust.inference.skewness import skewness_test
 from mixedrobust.inference.tables import delta_table
 from mixedrobust.inference.tests.anova import anova
 from mixedrobust.inference.tests.hypotheses import HypothesisTest, wald_test
-from mixedrobust.inference.tests.marginal_means import marginal_means
+from mixedrobust.inference.tests.marginal_means import (
+    Question,
+    marginal_means,
+    marginal_slopes,
+    population_mean,
+)
 from mixedrobust.inference.updating import updated
 from mixedrobust.inference.variance import group_moments, icc, r2
 from mixedrobust.io.saved import save_fit
@@ -154,15 +159,112 @@ class Result(Attributes, Reportable):
         """Type III F tests of the fixed terms."""
         return anova(self._fit)
 
-    def test(self, hypothesis: str) -> HypothesisTest:
-        """A Wald test of linear hypotheses about fixed effects, such as `"age = 0.5"` or `"a = b, c = 0"`."""
-        return wald_test(self._fit, hypothesis)
+    def test(self, hypothesis: str, *, level: float = 0.95) -> HypothesisTest:
+        """A Wald test of linear hypotheses about the fixed effects.
+
+        Args:
+            hypothesis: Equations such as `"age = 0.5"` or `"a = b, c = 0"`.
+            level: The level of the intervals in `estimates`.
+
+        Returns:
+            The joint test. Its `estimates` has a row for each equation: the left side less the right.
+
+        Examples:
+            >>> import mixedrobust as mr
+            >>> fit = mr.fit("distance ~ age*Sex + (1|Subject)", mr.datasets.load("orthodont"))
+            >>> fit.test("age + age:Sex[T.Male] = 0").estimates["estimate"].round(3).tolist()
+            [0.784]
+        """
+        return wald_test(self._fit, hypothesis, level)
 
     def marginal_means(
-        self, by: str | list[str], *, pairwise: bool = False, level: float = 0.95
+        self,
+        by: str | list[str],
+        *,
+        within: str | list[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+        pairwise: bool = False,
+        versus: Any = None,
+        adjust: str | None = None,
+        level: float = 0.95,
     ) -> pd.DataFrame:
-        """Means by level of `by`, averaged over other factors; or their Tukey-adjusted differences."""
-        return marginal_means(self._fit, by, pairwise, level)
+        """Means by level of a factor, averaged over the other factors; or differences between them.
+
+        Args:
+            by: The factor, or several for the means of their cells.
+            within: Factors whose levels each get their own means, comparisons and adjustment.
+            at: A value, or a list of them, for any covariate that is not to be at its mean. A list makes
+                the covariate a factor. For a factor, the levels to keep.
+            pairwise: Give the difference of every pair.
+            versus: Give the difference of every other level from this one.
+            adjust: "tukey" (the default with `pairwise`), "dunnett" (the default with `versus`), "holm",
+                "bonferroni" or "none" (the default for means).
+            level: The confidence level.
+
+        Returns:
+            The columns of `tidy()`, indexed by the levels of `within` and then by those of `by` or by pair.
+
+        Examples:
+            >>> import mixedrobust as mr
+            >>> fit = mr.fit("distance ~ age*Sex + (1|Subject)", mr.datasets.load("orthodont"))
+            >>> gaps = fit.marginal_means("Sex", within="age", at={"age": [8, 14]}, versus="Female")
+            >>> gaps["estimate"].round(2).to_dict()
+            {(8, 'Male - Female'): 1.41, (14, 'Male - Female'): 3.24}
+        """
+        return marginal_means(self._fit, Question(by, within, at, pairwise, versus, adjust, level))
+
+    def marginal_slopes(
+        self,
+        of: str,
+        by: str | list[str] | None = None,
+        *,
+        within: str | list[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+        pairwise: bool = False,
+        versus: Any = None,
+        adjust: str | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Slopes of the marginal means in a covariate, or differences between those slopes.
+
+        Args:
+            of: The column to differentiate in, through any transform that the formula makes of it.
+            by: Factors whose levels each get a slope. Without any, there is one average slope.
+            within: As in `marginal_means`.
+            at: As in `marginal_means`. The slope of a curve is at the mean of `of`, unless this sets it.
+            pairwise: As in `marginal_means`.
+            versus: As in `marginal_means`.
+            adjust: As in `marginal_means`.
+            level: The confidence level.
+
+        Returns:
+            A table like that of `marginal_means`.
+
+        Examples:
+            >>> import mixedrobust as mr
+            >>> fit = mr.fit("distance ~ age*Sex + (1|Subject)", mr.datasets.load("orthodont"))
+            >>> fit.marginal_slopes("age", by="Sex")["estimate"].round(2).to_dict()
+            {'Female': 0.48, 'Male': 0.78}
+        """
+        return marginal_slopes(self._fit, of, Question(by, within, at, pairwise, versus, adjust, level))
+
+    def population_mean(self, newdata: Any, *, level: float = 0.95) -> pd.DataFrame:
+        """The mean response over all groups at new rows, with its confidence interval.
+
+        Args:
+            newdata: A table with the columns of the fixed part. It needs no grouping column.
+            level: The confidence level.
+
+        Returns:
+            The columns of `tidy()`, on the index of `newdata`. A row with a missing value gives NaN.
+
+        Examples:
+            >>> import mixedrobust as mr
+            >>> fit = mr.fit("distance ~ age*Sex + (1|Subject)", mr.datasets.load("orthodont"))
+            >>> fit.population_mean({"age": [14], "Sex": ["Female"]})["estimate"].round(2).tolist()
+            [24.09]
+        """
+        return population_mean(self._fit, newdata, level)
 
     def skewness_test(
         self, method: str = "score", *, n: int = 199, seed: int = 0, n_jobs: int | None = None
@@ -193,7 +295,10 @@ class Result(Attributes, Reportable):
         return group_moments(self._fit, level, factor)
 
     def plot(self, kind: str = "diagnostics", **options: Any) -> "Figure":
-        """A figure: "diagnostics", "ranef", "distribution", "trajectories", "qq", "acf" or "history"."""
+        """A figure: "diagnostics", "ranef", "distribution", "trajectories", "qq", "acf" or "history".
+
+        "marginal_means" draws that method's table, and takes its arguments.
+        """
         return plot(self._fit, kind, **options)
 
     def save(self, path: str | PathLike[str]) -> None:

@@ -178,3 +178,18 @@ def test_mistakes_are_named_before_a_figure_is_opened(kind, options, message):
     with pytest.raises(mr.MixedRobustError, match=message):
         fitted().plot(kind, **options)
     assert not pyplot.get_fignums()
+
+
+def test_marginal_means_are_drawn_where_the_table_has_them():
+    fit = fitted("distance ~ age * Sex + (1|Subject)", "orthodont")
+    arguments = {"by": "Sex", "within": "age", "at": {"age": [14, 8, 9]}}
+    (panel,), table = fit.plot("marginal_means", **arguments).axes, fit.marginal_means(**arguments)
+    for line, bars in zip(panel.lines, panel.collections, strict=True):
+        rows = table.xs(line.get_label(), level="Sex").sort_index()
+        np.testing.assert_allclose(line.get_xdata(), rows.index, atol=0.1)
+        np.testing.assert_allclose(line.get_ydata(), rows["estimate"])
+        np.testing.assert_allclose(np.array(bars.get_segments())[:, :, 1], rows[["conf_low", "conf_high"]])
+    (panel,) = fit.plot("marginal_means", by="Sex", versus="Female").axes
+    assert [label.get_text() for label in panel.get_xticklabels()] == ["Male - Female"]
+    with pytest.raises(mr.ModelError, match="by must name"):
+        fit.plot("marginal_means")

@@ -7,7 +7,7 @@ import pandas as pd
 from mixedrobust.display.frames import with_notes
 from mixedrobust.formula import boolean_variables, listing, type_three_rows
 from mixedrobust.inference.fit import Fit
-from mixedrobust.inference.tests.contrasts import FTest, f_test
+from mixedrobust.inference.tests.contrasts import FTest, describe_f_tests, f_test
 from mixedrobust.triangles import triangle
 
 
@@ -23,10 +23,7 @@ def anova(fit: Fit) -> pd.DataFrame:
 
 
 def _notes(fit: Fit, table: pd.DataFrame) -> Iterator[str]:
-    if fit.curvature.beta_cov_slopes is None:
-        yield "Type III Wald tests: num_df times the statistic is referred to a chi-squared distribution."
-    else:
-        yield "Type III F tests, with Satterthwaite's denominator degrees of freedom."
+    yield f"Type III {describe_f_tests(fit)}."
     if short := [term.name for term in fit.model.spec.fixed_terms if len(term.columns) < term.width]:
         yield (
             f"Empty cells or aliased columns in {listing(short)}: the tests cover only what the data can "

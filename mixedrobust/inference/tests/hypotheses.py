@@ -1,16 +1,18 @@
 """Wald tests of linear hypotheses, and the result that every single test returns."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import pandas as pd
 
+from mixedrobust.arrays import Floats
 from mixedrobust.display.numbers import format_column, format_number, format_p
 from mixedrobust.display.summary import wrapped
 from mixedrobust.errors import ModelError
 from mixedrobust.formula import read_constraints
 from mixedrobust.inference.fit import Fit
-from mixedrobust.inference.tests.contrasts import f_test
+from mixedrobust.inference.tests.contrasts import contrast_table, f_test
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,6 +28,8 @@ class HypothesisTest:
         den_df: The denominator df of an F statistic; otherwise `inf`.
         effects: For the score test of skewness, each random effect's own z statistic and p-value.
         note: What to bear in mind when reading it, if anything.
+        estimates: For a linear hypothesis, a row for each equation: its left side less its right, with a
+            standard error, a test and an interval that take no account of the other rows.
     """
 
     title: str
@@ -36,6 +40,7 @@ class HypothesisTest:
     den_df: float = math.inf
     effects: pd.DataFrame | None = None
     note: str = ""
+    estimates: pd.DataFrame | None = None
 
     def __repr__(self) -> str:
         name = "statistic" if self.distribution == "bootstrap" else self.distribution
@@ -50,14 +55,34 @@ class HypothesisTest:
         return f"{text}\n\n{rows.to_string(index_names=False)}\n\n{wrapped(self.note)}".rstrip()
 
 
-def wald_test(fit: Fit, hypothesis: str) -> HypothesisTest:
-    test = f_test(fit, *read_constraints(hypothesis, fit.model.spec.fixed))
+def wald_test(fit: Fit, hypothesis: str, level: float) -> HypothesisTest:
+    rows, values = read_constraints(hypothesis, fit.model.spec.fixed)
+    test = f_test(fit, rows, values)
     if math.isnan(test.statistic):
         raise ModelError(
             f"{hypothesis!r} has no Wald test: the likelihood is flat along those coefficients. "
             "Fit the smaller model too, and use compare()."
         )
     title = f"Wald test of {hypothesis.strip()}"
-    if fit.model.family.normal:
-        return HypothesisTest(title, "F", test.statistic, test.num_df, test.p_value, test.den_df)
-    return HypothesisTest(title, "chi-squared", test.num_df * test.statistic, test.num_df, test.p_value)
+    names = [_written(row, value, fit.model.design.x_names) for row, value in zip(rows, values, strict=True)]
+    estimates = contrast_table(fit, rows, -values, level).set_axis(pd.Index(names, name="term"))
+    distribution, scale = ("F", 1) if math.isfinite(test.den_df) else ("chi-squared", test.num_df)
+    return HypothesisTest(
+        title,
+        distribution,
+        scale * test.statistic,
+        test.num_df,
+        test.p_value,
+        test.den_df,
+        estimates=estimates,
+    )
+
+
+def _written(row: Floats, value: float, names: Sequence[str]) -> str:
+    """The text of row·β − value, with what is added before what is subtracted."""
+    terms = [
+        (w, name if abs(w) == 1 else f"{abs(w):g}*{name}") for w, name in zip(row, names, strict=True) if w
+    ]
+    terms = sorted(terms, key=lambda term: term[0] < 0) + [(-value, f"{abs(value):g}")] * bool(value)
+    text = " ".join(f"{'-' if weight < 0 else '+'} {term}" for weight, term in terms)
+    return text[2:] if text[0] == "+" else f"-{text[2:]}"

@@ -61,3 +61,14 @@ def test_equivalent_spellings(text):
 def test_mistakes_are_named(text, message):
     with pytest.raises(mr.ModelError, match=message):
         fit_terms("x + twice + a").test(text)
+
+
+def test_each_equation_has_its_estimate():
+    fit = fit_terms("a * site + x")
+    found = fit.test("2 * a[T.q] - a[T.r] = 1, x = 0, 0 = x + site[T.l]", level=0.9).estimates
+    assert list(found.index) == ["2*a[T.q] - a[T.r] - 1", "x", "-site[T.l] - x"]
+    np.testing.assert_allclose(found.loc["x"], fit.tidy(level=0.9).loc["x"])
+    for name, row in found.iterrows():
+        alone = fit.test(name)
+        assert (alone.statistic, alone.p_value) == pytest.approx((row["statistic"] ** 2, row["p_value"]))
+    assert found["estimate"].iloc[0] == pytest.approx(2 * fit.fixef()["a[T.q]"] - fit.fixef()["a[T.r]"] - 1)

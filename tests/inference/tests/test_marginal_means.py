@@ -1,3 +1,6 @@
+import json
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -6,6 +9,7 @@ from scipy import stats
 import mixedrobust as mr
 from tests.inference.unbalanced import DATA, REFERENCES, fit_terms
 
+COMPARISONS = json.loads(Path(__file__).with_name("comparisons.json").read_text())
 COLUMNS = ["estimate", "std_error", "df", "conf_low", "conf_high"]
 
 
@@ -102,3 +106,113 @@ def test_an_offset_follows_a_factor_and_any_other_stays_at_its_mean():
         np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-8)
     shifted = mr.fit("I(y - z) ~ a * b + (1|g)", DATA, reml=True).marginal_means("a")["estimate"]
     np.testing.assert_allclose(plain.marginal_means("a")["estimate"], shifted + DATA["z"].mean())
+
+
+@pytest.mark.parametrize("case", COMPARISONS, ids=lambda case: f"{case['terms']} {case['arguments']}")
+def test_comparisons_and_slopes_agree_with_emmeans(case):
+    fit, arguments = fit_terms(case["terms"]), case["arguments"]
+    found = (fit.marginal_slopes if "of" in arguments else fit.marginal_means)(**arguments)
+    expected = pd.DataFrame(case["table"], found.index, [*COLUMNS, "p_value"])
+    simulated = "versus" in arguments and "adjust" not in arguments  # as emmeans' own numbers then are
+    np.testing.assert_allclose(found[COLUMNS[:3]], expected[COLUMNS[:3]], rtol=3e-4, atol=1e-6)
+    limits = (found[COLUMNS[3:]] - expected[COLUMNS[3:]]).div(found["std_error"], axis=0)
+    assert limits.abs().max(axis=None) < (0.03 if simulated else 1e-3)
+    np.testing.assert_allclose(
+        found["p_value"],
+        expected["p_value"],
+        rtol=0.02 if simulated else 3e-3,
+        atol=1e-3 if simulated else 1e-8,
+    )
+
+
+def test_rows_are_labelled_by_stratum_and_then_by_pair():
+    found = fit_terms("a * b * x").marginal_means("a", within=["x", "b"], at={"x": [8, 2]}, versus="q")
+    assert found.index.names == ["x", "b", "pair"]
+    assert list(found.index[:3]) == [(8, "u", "p - q"), (8, "u", "r - q"), (8, "v", "p - q")]
+    assert "Dunnett's adjustment for 2 comparisons, within each level of x" in found.attrs["notes"][-1]
+    for control in (("q", True), "q, True"):
+        assert (
+            fit_terms("a * flag").marginal_means(["a", "flag"], versus=control).index[0]
+            == "p, False - q, True"
+        )
+    assert list(fit_terms("a * flag").marginal_means("flag", versus=False).index) == ["True - False"]
+
+
+@pytest.mark.parametrize(
+    "terms", ["a * x + factor(x > 5)", "a * bs(x, df=4) + offset(sqrt(x))", "a * x + cut(x, c(0, 3, 10)):x"]
+)
+def test_at_chosen_values_means_and_slopes_are_those_of_the_predictions(terms):
+    fit, x = fit_terms(terms), np.array([DATA["x"].min(), 4.0, DATA["x"].max()])
+    rows = pd.DataFrame({"x": np.repeat(x, 3), "a": list("pqr") * 3})
+    means = fit.marginal_means("a", within="x", at={"x": x})
+    np.testing.assert_allclose(means, fit.population_mean(rows))
+    np.testing.assert_allclose(means["estimate"], fit.predict(rows, population=True))
+    step = np.repeat([1e-6, 1e-6, -1e-6], 3)
+    rise = fit.predict(rows.assign(x=rows["x"] + step), population=True) - means["estimate"].to_numpy()
+    slopes = fit.marginal_slopes("x", "a", within="x", at={"x": x})
+    np.testing.assert_allclose(slopes["estimate"], rise / step, atol=1e-4)
+
+
+@pytest.mark.parametrize("unit, origin", [(1e-6, 0), (1e6, 0), (3600, 1.7e9), (1, -DATA["x"].mean())])
+def test_slopes_follow_the_unit_and_not_the_origin(unit, origin):
+    fit = mr.fit("y ~ a * poly(x, 2) + (1|g)", DATA.assign(x=origin + unit * DATA["x"]), reml=True)
+    found, expected = (f.marginal_slopes("x", "a")[COLUMNS[:2]] for f in (fit, fit_terms("a * poly(x, 2)")))
+    np.testing.assert_allclose(found * unit, expected, rtol=1e-5)
+
+
+def test_a_slope_is_the_coefficient_in_every_family():
+    for options in (
+        {"errors": "t"},
+        {"random": mr.SkewNormal(centered=False)},
+        {"random": mr.PointMasses(2)},
+    ):
+        fit = fit_terms("a + x", **options)
+        np.testing.assert_allclose(fit.marginal_slopes("x").iloc[0], fit.tidy().loc["x"], rtol=2e-3)
+
+
+def test_parallel_slopes_differ_by_exactly_nothing():
+    found = fit_terms("a + log(x)").marginal_slopes("x", "a", pairwise=True)
+    assert (found[["estimate", "std_error", "conf_low", "conf_high"]] == 0).all(axis=None)
+    assert found["p_value"].isna().all() and "interaction" in found.attrs["notes"][-1]
+
+
+def test_the_population_mean_keeps_the_rows_that_it_is_given():
+    fit = fit_terms("a + x + offset(z)")
+    new = pd.DataFrame({"a": ["q", None, "p"], "x": [1, 2, 3], "z": 0.5}, index=["same", "same", "other"])
+    found = fit.population_mean(new, level=0.9)
+    assert list(found.index) == list(new.index) and found.iloc[1].isna().all()
+    expected = fit.test("Intercept + a[T.q] + x = -0.5", level=0.9).estimates
+    np.testing.assert_allclose(found.iloc[:1], expected)
+    assert fit.population_mean(new.iloc[:0]).empty
+
+
+@pytest.mark.parametrize(
+    "arguments, message",
+    [
+        ({"versus": "s"}, "'s' is none.*'p', 'q'"),
+        ({"versus": "p", "pairwise": True}, "not both"),
+        ({"within": "a"}, "both by and within"),
+        ({"within": "g"}, "'g' is not a factor"),
+        ({"within": "x"}, "covariate"),
+        ({"at": {"X": 1}}, "Did you mean 'x'"),
+        ({"at": {"x": "high"}}, "finite values"),
+        ({"at": {"x": np.nan}}, "finite values"),
+        ({"at": {"x": [1, 1]}}, "different"),
+        ({"at": {"b": "t"}}, "no level 't'"),
+        ({"at": [1]}, "dict"),
+        ({"at": {"a": "p"}, "pairwise": True}, "nothing to compare"),
+        ({"adjust": "sidak"}, "holm"),
+        ({"adjust": "tukey"}, "needs pairwise"),
+        ({"adjust": "dunnett", "pairwise": True}, "needs versus"),
+    ],
+    ids=str,
+)
+def test_mistaken_comparisons_are_named(arguments, message):
+    with pytest.raises(mr.ModelError, match=message):
+        fit_terms("a * b + x").marginal_means("a", **arguments)
+
+
+@pytest.mark.parametrize("of, message", [("a", "no slope"), ("dose", "no slope"), ("w", "not a column")])
+def test_only_a_covariate_has_a_slope(of, message):
+    with pytest.raises(mr.ModelError, match=message):
+        fit_terms("factor(dose) * a + z").marginal_slopes(of)
