@@ -20,6 +20,7 @@ from tests.fits import fitted
 matplotlib.use("agg")
 
 INTERCEPTS = "Reaction ~ Days + (1|Subject)"
+PLAIN_KINDS = [kind for kind in KINDS if kind != "marginal_means"]  # that one needs a factor
 DYES = "Yield ~ 1 + (1|Batch)"
 
 
@@ -51,7 +52,7 @@ def quick(kind):
     ids=["cut off", "masses", "no variances", "three effects", "nested", "singular"],
 )
 def test_every_kind_has_data_in_every_panel(formula, data, options):
-    for kind in KINDS:
+    for kind in PLAIN_KINDS:
         figure = fitted(formula, data, **options).plot(kind, **quick(kind))
         assert all(panel.has_data() for panel in figure.axes), kind
 

@@ -140,7 +140,7 @@ class _LargestT:
         single = 2 * (special.ndtr(-t) if np.isinf(df) else special.stdtr(df, -t))
         if single < 1e-100:
             return len(self._rest) * single
-        given, spread = self._tail.of(lambda x: _t_beyond(single * np.exp(x), df)), 1.0
+        given, spread = self._tail.of(lambda x: _t_beyond(single * np.exp(x), df)), np.ones(1)
         if np.isfinite(df):  # given one statistic, the others are t with one more df
             spread = np.hypot(np.sqrt(df), given) * self._scale.of(
                 lambda z: special.chdtri(df + 1, special.ndtr(z)) ** -0.5
