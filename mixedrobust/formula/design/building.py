@@ -91,13 +91,13 @@ def _covariates(plan: Plan) -> list[Expression]:
     return list(dict.fromkeys(e for terms in _term_lists(plan) for term in terms for e in term))
 
 
-def _lacks_margin(expression: Expression, plan: Plan) -> bool:
-    """Whether it is in a term that does not also occur without it, where a factor needs all its levels."""
+def _lacking_margins(plan: Plan) -> set[Expression]:
+    """Those in a term that does not also occur without them, where a factor needs all its levels."""
+    found: set[Expression] = set()
     for terms in _term_lists(plan):
         present = set(map(frozenset, terms))
-        if any(term - {expression} not in present for term in present):
-            return True
-    return False
+        found.update(e for term in present for e in term if term - {e} not in present)
+    return found
 
 
 def _bars_by_group(plan: Plan) -> list[list[Bar]]:
@@ -125,10 +125,10 @@ def with_levels(
 def learn_spec(plan: Plan, table: Table, levels: Mapping[str, pd.Index] | None = None) -> Spec:
     """A spec with every column. `levels`, keyed as by `with_levels`, replace those in the rows."""
     levels, n_rows = levels or {}, len(table.frame)
-    variables = learn_transforms(plan, table)
+    variables, lacking = learn_transforms(plan, table), _lacking_margins(plan)
     for expression in _covariates(plan):
         variable = variables[expression]
-        in_full = table.is_boolean(variable) and _lacks_margin(expression, plan)
+        in_full = table.is_boolean(variable) and expression in lacking
         variables[expression] = as_two_levels(variable) if in_full else learn_coding(variable, table, levels)
     groupings = []
     for bars in _bars_by_group(plan):
@@ -166,9 +166,8 @@ def _without_covered(grouping: Grouping) -> Grouping:
     """Leave out a bar term that a correlated one spans: that one's covariance can already hold it."""
     terms = list(zip(grouping.matrices, grouping.independent, strict=True))
     for term in terms[::-1]:
-        span = term[0].span
         covers = [
-            other for other, apart in terms if other is not term[0] and not apart and span <= other.span
+            other for other, apart in terms if other is not term[0] and not apart and other.spans(term[0])
         ]
         if covers:
             terms.remove(term)

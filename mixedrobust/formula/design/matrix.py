@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import product
 from math import prod
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from mixedrobust.arrays import Bools, Floats
 from mixedrobust.errors import DataError, DataWarning, FormulaError, warn
@@ -133,10 +134,11 @@ class Matrix:
     def variables(self) -> list[Variable]:
         return list(dict.fromkeys(variable for term in self.terms for variable in term.variables))
 
-    @property
-    def span(self) -> set[frozenset[Variable]]:
-        """The products of covariates and contrasts that its columns span."""
-        return {key for term in self.terms for key in _pieces(term.variables)}
+    def spans(self, other: "Matrix") -> bool:
+        """Whether its columns span those of the other on any rows, so that the other's terms add nothing."""
+        own = [term.variables for term in self.terms]
+        both = {frozenset(variables): variables for variables in own + [t.variables for t in other.terms]}
+        return _dimension(_coded(sorted(both.values(), key=len))) == _dimension(_coded(own))
 
     def build_all(self, table: Table) -> Floats:
         """Every column, aliased ones included, in column-major order."""
@@ -201,14 +203,12 @@ class Matrix:
 
 def plan_matrix(terms: Sequence[Term], variables: Mapping[Expression, Variable], n_rows: int) -> Matrix:
     """Code each term so that it adds to the earlier ones just the columns that they do not span."""
-    spanned: set[frozenset[Variable]] = set()
+    members = [tuple(variables[expression] for expression in term) for term in terms]
+    for term, own in zip(terms, members, strict=True):
+        check_size(term_name(term), n_rows, prod(len(variable.names) for variable in own))
     planned, width = [], 0
-    for term in terms:
-        members = tuple(variables[expression] for expression in term)
-        check_size(term_name(term), n_rows, prod(len(variable.names) for variable in members))
-        fresh = {key: piece for key, piece in _pieces(members).items() if key not in spanned}
-        spanned.update(fresh)
-        planned.append(MatrixTerm(term_name(term), members, tuple(_merged(list(fresh.values())))))
+    for term, own, products in zip(terms, members, _coded(members), strict=True):
+        planned.append(MatrixTerm(term_name(term), own, products))
         width += planned[-1].width
         check_size(term_name(term), n_rows, width)
     everything = Aliasing.none(width)
@@ -219,25 +219,59 @@ def plan_matrix(terms: Sequence[Term], variables: Mapping[Expression, Variable],
     return matrix
 
 
-def _pieces(members: Sequence[Variable]) -> dict[frozenset[Variable], Product]:
-    """The parts of a term's span, in which each factor enters by its contrasts or not at all."""
-    choices = [[(v, False)] if v.reduced_names is None else [(v, True), None] for v in members]
-    pieces = [tuple(part for part in parts if part) for parts in product(*choices)]
-    return {frozenset(v for v, _ in piece): piece for piece in pieces}
+def _spans_intercept(variable: Variable) -> bool:
+    return variable.reduced_names is not None
 
 
-def _merged(pieces: list[Product]) -> list[Product]:
-    """A product and the same times a variable's contrasts become one, with that variable in full."""
-    merged: list[Product] = []
-    for piece in sorted(pieces, key=len):
-        for earlier in merged:
-            extra = set(piece) - set(earlier)
-            if len(piece) == len(earlier) + 1 and len(extra) == 1 and next(iter(extra))[1]:
-                whole = tuple(
-                    (variable, False) if (variable, r) in extra else (variable, r) for variable, r in piece
-                )
-                merged = _merged([*(other for other in merged if other != earlier), whole])
-                break
-        else:
-            merged.append(piece)
-    return merged
+def _coded(terms: Sequence[tuple[Variable, ...]]) -> list[tuple[Product, ...]]:
+    """The products that code each term, given in order of their degree."""
+    with_factor = [term for term in terms if any(map(_spans_intercept, term))]
+    # Most formulas leave no choice, and so need not wait for formulaic to load.
+    if not with_factor or (not terms[0] and all(len(term) == 1 for term in with_factor)):
+        return [(tuple((variable, _spans_intercept(variable)) for variable in term),) for term in terms]
+    variables = list(dict.fromkeys(variable for term in terms for variable in term))
+    numbers = {variable: number for number, variable in enumerate(variables)}
+    skeleton = tuple(tuple(numbers[variable] for variable in term) for term in terms)
+    return [
+        tuple(tuple((variables[number], reduced) for number, reduced in parts) for parts in products)
+        for products in _coded_by_formulaic(skeleton, tuple(map(_spans_intercept, variables)))
+    ]
+
+
+@lru_cache(maxsize=256)
+def _coded_by_formulaic(skeleton: tuple[tuple[int, ...], ...], are_factors: tuple[bool, ...]) -> list[Any]:
+    """The structure that formulaic gives the numbered terms, on one row of stand-ins for the variables."""
+    from formulaic import FactorValues, ModelSpec
+    from formulaic.parser.types import Factor, Term
+
+    def one_column(values: Any, **_: Any) -> Any:
+        return np.ones(1)
+
+    stand_ins = {
+        f"v{number}": FactorValues(
+            np.ones(1), kind="numerical", spans_intercept=is_factor, encoder=one_column
+        )
+        for number, is_factor in enumerate(are_factors)
+    }
+    terms = [
+        Term(
+            [Factor(f"v{number}", eval_method="lookup") for number in term]
+            or [Factor("1", eval_method="literal")]
+        )
+        for term in skeleton
+    ]
+    spec = ModelSpec(formula=terms, materializer="pandas", output="numpy", na_action="ignore")
+    matrix = spec.get_model_matrix(pd.DataFrame(index=[0]), context=stand_ins)
+    return [
+        [[(int(f.factor.expr[1:]), f.reduced) for f in product.factors] for product in term.scoped_terms]
+        for term in matrix.model_spec.structure
+    ]
+
+
+def _dimension(coded: Sequence[tuple[Product, ...]]) -> int:
+    """The number of columns, if each factor had two levels and each covariate one column."""
+    return sum(
+        2 ** sum(_spans_intercept(variable) and not reduced for variable, reduced in parts)
+        for products in coded
+        for parts in products
+    )

@@ -89,8 +89,11 @@ def term_name(term: Term) -> str:
 
 def expand(items: Sequence[Item]) -> list[Term]:
     """The terms that the operators in `items` generate, in formulaic's order."""
-    if len(items) == 1 and isinstance(items[0], Expression):
-        return [(items[0],)]
+    inner = items[1:-1] if items[0] == "(" and items[-1] == ")" else items
+    summed = [item for item in inner[::2] if isinstance(item, Expression)]
+    # A plain sum needs no algebra, and that of a wide table's columns is too deep for formulaic.
+    if 2 * len(summed) - 1 == len(inner) and all(item == "+" for item in inner[1::2]):
+        return [(variable,) for variable in dict.fromkeys(summed)]
     _check_items(items)
     variables = list(dict.fromkeys(item for item in items if isinstance(item, Expression)))
     stand_ins: dict[Item, str] = {variable: f"v{number}" for number, variable in enumerate(variables)}
