@@ -65,7 +65,7 @@ def test_names_are_not_read_as_mathematics():
     data.columns = [r"$\y$", r"$\x$", r"$\g$", "arm"]
     fit = mr.fit(r"`$\y$` ~ `$\x$` + arm + (`$\x$`|`$\g$`)", data, errors="t")
     extras = {"trajectories": {"panels": True, "by": "arm"}, "acf": {"time": r"$\x$"}}
-    for kind in set(KINDS) - {"history"}:
+    for kind in set(PLAIN_KINDS) - {"history"}:
         figure, image = fit.plot(kind, **quick(kind), **extras.get(kind, {})), io.BytesIO()
         figure.set_layout_engine("none")
         figure.savefig(image, dpi=30, format="png")
