@@ -18,6 +18,7 @@ from mixedrobust.engines.estimate import METHODS
 from mixedrobust.families.correlation import AR, ContinuousAR, Exchangeable
 from mixedrobust.families.mass_laws import MOST_MASSES
 from mixedrobust.families.registry import ERROR_LAWS, RANDOM_LAWS, choose_family
+from mixedrobust.inference.tests.multiplicity import ADJUSTMENTS
 from mixedrobust.inference.updating import CONTROL_OPTIONS
 from mixedrobust.results.plots import KINDS
 
@@ -25,6 +26,7 @@ _OVERVIEW = """examples:
   mixedrobust datasets
   mixedrobust fit orthodont "distance ~ age + (1|Subject)" --random skew-t --errors t
   mixedrobust select orthodont "distance ~ age + (1|Subject)"
+  mixedrobust show saved.fit --means Sex --pairwise
 
 Each command has its own --help."""
 
@@ -33,6 +35,7 @@ _FIT = """examples:
   mixedrobust fit orthodont "distance ~ age + (1|Subject)" --errors t --error-df 4 --json
   mixedrobust fit oxboys "height ~ age + (1|Subject)" --random masses --masses 2-4
   mixedrobust fit milk "protein ~ Time + (1|Cow)" --correlation ar --time Time
+  mixedrobust fit ratpup "weight ~ Treatment*sex + (1|Litter)" --means Treatment --versus Control
   mixedrobust fit oats "yield ~ nitro + (1|Block)" --save oats.fit --predictions oats.csv"""
 
 _SELECT = """examples:
@@ -41,9 +44,14 @@ _SELECT = """examples:
 
 The files, and the estimates in the JSON, are those of the best family."""
 
+_SHOW = """examples:
+  mixedrobust show oats.fit --plot checks.png
+  mixedrobust show trial.fit --means arm --within visit --versus placebo
+  mixedrobust show growth.fit --slopes age Sex --pairwise"""
+
 CORRELATIONS = {"ar": AR, "continuous-ar": ContinuousAR, "exchangeable": Exchangeable}
 #: The kinds of plot for each command, the default first.
-PLOTS = {"fit": tuple(KINDS), "select": ("ranking", *KINDS)}
+PLOTS = {"fit": tuple(KINDS), "select": ("ranking", *KINDS), "show": tuple(KINDS)}
 
 _CRITERIA = ("bic", "aic")
 _SWITCH: dict[str, Any] = {"action": "store_true", "default": None}
@@ -111,9 +119,21 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
             description=f"{purpose.capitalize()}.",
             epilog=examples,
         )
-        for add in (_add_model, add_own, _add_structure, _add_search, _add_reader):
+        for add in (_add_model, add_own, _add_structure, _add_search, _add_reader, _add_comparisons):
             add(command)
-        _add_output(command, PLOTS[name])
+        _add_output(command, PLOTS[name], has_data=True)
+    purpose = "print the summary of a saved fit"
+    show = commands.add_parser(
+        "show",
+        prog="mixedrobust show",
+        usage="%(prog)s FILE [options]",
+        help=purpose,
+        description=f"{purpose.capitalize()}.",
+        epilog=_SHOW,
+    )
+    show.add_argument("file", metavar="FILE", help="a fit that --save or save() wrote")
+    _add_comparisons(show)
+    _add_output(show, PLOTS["show"], has_data=False)
     purpose = "list the bundled data sets, or describe one"
     datasets = commands.add_parser("datasets", help=purpose, description=f"{purpose.capitalize()}.")
     datasets.add_argument("name", nargs="?", metavar="NAME", help="the data set to describe")
@@ -188,15 +208,28 @@ def _add_reader(parser: ArgumentParser) -> None:
     add("--labels", **_SEVERAL, metavar="COLUMN", help="columns to keep as text, whatever they hold")
 
 
-def _add_output(parser: ArgumentParser, plots: tuple[str, ...]) -> None:
+def _add_comparisons(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("marginal means and differences").add_argument
+    add("--means", **_SEVERAL, metavar="FACTOR", help="print the mean at each level, averaged over the rest")
+    add("--slopes", nargs="+", metavar=("COLUMN", "FACTOR"), help="print the slope in COLUMN at each level")
+    add("--within", **_SEVERAL, metavar="FACTOR", help="do so separately at each level of these")
+    add("--at", **_SEVERAL, metavar="COLUMN=VALUE", help="values for a covariate: age=14, or age=8,14")
+    add("--pairwise", **_SWITCH, help="also print the difference of every pair")
+    add("--versus", metavar="LEVEL", help="also print each level's difference from this one")
+    add("--adjust", choices=ADJUSTMENTS, help="for several tests (default: tukey, or dunnett with --versus)")
+    add("--level", type=float, metavar="P", help="the confidence level of these tables (default: 0.95)")
+
+
+def _add_output(parser: ArgumentParser, plots: tuple[str, ...], has_data: bool) -> None:
     add = parser.add_argument_group("output").add_argument
     add("--json", **_SWITCH, help="print one JSON object in place of the summary")
-    add("--save", metavar="FILE", help="write the fit, for mixedrobust.load() in Python")
-    add("--predictions", metavar="FILE", help="write the rows of DATA and their predictions, as CSV")
-    add("--newdata", metavar="FILE", help="predict the rows of this table instead")
-    add("--newdata-sheet", metavar="NAME", help="the sheet of its workbook")
-    add("--population", **_SWITCH, help="predict the population mean, without the groups' own effects")
-    add("--allow-new-levels", **_SWITCH, help="give new groups in --newdata the population mean")
+    if has_data:
+        add("--save", metavar="FILE", help="write the fit, for mixedrobust show, or load() in Python")
+        add("--predictions", metavar="FILE", help="write the rows of DATA and their predictions, as CSV")
+        add("--newdata", metavar="FILE", help="predict the rows of this table instead")
+        add("--newdata-sheet", metavar="NAME", help="the sheet of its workbook")
+        add("--population", **_SWITCH, help="predict the population mean, without the groups' own effects")
+        add("--allow-new-levels", **_SWITCH, help="give new groups in --newdata the population mean")
     kinds = f"{plots[0]} (the default), {', '.join(plots[1:])}"
     add(
         "--plot",

@@ -2,43 +2,82 @@
 
 from argparse import Namespace
 from collections.abc import Sequence
+from functools import partial
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from mixedrobust import datasets
-from mixedrobust.api import select_with
+from mixedrobust.api import load, select_with
 from mixedrobust.cli.arguments import family_options, parse, shared_options
+from mixedrobust.cli.comparisons import Comparisons, shown
 from mixedrobust.cli.inputs import model_columns, on_rows, read_data, read_newdata
-from mixedrobust.cli.outputs import check_outputs, fit_json, selection_json, write_outputs
+from mixedrobust.cli.outputs import (
+    check_outputs,
+    check_paths,
+    fit_json,
+    selection_json,
+    write_outputs,
+    write_plots,
+)
+from mixedrobust.display.summary import Summary, Table
 from mixedrobust.inference.updating import fit_with
 from mixedrobust.results.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 def run(arguments: Sequence[str] | None) -> str:
     given = parse(arguments)
-    return {"fit": _fit, "select": _select, "datasets": _datasets}[given.command](given)
+    return {"fit": _fit, "select": _select, "show": _show, "datasets": _datasets}[given.command](given)
 
 
 def _fit(given: Namespace) -> str:
-    options = family_options(given) | shared_options(given)
+    options, comparisons = family_options(given) | shared_options(given), Comparisons.asked(given)
     data, rows = _prepare(given)
     result = on_rows(lambda table: Result(fit_with(given.formula, table, options, context=None)), data)
-    write_outputs(given, result, rows, result.plot)
-    return fit_json(result) if given.json else result.summary().as_text()
+    write_outputs(given, result, rows, partial(_draw, result, comparisons))
+    return _report(given, result, comparisons)
+
+
+def _show(given: Namespace) -> str:
+    comparisons = Comparisons.asked(given)
+    check_paths(given, {"the fit": given.file}, [])
+    result = load(given.file)
+    write_plots(given, partial(_draw, result, comparisons))
+    return _report(given, result, comparisons)
 
 
 def _select(given: Namespace) -> str:
-    options = shared_options(given) | {"n_jobs": given.jobs}
+    options, comparisons = shared_options(given) | {"n_jobs": given.jobs}, Comparisons.asked(given)
     data, rows = _prepare(given)
     criterion = given.criterion or "bic"
     found = on_rows(
         lambda table: select_with(given.formula, table, criterion, given.families, options, context=None),
         data,
     )
+    best = found.best
     write_outputs(
-        given, found.best, rows, lambda kind: found.plot() if kind == "ranking" else found.best.plot(kind)
+        given, best, rows, lambda kind: found.plot() if kind == "ranking" else _draw(best, comparisons, kind)
     )
-    return selection_json(found) if given.json else found.summary().as_text()
+    if given.json:
+        return selection_json(found, comparisons.tables(best) if comparisons else {})
+    blocks = [found.summary().as_text()]
+    if len(best.fixef()):
+        blocks.append(Summary("", [Table(f"Fixed effects of {best.family}", shown(best.tidy()))]).as_text())
+    return "\n\n".join(blocks + ([comparisons.text(best)] if comparisons else []))
+
+
+def _report(given: Namespace, result: Result, comparisons: Comparisons | None) -> str:
+    if given.json:
+        return fit_json(result, comparisons.tables(result) if comparisons else {})
+    summary = result.summary().as_text()
+    return f"{summary}\n\n{comparisons.text(result)}" if comparisons else summary
+
+
+def _draw(result: Result, comparisons: Comparisons | None, kind: str) -> "Figure":
+    return comparisons.plot(result) if comparisons and kind == "marginal_means" else result.plot(kind)
 
 
 def _prepare(given: Namespace) -> tuple[pd.DataFrame, pd.DataFrame]:

@@ -7,10 +7,11 @@ import json
 import math
 import os
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from mixedrobust.cli.arguments import PLOTS, chosen, flag, refuse
@@ -46,6 +47,11 @@ def check_outputs(given: Namespace) -> None:
     taken = {"DATA": given.data} if os.path.isfile(os.path.expanduser(given.data)) else {}
     taken |= {flag(name): path for name, path in chosen(given, ["newdata"]).items()}
     outputs = [(flag(name), path) for name, path in chosen(given, ("save", "predictions")).items()]
+    check_paths(given, taken, outputs)
+
+
+def check_paths(given: Namespace, taken: dict[str, str], outputs: list[tuple[str, str]]) -> None:
+    """The plots, and other `outputs` by flag, must be writable and leave the `taken` files alone."""
     for option, path in [*outputs, *(("--plot", path) for _, path in _plots(given))]:
         _check_writable(option, path)
         for owner, other in taken.items():
@@ -58,10 +64,12 @@ def _plots(given: Namespace) -> list[tuple[str, str]]:
     kinds, plots = PLOTS[given.command], []
     for text in given.plot or ():
         kind, equals, path = text.partition("=")
-        if not (equals and kind.isalpha()):
+        if not (equals and (kind.isalpha() or kind in kinds)):
             kind, path = kinds[0], text
         if kind not in kinds:
             raise unknown_choice("The kind of --plot", kind, kinds)
+        if kind == "marginal_means" and given.means is None:
+            raise UsageError("--plot marginal_means needs --means, the factor to draw.")
         if Path(path).suffix.lower() not in _PICTURES:
             raise UsageError(f"--plot needs a file that ends in {', '.join(_PICTURES)}; not {path!r}.")
         plots.append((kind, path))
@@ -110,6 +118,10 @@ def write_outputs(
         result.save(given.save)
     if given.predictions is not None:
         write_csv(_predictions(given, result, rows), given.predictions)
+    write_plots(given, draw)
+
+
+def write_plots(given: Namespace, draw: Callable[[str], "Figure"]) -> None:
     for kind, path in _plots(given):
         _write_plot(draw, kind, path)
 
@@ -135,26 +147,38 @@ def _write_plot(draw: Callable[[str], "Figure"], kind: str, path: str) -> None:
         figure.savefig(file, format=Path(path).suffix[1:].lower())
 
 
-def fit_json(result: Result) -> str:
-    return _dump(_describe(result))
+def fit_json(result: Result, tables: Mapping[str, pd.DataFrame]) -> str:
+    return _dump(_describe(result, tables))
 
 
-def selection_json(selection: Selection) -> str:
+def selection_json(selection: Selection, tables: Mapping[str, pd.DataFrame]) -> str:
     table = selection.table.astype({"n_params": "Int64"}).reset_index()
     ranking = {"criterion": selection.criterion, "ranking": table.to_dict("records")}
-    return _dump(_describe(selection.best) | ranking)
+    return _dump(_describe(selection.best, tables) | ranking)
 
 
-def _describe(result: Result) -> dict[str, Any]:
+def _describe(result: Result, tables: Mapping[str, pd.DataFrame]) -> dict[str, Any]:
     return {
         **{name: getattr(result, name) for name in _ATTRIBUTES},
         "fixef": result.fixef().to_dict(),
         "parameters": result.tidy("all").reset_index().to_dict("records"),
+        **{key: _records(table) for key, table in tables.items()},
     }
 
 
+def _records(table: pd.DataFrame) -> list[dict[str, Any]]:
+    """The labels have a key of their own, since a factor may have the name of a column."""
+    labels = table.index.to_frame().to_dict("records")
+    return [{"levels": levels, **row} for levels, row in zip(labels, table.to_dict("records"), strict=True)]
+
+
 def _dump(report: dict[str, Any]) -> str:
-    return json.dumps(_strict(report), indent=2, allow_nan=False, default=lambda scalar: scalar.item())
+    return json.dumps(_strict(report), indent=2, allow_nan=False, default=_scalar)
+
+
+def _scalar(value: Any) -> Any:
+    """A NumPy number as Python's own, and a level such as a date as text."""
+    return value.item() if isinstance(value, np.number | np.bool_) else str(value)
 
 
 def _strict(value: Any) -> Any:

@@ -197,20 +197,23 @@ def _labelled(values: pd.Series) -> pd.Series:
 
 
 def _chosen(name: str, column: pd.Series, wanted: Any) -> pd.Series:
-    """The values that `at` gives to a column."""
+    """The values that `at` gives to a column. They may be written as a table prints them."""
     values = list(wanted) if pd.api.types.is_list_like(wanted) else [wanted]
     if not values or not all(map(pd.api.types.is_scalar, values)) or len(set(values)) < len(values):
         raise ModelError(f"at must give {name} one value, or a list of different ones; got {wanted!r}.")
     if kind_of(column) == "label" or column.dtype.kind == "b":
         levels = column.drop_duplicates().sort_values()
         labels = levels.tolist()
+        printed = {str(label): label for label in labels}
+        values = [value if value in labels else printed.get(value, value) for value in values]
         if unknown := [value for value in values if value not in labels]:
             raise ModelError(
                 f"{name} has no level {unknown[0]!r}. Its levels are {listing(map(repr, labels))}."
             )
         return _labelled(levels.iloc[[labels.index(value) for value in values]])
     try:
-        chosen = pd.Series(values) if column.dtype.kind in "iuf" else pd.Series(values).astype(column.dtype)
+        chosen = pd.Series(values)
+        chosen = pd.to_numeric(chosen) if column.dtype.kind in "iuf" else chosen.astype(column.dtype)
         if chosen.dtype.kind in "iufmM" and chosen.notna().all() and not chosen.isin([np.inf, -np.inf]).any():
             return _labelled(chosen)
     except (TypeError, ValueError):

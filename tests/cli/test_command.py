@@ -318,3 +318,59 @@ def test_ids_that_are_one_number_are_not_merged(run):
     assert report(run(f"{ON_FILE} --labels Subject --json"))["loglik"] == LME4_LOGLIK
     DATA.assign(Subject=DATA["Subject"] / 10).to_csv("sleep.csv", index=False)
     assert report(run(f"{ON_FILE} --json"))["loglik"] == LME4_LOGLIK
+
+
+PUPS = "weight ~ Treatment*sex + Lsize + (1|Litter)"
+
+
+def test_means_and_differences_of_a_fit_and_of_its_file(run):
+    asked = "--means Treatment --within sex --at Lsize=10 --versus Control --adjust holm --level 0.9"
+    first = run(f'fit ratpup "{PUPS}" --reml --save pups.fit {asked} --plot marginal_means=gaps.png')
+    assert first.out == run(f"show pups.fit {asked}").out and Path("gaps.png").stat().st_size > 5000
+    assert all(
+        words in first.out for words in ("Marginal means:", "Low - Control", "95%", "Holm", "Lsize = 10")
+    )
+    found = report(run(f"show pups.fit {asked} --json"))
+    expected = fitted(PUPS, "ratpup", reml=True).marginal_means(
+        "Treatment", within="sex", at={"Lsize": 10}, versus="Control", adjust="holm", level=0.9
+    )
+    assert len(found["marginal_means"]) == 6
+    assert found["differences"][3]["levels"] == {"sex": "Male", "pair": "Low - Control"}
+    np.testing.assert_allclose(pd.DataFrame(found["differences"])[expected.columns], expected, rtol=1e-6)
+
+
+def test_slopes_by_levels_that_are_numbers(run):
+    formula = "weight ~ Time*factor(Diet) + (1|Chick)"
+    found = report(run(f'fit chickweight "{formula}" --slopes Time Diet --at Diet=1,3 --versus 1 --json'))
+    (row,) = found["differences"]
+    assert row["estimate"] == pytest.approx(found["fixef"]["Time:factor(Diet)[T.3]"])
+
+
+def test_select_prints_the_fixed_effects_of_the_best(run):
+    done = run(f'select orthodont "{GROWTH}" --families normal/normal normal/t --slopes age')
+    slope = fitted(GROWTH, "orthodont", errors="t").fixef()["age"]
+    assert "Fixed effects of normal/t" in done.out and done.out.count(f"{slope:.4f}") == 2
+
+
+@pytest.mark.parametrize(
+    "flags, words",
+    [
+        ("--pairwise", "--pairwise needs --means"),
+        ("--means Sex --slopes age", "cannot go with"),
+        ("--means age", "--at age=..., or see its trend with --slopes age"),
+        ("--means Sex --at age", "age=14"),
+        ("--means Sex --at age=old", "--at must give age finite values"),
+        ("--means Sex --versus Boy", "--versus must be a level of Sex"),
+        ("--means Sex --adjust tukey", "--adjust tukey needs --pairwise"),
+        ("--plot marginal_means=a.png", "needs --means"),
+        ("--save other.fit", "no option --save"),
+    ],
+)
+def test_mistaken_comparisons_are_refused(run, flags, words):
+    fitted("distance ~ age + Sex + (1|Subject)", "orthodont").save("growth.fit")
+    assert_refused(run(f"show growth.fit {flags}"), words)
+
+
+def test_show_refuses_what_is_no_saved_fit(run):
+    assert_refused(run("show sleep.csv"), "sleep.csv")
+    assert_refused(run("show absent.fit"), "absent.fit")
