@@ -12,11 +12,11 @@ from mixedrobust.formula.design.hypotheses import boolean_variables, read_constr
 from mixedrobust.formula.design.matrix import Aliasing, find_aliasing
 from mixedrobust.formula.design.partitions import Census, Evidence, add_fingerprints, fingerprint
 from mixedrobust.formula.design.plan import ROW_ORDER, Plan, RowOrder, read_plan
+from mixedrobust.formula.design.reference_grid import Combinations, ReferenceGrid
 from mixedrobust.formula.design.saving import design_from_state, design_to_state
 from mixedrobust.formula.expressions.censoring import ResponseBounds
 from mixedrobust.formula.expressions.evaluation import Context, TravellingContext, caller_context
 from mixedrobust.formula.limits import MAX_CELLS
-from mixedrobust.formula.reference_grid import Combinations, ReferenceGrid
 from mixedrobust.formula.syntax.dots import has_dot, spell_out, update_formula
 from mixedrobust.formula.syntax.expression import Expression, quoted
 from mixedrobust.formula.syntax.grammar import (

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from mixedrobust.formula import Design, Spec
-from mixedrobust.formula.expressions.variables import Table
+from mixedrobust.formula.expressions.variables import EvaluatedRows
 
 _rng = np.random.default_rng(0)
 DATA = pd.DataFrame(
@@ -23,7 +23,7 @@ DATA = pd.DataFrame(
 
 def full_X(spec: Spec, data: pd.DataFrame) -> np.ndarray:
     """X with its aliased columns too."""
-    return spec.fixed.build_all(Table(data, spec.context))
+    return spec.fixed.build_all(EvaluatedRows(data, spec.context))
 
 
 def assert_same_rows(found: Design, expected: Design) -> None:

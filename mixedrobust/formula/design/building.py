@@ -18,10 +18,10 @@ from mixedrobust.formula.design.design import Design, Factor, Grouping, Spec, gr
 from mixedrobust.formula.design.matrix import Aliasing, Matrix, find_aliasing, plan_matrix
 from mixedrobust.formula.design.plan import Plan, RowOrder, read_plan
 from mixedrobust.formula.expressions.censoring import check_not_wholly_censored
-from mixedrobust.formula.expressions.variables import Table, Variable, as_two_levels, learn_coding
+from mixedrobust.formula.expressions.variables import EvaluatedRows, Variable, as_two_levels, learn_coding
 from mixedrobust.formula.limits import MAX_EFFECTS, check_size
 from mixedrobust.formula.syntax.expression import Expression
-from mixedrobust.formula.syntax.grammar import Bar, Term, split_sides, term_name
+from mixedrobust.formula.syntax.grammar import Bar, FormulaTerm, split_sides, term_name
 from mixedrobust.formula.tables.conversion import column_names
 from mixedrobust.formula.tables.frames import listing
 from mixedrobust.triangles import triangle
@@ -47,7 +47,7 @@ def build_design(
     )
     rows = plan.complete_rows(data)
     report_missing(len(rows.source), len(rows.frame), rows.missing)
-    table, n_rows = Table(rows.frame, plan.context), len(rows.frame)
+    table, n_rows = EvaluatedRows(rows.frame, plan.context), len(rows.frame)
     spec = learn_spec(plan, table)
     y, bounds = table.response(spec.outcome)
     if bounds is not None:
@@ -83,7 +83,7 @@ def report_missing(n_input: int, n_kept: int, missing: Mapping[str, int]) -> Non
         warn(f"Dropped {n_input - n_kept:,} of {n_input:,} rows with missing values ({counts}).", DataWarning)
 
 
-def _term_lists(plan: Plan) -> list[tuple[Term, ...]]:
+def _term_lists(plan: Plan) -> list[tuple[FormulaTerm, ...]]:
     return [plan.side.terms, *(bar.effects for bar in plan.side.bars), plan.dispersion_terms]
 
 
@@ -107,12 +107,12 @@ def _bars_by_group(plan: Plan) -> list[list[Bar]]:
     return list(by_group.values())
 
 
-def learn_transforms(plan: Plan, table: Table) -> dict[Expression, Variable]:
+def learn_transforms(plan: Plan, table: EvaluatedRows) -> dict[Expression, Variable]:
     return {variable.expression: table.learn(variable) for variable in plan.variables}
 
 
 def with_levels(
-    plan: Plan, table: Table, variables: Mapping[Expression, Variable]
+    plan: Plan, table: EvaluatedRows, variables: Mapping[Expression, Variable]
 ) -> dict[str, list[Variable]]:
     """Every categorical covariate and grouping factor by name, with the variables that it crosses."""
     covariates = [variables[expression] for expression in _covariates(plan)]
@@ -122,7 +122,7 @@ def with_levels(
     return found
 
 
-def learn_spec(plan: Plan, table: Table, levels: Mapping[str, pd.Index] | None = None) -> Spec:
+def learn_spec(plan: Plan, table: EvaluatedRows, levels: Mapping[str, pd.Index] | None = None) -> Spec:
     """A spec with every column. `levels`, keyed as by `with_levels`, replace those in the rows."""
     levels, n_rows = levels or {}, len(table.frame)
     variables, lacking = learn_transforms(plan, table), _lacking_margins(plan)

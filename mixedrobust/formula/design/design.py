@@ -13,11 +13,11 @@ from mixedrobust.formula.design.matrix import Aliasing, Matrix, MatrixTerm
 from mixedrobust.formula.design.plan import ROW_ORDER, RowOrder
 from mixedrobust.formula.expressions.censoring import ResponseBounds
 from mixedrobust.formula.expressions.evaluation import Context
-from mixedrobust.formula.expressions.variables import Table, Variable, interval_ends
+from mixedrobust.formula.expressions.variables import EvaluatedRows, Variable, interval_ends
 from mixedrobust.formula.syntax.expression import column_expression
 from mixedrobust.formula.tables.columns import row_name
 from mixedrobust.formula.tables.conversion import column_names
-from mixedrobust.formula.tables.frames import Rows, complete_rows, no_such_column
+from mixedrobust.formula.tables.frames import CompleteRows, complete_rows, no_such_column
 from mixedrobust.formula.tables.levels import cross, drop_unused, extend
 
 
@@ -59,7 +59,7 @@ class Grouping:
         widths = zip((len(matrix.names) for matrix in self.matrices), self.independent, strict=True)
         return tuple(size for width, apart in widths for size in ([1] * width if apart else [width]))
 
-    def factor(self, table: Table, parts: Sequence[Floats]) -> Factor:
+    def factor(self, table: EvaluatedRows, parts: Sequence[Floats]) -> Factor:
         """The factor on the table's rows, given each term's Z. New groups follow the fit's levels."""
         codes, levels = group_codes(self.variables, table)
         if not (levels.dtype == self.levels.dtype and levels.equals(self.levels)):
@@ -69,7 +69,7 @@ class Grouping:
         return Factor(self.name, codes, levels, Z, self.columns, self.blocks)
 
 
-def group_codes(variables: Sequence[Variable], table: Table) -> tuple[Ints, pd.Index]:
+def group_codes(variables: Sequence[Variable], table: EvaluatedRows) -> tuple[Ints, pd.Index]:
     return cross([table.labels(variable) for variable in variables], [v.name for v in variables])
 
 
@@ -194,7 +194,7 @@ class Spec:
 
     def complete_rows(
         self, data: Any, *, response: bool = True, random: bool = True, errors: bool = True
-    ) -> Rows:
+    ) -> CompleteRows:
         """The rows that have what a replay with these options needs."""
         variables = self.variables(response=response, random=random, errors=errors)
         ends = interval_ends(self.outcome, variables[1:], self.context) if response else None
@@ -203,7 +203,7 @@ class Spec:
     def own_rows(self, data: Any) -> Design:
         """The whole design of some of the fit's own rows, which need no check that they are estimable."""
         rows = self.complete_rows(data)
-        table = Table(rows.frame, self.context)
+        table = EvaluatedRows(rows.frame, self.context)
         built = {matrix: matrix.aliasing.select(matrix.build_all(table)) for matrix in self.matrices}
         return self.assemble(rows, table, built, response=True, random=True, errors=True)
 
@@ -214,7 +214,7 @@ class Spec:
         if random and not (response or errors):
             self._check_has_groups(column_names(newdata))
         rows = self.complete_rows(newdata, response=response, random=random, errors=errors)
-        table = Table(rows.frame, self.context)
+        table = EvaluatedRows(rows.frame, self.context)
         wanted = [self.fixed, *[self.log_sigma] * errors]
         wanted += [matrix for grouping in self.groupings for matrix in grouping.matrices] * random
         built = {matrix: matrix.build(table) for matrix in wanted if matrix}
@@ -228,8 +228,8 @@ class Spec:
 
     def assemble(
         self,
-        rows: Rows,
-        table: Table,
+        rows: CompleteRows,
+        table: EvaluatedRows,
         built: dict[Matrix, Floats],
         *,
         response: bool,
@@ -254,7 +254,7 @@ class Spec:
             bounds=bounds,
         )
 
-    def _weights(self, table: Table) -> Floats | None:
+    def _weights(self, table: EvaluatedRows) -> Floats | None:
         if self.weights is None:
             return None
         weights = np.array(table.numbers(_column(self.weights)))
@@ -265,7 +265,7 @@ class Spec:
             )
         return weights
 
-    def _time(self, rows: Rows, table: Table) -> Floats | None:
+    def _time(self, rows: CompleteRows, table: EvaluatedRows) -> Floats | None:
         if self.time is None:
             return None
         if isinstance(self.time, str):
@@ -275,7 +275,9 @@ class Spec:
             return rows.positions.astype(float)
         variables = self.groupings[0].variables
         placed = complete_rows(rows.source, _columns_of(variables)) if rows.missing else rows
-        codes, _ = group_codes(variables, Table(placed.frame, self.context) if rows.missing else table)
+        codes, _ = group_codes(
+            variables, EvaluatedRows(placed.frame, self.context) if rows.missing else table
+        )
         ranks = pd.Series(codes).groupby(codes).cumcount().to_numpy(dtype=float)
         return ranks[np.searchsorted(placed.positions, rows.positions)]
 

@@ -9,13 +9,14 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import lapack
 
 from mixedrobust.arrays import Bools, Floats
 from mixedrobust.errors import DataError, DataWarning, FormulaError, warn
-from mixedrobust.formula.expressions.variables import Table, Variable
+from mixedrobust.formula.expressions.variables import EvaluatedRows, Variable
 from mixedrobust.formula.limits import check_size
 from mixedrobust.formula.syntax.expression import Expression
-from mixedrobust.formula.syntax.grammar import Term, term_name
+from mixedrobust.formula.syntax.grammar import FormulaTerm, term_name
 from mixedrobust.formula.tables.columns import check_finite, row_name
 
 ROUNDING = 5e-14
@@ -58,19 +59,19 @@ def find_aliasing(upper: Floats, n_rows: int, measured: Sequence[bool] = ()) -> 
     norms = np.hypot.reduce(upper, axis=0, initial=0.0)
     scales = np.where(norms > 0, norms, 1.0)
     basis, inverse = np.zeros((width, len(upper))), np.zeros((width, width))
-    kept: list[int] = []
-    relations = {}
-    for number, column in enumerate((upper / scales).T):
-        rank = len(kept)
+    scaled = upper / scales
+    floors = np.zeros(width) if not measured else RECORDING * np.linalg.norm(scaled[1:], axis=0) * measured
+    clear, clear_inverse = _clear_start(scaled, floors)
+    basis[:clear, :clear], inverse[:clear, :clear] = np.eye(clear), clear_inverse
+    kept, relations = list(range(clear)), {}
+    for number in range(clear, width):
+        column, rank = scaled[:, number], len(kept)
         residual, projection = column, np.zeros(rank)
         for _ in range(2):  # once is not accurate for nearly parallel columns
             step = basis[:rank] @ residual
             residual, projection = residual - step @ basis[:rank], projection + step
         slopes, distance = inverse[:rank, :rank] @ projection, np.linalg.norm(residual)
-        noise = ROUNDING * (1 + np.abs(slopes).sum())
-        if measured and measured[number]:
-            noise = max(noise, RECORDING * np.linalg.norm(column[1:]))
-        if distance <= noise:
+        if distance <= max(ROUNDING * (1 + np.abs(slopes).sum()), floors[number]):
             relations[number] = slopes * norms[number] / scales[kept]
         else:
             basis[rank] = residual / distance
@@ -80,6 +81,20 @@ def find_aliasing(upper: Floats, n_rows: int, measured: Sequence[bool] = ()) -> 
     for place, slopes in enumerate(relations.values()):
         relation[: len(slopes), place] = slopes
     return Aliasing(tuple(kept), tuple(relations), relation, norms[list(relations)] / np.sqrt(n_rows))
+
+
+def _clear_start(scaled: Floats, floors: Floats) -> tuple[int, Floats]:
+    """How many columns, from the first, are triangular and not aliased; and their inverse.
+
+    That is usually all of them, and one inversion is far quicker than a step for each.
+    """
+    distances = np.abs(np.diag(scaled))
+    fit = (distances > np.maximum(ROUNDING, floors)) & ~np.tril(scaled, -1).any(axis=0)
+    count = int(np.append(fit, False).argmin())
+    inverse = lapack.dtrtri(scaled[:count, :count])[0] if count else np.empty((0, 0))
+    with np.errstate(all="ignore"):
+        count = int(np.append(ROUNDING * np.abs(inverse).sum(axis=0) < 1, False).argmin())
+    return count, inverse[:count, :count]
 
 
 #: Variables to multiply, each with whether it is coded by contrasts rather than in full.
@@ -140,7 +155,7 @@ class Matrix:
         both = {frozenset(variables): variables for variables in own + [t.variables for t in other.terms]}
         return _dimension(_coded(sorted(both.values(), key=len))) == _dimension(_coded(own))
 
-    def build_all(self, table: Table) -> Floats:
+    def build_all(self, table: EvaluatedRows) -> Floats:
         """Every column, aliased ones included, in column-major order."""
         check_size("these rows", len(table.frame), len(self.all_names))
         matrix = np.empty((len(table.frame), len(self.all_names)), order="F")
@@ -157,14 +172,14 @@ class Matrix:
                 check_finite(column, term.name, table.frame.index)
         return matrix
 
-    def build(self, table: Table) -> Floats:
+    def build(self, table: EvaluatedRows) -> Floats:
         """The columns that the fit kept, for rows at which they tell the whole story."""
         matrix = self.build_all(table)
         if self.aliasing.dropped:
             self._check_estimable(matrix, table)
         return self.aliasing.select(matrix)
 
-    def _check_estimable(self, matrix: Floats, table: Table) -> None:
+    def _check_estimable(self, matrix: Floats, table: EvaluatedRows) -> None:
         broken = self.aliasing.violations(matrix)
         terms = [term for term, _ in self._recipes()]
         for place in np.flatnonzero(broken.any(axis=0)):
@@ -201,7 +216,9 @@ class Matrix:
         return self.with_aliasing(find_aliasing(triangle, n_rows, measured))
 
 
-def plan_matrix(terms: Sequence[Term], variables: Mapping[Expression, Variable], n_rows: int) -> Matrix:
+def plan_matrix(
+    terms: Sequence[FormulaTerm], variables: Mapping[Expression, Variable], n_rows: int
+) -> Matrix:
     """Code each term so that it adds to the earlier ones just the columns that they do not span."""
     members = [tuple(variables[expression] for expression in term) for term in terms]
     for term, own in zip(terms, members, strict=True):

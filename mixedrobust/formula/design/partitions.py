@@ -29,9 +29,9 @@ from mixedrobust.formula.design.building import (
 from mixedrobust.formula.design.design import Spec, group_codes
 from mixedrobust.formula.design.plan import Plan
 from mixedrobust.formula.expressions.censoring import check_not_wholly_censored
-from mixedrobust.formula.expressions.operators import Labels
+from mixedrobust.formula.expressions.operators import Categories
 from mixedrobust.formula.expressions.pooling import Lesson, cannot_pool, learnt_from, next_lesson
-from mixedrobust.formula.expressions.variables import Table, Variable, check_not_numbers, own_dtypes
+from mixedrobust.formula.expressions.variables import EvaluatedRows, Variable, check_not_numbers, own_dtypes
 from mixedrobust.formula.syntax.expression import Expression
 from mixedrobust.formula.tables.columns import plain
 from mixedrobust.formula.tables.levels import CategoryLists, cross, factorize, first_rows, retyped, stacked
@@ -46,12 +46,12 @@ class Tally:
     counts: Ints
 
     @classmethod
-    def of(cls, variables: Sequence[Variable], table: Table) -> "Tally":
+    def of(cls, variables: Sequence[Variable], table: EvaluatedRows) -> "Tally":
         codes = group_codes(variables, table)[0]
         first, labels = first_rows(codes), []
         for variable in variables:
             value = table.value(variable)
-            column: pd.Series = value.column if isinstance(value, Labels) else value
+            column: pd.Series = value.column if isinstance(value, Categories) else value
             labels.append(column.iloc[first].rename(variable.name))
         return cls(tuple(labels), np.bincount(codes))
 
@@ -101,7 +101,7 @@ class Census:
     @classmethod
     def of(cls, plan: Plan, partition: pd.DataFrame) -> "Census":
         rows = plan.complete_rows(partition)
-        table, lessons, tallies = Table(rows.frame, plan.context), {}, {}
+        table, lessons, tallies = EvaluatedRows(rows.frame, plan.context), {}, {}
         n_rows, dtypes = len(rows.frame), own_dtypes(rows.frame, plan.columns)
         categories = {name: CategoryLists.of(dtype) for name, dtype in dtypes.items() if dtype == "category"}
         waiting = bool(_computed_columns(plan) & categories.keys() - plan.categories.keys())
@@ -149,13 +149,13 @@ class Census:
 
     def spec(self, plan: Plan) -> Spec:
         """The spec with every column, aliased ones included."""
-        table = Table(self.head, plan.context)
+        table = EvaluatedRows(self.head, plan.context)
         # Rows of different partitions can expose a function that looked harmless within each.
         _rowwise_variables(plan, table)
         dtypes = self._dtypes(self.categories)
         tallies = {name: tally.in_order(dtypes) if dtypes else tally for name, tally in self.tallies.items()}
         levels = {name: tally.levels() for name, tally in tallies.items()}
-        spec = learn_spec(plan, Table(self.head, plan.context), levels)
+        spec = learn_spec(plan, EvaluatedRows(self.head, plan.context), levels)
         for variable in dict.fromkeys(v for m in spec.matrices for v in m.variables if v.categorical):
             tally = tallies.get(variable.name)  # a Boolean has none
             if tally and isinstance(table.value(variable), pd.Series) and tally.labels[0].dtype != "category":
@@ -175,7 +175,7 @@ def add_fingerprints(parts: Sequence[int]) -> int:
     return sum(parts) % 2**64
 
 
-def _rowwise_variables(plan: Plan, table: Table) -> dict[Expression, Variable]:
+def _rowwise_variables(plan: Plan, table: EvaluatedRows) -> dict[Expression, Variable]:
     variables = learn_transforms(plan, table)
     for expression, variable in variables.items():
         if not variable.rowwise or variable.state.keys() - plan.learnt.get(expression, {}).keys():

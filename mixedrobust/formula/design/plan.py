@@ -15,9 +15,9 @@ from mixedrobust.formula.expressions.transforms import State
 from mixedrobust.formula.expressions.variables import Variable, interval_ends
 from mixedrobust.formula.syntax.dots import spell_out
 from mixedrobust.formula.syntax.expression import Expression, column_expression
-from mixedrobust.formula.syntax.grammar import Side, Term, read_dispersion, read_model, split_sides
+from mixedrobust.formula.syntax.grammar import FormulaTerm, Side, read_dispersion, read_model, split_sides
 from mixedrobust.formula.tables.frames import (
-    Rows,
+    CompleteRows,
     UnknownColumnError,
     complete_rows,
     no_such_column,
@@ -58,7 +58,7 @@ class Plan:
     context: Context
     response: Expression
     side: Side
-    dispersion_terms: tuple[Term, ...]
+    dispersion_terms: tuple[FormulaTerm, ...]
     uses: dict[Expression, tuple[str, ...]]
     learnt: dict[Expression, dict[str, State]] = field(default_factory=dict)
     categories: dict[str, pd.CategoricalDtype] = field(default_factory=dict)
@@ -76,7 +76,7 @@ class Plan:
     def columns(self) -> list[str]:
         return list(dict.fromkeys(column for columns in self.uses.values() for column in columns))
 
-    def complete_rows(self, data: Any) -> Rows:
+    def complete_rows(self, data: Any) -> CompleteRows:
         """The rows that a fit can use."""
         response, *others = self.variables
         return complete_rows(data, self.columns, interval_ends(response, others, self.context))

@@ -28,7 +28,7 @@ from mixedrobust.formula.expressions.functions import (
     STATEFUL,
     SUMMARIES,
 )
-from mixedrobust.formula.expressions.operators import Basis, Labels, floats
+from mixedrobust.formula.expressions.operators import Categories, NumericColumns, floats
 from mixedrobust.formula.expressions.transforms import State
 from mixedrobust.formula.syntax.expression import Dialect, Expression, read_expression
 from mixedrobust.formula.tables.columns import plain
@@ -196,7 +196,7 @@ class Evaluation:
         self._column_reads = 0
         self._numbers = expression.call_numbers()
 
-    def result(self) -> pd.Series | Basis | Labels:
+    def result(self) -> pd.Series | NumericColumns | Categories:
         name = self.expression.name
         if self.expression.is_column:
             return self.columns[name]
@@ -204,7 +204,7 @@ class Evaluation:
             value = self._visit(self.expression.tree)
         if isinstance(value, pd.Series):
             return plain(value) if not value.hasnans else value
-        if not isinstance(value, Basis | Labels):
+        if not isinstance(value, NumericColumns | Categories):
             raise FormulaError(f"{name} does not give one value for each row, so it cannot be a term.")
         return value
 
@@ -265,7 +265,7 @@ class Evaluation:
 
     def _constant(self, node: Any) -> Any:
         value = self._visit(node)
-        if isinstance(value, pd.Series | Basis | Labels):
+        if isinstance(value, pd.Series | NumericColumns | Categories):
             raise FormulaError("brackets hold constants, not columns")
         return value
 
@@ -349,8 +349,8 @@ class Evaluation:
         if listed:
             return value
         # The caller's function sees ordinary objects, and copies, which it is free to change.
-        value = value.column if isinstance(value, Labels) else value
-        value = value.matrix if isinstance(value, Basis) else value
+        value = value.column if isinstance(value, Categories) else value
+        value = value.matrix if isinstance(value, NumericColumns) else value
         return value.copy() if isinstance(value, pd.Series) else value
 
     def _option(self, node: ast.expr, listed: bool) -> Any:
@@ -372,7 +372,7 @@ class Evaluation:
                 return pd.Series(value, self.index)
             if np.ndim(value) == 2 and len(value) == len(self.index):
                 labels = getattr(value, "columns", range(np.shape(value)[1]))
-                return Basis(np.asarray(value, dtype=float), tuple(map(str, labels)))
+                return NumericColumns(np.asarray(value, dtype=float), tuple(map(str, labels)))
             return np.asarray(value)
         if isinstance(value, pd.Series) and len(value) != len(self.index):
             return value.to_numpy()

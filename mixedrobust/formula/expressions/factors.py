@@ -11,7 +11,7 @@ import pandas as pd
 
 from mixedrobust.arrays import Floats
 from mixedrobust.errors import DataError, DataWarning, FormulaError, warn
-from mixedrobust.formula.expressions.operators import Labels, compare
+from mixedrobust.formula.expressions.operators import Categories, compare
 from mixedrobust.formula.expressions.transforms import State
 from mixedrobust.formula.limits import whole_number
 from mixedrobust.formula.syntax.expression import Dialect
@@ -72,12 +72,12 @@ CONTRASTS: dict[str, Callable[..., Scheme]] = {
 }
 
 
-def as_labels(value: Any) -> Labels:
-    if isinstance(value, Labels):
+def as_labels(value: Any) -> Categories:
+    if isinstance(value, Categories):
         return value
     if not isinstance(value, pd.Series):
         raise FormulaError("categories are made from one column")
-    return Labels(value)
+    return Categories(value)
 
 
 def _as_list(values: Any, argument: str) -> list[Any]:
@@ -86,17 +86,17 @@ def _as_list(values: Any, argument: str) -> list[Any]:
     return list(values)
 
 
-def categorical(column: Any, contrasts: Any = None, *, levels: Any = None) -> Labels:
+def categorical(column: Any, contrasts: Any = None, *, levels: Any = None) -> Categories:
     contrasts = CONTRASTS.get(contrasts, contrasts) if isinstance(contrasts, str) else contrasts
     labels = replace(as_labels(column), contrasts=contrasts() if callable(contrasts) else contrasts)
     return labels if levels is None else replace(labels, levels=_as_list(levels, "levels"), references=())
 
 
-def as_factor(column: Any, levels: Any = None) -> Labels:
+def as_factor(column: Any, levels: Any = None) -> Categories:
     return categorical(column, levels=levels)
 
 
-def factor(state: State, column: Any, levels: Any = None, labels: Any = None) -> Labels:
+def factor(state: State, column: Any, levels: Any = None, labels: Any = None) -> Categories:
     """With `labels` alone it learns the levels that they stand for."""
     made = as_factor(column, levels)
     if labels is None:
@@ -114,7 +114,7 @@ def factor(state: State, column: Any, levels: Any = None, labels: Any = None) ->
         raise DataError(f"{unknown[0]!r} is not among the levels with labels, {listing(map(repr, known))}")
     merged, names = pd.Index(labels).factorize()
     values = pd.Categorical.from_codes(merged[where][codes], names)
-    return Labels(pd.Series(values, made.column.index), levels=names.tolist())
+    return Categories(pd.Series(values, made.column.index), levels=names.tolist())
 
 
 def dummy(column: Any, level: Any) -> pd.Series:
@@ -124,14 +124,14 @@ def dummy(column: Any, level: Any) -> pd.Series:
     return compare(ast.Eq(), as_labels(column), level).astype(float)
 
 
-def relevel(column: Any, ref: Any) -> Labels:
+def relevel(column: Any, ref: Any) -> Categories:
     if not pd.api.types.is_scalar(ref):
         raise FormulaError("ref must be one label; put text in quotes")
     labels = as_labels(column)
     return replace(labels, references=(*labels.references, ref))
 
 
-def ordered_levels(levels: pd.Index, labels: Labels, name: str) -> pd.Index:
+def ordered_levels(levels: pd.Index, labels: Categories, name: str) -> pd.Index:
     """The levels that occur, in the order that the formula gives."""
     if labels.levels is None and not labels.references:
         return levels
@@ -183,7 +183,7 @@ def cut(column: Any, breaks: Any, labels: Any = None, *, right: bool = True, **o
         raise FormulaError("the options are right, include.lowest, and labels with one for each interval")
     if labels is False:
         return pd.Series(codes + 1, column.index).where(codes >= 0)
-    return Labels(pd.Series(pd.Categorical.from_codes(codes, names), column.index))
+    return Categories(pd.Series(pd.Categorical.from_codes(codes, names), column.index))
 
 
 def first_dialect_cut(column: Any, breaks: Any, right: Any = True, **options: Any) -> Any:

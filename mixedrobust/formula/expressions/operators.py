@@ -36,7 +36,7 @@ _COMPARISONS: dict[type, Callable[[Any, Any], Any]] = {
 
 
 @dataclass(frozen=True, eq=False)
-class Basis:
+class NumericColumns:
     """Several numeric columns. If they sum to one, the first is left out beside an intercept."""
 
     matrix: Floats
@@ -45,7 +45,7 @@ class Basis:
 
 
 @dataclass(frozen=True, eq=False)
-class Labels:
+class Categories:
     """A column to be read as categories, with the order and contrasts that the formula asks for.
 
     `references` are those of relevel(), innermost first.
@@ -111,7 +111,7 @@ def sequence(first: Any, last: Any) -> list[Any]:
 def compare(symbol: ast.cmpop, left: Any, right: Any, dialect: Dialect = Dialect.R) -> Any:
     if dialect is Dialect.R and isinstance(symbol, ast.Lt | ast.LtE | ast.Gt | ast.GtE):
         left, right = _in_stated_order(left), _in_stated_order(right)
-    left, right = (value.column if isinstance(value, Labels) else value for value in (left, right))
+    left, right = (value.column if isinstance(value, Categories) else value for value in (left, right))
     if isinstance(symbol, ast.In):
         options = list(right) if np.ndim(right) == 1 else [right]
         if not isinstance(left, pd.Series) or isinstance(right, pd.Series):
@@ -128,7 +128,7 @@ def compare(symbol: ast.cmpop, left: Any, right: Any, dialect: Dialect = Dialect
 
 
 def _in_stated_order(value: Any) -> Any:
-    if not isinstance(value, Labels) or value.levels is None:
+    if not isinstance(value, Categories) or value.levels is None:
         return value
     if not value.column.isin(value.levels).all():
         raise FormulaError("the levels must list every label")

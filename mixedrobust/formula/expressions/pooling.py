@@ -14,8 +14,8 @@ from mixedrobust.errors import DataError, FormulaError
 from mixedrobust.formula.expressions import factors, transforms
 from mixedrobust.formula.expressions.evaluation import Context, root_of
 from mixedrobust.formula.expressions.functions import STATEFUL, SUMMARIES
-from mixedrobust.formula.expressions.operators import Labels
-from mixedrobust.formula.expressions.variables import Table, Variable
+from mixedrobust.formula.expressions.operators import Categories
+from mixedrobust.formula.expressions.variables import EvaluatedRows, Variable
 from mixedrobust.formula.limits import whole_number
 from mixedrobust.formula.syntax.expression import Expression
 from mixedrobust.formula.tables.levels import factorize, first_rows, stacked
@@ -92,7 +92,7 @@ class Lesson:
     function: str
     options: dict[str, Any]
     rules: tuple[GaussRule, ...] = ()
-    labels: Labels | None = None
+    labels: Categories | None = None
 
     @classmethod
     def merge(cls, parts: Sequence["Lesson"]) -> "Lesson":
@@ -103,7 +103,7 @@ class Lesson:
         return replace(first, rules=tuple(map(GaussRule.merge, zip(*(p.rules for p in parts), strict=True))))
 
 
-def _distinct(labels: Labels) -> Labels:
+def _distinct(labels: Categories) -> Categories:
     codes, _ = factorize(labels.column, "its first argument")
     return replace(labels, column=labels.column.iloc[first_rows(codes)])
 
@@ -116,7 +116,7 @@ def cannot_pool(name: str) -> FormulaError:
     )
 
 
-def next_lesson(variable: Variable, table: Table) -> Lesson | None:
+def next_lesson(variable: Variable, table: EvaluatedRows) -> Lesson | None:
     """This partition's part in the variable's first call that has not learnt yet."""
     for call, number in variable.expression.call_numbers().items():
         if number not in variable.state and (function := _learner(call, variable, table.context)):

@@ -7,7 +7,7 @@ import pandas as pd
 
 from mixedrobust.arrays import Floats
 from mixedrobust.errors import DataError, FormulaError
-from mixedrobust.formula.expressions.operators import Basis
+from mixedrobust.formula.expressions.operators import NumericColumns
 from mixedrobust.formula.limits import check_size, whole_number
 from mixedrobust.formula.tables.columns import as_numbers, check_finite
 
@@ -32,7 +32,7 @@ def check_degree(degree: int, n_distinct: int) -> None:
 
 def numeric_columns(value: Any) -> list[Floats]:
     """One column, or each of a basis."""
-    if not isinstance(value, Basis):
+    if not isinstance(value, NumericColumns):
         return [first_argument(value)]
     return list(value.matrix.T)
 
@@ -42,8 +42,8 @@ def scale(state: State, column: Any, center: Any = True, scale: Any = True, ddof
     if not state:
         summaries = [(x.mean(), np.sum((x - x.mean()) ** 2), np.ptp(x)) for x in columns]
         state.update(scale_state(summaries, len(columns[0]), center, scale, ddof))
-    if isinstance(column, Basis):
-        return Basis((column.matrix - state["center"]) / state["scale"], column.labels)
+    if isinstance(column, NumericColumns):
+        return NumericColumns((column.matrix - state["center"]) / state["scale"], column.labels)
     return pd.Series((columns[0] - state["center"]) / state["scale"], column.index)
 
 
@@ -62,12 +62,12 @@ def center(state: State, column: Any) -> Any:
     return scale(state, column, scale=False)
 
 
-def poly(state: State, column: Any, degree: Any = 1, raw: bool = False) -> Basis:
+def poly(state: State, column: Any, degree: Any = 1, raw: bool = False) -> NumericColumns:
     """Orthonormal polynomials, by the three-term recurrence with the coefficients `alpha` and `norms2`."""
     degree = whole_number(degree, "the degree")
     x = first_argument(column, degree)
     if raw:
-        return Basis(x[:, None] ** np.arange(1, degree + 1), _labels(0, degree))
+        return NumericColumns(x[:, None] ** np.arange(1, degree + 1), _labels(0, degree))
     if learning := not state:
         check_degree(degree, len(pd.unique(x)))
         state.update(alpha=[], norms2=[float(len(x))])
@@ -78,7 +78,7 @@ def poly(state: State, column: Any, degree: Any = 1, raw: bool = False) -> Basis
         monic[k + 1] = (x - alpha[k]) * monic[k] - (norms2[k] / norms2[k - 1] * monic[k - 1] if k else 0)
         if learning:
             norms2.append(float(np.sum(monic[k + 1] ** 2)))
-    return Basis(monic[1:].T / np.sqrt(norms2[1:]), _labels(1, degree))
+    return NumericColumns(monic[1:].T / np.sqrt(norms2[1:]), _labels(1, degree))
 
 
 def _learn_knots(state: State, x: Floats, n_inner: int, knots: Any, bounds: list[Any]) -> None:
@@ -128,7 +128,7 @@ def bs(
     lower_bound: float | None = None,
     upper_bound: float | None = None,
     **options: Any,
-) -> Basis:
+) -> NumericColumns:
     """B-splines, which continue as polynomials beyond the boundary."""
     from formulaic.transforms import basis_spline
 
@@ -139,10 +139,10 @@ def bs(
         _learn_knots(state, first_argument(column), n_inner, knots, bounds)
     x = first_argument(column, len(state["knots"]) + degree + intercept)
     columns = basis_spline(x, None, state["knots"], degree, intercept, *state["bounds"], "extend")
-    return Basis(np.column_stack(list(columns.values())), tuple(map(str, columns)), intercept)
+    return NumericColumns(np.column_stack(list(columns.values())), tuple(map(str, columns)), intercept)
 
 
-def ns(state: State, column: Any, df: Any = None, knots: Any = None, **options: Any) -> Basis:
+def ns(state: State, column: Any, df: Any = None, knots: Any = None, **options: Any) -> NumericColumns:
     """Natural cubic splines: the B-splines without curvature at the boundary, and linear beyond it."""
     from scipy.interpolate import BSpline
 
@@ -157,4 +157,4 @@ def ns(state: State, column: Any, df: Any = None, knots: Any = None, **options: 
     natural = np.linalg.qr(splines([low, high], nu=2).T, mode="complete")[0][:, 2:]
     inside = np.clip(x, low, high)
     matrix = (splines(inside) + (x - inside)[:, None] * splines(inside, nu=1)) @ natural
-    return Basis(matrix, _labels(1, matrix.shape[1]))
+    return NumericColumns(matrix, _labels(1, matrix.shape[1]))

@@ -13,7 +13,7 @@ from mixedrobust.errors import DataError, DataWarning, FormulaError, warn
 from mixedrobust.formula.expressions.censoring import ResponseBounds
 from mixedrobust.formula.expressions.evaluation import Context, Evaluation, censoring_calls, columns_in
 from mixedrobust.formula.expressions.factors import contrast_coding, ordered_levels
-from mixedrobust.formula.expressions.operators import Basis, Labels
+from mixedrobust.formula.expressions.operators import Categories, NumericColumns
 from mixedrobust.formula.expressions.transforms import State
 from mixedrobust.formula.limits import check_size
 from mixedrobust.formula.syntax.expression import Expression
@@ -67,7 +67,7 @@ class Variable:
         return self.contrasts[:, number][values] if reduced else values == number
 
 
-class Table:
+class EvaluatedRows:
     """Complete rows, with each variable evaluated on them at most once."""
 
     def __init__(self, frame: pd.DataFrame, context: Context) -> None:
@@ -101,7 +101,7 @@ class Table:
         evaluation = self.evaluation(variable, learning=True)
         value = self._values[variable.expression] = evaluation.result()
         if not variable.expression.is_column:
-            self.reserve(variable.name, len(value.labels) if isinstance(value, Basis) else 1)
+            self.reserve(variable.name, len(value.labels) if isinstance(value, NumericColumns) else 1)
         variable = replace(variable, state={key: state for key, state in evaluation.state.items() if state})
         return replace(variable, rowwise=self._is_rowwise(variable)) if evaluation.used_python else variable
 
@@ -121,7 +121,7 @@ class Table:
                 return False
         return True
 
-    def value(self, variable: Variable) -> pd.Series | Basis | Labels:
+    def value(self, variable: Variable) -> pd.Series | NumericColumns | Categories:
         if variable.expression not in self._values:
             if not variable.rowwise:
                 raise FormulaError(
@@ -181,9 +181,9 @@ class Table:
         """A variable read as categories: codes, and the labels that occur in these rows."""
         if variable.expression not in self._labels:
             value = self.value(variable)
-            if isinstance(value, Basis):
+            if isinstance(value, NumericColumns):
                 raise FormulaError(f"{variable.name} has several columns, so it cannot give levels.")
-            column = value.column if isinstance(value, Labels) else value
+            column = value.column if isinstance(value, Categories) else value
             codes, levels = factorize(column, variable.name)
             if levels.dtype.kind == "f" and np.isinf(levels).any():
                 check_finite(levels.to_numpy()[codes], variable.name, column.index)
@@ -204,14 +204,14 @@ class Table:
                 )
             return where[codes]
         value = self.value(variable)
-        if not isinstance(value, Basis):
+        if not isinstance(value, NumericColumns):
             return self.numbers(variable)[:, None]
         check_finite(value.matrix, variable.name, self.frame.index)
         return value.matrix
 
     def is_categorical(self, variable: Variable) -> bool:
         value = self.value(variable)
-        return isinstance(value, Labels) or (isinstance(value, pd.Series) and kind_of(value) == "label")
+        return isinstance(value, Categories) or (isinstance(value, pd.Series) and kind_of(value) == "label")
 
     def is_boolean(self, variable: Variable) -> bool:
         value = self.value(variable)
@@ -246,22 +246,22 @@ def interval_ends(response: Variable, others: Iterable[Variable], context: Conte
     return None
 
 
-def _as_array(value: pd.Series | Basis | Labels) -> Floats:
-    if isinstance(value, Basis):
+def _as_array(value: pd.Series | NumericColumns | Categories) -> Floats:
+    if isinstance(value, NumericColumns):
         return value.matrix
-    return np.asarray(value.column if isinstance(value, Labels) else value)
+    return np.asarray(value.column if isinstance(value, Categories) else value)
 
 
-def learn_coding(variable: Variable, table: Table, supplied: Mapping[str, pd.Index]) -> Variable:
+def learn_coding(variable: Variable, table: EvaluatedRows, supplied: Mapping[str, pd.Index]) -> Variable:
     """The variable with the names, levels and contrasts that it has as a covariate."""
     value, name = table.value(variable), variable.name
-    if isinstance(value, Basis):
+    if isinstance(value, NumericColumns):
         names = tuple(f"{name}[{label}]" for label in value.labels)
         return replace(variable, names=names, reduced_names=names[1:] if value.spans_intercept else None)
     if not table.is_categorical(variable):
         return replace(variable, names=(name,), boolean=table.is_boolean(variable))
     levels = supplied[name] if name in supplied else table.labels(variable)[1]
-    if isinstance(value, Labels):
+    if isinstance(value, Categories):
         levels = ordered_levels(levels, value, name)
     elif value.dtype != "category" and name not in supplied:
         codes = table.labels(variable)[0]
@@ -270,7 +270,7 @@ def learn_coding(variable: Variable, table: Table, supplied: Mapping[str, pd.Ind
     if len(labels) < 2:
         raise DataError(f"{name} has only one level, {listing(labels)}, in the rows used. Remove it.")
     table.reserve(f"the {len(labels):,} levels of {name}", len(labels) - 1)
-    asked = value.contrasts if isinstance(value, Labels) else None
+    asked = value.contrasts if isinstance(value, Categories) else None
     contrasts, reduced = contrast_coding(asked, labels, name, variable.expression.dialect)
     names = tuple(f"{name}[{label}]" for label in labels)
     return replace(variable, names=names, reduced_names=reduced, levels=levels, contrasts=contrasts)

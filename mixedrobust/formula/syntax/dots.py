@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from mixedrobust.errors import FormulaError
 from mixedrobust.formula.syntax.expression import column_expression, read_expression, tokenize
 from mixedrobust.formula.syntax.grammar import (
+    FormulaTerm,
     Item,
     Side,
-    Term,
     item_text,
     items_text,
     read_items,
@@ -79,11 +79,11 @@ def _filled(items: Sequence[Item], old: Side) -> Side:
     return side
 
 
-def _term_text(term: Term) -> str:
+def _term_text(term: FormulaTerm) -> str:
     return ":".join(map(item_text, term))
 
 
-def _sum_text(terms: Sequence[Term]) -> str:
+def _sum_text(terms: Sequence[FormulaTerm]) -> str:
     parts = [_term_text(term) for term in terms if term]
     return " + ".join((parts or ["1"]) if () in terms else ["0", *parts])
 

@@ -211,7 +211,7 @@ class _Parser:
 
     def __init__(self, tokens: list[str], dialect: Dialect) -> None:
         self.tokens, self.position = [*(token for token in tokens if not token.isspace()), "", ""], 0
-        self.infix = _FIRST_INFIX if dialect is Dialect.FIRST else _INFIX
+        self.dialect, self.infix = dialect, _FIRST_INFIX if dialect is Dialect.FIRST else _INFIX
 
     def whole(self) -> ast.expr:
         tree = self._operation()
@@ -282,6 +282,8 @@ class _Parser:
             digits = token.removesuffix("L")
             return ast.Constant(int(digits) if digits.isdigit() else float(digits))
         if token.startswith(("'", '"')):
+            while self.dialect is Dialect.FIRST and self._next.startswith(("'", '"')):
+                token += f" {self._take()}"  # Python joins them
             return _python(token)
         if token and is_name(token):
             return ast.Name(token.strip("`"), ast.Load(), col_offset=self.position)

@@ -23,7 +23,7 @@ from mixedrobust.formula.syntax.expression import (
 )
 
 Item: TypeAlias = Expression | str
-Term: TypeAlias = tuple[Expression, ...]  # the intercept is the empty term
+FormulaTerm: TypeAlias = tuple[Expression, ...]  # the intercept is the empty term
 
 _OPERATORS = ("+", "-", "*", "/", ":", "^", "**", "%in%", "(", ")")
 _COMPARISONS = ("<", ">", "<=", ">=", "==", "!=")
@@ -83,11 +83,11 @@ def items_text(items: Sequence[Item]) -> str:
     return " ".join(map(item_text, items)).replace("( ", "(").replace(" )", ")")
 
 
-def term_name(term: Term) -> str:
+def term_name(term: FormulaTerm) -> str:
     return ":".join(variable.name for variable in term) or "Intercept"
 
 
-def expand(items: Sequence[Item]) -> list[Term]:
+def expand(items: Sequence[Item]) -> list[FormulaTerm]:
     """The terms that the operators in `items` generate, in formulaic's order."""
     inner = items[1:-1] if items[0] == "(" and items[-1] == ")" else items
     summed = [item for item in inner[::2] if isinstance(item, Expression)]
@@ -200,8 +200,8 @@ _BARS = ("|", "||")
 class Bar:
     """`(effects | group)`, for one grouping factor."""
 
-    effects: tuple[Term, ...]
-    group: Term
+    effects: tuple[FormulaTerm, ...]
+    group: FormulaTerm
     independent: bool
 
     @property
@@ -214,13 +214,13 @@ class Bar:
 class Side:
     """The right of a formula, gathered one summand at a time."""
 
-    found: dict[frozenset[Expression], Term] = field(default_factory=lambda: {frozenset(): ()})
+    found: dict[frozenset[Expression], FormulaTerm] = field(default_factory=lambda: {frozenset(): ()})
     offsets: list[Expression] = field(default_factory=list)
     bars: list[Bar] = field(default_factory=list)
     subtracted: list[Expression] = field(default_factory=list)
 
     @property
-    def terms(self) -> tuple[Term, ...]:
+    def terms(self) -> tuple[FormulaTerm, ...]:
         return tuple(sorted(self.found.values(), key=len))
 
     def read(self, items: Sequence[Item]) -> "Side":
@@ -250,7 +250,7 @@ class Side:
         else:
             self._change_terms(plus, expand(summand))
 
-    def _change_terms(self, plus: bool, terms: list[Term]) -> None:
+    def _change_terms(self, plus: bool, terms: list[FormulaTerm]) -> None:
         for term in terms:
             if plus:
                 self.found.setdefault(frozenset(term), term)
@@ -341,7 +341,7 @@ def no_random_term(formula: str) -> FormulaError:
     )
 
 
-def read_dispersion(formula: object) -> tuple[Term, ...]:
+def read_dispersion(formula: object) -> tuple[FormulaTerm, ...]:
     left, right = split_sides(formula)
     side = Side().read(read_items(right))
     if left or side.bars or side.offsets or not side.terms:

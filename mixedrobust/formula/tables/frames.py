@@ -41,7 +41,7 @@ def no_such_column(name: str, columns: Collection[object]) -> str:
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class CompleteRows:
     """The complete rows of some columns of a table, and where they stood in it."""
 
     frame: pd.DataFrame
@@ -67,7 +67,7 @@ class IntervalEnds:
         return is_open(self.low, -np.inf) & is_open(self.high, np.inf)
 
 
-def complete_rows(data: Any, columns: Sequence[str], ends: IntervalEnds | None = None) -> Rows:
+def complete_rows(data: Any, columns: Sequence[str], ends: IntervalEnds | None = None) -> CompleteRows:
     """A copy of `columns`, without the rows in which any is missing. One of the `ends` may be."""
     names = column_names(data)
     counts = Counter(names)
@@ -78,21 +78,22 @@ def complete_rows(data: Any, columns: Sequence[str], ends: IntervalEnds | None =
             raise DataError(f"The data have {counts[name]} columns named {name!r}. Rename all but one.")
     source = as_frame(data, columns)
     keep, missing = np.ones(len(source), dtype=bool), {}
-    for name in columns:
-        gaps = ends.both_open(source) if ends and name in ends.optional else is_missing(source[name])
+    wanted = {name: source[name] for name in columns}
+    for name, column in wanted.items():
+        gaps = ends.both_open(source) if ends and name in ends.optional else is_missing(column)
         if gaps.any():
             keep &= ~gaps
             missing[name] = int(gaps.sum())
     positions = np.flatnonzero(keep)
     input_index = source.index.copy(deep=True)
     index = input_index[positions] if missing else input_index
-    arrays = {name: copied_rows(source[name].array, positions if missing else None) for name in columns}
+    arrays = {name: copied_rows(c.array, positions if missing else None) for name, c in wanted.items()}
     # Naming the dtype keeps pandas from reading objects as text or dates.
     copies = {
-        name: pd.Series(array, index, object if source[name].dtype == object else None, copy=False)
+        name: pd.Series(array, index, object if wanted[name].dtype == object else None, copy=False)
         for name, array in arrays.items()
     }
-    return Rows(pd.DataFrame(copies, index, copy=False), positions, input_index, source, missing)
+    return CompleteRows(pd.DataFrame(copies, index, copy=False), positions, input_index, source, missing)
 
 
 def is_missing(column: pd.Series) -> Bools:

@@ -13,7 +13,7 @@ from mixedrobust.arrays import Floats
 from mixedrobust.errors import ModelError
 from mixedrobust.formula.design.design import Design
 from mixedrobust.formula.expressions.evaluation import Context
-from mixedrobust.formula.expressions.variables import Table, Variable
+from mixedrobust.formula.expressions.variables import EvaluatedRows, Variable
 from mixedrobust.formula.limits import check_size
 from mixedrobust.formula.tables.columns import kind_of, plain
 from mixedrobust.formula.tables.frames import listing, suggestion
@@ -29,7 +29,7 @@ class Combinations:
     offset: Floats
 
 
-class _GridRows(Table):
+class _GridRows(EvaluatedRows):
     """Rows in which some variables have their codes given, whatever their columns hold."""
 
     def __init__(self, frame: pd.DataFrame, context: Context, given: Mapping[Variable, Floats]) -> None:
@@ -72,7 +72,7 @@ class ReferenceGrid:
             raise ModelError(f"at must set every column of the offset with {listing(sorted(idle))}, or none.")
         self.mean_offset = None
         if design.offset is not None and len(self._offsets) < len(spec.offsets):
-            rows = Table(design.frame, spec.context)
+            rows = EvaluatedRows(design.frame, spec.context)
             self.mean_offset = float(np.mean(design.offset - sum(map(rows.numbers, self._offsets))))
         self._derived = [
             v for v in spec.fixed.variables if _has_levels(v) and self.covariates.keys() & v.columns
@@ -93,7 +93,7 @@ class ReferenceGrid:
         users = [v for v in self.spec.fixed.variables if name in v.columns]
         coders = [v for v in users if v.levels is not None and v.columns == (name,)]
         if coders:
-            table = Table(values.to_frame(name), self.spec.context)
+            table = EvaluatedRows(values.to_frame(name), self.spec.context)
             codes, first = np.unique([table.coded(v) for v in coders], axis=1, return_index=True)
             if len(first) == len(values):
                 return _labelled(values.iloc[first])
@@ -128,7 +128,7 @@ class ReferenceGrid:
         if unset := (self._stand_ins & set(_columns_of(smooth))):
             raise ModelError(f"The slope in {of} depends on {listing(sorted(unset))}. Give a value in at.")
 
-        def derivative(function: Callable[[Table], Floats], rows: _GridRows) -> Floats:
+        def derivative(function: Callable[[EvaluatedRows], Floats], rows: _GridRows) -> Floats:
             held = {v: rows.coded(v) for v in variables if _has_levels(v)}
             x = rows.frame[of].to_numpy(dtype=float)
             step = _steps(x, column)
@@ -144,7 +144,7 @@ class ReferenceGrid:
         self,
         by: Sequence[str],
         offsets: Sequence[Variable],
-        apply: Callable[[Callable[[Table], Floats], _GridRows], Floats],
+        apply: Callable[[Callable[[EvaluatedRows], Floats], _GridRows], Floats],
     ) -> Combinations:
         """Each term is averaged over its own factors only, so that many factors do not make a huge grid."""
         count = prod(len(self.factors[name]) for name in by)
@@ -180,7 +180,7 @@ class ReferenceGrid:
         return {name: c.mode()[0] if kind_of(c) == "label" else c.mean() for name, c in columns.items()}
 
 
-def _offset_column(offset: Variable, rows: Table) -> Floats:
+def _offset_column(offset: Variable, rows: EvaluatedRows) -> Floats:
     return rows.numbers(offset)[:, None]
 
 

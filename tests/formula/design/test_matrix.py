@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import mixedrobust as mr
 from mixedrobust.errors import FormulaError
-from mixedrobust.formula import build_design, update_formula
+from mixedrobust.formula import build_design, read_plan, update_formula
 from tests.formula.cases import DATA, full_X
 
 R = json.loads((Path(__file__).parent / "references.json").read_text())
@@ -144,3 +144,7 @@ def test_a_formula_without_a_random_term_has_no_factors():
     np.testing.assert_array_equal(design.spec.replay(DATA[["x"]]).X, np.c_[np.ones(120), DATA["x"]])
     with pytest.raises(FormulaError, match=r"no random term.*\(1\|group\)"):
         mr.fit("y ~ x", DATA)
+
+
+def test_a_dot_can_stand_for_a_thousand_columns():
+    assert len(read_plan("y ~ .", ["y", *(f"v{number}" for number in range(1000))]).side.terms) == 1001
