@@ -16,6 +16,7 @@ from mixedrobust.formula.tables.marks import split_limit
 
 _SIDES = {"left": -1, "none": 0, "right": 1, "-1": -1, "0": 0, "1": 1, -1: -1, 0: 0, 1: 1}
 _NUDGE = 1e-6
+_STORED = 2e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,6 +174,10 @@ def _within_limits(values: Floats, left: Floats, right: Floats, index: pd.Index)
         )
     values = np.clip(values, left, right)  # so the log of a zero may stand for a value below the limit
     check_finite(values, "the response", index)
+    # A limit that was stored in single precision, or written to a text file, is no longer quite equal.
+    for limit in (left, right):
+        slack = np.minimum(_STORED * np.abs(limit), 10 * _STORED * np.ptp(values))
+        values = np.where(np.abs(values - limit) <= slack, limit, values)
     lower, upper = np.where(values == left, -np.inf, values), np.where(values == right, np.inf, values)
     return ResponseBounds(lower, upper, left, right)
 

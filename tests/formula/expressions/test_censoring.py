@@ -98,6 +98,12 @@ def test_an_interval_has_its_middle_as_stand_in_and_may_open_under_a_log():
     assert design_of("log(interval(low, high))", data).bounds.counts["left"] == (data["low"] == 0).sum()
 
 
+@pytest.mark.parametrize("side", ["censored(v, left=0.1)", "censored(log(v), left=log(0.1))"])
+def test_a_limit_stored_in_single_precision_is_still_the_limit(side):
+    data = LAB.assign(v=(LAB["day"] / 10).clip(0.1).astype("float32"))
+    assert design_of(side, data).bounds.counts["left"] == 24
+
+
 def test_only_a_row_with_neither_end_is_missing():
     data = LAB.copy()
     data.loc[3, ["low", "high"]], data.loc[4, ["low", "high"]] = np.nan, [-np.inf, np.nan]
