@@ -32,7 +32,8 @@ _STEP = 0.1  # in standard errors, as is the next
 _TOLERANCE = 5e-4
 _MOST_LEVERAGE = 0.2  # a group's share of the information in any one direction
 _ITERATIONS = 4
-_OFF_BOUNDARY = 1e-2  # in the parameter's own scale
+_OFF_BOUNDARY = np.r_[0.01, 0.25 * np.arange(1, 41)]  # in the parameter's own scale
+_FLAT, _FELT = 1e-7, 1e-2  # changes in the log-likelihood
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +56,7 @@ def deletions(fit: Fit, number: int, n_jobs: int | None, progress: bool | None, 
         with fit.model.threads():
             change = _expanded_changes(fit)
     codes = np.flatnonzero(np.isnan(change).any(axis=1))
-    task = partial(_refit_without, for_refits(fit.model), fit.parameters, number)
+    task = partial(_refit_without, for_refits(fit.model), _start(fit), number)
     incomplete = {}
     refits = run_tasks(task, codes, n_jobs=n_jobs, progress=progress, label=label)
     for code, found in zip(codes, refits, strict=True):
@@ -167,20 +168,32 @@ def _may_leave_boundary(fit: Fit, moves: Floats) -> Bools:
     """The groups without which a step off some boundary would lose less than half of what it does now."""
     loglik, score = fit.likelihood(fit.theta)
     logliks, found = _group_logliks(fit, fit.theta), np.zeros(len(moves), bool)
-    for point in _off_boundaries(fit):
+    for point, _ in _off_boundaries(fit):
         moved_loglik, moved_score = fit.likelihood(point)
         relief = logliks - _group_logliks(fit, point) + moves @ (moved_score - score)
-        # Where the step changes nothing, the parameter has no say in the fit.
-        found |= relief > max((loglik - moved_loglik) / 2, 1e-9)
+        found |= relief > (loglik - moved_loglik) / 2
     return found
 
 
-def _off_boundaries(fit: Fit) -> Iterator[Floats]:
+def _start(fit: Fit) -> Parameters:
+    """The estimates, moved off any plateau, where a climb would find no slope to follow."""
+    with fit.model.threads():
+        moves = [point - fit.theta for point, plateau in _off_boundaries(fit) if plateau]
+    return fit.likelihood.decode(fit.theta + sum(moves)) if moves else fit.parameters
+
+
+def _off_boundaries(fit: Fit) -> Iterator[tuple[Floats, bool]]:
+    """For each parameter on a boundary, a point just inside, and whether it lies beyond a plateau.
+
+    A correlation that decays at the greatest rate is on one. A parameter with no say in the fit has no point.
+    """
     likelihood, theta = fit.likelihood, fit.theta
-    steps = np.diag(_OFF_BOUNDARY * likelihood.scales(theta))
     for j in np.flatnonzero(likelihood.estimated & ~likelihood.interior(theta)):
-        yield np.clip(
-            theta + steps[j] * (-1 if theta[j] >= likelihood.upper[j] else 1),
-            likelihood.lower,
-            likelihood.upper,
-        )
+        inward = np.zeros(len(theta))
+        inward[j] = likelihood.scales(theta)[j] * (-1 if theta[j] >= likelihood.upper[j] else 1)
+        loglik = likelihood(theta)[0]
+        for tries, size in enumerate(_OFF_BOUNDARY):
+            point = np.clip(theta + size * inward, likelihood.lower, likelihood.upper)
+            if abs(likelihood(point)[0] - loglik) > (_FELT if tries else _FLAT):
+                yield point, tries > 0
+                break

@@ -61,3 +61,15 @@ def test_groups_that_hold_a_variance_at_zero_are_refitted(refitted):
     fit.influence()
     freed = [level for level in range(20) if not mr.fit(fit.formula, data[g != level]).singular]
     assert fit.singular and freed and set(freed) <= set(refitted)
+
+
+@pytest.mark.parametrize("n_groups", [20, 100])
+def test_a_correlation_of_zero_is_free_to_rise_without_the_group_that_held_it(n_groups):
+    rng = np.random.default_rng(1)
+    g, t = np.divmod(np.arange(6 * n_groups), 6)
+    noise = rng.normal(size=len(g))
+    y = rng.normal(size=n_groups)[g] + noise + 0.3 * np.roll(noise, 1) + 8 * (g == 0) * (-1.0) ** t
+    data, options = pd.DataFrame({"g": g, "t": t, "y": y}), {"correlation": mr.ContinuousAR("t")}
+    fit, without = (mr.fit("y ~ t + (1|g)", rows, **options) for rows in (data, data[g != 0]))
+    assert fit.correlation.phi[0] < 1e-6 < without.correlation.phi[0]
+    np.testing.assert_allclose(fit.influence().iloc[0, 1:], fit.fixef() - without.fixef(), atol=1e-5)
