@@ -1,11 +1,15 @@
+import os
+import subprocess
+import sys
 import threading
 
 import joblib
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from mixedrobust.errors import ModelError
-from mixedrobust.parallel import run_tasks, seeds
+from mixedrobust.parallel import run_tasks, seeds, serial_blas
 
 
 def draws(sequences, **options):
@@ -53,3 +57,36 @@ def test_bad_options_are_named():
         run_tasks(abs, [1], n_jobs=0)
     with pytest.raises(ModelError, match="seed"):
         seeds(-1, 2)
+
+
+def blas_threads():
+    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+
+def test_the_last_of_overlapping_fits_gives_blas_its_threads_back():
+    with threadpool_limits(2, "blas"):
+        before, first, second = blas_threads(), serial_blas(), serial_blas()
+        first.__enter__()
+        second.__enter__()
+        first.__exit__(None, None, None)
+        assert blas_threads() <= {1}
+        second.__exit__(None, None, None)
+        assert blas_threads() == before
+
+
+OUTLIVING = """
+import threading
+from mixedrobust.parallel import map_chunks, run_tasks
+
+def late():
+    threading.main_thread().join()
+    print(map_chunks(abs, [-1, -2]), run_tasks(abs, [-3, -4], n_jobs=2))
+
+threading.Thread(target=late).start()
+"""
+
+
+def test_a_thread_that_outlives_the_main_one_does_the_work_itself():
+    environment = os.environ | {"OMP_NUM_THREADS": "2"}
+    done = subprocess.run([sys.executable, "-c", OUTLIVING], env=environment, capture_output=True, text=True)
+    assert done.stdout == "[1, 2] [3, 4]\n", done.stderr

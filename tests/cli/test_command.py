@@ -1,6 +1,7 @@
 import json
 import os
 import shlex
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -374,3 +375,40 @@ def test_mistaken_comparisons_are_refused(run, flags, words):
 def test_show_refuses_what_is_no_saved_fit(run):
     assert_refused(run("show sleep.csv"), "sleep.csv")
     assert_refused(run("show absent.fit"), "absent.fit")
+
+
+def test_marks_are_named_as_the_cause(run):
+    DATA.assign(dose=["<0.5", *range(179)], arm=["0", "10", "placebo"] * 60).to_csv("sleep.csv", index=False)
+    assert_refused(run('fit sleep.csv "Reaction ~ dose + (1|Subject)"'), "marks among its numbers: '<0.5'")
+    assert_refused(run('fit sleep.csv "dose ~ Days + (1|Subject)"'), "censored(dose)")
+    assert run('fit sleep.csv "Reaction ~ arm + (1|Subject)"').err == ""
+
+
+def test_new_rows_may_have_another_format(run):
+    DATA.to_csv("sleep.csv", index=False, sep="|")
+    DATA.head(3).to_stata("new.dta", write_index=False)
+    assert run(f"{ON_FILE} --delimiter | --newdata new.dta --predictions out.csv").status == 0
+    np.testing.assert_allclose(pd.read_csv("out.csv")["predicted"], fitted().fitted()[:3])
+
+
+@pytest.mark.skipif(os.name != "posix", reason="sends SIGINT")
+@pytest.mark.parametrize("way", ["module", "script"])
+def test_ctrl_c_while_the_libraries_load_is_quiet(way, tmp_path):
+    script = tmp_path / "mixedrobust"
+    script.write_text("from mixedrobust.cli import main\nmain()\n")
+    with subprocess.Popen(
+        [
+            sys.executable,
+            "-X",
+            "importtime",
+            *(["-m", "mixedrobust"] if way == "module" else [script]),
+            "datasets",
+        ],
+        stderr=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:
+        next(line for line in process.stderr if "numpy" in line)
+        process.send_signal(signal.SIGINT)
+        assert "Traceback" not in process.stderr.read()
+    assert process.returncode == -signal.SIGINT

@@ -1,4 +1,5 @@
 import io
+from xml.etree import ElementTree
 
 import matplotlib
 import pytest
@@ -36,3 +37,10 @@ def test_a_notebook_does_not_draw_a_displayed_figure_again(monkeypatch):
     monkeypatch.setattr(pyplot, "get_backend", lambda: "inline")
     figure._repr_mimebundle_()
     assert not pyplot.get_fignums()
+
+
+def test_svg_is_well_formed_with_control_characters_in_a_label():
+    figure, axes = new_figure()
+    axes.set_xlabel(plain("a\x1b[1m\0--b"))
+    figure.savefig(svg := io.BytesIO(), format="svg")
+    assert ElementTree.fromstring(svg.getvalue()).tag.endswith("svg")

@@ -109,7 +109,7 @@ def from_text(column: pd.Series, conventions: Conventions, wanted: Wanted) -> pd
         if wanted.needs(column.name):
             raise
         return _as_labels(column, conventions)
-    if wanted.warns_of_marks and wanted.needs(column.name) and is_text(values):
+    if wanted.warns_of_marks and wanted.needs(column.name) and values.dtype.kind == "O":
         _warn_of_marks(values)
     return values
 
@@ -120,8 +120,7 @@ def from_typed(column: pd.Series, conventions: Conventions, wanted: Wanted) -> p
     kept = _without(column, marked)
     if column.name in wanted.labels and not _is_nested(column):
         codes, values = pd.factorize(kept)
-        texts = list(map(spelling, values.to_numpy()))
-        return _spread(pd.Series(texts, dtype=None if texts else object), codes, column)
+        return _spread(pd.Series(list(map(spelling, values.to_numpy())), dtype=object), codes, column)
     if not is_text(column):
         return kept
     # One word among measurements makes a writer store them all as text.
@@ -219,7 +218,8 @@ def _without(column: pd.Series, gone: np.ndarray) -> pd.Series:
 
 
 def _warn_of_marks(column: pd.Series) -> None:
-    if marks := marks_among_numbers(column.dropna().unique().tolist()):
+    labels = [cell for cell in column.unique().tolist() if isinstance(cell, str)]
+    if not all(map(str.isdigit, labels)) and (marks := marks_among_numbers(labels)):
         warn(
             f"Column {column.name!r} was read as text, because it has marks among its numbers: "
             f"{listing(map(repr, marks), 3)}. {advice_on_marks(str(column.name), marks)}, "
@@ -267,7 +267,7 @@ def _as_values(column: pd.Series, conventions: Conventions) -> pd.Series:
     present = cells[~cells.isin(["", *marks])]
     numeric = np.array([is_number(cell) for cell in present.tolist()], dtype=bool)
     numbers, words = present[numeric], present[~numeric]
-    if len(words) and numbers.empty and words.isin(_TRUTH).all():
+    if len(words) and numbers.empty and all(word in _TRUTH for word in words):
         truths = _spread(cells.map(_TRUTH).astype("boolean"), codes, column)
         return truths if truths.hasnans else truths.astype(bool)
     if len(words) and len(numbers) and all(map(_is_limit, words)):
@@ -299,13 +299,15 @@ def _as_values(column: pd.Series, conventions: Conventions) -> pd.Series:
 
 
 def _distinct(column: pd.Series) -> tuple[np.ndarray, pd.Series]:
-    codes, cells = pd.factorize(column)
-    return codes, pd.Series([tidy(cell) for cell in cells.tolist()], dtype=None if len(cells) else object)
+    codes, cells = pd.factorize(column.to_numpy())
+    return codes, pd.Series([tidy(cell) for cell in cells.tolist()], dtype=object)
 
 
 def _spread(values: pd.Series, codes: np.ndarray, column: pd.Series) -> pd.Series:
     """Give each row the value of its cell; a cell without one is missing."""
-    return values.reindex(codes).set_axis(column.index).rename(column.name)
+    values = values.infer_objects() if values.dtype == object and is_text(values) else values
+    by_row = values.array.take(values.index.get_indexer(codes), allow_fill=True)
+    return pd.Series(by_row, column.index, name=column.name, copy=False)
 
 
 def _label_marks(cells: pd.Series, conventions: Conventions) -> set[str]:

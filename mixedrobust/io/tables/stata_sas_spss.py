@@ -2,12 +2,11 @@
 
 import io
 import warnings
-from importlib.util import find_spec
 from pathlib import Path
 
 import pandas as pd
 
-from mixedrobust.errors import DataError, DataWarning, warn
+from mixedrobust.errors import DataError
 from mixedrobust.io.tables.formats import Format, Labelled, Source, library_errors, required
 
 
@@ -34,21 +33,14 @@ def read_stata(source: Source) -> Labelled:
 
 
 def read_sas(source: Source) -> Labelled:
-    """A sas7bdat or xpt file. Value labels come from a catalogue beside it."""
-    if source.format is Format.SAS_TRANSPORT:  # pandas reads a zero in these as 5e-79
+    """A sas7bdat or xpt file. Value labels come from a catalogue beside it.
+
+    pandas will not do: it reads a zero in xpt as 5e-79, and loses names in a sas7bdat that R wrote.
+    """
+    if source.format is Format.SAS_TRANSPORT:
         return _by_readstat(source, "read_xport")
     folder, stem = source.path.parent, source.path.name.partition(".")[0]
     catalogue = next(filter(Path.is_file, (folder / f"{name}.sas7bcat" for name in (stem, "formats"))), None)
-    if find_spec("pyreadstat") is None:
-        if catalogue is not None:
-            warn(
-                f"The value labels in {catalogue.name} need pyreadstat, so the codes were kept.", DataWarning
-            )
-        with library_errors("SAS file"):
-            frame = pd.read_sas(
-                io.BytesIO(source.data), format="sas7bdat", encoding=source.encoding or "infer"
-            )
-        return _without_empty_text(frame), {}
     return _by_readstat(source, "read_sas7bdat", catalogue)
 
 

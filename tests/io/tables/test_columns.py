@@ -121,3 +121,24 @@ def test_a_title_as_wide_as_the_table_points_to_the_header_row(tmp_path):
     with pytest.raises(DataError, match="Set header_row to 2"):
         read_table(path)
     assert read_table(path, header_row=2)["y"].tolist() == [1.5, 2.5, 3.5]
+
+
+@pytest.mark.parametrize("mark", ["<50", "BLQ", "ND", ".a"])
+def test_marks_among_a_few_numbers_are_quoted(read, mark):
+    cells = ["1", "2", mark] * 4
+    with pytest.warns(DataWarning, match=f"Column 'x' .*'{mark}'"):
+        assert read(table(cells))["x"].tolist() == cells
+    assert read(table(cells), needed=["row"])["x"].tolist() == cells
+
+
+@pytest.mark.parametrize("decimal", ".,")
+def test_limits_stay_text_for_a_censored_response(read, decimal):
+    cells = ["<0.5", "> 1e6", *(f"{i}.5" for i in range(20))]
+    with pytest.warns(DataWarning, match=r"'<0.5'.*censored\(x\)"):
+        found = read(table([cell.replace(".", decimal) for cell in cells] + ["-"]))["x"]
+    assert found.dropna().tolist() == cells
+
+
+def test_stray_mark_points_to_censored(read):
+    with pytest.raises(DataError, match=r"'BLQ' in row 22 .*censored\(x\)"):
+        read(table([*range(20), "BLQ"]))

@@ -14,7 +14,7 @@ from pandas.testing import assert_frame_equal
 
 from mixedrobust import datasets
 from mixedrobust.errors import DataError, DataWarning
-from mixedrobust.io.tables import read_table
+from mixedrobust.io.tables import read_table, write_csv
 
 pytestmark = pytest.mark.filterwarnings("error")
 seeded = settings(derandomize=True, deadline=None, suppress_health_check=list(HealthCheck), max_examples=50)
@@ -142,3 +142,55 @@ def test_any_text_gives_a_table_or_our_error(read, pieces):
     except DataError:
         return
     assert 0 < len(frame) < len(io.StringIO(text).readlines())
+
+
+@pytest.mark.parametrize("dtype", [object, "category", "string"])
+def test_text_stays_text_and_numbers_stay_numbers(tmp_path, dtype):
+    risky, safe = ["=1+1", "+a", "-2+3", "@x", " =1", "\t1"], ["-1.5", "Zürich", "a\r=1"]
+    frame = pd.DataFrame({"=id": pd.Series(risky + safe, dtype=dtype), "y": -0.5}).set_axis([7] * 9)
+    write_csv(frame, tmp_path / "out.csv")
+    with open(tmp_path / "out.csv", encoding="utf-8-sig", newline="") as file:
+        rows = list(csv.reader(file))
+    assert rows == [["'=id", "y"], *([cell, "-0.5"] for cell in ["'" + cell for cell in risky] + safe)]
+    assert frame["=id"].tolist() == risky + safe
+
+
+SLEEP = datasets.load("sleepstudy")
+
+
+def write_table(frame, sep=" ", dec=".", row_name=str):
+    """R's write.table: quoted text, a backslash before a quote, and no header over the row names."""
+
+    def cell(value):
+        return (
+            '"' + value.replace('"', '\\"') + '"' if isinstance(value, str) else str(value).replace(".", dec)
+        )
+
+    rows = [frame.columns, *([row_name(i + 1), *row] for i, row in enumerate(frame.to_numpy(object)))]
+    return "".join(sep.join(map(cell, row)) + "\n" for row in rows)
+
+
+@pytest.mark.parametrize(
+    "note", ["Boston, MA", "1;4;7;9", "1|2|3|4", 'said "tired" twice', '5" tall', r"C:\x"]
+)
+@pytest.mark.parametrize("style", [" .", " ,", "\t.", ";,", ",."])
+@pytest.mark.parametrize("row_name", [str, "1.{}".format, "row {}".format])
+def test_write_table(read, note, style, row_name):
+    data = SLEEP.head(12).assign(note=note)
+    assert_frame_equal(read(write_table(data, *style, row_name)), data)
+
+
+@pytest.mark.parametrize("quoting", [csv.QUOTE_MINIMAL, csv.QUOTE_NONNUMERIC])
+@pytest.mark.parametrize("delimiter", ",;\t|")
+@pytest.mark.parametrize("inner", ",;\t| ")
+def test_lists_in_cells_do_not_decide_the_delimiter(read, delimiter, inner, quoting):
+    data = SLEEP.head(12).assign(codes=inner.join("1479258"))
+    assert_frame_equal(read(data.to_csv(index=False, sep=delimiter, quoting=quoting)), data)
+
+
+def test_backslash_at_the_end_of_a_cell_is_no_escape(read):
+    assert read('y,folder\n1,"C:\\"\n2,"D:\\"\n')["folder"].tolist() == ["C:\\", "D:\\"]
+
+
+def test_spaces_in_names_and_dates_do_not_decide_the_delimiter(read):
+    assert list(read("day of visit,y\n12 Mar 2024,15\n13 Mar 2024,16\n")) == ["day of visit", "y"]

@@ -1,17 +1,16 @@
-"""Workbooks and Parquet."""
-
-import decimal
+import datetime
 import io
-import sys
+import re
+import zipfile
 
 import openpyxl
-import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 
 from mixedrobust import datasets
-from mixedrobust.errors import DataError
+from mixedrobust.errors import DataError, DataWarning
 
+pytestmark = pytest.mark.filterwarnings("error")
 DATA = datasets.load("orthodont")
 
 
@@ -51,30 +50,88 @@ def test_stray_word_in_a_workbook(read):
         read(workbook(a=[[], ["y", "g"], [1, "a"], [2, "a"], ["lost", "b"]]))
 
 
-def test_parquet_keeps_its_types_and_a_named_index(read):
-    data = DATA.assign(Sex=DATA["Sex"].astype("category"), code="7")
-    assert_frame_equal(read(data.set_index("distance").to_parquet()), data)
-
-
-def test_parquet_measurements_stored_otherwise_become_floats(read):
-    data = pd.DataFrame({"a": [decimal.Decimal("1.5")], "b": ["2.5"]})
-    assert read(data.to_parquet()).dtypes.tolist() == [float, float]
-
-
-def test_stray_word_in_parquet(read):
-    with pytest.raises(DataError, match="'lost' in row 3"):
-        read(pd.DataFrame({"y": ["1.5", "2.5", "lost"]}).to_parquet())
-
-
-def test_parquet_without_pyarrow_says_what_to_install(read, monkeypatch):
-    content = DATA.to_parquet()
-    monkeypatch.setitem(sys.modules, "pyarrow", None)
-    with pytest.raises(DataError, match="pip install pyarrow"):
-        read(content)
-
-
-def test_damaged_files_are_refused(read):
+def test_damaged_file_is_refused(read):
     with pytest.raises(DataError, match="no readable xlsx"):
         read(workbook(a=[["y"]])[:-40])
-    with pytest.raises(DataError, match="Parquet file is damaged"):
-        read(DATA.to_parquet()[:-40])
+    with pytest.raises(DataError, match="no readable xlsx"):
+        read(edited([["y"], [1]], "<sheets>", "<sheets"))
+
+
+def edited(rows, pattern, replacement):
+    """A workbook as other programs write it."""
+    file = io.BytesIO()
+    with zipfile.ZipFile(io.BytesIO(workbook(a=rows))) as old, zipfile.ZipFile(file, "w") as new:
+        for name in old.namelist():
+            new.writestr(name, re.sub(pattern, replacement, old.read(name).decode()))
+    return file.getvalue()
+
+
+def test_labels_are_what_the_sheet_shows(read):
+    labels = [0.125, 10, "low_x000D_\n", datetime.datetime(2024, 1, 2)] * 3
+    found = read(workbook(a=[["id", "dose"], *enumerate(labels)]))
+    assert found["dose"].tolist() == ["0.125", "10", "low", "2024-01-02"] * 3
+
+
+def test_text_with_a_comma_does_not_make_thousands_of_a_number(read):
+    with pytest.raises(DataError, match="'1,5' in row 3"):
+        read(workbook(a=[["y", "g"], [1.234, "a"], ["1,5", "b"]]))
+
+
+def test_long_ids_stay_apart(read):
+    found = read(edited([["id", "y"], [772, 1], [773, 2]], ">77", ">900719925474099"))
+    assert found["id"].tolist() == [9007199254740992, 9007199254740993]
+
+
+FORMULAS = [["days", "hours", "y"], [0, "=A2*24", 5], [1, "=A3*24", 6]]
+NO_VALUE = "</f><v ?(/>|></v>)"
+
+
+@pytest.mark.parametrize("value", ["", "<v/>", "<v>0</v>"])
+def test_formula_that_was_never_calculated_is_missing(read, value):
+    with pytest.warns(DataWarning, match="never calculated.* B2"):
+        assert read(edited(FORMULAS, NO_VALUE, "</f>" + value))["hours"].isna().all()
+
+
+def test_calculated_zero_is_zero(read):
+    content = edited(
+        FORMULAS, rf"A(\d)\*24{NO_VALUE}", lambda m: f"A{m[1]}*24</f><v>{24 * (m[1] == '3')}</v>"
+    )
+    assert read(content)["hours"].tolist() == [0, 24]
+
+
+SMALL = [["y", "g"], [1, "a"], [2, "b"]]
+
+
+@pytest.mark.parametrize(
+    ("pattern", "replacement"),
+    [
+        (
+            "</sheetData>",
+            '<row r="1048576"><c r="XFD1048576" s="0"/><c r="XFC1048576"></c></row></sheetData>',
+        ),
+        (' r="[A-Z]*[0-9]+"', ""),
+        ('<dimension ref="[^"]*"', '<dimension ref="A1:XFD1048576"'),
+    ],
+)
+def test_size_is_that_of_the_values(read, pattern, replacement):
+    assert read(edited(SMALL, pattern, replacement)).to_dict("list") == {"y": [1, 2], "g": ["a", "b"]}
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        '<c r="XFD1048576"><v>1</v></c>',
+        "<c s='0' r='XFD1048576'><v>1</v></c>",
+        "<c/>" * 99 + "<c><v>1</v></c>",
+    ],
+    ids=["addressed", "spelt otherwise", "unaddressed"],
+)
+def test_value_far_from_the_table_is_refused(read, cells):
+    with pytest.raises(DataError, match=r"reach row 1,048,576 .* limit of 50,000,000 cells"):
+        read(edited(SMALL, "</sheetData>", f'<row r="1048576">{cells}</row></sheetData>'))
+
+
+def test_limit_on_the_unpacked_size(read, monkeypatch):
+    monkeypatch.setattr("mixedrobust.io.tables.workbook.MOST_WORKBOOK_BYTES", 10**5)
+    with pytest.raises(DataError, match="unpacks to more than the limit"):
+        read(edited(SMALL, "</sheetData>", " " * 10**5 + "</sheetData>"))
