@@ -7,7 +7,7 @@ import pandas as pd
 
 from mixedrobust.arrays import Bools
 from mixedrobust.engines.sample import sort_rows
-from mixedrobust.errors import DataError, DataWarning, MixedRobustError, warn
+from mixedrobust.errors import DataError, DataWarning, MixedRobustError, printable, warn
 from mixedrobust.families.arguments import check_count
 from mixedrobust.formula import Design, check_effect_count, check_factors, check_levels, extend, listing
 from mixedrobust.inference.fit import Fit, fit_model
@@ -45,7 +45,7 @@ class Holdout:
     def __repr__(self) -> str:
         observed, lower, upper = self.forecasts[["observed", "lower", "upper"]].to_numpy().T
         return (
-            f"{self._heading}\nMean squared error: {self.mse:.4g}\n"
+            f"{printable(self._heading)}\nMean squared error: {self.mse:.4g}\n"
             f"Coverage of {100 * self.level:g}% intervals: {self.coverage:.1%} "
             f"({(observed < lower).sum():,} below, {(observed > upper).sum():,} above)"
         )

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mixedrobust.arrays import Floats
+from mixedrobust.errors import printable
 from mixedrobust.families.correlation import Correlation
 from mixedrobust.formula import Snapshot
 from mixedrobust.inference.fit import Fit
@@ -23,7 +24,8 @@ class Attributes:
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", not converged"
-        return f"<{self.family} fit of {self.formula}: loglik {self.loglik:.2f}, {self.nobs:,} rows{state}>"
+        formula = printable(self.formula)
+        return f"<{self.family} fit of {formula}: loglik {self.loglik:.2f}, {self.nobs:,} rows{state}>"
 
     @property
     def formula(self) -> str:

@@ -9,7 +9,7 @@ import pandas as pd
 from mixedrobust.arrays import Floats
 from mixedrobust.display.numbers import format_column, format_number, format_p
 from mixedrobust.display.summary import wrapped
-from mixedrobust.errors import ModelError
+from mixedrobust.errors import ModelError, printable
 from mixedrobust.formula import read_constraints
 from mixedrobust.inference.fit import Fit
 from mixedrobust.inference.tests.contrasts import contrast_table, f_test
@@ -48,11 +48,11 @@ class HypothesisTest:
         p_value = f"= {format_p(self.p_value)}".replace("= <", "< ")
         text = f"{self.title}\n{name} = {format_number(self.statistic)} on {df} df, p {p_value}"
         if self.effects is None:
-            return text
+            return printable(text)
         rows = self.effects.assign(
             statistic=format_column(self.effects["statistic"]), p_value=self.effects["p_value"].map(format_p)
         )
-        return f"{text}\n\n{rows.to_string(index_names=False)}\n\n{wrapped(self.note)}".rstrip()
+        return printable(f"{text}\n\n{rows.to_string(index_names=False)}\n\n{wrapped(self.note)}".rstrip())
 
 
 def wald_test(fit: Fit, hypothesis: str, level: float) -> HypothesisTest:
