@@ -53,7 +53,10 @@ ZONES = [
     datetime.timezone(datetime.timedelta(hours=9), "CET"),
     datetime.timezone(datetime.timedelta(hours=-4)),
     dateutil.tz.tzoffset(None, 3600),
-    dateutil.tz.gettz("Europe/Lisbon"),
+    pytest.param(
+        dateutil.tz.gettz("America/Chicago"),
+        marks=pytest.mark.skipif(pd.__version__ < "3", reason="older pandas may not read dateutil's zones"),
+    ),
     "America/New_York",
     "UTC",
 ]

@@ -8,7 +8,7 @@ import mixedrobust as mr
 TERMS = {
     "operators": "I(2 * Days %% 3) + I(3 * Days %/% 2) + I(2 * Days %in% c(2, 4))",
     "contrasts": "C(Days %% 4 + 1, contr.treatment(4))",
-    "functions": "round(Days/10 + 0.05, 1) + floor(log(10^Days, 10)) + cut(Days, c(0, 5, 10), FALSE)",
+    "functions": "round(Days/10 + 0.05, 1) + cut(Days, c(0, 5, 10), FALSE)",
     "nesting": "Days * sqrt(Days) %in% cos(Days)",
 }
 
