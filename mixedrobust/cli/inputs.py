@@ -40,6 +40,8 @@ _DATE = (
     r"\d{1,4}(?P<mark>[-/.] ?)\d\d?(?P=mark)\d{1,4}|(19|20)\d\d[-/]\d\d|\d\d?/\d{4}"
     rf"|(\d+\W*)?{_MONTH}\W*\d+|\d+\W*{_MONTH}"
 )
+# Colour codes, control characters and spaces without width.
+_UNSEEN = re.compile(r"\x1b\[[\d;]*m|[\x00-\x1f\x7f\xad\u200b-\u200f\ufeff]")
 _DATE_OR_TIME = re.compile(rf"({_DATE})([ T,].*)?|\d+:\d\d.*", re.IGNORECASE)
 
 
@@ -179,7 +181,7 @@ def _warn_of_respelt_label(column: pd.Series) -> None:
     """Male beside male is usually a slip, but Aa beside aa is not, so they are never merged."""
     seen: dict[str, str] = {}
     for label in column.dropna().unique().tolist():
-        key = "".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".")
+        key = "".join(unicodedata.normalize("NFKC", _UNSEEN.sub("", label)).casefold().split()).rstrip(".")
         if (first := seen.setdefault(key, label)) != label:
             warn(
                 f"Column {column.name!r} has both {first!r} and {label!r}, which count as two levels. "

@@ -198,7 +198,7 @@ def test_padded_numbers_can_be_numbers_or_a_few_levels(run):
     assert "warning: Column 'site'" in done.err
 
 
-@pytest.mark.parametrize("slip", ["LEFT", "left.", "ｌｅｆｔ", "le ft"])
+@pytest.mark.parametrize("slip", ["LEFT", "left.", "ｌｅｆｔ", "le ft", "\x1b[1mleft\x1b[0m", "le\u200bft"])
 def test_respelt_label_is_reported(slip, run):
     DATA.assign(hand=[slip, "left", *["left", "right"] * 89]).to_csv("sleep.csv", index=False)
     line = 'fit sleep.csv "Reaction ~ hand + (1|Subject)"'

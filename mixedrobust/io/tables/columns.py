@@ -30,6 +30,7 @@ MISSING_NUMBERS = MISSING_LABELS | {
 }
 
 _GAPS = " \u00a0\u202f\u2009'’"
+_FULL_WIDTH = str.maketrans("０１２３４５６７８９．，＋－", "0123456789.,+-")
 _OTHER_MARK = {".": ",", ",": "."}
 
 LARGEST_EXACT_INTEGER = 2**53
@@ -54,9 +55,13 @@ _PLAIN = {
 
 
 def tidy(cell: str) -> str:
-    """The cell without padding, and with one spelling of each accented letter."""
+    """The cell without padding, and with one spelling of each accented letter and of a number's digits."""
     cell = cell.strip()
-    return cell if cell.isascii() else unicodedata.normalize("NFC", cell).strip("\ufeff\u200b").strip()
+    if cell.isascii():
+        return cell
+    cell = unicodedata.normalize("NFC", cell).strip("\ufeff\u200b").strip()
+    narrow = cell.translate(_FULL_WIDTH)
+    return narrow if is_number(narrow) else cell
 
 
 def is_number(cell: str) -> bool:

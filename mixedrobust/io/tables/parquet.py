@@ -1,5 +1,6 @@
 """Parquet files, through pyarrow."""
 
+import re
 from typing import Any
 
 import pandas as pd
@@ -21,9 +22,11 @@ def read_parquet(source: Source) -> Labelled:
         raise DataError(f"This Parquet file is damaged ({error}). Write or copy it again.") from None
     if len(set(table.column_names)) < table.num_columns:
         return pd.DataFrame(columns=table.column_names), {}  # which the caller refuses
-    columns = {name: _exact(column) for name, column in as_frame(table.replace_schema_metadata()).items()}
+    levels, nullable = _pandas_notes(table)
+    frame = as_frame(table.replace_schema_metadata())
+    columns = {name: _exact(column, name in nullable) for name, column in frame.items()}
     index = {}
-    for level in _index_levels(table):
+    for level in levels:
         if isinstance(level, str):
             column = columns.pop(level, None)
             if column is not None and not level.startswith("__index_level_"):
@@ -36,18 +39,21 @@ def read_parquet(source: Source) -> Labelled:
     return pd.DataFrame(index | columns, copy=False), {}
 
 
-def _index_levels(table: Any) -> list[Any]:
-    """The one use of pandas' notes: their types go stale when another program edits the table."""
+def _pandas_notes(table: Any) -> tuple[list[Any], set[str]]:
+    """The index, and the integers that allowed gaps. Other notes go stale when a program edits the table."""
     try:
-        return list(table.schema.pandas_metadata["index_columns"])
+        notes = table.schema.pandas_metadata
+        types = {column["name"]: column["numpy_type"] for column in notes["columns"]}
+        nullable = {name for name, kind in types.items() if re.match(r"U?Int|u?int.*pyarrow", kind)}
+        return list(notes["index_columns"]), nullable
     except (TypeError, KeyError, ValueError):
-        return []
+        return [], set()
 
 
-def _exact(column: pd.Series) -> pd.Series:
+def _exact(column: pd.Series, nullable: bool) -> pd.Series:
     """Decimals, and whole numbers with gaps, become floats unless that would merge long ids."""
     kind = pd.api.types.infer_dtype(column)
-    if not (kind == "decimal" or (kind == "integer" and column.hasnans)):
+    if not (kind == "decimal" or (kind == "integer" and column.hasnans and not nullable)):
         return column
     values = column.astype("Float64" if column.dtype != object else float).astype(float)
     if values.abs().max() < LARGEST_EXACT_INTEGER or any(value != int(value) for value in column.dropna()):

@@ -90,6 +90,9 @@ def _from_unmarked_utf16(data: bytes) -> bytes:
     if abs(even - odd) > len(head) / 8:
         with contextlib.suppress(UnicodeDecodeError):
             return data.decode("utf-16-be" if even > odd else "utf-16-le").encode()
+    if data.count(0) < len(data) / 50 and not _BINARY_BYTE.search(head):
+        line = data.count(b"\n", 0, data.index(0)) + 1
+        raise DataError(f"Line {line} holds a zero byte (NUL). Remove it, or save the table again.")
     raise DataError(_NOT_TEXT)
 
 

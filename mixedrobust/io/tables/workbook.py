@@ -6,6 +6,7 @@ number as a float, and does not tell a formula from its value. So each sheet's X
 
 import csv
 import io
+import itertools
 import posixpath
 import re
 import zipfile
@@ -20,6 +21,7 @@ from mixedrobust.io.tables.formats import library_errors
 MOST_WORKBOOK_BYTES = 2**30
 MOST_CELLS = 50_000_000
 _BLOCK = 2**22
+_NEAR_COLUMNS = 256
 
 _TAG = rb"<(?:\w+:)?"
 _END = rb"</(?:\w+:)?"
@@ -46,7 +48,7 @@ class _Sheet:
 def sheet_as_csv(data: bytes, sheet: str | int | None, decimal: str) -> tuple[bytes, set[int]]:
     """The sheet's values with its rows in their places, and the columns that hold fractional numbers."""
     with library_errors("xlsx workbook"), zipfile.ZipFile(io.BytesIO(data)) as archive:
-        rows = _chosen_rows(archive, sheet)
+        rows = _without_far_empty_columns(_chosen_rows(archive, sheet))
     fractional: set[int] = set()
 
     def as_text(value: object, position: int) -> object:
@@ -63,6 +65,15 @@ def sheet_as_csv(data: bytes, sheet: str | int | None, decimal: str) -> tuple[by
         for row in rows
     )
     return text.getvalue().encode(), fractional
+
+
+def _without_far_empty_columns(rows: list[list[Any]]) -> list[list[Any]]:
+    """A note at the sheet's edge brings thousands. Near ones stay, as a nameless column is named by place."""
+    if not rows or len(rows[0]) <= _NEAR_COLUMNS:
+        return rows
+    columns = enumerate(zip(*rows, strict=True))
+    kept = [place < _NEAR_COLUMNS or cells.count("") < len(cells) for place, cells in columns]
+    return [list(itertools.compress(row, kept)) for row in rows]
 
 
 def _chosen_rows(archive: zipfile.ZipFile, sheet: str | int | None) -> list[list[Any]]:

@@ -108,3 +108,8 @@ def test_whole_numbers_as_text(read):
 
 def test_nested_columns_do_not_stand_in_the_way(read):
     assert read(parquet(y=[1, 9], tags=[["a"], ["b", "c"]]), missing=["9"])["y"].count() == 1
+
+
+def test_pandas_integers_with_gaps_stay_integers(read):
+    data = pd.DataFrame({"id": pd.array([308, None], "Int64")})
+    assert_frame_equal(read(data.to_parquet()), data)

@@ -89,6 +89,7 @@ def test_header_row_settles_names_that_look_like_data(read):
         ('y,g\n1,a\n2,"b\n3,c\n', {}, "row 3 and never closes"),
         ("y,x,g\n1,2,a\n3,4,b\n5", {}, "Row 4 has 1 cell,"),
         ('y,g\n1,a\n2,"b\n3,c\n4,"d\n5,e\n', {}, "row 3 swallows"),
+        ("y,g\n" + "1,a\n" * 20 + "2,b\0\n", {}, "Line 22 holds a zero byte"),
         ("y,y\n1,2\n", {}, "Two columns are named 'y'"),
         ("y,g\n1,é\n".encode() + b"2,\xe9\n", {}, "Line 3 is not text in the encoding utf-8"),
         (b"\x89PNG\r\n\0\0\0\0", {"encoding": "latin-1"}, "not a text file"),

@@ -135,3 +135,8 @@ def test_limit_on_the_unpacked_size(read, monkeypatch):
     monkeypatch.setattr("mixedrobust.io.tables.workbook.MOST_WORKBOOK_BYTES", 10**5)
     with pytest.raises(DataError, match="unpacks to more than the limit"):
         read(edited(SMALL, "</sheetData>", " " * 10**5 + "</sheetData>"))
+
+
+def test_column_at_the_far_edge_is_read(read):
+    rows = [{"A": "y", "XFD": "x"}, {"A": 1, "XFD": 1.234}, {"A": 2, "XFD": 0}]
+    assert read(workbook(a=rows)).to_dict("list") == {"y": [1, 2], "x": [1.234, 0]}
