@@ -45,7 +45,18 @@ def reading(kind, shape, scale, folder):
     return lambda: mr.read_table(path)
 
 
+def influence(groups, options, scale, folder):
+    rng = np.random.default_rng(0)
+    g = np.repeat(np.arange(groups * scale), 6)
+    x, (level, slope) = rng.normal(size=len(g)), rng.normal(size=(2, groups * scale))
+    y = level[g] + (1 + 0.5 * slope[g]) * x + rng.standard_t(5, len(g))
+    return mr.fit("y ~ x + (x|g)", pd.DataFrame({"g": g, "x": x, "y": y}), **options).influence
+
+
 CASES = {
+    "influence, from 50 groups": partial(influence, 50, {}),
+    "influence, from 1,000 groups, REML": partial(influence, 1_000, {"reml": True}),
+    "influence, from 100 groups, t errors": partial(influence, 100, {"errors": "t"}),
     **{f"{kind} file, rows": partial(reading, kind, lambda scale: (5_000 * scale, 8)) for kind in WRITERS},
     **{f"{kind} file, columns": partial(reading, kind, lambda scale: (50, 400 * scale)) for kind in WRITERS},
 }
