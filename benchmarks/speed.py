@@ -23,7 +23,7 @@ from simulated import FORMULA, simulate
 from tables import markdown
 
 import mixedrobust as mr
-from mixedrobust.families.registry import FAMILY_KEYS, family_options
+from mixedrobust.laws.family import DEFAULT_FAMILIES, family_options
 
 MILLION_TARGETS = {
     "normal/normal": 0.05,
@@ -115,14 +115,14 @@ def beside_lme4(make_data, formula, targets, rivals=(), repeats=1, unchecked=())
 
 def million():
     """100,000 groups, a million rows"""
-    targets = MILLION_TARGETS | {name: None for name in FAMILY_KEYS if name not in MILLION_TARGETS}
+    targets = MILLION_TARGETS | {name: None for name in DEFAULT_FAMILIES if name not in MILLION_TARGETS}
     others = [name for name in targets if name not in MILLION_TARGETS]
     return beside_lme4(partial(simulate, 100_000), FORMULA, targets, ["mixedlm-rs"], 3, others)
 
 
 def families():
     """10,000 groups, 100,000 rows"""
-    targets = dict.fromkeys(name for name in FAMILY_KEYS if "masses" not in name)
+    targets = dict.fromkeys(name for name in DEFAULT_FAMILIES if "masses" not in name)
     return beside_lme4(partial(simulate, 10_000), FORMULA, targets, ["statsmodels", "mixedlm-rs"], 1, targets)
 
 

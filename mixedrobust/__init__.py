@@ -14,13 +14,16 @@ from mixedrobust.errors import (
     MixedRobustError,
     ModelError,
 )
-from mixedrobust.families.correlation import AR, ContinuousAR, Exchangeable
-from mixedrobust.families.laws import Normal, SkewNormal, SkewT, StudentT
-from mixedrobust.families.mass_laws import PointMasses, SymmetricMasses
-from mixedrobust.inference.holdout import Holdout
-from mixedrobust.inference.replicates import Bootstrap
+from mixedrobust.inference.prediction.holdout import Holdout
 from mixedrobust.inference.tests.hypotheses import HypothesisTest
+from mixedrobust.inference.uncertainty.replicates import Bootstrap
 from mixedrobust.io.tables import read_table
+from mixedrobust.laws.correlation.structures import AR, ContinuousAR, Exchangeable
+from mixedrobust.laws.masses import PointMasses, SymmetricMasses
+from mixedrobust.laws.mixing.constant import Normal, SkewNormal
+from mixedrobust.laws.mixing.contaminated import Contaminated, SkewContaminated
+from mixedrobust.laws.mixing.gamma import SkewT, StudentT
+from mixedrobust.laws.mixing.slash import SkewSlash, Slash
 from mixedrobust.mixture import MixtureResult, fit_mixture
 from mixedrobust.results.result import Result
 from mixedrobust.results.selection import Selection
@@ -30,6 +33,7 @@ __version__ = "0.1.0"
 __all__ = [
     "AR",
     "Bootstrap",
+    "Contaminated",
     "ContinuousAR",
     "ConvergenceWarning",
     "DataError",
@@ -45,8 +49,11 @@ __all__ = [
     "PointMasses",
     "Result",
     "Selection",
+    "SkewContaminated",
     "SkewNormal",
+    "SkewSlash",
     "SkewT",
+    "Slash",
     "StudentT",
     "Summary",
     "SymmetricMasses",

@@ -6,18 +6,19 @@ from typing import Any
 
 import pandas as pd
 
+from mixedrobust.arguments import check_choice
 from mixedrobust.errors import ModelError
-from mixedrobust.families.arguments import check_choice
-from mixedrobust.families.correlation import Correlation
-from mixedrobust.families.laws import Law
-from mixedrobust.families.mass_laws import CRITERIA
-from mixedrobust.families.registry import choose_family
 from mixedrobust.formula import caller_context
-from mixedrobust.inference.ranking import chosen_families, fit_families
+from mixedrobust.inference.fit import fit_model
 from mixedrobust.inference.tests import comparison
-from mixedrobust.inference.updating import CONTROL_OPTIONS, STRUCTURE_OPTIONS, fit_with, pick, refuse_others
+from mixedrobust.inference.tests.ranking import chosen_families, fit_families
 from mixedrobust.io.saved import load_fit
+from mixedrobust.laws.correlation.structures import Correlation
+from mixedrobust.laws.family import RandomChoice, choose_family
+from mixedrobust.laws.law import Law
+from mixedrobust.laws.masses import CRITERIA
 from mixedrobust.model import build_model, choose_controls
+from mixedrobust.model.options import CONTROL_OPTIONS, STRUCTURE_OPTIONS, model_from, pick, refuse_others
 from mixedrobust.results.result import Result
 from mixedrobust.results.selection import Selection
 
@@ -26,7 +27,7 @@ def fit(
     formula: str,
     data: Any,
     *,
-    random: str | Law = "normal",
+    random: RandomChoice = "normal",
     errors: str | Law = "normal",
     joint: bool = False,
     reml: bool = False,
@@ -45,10 +46,12 @@ def fit(
     Args:
         formula: In lme4's grammar, such as `"distance ~ age + (1|Subject)"`.
         data: A pandas, Polars, Arrow or Dask table, or a dict of columns. It is never changed.
-        random: The law of the random effects: "normal", "t", "skew-normal", "skew-t", "masses",
-            "symmetric-masses", or a law object.
-        errors: "normal", "t" or a law object. t errors have one mixing variable for each group.
-        joint: Let t or skew-t effects share their mixing variable and df with t errors.
+        random: The law of the random effects: "normal", "t", "slash" or "contaminated", each also with
+            "skew-" before it; "masses" or "symmetric-masses"; or a law object. A dict gives a law to each
+            factor that it names, and leaves the others normal.
+        errors: "normal"; "t", "slash" or "contaminated", for groups that are noisy as a whole; the same
+            with "row-" before it, for single wild rows; or a law object.
+        joint: Let a group's effects and errors share one mixing variable, and its parameters.
         reml: Fit a normal model by REML. The default is ML, so that any two fits compare.
         dispersion: A one-sided formula for log sigma, such as `"~ Sex"`.
         correlation: `AR`, `ContinuousAR` or `Exchangeable` errors within groups.
@@ -63,8 +66,8 @@ def fit(
     family = {"random": random, "errors": errors, "joint": joint, "reml": reml}
     structure = {"dispersion": dispersion, "correlation": correlation, "weights": weights}
     controls = {"method": method, "starts": starts, "seed": seed, "max_iter": max_iter, "tol": tol}
-    options = {**family, **structure, **controls, "progress": progress}
-    return Result(fit_with(formula, data, options, caller_context()), data)
+    model = model_from(formula, data, {**family, **structure, **controls}, caller_context())
+    return Result(fit_model(model, progress), data)
 
 
 def compare(
@@ -104,7 +107,7 @@ def select(
         formula: As for `fit`.
         data: As for `fit`.
         criterion: "bic" or "aic". It also chooses the number of masses.
-        families: Names such as "skew-t/normal" or "joint t"; all 14 by default.
+        families: Names such as "skew-t/normal" or "joint t"; 24 by default.
         **options: The error structure, the search options and `progress` as for `fit`; and `n_jobs`.
     """
     return select_with(formula, data, criterion, families, options, caller_context())

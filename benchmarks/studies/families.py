@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 
 import mixedrobust as mr
-from mixedrobust.families.distributions import Continuous, Discrete
-from mixedrobust.families.mixing import draw_mixing
-from mixedrobust.families.registry import FAMILY_KEYS, family_options
+from mixedrobust.laws.continuous import Continuous
+from mixedrobust.laws.family import DEFAULT_FAMILIES, family_options
+from mixedrobust.laws.masses import Discrete
+from mixedrobust.laws.mixing.gamma import Gamma
 from mixedrobust.parallel import run_tasks, seeds
 
 SEED, ROWS = 2026, 5
@@ -20,6 +21,7 @@ SAMPLES = {30: 200, 200: 300}
 SELECT_SAMPLES, TEST_SAMPLES = 12, 2000
 BETA = {"Intercept": 2.0, "t": 1.0, "treated": 0.5}
 TERMS = [*BETA, "sd(Intercept|id)", "sd(t|id)", "sigma"]
+FAMILIES = DEFAULT_FAMILIES[:14]  # those of the four papers
 MASSES = {
     "symmetric-masses": (mr.SymmetricMasses(2), [[-3, -1], [-1, 1], [1, -1], [3, 1]], [0.2, 0.3, 0.3, 0.2]),
     "masses": (mr.PointMasses(3), [[-2, 0.5], [0.7, -1.5], [3.95, 1]], [0.5, 0.3, 0.2]),
@@ -39,12 +41,12 @@ def true_law(family, q):
         np.array([2.5, 0.6])[:q] * skewed,
         np.array([[0.7 if skewed else 1.5, 0], [0.2, 0.8]])[:q, :q],
     )
-    return Continuous(-Continuous(np.zeros(q), skew, root, df).mean, skew, root, df), error_df
+    return Continuous(-Continuous(np.zeros(q), skew, root, Gamma(df)).mean, skew, root, Gamma(df)), error_df
 
 
 def draw(family, n_groups, q, seed):
     rng, (law, error_df) = np.random.default_rng(seed), true_law(family, q)
-    mixing = draw_mixing(error_df, n_groups, rng)
+    mixing = Gamma(error_df).draw(n_groups, rng)
     effects = law.sample(n_groups, rng, mixing if family.startswith("joint") else None)
     group, t = np.repeat(np.arange(n_groups), ROWS), np.tile(np.linspace(-1, 1, ROWS), n_groups)
     X = np.column_stack([np.ones(len(t)), t, group % 2])
@@ -93,8 +95,8 @@ def bias(errors):
 
 
 def by_family(function, families, n, stream, extra, n_jobs):
-    roots = seeds(np.random.SeedSequence([SEED, stream]), len(FAMILY_KEYS))
-    roots = dict(zip(FAMILY_KEYS, roots, strict=True))
+    roots = seeds(np.random.SeedSequence([SEED, stream]), len(FAMILIES))
+    roots = dict(zip(FAMILIES, roots, strict=True))
     # Families alternate, so that every batch of tasks costs about the same.
     tasks = [(f, *extra, s) for row in zip(*(seeds(roots[f], n) for f in families), strict=True)
              for f, s in zip(families, row, strict=True)]  # fmt: skip
@@ -138,7 +140,7 @@ def skewness_table(n, n_jobs):
 
 def run(quick, n_jobs=None):
     """The study's tables by title."""
-    families, tables = list(FAMILY_KEYS), {}
+    families, tables = list(FAMILIES), {}
     for n_groups, n in SAMPLES.items():
         tables |= estimation_tables(n_groups, 1 if quick else n, families, n_jobs)
     tables |= (

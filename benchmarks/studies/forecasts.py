@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 import mixedrobust as mr
-from mixedrobust.families.registry import family_options
+from mixedrobust.laws.family import family_options
 from mixedrobust.parallel import run_tasks, seeds
 
 SEED, OCCASIONS, FOLDS = 2008, 6, 5

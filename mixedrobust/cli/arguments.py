@@ -14,13 +14,14 @@ from typing import Any, NoReturn
 
 from mixedrobust import __version__
 from mixedrobust.cli.console import UsageError
-from mixedrobust.engines.estimate import METHODS
-from mixedrobust.families.correlation import AR, ContinuousAR, Exchangeable
-from mixedrobust.families.mass_laws import MOST_MASSES
-from mixedrobust.families.registry import ERROR_LAWS, RANDOM_LAWS, choose_family
 from mixedrobust.inference.tests.multiplicity import ADJUSTMENTS
-from mixedrobust.inference.updating import CONTROL_OPTIONS
+from mixedrobust.laws.correlation.structures import AR, ContinuousAR, Exchangeable
+from mixedrobust.laws.family import choose_family
+from mixedrobust.laws.masses import MOST_MASSES
+from mixedrobust.laws.registry import ERROR_LAWS, RANDOM_LAWS
+from mixedrobust.model.options import CONTROL_OPTIONS
 from mixedrobust.results.plots import KINDS
+from mixedrobust.search.estimate import METHODS
 
 _OVERVIEW = """examples:
   mixedrobust datasets
@@ -271,7 +272,8 @@ def family_options(given: Namespace) -> dict[str, Any]:
         "errors": _build(given, "errors", given.errors or "normal", ERROR_LAWS, _ERRORS),
         **chosen(given, ("joint", "reml")),
     }
-    if len(choose_family(**options).sizes or ()) == 1:
+    masses = choose_family(**options).masses
+    if masses is not None and len(masses._sizes() or ()) == 1:
         refuse(given, ["criterion"], "has nothing to choose. Give several numbers of masses, as in 2-6")
     return options
 

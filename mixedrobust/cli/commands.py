@@ -21,7 +21,8 @@ from mixedrobust.cli.outputs import (
     write_plots,
 )
 from mixedrobust.display.summary import Summary, Table
-from mixedrobust.inference.updating import fit_with
+from mixedrobust.inference.fit import fit_model
+from mixedrobust.model.options import model_from
 from mixedrobust.results.result import Result
 
 if TYPE_CHECKING:
@@ -36,7 +37,9 @@ def run(arguments: Sequence[str] | None) -> str:
 def _fit(given: Namespace) -> str:
     options, comparisons = family_options(given) | shared_options(given), Comparisons.asked(given)
     data, rows = _prepare(given)
-    result = on_rows(lambda table: Result(fit_with(given.formula, table, options, context=None)), data)
+    result = on_rows(
+        lambda table: Result(fit_model(model_from(given.formula, table, options, None), given.progress)), data
+    )
     write_outputs(given, result, rows, partial(_draw, result, comparisons))
     return _report(given, result, comparisons)
 

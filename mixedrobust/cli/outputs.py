@@ -14,9 +14,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from mixedrobust.arguments import unknown_choice
 from mixedrobust.cli.arguments import PLOTS, chosen, flag, refuse
 from mixedrobust.cli.console import UsageError
-from mixedrobust.families.registry import unknown_choice
 from mixedrobust.io.atomic import atomic_write
 from mixedrobust.io.tables import write_csv
 from mixedrobust.results.result import Result

@@ -4,8 +4,8 @@ from typing import Any
 
 import pandas as pd
 
+from mixedrobust.arguments import check_choice
 from mixedrobust.errors import DataError
-from mixedrobust.families.arguments import check_choice
 from mixedrobust.formula import Grouping, listing
 from mixedrobust.inference.fit import Fit
 

@@ -8,14 +8,15 @@ import numpy as np
 import pandas as pd
 
 from mixedrobust.arrays import Floats
-from mixedrobust.engines.estimate import Estimate, Parameters, Posterior
-from mixedrobust.engines.likelihood import Likelihood
-from mixedrobust.engines.newton import on_iteration
 from mixedrobust.errors import ConvergenceWarning, MixedRobustError, ModelError, warn
-from mixedrobust.families.terms import Term
-from mixedrobust.inference.curvature import Curvature, curvature_at, steps_at
+from mixedrobust.inference.uncertainty.curvature import Curvature, curvature_at, steps_at
+from mixedrobust.integrators.interface import Integrator, Posterior, RowPosterior
+from mixedrobust.laws.family import Parameters
+from mixedrobust.laws.terms import Term
 from mixedrobust.model import Model
 from mixedrobust.parallel import progress_bar
+from mixedrobust.search.estimate import Estimate
+from mixedrobust.search.newton import on_iteration
 
 _TERM_STEP = 1e-6
 
@@ -43,7 +44,7 @@ class Fit:
         )
 
     @cached_property
-    def likelihood(self) -> Likelihood:
+    def likelihood(self) -> Integrator:
         return self.model.likelihood(self.parameters)
 
     @cached_property
@@ -54,6 +55,11 @@ class Fit:
     def posterior(self) -> tuple[Posterior, ...]:
         with self.model.threads():
             return self.likelihood.posterior(self.theta)
+
+    @cached_property
+    def row_posterior(self) -> RowPosterior:
+        with self.model.threads():
+            return self.likelihood.row_posterior(self.theta)
 
     @cached_property
     def curvature(self) -> Curvature:
@@ -110,6 +116,7 @@ def fit_model(model: Model, progress: bool | None = False) -> Fit:
             fit = Fit(model, model.estimate())
         finally:
             on_iteration.reset(token)
+            model.problem.found.clear()
     if not fit.estimate.converged:
         warn(f"The {model.family.name} fit did not converge. {advice(fit)}", ConvergenceWarning)
     return fit

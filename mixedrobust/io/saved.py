@@ -4,24 +4,31 @@ import os
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from mixedrobust.arrays import Floats
 from mixedrobust.errors import DataError
 from mixedrobust.inference.fit import Fit
 from mixedrobust.io.archive import Archive, write_archive
-from mixedrobust.io.estimate_state import estimate_from_state, estimate_to_state
-from mixedrobust.io.fields import Saved, get_value, require
-from mixedrobust.io.model_state import model_from_state, model_to_state
+from mixedrobust.io.state import (
+    Saved,
+    estimate_from_state,
+    estimate_to_state,
+    get_number,
+    get_value,
+    model_from_state,
+    model_to_state,
+    require,
+)
 
-FORMAT, VERSION = "mixedrobust fit", 1
+FORMAT, VERSION = "mixedrobust fit", 2
 
 _FOREIGN = "This is not a saved fit. Give a file that save() wrote; read_table() opens tables."
 
 
 def save_fit(fit: Fit, path: str | os.PathLike[str]) -> None:
     model, arrays = model_to_state(fit.model)
-    estimate = estimate_to_state(fit.estimate, fit.model)
+    estimate = estimate_to_state(fit.estimate)
     document = {"format": FORMAT, "version": VERSION, "estimate": estimate, "model": model}
     try:
         _restore(document, arrays)
@@ -53,7 +60,7 @@ def _read(file: BinaryIO) -> Fit:
         archive = Archive(file)
         document = archive.document()
         _check_format(document)
-        return _restore(document, archive.arrays())
+        return _restore(_from_version_1(document) if document["version"] == 1 else document, archive.arrays())
     except DataError:
         raise
     except MemoryError:
@@ -87,3 +94,23 @@ def _check_format(document: object) -> None:
 def _restore(document: Saved, arrays: Mapping[str, Floats]) -> Fit:
     model = model_from_state(document["model"], arrays)
     return Fit(model, estimate_from_state(document["estimate"], model))
+
+
+def _from_version_1(document: Any) -> Saved:
+    """It had one law for all factors, a bare df for the errors, and a note for a likelihood without a
+    maximum.
+    """
+    family, estimate = document["model"]["family"], document["estimate"]
+    parameters = estimate["parameters"]
+    family["effects"] = [family.pop("random")] * len(parameters["effects"])
+    parameters["errors"] = {"df": parameters.pop("error_df")}
+    laws = zip(
+        [*family["effects"], family["errors"]], [*parameters["effects"], parameters["errors"]], strict=True
+    )
+    for law, found in laws:
+        normal = law["name"].endswith("normal")
+        require(
+            not normal or get_number(found, "df", finite=False) == float("inf"), "df does not suit the family"
+        )
+    estimate["collapsed"] = any(str(note).startswith("sigma fell to zero") for note in estimate["notes"])
+    return {**document, "version": 2}

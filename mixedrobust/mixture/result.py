@@ -15,8 +15,8 @@ from mixedrobust.display.numbers import format_column, format_number, format_p
 from mixedrobust.display.style import GREY, PALETTE, new_figure, plain
 from mixedrobust.display.summary import Facts, Summary, Table
 from mixedrobust.errors import DataError, ModelError
-from mixedrobust.inference.replicates import Bootstrap, check_replicates, collect_replicates
-from mixedrobust.inference.tables import Derivation, delta_table, wald_table
+from mixedrobust.inference.uncertainty.replicates import Bootstrap, check_replicates, collect_replicates
+from mixedrobust.inference.uncertainty.wald import Derivation, delta_table, wald_table
 from mixedrobust.mixture.estimators import METHODS
 from mixedrobust.mixture.sample import Measurements, MixtureFit
 from mixedrobust.parallel import run_tasks, seeds

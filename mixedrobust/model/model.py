@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 
 from mixedrobust.arrays import Floats
-from mixedrobust.engines.dispatch import ENGINES
-from mixedrobust.engines.estimate import Controls, Estimate, Parameters
-from mixedrobust.engines.likelihood import Likelihood
-from mixedrobust.engines.sample import Grouping, Sample
-from mixedrobust.engines.simulation import draw_response
-from mixedrobust.engines.workspace import Workspace
 from mixedrobust.errors import ModelError
-from mixedrobust.families.correlation import Correlation
-from mixedrobust.families.registry import Family
-from mixedrobust.families.terms import Term, spread_terms
 from mixedrobust.formula import Design, Spec
+from mixedrobust.integrators import registry
+from mixedrobust.integrators.interface import Integrator
+from mixedrobust.laws.correlation.structures import Correlation
+from mixedrobust.laws.family import Family, Parameters
+from mixedrobust.laws.terms import Term, spread_terms
+from mixedrobust.model.simulation import draw_response
 from mixedrobust.parallel import serial_blas
+from mixedrobust.problem.problem import Problem
+from mixedrobust.problem.sample import Grouping, Sample
+from mixedrobust.search.estimate import Controls, Estimate
 
 _WORTH_BLAS_THREADS = 2500
 
@@ -29,7 +29,11 @@ def sample_of(design: Design) -> Sample:
     y = np.zeros(len(design.X)) if design.y is None else design.y
     groupings = tuple(Grouping(f.codes, len(f.levels), f.Z, f.blocks) for f in design.factors)
     y = y if design.offset is None else y - design.offset
-    return Sample(y, design.X, groupings, design.weights, design.D, design.time)
+    bounds = None
+    if design.bounds is not None and not design.bounds.exact.all():
+        bounds = np.column_stack([design.bounds.lower, design.bounds.upper])
+        bounds -= 0 if design.offset is None else design.offset[:, None]
+    return Sample(y, design.X, groupings, design.weights, design.D, design.time, bounds=bounds)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,12 +84,20 @@ class Model:
         return self.design.spec
 
     @cached_property
-    def workspace(self) -> Workspace:
-        with self.threads():
-            return Workspace(self.sample, self.correlation)
+    def problem(self) -> Problem:
+        return Problem(self.sample, self.correlation)
+
+    @property
+    def integrator(self) -> type[Integrator]:
+        """An error says why, if the family cannot be fitted to this design."""
+        return registry.integrator_for(self.problem, self.family)
+
+    @property
+    def factor_names(self) -> list[str]:
+        return [grouping.name for grouping in self.spec.groupings]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in ("workspace", "source")}
+        return {name: value for name, value in vars(self).items() if name not in ("problem", "source")}
 
     def threads(self) -> Any:
         """The context to compute in: only large crossed factors have products that BLAS should share."""
@@ -96,59 +108,61 @@ class Model:
         """Search for the maximum; or climb from `start`, whose number of masses is then kept."""
         try:
             with self.threads():
-                return ENGINES[self.family.engine].fit(self.workspace, self.family, self.controls, start)
+                return registry.estimate(self.problem, self.family, self.controls, start)
         except np.linalg.LinAlgError:
             raise ModelError(
                 "The model's equations are singular to working precision. Look for extreme values, for "
                 "terms that nearly repeat each other, and for a response that the groups explain exactly."
             ) from None
 
-    def likelihood(self, parameters: Parameters) -> Likelihood:
-        return ENGINES[self.family.engine].likelihood(self.workspace, self.family, parameters)
+    def likelihood(self, parameters: Parameters) -> Integrator:
+        with self.threads():
+            return self.integrator.at(self.problem, self.family, parameters)
 
     def with_sample(self, sample: Sample) -> "Model":
         """For a refit to other numbers with the same columns. Its `design` then only supplies names."""
         return replace(self, sample=sample)
 
-    def with_response(self, y: Floats) -> "Model":
-        return self.with_sample(replace(self.sample, y=y))
+    def with_response(self, y: Floats, rng: np.random.Generator) -> "Model":
+        """For a simulated response without its offset, which is censored as the data were."""
+        if self.partitioned:
+            return self.with_sample(replace(self.sample, y=y))
+        design = replace(self.design, y=y if self.design.offset is None else y + self.design.offset)
+        if design.bounds is None:
+            return replace(self, design=design, sample=replace(self.sample, y=y))
+        bounds = design.bounds.censor(np.asarray(design.y), rng)
+        design = replace(design, y=bounds.stand_in, bounds=bounds)
+        return replace(self, design=design, sample=sample_of(design))
 
     def with_family(self, family: Family) -> "Model":
-        """Another family on the same workspace, so that it can start from the fits already made."""
-        other = replace(self, family=family)
-        vars(other)["workspace"] = self.workspace
+        """Another family on the same problem, so that it can start from the fits already made."""
+        other = replace(self, family=family.on(self.factor_names))
+        vars(other)["problem"] = self.problem
         return other
 
     def draw(self, parameters: Parameters, rng: np.random.Generator) -> Floats:
         """A simulated response for `sample`, without the offset."""
-        return draw_response(self.sample, parameters, self.family.joint, self.correlation, rng)
+        return draw_response(self.sample, parameters, self.family, self.correlation, rng)
 
     def terms(self, parameters: Parameters) -> Iterator[Term]:
         """Every parameter that tables report, the fixed effects first."""
-        family = self.family
         for name, value in zip(self.design.x_names, parameters.beta, strict=True):
-            yield Term(name, float(value), "coefficient")
-        pairs = list(zip(self.spec.groupings, parameters.effects, strict=True))
-        for grouping, law in pairs:
-            yield from spread_terms(law.cov, grouping.columns, grouping.blocks, grouping.name, ("sd", "cor"))
+            yield Term(name, float(value), "coefficient", "fixed")
+        factors = list(zip(self.spec.groupings, self.family.effects, parameters.effects, strict=True))
+        for grouping, _, found in factors:
+            yield from spread_terms(
+                found.cov, grouping.columns, grouping.blocks, grouping.name, ("sd", "cor")
+            )
         # A column may be called sigma.
         taken = "sigma" in self.design.x_names
         yield Term("sigma(errors)" if taken else "sigma", float(np.exp(parameters.log_sigma)), "positive")
-        for grouping, law in pairs:
-            fitted = family.random._holding(law)
-            yield from fitted._terms(grouping.columns, grouping.blocks, grouping.name)
-            if family.random_df is None:
-                # A factor may be called errors.
-                owner = (
-                    "joint"
-                    if family.joint
-                    else {"errors": "effects|errors"}.get(grouping.name, grouping.name)
-                )
-                yield Term(f"df({owner})", fitted._arguments()["df"], "df")
-        if family.error_df is None and not family.joint:
-            yield Term("df(errors)", parameters.error_df, "error df")
+        tails = [(owner, term) for owner, term, fixed in self.family.tail_terms(parameters) if not fixed]
+        for number, (grouping, law, found) in enumerate(factors):
+            yield from law._holding(found)._terms(grouping.columns, grouping.blocks, grouping.name)
+            yield from (term for owner, term in tails if owner == number)
+        yield from (term for owner, term in tails if owner is None)
         if self.spec.dispersion is not None:
             for name, value in zip(self.design.d_names, parameters.dispersion, strict=True):
-                yield Term(f"log_sigma({name})", float(value), "coefficient")
+                yield Term(f"log_sigma({name})", float(value), "coefficient", "structure")
         if self.correlation is not None:
             yield from self.correlation._terms(parameters.correlation)

@@ -6,17 +6,41 @@ from typing import Any
 
 import numpy as np
 
-from mixedrobust.engines.estimate import METHODS, Controls
-from mixedrobust.engines.sample import Sample, sort_rows, time_gaps
+from mixedrobust.arguments import unknown_choice
 from mixedrobust.errors import ModelError
-from mixedrobust.families.correlation import Correlation
-from mixedrobust.families.registry import Family, unknown_choice
 from mixedrobust.formula import ROW_ORDER, Design, RowOrder, build_design, is_dask_frame, no_random_term
+from mixedrobust.laws.correlation.structures import Correlation
+from mixedrobust.laws.family import Family, choose_family
 from mixedrobust.model.model import Model, sample_of
 from mixedrobust.model.partitioned.building import reduce_frame
+from mixedrobust.problem.sample import Sample, sort_rows, time_gaps
+from mixedrobust.search.estimate import METHODS, Controls
 from mixedrobust.triangles import spans
 
 _MOST_STARTS = 10_000
+
+
+FAMILY_OPTIONS = ("random", "errors", "joint", "reml")
+STRUCTURE_OPTIONS = ("dispersion", "correlation", "weights")
+CONTROL_OPTIONS = ("method", "starts", "seed", "max_iter", "tol")
+
+
+def pick(options: Mapping[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
+    return {name: options[name] for name in names if name in options}
+
+
+def refuse_others(caller: str, options: Mapping[str, Any], known: tuple[str, ...]) -> None:
+    if unknown := [name for name in options if name not in known]:
+        raise ModelError(f"{caller} has no option {unknown[0]}. Its options are {', '.join(known)}.")
+
+
+def model_from(
+    formula: str, data: Any, options: Mapping[str, Any], context: Mapping[str, Any] | None
+) -> Model:
+    """`options` are those of `fit`. Without a `context`, the formula may use only the listed functions."""
+    family = choose_family(**pick(options, FAMILY_OPTIONS))
+    controls = choose_controls(**pick(options, CONTROL_OPTIONS))
+    return build_model(formula, data, family, controls, context=context, **pick(options, STRUCTURE_OPTIONS))
 
 
 def choose_controls(
@@ -63,13 +87,12 @@ def build_model(
             formula, data, dispersion=dispersion, weights=weights, time=_time_of(correlation), context=context
         )
         sample, source = sample_of(design), None
-    if not design.factors:
+    if not (design.factors or dispersion is not None or family.mixes_rows or design.bounds is not None):
         raise no_random_term(design.spec.formula)
-    if design.bounds is not None:
-        raise ModelError(f"{design.spec.response} is censored, and no family can fit a censored response.")
+    family = family.on([factor.name for factor in design.factors])
     model = Model(design, sample, family, correlation, controls, source)
-    check_family(model)
     check_structure(design, model.sample, correlation)
+    check_family(model)
     return model
 
 
@@ -81,53 +104,32 @@ def _time_of(correlation: Correlation | None) -> str | RowOrder | None:
 
 def check_family(model: Model) -> None:
     """Refuse a family that cannot be fitted to this design."""
-    family, groupings = model.family, model.spec.groupings
-    if len(groupings) > 1 and not family.normal:
-        names = ", ".join(grouping.name for grouping in groupings)
+    family, sample = model.family, model.sample
+    if model.integrator.by_rows and model.controls.method != "auto":
         raise ModelError(
-            f"{family.name} models take one grouping factor, and this formula has several ({names}). "
-            "Several factors work with normal effects and errors. For a robust fit keep one factor, and "
-            "move a small one into the fixed effects."
+            f'method="{model.controls.method}" needs one grouping factor, and no row-wise errors or '
+            "censoring. "
+            "Leave method out."
         )
-    if len(groupings[0].blocks) > 1 and not family.allows_blocks:
+    needed = sample.X.shape[1] + len(model.design.d_names) + family.n_mixing_parameters
+    for law, name, grouping in zip(family.effects, model.factor_names, sample.groupings, strict=True):
+        law._check_factor(name, grouping.n_levels, grouping.blocks)
+        needed += law._least_parameters(grouping.blocks)
+    if needed >= sample.nobs:
         raise ModelError(
-            f"`||` and several terms on {groupings[0].name} work with normal and t effects, but not with "
-            f"{family.random.name}. Put all its effects into one term with a single bar."
-        )
-    largest = max(family.sizes or [1])
-    if min(family.sizes or [1]) > (n_groups := model.sample.groupings[0].n_levels):
-        raise ModelError(
-            f"{family.random!r} asks for more than the {n_groups} levels of {groupings[0].name} can fill. "
-            f"Ask for at most {n_groups}, not {largest}."
-        )
-    needed = _least_parameters(model)
-    if needed >= model.sample.nobs:
-        raise ModelError(
-            f"The model has {needed:,} parameters or more for only {model.sample.nobs:,} rows. "
+            f"The model has {needed:,} parameters or more for only {sample.nobs:,} rows. "
             "Drop some terms, or choose a simpler family."
         )
 
 
-def _least_parameters(model: Model) -> int:
-    family, sample = model.family, model.sample
-    q = sample.groupings[0].Z.shape[1]
-    if family.discrete:
-        effects = min(family.sizes or [1]) * (q + 1) - 1 - q * (not family.mirrored)
-    else:
-        effects = q * family.skewed + sum(k * (k + 1) // 2 for g in sample.groupings for k in g.blocks)
-    tails = (family.random_df is None) + (family.error_df is None and not family.joint)
-    return sample.X.shape[1] + len(model.design.d_names) + effects + tails
-
-
 def check_structure(design: Design, sample: Sample, correlation: Correlation | None) -> None:
-    for name, option in (("dispersion", design.spec.dispersion), ("correlation", correlation)):
-        if option is not None and len(sample.groupings) > 1:
-            raise ModelError(
-                f"{name} works with one grouping factor, and this formula has {len(sample.groupings)}. "
-                f"Leave out {name} or the other factors; weights and offset() work with several."
-            )
     if correlation is None:
         return
+    if len(sample.groupings) != 1:
+        raise ModelError(
+            f"correlation works with one grouping factor, and this formula has {len(sample.groupings)}. "
+            "Leave out correlation or the other factors; weights and offset() work with several."
+        )
     grouping, factor = sample.groupings[0], design.factors[0].name
     order, starts = sort_rows(grouping.codes, sample.time)
     gaps = np.zeros(1) if sample.time is None else time_gaps(sample.time[order], starts)

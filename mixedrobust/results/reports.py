@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from mixedrobust.errors import ModelError
-from mixedrobust.inference import variance
+from mixedrobust.inference.diagnostics import variance
 from mixedrobust.inference.fit import Fit
-from mixedrobust.inference.tidy import tidy
+from mixedrobust.inference.uncertainty.tidy import tidy
 
 _COLUMNS = {"estimate": "b", "std_error": "se", "statistic": "t", "p_value": "p", "df": "df"}
 _LABELS = {
@@ -49,7 +49,7 @@ class Reportable:
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, str]:
-        return {"vcov_type": "GLS" if self._fit.model.family.normal else "Hessian"}
+        return {"vcov_type": "GLS" if self._fit.likelihood.gaussian else "Hessian"}
 
     @property
     def __maketables_stat_labels__(self) -> dict[str, str]:

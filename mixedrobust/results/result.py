@@ -9,16 +9,16 @@ import pandas as pd
 
 from mixedrobust.arrays import Floats
 from mixedrobust.display.summary import Summary
-from mixedrobust.formula import caller_context
-from mixedrobust.inference import bootstrap, effects, prediction, tidy
-from mixedrobust.inference.diagnostics import diagnostics
-from mixedrobust.inference.forecast import forecast, forecast_cov
-from mixedrobust.inference.holdout import Holdout, holdout
-from mixedrobust.inference.influence import influence
-from mixedrobust.inference.intervals import intervals
-from mixedrobust.inference.replicates import Bootstrap
-from mixedrobust.inference.skewness import skewness_test
-from mixedrobust.inference.tables import delta_table
+from mixedrobust.errors import printable
+from mixedrobust.formula import Snapshot, caller_context
+from mixedrobust.inference.diagnostics.groups import diagnostics
+from mixedrobust.inference.diagnostics.influence import influence
+from mixedrobust.inference.diagnostics.variance import group_moments, icc, r2
+from mixedrobust.inference.fit import Fit, fit_model
+from mixedrobust.inference.prediction import effects
+from mixedrobust.inference.prediction import fitted as prediction
+from mixedrobust.inference.prediction.forecast import forecast, forecast_cov
+from mixedrobust.inference.prediction.holdout import Holdout, holdout
 from mixedrobust.inference.tests.anova import anova
 from mixedrobust.inference.tests.hypotheses import HypothesisTest, wald_test
 from mixedrobust.inference.tests.marginal_means import (
@@ -27,20 +27,150 @@ from mixedrobust.inference.tests.marginal_means import (
     marginal_slopes,
     population_mean,
 )
-from mixedrobust.inference.updating import updated
-from mixedrobust.inference.variance import group_moments, icc, r2
+from mixedrobust.inference.tests.skewness import skewness_test
+from mixedrobust.inference.uncertainty import bootstrap, tidy
+from mixedrobust.inference.uncertainty.intervals import intervals
+from mixedrobust.inference.uncertainty.replicates import Bootstrap
+from mixedrobust.inference.uncertainty.wald import delta_table
 from mixedrobust.io.saved import save_fit
-from mixedrobust.results.attributes import Attributes
+from mixedrobust.laws.correlation.structures import Correlation
+from mixedrobust.model.updating import updated
 from mixedrobust.results.plots import plot
 from mixedrobust.results.reports import Reportable
-from mixedrobust.results.summary import summarise
+from mixedrobust.results.summary import notes, summarise
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Result(Attributes, Reportable):
+class Result(Reportable):
     """A fitted mixed model, as `fit` and `load` return it."""
+
+    def __init__(self, fit: Fit, source: Any = None) -> None:
+        self._fit = fit
+        # An update may need other columns. The copy is not affected by later edits.
+        self._source = Snapshot.of(source).table
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_fit": self._fit, "_source": None}
+
+    def __repr__(self) -> str:
+        state = "" if self.converged else ", not converged"
+        formula = printable(self.formula)
+        return f"<{self.family} fit of {formula}: loglik {self.loglik:.2f}, {self.nobs:,} rows{state}>"
+
+    @property
+    def formula(self) -> str:
+        """The formula as it was given."""
+        return self._fit.model.spec.formula
+
+    @property
+    def family(self) -> str:
+        """Effects/errors, as in "skew-t/normal"; or "joint t" or "joint skew-t"."""
+        return self._fit.model.family.name
+
+    @property
+    def reml(self) -> bool:
+        """Whether `loglik` is the restricted one."""
+        return self._fit.model.family.reml
+
+    @property
+    def loglik(self) -> float:
+        """The maximised log-likelihood."""
+        return self._fit.estimate.loglik
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion."""
+        return self._fit.aic
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, with the log of `nobs` as in lme4."""
+        return self._fit.bic()
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return self._fit.model.sample.nobs
+
+    @property
+    def n_params(self) -> int:
+        """The number of estimated parameters."""
+        return self._fit.estimate.n_params
+
+    @property
+    def n_groups(self) -> dict[str, int]:
+        """The number of levels of each grouping factor."""
+        return {grouping.name: len(grouping.levels) for grouping in self._fit.model.spec.groupings}
+
+    @property
+    def converged(self) -> bool:
+        """Whether a maximum was reached."""
+        return self._fit.estimate.converged
+
+    @property
+    def singular(self) -> bool:
+        """Whether the scale matrix of the effects, or the masses' covariance, lacks full rank."""
+        return self._fit.estimate.singular
+
+    @property
+    def notes(self) -> list[str]:
+        """Plain statements of the boundaries that the fit lies on, and of any trouble."""
+        return notes(self._fit)
+
+    @property
+    def history(self) -> Floats:
+        """The log-likelihood by iteration of the winning start. It never falls if the fit is `exact`."""
+        return self._fit.estimate.history.copy()
+
+    @property
+    def random(self) -> dict[str, Any]:
+        """The fitted law of each grouping factor's effects."""
+        factors = zip(
+            self.n_groups, self._fit.model.family.effects, self._fit.parameters.effects, strict=True
+        )
+        return {name: law._holding(found) for name, law, found in factors}
+
+    @property
+    def errors(self) -> Any:
+        """The law of the errors, with its `df`, or its `share` and `precision`."""
+        law = self._fit.model.family.errors
+        return law._with(
+            **{
+                name: x
+                for name, x in self._fit.parameters.error_mixing.values.items()
+                if name not in law._fixed
+            }
+        )
+
+    @property
+    def exact(self) -> bool:
+        """Whether `loglik` is the true log-likelihood at the estimates, and not an approximation to it."""
+        return self._fit.model.integrator.exact
+
+    @property
+    def n_censored(self) -> dict[str, int]:
+        """How many responses are censored on the `left`, on the `right` and in an `interval`."""
+        bounds = self._fit.model.design.bounds
+        return {"left": 0, "right": 0, "interval": 0} if bounds is None else dict(bounds.counts)
+
+    @property
+    def sigma(self) -> float:
+        """The error scale at unit weight; its geometric mean over the rows if it varies."""
+        return float(np.exp(self._fit.parameters.log_sigma))
+
+    @property
+    def dispersion(self) -> pd.Series:
+        """The coefficients of log sigma."""
+        names = pd.Index(self._fit.model.design.d_names, name="term")
+        return pd.Series(self._fit.parameters.dispersion, names, name="log_sigma", copy=True)
+
+    @property
+    def correlation(self) -> Correlation | None:
+        """The fitted correlation of the errors, with its `phi`; or None."""
+        structure = self._fit.model.correlation
+        return structure and structure._holding(self._fit.parameters.correlation)
 
     def summary(self) -> Summary:
         """Tables that print as text and render in a notebook, with `as_html()` and `as_latex()`."""
@@ -128,6 +258,16 @@ class Result(Attributes, Reportable):
         """Xβ + Z E[b | y], or E[y] with `population`. A row with a missing value gives NaN."""
         return prediction.predict(self._fit, newdata, population, allow_new_levels)
 
+    def row_weights(self) -> pd.Series:
+        """E[W | y] for each row's error: near 1 for an ordinary row, and near 0 for one that is
+        discounted.
+        """
+        return prediction.row_weights(self._fit)
+
+    def imputed(self) -> pd.Series:
+        """E[y | data] for each row: the response itself, unless it is censored."""
+        return prediction.imputed(self._fit)
+
     def simulate(self, n: int = 1, *, seed: int | None = None) -> pd.DataFrame:
         """`n` columns of responses with fresh effects and errors."""
         return prediction.simulate(self._fit, n, seed)
@@ -153,7 +293,8 @@ class Result(Attributes, Reportable):
         `joint` and `reml` carry over only if the new laws allow them. A new law sets a joint model's df.
         """
         data = self._source if data is None else data
-        return Result(updated(self._fit, formula, data, options, caller_context()), data)
+        model = updated(self._fit.model, formula, data, options, caller_context())
+        return Result(fit_model(model, options.get("progress")), data)
 
     def anova(self) -> pd.DataFrame:
         """Type III F tests of the fixed terms."""

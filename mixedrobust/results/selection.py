@@ -13,13 +13,14 @@ from mixedrobust.inference.fit import Fit
 from mixedrobust.inference.tests.comparison import criteria
 from mixedrobust.results.plots import plot_ranking
 from mixedrobust.results.result import Result
-from mixedrobust.results.wording import describe_family, strength_of_lead
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _CLOSE = 2.0
 _NORMAL = "normal/normal"
+# The bands of Kass and Raftery (1995).
+_STRENGTHS = ((10, "very strong evidence"), (6, "strong evidence"), (2, "some evidence"))
 
 
 class Selection:
@@ -67,11 +68,11 @@ class Selection:
 
     def _verdict(self) -> str:
         behind, label = self.table.loc[list(self.fits), f"delta_{self.criterion}"], self.criterion.upper()
-        sentences = [f"Best: {behind.index[0]}, which has {describe_family(self.best._fit.model.family)}."]
+        sentences = [f"Best: {behind.index[0]}, which has {self.best._fit.model.family.description}."]
         for name in dict.fromkeys([*behind.index[1:2], *behind.index[1:].intersection([_NORMAL])]):
             who = "the usual normal model" if name == _NORMAL else name
             sentences.append(
-                f"It leads {who} by {behind[name]:.1f} {label} points: {strength_of_lead(behind[name])}."
+                f"It leads {who} by {behind[name]:.1f} {label} points: {_strength_of_lead(behind[name])}."
             )
         if (behind.iloc[1:] < _CLOSE).any():
             sentences.append("Among families within 2 points of each other, prefer the simplest.")
@@ -85,7 +86,7 @@ class Selection:
         """One paragraph for all the families that were left out for one reason."""
         families: dict[str, list[str]] = {}
         for name, why in self.table["note"].drop(list(self.fits)).items():
-            families.setdefault(why.replace(f"{name} models", "Such models"), []).append(name)
+            families.setdefault(why, []).append(name)
         return (f"Not fitted: {', '.join(names)}. {why}" for why, names in families.items())
 
     def __repr__(self) -> str:
@@ -96,8 +97,8 @@ class Selection:
 
 
 def _note(fit: Fit) -> str:
-    masses = sum(term.kind == "probability" for term in fit.terms)
-    infinite = {term.name.partition("(")[0] for term in fit.terms if np.isinf(term.value)}
+    masses = sum(law.n_masses for law in fit.parameters.effects)
+    infinite = {term.kind for term in fit.terms if np.isinf(term.value)}
     flags = {
         "did not converge": not fit.estimate.converged,
         f"{masses} mass{'es' * (masses > 1)}": masses > 0,
@@ -106,3 +107,7 @@ def _note(fit: Fit) -> str:
         "infinite shape": "shape" in infinite,
     }
     return ", ".join(flag for flag, raised in flags.items() if raised)
+
+
+def _strength_of_lead(points: float) -> str:
+    return next((words for least, words in _STRENGTHS if points > least), "too close to call")

@@ -7,10 +7,9 @@ import pandas as pd
 
 from mixedrobust.display.numbers import format_column, format_p
 from mixedrobust.display.summary import Facts, Summary, Table
-from mixedrobust.families.mixing import variance_factor
-from mixedrobust.inference.effects import candidates
 from mixedrobust.inference.fit import Fit, advice
-from mixedrobust.inference.tidy import tidy
+from mixedrobust.inference.prediction.effects import candidates
+from mixedrobust.inference.uncertainty.tidy import tidy
 
 _MOST_CORRELATIONS = 6
 
@@ -37,13 +36,16 @@ def _facts(fit: Fit) -> Facts:
         "Weights": model.spec.weights,
     }
     groups = ", ".join(f"{grouping.name}, {len(grouping.levels):,}" for grouping in model.spec.groupings)
+    counts = {} if model.design.bounds is None else model.design.bounds.counts
+    censored = ", ".join(f"{count:,} {side}" for side, count in counts.items() if count)
     return Facts(
         [
             ("Formula", " ".join(model.spec.formula.split())),
             ("Family", model.family.name),
             *((label, str(value)) for label, value in options.items() if value is not None),
             ("Observations", f"{model.sample.nobs:,}"),
-            ("Groups", groups),
+            *([("Censored", censored)] if censored else []),
+            *([("Groups", groups)] if groups else []),
             ("Parameters", str(estimate.n_params)),
             ("REML log-likelihood" if model.family.reml else "Log-likelihood", f"{estimate.loglik:.2f}"),
             ("AIC", f"{fit.aic:.2f}"),
@@ -69,12 +71,10 @@ def _random_effects(fit: Fit, everything: pd.DataFrame) -> Table:
                 " ".join(known[:_MOST_CORRELATIONS]) if any(value is not None for value in earlier) else ""
             )
             rows.append(own)
-    sigma, df = float(np.exp(fit.parameters.log_sigma)), fit.parameters.error_df
+    sigma, factor = float(np.exp(fit.parameters.log_sigma)), fit.parameters.error_mixing.moment(-1)
     labels.append(("Residual", ""))
-    has_scales = fit.model.family.error_df != np.inf or rows[0]["scale"] is not None
-    rows.append(
-        {"sd": sigma * np.sqrt(variance_factor(df)), "scale": sigma if has_scales else None, "cor": ""}
-    )
+    has_scales = _has_scales(fit)
+    rows.append({"sd": sigma * np.sqrt(factor), "scale": sigma if has_scales else None, "cor": ""})
 
     numbers = pd.DataFrame(rows, pd.MultiIndex.from_tuples(labels, names=["Group", "Effect"]))
     shown = pd.DataFrame({"Variance": format_column(numbers["sd"] ** 2)}, numbers.index)
@@ -82,9 +82,9 @@ def _random_effects(fit: Fit, everything: pd.DataFrame) -> Table:
     if (width := numbers["cor"].str.len().max()) > 0:
         shown["Corr"] = numbers["cor"].str.ljust(width).to_numpy()
     for name in ("scale", "skew", "shape"):
-        if numbers[name].notna().any():
+        if name in numbers and numbers[name].notna().any():
             shown[name.capitalize()] = format_column(numbers[name].astype(float))
-    return Table("Random effects", shown)
+    return Table("Random effects" if fit.model.spec.groupings else "Errors", shown)
 
 
 def _correlation(value: float | None) -> str:
@@ -96,9 +96,9 @@ def _correlation(value: float | None) -> str:
 
 
 def _own_parameters(fit: Fit, everything: pd.DataFrame) -> Iterator[Table]:
-    family, others = fit.model.family, everything.iloc[len(fit.parameters.beta) :]
-    if family.discrete:
-        yield _masses(fit, others)
+    family, sections = fit.model.family, np.array([term.section for term in fit.terms])
+    if family.masses is not None:
+        yield _masses(fit, everything[sections == "masses"])
         if len(fit.estimate.candidates) > 1:
             table = candidates(fit)
             shown = pd.DataFrame(
@@ -106,15 +106,14 @@ def _own_parameters(fit: Fit, everything: pd.DataFrame) -> Iterator[Table]:
             )
             shown[["logLik", "AIC", "BIC"]] = table[["loglik", "aic", "bic"]].map("{:.2f}".format)
             shown.index = pd.Index([f"{table.index.name} = {size}" for size in table.index])
-            yield Table(f"Sizes tried, chosen by {family.criterion.upper()}", shown)
-    tails = _estimates(others[others.index.str.startswith("df(")])
-    factor = "joint" if family.joint else fit.model.spec.groupings[0].name
-    for owner, df in [(factor, family.random_df), ("errors", family.error_df)][: 2 - family.joint]:
-        if df is not None and np.isfinite(df):
-            tails.loc[f"df({owner})"] = [f"{df:g}", "(fixed)", "", ""]
+            yield Table(f"Sizes tried, chosen by {family.masses._arguments()['criterion'].upper()}", shown)
+    tails = _estimates(everything[sections == "tails"])
+    for _, term, fixed in family.tail_terms(fit.parameters):
+        if fixed and np.isfinite(term.value):
+            tails.loc[term.name] = [f"{term.value:g}", "(fixed)", "", ""]
     if len(tails):
         yield Table("Tails", tails)
-    structure = others[others.index.str.startswith(("log_sigma(", "phi["))]
+    structure = everything[sections == "structure"]
     if len(structure):
         yield Table("Error structure", _estimates(structure))
 
@@ -128,7 +127,7 @@ def _estimates(rows: pd.DataFrame) -> pd.DataFrame:
 
 def _masses(fit: Fit, others: pd.DataFrame) -> Table:
     (grouping,) = fit.model.spec.groupings
-    numbers = range(1, others.index.str.startswith("weight[").sum() + 1)
+    numbers = range(1, fit.parameters.effects[0].n_masses + 1)
     columns = [
         (column, [f"mass[{k}]({column}|{grouping.name})" for k in numbers]) for column in grouping.columns
     ]
@@ -144,14 +143,14 @@ def _masses(fit: Fit, others: pd.DataFrame) -> Table:
 
 def _fixed_effects(fit: Fit, rows: pd.DataFrame) -> Table:
     shown = _estimates(rows).iloc[:, :2]
-    letter = "t" if fit.model.family.normal else "z"
-    if fit.model.family.normal:
+    letter = "t" if fit.likelihood.gaussian else "z"
+    if fit.likelihood.gaussian:
         shown = shown.assign(df=rows["df"].map("{:.1f}".format))
     tests = {
         f"{letter} value": rows["statistic"].map("{:.2f}".format),
         f"Pr(>|{letter}|)": rows["p_value"].map(format_p),
     }
-    kind = "t tests with Satterthwaite's df" if fit.model.family.normal else "Wald z tests"
+    kind = "t tests with Satterthwaite's df" if fit.likelihood.gaussian else "Wald z tests"
     return Table(f"Fixed effects ({kind})", shown.assign(**tests))
 
 
@@ -175,7 +174,9 @@ def notes(fit: Fit) -> list[str]:
 
 def _legend(fit: Fit, everything: pd.DataFrame) -> Iterator[str]:
     family = fit.model.family
-    if family.skewed or family.error_df != np.inf or family.random_df != np.inf:
+    if not fit.likelihood.exact:
+        yield "The likelihood is approximate, by expectation propagation. check_loglik() measures its error."
+    if _has_scales(fit):
         yield "Std.Dev. is the standard deviation; Scale is the law's scale parameter."
     if family.discrete:
         yield (
@@ -190,3 +191,9 @@ def _legend(fit: Fit, everything: pd.DataFrame) -> Iterator[str]:
         yield "A parameter on a boundary has no standard error, and is held there for the others'."
     if fit.curvature.flat.size:
         yield "The data leave some parameters undetermined, and those have no standard error."
+
+
+def _has_scales(fit: Fit) -> bool:
+    """Whether some law's scale may differ from its SD."""
+    family = fit.model.family
+    return family.skewed or any(law._mixing.parameters for law in (*family.effects, family.errors))

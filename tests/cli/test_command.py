@@ -145,7 +145,7 @@ def test_mistake_gives_one_message(line, words, run):
     ],
 )
 def test_paths_are_checked_before_the_fit(flags, words, run, monkeypatch):
-    monkeypatch.delattr(commands, "fit_with")
+    monkeypatch.delattr(commands, "fit_model")
     os.link("sleep.csv", "linked.csv")
     assert_refused(run(f"{ON_FILE} {flags}"), words)
 
@@ -277,7 +277,7 @@ def test_no_traceback(error, status, lines, run, monkeypatch):
     def fail(*_, **__):
         raise error
 
-    monkeypatch.setattr(commands, "fit_with", fail)
+    monkeypatch.setattr(commands, "fit_model", fail)
     done = run(ON_FILE)
     assert (done.status, done.out, done.err.count("\n")) == (status, "", lines)
 

@@ -10,9 +10,9 @@ import pandas as pd
 import pytest
 
 import mixedrobust as mr
-from mixedrobust.engines.sample import Grouping, Sample
 from mixedrobust.inference.fit import Fit
 from mixedrobust.model import Model
+from mixedrobust.problem.sample import Grouping, Sample
 from tests.fits import SLEEP, fitted
 from tests.io.stored_fits.make import FITS, numbers
 

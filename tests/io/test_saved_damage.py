@@ -75,8 +75,8 @@ def test_missing_path_and_folder_are_refused(tmp_path):
 
 
 def test_newer_version_asks_for_an_upgrade(load):
-    with pytest.raises(mr.DataError, match=r"version 2.*Upgrade"):
-        load({"fit.json": '{"format": "mixedrobust fit", "version": 2}'})
+    with pytest.raises(mr.DataError, match=r"version 99.*Upgrade"):
+        load({"fit.json": '{"format": "mixedrobust fit", "version": 99}'})
 
 
 def test_cut_or_flipped_bytes_never_give_other_numbers(load):

@@ -4,6 +4,7 @@ import pytest
 from scipy import integrate
 
 import mixedrobust as mr
+from mixedrobust.laws.mixing.gamma import Gamma
 from tests.fits import SLEEP, fitted
 
 DATA = mr.datasets.load("sleepstudy")
@@ -88,9 +89,9 @@ def test_fitted_law_has_a_density_with_its_own_moments():
 
 
 def test_shape_and_skew_are_related_as_in_the_papers():
-    from mixedrobust.families.distributions import Continuous
+    from mixedrobust.laws.continuous import Continuous
 
-    law = Continuous(np.zeros(2), np.array([2.0, -0.3]), np.array([[1.0, 0], [0.4, 0.2]]), 5.0)
+    law = Continuous(np.zeros(2), np.array([2.0, -0.3]), np.array([[1.0, 0], [0.4, 0.2]]), Gamma(5.0))
     values, vectors = np.linalg.eigh(law.scale)
     root = vectors * np.sqrt(values) @ vectors.T
     np.testing.assert_allclose(root @ law.shape / np.sqrt(1 + law.shape @ law.shape), law.skew)

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import mixedrobust as mr
-from mixedrobust.families.registry import FAMILY_KEYS, choose_family, family_options
+from mixedrobust.laws.family import DEFAULT_FAMILIES, choose_family, family_options
 from tests.fits import SLEEP, fitted
 
 DATA = mr.datasets.load("sleepstudy")
@@ -99,8 +99,8 @@ def test_bic_by_groups():
 
 def test_select_ranks_every_family_and_none_is_below_one_nested_in_it():
     found = mr.select("distance ~ age + (1|Subject)", mr.datasets.load("orthodont"))
-    assert set(found.fits) == set(FAMILY_KEYS) and found.table["bic"].is_monotonic_increasing
-    assert found.best.family == "normal/t" and "Best: normal/t" in str(found)
+    assert set(found.fits) == set(DEFAULT_FAMILIES) and found.table["bic"].is_monotonic_increasing
+    assert found.best.family == "normal/row-t" and "Best: normal/row-t" in str(found)
     for name, fit in found.fits.items():
         family = choose_family(**family_options(name))
         if not family.discrete:
@@ -146,6 +146,10 @@ def test_select_warns_of_fits_that_did_not_converge():
 
 def test_select_gives_one_reason_once_and_is_not_misled_by_names():
     data = DATA.assign(weight=np.where(DATA["Days"] % 2, "high", "low"))
-    found = mr.select("Reaction ~ weight + (1|Subject) + (1|Days)", data)
-    assert str(found).count("Not fitted") == 1 and len(found.table) == 14
+    found = mr.select(
+        "Reaction ~ weight + (1|Subject) + (1|Days)",
+        data,
+        families=["normal/normal", "normal/t", "joint t", "t/t"],
+    )
+    assert str(found).count("Not fitted") == 1 and len(found.table) == 4
     assert found.table.loc["normal/normal", "note"] == ""

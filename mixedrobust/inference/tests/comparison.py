@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from mixedrobust.arguments import check_choice, one_or_more
 from mixedrobust.display.frames import with_notes
 from mixedrobust.errors import ModelError
-from mixedrobust.families.arguments import check_choice, one_or_more
-from mixedrobust.inference.bootstrap import simulated_p_value, simulated_ratios
 from mixedrobust.inference.fit import Fit, advice, fit_model
-from mixedrobust.inference.nesting import Nesting, matching_rows, nesting
-from mixedrobust.inference.replicates import check_replicates
+from mixedrobust.inference.tests.nesting import Nesting, matching_rows, nesting
+from mixedrobust.inference.uncertainty.bootstrap import simulated_p_value, simulated_ratios
+from mixedrobust.inference.uncertainty.replicates import check_replicates
 
 _COUNTS = ("observations", "groups")
 _NO_TEST = (np.nan, np.nan, np.nan)
@@ -112,6 +112,11 @@ def _asymptotic(statistic: float, df: int, relation: Nesting) -> tuple[float, st
         return (
             np.nan,
             f"no chi-squared law holds for the number of masses, so there is no p-value; {_SIMULATE}",
+        )
+    if relation.unidentified:
+        return (
+            np.nan,
+            f"no chi-squared law holds for a share of outliers, so there is no p-value; {_SIMULATE}",
         )
     p_value = float(special.chdtrc(df, statistic))
     if relation.boundaries:

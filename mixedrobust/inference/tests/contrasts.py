@@ -12,7 +12,7 @@ from scipy import linalg, special
 
 from mixedrobust.arrays import Floats
 from mixedrobust.inference.fit import Fit
-from mixedrobust.inference.tables import wald_table
+from mixedrobust.inference.uncertainty.wald import wald_table
 
 _BATCH = 500
 

@@ -11,17 +11,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mixedrobust.arguments import check_choice, check_flag
 from mixedrobust.arrays import Ints
 from mixedrobust.display.frames import with_notes
 from mixedrobust.display.numbers import format_number
 from mixedrobust.errors import DataError, ModelError
-from mixedrobust.families.arguments import check_choice, check_flag
-from mixedrobust.families.distributions import Continuous
 from mixedrobust.formula import Combinations, ReferenceGrid, listing, suggestion
 from mixedrobust.inference.fit import Fit
-from mixedrobust.inference.tables import check_level
 from mixedrobust.inference.tests.contrasts import contrast_cov, contrast_table
 from mixedrobust.inference.tests.multiplicity import ADJUSTMENTS, adjusted, describe_adjustment
+from mixedrobust.inference.uncertainty.wald import check_level
 from mixedrobust.triangles import spans
 
 Factors = str | Sequence[str] | None
@@ -118,16 +117,19 @@ def _centred(fit: Fit) -> Fit:
     """The same model with the mean of its skew law moved into the fixed effects."""
     if fit.model.family.centered:
         return fit
-    X, (grouping,), (law,) = fit.model.sample.X, fit.model.sample.groupings, fit.parameters.effects
-    assert isinstance(law, Continuous)
-    if not spans(X, grouping.Z):
+    X, effects = fit.model.sample.X, fit.parameters.effects
+    shifts = [
+        grouping.Z @ law.mean for grouping, law in zip(fit.model.sample.groupings, effects, strict=True)
+    ]
+    laws = zip(fit.model.sample.groupings, fit.model.family.effects, strict=True)
+    if not all(law._centered or spans(X, grouping.Z) for grouping, law in laws):
         raise ModelError(
             "With centered=False the mean response depends on random terms that are not among the fixed "
             "ones. Add them to the fixed part, or use centered=True."
         )
     basis, upper = np.linalg.qr(X)
-    beta = fit.parameters.beta + np.linalg.solve(upper, basis.T @ (grouping.Z @ law.mean))
-    parameters = replace(fit.parameters, beta=beta, effects=(replace(law, location=-law.mean),))
+    beta = fit.parameters.beta + np.linalg.solve(upper, basis.T @ np.sum(shifts, axis=0))
+    parameters = replace(fit.parameters, beta=beta, effects=tuple(law.centred() for law in effects))
     model = fit.model.with_family(fit.model.family.with_centring())
     return replace(fit, model=model, estimate=replace(fit.estimate, parameters=parameters))
 

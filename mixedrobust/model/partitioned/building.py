@@ -6,9 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from mixedrobust.engines.sample import Sample
 from mixedrobust.errors import DataError, ModelError
-from mixedrobust.families.correlation import Correlation
 from mixedrobust.formula import (
     Census,
     Design,
@@ -22,9 +20,11 @@ from mixedrobust.formula import (
     report_missing,
     term_name,
 )
+from mixedrobust.laws.correlation.structures import Correlation
 from mixedrobust.model.model import Source
 from mixedrobust.model.partitioned.cells import compressed_sample, triangle_width
 from mixedrobust.model.partitioned.tasks import fold, for_workers
+from mixedrobust.problem.sample import Sample
 
 _FEW_STRATA = 4
 _IN_MEMORY = "or fit rows that are in memory, such as data.compute()"

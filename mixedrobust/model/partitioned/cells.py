@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from mixedrobust.arrays import Floats
-from mixedrobust.engines.compression import compress
-from mixedrobust.engines.sample import Grouping, Sample
 from mixedrobust.formula import Spec
 from mixedrobust.model.model import sample_of
 from mixedrobust.model.partitioned.tasks import computed, each_partition, for_workers, merged
+from mixedrobust.problem.compression import compress
+from mixedrobust.problem.sample import Grouping, Sample
 
 # A range's triangles are a small part of a worker's memory, unless that would take too many tasks.
 _RANGE_NUMBERS, _MOST_RANGES = 1_000_000, 64

@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 
 from mixedrobust.arrays import Floats, Ints
-from mixedrobust.engines.sample import Grouping, Sample
 from mixedrobust.errors import ModelError
 from mixedrobust.formula import Design, Spec, add_fingerprints, fingerprint
 from mixedrobust.model.model import Model
 from mixedrobust.model.partitioned.tasks import fold, for_workers
+from mixedrobust.problem.sample import Grouping, Sample
 from mixedrobust.triangles import triangle
 
 

@@ -4,8 +4,8 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
+from mixedrobust.arguments import check_choice
 from mixedrobust.errors import ModelError
-from mixedrobust.families.arguments import check_choice
 from mixedrobust.inference.fit import Fit
 from mixedrobust.results.plots.acf import plot_acf
 from mixedrobust.results.plots.caterpillar import plot_ranef

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from mixedrobust.arguments import check_count
 from mixedrobust.arrays import Floats, Ints
 from mixedrobust.display.style import BLACK, BLUE, GREY, VERMILION
-from mixedrobust.engines.sample import sort_rows, time_gaps
 from mixedrobust.errors import ModelError
-from mixedrobust.families.arguments import check_count
 from mixedrobust.inference.factors import factor_number
 from mixedrobust.inference.fit import Fit
-from mixedrobust.inference.prediction import residual_values
+from mixedrobust.inference.prediction.fitted import residual_values
+from mixedrobust.problem.sample import sort_rows, time_gaps
 from mixedrobust.results.plots import drawing
 from mixedrobust.results.plots.abscissa import numbers, row_numbers
 from mixedrobust.results.plots.envelope import ENVELOPE, band, simulated

@@ -7,7 +7,7 @@ from scipy import special
 
 from mixedrobust.display.style import BLACK, SKY
 from mixedrobust.inference.fit import Fit
-from mixedrobust.inference.tables import check_level
+from mixedrobust.inference.uncertainty.wald import check_level
 from mixedrobust.results.plots import drawing
 from mixedrobust.results.plots.options import chosen_effects
 

@@ -6,8 +6,9 @@ import numpy as np
 
 from mixedrobust.arrays import Floats
 from mixedrobust.display.style import BLACK, BLUE, VERMILION, new_figure
-from mixedrobust.families.distributions import Continuous, Discrete
 from mixedrobust.inference.fit import Fit
+from mixedrobust.laws.continuous import Continuous
+from mixedrobust.laws.masses import Discrete
 from mixedrobust.results.plots import drawing
 from mixedrobust.results.plots.options import Effect, chosen_effects
 from mixedrobust.triangles import lower_root
@@ -22,7 +23,7 @@ def plot_distribution(fit: Fit, *, factor: str | None = None, effects: Any = Non
     chosen = chosen_effects(fit, factor, effects)
     law: Any = fit.parameters.effects[chosen[0].number]
     means = np.column_stack([effect.means(fit) for effect in chosen])
-    figure = (_masses if fit.model.family.discrete else _densities)(law, chosen, means)
+    figure = (_masses if law.n_masses else _densities)(law, chosen, means)
     figure.suptitle(f"Effects of {drawing.label(chosen[0].factor)} in the {fit.model.family.name} fit")
     drawing.legend_below(figure, 3)
     return figure
@@ -56,7 +57,7 @@ def _densities(law: Continuous, chosen: list[Effect], means: Floats) -> Any:
 
 def _marginal(law: Continuous, chosen: list[Effect]) -> Continuous:
     columns = [effect.column for effect in chosen]
-    return Continuous(law.location[columns], law.skew[columns], lower_root(law.root[columns]), law.df)
+    return Continuous(law.location[columns], law.skew[columns], lower_root(law.root[columns]), law.mixing)
 
 
 def _draws(law: Continuous) -> Floats:

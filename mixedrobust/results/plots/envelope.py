@@ -5,12 +5,11 @@ Responses simulated from the fit go through the same prediction, with the parame
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 
 import numpy as np
 
+from mixedrobust.arguments import check_count
 from mixedrobust.arrays import Floats
-from mixedrobust.families.arguments import check_count
 from mixedrobust.inference.fit import Fit
 from mixedrobust.parallel import seeds
 
@@ -23,15 +22,14 @@ def simulated(
     fit: Fit, measure: Callable[[Fit], Sequence[Floats]], simulations: int | None, seed: int | None
 ) -> list[Floats]:
     """Each array that `measure` returns, with simulated samples along a new first axis."""
-    model, design = fit.model, fit.model.design
+    model = fit.model
     if simulations is None:
         simulations = int(np.clip(_ROWS // model.sample.nobs, _LEAST, _MOST))
     check_count("simulations", simulations, _LEAST)
     found = []
     for own in seeds(seed, simulations):
-        y = model.draw(fit.parameters, np.random.default_rng(own))
-        rows = replace(design, y=y if design.offset is None else y + design.offset)
-        found.append(measure(Fit(replace(model.with_response(y), design=rows), fit.estimate)))
+        rng = np.random.default_rng(own)
+        found.append(measure(Fit(model.with_response(model.draw(fit.parameters, rng), rng), fit.estimate)))
     return [np.array(arrays) for arrays in zip(*found, strict=True)]
 
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import pandas as pd
 
+from mixedrobust.arguments import check_choice, one_or_more, unknown_choice
 from mixedrobust.arrays import Floats
 from mixedrobust.errors import ModelError
-from mixedrobust.families.arguments import check_choice, one_or_more, unknown_choice
 from mixedrobust.inference.factors import factor_number
 from mixedrobust.inference.fit import Fit
 

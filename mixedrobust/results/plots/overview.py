@@ -8,9 +8,9 @@ from scipy import special
 
 from mixedrobust.arrays import Floats
 from mixedrobust.display.style import BLACK, GREY, VERMILION, new_figure
-from mixedrobust.inference.diagnostics import diagnostics
+from mixedrobust.inference.diagnostics.groups import diagnostics
 from mixedrobust.inference.fit import Fit
-from mixedrobust.inference.prediction import expected
+from mixedrobust.inference.prediction.fitted import expected
 from mixedrobust.results.plots import drawing
 from mixedrobust.results.plots.options import chosen_effects
 from mixedrobust.results.plots.qq import comparisons

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from mixedrobust.arguments import check_flag
 from mixedrobust.arrays import Floats
 from mixedrobust.display.style import BLACK, new_figure
-from mixedrobust.families.arguments import check_flag
 from mixedrobust.inference.fit import Fit
-from mixedrobust.inference.prediction import residual_values
+from mixedrobust.inference.prediction.fitted import residual_values
 from mixedrobust.results.plots import drawing
 from mixedrobust.results.plots.envelope import ENVELOPE, band, simulated
 from mixedrobust.results.plots.options import Effect, chosen_effects

@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mixedrobust.arguments import check_flag, one_or_more
 from mixedrobust.arrays import Ints
 from mixedrobust.display.style import BLACK, BLUE, GREEN, GREY, ORANGE, PURPLE, SKY, VERMILION, new_figure
 from mixedrobust.errors import ModelError
-from mixedrobust.families.arguments import check_flag, one_or_more
 from mixedrobust.formula import Grouping, factorize
 from mixedrobust.inference.factors import factor_number, level_code
 from mixedrobust.inference.fit import Fit
-from mixedrobust.inference.prediction import expected
+from mixedrobust.inference.prediction.fitted import expected
 from mixedrobust.parallel import seeds
 from mixedrobust.results.plots import drawing
 from mixedrobust.results.plots.abscissa import choose_abscissa

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 from scipy import integrate, stats
 
-from mixedrobust.inference.tables import wald_table
 from mixedrobust.inference.tests.multiplicity import adjusted
+from mixedrobust.inference.uncertainty.wald import wald_table
 
 
 def table(statistics, df, method, cov=None):

@@ -1,1 +1,0 @@
-"""Laws, their kernels, error correlations and the registry of families."""

@@ -1,0 +1,1 @@
+"""Effects, fitted values and forecasts."""

@@ -1,0 +1,208 @@
+"""Fitted values, predictions, residuals and simulated responses, row by row; lazy for a Dask frame."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixedrobust.arguments import check_choice, check_count, check_flag
+from mixedrobust.arrays import Floats
+from mixedrobust.errors import DataError
+from mixedrobust.formula import Design, Spec, as_frame, is_dask_frame, listing
+from mixedrobust.inference.fit import Fit
+from mixedrobust.laws.correlation.structures import Correlation
+from mixedrobust.laws.family import Family, Parameters
+from mixedrobust.model import sample_of
+from mixedrobust.model.partitioned.tasks import for_workers, lazily
+from mixedrobust.parallel import seeds
+from mixedrobust.problem.sample import sort_rows
+
+
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    """The part of a fit that gives values to rows. It is small enough to send to a Dask frame's workers.
+
+    `effects` holds each factor's E[b | y], or is None for the population. `example` is one fitted row.
+    """
+
+    spec: Spec
+    family: Family
+    correlation: Correlation | None
+    parameters: Parameters
+    effects: tuple[Floats, ...] | None
+    example: pd.DataFrame
+
+    @classmethod
+    def of(cls, fit: Fit, population: bool) -> "Predictor":
+        model, effects = fit.model, None if population else tuple(each.mean for each in fit.posterior)
+        example = model.design.frame.iloc[:1]
+        return cls(model.spec, model.family, model.correlation, fit.parameters, effects, example)
+
+    def expected(self, design: Design) -> Floats:
+        mean = self._fixed_part(design)
+        for number, factor in enumerate(design.factors):
+            prior = self.parameters.effects[number].mean
+            if self.effects is None:
+                mean += factor.Z @ prior
+            else:
+                effects = np.vstack([self.effects[number], prior])
+                mean += np.einsum("ij,ij->i", factor.Z, effects[np.minimum(factor.codes, len(effects) - 1)])
+        return mean
+
+    def residuals(self, design: Design, kind: str) -> Floats:
+        values = design.y - self.expected(design)
+        if kind in ("response", "marginal"):
+            return values
+        sample = sample_of(design)
+        values *= np.exp(-sample.log_error_scale(self.parameters.dispersion))
+        if kind == "standardized" and self.correlation is not None:
+            order, starts = sort_rows(sample.groupings[0].codes, sample.time)
+            process = self.correlation._process(sample.times[order], starts)
+            values[order] = process.innovations(values[order], self.parameters.correlation)
+        return values
+
+    def predict(self, newdata: Any, allow_new_levels: bool) -> pd.Series:
+        if self.effects is not None:
+            design = self.spec.replay(newdata)
+            if not allow_new_levels:
+                self._refuse_new_levels(design)
+        elif self.family.centered:
+            design = self.spec.replay(newdata, random=False)
+        else:
+            design = self.spec.replay(self._in_any_group(newdata))
+        values = np.full(design.n_input, np.nan)
+        values[design.positions] = self.expected(design)
+        return pd.Series(values, design.input_index, name=self.spec.response)
+
+    def draw_partition(self, design: Design, seed: np.random.SeedSequence, number: int) -> Floats:
+        """Responses for one partition. All partitions draw the same groups, and errors of their own."""
+        (factor,), (law,), shared = design.factors, self.parameters.effects, np.random.default_rng(seed)
+        mixing = self.parameters.error_mixing.draw(len(factor.levels), shared)
+        effects = law.sample(len(factor.levels), shared, mixing if self.family.joint else None)
+        own = np.random.default_rng(np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, number)))
+        scale = np.exp(sample_of(design).log_error_scale(self.parameters.dispersion))
+        errors = own.standard_normal(len(scale)) * scale / np.sqrt(mixing[factor.codes])
+        return self._fixed_part(design) + np.einsum("ij,ij->i", factor.Z, effects[factor.codes]) + errors
+
+    def _fixed_part(self, design: Design) -> Floats:
+        return design.X @ self.parameters.beta + (0 if design.offset is None else design.offset)
+
+    def _in_any_group(self, newdata: Any) -> pd.DataFrame:
+        """The mean of an uncentred law needs Z, but not the groups."""
+        variables = [variable for matrix in self.spec.matrices for variable in matrix.variables]
+        needed = {column for variable in variables for column in variable.columns}
+        labels = {
+            column
+            for grouping in self.spec.groupings
+            for variable in grouping.variables
+            for column in variable.columns
+        } - needed
+        return as_frame(newdata).assign(**{column: self.example[column].iloc[0] for column in labels})
+
+    def _refuse_new_levels(self, design: Design) -> None:
+        for factor, grouping in zip(design.factors, self.spec.groupings, strict=True):
+            if len(new := factor.levels[len(grouping.levels) :]):
+                raise DataError(
+                    f"{factor.name} has levels that were not in the fit: {listing(new)}. Pass "
+                    "allow_new_levels=True to give them the population mean."
+                )
+
+
+RESIDUALS = ("response", "marginal", "pearson", "standardized")
+
+
+def expected(fit: Fit, design: Design, population: bool = False) -> Floats:
+    """Xβ + Z E[b | y] at a design's rows. New levels, and all with `population`, get E[b]."""
+    return Predictor.of(fit, population).expected(design)
+
+
+def predict(fit: Fit, newdata: Any, population: bool, allow_new_levels: bool) -> pd.Series:
+    check_flag("population", population)
+    check_flag("allow_new_levels", allow_new_levels)
+    predictor = Predictor.of(fit, population)
+    if newdata is None:
+        return _at_own_rows(fit, predictor, _fitted, "fitted(), or predict() without newdata,")
+    if not is_dask_frame(newdata):
+        return predictor.predict(newdata, allow_new_levels)
+    frame = newdata[[name for name in predictor.spec.columns if name in newdata.columns]]
+    # Without rows, this names a column that is absent now rather than at compute().
+    like = predictor.predict(pd.DataFrame(columns=newdata.columns), allow_new_levels)
+    return lazily(frame, partial(_travelling(predictor).predict, allow_new_levels=allow_new_levels), like)
+
+
+def residual_values(fit: Fit, design: Design, kind: str) -> Floats:
+    """Residuals at the rows of a design that has its response and error structure."""
+    return _residual_predictor(fit, kind).residuals(design, kind)
+
+
+def residuals(fit: Fit, kind: str) -> pd.Series:
+    return _at_own_rows(fit, _residual_predictor(fit, kind), partial(_residuals, kind), "residuals()")
+
+
+def simulate(fit: Fit, n: int, seed: int | None) -> pd.DataFrame:
+    check_count("n", n, 1)
+    if fit.model.partitioned:
+        draw = partial(_simulated_partition, seeds(seed, n))
+        return _at_own_rows(fit, Predictor.of(fit, population=True), draw, "simulate()", numbered=True)
+    design = fit.model.design
+    draws = np.column_stack(
+        [fit.model.draw(fit.parameters, np.random.default_rng(s)) for s in seeds(seed, n)]
+    )
+    return pd.DataFrame(draws if design.offset is None else draws + design.offset[:, None], design.index)
+
+
+def _residual_predictor(fit: Fit, kind: str) -> Predictor:
+    check_choice("kind", kind, RESIDUALS)
+    return Predictor.of(fit, population=kind == "marginal")
+
+
+def _travelling(predictor: Predictor) -> Predictor:
+    return replace(predictor, spec=for_workers(predictor.spec))
+
+
+def _at_own_rows(
+    fit: Fit, predictor: Predictor, values: Callable[..., Any], caller: str, numbered: bool = False
+) -> Any:
+    model = fit.model
+    if not model.partitioned:
+        return values(predictor, model.design)
+    frame = model.require_source(caller).frame[model.spec.columns]
+    like = values(predictor, model.design).iloc[:0]
+    return lazily(frame, partial(_on_partition, values, _travelling(predictor)), like, numbered)
+
+
+def _on_partition(values: Callable[..., Any], predictor: Predictor, rows: pd.DataFrame, *number: int) -> Any:
+    return values(predictor, predictor.spec.own_rows(rows), *number)
+
+
+def _fitted(predictor: Predictor, design: Design) -> pd.Series:
+    return pd.Series(predictor.expected(design), design.index, name=predictor.spec.response)
+
+
+def _residuals(kind: str, predictor: Predictor, design: Design) -> pd.Series:
+    return pd.Series(predictor.residuals(design, kind), design.index, name="residual")
+
+
+def _simulated_partition(
+    streams: Sequence[np.random.SeedSequence], predictor: Predictor, design: Design, number: int = 0
+) -> pd.DataFrame:
+    draws = [predictor.draw_partition(design, seed, number) for seed in streams]
+    return pd.DataFrame(np.column_stack(draws), design.index)
+
+
+def row_weights(fit: Fit) -> pd.Series:
+    fit.model.require_rows("row_weights()")
+    return pd.Series(fit.row_posterior.weight, fit.model.design.index, name="weight", copy=True)
+
+
+def imputed(fit: Fit) -> pd.Series:
+    fit.model.require_rows("imputed()")
+    design = fit.model.design
+    values = np.array(design.y)
+    if design.bounds is not None:
+        expectation = fit.row_posterior.response + (0 if design.offset is None else design.offset)
+        values = np.where(design.bounds.exact, values, expectation)
+    return pd.Series(values, design.index, name=fit.model.spec.response)

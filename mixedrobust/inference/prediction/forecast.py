@@ -1,0 +1,123 @@
+"""Forecasts of new responses, given the rows of their groups (Lin and Lee, 2008, Section 5).
+
+The new rows are coded as a continuation of the fit's, and checked against its error structure.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixedrobust.arrays import Floats, Ints
+from mixedrobust.errors import DataError, DataWarning, ModelError, warn
+from mixedrobust.formula import ROW_ORDER, Design, listing
+from mixedrobust.inference.fit import Fit
+from mixedrobust.inference.uncertainty.wald import check_level
+from mixedrobust.integrators.interface import Predictive
+from mixedrobust.model import Model, sample_of
+from mixedrobust.problem.sample import Sample, sort_rows, time_gaps
+
+COLUMNS = ["mean", "std_error", "lower", "upper"]
+
+
+def forecast(fit: Fit, newdata: Any, observed: Any, level: float) -> pd.DataFrame:
+    check_level(level)
+    new, further = read_rows(fit.model, newdata, observed)
+    table = np.full((new.n_input, len(COLUMNS)), np.nan)
+    if len(new.positions):
+        table[new.positions] = forecast_values(fit, new, further, level)
+    return pd.DataFrame(table, new.input_index, COLUMNS)
+
+
+def forecast_cov(fit: Fit, newdata: Any, observed: Any) -> pd.DataFrame:
+    new, further = read_rows(fit.model, newdata, observed)
+    cov = np.full((new.n_input, new.n_input), np.nan)
+    if len(new.positions):
+        with fit.model.threads():
+            cov[np.ix_(new.positions, new.positions)] = _predictive(fit, new, further).cov()
+    return pd.DataFrame(cov, new.input_index, new.input_index)
+
+
+def forecast_values(fit: Fit, new: Design, observed: Design | None, level: float) -> Floats:
+    """Rows × COLUMNS, for designs whose codes and times continue the fit's."""
+    with fit.model.threads():
+        table = _predictive(fit, new, observed).summary((1 - level) / 2)
+    return table if new.offset is None else table + np.outer(new.offset, [1, 0, 1, 1])
+
+
+def _predictive(fit: Fit, new: Design, observed: Design | None) -> Predictive:
+    past = [fit.model.sample] if observed is None else [fit.model.sample, sample_of(observed)]
+    check_error_structure(fit, past, new)
+    return fit.likelihood.predictive(fit.theta, fit.curvature.root, past, sample_of(new))
+
+
+def read_rows(model: Model, newdata: Any, observed: Any) -> tuple[Design, Design | None]:
+    """The designs of the rows to forecast, and of the further observed ones if there are any."""
+    if newdata is None:
+        raise DataError("A forecast needs newdata, a table of the rows to forecast. See also holdout().")
+    spec, past, further = model.spec, [model.sample], None
+    if observed is not None:
+        further = _continuing(spec.replay(observed, response=True, errors=True), past)
+        if dropped := further.n_input - len(further.positions):
+            warn(
+                f"Left out {dropped:,} of {further.n_input:,} observed rows with missing values.", DataWarning
+            )
+        if len(further.positions):
+            # A new group has one code in both tables.
+            known = zip(spec.groupings, further.factors, strict=True)
+            spec = replace(spec, groupings=tuple(replace(g, levels=f.levels) for g, f in known))
+            past.append(sample_of(further))
+    return _continuing(spec.replay(newdata, errors=True), past), further if len(past) > 1 else None
+
+
+def _continuing(design: Design, past: list[Sample]) -> Design:
+    """Where row order is time, a group's rows follow its last complete row."""
+    if design.spec.time is not ROW_ORDER or design.time is None:
+        return design
+    (factor,) = design.factors
+    turns = np.zeros(len(factor.levels))
+    for sample in past:
+        np.maximum.at(turns, sample.groupings[0].codes, sample.times + 1)
+    return replace(design, time=design.time + turns[factor.codes])
+
+
+def check_error_structure(fit: Fit, past: list[Sample], new: Design) -> None:
+    """Refuse rows that the fitted correlation cannot describe together with their groups' past."""
+    if (correlation := fit.model.correlation) is None:
+        return
+    (factor,) = new.factors
+    samples = [*past, sample_of(new)]
+    codes = np.concatenate([sample.groupings[0].codes for sample in samples])
+    rows = np.flatnonzero(np.isin(codes, factor.codes))
+    if not correlation._serial:
+        _check_sizes(fit, codes[rows], new)
+        return
+    times = np.concatenate([sample.times for sample in samples])
+    order, starts = sort_rows(codes[rows], times[rows])
+    rows = rows[order]
+    repeats = np.flatnonzero((np.diff(times[rows]) == 0) & (np.diff(codes[rows]) == 0))
+    if len(repeats):
+        pair = rows[repeats[0] : repeats[0] + 2]
+        tables = ["the fit", *["observed"] * (len(past) - 1), "newdata"]
+        first, second = np.repeat(tables, [len(sample.y) for sample in samples])[pair]
+        where = f"twice in {first}" if first == second else f"both in {first} and in {second}"
+        cure = "; predict() gives fitted values at observed times" if first != second == "newdata" else ""
+        raise DataError(
+            f"{factor.name} {listing(factor.levels[codes[pair[:1]]])} has {new.spec.time} = "
+            f"{times[pair[0]]:.15g} {where}. Under {correlation!r} a group has one response at each time, "
+            f"so leave the repeated row out{cure}."
+        )
+    correlation._check_gaps(time_gaps(times[rows], starts))
+
+
+def _check_sizes(fit: Fit, codes: Ints, new: Design) -> None:
+    correlation, (factor,), sizes = fit.model.correlation, new.factors, np.bincount(codes)
+    assert correlation is not None
+    (rho,) = correlation._at_lags(np.ones(1), fit.parameters.correlation)
+    if 1 + (sizes.max() - 1) * rho <= 0:
+        raise ModelError(
+            f"No more than {int(np.ceil(-1 / rho))} rows can share the fitted correlation of {rho:.3g}, and "
+            f"{factor.name} {listing(factor.levels[[sizes.argmax()]])} would have {sizes.max()}. Forecast "
+            f"fewer rows, or fit without {correlation!r}."
+        )

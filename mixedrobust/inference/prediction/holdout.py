@@ -1,0 +1,117 @@
+"""Pseudo-cross-validation after Lin and Lee (2008): forecast each group's last rows from the rest."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from mixedrobust.arguments import check_count
+from mixedrobust.arrays import Bools
+from mixedrobust.errors import DataError, DataWarning, MixedRobustError, printable, warn
+from mixedrobust.formula import Design, check_effect_count, check_factors, check_levels, extend, listing
+from mixedrobust.inference.fit import Fit, fit_model
+from mixedrobust.inference.prediction.forecast import COLUMNS, forecast_values
+from mixedrobust.inference.uncertainty.wald import check_level
+from mixedrobust.model import Model, check_family, sample_of
+from mixedrobust.model.options import check_structure
+from mixedrobust.model.subsets import Support
+from mixedrobust.problem.sample import sort_rows
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Holdout:
+    """Forecasts of rows that a refit did not see.
+
+    Attributes:
+        forecasts: `observed`, `mean`, `std_error`, `lower` and `upper`, on the index of the held-out rows.
+        level: The level of the intervals.
+    """
+
+    forecasts: pd.DataFrame
+    level: float
+    _heading: str
+
+    @property
+    def mse(self) -> float:
+        """The mean squared error of the forecasts."""
+        return float(np.mean((self.forecasts["observed"] - self.forecasts["mean"]).to_numpy() ** 2))
+
+    @property
+    def coverage(self) -> float:
+        """The share of the responses that lie inside their intervals."""
+        observed, lower, upper = self.forecasts[["observed", "lower", "upper"]].to_numpy().T
+        return float(np.mean((lower <= observed) & (observed <= upper)))
+
+    def __repr__(self) -> str:
+        observed, lower, upper = self.forecasts[["observed", "lower", "upper"]].to_numpy().T
+        return (
+            f"{printable(self._heading)}\nMean squared error: {self.mse:.4g}\n"
+            f"Coverage of {100 * self.level:g}% intervals: {self.coverage:.1%} "
+            f"({(observed < lower).sum():,} below, {(observed > upper).sum():,} above)"
+        )
+
+
+def holdout(fit: Fit, last: int, level: float) -> Holdout:
+    check_count("last", last, 1)
+    check_level(level)
+    fit.model.require_rows("holdout()")
+    design = fit.model.design
+    factor = max(design.factors, key=lambda factor: len(factor.levels))
+    order, starts = sort_rows(factor.codes, design.time)
+    sizes = np.diff(starts, append=len(order))
+    if last >= sizes.max():
+        raise DataError(
+            f"No level of {factor.name} has more than {sizes.max():,} rows, so none can give up its last "
+            f"{last:,}. Lower last."
+        )
+    held = np.empty(len(order), bool)
+    held[order] = np.arange(len(order)) >= np.repeat(starts + sizes - last * (sizes > last), sizes)
+    rows = "row" if last == 1 else f"{last:,} rows"
+    try:
+        smaller, support = _model_of(fit.model, ~held)
+        refitted = fit_model(smaller)
+    except MixedRobustError as error:
+        raise type(error)(f"Without the last {rows} of each {factor.name} there is no fit. {error}") from None
+
+    covered = support.covers(design.take(held))
+    if not covered.all():
+        lost = (
+            f"Without the last {rows} of each {factor.name} the data cannot estimate "
+            f"{listing(support.dropped)}"
+        )
+        if not covered.any():
+            raise DataError(f"{lost}, which every forecast needs. Use a trend, not a level for each time.")
+        warn(f"{lost}, so {(~covered).sum():,} of the {len(covered):,} forecasts are left out.", DataWarning)
+        held[held] = covered
+    new = _coded_for(refitted.model.design, support.design(design.take(held)))
+    forecasts = pd.DataFrame(forecast_values(refitted, new, None, level), new.index, COLUMNS)
+    forecasts.insert(0, "observed", new.y)
+    heading = (
+        f"Holdout of the last {rows} in {len(np.unique(factor.codes[held])):,} of {len(sizes):,} levels "
+        f"of {factor.name} ({fit.model.family.name})"
+    )
+    return Holdout(forecasts, float(level), heading)
+
+
+def _model_of(model: Model, rows: Bools) -> tuple[Model, Support]:
+    design = model.design.take(rows)
+    smaller = replace(model, design=design, sample=sample_of(design))
+    support = Support.of(smaller)
+    smaller = support.model(smaller)
+    design = smaller.design
+    for grouping in design.spec.groupings:
+        check_levels(grouping, smaller.sample.nobs)
+        check_effect_count(grouping, smaller.sample.nobs)
+    check_factors(design, smaller.sample.y)
+    check_family(smaller)
+    check_structure(design, smaller.sample, model.correlation)
+    return smaller, support
+
+
+def _coded_for(fitted: Design, new: Design) -> Design:
+    """The new rows with the codes of the fitted ones. A level that lost all its rows is a new one."""
+    factors = []
+    for known, factor in zip(fitted.factors, new.factors, strict=True):
+        where, levels = extend(known.levels, factor.levels, factor.name)
+        factors.append(replace(factor, codes=where[factor.codes], levels=levels))
+    return replace(new, factors=tuple(factors))

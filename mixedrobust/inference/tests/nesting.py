@@ -1,0 +1,232 @@
+"""Whether one model is a special case of another, judged by what they span, not by their text."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mixedrobust.arrays import Floats, Ints
+from mixedrobust.errors import ModelError
+from mixedrobust.inference.fit import Fit
+from mixedrobust.laws.family import Family, tail_boundaries
+from mixedrobust.laws.law import Law
+from mixedrobust.laws.mixing.constant import Normal
+from mixedrobust.model.partitioned.pairing import paired_samples
+from mixedrobust.problem.sample import Grouping, Sample
+from mixedrobust.triangles import spans
+
+_UNMATCHED = 1e-11  # the share of a squared pattern that rounding may leave
+_ZERO = 1e-7
+_DIRECTIONS = 20
+
+
+@dataclass(frozen=True)
+class Nesting:
+    """What stands between the likelihood-ratio statistic and a plain χ² law."""
+
+    boundaries: int  # parameters that the smaller model holds on the edge of their range
+    adds_skew: bool
+    adds_masses: bool
+    unidentified: bool  # some parameter of a mixing law means nothing under the smaller model
+
+
+def matching_rows(first: Fit, second: Fit) -> Ints | slice:
+    """The rows of `first` in the order of `second`; an error unless they hold the same responses."""
+    if first.model.partitioned or second.model.partitioned:
+        _side_by_side(first, second)
+        return slice(None)
+    one, other = first.model.design, second.model.design
+    _check_sizes(first, second)
+    assert one.y is not None and other.y is not None
+    limits = [
+        design.y[:, None]
+        if design.bounds is None
+        else np.column_stack([design.bounds.lower, design.bounds.upper])
+        for design in (one, other)
+        if design.y is not None
+    ]
+    if np.allclose(limits[0], limits[1], rtol=1e-12, atol=0):
+        return slice(None)
+    rows = one.index.get_indexer(other.index) if one.index.is_unique else np.array([-1])
+    if rows.min() >= 0 and np.allclose(limits[0][rows], limits[1], rtol=1e-12, atol=0):
+        return rows
+    raise _different_responses(first, second)
+
+
+def _check_sizes(first: Fit, second: Fit) -> None:
+    one, other = first.model.sample.nobs, second.model.sample.nobs
+    if one != other:
+        raise ModelError(
+            f"The fits use different rows ({one:,} and {other:,}), so their likelihoods do not "
+            "compare. Drop the rows with missing values in any model's columns, and fit again."
+        )
+
+
+def _different_responses(first: Fit, second: Fit) -> ModelError:
+    names = first.model.spec.response, second.model.spec.response
+    what = f"rows or values of {names[0]}" if names[0] == names[1] else f"responses ({' and '.join(names)})"
+    return ModelError(f"The fits use different {what}, so their likelihoods do not compare.")
+
+
+def _side_by_side(first: Fit, second: Fit) -> tuple[Sample, Sample]:
+    """The fits' samples with matching rows; for a Dask frame, small ones with the same spans."""
+    if not (first.model.partitioned or second.model.partitioned):
+        rows, sample = matching_rows(first, second), first.model.sample
+        return sample if isinstance(rows, slice) else sample.take(rows), second.model.sample
+    _check_sizes(first, second)
+    if (pair := paired_samples(first.model, second.model)) is None:
+        raise _different_responses(first, second)
+    return pair
+
+
+def nesting(small: Fit, large: Fit) -> Nesting | None:
+    inner, outer = _side_by_side(small, large)
+    # Other laws, and a correlation, tie the rows of a group together in ways that a covariance does not show.
+    # Of a Dask frame's groups, only whether they are the same is known.
+    regrouping = small.model.family.normal_effects and small.model.correlation is None
+    regrouping &= not (small.model.partitioned or large.model.partitioned)
+    kept = all(any(_same_groups(one, other) for other in outer.groupings) for one in inner.groupings)
+    effects = _effect_boundaries(inner, outer) if regrouping or kept else None
+    counts = [
+        _family_boundaries(small.model.family, large.model.family, inner, outer),
+        # A further effect gives each mass a coordinate, for which zero is no boundary.
+        0 if effects and large.model.family.discrete else effects,
+        _correlation_boundaries(small, large, inner, outer),
+    ]
+    masses = [law.n_masses for fit in (small, large) for law in fit.parameters.effects if law.n_masses]
+    if None in counts or masses != sorted(masses) or not _means_and_scales_nest(small, large, inner, outer):
+        return None
+    one, other = small.model.family, large.model.family
+    adds_skew = sum(law._skewed for law in other.effects) > sum(law._skewed for law in one.effects)
+    # Without contamination its precision means nothing, as the place of a mass without weight does not.
+    unidentified = any(law._n_free > 1 for law in (*other.effects, other.errors)) and bool(counts[0])
+    return Nesting(sum(count or 0 for count in counts), adds_skew, len(set(masses)) > 1, unidentified)
+
+
+def _means_and_scales_nest(small: Fit, large: Fit, inner: Sample, outer: Sample) -> bool:
+    def log_weights(sample: Sample) -> Floats:
+        return np.zeros(len(sample.y)) if sample.weights is None else np.log(sample.weights)
+
+    def scales(sample: Sample) -> Floats:
+        return np.ones((len(sample.y), 1)) if sample.D is None else sample.D
+
+    offsets = inner.y - outer.y
+    means = [inner.X] if np.allclose(inner.y, outer.y, rtol=1e-12, atol=0) else [inner.X, offsets]
+    if small.model.family.skewed and small.model.family.centered != large.model.family.centered:
+        means += [
+            g.Z for g, law in zip(inner.groupings, small.model.family.effects, strict=True) if law._skewed
+        ]
+    spread = np.column_stack([scales(inner), log_weights(inner) - log_weights(outer)])
+    return spans(outer.X, np.column_stack(means)) and spans(scales(outer), spread)
+
+
+def _family_boundaries(small: Family, large: Family, inner: Sample, outer: Sample) -> int | None:
+    light = all(law._always_normal for law in (*small.effects, small.errors))
+    if small.joint != large.joint and not light:
+        return None
+    counts = [] if large.joint else [tail_boundaries(small.errors, large.errors, False)]
+    own = list(zip(inner.groupings, small.effects, strict=True))
+    for grouping, law in zip(outer.groupings, large.effects, strict=True):
+        # A factor that the smaller model lacks has no variance there, whatever its law.
+        twin: Law = next((mine for other, mine in own if _same_groups(other, grouping)), Normal())
+        counts.append(tail_boundaries(twin, law, True) if law._contains(twin) else None)
+    return None if None in counts else sum(count or 0 for count in counts)
+
+
+def _effect_boundaries(inner: Sample, outer: Sample) -> int | None:
+    """How many of the larger model's variances are zero under the smaller; None if it cannot mimic that one.
+
+    The covariance of the rows is linear in each block's Ψ. So the smaller model is a special case if every
+    one of its patterns is a combination of the larger's, and if those combinations are covariance matrices.
+    """
+    small, large = _blocks(inner), _blocks(outer)
+    if not small or not large:
+        return None if small else sum(block.width for block in large)
+    gram = np.block([[one.products(other) for other in large] for one in large])
+    sizes = np.sqrt(np.diag(gram))
+    inverse = np.linalg.pinv(gram / np.outer(sizes, sizes), 1e-12, hermitian=True) / np.outer(sizes, sizes)
+    edges, rng = np.cumsum([len(block.pairs[0]) for block in large])[:-1], np.random.default_rng(0)
+
+    def eigenvalues(mimic: Floats) -> Floats:
+        parts = zip(large, np.split(mimic, edges), strict=True)
+        return np.concatenate([np.linalg.eigvalsh(block.matrix(part)) for block, part in parts])
+
+    typical = np.zeros(len(gram))
+    for block in small:
+        cross, own = np.vstack([host.products(block) for host in large]), np.diag(block.products(block))
+        mimics = inverse @ cross
+        if np.any(own - (cross * mimics).sum(axis=0) > _UNMATCHED * own):
+            return None
+        # Every covariance matrix is a sum of some of rank one.
+        for direction in np.vstack([np.eye(block.width), rng.normal(size=(_DIRECTIONS, block.width))]):
+            values = eigenvalues(mimics @ np.outer(direction, direction)[block.pairs])
+            if values.min() < -_ZERO * values.max():
+                return None
+        typical += mimics @ np.eye(block.width)[block.pairs]
+    values = eigenvalues(typical)
+    return int((values < _ZERO * values.max()).sum())
+
+
+@dataclass(frozen=True, eq=False)
+class _Block:
+    """Random effects that may be correlated, on orthonormal columns `Z`.
+
+    Entry (a, b) of their Ψ adds to the covariance of two rows in one group the pattern z_a z_b' + z_b z_a',
+    or half of that on the diagonal.
+    """
+
+    codes: Ints
+    Z: Floats
+
+    @property
+    def width(self) -> int:
+        return self.Z.shape[1]
+
+    @property
+    def pairs(self) -> tuple[Ints, ...]:
+        return np.triu_indices(self.width)
+
+    def matrix(self, entries: Floats) -> Floats:
+        matrix = np.empty((self.width, self.width))
+        matrix[self.pairs] = matrix.T[self.pairs] = entries
+        return matrix
+
+    def products(self, other: "_Block") -> Floats:
+        """The inner products of the two blocks' patterns, from sums over the cells of their groups."""
+        cells = np.unique(self.codes.astype(np.int64) << 32 | other.codes, return_inverse=True)[1]
+        sums = np.array([np.bincount(cells, z * w) for z in self.Z.T for w in other.Z.T])
+        table = (sums @ sums.T).reshape(self.width, other.width, self.width, other.width)
+        (a, b), (c, d) = (index[:, None] for index in self.pairs), other.pairs
+        return 2 * (table[a, c, b, d] + table[a, d, b, c]) / (1 + (a == b)) / (1 + (c == d))
+
+
+def _blocks(sample: Sample) -> list[_Block]:
+    return [
+        _Block(grouping.codes, np.linalg.qr(Z)[0])
+        for grouping in sample.groupings
+        for Z in np.split(grouping.Z, np.cumsum(grouping.blocks)[:-1], axis=1)
+    ]
+
+
+def _same_groups(one: Grouping, other: Grouping) -> bool:
+    partner = np.zeros(one.n_levels, np.intp)
+    partner[one.codes] = other.codes
+    return one.n_levels == other.n_levels and np.array_equal(partner[one.codes], other.codes)
+
+
+def _correlation_boundaries(small: Fit, large: Fit, inner: Sample, outer: Sample) -> int | None:
+    one, other = small.model.correlation, large.model.correlation
+    if other is None:
+        return 0 if one is None else None
+    if one is None:
+        return int(other._positive)
+    if not other._contains(one):
+        return None
+    if not _same_groups(inner.groupings[0], outer.groupings[0]):
+        return None
+    # Correlations depend on neither the origin nor the direction of time, nor a rate of decay on its unit.
+    codes = inner.groupings[0].codes
+    first = np.unique(codes, return_index=True)[1][codes]
+    times, other_times = (sample.times - sample.times[first] for sample in (inner, outer))
+    ratio = times @ other_times / (other_times @ other_times) if other_times.any() else 1.0
+    unit = ratio if one._positive and other._positive else np.sign(ratio)
+    return 0 if np.allclose(times, unit * other_times, atol=1e-9 * np.abs(times).max()) else None

@@ -1,0 +1,52 @@
+"""Fit many families to one design."""
+
+from collections.abc import Iterable
+from functools import partial
+
+from mixedrobust.arguments import one_or_more
+from mixedrobust.errors import ConvergenceWarning, MixedRobustError, warn
+from mixedrobust.inference.fit import Fit
+from mixedrobust.laws.family import DEFAULT_FAMILIES, Family, choose_family, family_options
+from mixedrobust.model import Model, check_family
+from mixedrobust.parallel import run_tasks
+from mixedrobust.search.estimate import COLLAPSED, Estimate
+
+
+def chosen_families(names: Iterable[str] | None, criterion: str) -> list[Family]:
+    """The usual ones come in their own order, which puts each family after those nested in it."""
+    wanted = DEFAULT_FAMILIES if names is None else one_or_more("families", names)
+    options = [family_options(name) for name in wanted]
+    order = dict.fromkeys([*(name for name in DEFAULT_FAMILIES if name in wanted), *wanted])
+    return [choose_family(**options[wanted.index(name)]).choosing_by(criterion) for name in order]
+
+
+def fit_families(
+    model: Model, families: list[Family], n_jobs: int | None, progress: bool | None
+) -> dict[str, Fit | str]:
+    """Each family's fit, or the reason why it has none.
+
+    In one process the families share their searches. Workers repeat the nested ones, with the same result.
+    """
+    found = run_tasks(partial(_attempt, model), families, n_jobs=n_jobs, progress=progress, label="Families")
+    model.problem.found.clear()
+    pairs = list(zip(families, found, strict=True))
+    if stopped := [f.name for f, answer in pairs if isinstance(answer, Estimate) and not answer.converged]:
+        warn(
+            f"These families did not converge, so they may rank too low: {', '.join(stopped)}. "
+            "Raise max_iter or starts.",
+            ConvergenceWarning,
+        )
+    return {
+        family.name: answer if isinstance(answer, str) else Fit(model.with_family(family), answer)
+        for family, answer in pairs
+    }
+
+
+def _attempt(model: Model, family: Family) -> Estimate | str:
+    try:
+        model = model.with_family(family)
+        check_family(model)
+        estimate = model.estimate()
+    except MixedRobustError as error:
+        return str(error)
+    return COLLAPSED if estimate.collapsed else estimate

@@ -1,0 +1,80 @@
+"""The parametric bootstrap: simulate from a fit, and refit from its estimates."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from mixedrobust.arrays import Floats, Ints
+from mixedrobust.errors import ConvergenceWarning, ModelError, warn
+from mixedrobust.inference.fit import Fit, refit, values_of
+from mixedrobust.inference.uncertainty.replicates import Bootstrap, check_replicates, collect_replicates
+from mixedrobust.laws.family import Parameters
+from mixedrobust.model import Model
+from mixedrobust.model.partitioned.pairing import same_sample
+from mixedrobust.parallel import run_tasks, seeds
+
+
+def for_refits(model: Model) -> Model:
+    """The model with the quickest way to a nearby maximum, whatever found the first one."""
+    return replace(model, controls=replace(model.controls, method="auto"))
+
+
+def bootstrap(fit: Fit, n: int, seed: int | None, n_jobs: int | None, progress: bool | None) -> Bootstrap:
+    check_replicates(n)
+    task = partial(_replicate, for_refits(fit.model), fit.parameters)
+    refits = run_tasks(task, seeds(seed, n), n_jobs=n_jobs, progress=progress, label="Bootstrap")
+    return collect_replicates(fit.estimates(), refits)
+
+
+def _replicate(model: Model, truth: Parameters, seed: np.random.SeedSequence) -> pd.Series | None:
+    rng = np.random.default_rng(seed)
+    estimate = refit(model.with_response(model.draw(truth, rng), rng), truth)
+    return None if estimate is None else values_of(list(model.terms(estimate.parameters)))
+
+
+def simulated_ratios(
+    null: Fit,
+    richer: Model,
+    n: int,
+    seed: int | None,
+    n_jobs: int | None,
+    progress: bool | None = None,
+    rows: Ints | slice = slice(None),
+) -> Floats:
+    """Likelihood-ratio statistics for data simulated from `null`. `rows` puts it in `richer`'s order."""
+    check_replicates(n)
+    if not same_sample(null.model.sample, richer.sample):
+        for model in (null.model, richer):
+            model.require_rows("A bootstrap test between different formulas or partitions")
+    task = partial(_ratio, for_refits(null.model), null.parameters, for_refits(richer), rows)
+    found = np.array(
+        run_tasks(task, seeds(seed, n), n_jobs=n_jobs, progress=progress, label="Bootstrap test")
+    )
+    failed = int(np.isnan(found).sum())
+    if failed == n:
+        raise ModelError(f"All {n} refits of the bootstrap test failed. Try simpler models.")
+    if failed:
+        warn(f"{failed} of {n} refits of the bootstrap test failed and are left out.", ConvergenceWarning)
+    return found[~np.isnan(found)]
+
+
+def simulated_p_value(statistic: float, ratios: Floats) -> float:
+    """The share of samples, the real one among them, whose statistic is at least as large."""
+    return float((1 + (ratios >= statistic - 1e-6).sum()) / (1 + len(ratios)))
+
+
+def _ratio(
+    null: Model, truth: Parameters, richer: Model, rows: Ints | slice, seed: np.random.SeedSequence
+) -> float:
+    rng = np.random.default_rng(seed)
+    drawn = null.with_response(null.draw(truth, rng), rng)
+    # Both get the whole search that the real data got. Their offsets may differ.
+    small = refit(drawn, None)
+    shift = richer.sample.y - null.sample.y[rows]
+    bounds = None if drawn.sample.bounds is None else drawn.sample.bounds[rows] + shift[:, None]
+    large = refit(
+        richer.with_sample(replace(richer.sample, y=drawn.sample.y[rows] + shift, bounds=bounds)), None
+    )
+    return np.nan if small is None or large is None else max(2 * (large.loglik - small.loglik), 0.0)

@@ -1,0 +1,335 @@
+"""Profile-likelihood intervals for any term h(θ) of any family.
+
+The maximum of loglik(θ) − ½((h(θ) − aim) / width)² has the highest likelihood of all θ with its value of h,
+so it lies on the profile, whose slope there is the penalty's. Newton's method on the root of the deviance
+then finds the cut-off in a few such climbs, each started from the last point within the interval.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import combinations, islice
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from mixedrobust.arrays import Floats
+from mixedrobust.display.frames import with_notes
+from mixedrobust.errors import ConvergenceWarning, warn
+from mixedrobust.formula import listing
+from mixedrobust.inference.fit import Fit, require_maximum
+from mixedrobust.inference.tests.comparison import by_ml
+from mixedrobust.laws.terms import Term
+from mixedrobust.parallel import run_tasks
+from mixedrobust.search.newton import Ascent, climb
+
+_DIFFERENCE = 1e-7
+
+
+class Scale(NamedTuple):
+    """A rising map of a term's range, under which a boundary is finite and smooth in θ."""
+
+    forward: Callable[[float], float]
+    back: Callable[[float], float]
+    ends: tuple[float, float]  # in the term's own units
+
+
+def _scale(term: Term, typical: float) -> Scale:
+    if term.kind == "positive":
+        return Scale(
+            lambda x: 1 / (1 + np.divide(typical, x) ** 2),
+            lambda h: typical * np.sqrt(h / (1 - h)),
+            (0, np.inf),
+        )
+    if term.kind == "df":
+        return Scale(lambda x: -1 / x, lambda h: -1 / h, (term.least, np.inf))
+    if term.kind == "shape":
+        return Scale(lambda x: np.sin(np.arctan(x)), lambda h: np.tan(np.arcsin(h)), (-np.inf, np.inf))
+    ends = {"correlation": (-1, 1), "probability": (0, 1)}.get(term.kind, (-np.inf, np.inf))
+    return Scale(float, float, ends)
+
+
+class Target:
+    """The term in row `row` of the fit's terms, on its working scale."""
+
+    def __init__(self, fit: Fit, row: int) -> None:
+        self.fit, self.row, likelihood = fit, row, fit.likelihood
+        self.linear = row < len(fit.parameters.beta)
+        self.upper = likelihood.upper.copy()
+        for place in (law.mixing.place for law in likelihood.laws):
+            # On the df's floor itself, correlations are undefined.
+            self.upper[place] *= 1 - 1e-10 * likelihood.estimated[place]
+        self.origin = np.minimum(fit.theta, self.upper)
+        self.nearby = self._nearby()
+        self.scale = _scale(fit.terms[row], self._term(self.nearby))
+        self._moving = np.flatnonzero(likelihood.estimated)
+        # Only the parts of θ that the term depends on are worth differencing.
+        found = np.abs(self.gradient(self.nearby)) > 0
+        for law in likelihood.laws:
+            found[law.place] = found[law.place].any()
+        self._moving = np.flatnonzero(found & likelihood.estimated)
+
+    @property
+    def constant(self) -> bool:
+        return not len(self._moving)
+
+    def __call__(self, theta: Floats) -> float:
+        with np.errstate(all="ignore"):
+            return float(self.scale.forward(self._term(theta)))
+
+    def gradient(self, theta: Floats) -> Floats:
+        likelihood, gradient = self.fit.likelihood, np.zeros(len(theta))
+        if self.linear:
+            gradient[likelihood.beta] = likelihood.coordinates.beta_jacobian[self.row]
+            return gradient
+        here, steps = self(theta), _DIFFERENCE * likelihood.scales(theta)
+        steps[theta + steps > self.upper] *= -1
+        for j in self._moving:
+            moved = theta.copy()
+            moved[j] += steps[j]
+            gradient[j] = (self(moved) - here) / steps[j]
+        return gradient
+
+    def _term(self, theta: Floats) -> float:
+        terms = self.fit.model.terms(self.fit.likelihood.decode(theta, in_order=False))
+        return next(islice(terms, self.row, None)).value
+
+    def _nearby(self) -> Floats:
+        """A point near the estimate that lies on no boundary and has no symmetry."""
+        likelihood, theta = self.fit.likelihood, self.origin
+        steps = np.copysign(np.linspace(0.05, 0.1, len(theta)), theta) * likelihood.scales(theta)
+        margin = np.minimum((self.upper - likelihood.lower) / 10, 0.1)
+        return np.clip(theta + steps, likelihood.lower + margin, self.upper - margin)
+
+
+_MOST_POINTS, _MOST_STEPS = 30, 200
+_TOLERANCE = 1e-7  # in log-likelihood
+_CLOSE = 0.01  # in the root of the deviance; one more Newton step, which needs no climb, squares it
+_WIDTH = 0.05  # of the penalty, as a share of the distance from the estimate
+_AT_EDGE = 1e-6
+_ENDLESS = 1e4  # first steps, after which a profile that is still flat is taken never to fall
+_HIGHER = 0.01
+_NUDGE = 0.01
+
+
+class ProfileFailure(Exception):
+    """The message says why an end could not be found."""
+
+
+class _Point(NamedTuple):
+    theta: Floats
+    distance: float  # from the estimate, on the working scale
+    root: float  # of the deviance
+    slope: float  # the fall in log-likelihood for a unit of distance
+    converged: bool
+
+
+class Path:
+    """`sign` is −1 towards the lower end and +1 towards the upper. `information` is that at the estimate."""
+
+    def __init__(self, target: Target, sign: int, level: float, information: Floats | None) -> None:
+        self.target, self.sign, self.information = target, sign, information
+        self.cut = float(special.ndtri((1 + level) / 2))
+        self.start = target(target.origin)
+        self.edge = float(target.scale.ends[sign > 0])
+        with np.errstate(all="ignore"):
+            self.room = sign * (target.scale.forward(self.edge) - self.start)
+
+    def end(self) -> float:
+        target = self.target
+        estimate = target.fit.terms[target.row].value
+        if np.isnan(estimate) and (target.constant or np.isnan(self.start)):
+            raise ProfileFailure("the term is undefined at the estimate")
+        if target.constant or estimate == self.edge:
+            return estimate
+        inside, outside = _Point(target.origin, 0.0, 0.0, 0.0, True), np.inf
+        first = wanted = self._first_step()
+        slope = self.cut**2 / wanted
+        for _ in range(_MOST_POINTS):
+            point = self._climb(inside, wanted, slope)
+            if self._is_close(point):
+                point = self._best_branch(point)
+            if self._is_close(point):
+                return self._value(self._newton(point))
+            if point.root >= self.cut:
+                outside = point.distance if inside.distance < point.distance < outside else wanted
+            elif self._at_edge(point) or point.distance > _ENDLESS * first:
+                return self.edge
+            elif self._is_blocked(point):
+                return self._value(point.distance)
+            else:
+                # Once it is this close, the point outside may have been a lesser maximum: try it again.
+                near = outside - point.distance < 0.02 * self._span(point.distance)
+                inside, outside = point, np.inf if near else outside
+            reach, newton = min(outside, 3 * max(inside.distance, wanted), self.room), self._newton(point)
+            if inside.distance < newton < reach:
+                wanted, slope = newton, point.slope * self.cut / max(point.root, 0.5)
+            elif point is inside and point.distance < wanted / 2:
+                # The profile is too steep for so wide a penalty, as it can be beside a boundary.
+                wanted, slope = point.distance + wanted / 10, point.slope
+            else:
+                wanted = (inside.distance + outside) / 2 if np.isfinite(outside) else reach
+                slope = min(inside.slope, self.cut**2 / wanted)
+        raise ProfileFailure("the profile could not be followed to its cut-off")
+
+    def _span(self, distance: float) -> float:
+        """The length over which the profile may change its course, which is short near the edge."""
+        return min(distance, self.room - distance)
+
+    def _at_edge(self, point: _Point) -> bool:
+        return point.distance >= self.room * (1 - _AT_EDGE)
+
+    def _newton(self, point: _Point) -> float:
+        if not point.converged or point.slope <= 0 or self._at_edge(point):
+            return np.inf
+        return point.distance + (self.cut - point.root) * point.root / point.slope
+
+    def _is_close(self, point: _Point) -> bool:
+        step = abs(self._newton(point) - point.distance)
+        return abs(point.root - self.cut) < _CLOSE and step < _CLOSE * self._span(point.distance)
+
+    def _best_branch(self, point: _Point) -> _Point:
+        """A skew likelihood has a maximum for each direction of skewness, and another may be higher here."""
+        for theta in (
+            other for law in self.target.fit.likelihood.laws for other in law.branches(point.theta)
+        ):
+            other = self._climb(point._replace(theta=theta), point.distance, point.slope)
+            if other.root < self.cut - _CLOSE and other.distance > point.distance:
+                return other
+        return point
+
+    def _value(self, distance: float) -> float:
+        return float(self.target.scale.back(self.start + self.sign * distance))
+
+    def _first_step(self) -> float:
+        """Part of the way to the Wald limit, if there is one."""
+        target = self.target
+        step = abs(target(target.nearby) - self.start)
+        if self.information is not None:
+            gradient = target.gradient(target.origin)
+            wald = self.cut * float(np.sqrt(gradient @ np.linalg.solve(self.information, gradient)))
+            step = (wald if target.linear else 0.6 * wald) if wald > 0 else step
+        return float(min(step, self.room / 2))
+
+    def _is_blocked(self, point: _Point) -> bool:
+        """Whether the term has met a limit of a correlation or a mixing law, short of its natural edge."""
+        likelihood, onwards = self.target.fit.likelihood, self.sign * self.target.gradient(point.theta)
+        free = likelihood.landscape().movable(point.theta, onwards)
+        return bool(onwards[likelihood.structure.start :].any() and not onwards[free].any())
+
+    def _climb(self, start: _Point, distance: float, slope: float) -> _Point:
+        """The point of the profile at about that distance, given a guess at its slope there."""
+        target, fit, to_edge = self.target, self.target.fit, distance >= self.room
+        width = _WIDTH * (self.room - start.distance if to_edge else self._span(distance))
+        aim = self.start + self.sign * (distance + (width if to_edge else width**2 * slope))
+
+        def penalised(theta: Floats) -> tuple[float, Floats]:
+            loglik, score = fit.likelihood(theta)
+            miss = (target(theta) - aim) / width
+            return loglik - miss**2 / 2, score - miss / width * target.gradient(theta)
+
+        land = replace(fit.likelihood.landscape(), objective=penalised, upper=target.upper)
+        at = land.begin(self._off_saddles(start.theta))
+        self._warm_up(at, width)
+        plain = target.linear and fit.likelihood.gaussian and self.information is not None
+        climb(land, at, _MOST_STEPS, _TOLERANCE, verify=not plain)
+        value, fall = target(at.theta), fit.estimate.loglik - fit.likelihood.landscape()(at.theta)[0]
+        if fall < -_HIGHER * (1 if fit.likelihood.exact else 10):
+            raise ProfileFailure("the profile rises above the fit, which is not the highest maximum")
+        if np.isnan(value):
+            raise ProfileFailure("the term is undefined near the estimate")
+        return _Point(
+            at.theta,
+            self.sign * (value - self.start),
+            float(np.sqrt(2 * max(fall, 0))),
+            self.sign * (aim - value) / width**2,
+            at.converged,
+        )
+
+    def _off_saddles(self, theta: Floats) -> Floats:
+        likelihood = self.target.fit.likelihood
+        for law in likelihood.laws:
+            theta = law.off_saddles(theta, _NUDGE * likelihood.sigma(theta))
+        return theta
+
+    def _warm_up(self, at: Ascent, width: float) -> None:
+        if self.information is not None:
+            gradient = self.target.gradient(at.theta) / width
+            at.information = self.information + np.outer(gradient, gradient)
+
+
+End = tuple[str, int]  # a term, and −1 for its lower end or +1 for its upper
+_SIGNS = (-1, 1)
+
+
+def profile_intervals(
+    fit: Fit, terms: Sequence[str], level: float, n_jobs: int | None, progress: bool | None
+) -> pd.DataFrame:
+    notes = ["The REML fit was refitted, and profiled, by maximum likelihood."] * fit.model.family.reml
+    if fit.model.family.discrete:
+        notes.append(
+            "These profiles follow the fit's own maximum, with its number of masses. There are others."
+        )
+    fit = by_ml(fit)
+    require_maximum(fit, "A profile")
+    task = partial(_end, fit, level, _information(fit))
+    found: dict[End, float | str] = {}
+
+    def find(ends: list[End]) -> None:
+        ends = [end for end in dict.fromkeys(ends) if end not in found]
+        answers = run_tasks(task, ends, n_jobs=n_jobs, progress=progress if ends else False, label="Profile")
+        found.update(zip(ends, answers, strict=True))
+
+    # If either effect may vanish, then their correlation may be anything.
+    spreads = {term: pair for term, pair in _spreads_by_correlation(fit).items() if term in terms}
+    find([(spread, -1) for pair in spreads.values() for spread in pair])
+    for term, pair in spreads.items():
+        if any(found[spread, -1] == 0 for spread in pair):
+            found |= {(term, sign): float(sign) for sign in _SIGNS}
+    find([(term, sign) for term in terms for sign in _SIGNS])
+
+    answers = [[found[term, sign] for sign in _SIGNS] for term in terms]
+    for reason in dict.fromkeys(x for pair in answers for x in pair if isinstance(x, str)):
+        failed = listing(term for term, pair in zip(terms, answers, strict=True) if reason in pair)
+        warn(f'Profile limits of {failed} are NaN: {reason}. Try confint("bootstrap").', ConvergenceWarning)
+    ends = [[np.nan if isinstance(x, str) else x for x in pair] for pair in answers]
+    table = pd.DataFrame(ends, pd.Index(terms, name="term"), ["conf_low", "conf_high"], dtype=float)
+    return with_notes(table, notes) if notes else table
+
+
+def _end(fit: Fit, level: float, information: Floats | None, end: End) -> float | str:
+    """One limit, or the reason that it could not be found."""
+    name, sign = end
+    try:
+        with fit.model.threads():
+            row = [term.name for term in fit.terms].index(name)
+            return Path(Target(fit, row), sign, level, information).end()
+    except ProfileFailure as failure:
+        return str(failure)
+
+
+def _information(fit: Fit) -> Floats | None:
+    """Minus the Hessian, to start every climb with, if it is positive definite and off the boundaries."""
+    likelihood = fit.likelihood
+    if (likelihood.estimated != likelihood.interior(fit.theta)).any():
+        return None
+    land = likelihood.landscape()
+    with fit.model.threads():
+        information = land.information(land.begin(fit.theta)) + np.diag(1.0 * ~likelihood.estimated)
+    size = np.sqrt(np.abs(np.diag(information)))
+    if not size.all() or np.linalg.eigvalsh(information / size / size[:, None])[0] < 1e-4:
+        return None
+    return information
+
+
+def _spreads_by_correlation(fit: Fit) -> dict[str, list[str]]:
+    return {
+        f"{correlation}({first},{second}|{grouping.name})": [
+            f"{spread}({column}|{grouping.name})" for column in (first, second)
+        ]
+        for grouping in fit.model.spec.groupings
+        for first, second in combinations(grouping.columns, 2)
+        for spread, correlation in (("sd", "cor"), ("scale", "scale_cor"))
+    }

@@ -1,0 +1,105 @@
+"""The estimates from a bootstrap's refits, and the intervals that follow from them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from mixedrobust.arguments import check_choice, check_count
+from mixedrobust.arrays import Floats
+from mixedrobust.display.numbers import format_column
+from mixedrobust.display.summary import Summary, Table
+from mixedrobust.errors import ConvergenceWarning, ModelError, warn
+from mixedrobust.inference.uncertainty.wald import Derivation, derived_values, wald_table
+
+_LIMITS = ["conf_low", "conf_high"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Bootstrap:
+    """The result of a bootstrap.
+
+    Attributes:
+        original: The estimates from the data.
+        estimates: A row for each refit that succeeded, and a column for each term.
+        failed: The number of refits that failed, and so have no row.
+    """
+
+    original: pd.Series
+    estimates: pd.DataFrame
+    failed: int
+
+    def confint(self, level: float = 0.95, method: str = "percentile") -> pd.DataFrame:
+        """Intervals from the refits' percentiles or, with `method="wald"`, their standard deviation."""
+        check_choice("method", method, ("percentile", "wald"))
+        if method == "wald":
+            return wald_table(self.original, self._std_error(), level=level)[_LIMITS]
+        return self.tidy(level)[_LIMITS]
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """The original estimates, with bootstrap standard errors and percentile limits.
+
+        A refit in which a term is undefined is left out for that term.
+        """
+        table = wald_table(self.original, self._std_error(), level=level)
+        table[_LIMITS] = np.array([_percentiles(draws, level) for draws in self._draws()])
+        return table
+
+    def derive(self, function: Derivation, level: float = 0.95) -> pd.DataFrame:
+        """`tidy()` for a function that maps the Series of estimates to a dict of numbers."""
+        original = derived_values(function, self.original)
+        rows = [derived_values(function, row) for _, row in self.estimates.iterrows()]
+        return Bootstrap(original, pd.DataFrame(rows, columns=original.index), self.failed).tidy(level)
+
+    def __repr__(self) -> str:
+        return self._summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self._summary().as_html()
+
+    def _draws(self) -> list[Floats]:
+        columns = self.estimates[self.original.index].to_numpy(dtype=float).T
+        return [column[~np.isnan(column)] for column in columns]
+
+    def _std_error(self) -> list[float]:
+        return [x.std(ddof=1) if len(x) > 1 and np.isfinite(x).all() else np.nan for x in self._draws()]
+
+    def _summary(self) -> Summary:
+        table = self.tidy()[["estimate", "std_error", *_LIMITS]].apply(format_column)
+        table.columns = ["Estimate", "Std. error", "2.5%", "97.5%"]
+        undefined = self.estimates.isna().sum()
+        notes = [f"{term} is undefined in {n} of the refits." for term, n in undefined.items() if n]
+        title = f"Bootstrap: {len(self.estimates)} refits succeeded, {self.failed} failed"
+        return Summary(title, [Table("", table), *notes])
+
+
+def check_replicates(n: int) -> None:
+    """Refuse a number of refits that gives no spread."""
+    check_count("The number of bootstrap refits", n, 2)
+
+
+def collect_replicates(original: pd.Series, refits: Sequence[pd.Series | Floats | None]) -> Bootstrap:
+    """Gather refits, with `None` for each that failed, and warn of the failures.
+
+    A Series is matched to `original` by its labels, an array by position.
+    """
+    rows = [x.reindex(original.index) if isinstance(x, pd.Series) else x for x in refits if x is not None]
+    failed = len(refits) - len(rows)
+    if not rows:
+        raise ModelError(f"All {failed} bootstrap refits failed. Try a simpler model, or more groups.")
+    if failed:
+        warn(
+            f"{failed} of {len(refits)} bootstrap refits failed and are left out, "
+            "so the intervals may be too narrow.",
+            ConvergenceWarning,
+        )
+    return Bootstrap(original, pd.DataFrame(np.array(rows, dtype=float), columns=original.index), failed)
+
+
+def _percentiles(draws: Floats, level: float) -> Floats:
+    if not len(draws):
+        return np.full(2, np.nan)
+    # Interpolating towards an infinite draw gives NaN, so take the nearest draw instead.
+    tails = [(1 - level) / 2, (1 + level) / 2]
+    return np.quantile(draws, tails, method="linear" if np.isfinite(draws).all() else "nearest")

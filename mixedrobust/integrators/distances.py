@@ -1,0 +1,222 @@
+"""The chance of a larger Mahalanobis distance, under each kind of law.
+
+A group's whitened responses can be turned so that its effects reach q axes, where the scale matrix has
+eigenvalues 1 + λ_j. With the effects' part u_j of each, the distance is
+
+    D = Σ_j (u_j + N_j/√W_e)² / (1 + λ_j) + χ²_(n−q) / W_e
+
+For a continuous law u_j is normal with variance λ_j/W_b: skewness drops out, since D is an even function.
+
+Tail probabilities of quadratic forms in a multivariate t vector, many at once.
+
+For D = Σ_j a_j (m_j + N_j/√W)² + χ²_k / W with W ~ Gamma(ν/2, ν/2), the variable W(D − d) has the
+cumulant generating function
+
+    K(s) = −½ Σ_j log(1 − 2a_j s) − ½ k log(1 − 2s) − ½ ν log(1 − 2h/ν)
+    h(s) = s (Σ_j a_j m_j² / (1 − 2a_j s) − d)
+
+and P(D > d) is the integral of exp K(s) / (2πi s) up a path that passes to the right of zero; to the left,
+it is −P(D < d). On a hyperbola through the saddle point the integrand dies away with little cancellation,
+so the trapezoid rule keeps its relative accuracy however small the tail is.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from mixedrobust.arrays import Bools, Floats
+from mixedrobust.laws.mixing.gamma import Gamma
+from mixedrobust.laws.mixing.interface import Mixing, Tilt
+
+_NEGLIGIBLE = 1e-5
+_DEPTH = 11.0
+_LONGEST_STEP = 0.7
+
+
+def continuous_distances(
+    n: Floats, lam: Floats, z: Floats, s: Floats, effects: Mixing, errors: Mixing, joint: bool
+) -> Floats:
+    """The distances of groups with residuals z on those axes and squares s off them, and their p-values."""
+    distance, eps_b, eps_e = (z * z / (1 + lam)).sum(0) + s, _gamma_eps(effects), _gamma_eps(errors)
+    if joint or (effects.normal and errors.normal):
+        tail = errors.distance_tail(distance, n)
+    elif eps_b is not None and eps_e is not None:
+        tail = separate_mixing_tail(distance, n, lam, eps_b, eps_e)
+    else:
+        tail = _product_tail(distance, n, lam, effects, errors)
+    return np.array([distance, np.minimum(tail, 1)])
+
+
+def _gamma_eps(mixing: Mixing) -> float | None:
+    return mixing.eps if isinstance(mixing, Gamma) else 0.0 if mixing.normal else None
+
+
+def _product_tail(distance: Floats, n: Floats, lam: Floats, effects: Mixing, errors: Mixing) -> Floats:
+    """Given W_b and W_e, D·W_e is a quadratic form in a normal vector."""
+    present, rest = _present(lam, n) / (1 + lam), np.maximum(n - len(lam), 0)
+    b = effects.nodes(Tilt(0.0, len(lam) + 1.0, 0.0, 4 * distance), _DEPTH)
+    e = errors.nodes(Tilt(0.0, n, 0.0, distance), _DEPTH)
+    w_e, total = np.exp(e.log_w) + np.zeros(len(n)), np.zeros(len(n))
+    for log_w, log_weight in zip(b.log_w, b.log_weight, strict=True):
+        a = (present[:, None] * (1 + lam[:, None] * w_e * np.exp(-log_w))).reshape(len(lam), -1)
+        forms = QuadraticForms(a, np.zeros_like(a), np.tile(rest, len(w_e)), (distance * w_e).ravel(), 0.0)
+        total += (np.exp(log_weight + e.log_weight) * forms.upper_tail().reshape(w_e.shape)).sum(0)
+    return total
+
+
+def masses_tail(
+    distance: Floats, n: Floats, lam: Floats, u: Floats, weights: Floats, errors: Mixing
+) -> Floats:
+    """`u` is masses × q × groups."""
+    a, rest = _present(lam, n) / (1 + lam), np.maximum(n - len(lam), 0)
+
+    def tail(w: Floats | float, eps: float) -> Floats:
+        return weights @ np.array(
+            [QuadraticForms(a, m * np.sqrt(w), rest, distance * w, eps).upper_tail() for m in u]
+        )
+
+    if (eps := _gamma_eps(errors)) is not None:
+        return tail(1.0, eps)
+    nodes = errors.nodes(Tilt(0.0, n, 0.0, distance), _DEPTH)
+    return np.sum(
+        [p * tail(w, 0.0) for w, p in zip(np.exp(nodes.log_w), np.exp(nodes.log_weight), strict=True)], axis=0
+    )
+
+
+def separate_mixing_tail(distance: Floats, n: Floats, lam: Floats, eps_b: float, eps_e: float) -> Floats:
+    """A trapezoid rule in x = log(W_b/W_e), walked outwards from the mode while its nodes matter.
+
+    Given x, W_e is 1/c times a mixing variable with ν_b + ν_e df, where c = 1 + (eˣ − 1) ν_b/(ν_b + ν_e).
+    """
+    share = eps_e / (eps_b + eps_e)
+    eps, present, rest = eps_b * share, _present(lam, n), np.maximum(n - len(lam), 0)
+    # The step resolves both the density of x and the rise of the tail along it.
+    precision = 0.5 / (eps_b + eps_e) + 0.5 / (1 / (len(lam) + share * n) + eps)
+    step = np.minimum(1.1 / np.sqrt(precision), _LONGEST_STEP)
+    total, mass = np.zeros(len(n)), np.zeros(len(n))
+    for node, direction in ((0, 1), (-1, -1)):
+        live = np.arange(len(n))
+        while len(live):
+            x, spread = node * step[live], lam[:, live]
+            a = present[:, live] * (1 + spread * np.exp(-x)) / (1 + spread)
+            limit = distance[live] / (1 - share + share * np.exp(x))
+            weight = np.exp(_log_ratio_density(x, eps_b, eps_e))
+            total[live] += weight * QuadraticForms(a, np.zeros_like(a), rest[live], limit, eps).upper_tail()
+            mass[live] += weight
+            live, node = live[weight > _NEGLIGIBLE * total[live]], node + direction
+    return total / mass
+
+
+def _log_ratio_density(x: Floats, eps_b: float, eps_e: float) -> Floats:
+    """Of x = log(W_b/W_e), relative to its mode at zero."""
+    if eps_e > eps_b:
+        return _log_ratio_density(-x, eps_e, eps_b)
+    share = eps_e / (eps_b + eps_e)
+    growth = np.log1p(share * np.expm1(x)) / share if share else np.expm1(x)
+    return (x - growth) / (2 * eps_b)
+
+
+def _present(lam: Floats, n: Floats) -> Floats:
+    """Zero for the axes that a group with fewer than q rows lacks, and one for the others."""
+    return 1.0 * (np.argsort(np.argsort(-lam, axis=0), axis=0) < n)
+
+
+_BISECTIONS, _REACH = 16, 48.0
+_STEP, _MOST_STEPS = 0.3, 120
+_BEND, _RISE, _HEAVY = 0.4, 1.2, 0.08
+_TOLERANCE = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class QuadraticForms:
+    """One form for each place along the last axis. `eps` is 1/ν."""
+
+    a: Floats
+    m: Floats
+    k: Floats
+    d: Floats
+    eps: float
+
+    def upper_tail(self) -> Floats:
+        """P(D > d)."""
+        upper = self.d > (self.a * (1 + self.m**2)).sum(0) + self.k
+        with np.errstate(all="ignore"):
+            tail = self._integral(self._saddle(upper))
+        return np.clip(np.where(upper, tail, 1 + tail), 0, 1)
+
+    def _take(self, chosen: Bools) -> "QuadraticForms":
+        return QuadraticForms(self.a[:, chosen], self.m[:, chosen], self.k[chosen], self.d[chosen], self.eps)
+
+    def _parts(self, s: Any) -> tuple[Any, Any, Any]:
+        """1 − 2a s, the terms of the sum in h, and h."""
+        room = 1 - 2 * s * self.a
+        shifts = self.a * self.m**2 / room
+        return room, shifts, s * (shifts.sum(0) - self.d)
+
+    def _derivatives(self, s: Floats) -> tuple[Floats, Floats]:
+        """The first two of K(s) − log|s|. The first is NaN where K does not exist."""
+        room, shifts, h = self._parts(s)
+        ratio, rest = self.a / room, (self.k > 0) / (1 - 2 * s)
+        weight = 1 / (1 - 2 * self.eps * h)
+        shifts /= room
+        pull = weight * (shifts.sum(0) - self.d)
+        first = ratio.sum(0) + self.k * rest + pull - 1 / s
+        squares = (ratio * (ratio + 2 * weight * shifts)).sum(0) + self.k * rest**2 + self.eps * pull**2
+        return np.where(weight > 0, first, np.nan), 2 * squares + 1 / s**2
+
+    def _saddle(self, upper: Bools) -> Floats:
+        """By bisection on a scale that resolves both zero and the first pole of K."""
+        pole = 0.5 / np.maximum(self.a.max(0), self.k > 0)
+
+        def place(x: Floats) -> Floats:
+            return pole * np.where(upper, special.expit(x), -np.exp(x))
+
+        short = np.full(len(pole), -_REACH)
+        for step in _REACH / 2 ** np.arange(_BISECTIONS):
+            s = place(short + step)
+            short += step * (s * self._derivatives(s)[0] < 0)
+        return place(short)
+
+    def _log_integrand(self, s: Any) -> Any:
+        room, _, h = self._parts(s)
+        mixed = -0.5 / self.eps * _log(1 - 2 * self.eps * h) if self.eps else h
+        return mixed - 0.5 * (_log(room).sum(0) + self.k * _log(1 - 2 * s * (self.k > 0)))
+
+    def _integral(self, saddle: Floats) -> Floats:
+        width = 1 / np.sqrt(self._derivatives(saddle)[1])
+        # The path bends to the side on which the integrand falls, which K's third derivative shows.
+        left, right = (self._derivatives(s)[1] - 1 / s**2 for s in (saddle - width / 8, saddle + width / 8))
+        # At a small ν the singularity on the left is too weak to do harm.
+        bend = np.where((right < left) | (self.eps > _HEAVY), -_BEND, _BEND)
+        found, rise = self._along(saddle, width, bend)
+        # Farther out, a large k can overrule that choice.
+        if (again := rise > _RISE).any():
+            other, other_rise = self._take(again)._along(saddle[again], width[again], -bend[again])
+            found[again] = np.where(other_rise < rise[again], other, found[again])
+        return found
+
+    def _along(self, saddle: Floats, width: Floats, bend: Floats) -> tuple[Floats, Floats]:
+        """The integral on one hyperbola, and the largest factor by which a term exceeds an earlier one."""
+        total = 0.5 * np.exp(self._log_integrand(saddle).real) / saddle
+        forms, live = self, np.arange(len(saddle))
+        least, rise = 2 * np.abs(total), np.zeros(len(saddle))
+        for t in _STEP * np.arange(1, _MOST_STEPS):
+            s = saddle[live] + width[live] * (bend[live] * (np.cosh(t) - 1) + 1j * np.sinh(t))
+            term = np.exp(forms._log_integrand(s)) / s * (bend[live] * np.sinh(t) + 1j * np.cosh(t))
+            size = np.abs(term)
+            total[live] += term.imag
+            rise[live] = np.fmax(rise[live], np.where(np.isfinite(size), size / least, np.inf))
+            least = np.minimum(least, size)
+            going = size > _TOLERANCE * np.abs(total[live])
+            if not going.any():
+                break
+            if not going.all():
+                forms, live, least = forms._take(going), live[going], least[going]
+        return total * width * _STEP / np.pi, rise
+
+
+def _log(z: Any) -> Any:
+    """The principal logarithm, several times faster than NumPy's complex one."""
+    return np.log(np.abs(z)) + 1j * np.angle(z)

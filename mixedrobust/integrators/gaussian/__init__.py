@@ -1,0 +1,1 @@
+"""Normal effects and errors, by ML or REML, in closed form."""

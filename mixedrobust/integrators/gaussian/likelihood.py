@@ -1,0 +1,138 @@
+"""The ML or REML likelihood of a normal model with any number of grouping factors."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mixedrobust.arrays import Floats
+from mixedrobust.integrators.gaussian import one_factor, search
+from mixedrobust.integrators.gaussian.forecast import HendersonForecast
+from mixedrobust.integrators.gaussian.several_factors import CrossedSystem
+from mixedrobust.integrators.gaussian.solution import Solution
+from mixedrobust.integrators.interface import Integrator, Posterior, Predictive, Profiled
+from mixedrobust.integrators.scale_mixture.likelihood import ScaleMixture
+from mixedrobust.laws.family import Family
+from mixedrobust.problem.problem import Problem
+from mixedrobust.problem.rows import Rows
+from mixedrobust.problem.sample import Grouping, Sample
+from mixedrobust.search.estimate import Controls
+from mixedrobust.search.maxima import MaximaOf
+from mixedrobust.search.newton import Ascent, Landscape
+
+_PRECISE_UP_TO = 1e5
+
+
+class Gaussian(Integrator):
+    gaussian = True
+    # A step often asks again for the point that the last one reached.
+    _latest: tuple[tuple[bytes, bool], tuple[float, Floats, Solution]] | None = None
+
+    @property
+    def crossed(self) -> bool:
+        return len(self.laws) > 1
+
+    @classmethod
+    def refusal(cls, problem: Problem, family: Family) -> str | None:
+        if not family.normal or problem.censored or not problem.n_factors:
+            return "The closed form needs random effects, normal laws and responses that are not censored."
+        if problem.n_factors > 1 and (problem.correlation or problem.given.D is not None):
+            return "The closed form takes a dispersion or a correlation with one grouping factor only."
+        return None
+
+    def maxima(self, controls: Controls, maxima_of: MaximaOf) -> list[Ascent]:
+        return [search.maximum(self, controls)]
+
+    def climb_from(self, theta: Floats, controls: Controls) -> Ascent:
+        return search.climb_from(self, theta, controls)
+
+    @property
+    def _system(self) -> tuple[CrossedSystem, float]:
+        return self.problem.prepared(_crossed_system)
+
+    def roots(self, theta: Floats) -> list[Floats]:
+        return [law.matrix(theta)[:, 1:] for law in self.scale_blocks]
+
+    def solve(self, theta: Floats, *, profile: bool = True) -> tuple[float, Floats, Solution]:
+        """The log-likelihood and score; with `profile`, at the best β instead of θ's."""
+        key = theta[self.beta.stop * profile :].tobytes(), profile
+        latest = self._latest
+        if latest is None or latest[0] != key:
+            latest = self._latest = key, self._solve(theta, profile)
+        return latest[1]
+
+    def _solve(self, theta: Floats, profile: bool) -> tuple[float, Floats, Solution]:
+        roots, sigma, reml = self.roots(theta), float(np.exp(theta[self.log_sigma])), self.family.reml
+        beta = None if profile else theta[self.beta]
+        shift = self.coordinates.restricted_shift() if reml else 0.0
+        if self.crossed:
+            solution = self._system[0].solve(roots, sigma, reml=reml, beta=beta)
+            shift += self._system[1]
+        else:
+            solution = one_factor.solve(self.problem, roots[0], sigma, theta[self.structure], reml, beta)
+        score = np.zeros(len(theta))
+        score[self.beta] = 0 if profile else solution.beta_score
+        score[self.log_sigma], score[self.structure] = solution.log_sigma_score, solution.structure_score
+        for law, by_root in zip(self.scale_blocks, solution.root_scores, strict=True):
+            law.place_matrix(by_root, score)
+        return solution.loglik + shift, score, solution
+
+    def __call__(self, theta: Floats) -> tuple[float, Floats]:
+        return self.solve(theta, profile=False)[:2]
+
+    def profiled_landscape(self) -> Landscape:
+        """The likelihood at the best β for the other parameters, with θ's own β pinned at zero."""
+        lower, upper = self.lower.copy(), self.upper.copy()
+        lower[self.beta] = upper[self.beta] = 0
+        return Landscape(lambda theta: self.solve(theta)[:2], lower, upper, self.scales)
+
+    def notes(self, theta: Floats) -> list[str]:
+        ratio = np.abs(theta[self.effects]).max(initial=0) / np.exp(theta[self.log_sigma])
+        if not self.crossed or ratio < _PRECISE_UP_TO:
+            return super().notes(theta)
+        return [
+            f"The random effects are about {ratio:.0e} times sigma. With several factors that costs "
+            "precision: the log-likelihood's decimals and the standard errors may be wrong."
+        ]
+
+    def posterior(self, theta: Floats) -> tuple[Posterior, ...]:
+        if not self.crossed:
+            return ScaleMixture(self.problem, self.family).posterior(theta)
+        sigma = float(np.exp(theta[self.log_sigma]))
+        means, covs = self._system[0].posterior(self.roots(theta), sigma, theta[self.beta])
+        return tuple(
+            Posterior(*self.coordinates.moments_to_data(mean, cov, factor))
+            for factor, (mean, cov) in enumerate(zip(means, covs, strict=True))
+        )
+
+    def prediction_cov(self, theta: Floats, X: Floats, groupings: list[Grouping], *, full: bool) -> Floats:
+        """With several factors, the error covariance of Xβ + Zb at new rows, or its diagonal."""
+        coordinates, sigma = self.coordinates, float(np.exp(theta[self.log_sigma]))
+        standard = [
+            Grouping(g.codes, g.n_levels, g.Z @ z_map, g.blocks)
+            for g, z_map in zip(groupings, coordinates.z_maps, strict=True)
+        ]
+        cov = self._system[0].prediction_cov(
+            self.roots(theta), sigma, X @ coordinates.x_map, standard, full=full
+        )
+        return coordinates.unit**2 * cov
+
+    def profiled(self, theta: Floats) -> Profiled:
+        _, score, solution = self.solve(theta)
+        return Profiled(score, solution.beta_cov)
+
+    def predictive(self, theta: Floats, root: Floats, past: list[Sample], new: Sample) -> Predictive:
+        if self.crossed:
+            return HendersonForecast(self, theta, past, new)
+        return ScaleMixture(self.problem, self.family).predictive(theta, root, past, new)
+
+    def distances(self, theta: Floats) -> Floats:
+        return ScaleMixture(self.problem, self.family).distances(theta)
+
+
+def _crossed_system(problem: Problem) -> tuple[CrossedSystem, float]:
+    """The several-factor system, and what units and weights add to its log-likelihood."""
+    rows = Rows.of(problem.given, problem.coordinates)
+    scale = np.exp(-rows.log_scale)
+    groupings = [replace(g, Z=g.Z * scale[:, None]) for g in rows.groupings]
+    shift = float(np.log(scale / problem.coordinates.unit).sum())
+    return CrossedSystem(rows.X * scale[:, None], rows.y * scale, groupings), shift

@@ -1,0 +1,93 @@
+"""The normal model with one grouping factor, solved group by group.
+
+On the q rows of a group that its effects reach, V / σ² = I + BB' = CC' with B = RL / σ; on the rest it is
+the identity. With U = C⁻¹R and z = C⁻¹Q'r / σ, the score for L is Σ U'(zz' − I)U·L / σ². REML treats β as
+missing, which adds C⁻¹Q'X Var[β] X'QC⁻ᵀ / σ² inside the brackets.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mixedrobust.arrays import Floats
+from mixedrobust.integrators.gaussian.solution import Solution
+from mixedrobust.parallel import map_chunks, sum_chunks
+from mixedrobust.problem.groups import ExpectedErrors, Groups, Summaries
+from mixedrobust.problem.problem import Problem
+
+
+@dataclass(frozen=True, eq=False)
+class _Whitened:
+    groups: Groups
+    summaries: Summaries
+    top: Floats  # C⁻¹Q'[Z X y]
+    products: Floats  # σ² [Z X]'V⁻¹[Z X y], from those rows alone
+    logdet: float
+
+
+def _whiten(groups: Groups, relative: Floats, structure: Floats) -> _Whitened:
+    """Cholesky's method written over rows, so that each step serves every group."""
+    summaries = groups.summaries(structure)
+    B, top, logdet = relative.T @ summaries.R, np.empty_like(summaries.top), summaries.logdet.sum()
+    V = np.einsum("jkg,lkg->jlg", B, B)
+    for j in range(groups.q):
+        pivot = 1 + V[j, j]
+        scale = 1 / np.sqrt(pivot)
+        logdet += np.log(pivot).sum()
+        V[j + 1 :, j] *= scale
+        V[j + 1 :, j + 1 :] -= V[j + 1 :, None, j] * V[None, j + 1 :, j]
+        row = summaries.top[j]
+        for earlier in range(j):
+            row = row - V[j, earlier] * top[earlier]
+        np.multiply(row, scale, out=top[j])
+    # y's own row is not needed, and BLAS is several times quicker on a product that is not symmetric.
+    return _Whitened(groups, summaries, top, np.sum([rows[:-1] @ rows.T for rows in top], axis=0), logdet)
+
+
+def solve(
+    problem: Problem, L: Floats, sigma: float, structure: Floats, reml: bool, beta: Floats | None
+) -> Solution:
+    p, q, relative = problem.p, problem.q, L / sigma
+
+    def whiten(groups: Groups) -> tuple[_Whitened, Floats]:
+        chunk = _whiten(groups, relative, structure)
+        return chunk, chunk.products[q:, q:] + chunk.summaries.pooled[:-1]
+
+    chunks, parts = zip(*map_chunks(whiten, problem.chunks), strict=True)
+    products = np.sum(parts, axis=0)
+    # root·root' = (X'V⁻¹X)⁻¹ / σ²
+    root = np.linalg.inv(np.linalg.cholesky(products[:, :p])).T
+    if beta is None:
+        beta = root @ (root.T @ products[:, p])
+    coefficients = np.append(-beta, 1) / sigma
+    # Each column is a combination of [X y] whose square enters the expected log-likelihood.
+    columns = np.zeros((p + 1, 1 + reml * p))
+    columns[:p, :-1], columns[:, -1] = root[:, : reml * p], coefficients
+
+    def sums(chunk: _Whitened) -> tuple[float, float, Floats, Floats]:
+        z = columns.T @ chunk.top[:, q:]
+        slopes = np.einsum("jag,jcg->acg", chunk.top[:, :q], z)
+        by_structure = np.zeros(0)
+        if len(structure):
+            by_structure = _expected_errors(chunk, relative, columns, slopes).score(structure)
+        distance = sum(row @ row for row in z[:, -1]) + chunk.summaries.pooled_squares(coefficients)
+        flat = slopes.reshape(q, -1)
+        return float(distance), chunk.logdet, flat @ flat.T - chunk.products[:q, :q], by_structure
+
+    distance, logdet, by_scale, by_structure = sum_chunks(sums, chunks)
+    count = problem.nobs - reml * p
+    loglik = -0.5 * (distance + logdet + count * np.log(2 * np.pi * sigma**2))
+    if reml:
+        loglik += np.log(np.diag(root)).sum()
+    by_beta, by_root = products @ coefficients / sigma, by_scale @ relative / sigma
+    # Scaling L and σ together only scales V, which gives σ's score from L's.
+    by_log_sigma = distance - count - np.vdot(L, by_root)
+    return Solution(loglik, beta, sigma**2 * root @ root.T, by_beta, (by_root,), by_log_sigma, by_structure)
+
+
+def _expected_errors(chunk: _Whitened, relative: Floats, columns: Floats, slopes: Floats) -> ExpectedErrors:
+    groups, scale = chunk.groups, relative @ relative.T
+    Z, explained = groups.rows[: groups.q], scale @ chunk.top[:, : groups.q]
+    residuals = columns.T @ groups.rows[groups.q :] - groups.effects_by_row(scale @ slopes.transpose(1, 0, 2))
+    spread = groups.effects_by_row(scale[..., None] - np.einsum("jag,jbg->abg", explained, explained))
+    return ExpectedErrors(groups, np.vstack([residuals, Z]), np.vstack([residuals, spread]))

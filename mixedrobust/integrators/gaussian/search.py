@@ -1,0 +1,103 @@
+"""The maximum of a normal model: ECME steps, then Newton's method, with β profiled out."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mixedrobust.arrays import Floats
+from mixedrobust.problem.coordinates import block_slices
+from mixedrobust.search.ecm import iterate, likelihood_step, take_steps
+from mixedrobust.search.estimate import Controls
+from mixedrobust.search.newton import Ascent, climb
+
+if TYPE_CHECKING:
+    from mixedrobust.integrators.gaussian.likelihood import Gaussian
+
+_ECME_STEPS = 3
+_FIRM, _MANY_ROWS = 0.05, 20_000
+_FEW_GROUPS = 60  # below this a second maximum, usually on a boundary, is common enough to look for
+
+
+def climb_from(likelihood: Gaussian, theta: Floats, controls: Controls) -> Ascent:
+    at = likelihood.profiled_landscape().begin(theta)
+    return _with_beta(likelihood, _go_on(likelihood, at, replace(controls, method="auto")))
+
+
+def maximum(likelihood: Gaussian, controls: Controls) -> Ascent:
+    problem, land = likelihood.problem, likelihood.profiled_landscape()
+    if problem.scout is not problem and controls.method == "auto":
+        scouted = maximum(type(likelihood)(problem.scout, likelihood.family), controls)
+        at = land.begin(scouted.theta).informed_by(scouted, problem.nobs / problem.scout.nobs)
+        return _with_beta(likelihood, _go_on(likelihood, at, controls))
+    found = []
+    for theta in _starts(likelihood, controls):
+        at = land.begin(theta)
+        if controls.method == "auto":
+            take_steps(land, partial(_variance_step, likelihood), at, min(_ECME_STEPS, controls.max_iter))
+        found.append(_go_on(likelihood, at, controls))
+    return _with_beta(likelihood, max(found, key=lambda at: at.loglik))
+
+
+def _go_on(likelihood: Gaussian, at: Ascent, controls: Controls) -> Ascent:
+    land = likelihood.profiled_landscape()
+    if controls.method == "auto":
+        # Saddle points lie where L is singular. Away from there, large data need no second Hessian.
+        if likelihood.problem.nobs > _MANY_ROWS:
+            at = climb(land, at, controls.max_iter, controls.tol, verify=False)
+            weakest = min(np.abs(np.diag(L)).min() for L in likelihood.roots(at.theta))
+            if at.converged and weakest > _FIRM * np.exp(at.theta[likelihood.log_sigma]):
+                return at
+        return climb(land, at, controls.max_iter, controls.tol)
+
+    def step(theta: Floats) -> Floats:
+        return likelihood_step(likelihood, land, _variance_step(likelihood, theta))
+
+    return iterate(land, step, at, controls.max_iter, controls.tol)
+
+
+def _with_beta(likelihood: Gaussian, at: Ascent) -> Ascent:
+    at.theta = at.theta.copy()
+    at.theta[likelihood.beta] = likelihood.solve(at.theta)[2].beta
+    return at
+
+
+def _variance_step(likelihood: Gaussian, theta: Floats) -> Floats:
+    """The M step: Ψ becomes the mean of E[bb' | y] and σ² that of E[e² | y], both read off the score."""
+    solution, moved = likelihood.solve(theta)[2], theta.copy()
+    groupings = likelihood.problem.sample.groupings
+    for factor, (L, by_root) in enumerate(zip(likelihood.roots(theta), solution.root_scores, strict=True)):
+        second = np.eye(len(L)) + L.T @ by_root / groupings[factor].n_levels
+        law = likelihood.scale_blocks[factor]
+        A = law.matrix(theta)
+        for block in block_slices(groupings[factor].blocks):
+            try:
+                A[block, 1:][:, block] = L[block, block] @ np.linalg.cholesky(second[block, block])
+            except np.linalg.LinAlgError:  # rounding, when L is far too large
+                A[block, 1:] /= 10
+        law.place_matrix(A, moved)
+    moved[likelihood.log_sigma] += 0.5 * np.log(
+        max(1 + solution.log_sigma_score / likelihood.problem.nobs, 1e-12)
+    )
+    return moved
+
+
+def _starts(likelihood: Gaussian, controls: Controls) -> list[Floats]:
+    """The response's unit variance, shared out between effects and errors in a few ways."""
+    problem = likelihood.problem
+    sizes = [law.q for law in likelihood.laws]
+    few = problem.n_groups < _FEW_GROUPS
+    rng, starts = np.random.default_rng(controls.seed), []
+    for number in range(controls.starts or (2 if few or problem.correlation else 1)):
+        share = (0.3, 0.02)[number] if number < 2 else rng.uniform(0.01, 0.99)
+        theta = np.zeros(len(likelihood.lower))
+        for law in likelihood.scale_blocks:
+            spread = np.sqrt(share / sum(sizes)) * np.exp(rng.normal(0, number >= 2, law.q))
+            law.place_matrix(np.diag(spread), theta)
+        theta[likelihood.log_sigma] = 0.5 * np.log(1 - share)
+        theta[likelihood.structure] = problem.structure_range[0]
+        starts.append(theta)
+    return starts

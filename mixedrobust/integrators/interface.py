@@ -1,0 +1,118 @@
+"""What an integrator is: a likelihood, with all else that depends on how the effects are integrated out."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from typing import ClassVar, Protocol
+
+import numpy as np
+
+from mixedrobust.arrays import Floats
+from mixedrobust.errors import ModelError
+from mixedrobust.laws.family import Family, Parameters
+from mixedrobust.problem.problem import Problem
+from mixedrobust.problem.sample import Sample
+from mixedrobust.search.estimate import Controls, Estimate
+from mixedrobust.search.finishing import rest_on_boundary, to_estimate
+from mixedrobust.search.likelihood import Likelihood
+from mixedrobust.search.maxima import MaximaOf, climb_from, find_maxima
+from mixedrobust.search.newton import Ascent
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """What the responses say about each level of a factor, with levels along the first axis."""
+
+    mean: Floats
+    cov: Floats
+    loglik: Floats | None = None  # None with several factors, where groups are not independent
+    random_weight: Floats | None = None  # E[W_b | y]
+    error_weight: Floats | None = None  # E[W_e | y]
+    probabilities: Floats | None = None  # of each mass
+
+
+@dataclass(frozen=True, eq=False)
+class RowPosterior:
+    """What the responses say about each row of the sample."""
+
+    weight: Floats  # E[W | y] for its error
+    response: Floats  # E[y | data], without the offset
+
+
+@dataclass(frozen=True, eq=False)
+class Profiled:
+    """The likelihood at the best β for the other parameters, in standardised coordinates."""
+
+    score: Floats
+    beta_cov: Floats  # (X'V⁻¹X)⁻¹
+
+
+class Predictive(Protocol):
+    """The law of new responses, without their offset, in the data's units."""
+
+    def summary(self, tail: float) -> Floats:
+        """Rows × (mean, standard error, and the limits that leave `tail` on each side)."""
+
+    def cov(self) -> Floats:
+        """Of the forecasts' errors."""
+
+
+class Integrator(Likelihood):
+    gaussian: ClassVar[bool] = False  # the responses are jointly normal, so `profiled` and REML exist
+
+    @classmethod
+    @abstractmethod
+    def refusal(cls, problem: Problem, family: Family) -> str | None:
+        """Why it cannot fit this family to this problem; None if it can."""
+
+    @classmethod
+    def at(cls, problem: Problem, family: Family, parameters: Parameters) -> "Integrator":
+        """The likelihood whose θ can hold these parameters."""
+        return cls(problem, family, sum(law.n_masses for law in parameters.effects))
+
+    @classmethod
+    def estimate(
+        cls,
+        problem: Problem,
+        family: Family,
+        controls: Controls,
+        start: Parameters | None,
+        maxima_of: MaximaOf,
+    ) -> Estimate:
+        """Search for the best maximum, or climb from `start` to the nearest."""
+        likelihood = cls(problem, family)
+        if start is None:
+            best = maxima_of(problem, family, controls)[1][0]
+        else:
+            best = likelihood.climb_from(likelihood.encode(start), controls)
+        return to_estimate(likelihood, rest_on_boundary(likelihood, replace(best)))
+
+    def maxima(self, controls: Controls, maxima_of: MaximaOf) -> list[Ascent]:
+        return find_maxima(self, controls, maxima_of)
+
+    def climb_from(self, theta: Floats, controls: Controls) -> Ascent:
+        return climb_from(self, theta, controls)
+
+    @abstractmethod
+    def posterior(self, theta: Floats) -> tuple[Posterior, ...]:
+        """For each factor, in the data's units."""
+
+    def effect_means(self, theta: Floats) -> list[Floats]:
+        return [posterior.mean for posterior in self.posterior(theta)]
+
+    def row_posterior(self, theta: Floats) -> RowPosterior:
+        """Unless errors are row-wise or censored, a row has its group's weight and its own response."""
+        sample, weight = self.problem.whole, np.ones(self.problem.nobs)
+        if self.family.mixes_groups:
+            weight = np.asarray(self.posterior(theta)[0].error_weight)[sample.groupings[0].codes]
+        return RowPosterior(weight, sample.y)
+
+    @abstractmethod
+    def predictive(self, theta: Floats, root: Floats, past: list[Sample], new: Sample) -> Predictive:
+        """Given the rows of `past`, of which the first are the fitted ones. `root` is a root of Var[θ]."""
+
+    def distances(self, theta: Floats) -> Floats:
+        """With one factor: each group's Mahalanobis distance, and below it the chance of a larger one."""
+        raise ModelError(f"{self.family.name} models of this design have no distances for their groups.")
+
+    def profiled(self, theta: Floats) -> Profiled:
+        raise NotImplementedError("Only jointly normal responses give β in closed form.")

@@ -1,0 +1,1 @@
+"""Point masses on one factor: a finite sum."""

@@ -1,0 +1,261 @@
+"""The ECM step for β, masses, weights and σ, for many candidate solutions at once.
+
+Given ω, the masses are p_k = H_k⁻¹ C_k (−β, 1), with H_k = Σ ω Z'Z and C_k = Σ ω Z'[X y]. Substituting them
+leaves the Schur complement Σ ω [X y]'[X y] − Σ C_k'H_k⁻¹C_k for β. A mirror image adds to its partner's H and
+subtracts from its C. (Equation 11 of Nguyen and McLachlan, 2016, leaves the weights out of H.) Free masses
+are held to mean zero by a Lagrange multiplier. The mixing law and the error structure stay fixed here.
+
+The candidates come from `Proposer`. A new mass always goes on some group's own effect.
+"""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from mixedrobust.arrays import Floats, Ints
+from mixedrobust.laws.masses import MassBlock
+from mixedrobust.laws.mixing.interface import Mixing, normalised
+from mixedrobust.problem.problem import Problem
+from mixedrobust.search.likelihood import Likelihood
+
+_RIDGE = 1e-9  # keeps H invertible for a mass that holds no group
+_CELLS_AT_ONCE = 60_000
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Candidates lie along the first axis. A pair has one point, and the weight of both its masses."""
+
+    beta: Floats
+    points: Floats
+    weights: Floats
+    variance: Floats
+
+    def __len__(self) -> int:
+        return len(self.variance)
+
+    def __getitem__(self, chosen: Ints | slice) -> "Batch":
+        return Batch(*(getattr(self, field.name)[chosen] for field in fields(self)))
+
+
+def joined(batches: list[Batch]) -> Batch:
+    return Batch(*(np.concatenate([getattr(b, field.name) for b in batches]) for field in fields(Batch)))
+
+
+class BatchEm:
+    def __init__(self, problem: Problem, structure: Floats, mixing: Mixing, mirrored: bool) -> None:
+        self.mirrored, self.nobs = mirrored, problem.nobs
+        self.p, self.q = problem.p, problem.q
+        self._parts = [groups.summaries(structure) for groups in problem.chunks]
+        self.n = np.concatenate([groups.n for groups in problem.chunks])
+        # Z'[Z X y] by group
+        self.products = np.concatenate([np.einsum("jag,jcg->acg", s.R, s.top) for s in self._parts], axis=2)
+        sizes, self._which = np.unique(self.n, return_inverse=True)
+        self._kernel = mixing.kernel(sizes, skewed=False)
+        self._constant = -0.5 * sum(s.logdet.sum() for s in self._parts)
+        self._pooled = sum(s.weighted_gram(np.ones(len(s.sizes))) for s in self._parts)
+        self._grams = None  # [X y]'[X y] by group, where that is small
+        if len(self.n) * (self.p + 1) ** 2 < 5e6:
+            self._grams = np.concatenate([s.group_grams() for s in self._parts], axis=2).reshape(
+                -1, len(self.n)
+            )
+
+    def residuals(self, beta: Floats) -> tuple[Floats, Floats]:
+        """r'r as candidates × groups, and Z'r as candidates × q × groups."""
+        c = np.column_stack([-beta, np.ones(len(beta))])
+        if self._grams is None:
+            parts = [[s.residuals(b) for s in self._parts] for b in beta]
+            squares = np.array([np.concatenate([(z * z).sum(0) + s for z, _, s in each]) for each in parts])
+        else:
+            squares = (c[:, :, None] * c[:, None]).reshape(len(c), -1) @ self._grams
+        return squares, (c @ self.products[:, self.q :]).transpose(1, 0, 2)
+
+    def log_terms(self, batch: Batch) -> tuple[Floats, Floats | None]:
+        """log π f as candidates × masses × groups, without log det Σ; and E[W_e] unless it is 1."""
+        squares, z_r = self.residuals(batch.beta)
+        points, log_weights = batch.points, np.log(np.maximum(batch.weights, 1e-100))
+        outer = (points[..., None] * points[:, :, None]).reshape(-1, self.q**2)
+        delta = (outer @ self.products[:, : self.q].reshape(self.q**2, -1)).reshape(*log_weights.shape, -1)
+        delta += squares[:, None]
+        cross = 2 * points @ z_r
+        if self.mirrored:
+            delta = np.concatenate([delta - cross, delta + cross], axis=1)
+            log_weights = np.concatenate([log_weights, log_weights], axis=1) - np.log(2)
+        else:
+            delta -= cross
+        delta /= batch.variance[:, None, None]
+        terms, weight = self._kernel.symmetric(self._which, delta)
+        terms += log_weights[..., None]
+        return terms, None if self._kernel.normal else weight
+
+    def step(self, batch: Batch) -> tuple[Floats, Batch]:
+        """Each candidate's log-likelihood, and where one step takes it."""
+        terms, mixing = self.log_terms(batch)
+        tau, loglik = normalised(terms, -2)
+        omega = tau if mixing is None else tau * mixing
+        (count, size), p, q = batch.weights.shape, self.p, self.q
+        sums = omega.reshape(-1, len(self.n)) @ self.products.reshape(-1, len(self.n)).T
+        sums, weights = sums.reshape(count, -1, q, q + p + 1), tau.mean(2)
+        H, C = sums[:, :size, :, :q] + _RIDGE * np.eye(q), sums[:, :size, :, q:]
+        if self.mirrored:
+            H, C = H + sums[:, size:, :, :q], C - sums[:, size:, :, q:]
+            weights = weights[:, :size] + weights[:, size:]
+        inverse = 1 / H if q == 1 else np.linalg.inv(H)
+        maps = inverse @ C
+        if not self.mirrored:
+            give = inverse * weights[..., None, None]
+            mean = np.einsum("sk,skac->sac", weights, maps)
+            maps = maps - give @ np.linalg.solve(np.einsum("sk,skab->sab", weights, give), mean)[:, None]
+        explained = C.reshape(count, -1, p + 1).transpose(0, 2, 1) @ maps.reshape(count, -1, p + 1)
+        schur = (self._pooled if mixing is None else self._gram(omega.sum(1))) - explained
+        beta = np.linalg.solve(schur[:, :p, :p] + _RIDGE * np.eye(p), schur[:, :p, p:])[..., 0]
+        c = np.column_stack([-beta, np.ones(count)])
+        variance = np.maximum(np.einsum("sa,sab,sb->s", c, schur, c) / self.nobs, 1e-24)
+        total = loglik.sum(1) + self._constant - 0.5 * self.nobs * np.log(batch.variance)
+        return total, Batch(beta, np.einsum("skac,sc->ska", maps, c), weights, variance)
+
+    def _gram(self, weights: Floats) -> Floats:
+        if self._grams is not None:
+            return (weights @ self._grams.T).reshape(-1, self.p + 1, self.p + 1)
+        edges = np.cumsum([len(s.sizes) for s in self._parts])[:-1]
+        pieces = [zip(self._parts, np.split(each, edges), strict=True) for each in weights]
+        return np.array([sum(s.weighted_gram(w) for s, w in each) for each in pieces])
+
+    def run(self, batch: Batch, steps: int, tol: float) -> tuple[Floats, Batch]:
+        """Up to `steps` steps for each candidate: their log-likelihoods by step, and where they end."""
+        at_once = max(1, _CELLS_AT_ONCE // (batch.weights.shape[1] * (1 + self.mirrored) * len(self.n)))
+        paths, finished = np.full((len(batch), steps), -np.inf), []
+        for first in range(0, len(batch), at_once):
+            part, path = batch[first : first + at_once], paths[first : first + at_once]
+            for number in range(steps):
+                loglik, part = self.step(part)
+                rising = np.any(loglik - path[:, number] > tol)
+                path[:, number:] = np.where(np.isnan(loglik), -np.inf, loglik)[:, None]
+                if not rising:
+                    break
+            finished.append(part)
+        return paths, joined(finished)
+
+
+_MOST_SITES = 60
+_PRIOR_WIDENING = 25.0
+
+
+@dataclass(frozen=True, eq=False)
+class Guide:
+    """What the normal fit says about where β and the effects may lie, standardised."""
+
+    beta: Floats
+    beta_root: Floats
+    effects_root: Floats
+    variance: float
+
+
+class Proposer:
+    def __init__(self, em: BatchEm, guide: Guide, rng: np.random.Generator) -> None:
+        self._em, self._guide, self._rng = em, guide, rng
+        q = em.q
+        self._gram = em.products[:, :q].transpose(2, 0, 1)
+        # A very wide prior leaves least squares alone where it is defined.
+        prior = _PRIOR_WIDENING * guide.effects_root @ guide.effects_root.T / guide.variance + np.eye(q)
+        self._inverse = np.linalg.inv(self._gram + np.linalg.inv(prior))
+
+    def _own_effects(self, beta: Floats) -> Floats:
+        """Candidates × groups × q."""
+        return np.einsum("gab,sbg->sga", self._inverse, self._em.residuals(beta)[1])
+
+    def fresh(self, size: int, count: int) -> Batch:
+        """β scattered about the normal fit's, with masses spread over the groups as in k-means++."""
+        guide, rng, em = self._guide, self._rng, self._em
+        shake = rng.standard_normal((count, em.p)) * rng.choice([0.5, 1, 2, 3], (count, 1))
+        shake[0] = 0
+        beta = guide.beta + shake @ guide.beta_root.T
+        effects = self._own_effects(beta)
+        points, nearest = np.empty((count, size, em.q)), np.ones(effects.shape[:2])
+        for k in range(size):
+            drawn = np.argmax(nearest / rng.exponential(size=nearest.shape), axis=1)
+            points[:, k] = effects[np.arange(count), drawn]
+            for sign in (1, -1)[: 1 + em.mirrored]:
+                distance = ((effects - sign * points[:, k, None]) ** 2).sum(2)
+                nearest = distance if k == 0 and sign == 1 else np.minimum(nearest, distance)
+        variance = guide.variance + nearest.mean(1) / 2
+        return Batch(beta, points, np.full((count, size), 1 / size), variance)
+
+    def grown(self, parents: Batch, count: int) -> Batch:
+        """Each parent with one more mass, at `count` sites that would raise its likelihood most."""
+        em, groups = self._em, len(self._em.n)
+        sites = self._own_effects(parents.beta)
+        if groups > _MOST_SITES:
+            sites = sites[:, self._sites(parents[:1])]
+        density = normalised(em.log_terms(parents)[0], -2)[1]
+        gains = []
+        for number in range(len(parents)):
+            one = parents[number : number + 1]
+            alone = Batch(one.beta, sites[number : number + 1], np.ones((1, sites.shape[1])), one.variance)
+            ratio = em.log_terms(alone)[0][0] - density[number]
+            if em.mirrored:
+                ratio = np.logaddexp(*np.split(ratio, 2))
+            # The gain from a small step towards the new mass; its slope is the directional derivative.
+            gains.append(np.logaddexp(ratio - np.log(groups), 0).sum(1))
+        count = min(count, sites.shape[1])
+        best = np.argsort(-np.array(gains), axis=1, kind="stable")[:, :count]
+        origin = np.repeat(np.arange(len(parents)), count)
+        old, share = parents[origin], 0.5 / (parents.weights.shape[1] + 1)
+        points = np.concatenate([old.points, sites[origin, best.ravel()][:, None]], axis=1)
+        weights = np.column_stack([old.weights * (1 - share), np.full(len(old), share)])
+        return Batch(old.beta, points, weights, old.variance)
+
+    def padded(self, one: Batch, size: int, count: int) -> Batch:
+        """A solution grown to `size` masses, with `count` choices for the last one that it lacks."""
+        while (missing := size - one.weights.shape[1]) > 0:
+            one = self.grown(one, count if missing == 1 else 1)
+        return one
+
+    def _sites(self, parent: Batch) -> Floats:
+        """Among many groups: those that the parent fits worst, and as many at random."""
+        em = self._em
+        terms = em.log_terms(parent)[0][0]
+        worst = np.argsort(terms.max(0) + 0.5 * (1 + np.log(2 * np.pi)) * em.n)[: _MOST_SITES // 3]
+        return np.r_[worst, self._rng.choice(len(em.n), _MOST_SITES - len(worst), replace=False)]
+
+    def swapped(self, parent: Batch, count: int) -> Batch:
+        """About `count` candidates in which one of the parent's masses has moved to a group."""
+        size = parent.weights.shape[1]
+        removed = self._rng.permutation(size)[:count]
+        reduced = []
+        for k in removed:
+            weights = np.delete(parent.weights, k, axis=1) + 0.1 / size
+            points = np.delete(parent.points, k, axis=1)
+            reduced.append(Batch(parent.beta, points, weights / weights.sum(), parent.variance))
+        return self.grown(joined(reduced), max(1, count // len(removed)))
+
+
+def mass_block(likelihood: Likelihood) -> MassBlock:
+    (law,) = likelihood.laws
+    assert isinstance(law, MassBlock)
+    return law
+
+
+def as_batch(likelihood: Likelihood, theta: Floats) -> Batch:
+    law, variance = mass_block(likelihood), np.exp(2 * theta[[likelihood.log_sigma]])
+    points, weights = law.masses(theta)
+    size = law.arrangement.size
+    return Batch(
+        theta[None, likelihood.beta], points[None, :size], law.arrangement.fold(weights)[None], variance
+    )
+
+
+def from_batch(likelihood: Likelihood, one: Batch, rest: Floats) -> Floats:
+    """θ for a single candidate. `rest` is what follows σ: the error structure and the errors' mixing law."""
+    law, theta = mass_block(likelihood), np.zeros(len(likelihood.lower))
+    logits = np.log(np.maximum(one.weights[0], 1e-30))
+    theta[likelihood.beta], theta[likelihood.log_sigma] = one.beta[0], 0.5 * np.log(one.variance[0])
+    law.place_masses(*law.arrangement.expand(one.points[0], logits), theta)
+    theta[likelihood.structure.start :] = rest
+    return np.clip(theta, likelihood.lower, likelihood.upper)
+
+
+def batch_em(likelihood: Likelihood, rest: Floats) -> BatchEm:
+    theta = np.r_[np.zeros(likelihood.structure.start), rest]
+    mixing, mirrored = likelihood.error_mixing.mixing(theta), mass_block(likelihood).arrangement.mirrored
+    return BatchEm(likelihood.problem, theta[likelihood.structure], mixing, mirrored)

@@ -1,0 +1,193 @@
+"""The likelihood of point-mass random effects (Nguyen and McLachlan, 2016).
+
+A group has density Σ_k π_k f(δ_k), where δ_k is its squared distance from Xβ + Zp_k and f is the errors'
+kernel. With τ_k the posterior probability of mass k and ω_k = τ_k E[W_e | k], the score is that of the
+regression on every (group, mass) pair with weight ω. A forecast has the kernel's components for each mass.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mixedrobust.arrays import Floats, Ints
+from mixedrobust.integrators.distances import masses_tail
+from mixedrobust.integrators.interface import Integrator, Posterior, Predictive
+from mixedrobust.integrators.masses import search
+from mixedrobust.integrators.masses.batch import as_batch, batch_em, from_batch, mass_block
+from mixedrobust.integrators.predictive.groups import Forecaster, GroupForecast, Laws, Outlook, slopes_along
+from mixedrobust.integrators.predictive.mixture import Mixture
+from mixedrobust.integrators.predictive.serial import expand
+from mixedrobust.laws.family import Family, Parameters
+from mixedrobust.laws.masses import MassBlock
+from mixedrobust.laws.mixing.interface import Kernel, KernelValue, normalised
+from mixedrobust.parallel import map_chunks, sum_chunks
+from mixedrobust.problem.groups import ExpectedErrors, Groups, Summaries, diagonalise
+from mixedrobust.problem.problem import Problem
+from mixedrobust.problem.sample import Sample
+from mixedrobust.search.estimate import Controls, Estimate
+from mixedrobust.search.maxima import MaximaOf
+
+
+@dataclass(frozen=True, eq=False)
+class Expectation:
+    summaries: Summaries
+    loglik: Floats
+    tau: Floats
+    omega: Floats
+    gaps: Floats  # q × masses × groups
+    delta: Floats
+    kernel: Kernel
+    value: KernelValue
+    within: Floats
+
+
+class MassSum(Integrator):
+    @classmethod
+    def refusal(cls, problem: Problem, family: Family) -> str | None:
+        if problem.n_factors != 1 or problem.censored or not family.discrete or family.mixes_rows:
+            return "The sum over masses needs one factor, and no censoring or row-wise errors."
+        return None
+
+    @classmethod
+    def estimate(
+        cls,
+        problem: Problem,
+        family: Family,
+        controls: Controls,
+        start: Parameters | None,
+        maxima_of: MaximaOf,
+    ) -> Estimate:
+        if start is not None:
+            return search.refit(cls.at(problem, family, start), controls, start)
+        return search.MassSearch(cls, controls, maxima_of).estimate(problem, family)
+
+    @property
+    def law(self) -> MassBlock:
+        return mass_block(self)
+
+    def expect(
+        self, groups: Groups, theta: Floats, points: Floats, weights: Floats, slopes: bool = False
+    ) -> Expectation:
+        summaries, log_sigma = groups.summaries(theta[self.structure]), theta[self.log_sigma]
+        between, within, squares = summaries.residuals(theta[self.beta])
+        gaps = between[:, None] - points @ summaries.R
+        delta = (np.einsum("jkg,jkg->kg", gaps, gaps) + squares) * np.exp(-2 * log_sigma)
+        sizes, which = groups.distinct_n
+        kernel = self.error_mixing.mixing(theta).kernel(sizes, skewed=False, slopes=slopes)
+        value = kernel(which, delta)
+        tau, loglik = normalised(value.log_density + np.log(weights)[:, None])
+        loglik -= 0.5 * summaries.logdet + groups.n * log_sigma
+        return Expectation(summaries, loglik, tau, tau * value.weight, gaps, delta, kernel, value, within)
+
+    def _errors(self, groups: Groups, theta: Floats, points: Floats, omega: Floats) -> ExpectedErrors:
+        second = np.tensordot(points[:, :, None] * points[:, None], omega, (0, 0))
+        sigma = float(np.exp(theta[self.log_sigma]))
+        return groups.expected_errors(theta[self.beta], sigma, omega.sum(0), points.T @ omega, second)
+
+    def expected_errors(self, theta: Floats) -> list[ExpectedErrors]:
+        points, weights = self.law.masses(theta)
+        return map_chunks(
+            lambda groups: self._errors(
+                groups, theta, points, self.expect(groups, theta, points, weights).omega
+            ),
+            self.problem.chunks,
+        )
+
+    def __call__(self, theta: Floats) -> tuple[float, Floats]:
+        points, weights = self.law.masses(theta)
+        slopes = bool(self.error_mixing.estimated.any())
+        precision = np.exp(-2 * theta[self.log_sigma])
+
+        def evaluate(groups: Groups) -> tuple[float, Floats, Floats, Floats]:
+            e = self.expect(groups, theta, points, weights, slopes)
+            residuals = e.gaps * e.omega
+            score = np.zeros(len(theta))
+            score[self.beta] = precision * e.summaries.beta_score(residuals.sum(1), e.within, e.omega.sum(0))
+            score[self.log_sigma] = np.vdot(e.omega, e.delta) - groups.n.sum()
+            if slopes:
+                score[self.tails] = np.tensordot(e.value.slopes, e.tau, 2)
+            if len(structure := theta[self.structure]):
+                score[self.structure] = self._errors(groups, theta, points, e.omega).score(structure)
+            by_point = precision * (residuals @ e.summaries.R.transpose(0, 2, 1)).sum(0)
+            return e.loglik.sum(), score, by_point, e.tau.sum(1)
+
+        loglik, score, by_point, counts = sum_chunks(evaluate, self.problem.chunks)
+        score[self.effects] = self.law.score(theta, by_point, counts)
+        return loglik, score
+
+    def regression_step(self, theta: Floats) -> Floats:
+        rest = theta[self.structure.start :]
+        with np.errstate(all="ignore"):
+            return from_batch(self, batch_em(self, rest).step(as_batch(self, theta))[1], rest)
+
+    def posterior(self, theta: Floats) -> tuple[Posterior, ...]:
+        standard, weights = self.law.masses(theta)
+        points, order = self.law.distribution(theta).points, self.law.order(theta)
+
+        def evaluate(groups: Groups) -> tuple[Floats, ...]:
+            e = self.expect(groups, theta, standard, weights)
+            tau = e.tau[order].T
+            mean = tau @ points
+            deviations = points - mean[:, None]
+            cov = np.einsum("gk,gka,gkb->gab", tau, deviations, deviations)
+            return mean, cov, e.loglik, np.ones(len(tau)), e.omega.sum(0), tau
+
+        return (
+            Posterior(*map(np.concatenate, zip(*map_chunks(evaluate, self.problem.chunks), strict=True))),
+        )
+
+    def distances(self, theta: Floats) -> Floats:
+        """The law's covariance stands for its scale matrix."""
+        (points, weights), sigma = self.law.masses(theta), self.sigma(theta)
+
+        def evaluate(groups: Groups) -> Floats:
+            summaries = groups.summaries(theta[self.structure])
+            between, _, squares = summaries.residuals(theta[self.beta])
+            _, turn, lam = diagonalise(summaries.R, points.T * np.sqrt(weights) / sigma)
+            z = np.einsum("jlg,lg->jg", turn, between / sigma)
+            distance = (z * z / (1 + lam)).sum(0) + squares / sigma**2
+            shifts = np.einsum("jlg,lkg->kjg", turn, points @ summaries.R / sigma)
+            tail = masses_tail(distance, groups.n, lam, shifts, weights, self.error_mixing.mixing(theta))
+            return np.array([distance, np.minimum(tail, 1)])
+
+        return np.hstack(map_chunks(evaluate, self.problem.chunks))
+
+    def predictive(self, theta: Floats, root: Floats, past: list[Sample], new: Sample) -> Predictive:
+        """The masses' errors count with β's: β holds their mean, which is far less certain than β plus any
+        one.
+        """
+        points, weights = self.law.masses(theta)
+        point_slopes = slopes_along(lambda moved: self.law.masses(moved)[0], theta, root)
+
+        def outlook(groups: Groups) -> Outlook:
+            found, which = self.expect(groups, theta, points, weights), groups.distinct_n[1]
+            tau = found.tau.T
+            mean = tau @ points
+            deviations = points - mean[:, None]
+            return Outlook(
+                mean,
+                np.einsum("gk,gka,gkb->gab", tau, deviations, deviations),
+                np.zeros((*mean.shape, 0)),
+                (found.tau * found.kernel.inverse_moments(which, found.delta, None, found.value)[0]).sum(0),
+                np.tensordot(tau, point_slopes, 1),
+                lambda negligible: _laws(found, which, points, negligible),
+            )
+
+        return GroupForecast(self, theta, Forecaster(root[self.beta], outlook), past, new)
+
+
+def _laws(found: Expectation, which: Ints, points: Floats, negligible: float) -> Laws:
+    owner, mass = np.nonzero(negligible < found.tau.T)
+    delta = found.delta[mass, owner]
+    parts = found.kernel.components(which[owner], delta, None, found.kernel(which[owner], delta), negligible)
+    owner, mass = owner[parts.group], mass[parts.group]
+    weight, counts = found.tau[mass, owner] * parts.probability, np.bincount(owner)
+    firsts = np.cumsum(counts) - counts
+
+    def mixture(group: Ints, Z: Floats, sd: Floats) -> Mixture:
+        row, place = expand(counts[group])
+        part = firsts[group][row] + place
+        location = np.einsum("cq,cq->c", Z[row], points[mass[part]])
+        return Mixture(row, weight[part], location, sd[row] / np.sqrt(parts.mean[part]), parts.df[part])
+
+    return mixture

@@ -1,0 +1,307 @@
+"""The search for the best masses, and for how many there should be.
+
+Each size starts from the size below with one mass added, and from fresh random placements. Then masses
+are moved onto groups, one at a time, for as long as that helps. All proposals run a few ECM steps
+together, the best run on, and the winner is polished in every parameter, with redundant masses merged.
+
+Those steps need summaries of groups. Where errors are row-wise or censored, they run on a stand-in: normal
+errors, with each row's expected response and weight at the best point so far.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mixedrobust.arrays import Floats
+from mixedrobust.integrators.interface import Integrator
+from mixedrobust.integrators.masses.batch import (
+    Batch,
+    BatchEm,
+    Guide,
+    Proposer,
+    as_batch,
+    batch_em,
+    from_batch,
+    joined,
+    mass_block,
+)
+from mixedrobust.laws.family import Family, Parameters
+from mixedrobust.laws.masses import Arrangement
+from mixedrobust.laws.mixing.constant import Constant
+from mixedrobust.problem.problem import Problem
+from mixedrobust.search.ecm import go_on
+from mixedrobust.search.estimate import Candidate, Controls, Estimate
+from mixedrobust.search.finishing import rest_on_boundary, to_estimate
+from mixedrobust.search.maxima import MaximaOf, helping
+from mixedrobust.search.newton import Ascent
+from mixedrobust.search.starts import other_tails
+
+MOST_SEARCHED = 30
+_SIZES_WITHOUT_GAIN = 3
+_MOST_ROUNDS = 12
+_GAIN, _NEAR_MISS = 1e-3, 0.5
+_MANY_MASSES = 4  # from here on, one fruitless round proves too little
+_PROPOSAL_CELLS = 9000
+_MERGING_LOSS = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    likelihood: Integrator
+    at: Ascent
+
+    @property
+    def rest(self) -> Floats:
+        """The error structure and the errors' mixing law, which a batch leaves out."""
+        return self.at.theta[self.likelihood.structure.start :]
+
+    @property
+    def arrangement(self) -> Arrangement:
+        return mass_block(self.likelihood).arrangement
+
+    def as_batch(self) -> Batch:
+        return as_batch(self.likelihood, self.at.theta)
+
+
+def refit(likelihood: Integrator, controls: Controls, start: Parameters) -> Estimate:
+    """Keep every mass, so that the estimates line up with those of the fit that gave the start."""
+    land = likelihood.landscape()
+    rough = Fitted(likelihood, land.begin(likelihood.encode(start)))
+    with np.errstate(all="ignore"):
+        _, moved = _batch_em(rough, rough.rest).run(rough.as_batch(), 10, _GAIN)
+    at = max(land.begin(from_batch(likelihood, moved, rough.rest)), rough.at, key=lambda a: a.loglik)
+    return to_estimate(likelihood, rest_on_boundary(likelihood, go_on(likelihood, at, controls)))
+
+
+@dataclass(frozen=True)
+class MassSearch:
+    integrator: type[Integrator]
+    controls: Controls
+    maxima_of: MaximaOf
+
+    def estimate(self, problem: Problem, family: Family) -> Estimate:
+        law = family.masses
+        assert law is not None
+        penalty = 2.0 if law._arguments()["criterion"] == "aic" else np.log(problem.nobs)
+        fits: dict[int, Estimate] = {}
+        for size in law._sizes() or range(1, min(MOST_SEARCHED, problem.n_groups) + 1):
+            found = self._best(problem, family, size)
+            fits[size] = to_estimate(found.likelihood, rest_on_boundary(found.likelihood, replace(found.at)))
+            usable = [k for k in fits if not fits[k].collapsed] or list(fits)
+            chosen = min(usable, key=lambda k: round(penalty * fits[k].n_params - 2 * fits[k].loglik, 4))
+            if law._sizes() is None and (size - chosen >= _SIZES_WITHOUT_GAIN or fits[size].collapsed):
+                break
+        counts = {size: fit.parameters.effects[0].n_masses for size, fit in fits.items()}
+        notes, asked = list(fits[chosen].notes), chosen * (1 + law._mirrored)
+        if counts[chosen] < asked:
+            notes.append(
+                f"Masses that coincided or held no group were merged: {counts[chosen]} of {asked} remain."
+            )
+        if len(fits) > 1 and chosen == max(fits) < problem.n_groups:
+            notes.append(f"The largest size tried, {chosen}, was the best. Give larger candidates to go on.")
+        if unbounded := [str(size) for size in fits if size not in usable]:
+            notes.append(
+                f"Size {', '.join(unbounded)} was left out: it fits some groups exactly, and has no maximum."
+            )
+        table = tuple(
+            Candidate(size, counts[size], fits[size].n_params, fits[size].loglik) for size in usable
+        )
+        return replace(fits[chosen], notes=tuple(notes), candidates=table)
+
+    def _likelihood(self, problem: Problem, family: Family, size: int) -> Integrator:
+        assert family.masses is not None
+        return self.integrator(problem, family, size * (1 + family.masses._mirrored))
+
+    def _best(self, problem: Problem, family: Family, size: int) -> Fitted:
+        size = min(size, problem.n_groups)  # there is always a maximum with no more masses than groups
+        key = type(family.masses), family.errors, self.controls, size
+        if key not in problem.found:
+            search = self._search if problem.scout is problem else self._finish_on_all_groups
+            problem.found[key] = search(self._likelihood(problem, family, size), size)
+        return problem.found[key]
+
+    def _finish_on_all_groups(self, likelihood: Integrator, size: int) -> Fitted:
+        problem = likelihood.problem
+        scouted = self._best(problem.scout, likelihood.family, size)
+        one, rest, same = (
+            scouted.as_batch(),
+            scouted.rest,
+            scouted.arrangement == mass_block(likelihood).arrangement,
+        )
+        if not same:
+            # The whole may need the masses that merged on the share.
+            rng = np.random.default_rng([self.controls.seed, size])
+            one = Proposer(_batch_em(scouted, rest), self._guide(scouted.likelihood)[0], rng).padded(
+                one, size, 1
+            )
+        at = likelihood.landscape().begin(from_batch(likelihood, one, rest))
+        if same:
+            at.informed_by(scouted.at, problem.nobs / problem.scout.nobs)
+        return self._merged(self._polished(likelihood, at))
+
+    def _guide(self, likelihood: Integrator) -> tuple[Guide, Fitted]:
+        """The guide for proposals, and the fit with normal effects that it comes from."""
+        problem, family = likelihood.problem, likelihood.family.with_normal_effects()
+        family = family if likelihood.by_rows else family.with_normal_errors()
+        if (Guide, family) not in problem.found:
+            normal, (at, *_) = self.maxima_of(problem, family, helping(self.controls))
+            assert isinstance(normal, Integrator)
+            root, variance = normal.scale_blocks[0].matrix(at.theta)[:, 1:], normal.sigma(at.theta) ** 2
+            if normal.gaussian:
+                beta_root = np.linalg.cholesky(normal.profiled(at.theta).beta_cov)
+            else:
+                beta_root = np.eye(problem.p) * np.sqrt(
+                    (root**2).sum() / problem.n_groups + variance / problem.nobs
+                )
+            problem.found[Guide, family] = (
+                Guide(at.theta[normal.beta], beta_root, root, variance),
+                Fitted(normal, at),
+            )
+        return problem.found[Guide, family]
+
+    def _search(self, likelihood: Integrator, size: int) -> Fitted:
+        problem, family, controls, mixing = (
+            likelihood.problem,
+            likelihood.family,
+            self.controls,
+            likelihood.error_mixing,
+        )
+        guide, normal = self._guide(likelihood)
+        rest = normal.rest if likelihood.by_rows else np.r_[normal.rest, mixing.starts[0]]
+        simpler = [self._best(problem, family, size - 1)] if size > 1 else []
+        if simpler:
+            rest = simpler[0].rest
+        if not likelihood.by_rows:
+            simpler += [self._best(problem, nested, size) for nested in family.nested()]
+        if controls.method != "auto" and mixing.near_limit(np.r_[np.zeros(likelihood.structure.start), rest]):
+            rest = np.r_[rest[: len(normal.rest)], mixing.starts[0]]
+        rng = np.random.default_rng([controls.seed, size])
+        count = controls.starts or int(np.clip(_PROPOSAL_CELLS / problem.n_groups, 12, 96))
+
+        def attempt(rest: Floats, best: Fitted | None) -> Fitted | None:
+            em = _batch_em(best or normal, rest, likelihood)
+            with np.errstate(all="ignore"):
+                proposer = Proposer(em, guide, rng)
+                proposals = [proposer.fresh(size, count)]
+                if best is None:
+                    proposals += [
+                        proposer.padded(other.as_batch(), size, count // 3 + 1) for other in simpler
+                    ]
+                elif size > 1:
+                    proposals.append(proposer.swapped(best.as_batch(), count))
+                known = None if best is None else best.at.loglik
+                if best is not None and likelihood.by_rows:
+                    known = em.run(best.as_batch(), 60, _GAIN / 10)[0][0, -1]
+                path, winner = _race(em, joined(proposals), known)
+            # ECM is slow where masses overlap, so a near miss may still win once it is polished. A stand-in
+            # favours the point that it was made at, so there every winner is tried.
+            if best is not None and not likelihood.by_rows and not path[-1] > best.at.loglik - _NEAR_MISS:
+                return None
+            at = likelihood.landscape().begin(from_batch(likelihood, winner, rest))
+            if not likelihood.by_rows:
+                at.history[:0] = np.maximum.accumulate(
+                    [value for value in path if value <= at.loglik]
+                ).tolist()
+            return self._polished(likelihood, at)
+
+        def gains(found: Fitted | None, best: Fitted) -> bool:
+            return bool(
+                found
+                and found.at.loglik > best.at.loglik + _GAIN
+                and not likelihood.has_collapsed(found.at.theta)
+            )
+
+        best, idle = attempt(rest, None), 0
+        assert best is not None
+        for theta in other_tails(likelihood, best.at.theta):
+            other = self._polished(likelihood, likelihood.landscape().begin(theta))
+            best = other if gains(other, best) else best
+        for _ in range(_MOST_ROUNDS):
+            if (found := attempt(best.rest, best)) and gains(found, best):
+                best, idle = found, 0
+            elif (idle := idle + 1) >= (1 if size < _MANY_MASSES and not likelihood.by_rows else 2):
+                break
+        best = self._merged(best)
+        for rival in simpler:
+            if rival.at.loglik > best.at.loglik + 1e-6:
+                same = self.integrator(problem, family, rival.arrangement.count)
+                best = self._polished(
+                    same, same.landscape().begin(same.adopted(rival.likelihood, rival.at.theta))
+                )
+        return best
+
+    def _polished(self, likelihood: Integrator, at: Ascent) -> Fitted:
+        return Fitted(likelihood, go_on(likelihood, at, self.controls))
+
+    def _merged(self, fitted: Fitted) -> Fitted:
+        """The fit without the masses that coincide or hold nothing."""
+        likelihood, at = fitted.likelihood, fitted.at
+        for arrangement, one in _mergers(fitted.arrangement, fitted.as_batch()):
+            smaller = self.integrator(likelihood.problem, likelihood.family, arrangement.count)
+            start = smaller.landscape().begin(from_batch(smaller, one, fitted.rest))
+            if start.loglik > at.loglik - _MERGING_LOSS:
+                start.history[:0] = [value for value in at.history if value <= start.loglik]
+                return self._merged(self._polished(smaller, start))
+        return fitted
+
+
+def _batch_em(near: Fitted, rest: Floats, likelihood: Integrator | None = None) -> BatchEm:
+    """The steps for a likelihood, by default `near`'s. If it reads rows, they run on a stand-in made at
+    `near`.
+    """
+    likelihood = likelihood or near.likelihood
+    if not likelihood.by_rows:
+        return batch_em(likelihood, rest)
+    problem, rows = likelihood.problem, near.likelihood.row_posterior(near.at.theta)
+    weights = rows.weight * (1 if problem.whole.weights is None else problem.whole.weights)
+    stand_in = Problem(
+        replace(problem.whole, y=rows.response, weights=weights, bounds=None), None, problem.coordinates
+    )
+    return BatchEm(stand_in, rest[: problem.n_eta], Constant(), mass_block(likelihood).arrangement.mirrored)
+
+
+def _race(em: BatchEm, proposals: Batch, known: float | None) -> tuple[Floats, Batch]:
+    """Run all briefly, and ever fewer for longer. Gives the winner's path, and the winner.
+
+    Proposals that only find their way back to the `known` maximum give way to the others.
+    """
+    paths = np.empty((len(proposals), 0))
+    for steps, share in ((6, 4), (12, 4), (60, 1)):
+        more, proposals = em.run(proposals, steps, _GAIN / 10)
+        repeats = np.zeros(len(more), bool) if known is None else np.abs(more[:, -1] - known) < _GAIN
+        order = np.lexsort((-more[:, -1], repeats))
+        distinct = np.r_[True, np.abs(np.diff(more[order, -1])) > _GAIN / 10]
+        kept = order[distinct][: max(3, len(order) // share)]
+        paths, proposals = np.hstack([paths, more])[kept], proposals[kept]
+    return paths[0, np.r_[True, np.diff(paths[0]) != 0]], proposals[:1]
+
+
+def _mergers(arrangement: Arrangement, one: Batch) -> Iterator[tuple[Arrangement, Batch]]:
+    """The two masses whose merging loses least variance; then the innermost pair, closed up."""
+    points, weights = one.points[0], one.weights[0]
+    if arrangement.size > 1:
+        signs = np.array([1, -1][: 1 + arrangement.mirrored])
+        apart = ((points[:, None] - signs[:, None, None, None] * points) ** 2).sum(-1)
+        cost = apart * np.outer(weights, weights) / np.add.outer(weights, weights)
+        cost[:, np.tri(arrangement.size, dtype=bool)] = np.inf
+        side, kept, gone = np.unravel_index(np.argmin(cost), cost.shape)
+        new_points, new_weights = points.copy(), weights.copy()
+        new_weights[kept] += weights[gone]
+        # A central mass stays put, unless it is the one that has emptied.
+        central = arrangement.central and (kept > 0 or weights[kept] > 1e-3 * weights[gone])
+        if not (central and kept == 0):
+            new_points[kept] += (
+                (signs[side] * points[gone] - points[kept]) * weights[gone] / new_weights[kept]
+            )
+        rest = np.delete(np.arange(arrangement.size), gone)
+        fewer = Arrangement(arrangement.size - 1, arrangement.mirrored, bool(central))
+        yield fewer, Batch(one.beta, new_points[None, rest], new_weights[None, rest], one.variance)
+    if arrangement.mirrored and not arrangement.central:
+        order = np.argsort(weights * (points**2).sum(1))
+        closed = points[order]
+        closed[0] = 0
+        yield (
+            Arrangement(arrangement.size, True, True),
+            Batch(one.beta, closed[None], weights[None, order], one.variance),
+        )

@@ -1,0 +1,149 @@
+"""The predictive law of each new response, as a finite mixture, and its quantiles.
+
+A component is a node of the quadrature or a point mass. It is location + scale·Y, where (Y, R) is bivariate
+t with correlation `rho`, given that R > −`cut`. Without skewness there is no R.
+
+Its distribution function is P(Y ≤ h | R ≤ k), that of the extended skew-t law.
+As in Owen (1956), the quadrant is split into two wedges of a spherical law, whose radius has the survival
+function S(r²) = (1 + r²/ν)^(−ν/2). For h > 0 and a ≥ 0,
+
+    Q(h, a) = P(X₁ > h, X₂ > aX₁) = 1/2π ∫ S(h² cosh² u) / cosh u du,  from asinh a to ∞
+
+and Q(h, −a) = T(−h) − Q(h, a). Everything is taken relative to T(k), which is tiny for an outlying group.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from mixedrobust.arrays import Floats, Ints
+from mixedrobust.laws.mixing.interface import normal_mills
+
+_TOLERANCE = 1e-7  # in normal scores
+_MOST_STEPS, _LONGEST_STEP = 200, 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """Components of many rows, in one flat list. Every row has some."""
+
+    row: Ints
+    weight: Floats
+    location: Floats
+    scale: Floats
+    df: Floats
+    rho: Floats | None = None
+    cut: Floats | None = None
+    mixing: Floats | float = 1.0  # the mean of the t law's mixing variable, which the cut moves from 1
+
+    def widened(self, variance: Floats) -> "Mixture":
+        """With an error of that variance added to each row. In a t component it is the squared scale."""
+        scale = np.sqrt(self.scale**2 + variance[self.row] * self.mixing)
+        return replace(self, scale=scale, rho=None if self.rho is None else self.rho * self.scale / scale)
+
+    def limits(self, tail: float) -> tuple[Floats, Floats]:
+        """Each row's quantiles with that probability below and above."""
+        mirror = replace(self, location=-self.location, rho=None if self.rho is None else -self.rho)
+        return self._quantile(tail), -mirror._quantile(tail)
+
+    @cached_property
+    def _log_kept(self) -> Floats:
+        return np.zeros(len(self.row)) if self.cut is None else log_student_cdf(self.cut, self.df)
+
+    @cached_property
+    def _total(self) -> Floats:
+        return np.bincount(self.row, self.weight)
+
+    def _average(self, values: Floats, at: Ints | slice = slice(None)) -> Floats:
+        return np.bincount(self.row[at], self.weight[at] * values, len(self._total)) / self._total
+
+    def _cdf(self, x: Floats, at: Ints) -> Floats:
+        """For the rows whose components are `at`."""
+        h = (x[self.row[at]] - self.location[at]) / self.scale[at]
+        if self.rho is None or self.cut is None:
+            return self._average(student_cdf(h, self.df[at]), at)
+        values = conditional_cdf(h, self.cut[at], -self.rho[at], self.df[at], self._log_kept[at])
+        return self._average(values, at)
+
+    def _rough_moments(self) -> tuple[Floats, Floats]:
+        """A centre and a spread for each row, as if its components were normal and equally wide."""
+        centres, scale = self.location, self.scale
+        if self.rho is not None and self.cut is not None:
+            mills = normal_mills(self.cut)
+            centres = centres + scale * self.rho * mills
+            scale = scale * np.sqrt(1 - self.rho**2 * np.clip(mills * (mills + self.cut), 0, 0.99))
+        centre = self._average(centres)
+        between = self._average(np.abs(centres - centre[self.row]))
+        return centre, np.hypot(np.exp(self._average(np.log(scale))), between)
+
+    def _quantile(self, probability: float) -> Floats:
+        """Secant steps inside a bracket, in u = asinh(x standardised) against asinh(normal score).
+
+        On those scales the distribution function is nearly straight, whatever its tails.
+        """
+        centre, spread = self._rough_moments()
+        target = np.arcsinh(special.ndtri(probability))
+        u = np.full(len(centre), target)
+        low, high = np.full(len(u), -np.inf), np.full(len(u), np.inf)
+        last_u, last_gap = np.full((2, len(u)), np.nan)
+        active = np.ones(len(u), bool)
+        for _ in range(_MOST_STEPS):
+            cdf = self._cdf(centre + spread * np.sinh(u), np.flatnonzero(active[self.row]))
+            gap = np.arcsinh(special.ndtri(np.clip(cdf, 1e-300, 1 - 1e-16))) - target
+            low, high = np.where(gap < 0, u, low), np.where(gap > 0, u, high)
+            active &= ~((np.abs(gap) < _TOLERANCE / 3) | (high - low < 1e-13))
+            if not active.any():
+                break
+            slope = np.where(np.isnan(last_u), 1, (gap - last_gap) / (u - last_u))
+            trial = u - np.clip(gap / np.fmax(slope, 1e-300), -_LONGEST_STEP, _LONGEST_STEP)
+            stalled = (trial <= low) | (trial >= high) | (np.abs(gap) > 0.5 * np.abs(last_gap))
+            trial = np.where(stalled & np.isfinite(high - low), (low + high) / 2, trial)
+            last_u, last_gap, u = u, gap, np.where(active, trial, u)
+        return np.where(active, np.nan, centre + spread * np.sinh(u))
+
+
+_DEPTH = 17.0  # the integrand is followed until it has fallen by exp(−_DEPTH)
+_NORMAL_DF = 1e14
+_NEAR_ZERO = 1e-12
+_POINTS, _WEIGHTS = special.roots_sh_legendre(20)
+
+
+def student_cdf(x: Floats, df: Floats) -> Floats:
+    """T(x), for df that are all finite or all infinite."""
+    return special.ndtr(x) if np.isinf(df).all() else special.stdtr(df, x)
+
+
+def log_student_cdf(x: Floats, df: Floats) -> Floats:
+    """log T(x), also where T underflows."""
+    value = student_cdf(x, df)
+    found, far = np.log(np.maximum(value, 1e-300)), value < 1e-290
+    found[far] = np.log(2) + _log_wedge(-x[far], np.zeros(far.sum()), df[far])
+    return found
+
+
+def conditional_cdf(h: Floats, k: Floats, correlation: Floats, df: Floats, log_given: Floats) -> Floats:
+    """P(Y ≤ h | R ≤ k), where `log_given` is log T(k)."""
+    h, k = (np.where(np.abs(x) < _NEAR_ZERO, _NEAR_ZERO, x) for x in (h, k))
+    root = np.sqrt(np.maximum((1 - correlation) * (1 + correlation), 1e-16))
+    total = np.exp(np.where((h > 0) & (k > 0), -log_given, -np.inf))
+    for edge, other in ((h, k), (k, h)):
+        distance = np.abs(edge)
+        slope = (correlation * edge - other) / (distance * root)
+        wedge, wide = np.exp(_log_wedge(distance, np.abs(slope), df) - log_given), slope < 0
+        wedge[wide] = np.exp(log_student_cdf(-distance[wide], df[wide]) - log_given[wide]) - wedge[wide]
+        total -= np.sign(edge) * wedge
+    return total
+
+
+def _log_wedge(h: Floats, a: Floats, df: Floats) -> Floats:
+    df = np.minimum(df, _NORMAL_DF)
+    nearest = h * h * (1 + a * a)
+    farthest = nearest + (df + nearest) * np.expm1(2 * _DEPTH / df)
+    start = np.arcsinh(a)
+    width = np.clip(np.arccosh(np.sqrt(farthest) / h) - start, 1e-300, _DEPTH)
+    cosh = np.cosh(start + _POINTS[:, None] * width)
+    fall = np.log1p(np.maximum((h * cosh) ** 2 - nearest, 0) / (df + nearest))
+    integral = _WEIGHTS @ (np.exp(-0.5 * df * fall) / cosh)
+    return np.log(integral / (2 * np.pi)) + np.log(width) - 0.5 * df * np.log1p(nearest / df)

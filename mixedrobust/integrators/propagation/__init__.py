@@ -1,0 +1,1 @@
+"""Expectation propagation: any continuous laws and any rows' law, on any factors, approximately."""

@@ -1,0 +1,283 @@
+"""The likelihood by expectation propagation (Minka, 2001), with all sites updated at once.
+
+Each row's likelihood, and each level's law if it is not normal, is replaced by a Gaussian site. That leaves a
+weighted normal mixed model. A sweep solves it, divides each site out of its marginal to get a cavity, and
+moves the site towards the one that gives the marginal the moments that the true factor gives the cavity.
+For a row with cavity N(m, v), and α and κ from its law,
+
+    τ = max(0, κ / (1 − vκ))        ν = α (1 + vτ) + mτ
+
+Without that clipping, and the levels' like it, the sweeps can diverge. With it the score, which is Fisher's
+identity under the tilted laws, is not quite the value's gradient. The estimate is the score's root.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from mixedrobust.arrays import Floats
+from mixedrobust.integrators.by_rows import ByRows, RowScores
+from mixedrobust.integrators.interface import Posterior, RowPosterior
+from mixedrobust.integrators.propagation.levels import FactorLaw, LevelSites, TiltedLevels
+from mixedrobust.integrators.propagation.system import Marginals, SiteSystem, by_rows
+from mixedrobust.integrators.sparse.factorisation import inverse_cholesky, times, transposed
+from mixedrobust.laws.family import Family
+from mixedrobust.laws.rows import RowLaw, Tilted
+from mixedrobust.problem.problem import Problem
+
+_TOLERANCE = 1e-7  # on the change in a site, in units of its marginal
+_GOOD_ENOUGH = 1e-3
+_MOST_SWEEPS = 150
+_DAMPING, _SETTLED = 0.7, 0.3
+_MEMORY = 5  # sweeps that Anderson's extrapolation draws on
+_FAR_BELOW = 10.0
+
+
+class Sites(NamedTuple):
+    """A row's is on its whole linear predictor, so that it stays apt when β moves."""
+
+    tau: Floats
+    nu: Floats
+    levels: list[LevelSites | None]  # None for a normal law, which needs none
+
+    def flat(self) -> Floats:
+        return np.concatenate(
+            [self.tau, self.nu, *(x.ravel() for sites in self.levels if sites for x in sites)]
+        )
+
+    def like(self, flat: Floats) -> "Sites":
+        sizes = [len(self.tau)] * 2 + [x.size for sites in self.levels if sites for x in sites]
+        tau, nu, *rest = np.split(flat, np.cumsum(sizes)[:-1])
+        parts = iter(rest)
+        return Sites(
+            tau,
+            nu,
+            [sites and LevelSites(*(next(parts).reshape(x.shape) for x in sites)) for sites in self.levels],
+        )
+
+    @property
+    def proper(self) -> bool:
+        """Whether the levels' sites are normal laws."""
+        matrices = [sites.precision for sites in self.levels if sites]
+        return all((P if P.shape[1] == 1 else np.linalg.eigvalsh(P)).min() > 0 for P in matrices)
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """The normal model at some sites, and the true factors against its cavities."""
+
+    sites: Sites
+    wanted: Sites
+    importance: Floats  # turns a change in the flat sites into one in units of their marginals
+    loglik: float
+    marginals: Marginals  # of u
+    rows: Tilted
+    predictor_variance: Floats
+    shrinkage: Floats  # the marginal variance of each row's predictor over its cavity's
+    levels: list[TiltedLevels | None]
+
+
+class Propagation(ByRows):
+    exact = False
+
+    def __init__(self, problem: Problem, family: Family, n_masses: int = 0) -> None:
+        super().__init__(problem, family, n_masses)
+        self._sites: Sites | None = None
+        self._highest = -np.inf
+
+    @classmethod
+    def refusal(cls, problem: Problem, family: Family) -> str | None:
+        if (refusal := super().refusal(problem, family)) is None and family.mixes_groups:
+            return (
+                "Censoring with per-group or joint errors takes one random effect, and this formula has "
+                "several. "
+                'Use row-wise errors, such as "row-t".'
+            )
+        return refusal
+
+    def __call__(self, theta: Floats) -> tuple[float, Floats]:
+        laws, found = self.converged(theta)
+        tilted, rows = found.rows, self.problem.rows
+        score = self.score_of_rows(RowScores(tilted.alpha, tilted.by_log_scale, tilted.by_parameters))
+        for law, grouping, levels, mean, with_rows in zip(
+            laws, rows.groupings, found.levels, found.marginals.means, found.marginals.with_rows, strict=True
+        ):
+            # For each row, E[w ∂ log p(y | η) / ∂η] in the basis of u and e.
+            by_u = (mean if levels is None else levels.mean)[grouping.codes].T * tilted.alpha
+            by_u -= with_rows * (by_variance := tilted.kappa / found.shrinkage)
+            by_e = np.zeros(len(rows.y))
+            if levels is not None and law.block.skewed:
+                by_e = levels.hidden_mean[grouping.codes] * tilted.alpha
+                by_e -= (levels.hidden_slope[grouping.codes].T * with_rows).sum(0) * by_variance
+            by_matrix, by_location = (
+                (law.turn @ (np.vstack([by_u, by_e]) @ grouping.Z)).T,
+                tilted.alpha @ grouping.Z,
+            )
+            by_matrix[:, 0] -= law.shift * by_location
+            law.block.place_matrix(by_matrix, score)
+            if levels is not None and law.slopes:
+                centring = (law.skew @ by_location) * law.mixing.half_normal_mean_slopes() if law.shift else 0
+                score[law.block.mixing.place] = levels.by_mixing.sum(1) - centring
+        return found.loglik + self.unit_shift, score
+
+    def posterior(self, theta: Floats) -> tuple[Posterior, ...]:
+        (laws, found), posteriors = self.converged(theta), []
+        for number, (law, levels) in enumerate(zip(laws, found.levels, strict=True)):
+            mean, cov = (
+                (found.marginals.means[number], found.marginals.covs[number])
+                if levels is None
+                else (levels.mean, levels.cov)
+            )
+            moments = self.coordinates.moments_to_data(
+                law.location + mean @ law.root.T, law.root @ cov @ law.root.T, number
+            )
+            codes = self.problem.rows.groupings[number].codes
+            weights = (
+                np.ones(len(mean)) if levels is None else levels.weight,
+                np.bincount(codes, found.rows.weight) / np.bincount(codes),
+            )
+            posteriors.append(Posterior(*moments, None, *weights))
+        return tuple(posteriors)
+
+    def standard_row_posterior(self, theta: Floats) -> RowPosterior:
+        tilted = self.converged(theta)[1].rows
+        return RowPosterior(tilted.weight, tilted.response)
+
+    def converged(self, theta: Floats) -> tuple[list[FactorLaw], Sweep]:
+        """The sweeps start from the sites of an earlier point, unless that was a wild trial."""
+        laws, row_law = [FactorLaw(block, theta) for block in self.scale_blocks], self.row_law(theta)
+        fixed = self.problem.rows.X @ theta[self.beta]
+        for law, grouping in zip(laws, self.problem.rows.groupings, strict=True):
+            fixed = fixed + grouping.Z @ law.location
+        sweeps = _Sweeps(self.problem.prepared(SiteSystem), laws, row_law, fixed)
+        found = sweeps.run(self._sites or sweeps.first_sites(self.problem.rows.y))
+        if found.loglik > self._highest - _FAR_BELOW:
+            self._sites, self._highest = found.sites, max(self._highest, found.loglik)
+        return laws, found
+
+
+class _Sweeps:
+    def __init__(self, system: SiteSystem, laws: list[FactorLaw], row_law: RowLaw, fixed: Floats) -> None:
+        self.system, self.laws, self.row_law, self.fixed = system, laws, row_law, fixed
+        self.loads = [law.root.T @ grouping.Z.T for law, grouping in zip(laws, system.groupings, strict=True)]
+
+    def first_sites(self, y: Floats) -> Sites:
+        """From reweighted least squares, which starts by blaming the errors for any wild row."""
+        counts = [grouping.n_levels for grouping in self.system.groupings]
+        levels = [
+            None if law.normal else law.first_sites(count)
+            for law, count in zip(self.laws, counts, strict=True)
+        ]
+        mean, variance = self.fixed, np.sum([(load * load).sum(0) for load in self.loads], axis=0)
+        for _ in range(4):
+            tilted = self.row_law.tilted(mean, variance)
+            tau = tilted.weight / self.row_law.scale**2
+            found = self.system.solve(self.loads, tau, tau * (y - self.fixed))
+            parts = list(zip(self.loads, found.means, found.with_rows, self.system.groupings, strict=True))
+            mean = self.fixed + sum(
+                (load * means[grouping.codes].T).sum(0) for load, means, _, grouping in parts
+            )
+            variance = variance / 4
+        return Sites(tau, tau * y, levels)
+
+    def run(self, sites: Sites) -> Sweep:
+        """Damped steps, and once they have settled, Anderson's extrapolation from the last few."""
+        damping, last = _DAMPING, np.inf
+        points: list[Floats] = []
+        steps: list[Floats] = []
+        for _ in range(_MOST_SWEEPS):
+            found = self.sweep(sites)
+            here = sites.flat()
+            step = found.wanted.flat() - here
+            change = float(np.abs(step * found.importance).max())
+            if not np.isfinite(change + found.loglik):
+                break
+            if change < _TOLERANCE:
+                return found
+            if change > _SETTLED or change > 2 * last:
+                points, steps = [], []
+                damping = max(0.7 * damping, 0.15) if change > last else damping
+            points, steps, last = [*points[-_MEMORY:], here], [*steps[-_MEMORY:], step], change
+            sites = found.sites.like(
+                here + (damping if change > _SETTLED or damping < _DAMPING else 1) * step
+            )
+            if len(points) > 1:
+                moves, falls = np.diff(points, axis=0), np.diff(steps, axis=0)
+                scaled = falls * found.importance
+                products = scaled @ scaled.T
+                shares = np.linalg.solve(
+                    products + 1e-10 * np.diag(products.diagonal() + 1e-290),
+                    scaled @ (step * found.importance),
+                )
+                leap = found.sites.like(here + step - shares @ (moves + falls))
+                # A site that is clipped must not overshoot zero.
+                leap = leap._replace(tau=np.maximum(leap.tau, 0))
+                sites = leap if leap.proper else sites
+        if change < _GOOD_ENOUGH:
+            return found
+        raise np.linalg.LinAlgError("the sites did not settle")
+
+    def sweep(self, sites: Sites) -> Sweep:
+        groupings, loads, base = self.system.groupings, list(self.loads), self.fixed
+        # With a site, u = prior mean + root·t.
+        roots: dict[int, tuple[Floats, Floats]] = {}
+        for f, level_sites in enumerate(sites.levels):
+            if level_sites is not None:
+                root = transposed(inverse_cholesky(level_sites.precision))
+                roots[f] = root, np.einsum("gij,gkj,gk->gi", root, root, level_sites.linear)
+                base = base + (loads[f] * roots[f][1][groupings[f].codes].T).sum(0)
+                loads[f] = by_rows(transposed(root), groupings[f], loads[f])
+        found = self.system.solve(loads, sites.tau, sites.nu - sites.tau * base)
+        mean, variance = base, np.zeros(len(base))
+        for load, means, with_rows, grouping in zip(
+            loads, found.means, found.with_rows, groupings, strict=True
+        ):
+            mean = mean + (load * means[grouping.codes].T).sum(0)
+            variance += (load * with_rows).sum(0)
+
+        shrinkage, slope = np.maximum(1 - sites.tau * variance, 1e-12), sites.nu - sites.tau * mean
+        v = np.maximum(variance, 0) / shrinkage
+        m = mean - v * slope
+        tilted = self.row_law.tilted(m, v)
+        tau = np.maximum(tilted.kappa / np.maximum(1 - v * tilted.kappa, 1e-12), 0)
+        loglik = (tilted.log_z + 0.5 * (v * slope * slope - np.log(shrinkage))).sum() - 0.5 * found.log_det
+        width = np.minimum(self.row_law.scale, np.sqrt(np.maximum(variance, 0)) + 0.1 * self.row_law.scale)
+        importance = [width * width, width * width / (width + np.abs(mean))]
+
+        levels: list[TiltedLevels | None] = []
+        for f, (law, level_sites) in enumerate(zip(self.laws, sites.levels, strict=True)):
+            if level_sites is None:
+                levels.append(None)
+                loglik -= 0.5 * np.vdot(found.means[f], found.means[f])
+                continue
+            root, prior_mean = roots[f]
+            found.means[f] = prior_mean + np.einsum("gij,gj->gi", root, found.means[f])
+            found.covs[f] = cov = times(times(root, found.covs[f]), transposed(root))
+            found.with_rows[f] = by_rows(root, groupings[f], found.with_rows[f])
+            inverse_root = inverse_cholesky(cov)
+            levels.append(
+                own := law.tilted(level_sites, found.means[f], times(transposed(inverse_root), inverse_root))
+            )
+            loglik += own.log_z.sum()
+            sd = np.sqrt(np.einsum("gii->gi", cov))
+            importance += [
+                (sd[:, :, None] * sd[:, None]).ravel(),
+                (sd * sd / (sd + np.abs(found.means[f]))).ravel(),
+            ]
+        wanted = Sites(
+            tau,
+            tilted.alpha * (1 + v * tau) + m * tau,
+            [None if each is None else each.sites for each in levels],
+        )
+        return Sweep(
+            sites,
+            wanted,
+            np.concatenate(importance),
+            float(loglik),
+            found,
+            tilted,
+            variance,
+            shrinkage,
+            levels,
+        )

@@ -1,0 +1,39 @@
+"""A family goes to the first integrator that supports it on the problem."""
+
+from mixedrobust.errors import ModelError
+from mixedrobust.integrators.gaussian.likelihood import Gaussian
+from mixedrobust.integrators.interface import Integrator
+from mixedrobust.integrators.masses.likelihood import MassSum
+from mixedrobust.integrators.propagation.likelihood import Propagation
+from mixedrobust.integrators.quadrature.likelihood import Quadrature
+from mixedrobust.integrators.scale_mixture.likelihood import ScaleMixture
+from mixedrobust.laws.family import Family, Parameters
+from mixedrobust.problem.problem import Problem
+from mixedrobust.search.estimate import Controls, Estimate
+from mixedrobust.search.likelihood import Likelihood
+from mixedrobust.search.newton import Ascent
+
+# The quickest come first. The last is the most general, so its refusal is the one that users see.
+INTEGRATORS: tuple[type[Integrator], ...] = (Gaussian, ScaleMixture, MassSum, Quadrature, Propagation)
+
+
+def integrator_for(problem: Problem, family: Family) -> type[Integrator]:
+    for integrator in INTEGRATORS:
+        if (refusal := integrator.refusal(problem, family)) is None:
+            return integrator
+    raise ModelError(refusal)
+
+
+def estimate(
+    problem: Problem, family: Family, controls: Controls, start: Parameters | None = None
+) -> Estimate:
+    """Search for the maximum; or climb from `start`, whose number of masses is then kept."""
+    return integrator_for(problem, family).estimate(problem, family, controls, start, maxima_of)
+
+
+def maxima_of(problem: Problem, family: Family, controls: Controls) -> tuple[Likelihood, list[Ascent]]:
+    """Each family is searched once, however many richer ones start from it."""
+    likelihood, key = integrator_for(problem, family)(problem, family), (family, controls)
+    if key not in problem.found:
+        problem.found[key] = likelihood.maxima(controls, maxima_of)
+    return likelihood, problem.found[key]

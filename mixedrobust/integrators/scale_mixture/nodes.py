@@ -1,0 +1,163 @@
+"""A group's likelihood at given values of its mixing variables, and the moments that follow there.
+
+In units of σ, and turned so that B = ZA has orthogonal rows with squared lengths λ, a group is its q
+residuals z, the sum of squares s of its other residuals, and g, the first column of B. With v = W_b / W_e,
+
+    d = 1 / (λ + v)       a = d z       δ = s / v + a'z       log det = (n − q) log v − Σ log d
+    ζ² = 1 − Σ d g²       ξ = a'g / ζ   h = d g / ζ
+
+A node fixes v, and W_b = U w_b. The kernel then integrates U out, if there is anything left of it.
+
+Write b = μ + A w. At a node, with m = B'a and u = e₁/ζ − B'h, the weighted second moments of w have the form
+
+    α mm' + κ (mu' + um') − ξκ uu' + ρ (I − B' diag(d) B)
+
+where (α, κ, ρ) is (E[W_b], κ, 1) for E[W_b ww'], and the same over v for E[W_e ww']. The sums over nodes
+stay in q dimensions, and B enters once.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mixedrobust.arrays import Floats, Ints
+from mixedrobust.laws.mixing.interface import Kernel
+
+Moments = dict[str, Floats]  # each has the groups along its last axis
+
+
+@dataclass(frozen=True, eq=False)
+class Geometry:
+    """Groups lie along the last axis."""
+
+    n: Floats
+    which: Ints  # n's place among the kernel's sizes
+    lam: Floats
+    z: Floats
+    s: Floats
+    g: Floats | None
+
+    def take(self, groups: Ints) -> "Geometry":
+        parts = (self.n, self.which, self.lam, self.z, self.s)
+        n, which, lam, z, s = (part.take(groups, axis=-1) for part in parts)
+        return Geometry(n, which, lam, z, s, None if self.g is None else self.g.take(groups, axis=-1))
+
+
+class Places(NamedTuple):
+    """Nodes × groups. `log_weight` is each node's prior weight."""
+
+    log_v: Floats
+    log_w_b: Floats
+    log_weight: Floats
+
+
+class AtNodes:
+    """Everything at each node and group. Without `places` there is one node, where v = w_b = 1."""
+
+    def __init__(self, geometry: Geometry, kernel: Kernel, places: Places | None) -> None:
+        self.geometry, self.kernel, self.places = geometry, kernel, places
+        self.v: Any = 1.0 if places is None else np.exp(places.log_v)
+        self.d = 1 / (geometry.lam[:, None] + self.v)
+        self.a = self.d * geometry.z[:, None]
+        self.delta = geometry.s / self.v + np.einsum("jkg,jg->kg", self.a, geometry.z)
+        self.xi: Any = None
+        if geometry.g is not None:
+            self.h = self.d * geometry.g[:, None]
+            self.over_zeta = 1 / np.sqrt(np.maximum(1 - np.einsum("jkg,jg->kg", self.h, geometry.g), 1e-15))
+            self.h *= self.over_zeta
+            self.xi = np.einsum("jkg,jg->kg", self.h, geometry.z)
+        self.log_density = 0.5 * np.log(self.d).sum(0)
+        self.w_b: Any = 1.0
+        self.root_w_b: Any = 1.0
+        if places is not None:
+            self.w_b, n = np.exp(places.log_w_b), geometry.n
+            self.root_w_b = 1.0 if self.xi is None else np.sqrt(self.w_b)
+            self.log_density += 0.5 * n * places.log_w_b - 0.5 * (n - len(self.d)) * places.log_v
+            self.log_density += places.log_weight
+        self.scaled = self.delta * self.w_b, None if self.xi is None else self.xi * self.root_w_b
+        self.value = kernel(geometry.which, *self.scaled)
+        self.log_density += self.value.log_density
+        self.weight: Any = 1.0  # each node's posterior probability, which the rule fills in
+
+    def average(self, values: Floats) -> Floats:
+        return values[0] if self.places is None else np.einsum("kg,kg->g", self.weight, values)
+
+    def weighted_moments(self) -> tuple[Floats, Any]:
+        """E[W_b] and κ at each node, times the node's probability."""
+        kappa = self.value.kappa
+        if self.places is None:
+            return self.value.weight, kappa
+        mixing = self.value.weight * self.w_b * self.weight
+        return mixing, None if kappa is None else kappa * self.root_w_b * self.weight
+
+    def weighted_inverse_moments(self) -> tuple[Floats, Any]:
+        """E[1/W_b] and E[φ / (Φ √W_b)] at each node, times the node's probability."""
+        over, mills = self.kernel.inverse_moments(self.geometry.which, *self.scaled, self.value)
+        return over * self.weight / self.w_b, None if mills is None else mills * self.weight / self.root_w_b
+
+    def stretch(self) -> Floats:
+        """−2 ∂ log f / ∂ log W, when W_b and W_e grow together."""
+        delta, xi = self.scaled
+        stretch = self.value.weight * delta - self.geometry.n
+        return stretch if xi is None else stretch - self.value.kappa * xi
+
+    def error_stretch(self) -> Floats:
+        """The same when W_e alone grows: E[W_e e'e] − n."""
+        geometry = self.geometry
+        squares = self.value.weight * self.w_b * (geometry.s / self.v + self.v * (self.a * self.a).sum(0))
+        if self.xi is not None:
+            skewing = (self.h * (2 * self.a + self.xi * self.h)).sum(0)
+            squares -= self.value.kappa * self.root_w_b * self.v * skewing
+        return squares + np.einsum("jkg,jg->kg", self.d, geometry.lam) - geometry.n
+
+
+def _sums(nodes: AtNodes, alpha: Any, kappa: Any, rho: Any) -> Moments:
+    """The parts of the form above, for coefficients that already hold the nodes' probabilities."""
+    x = alpha * nodes.a
+    diagonal = (rho * nodes.d).sum(1)
+    parts = {}
+    if kappa is None:
+        core = np.einsum("jkg,lkg->jlg", x, nodes.a)
+    else:
+        x -= kappa * nodes.h
+        y = nodes.xi * nodes.h
+        y += nodes.a
+        y *= kappa
+        core = np.einsum("jkg,lkg->jlg", x, nodes.a) - np.einsum("jkg,lkg->jlg", y, nodes.h)
+        parts["edge"] = np.einsum("jkg,kg->jg", y, nodes.over_zeta)
+    for j, entry in enumerate(diagonal):
+        core[j, j] -= entry
+    return parts | {"residual": x.sum(1), "core": core}
+
+
+def for_score(nodes: AtNodes) -> Moments:
+    """E[W_e]; and for the errors e in Z's span, E[W_e e] = residual and E[W_e ew'] = core·B + edge·e₁'."""
+    alpha, kappa = nodes.weighted_moments()
+    return _sums(nodes, alpha, kappa, nodes.weight) | {"error_weight": (alpha / nodes.v).sum(0)}
+
+
+def for_complete_data(nodes: AtNodes) -> Moments:
+    """The score's moments, and those that `latent_moments` turns into E[W_e w] and E[W_e ww']."""
+    alpha, kappa = nodes.weighted_moments()
+    kappa, rho = None if kappa is None else kappa / nodes.v, nodes.weight / nodes.v
+    found = _sums(nodes, alpha / nodes.v, kappa, rho)
+    found["identity"] = np.broadcast_to(rho, nodes.delta.shape).sum(0)
+    if kappa is not None:
+        lift = kappa * nodes.over_zeta
+        found |= {"lift": lift.sum(0), "corner": (lift * nodes.xi * nodes.over_zeta).sum(0)}
+    return for_score(nodes) | {f"latent {name}": values for name, values in found.items()}
+
+
+def latent_moments(moments: Moments, B: Floats) -> tuple[Floats, Floats]:
+    first = np.einsum("jkg,jg->kg", B, moments["latent residual"])
+    second = np.einsum("jkg,jlg->klg", B, np.einsum("jmg,mlg->jlg", moments["latent core"], B))
+    for k in range(len(first)):
+        second[k, k] += moments["latent identity"]
+    if "latent lift" in moments:
+        edge = np.einsum("jkg,jg->kg", B, moments["latent edge"])
+        first[0] += moments["latent lift"]
+        second[0] += edge
+        second[:, 0] += edge
+        second[0, 0] -= moments["latent corner"]
+    return first, second

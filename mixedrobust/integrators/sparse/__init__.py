@@ -1,0 +1,1 @@
+"""Sparse factorisations for several grouping factors, nested or crossed."""

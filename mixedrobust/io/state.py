@@ -1,0 +1,251 @@
+"""A model and its estimate as JSON and plain arrays, under their public names and in the data's own units.
+
+This is the layout of the newest format. A value of another type or shape raises ValueError.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from mixedrobust.arrays import Floats
+from mixedrobust.errors import ModelError
+from mixedrobust.formula import Design, design_from_state, design_to_state, from_json, to_json
+from mixedrobust.integrators.registry import integrator_for
+from mixedrobust.laws.correlation.structures import CORRELATIONS, Correlation
+from mixedrobust.laws.family import Parameters, choose_family
+from mixedrobust.laws.law import Law, SavedNumbers
+from mixedrobust.laws.registry import ERROR_LAWS, RANDOM_LAWS
+from mixedrobust.model import Model, choose_controls, sample_of
+from mixedrobust.problem.sample import Grouping, Sample
+from mixedrobust.search.estimate import Candidate, Estimate
+
+Saved = Mapping[str, Any]
+_CONTROLS = ("method", "starts", "seed", "max_iter", "tol")
+_SAMPLE_ARRAYS = ("y", "X", "weights", "D", "time", "counts")
+
+
+def model_to_state(model: Model) -> tuple[dict[str, Any], dict[str, Floats]]:
+    design, arrays = design_to_state(model.design)
+    family, correlation = model.family, model.correlation
+    saved = {
+        "family": {
+            "effects": [_put_choice(law.name, law) for law in family.effects],
+            "errors": _put_choice(family.errors.name, family.errors),
+            "joint": family.joint,
+            "reml": family.reml,
+        },
+        "correlation": correlation and _put_choice(type(correlation).__name__, correlation),
+        "controls": {name: to_json(getattr(model.controls, name)) for name in _CONTROLS},
+        "design": design,
+        # Only a compressed sample cannot be made from the design again.
+        "sample": None if model.sample.counts is None else _put_sample(model.sample, arrays),
+    }
+    return saved, arrays
+
+
+def model_from_state(saved: Saved, arrays: Mapping[str, Floats]) -> Model:
+    design, laws = design_from_state(saved["design"], arrays), saved["family"]
+    factors, errors = (
+        [grouping.name for grouping in design.spec.groupings],
+        _get_choice(laws["errors"], ERROR_LAWS),
+    )
+    require(len(laws["effects"]) == len(factors), "the laws do not match the factors")
+    random = {name: _get_choice(law, RANDOM_LAWS) for name, law in zip(factors, laws["effects"], strict=True)}
+    model = Model(
+        design,
+        sample_of(design) if saved["sample"] is None else _get_sample(saved["sample"], arrays, design),
+        choose_family(random, errors, get_value(laws, "joint", bool), get_value(laws, "reml", bool)),
+        None if saved["correlation"] is None else _get_choice(saved["correlation"], CORRELATIONS),
+        choose_controls(**{name: saved["controls"][name] for name in _CONTROLS}),
+    )
+    _check_structure(model)
+    _check_sample(model.sample, design)
+    return model
+
+
+def _put_choice(name: str, choice: Law | Correlation) -> dict[str, Any]:
+    arguments = {
+        key: to_json(list(value) if isinstance(value, tuple) else value)
+        for key, value in choice._arguments().items()
+    }
+    return {"name": name, "arguments": arguments}
+
+
+def _get_choice(saved: Saved, classes: Mapping[str, Any]) -> Any:
+    name, arguments = saved["name"], saved["arguments"]
+    require(name in classes, f"{name!r} is not one of {', '.join(classes)}")
+    require(not any(key.startswith("_") for key in arguments), f"{name} has an unknown argument")
+    return classes[name](**{key: from_json(value) for key, value in arguments.items()})
+
+
+def _put_sample(sample: Sample, arrays: dict[str, Floats]) -> dict[str, Any]:
+    def put(name: str, array: Any) -> str | None:
+        if array is None:
+            return None
+        arrays[f"sample_{name}"] = array
+        return f"sample_{name}"
+
+    factors = [
+        {"codes": put(f"codes_{number}", grouping.codes), "Z": put(f"Z_{number}", grouping.Z)}
+        for number, grouping in enumerate(sample.groupings)
+    ]
+    return {**{name: put(name, getattr(sample, name)) for name in _SAMPLE_ARRAYS}, "factors": factors}
+
+
+def _get_sample(saved: Saved, arrays: Mapping[str, Any], design: Design) -> Sample:
+    groupings = tuple(
+        Grouping(
+            arrays[f["codes"]].astype(np.intp, casting="same_kind"), len(g.levels), arrays[f["Z"]], g.blocks
+        )
+        for g, f in zip(design.spec.groupings, saved["factors"], strict=True)
+    )
+    found: dict[str, Any] = {name: arrays[saved[name]] for name in _SAMPLE_ARRAYS if saved[name] is not None}
+    require("counts" in found, "the sample has no counts")
+    return Sample(groupings=groupings, **found)
+
+
+def _check_structure(model: Model) -> None:
+    spec, correlation = model.spec, model.correlation
+    texts = [spec.formula, spec.dispersion or "", spec.weights or "", *model.design.x_names]
+    require(all(isinstance(text, str) for text in texts), "a formula or a name is not text")
+    require((spec.dispersion is None) == (spec.log_sigma is None), "the dispersion lacks its terms")
+    try:
+        integrator_for(model.problem, model.family)
+    except ModelError:
+        raise ValueError("the factors do not suit the model") from None
+    serial = correlation is not None and correlation._serial
+    require(serial == (model.sample.time is not None), "the times do not suit the correlation")
+
+
+def _check_sample(sample: Sample, design: Design) -> None:
+    n = len(sample.y)
+    shapes: list[tuple[str, Any, tuple[int, ...]]] = [
+        ("y", sample.y, (n,)),
+        ("X", sample.X, (n, len(design.x_names))),
+        *((name, getattr(sample, name), (n,)) for name in ("weights", "time", "counts")),
+        ("D", sample.D, (n, len(design.d_names))),
+    ]
+    for grouping, named in zip(sample.groupings, design.spec.groupings, strict=True):
+        shapes.append(("Z", grouping.Z, (n, len(named.columns))))
+        every_level = grouping.n_levels <= n and np.array_equal(
+            np.unique(grouping.codes), np.arange(grouping.n_levels)
+        )
+        require(n and grouping.codes.shape == (n,) and every_level, f"the rows do not match {named.name}")
+    for name, array, shape in shapes:
+        if array is not None:
+            require(array.shape == shape and array.dtype.kind in "if", f"{name} has the wrong shape or type")
+            require(np.isfinite(array).all(), f"{name} is not finite")
+    require(sample.D is not None or len(design.d_names) == 1, "D is missing")
+    require(sample.weights is None or (sample.weights > 0).all(), "a weight is not positive")
+    require(sample.counts is None or (sample.counts >= 0).all(), "a count is negative")
+
+
+_PARAMETERS = ("beta", "dispersion", "log_sigma", "correlation")
+_COUNTS = ("size", "masses", "n_params")
+
+
+def estimate_to_state(estimate: Estimate) -> dict[str, Any]:
+    effects = [_put_all(distribution.state()) for distribution in estimate.parameters.effects]
+    errors = _put_all(estimate.parameters.error_mixing.values)
+    return {
+        "parameters": {**_put(estimate.parameters, _PARAMETERS), "effects": effects, "errors": errors},
+        **_put(estimate, ("loglik", "history")),
+        "converged": bool(estimate.converged),
+        "n_params": int(estimate.n_params),
+        "singular": bool(estimate.singular),
+        "collapsed": bool(estimate.collapsed),
+        "notes": list(estimate.notes),
+        "candidates": [
+            {name: int(getattr(candidate, name)) for name in _COUNTS} | _put(candidate, ("loglik",))
+            for candidate in estimate.candidates
+        ],
+    }
+
+
+def estimate_from_state(saved: Saved, model: Model) -> Estimate:
+    notes = get_value(saved, "notes", list)
+    require(all(isinstance(note, str) for note in notes), "a note is not text")
+    return Estimate(
+        parameters=_get_parameters(saved["parameters"], model),
+        loglik=get_number(saved, "loglik"),
+        history=get_numbers(saved, "history", (len(saved["history"]),), finite=False),
+        converged=get_value(saved, "converged", bool),
+        n_params=get_value(saved, "n_params", int),
+        singular=get_value(saved, "singular", bool),
+        collapsed=get_value(saved, "collapsed", bool),
+        notes=tuple(notes),
+        candidates=tuple(map(_get_candidate, get_value(saved, "candidates", list))),
+    )
+
+
+def _put(owner: object, names: tuple[str, ...]) -> dict[str, Any]:
+    return {name: put_numbers(getattr(owner, name)) for name in names}
+
+
+def _put_all(numbers: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: put_numbers(values) for name, values in numbers.items()}
+
+
+def _get_candidate(saved: Saved) -> Candidate:
+    size, masses, n_params = (get_value(saved, name, int) for name in _COUNTS)
+    return Candidate(size, masses, n_params, get_number(saved, "loglik", finite=False))
+
+
+def _get_parameters(saved: Saved, model: Model) -> Parameters:
+    n_correlation = 0 if model.correlation is None else model.correlation._arguments().get("order", 1)
+    require(len(saved["effects"]) == len(model.spec.groupings), "the effects do not match the factors")
+    return Parameters(
+        beta=get_numbers(saved, "beta", (len(model.design.x_names),)),
+        effects=tuple(
+            law._restored(_Numbers(found), len(grouping.columns))
+            for law, found, grouping in zip(
+                model.family.effects, saved["effects"], model.spec.groupings, strict=True
+            )
+        ),
+        dispersion=get_numbers(saved, "dispersion", (len(model.design.d_names),)),
+        log_sigma=get_number(saved, "log_sigma"),
+        correlation=get_numbers(saved, "correlation", (n_correlation,)),
+        error_mixing=model.family.errors._restored_mixing(_Numbers(saved["errors"])),
+    )
+
+
+@dataclass(frozen=True)
+class _Numbers(SavedNumbers):
+    saved: Saved
+
+    def array(self, name: str, shape: tuple[int | None, ...]) -> Floats:
+        return get_numbers(self.saved, name, tuple(len(self.saved[name]) if n is None else n for n in shape))
+
+    def number(self, name: str) -> float:
+        return get_number(self.saved, name, finite=False)
+
+
+Value = TypeVar("Value")
+
+
+def require(holds: object, fault: str) -> None:
+    if not holds:
+        raise ValueError(fault)
+
+
+def get_value(saved: Saved, name: str, kind: type[Value]) -> Value:
+    value = saved[name]
+    require(type(value) is kind, f"{name} has the wrong type")
+    return value
+
+
+def put_numbers(values: Floats | float) -> Any:
+    return to_json(np.asarray(values, dtype=float).tolist())
+
+
+def get_numbers(saved: Saved, name: str, shape: tuple[int, ...], finite: bool = True) -> Floats:
+    values = np.array(from_json(saved[name]))
+    require(values.dtype.kind in "if" and values.shape == shape, f"{name} has the wrong shape or type")
+    require(not finite or np.isfinite(values).all(), f"{name} is not finite")
+    return values.astype(float)
+
+
+def get_number(saved: Saved, name: str, finite: bool = True) -> float:
+    return float(get_numbers(saved, name, (), finite))

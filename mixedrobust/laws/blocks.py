@@ -1,0 +1,177 @@
+"""θ, the vector that a search moves, is a sequence of named blocks. A block knows what its numbers mean.
+
+A coordinate whose bounds are equal is pinned: that is how a law holds a parameter fixed.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from mixedrobust.arrays import Bools, Floats
+from mixedrobust.laws.mixing.interface import Mixing, Parameter
+from mixedrobust.laws.terms import Term
+
+if TYPE_CHECKING:
+    from mixedrobust.laws.law import Distribution
+
+SINGULAR = 1e-4  # lme4's threshold, in units of σ
+_NEAR_LIMIT = 0.01
+
+
+class Block:
+    """Methods take the whole of θ. `sigma` is the errors' scale, by which sizes are judged."""
+
+    place: slice  # set when the blocks are laid end to end
+
+    def __init__(self, name: str, lower: Floats, upper: Floats) -> None:
+        self.name, self.lower, self.upper = name, lower, upper
+
+    @classmethod
+    def free(cls, name: str, size: int) -> "Block":
+        return cls(name, np.full(size, -np.inf), np.full(size, np.inf))
+
+    @property
+    def estimated(self) -> Bools:
+        return self.lower < self.upper
+
+    @property
+    def n_params(self) -> int:
+        return int(self.estimated.sum())
+
+    def interior(self, theta: Floats) -> Bools:
+        """Its coordinates that are estimated and not on a boundary."""
+        return (self.lower < theta[self.place]) & (theta[self.place] < self.upper)
+
+    def adopted(self, other: "Block | None", theta: Floats) -> Floats:
+        """Its coordinates for a point of a nested family, in which `other` has this block's name."""
+        assert other is not None
+        return theta[other.place]
+
+    def simplifications(self, theta: Floats, sigma: float) -> Iterator[Floats]:
+        """Boundary points that a climb to θ may have been creeping towards."""
+        for j in np.flatnonzero(self.interior(theta)):
+            for end in (self.lower[j], self.upper[j]):
+                if np.isfinite(end):
+                    yield np.where(np.arange(len(theta)) == self.place.start + j, end, theta)
+
+    def notes(self, theta: Floats) -> list[str]:
+        """Plain statements of the boundaries that θ lies on."""
+        return []
+
+    def with_values(self, theta: Floats, values: Floats) -> Floats:
+        moved = theta.copy()
+        moved[self.place] = np.clip(values, self.lower, self.upper)
+        return moved
+
+
+class MixingBlock(Block):
+    """The parameters of one mixing law. `owner` is what it belongs to, in words."""
+
+    def __init__(
+        self, name: str, kind: type[Mixing], fixed: Mapping[str, float], owner: str, of_effects: bool
+    ) -> None:
+        self.kind, self.fixed, self.owner = kind, fixed, owner
+        self.ends = [
+            (fixed[p.name],) * 2 if p.name in fixed else estimated_range(p, of_effects)
+            for p in kind.parameters
+        ]
+        bounds = [
+            sorted(map(p.link.forward, ends)) for p, ends in zip(kind.parameters, self.ends, strict=True)
+        ]
+        super().__init__(name, *np.reshape(bounds, (-1, 2)).T)
+        self._limit = np.array([p.link.forward(p.limit) for p in kind.parameters], float)
+        self.starts = [np.clip(kind(*start).coordinates, self.lower, self.upper) for start in kind.starts]
+
+    def mixing(self, theta: Floats) -> Mixing:
+        """Fixed parameters are exactly as they were given."""
+        mixing = self.kind.at(theta[self.place])
+        return self.kind(**{**mixing.values, **self.fixed}) if self.fixed else mixing
+
+    def adopted(self, other: Block | None, theta: Floats) -> Floats:
+        if isinstance(other, MixingBlock) and other.kind is self.kind:
+            return theta[other.place]
+        return np.clip(self._limit, self.lower, self.upper)
+
+    def interior(self, theta: Floats) -> Bools:
+        # At the normal limit of one parameter, the others mean nothing.
+        return super().interior(theta) & (not self.mixing(theta).normal)
+
+    def near_limit(self, theta: Floats) -> bool:
+        return bool((self.estimated & (np.abs(theta[self.place] - self._limit) < _NEAR_LIMIT)).any())
+
+    def at_limit(self, theta: Floats) -> Floats:
+        return self.with_values(theta, self._limit)
+
+    def simplifications(self, theta: Floats, sigma: float) -> Iterator[Floats]:
+        if self.mixing(theta).normal and not np.array_equal(normal := self.at_limit(theta), theta):
+            yield normal
+        yield from super().simplifications(theta, sigma)
+
+    def notes(self, theta: Floats) -> list[str]:
+        mixing, notes = self.mixing(theta), []
+        for j in np.flatnonzero(self.estimated):
+            parameter = self.kind.parameters[j]
+            value, subject = mixing.values[parameter.name], f"The {parameter.name} of the {self.owner} is"
+            if value == parameter.limit:
+                shown = "infinite" if np.isinf(value) else f"{value:g}"
+                return [f"{subject} {shown}: these data show no heavy tails there."]
+            if theta[self.place][j] in (self.lower[j], self.upper[j]):
+                side = "lower" if value < np.mean(self.ends[j]) else "upper"
+                heavy = ", so their variance is infinite" * bool(np.isinf(mixing.moment(-1)))
+                advice = " The data may have even heavier tails; look for gross outliers." * bool(heavy)
+                notes.append(f"{subject} at its {side} limit of {value:g}{heavy}.{advice}")
+        return notes
+
+
+def estimated_range(parameter: Parameter, of_effects: bool) -> tuple[float, float]:
+    least = (parameter.least_for_effects, parameter.least_estimate_for_effects) * of_effects
+    return max((parameter.ends[0], *least)), parameter.ends[1]
+
+
+def mixing_terms(mixing: Mixing, owner: str, of_effects: bool) -> Iterator[Term]:
+    for parameter, value in zip(mixing.parameters, mixing.values.values(), strict=True):
+        least = estimated_range(parameter, of_effects)[0]
+        yield Term(f"{parameter.name}({owner})", value, parameter.kind, "tails", least)
+
+
+class EffectsSpace(NamedTuple):
+    """Where one factor's effects lie: the maps between their standardised units and the data's."""
+
+    to_data: Floats
+    from_data: Floats
+    independent: Sequence[slice]  # the runs of effects that are independent of each other
+    label: str  # what to add to a note to say which factor it is about; empty if there is only one
+
+
+class EffectsBlock(Block, ABC):
+    """One factor's law of effects, in standardised units, but for its mixing law."""
+
+    def __init__(self, name: str, size: int, space: EffectsSpace, mixing: MixingBlock) -> None:
+        super().__init__(name, np.full(size, -np.inf), np.full(size, np.inf))
+        self.space, self.mixing, self.q = space, mixing, len(space.to_data)
+        self.in_units = np.ones(size, bool)  # the coordinates that have the response's unit
+
+    @abstractmethod
+    def distribution(self, theta: Floats, *, in_order: bool = True) -> "Distribution":
+        """In the data's units. Without `in_order`, its parts keep the numbers that they had in the fit."""
+
+    @abstractmethod
+    def place_distribution(self, distribution: "Distribution", theta: Floats) -> None:
+        """The inverse of `distribution`, written into θ."""
+
+    @abstractmethod
+    def is_singular(self, theta: Floats, sigma: float) -> bool:
+        """Whether some combination of the effects does not vary."""
+
+    def branches(self, theta: Floats) -> Iterator[Floats]:
+        """Points like θ from which a climb may reach another maximum."""
+        return iter(())
+
+    def off_saddles(self, theta: Floats, nudge: float) -> Floats:
+        """The score vanishes where effects that are zero have no direction, so a climb would stay there."""
+        values = theta[self.place]
+        return self.with_values(
+            theta, np.where(self.in_units & (np.abs(values) < 1e-3 * nudge), nudge, values)
+        )

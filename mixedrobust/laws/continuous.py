@@ -1,0 +1,333 @@
+"""Continuous laws: b = μ + (γ|T| + L N) / √W, with any mixing law for W, and γ = 0 unless they are skewed.
+
+One is seen in three ways: as the user's choice (`ContinuousLaw`), as a block of θ (`ScaleBlock`), and as a
+distribution with known parameters (`Continuous`).
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+from numbers import Real
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import linalg
+
+from mixedrobust.arguments import check_choice, check_flag
+from mixedrobust.arrays import Bools, Floats
+from mixedrobust.errors import ModelError
+from mixedrobust.laws.blocks import SINGULAR, EffectsBlock, EffectsSpace, MixingBlock
+from mixedrobust.laws.law import Distribution, Law, SavedNumbers
+from mixedrobust.laws.mixing.interface import Mixing, Parameter
+from mixedrobust.laws.terms import Kind, Term, spread_terms
+from mixedrobust.triangles import lower_root
+
+_RANK_TOLERANCE = 1e-12
+_WORTH_TRYING = 0.3
+_HALF_NORMAL_VARIANCE = 1 - 2 / np.pi
+_LEFT_NORMAL = 0.4  # the share of an axis's SD that another branch does not hand to the skewness
+# Shares of the variance along the skew direction that the half-normal part starts with.
+_SKEW_SHARES = (0.6, 0.95, 0.998)
+
+
+@dataclass(frozen=True, repr=False)
+class ContinuousLaw(Law):
+    """A symmetric law, which serves for effects and for errors."""
+
+    def __post_init__(self) -> None:
+        for parameter in self._mixing.parameters:
+            _check_value(parameter, getattr(self, parameter.name))
+        check_choice("per", self._arguments().get("per", "group"), ("group", "row"))
+
+    @property
+    def location(self) -> Floats:
+        """μ: zero, unless it centres a skew law."""
+        return self._fitted().location.copy()
+
+    @property
+    def scale(self) -> Floats:
+        """The scale matrix Ψ, which is the covariance only for the normal law."""
+        return self._fitted().scale
+
+    @property
+    def skew(self) -> Floats:
+        """γ = Ψ^½ λ / √(1 + λ'λ), in the units of the effects."""
+        return self._fitted().skew.copy()
+
+    def pdf(self, b: ArrayLike) -> Any:
+        """The density at one point, or at each point along the last axis of `b`."""
+        q = len(self.skew)
+        try:
+            points = np.asarray(b, dtype=float)
+        except (TypeError, ValueError):
+            raise ModelError(f"pdf() needs an array of numbers; got {type(b).__name__}.") from None
+        if q == 1 and (points.ndim < 2 or points.shape[-1] != 1):
+            points = points[..., None]
+        if points.shape[-1:] != (q,):
+            raise ModelError(f"pdf() needs points with {q} coordinates, but b has shape {np.shape(b)}.")
+        return self._fitted().pdf(points.reshape(-1, q)).reshape(points.shape[:-1])[()]
+
+    def _holding(self, distribution: Distribution) -> Self:
+        assert isinstance(distribution, Continuous)
+        return replace(self._with(**distribution.mixing.values), _distribution=distribution)
+
+    @property
+    def _description(self) -> str:
+        features = ["skewed"] * self._skewed + ["heavy-tailed"] * bool(self._mixing.parameters)
+        return ", ".join(features) or "normal"
+
+    def _block(self, name: str, space: EffectsSpace, mixing: MixingBlock, n_masses: int) -> "ScaleBlock":
+        return ScaleBlock(name, space, mixing, self._skewed, self._centered)
+
+    def _least_parameters(self, blocks: Sequence[int]) -> int:
+        return sum(size * self._skewed + size * (size + 1) // 2 for size in blocks)
+
+    def _terms(self, columns: Sequence[str], blocks: Sequence[int], factor: str) -> Iterator[Term]:
+        if self._skewed or self._mixing.parameters:
+            yield from spread_terms(self.scale, columns, blocks, factor, ("scale", "scale_cor"))
+
+    def _restored(self, saved: SavedNumbers, q: int) -> "Continuous":
+        skew = saved.array("skew", (q,))
+        if skew.any() and not self._skewed:
+            raise ValueError("a symmetric law is skewed")
+        location, root = saved.array("location", (q,)), saved.array("root", (q, q))
+        return Continuous(location, skew, root, self._restored_mixing(saved))
+
+
+@dataclass(frozen=True, repr=False)
+class SkewLaw(ContinuousLaw):
+    """A skew law of effects. It has a field `centered`."""
+
+    _skewed = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_flag("centered", self._arguments()["centered"])
+        if not self._n_free and np.isinf(self._mixing(**self._fixed).moment(-0.5)):
+            name, value = next(iter(self._fixed.items()))
+            raise ModelError(
+                f"{name} must be a number above {value:g}, where a {self.name} law has a mean, or None to "
+                f"estimate it; got {getattr(self, name)!r}."
+            )
+
+    @property
+    def shape(self) -> Floats:
+        """Azzalini's λ. It is infinite when the law is cut off on one side."""
+        return self._fitted().shape
+
+    def _terms(self, columns: Sequence[str], blocks: Sequence[int], factor: str) -> Iterator[Term]:
+        yield from super()._terms(columns, blocks, factor)
+        rows: list[tuple[str, Floats, Kind]] = [("skew", self.skew, "real"), ("shape", self.shape, "shape")]
+        for label, values, kind in rows:
+            for column, value in zip(columns, values, strict=True):
+                yield Term(f"{label}({column}|{factor})", float(value), kind)
+
+
+def _check_value(parameter: Parameter, value: object) -> None:
+    low, high = parameter.ends
+    if value is not None and (
+        isinstance(value, bool) or not isinstance(value, Real) or not low <= float(value) <= high
+    ):
+        allowed = f"of {low:g} or more" if np.isinf(high) else f"from {low:g} to {high:g}"
+        raise ModelError(
+            f"{parameter.name} must be a number {allowed}, or None to estimate it; got {value!r}."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Continuous(Distribution):
+    """b = μ + (γ|T| + L N) / √W, with T and N standard normal and W from the mixing law."""
+
+    location: Floats
+    skew: Floats
+    root: Floats
+    mixing: Mixing
+
+    @property
+    def scale(self) -> Floats:
+        return np.outer(self.skew, self.skew) + self.root @ self.root.T
+
+    @property
+    def mean(self) -> Floats:
+        if not self.skew.any():
+            return self.location.copy()
+        return self.location + self.mixing.half_normal_mean() * self.skew
+
+    @property
+    def cov(self) -> Floats:
+        scale, factor = self.scale, self.mixing.moment(-1)
+        if np.isinf(factor):
+            # Infinite variances leave the covariances undefined.
+            return np.where(scale == 0, 0.0, np.where(np.eye(len(scale)), np.inf, np.nan))
+        shift = self.mean - self.location
+        return factor * scale - np.outer(shift, shift)
+
+    @property
+    def shape(self) -> Floats:
+        """λ = δ / √(1 − δ'δ) with δ = Ψ^(−½) γ; infinite where the law is a folded one."""
+        if not self.skew.any():
+            return np.zeros_like(self.skew)
+        A, _, rotation, rank = self._factorised()
+        left, _, right = np.linalg.svd(A @ rotation[:rank].T, full_matrices=False)
+        delta = left @ right @ rotation[:rank, 0]
+        remainder = np.linalg.norm(rotation[rank:, 0])
+        if remainder < 1e-9:
+            return np.where(np.abs(delta) < _RANK_TOLERANCE, 0.0, np.copysign(np.inf, delta))
+        return delta / remainder
+
+    def sample(self, n: int, rng: np.random.Generator, shared: Floats | None = None) -> Floats:
+        normal = rng.standard_normal((n, 1 + len(self.skew)))
+        spread = np.abs(normal[:, :1]) * self.skew + normal[:, 1:] @ self.root.T
+        w = self.mixing.draw(n, rng) if shared is None else shared
+        return self.location + spread / np.sqrt(w)[:, None]
+
+    def pdf(self, b: Floats) -> Floats:
+        """The density at each row of b."""
+        A, lengths, rotation, rank = self._factorised()
+        q = len(self.skew)
+        if rank < q:
+            raise ModelError("This law has no density: its scale matrix is singular. Use sample() instead.")
+        square = A / lengths[:, None] @ rotation[:q].T
+        w = np.linalg.solve(square, ((b - self.location) / lengths).T)
+        xi = rotation[:q, 0] @ w / max(abs(rotation[q, 0]), 1e-100)
+        kernel = self.mixing.kernel(np.array([float(q)]), skewed=bool(self.skew.any()))
+        with np.errstate(over="ignore", invalid="ignore"):  # in unused moments, beyond a cut-off law's edge
+            value = kernel(np.zeros(len(b), np.intp), (w * w).sum(0), xi)
+        return np.exp(value.log_density - np.linalg.slogdet(square)[1] - np.log(lengths).sum())
+
+    def centred(self) -> "Continuous":
+        return replace(self, location=self.location - self.mean)
+
+    def state(self) -> dict[str, Floats | float]:
+        return {"location": self.location, "skew": self.skew, "root": self.root, **self.mixing.values}
+
+    def _factorised(self) -> tuple[Floats, Floats, Floats, int]:
+        """A = [γ, L], its rows' lengths, a basis that starts with its row space, and its rank."""
+        A = np.column_stack([self.skew, self.root])
+        lengths = np.linalg.norm(A, axis=1)
+        _, values, rotation = np.linalg.svd(A / np.where(lengths > 0, lengths, 1)[:, None])
+        return A, lengths, rotation, int((values > _RANK_TOLERANCE).sum())
+
+
+class ScaleBlock(EffectsBlock):
+    """γ, and then L's lower triangle within each independent run of effects.
+
+    Neither is constrained, so a singular Ψ = γγ' + LL' and infinite skewness are ordinary points.
+    """
+
+    def __init__(
+        self, name: str, space: EffectsSpace, mixing: MixingBlock, skewed: bool, centered: bool
+    ) -> None:
+        q = len(space.to_data)
+        self.mask = np.zeros((q, q + 1), bool)
+        self.mask[:, 0] = True
+        for run in space.independent:
+            self.mask[run, 1:][:, run] = np.tri(run.stop - run.start, dtype=bool)
+        super().__init__(name, int(self.mask.sum()), space, mixing)
+        self.skewed, self.centered = skewed, centered
+        if not skewed:
+            self.lower[:q] = self.upper[:q] = 0
+
+    def matrix(self, theta: Floats) -> Floats:
+        """A = [γ, L]."""
+        transposed = np.zeros(self.mask.T.shape)
+        transposed[self.mask.T] = theta[self.place]
+        return transposed.T
+
+    def place_matrix(self, A: Floats, theta: Floats) -> None:
+        """A is [γ, L], or L alone. Along further axes it may hold the scores of many groups."""
+        if A.shape[1] == self.q:
+            A = np.concatenate([np.zeros_like(A[:, :1]), A], axis=1)
+        theta[self.place] = A.swapaxes(0, 1)[self.mask.T]
+
+    def with_root(self, theta: Floats, A: Floats) -> Floats:
+        """θ with the law of A, whose columns after the first may be any root."""
+        moved = theta.copy()
+        roots = [lower_root(A[run, 1:]) for run in self.space.independent]
+        self.place_matrix(np.column_stack([A[:, 0], linalg.block_diag(*roots)]), moved)
+        return moved
+
+    def shift(self, mixing: Mixing) -> float:
+        """c in μ = −cγ."""
+        return mixing.half_normal_mean() if self.skewed and self.centered else 0.0
+
+    def distribution(self, theta: Floats, *, in_order: bool = True) -> Continuous:
+        A, mixing = self.space.to_data @ self.matrix(theta), self.mixing.mixing(theta)
+        return Continuous(0.0 - self.shift(mixing) * A[:, 0], A[:, 0], A[:, 1:], mixing)
+
+    def place_distribution(self, distribution: Distribution, theta: Floats) -> None:
+        assert isinstance(distribution, Continuous)
+        A = self.space.from_data @ np.column_stack([distribution.skew, distribution.root])
+        theta[:] = self.with_root(theta, A)
+        theta[self.mixing.place] = distribution.mixing.coordinates
+
+    def interior(self, theta: Floats) -> Bools:
+        A = self.matrix(theta)
+        return super().interior(theta) & np.broadcast_to(A.any(axis=0), A.shape).T[self.mask.T]
+
+    def is_singular(self, theta: Floats, sigma: float) -> bool:
+        return bool(np.linalg.svd(self.matrix(theta))[1].min() < SINGULAR * sigma)
+
+    def simplifications(self, theta: Floats, sigma: float) -> Iterator[Floats]:
+        """Nearby points with one rank less, in Ψ or in L alone, and the one without skewness."""
+        A = self.matrix(theta)
+        candidates = [_thinner(A, run, sigma) for run in self.space.independent]
+        if A[:, 0].any():
+            candidates.append(_thinner(A, slice(None), sigma, whole=True))
+            candidates.append(np.column_stack([np.zeros(self.q), A * self._spreads]))
+        return (self.with_root(theta, simpler) for simpler in candidates if simpler is not None)
+
+    def notes(self, theta: Floats) -> list[str]:
+        A = self.matrix(theta)
+        if np.isinf(Continuous(A[:, 0], A[:, 0], A[:, 1:], self.mixing.mixing(theta)).shape).any():
+            return [
+                f"The skewness{self.space.label} is at its limit: the shape is infinite, and the fitted "
+                "law is "
+                "cut off on one side like a half-normal. That is a true maximum, and common with few groups."
+            ]
+        if self.skewed and not A[:, 0].any():
+            return [f"The estimated skewness{self.space.label} is zero, where it has no standard error."]
+        return []
+
+    def branches(self, theta: Floats) -> Iterator[Floats]:
+        """About the same covariance, with the skewness along each of its axes."""
+        axes, lengths, _ = np.linalg.svd(self.matrix(theta) * self._spreads, full_matrices=False)
+        for j, sign in product(range(self.q * self.skewed), (-1, 1)):
+            root = axes * lengths
+            skew = sign * np.sqrt((1 - _LEFT_NORMAL**2) / _HALF_NORMAL_VARIANCE) * root[:, j]
+            root[:, j] *= _LEFT_NORMAL
+            yield self.with_root(theta, np.column_stack([skew, root]))
+
+    def widened(self, theta: Floats, ridge: float) -> Floats:
+        """With that much more spread in every direction, so that L has full rank."""
+        return self.with_root(theta, np.column_stack([self.matrix(theta), ridge * np.eye(self.q)]))
+
+    def skewed_along(self, theta: Floats, direction: Floats, number: int) -> Floats:
+        """From a symmetric θ, the `number`-th start with about its covariance, skewed along L·direction."""
+        L = self.matrix(theta)[:, 1:]
+        share, along = _SKEW_SHARES[number // (2 if self.q == 1 else 1) % len(_SKEW_SHARES)], L @ direction
+        root = L - (1 - np.sqrt(1 - share)) * np.outer(along, direction)
+        return self.with_root(theta, np.column_stack([along * np.sqrt(share / _HALF_NORMAL_VARIANCE), root]))
+
+    @property
+    def _spreads(self) -> Floats:
+        """The SDs of |T| and of each N."""
+        return np.r_[np.sqrt(_HALF_NORMAL_VARIANCE), np.ones(self.q)]
+
+
+def _thinner(A: Floats, rows: slice, sigma: float, whole: bool = False) -> Floats | None:
+    """A without the weakest direction of L (or of the whole of A), if that is weak enough to try."""
+    part = A[rows] if whole else A[rows, 1:]
+    left, values, _ = np.linalg.svd(part, full_matrices=False)
+    rank = int((values > 1e-14 * values[0]).sum())
+    if rank == 0 or values[rank - 1] > _WORTH_TRYING * sigma:
+        return None
+    thinner, kept = A.copy(), left[:, : rank - 1]
+    thinner[rows, 1:] = 0
+    if whole:
+        thinner[:, 0] = kept @ (kept.T @ A[:, 0])
+        thinner[:, 1:rank] = kept @ lower_root(kept.T @ A[:, 1:])
+    else:
+        thinner[rows, 1:rank] = kept * values[: rank - 1]
+    return thinner

@@ -1,0 +1,1 @@
+"""The correlation of errors within a group."""

@@ -1,0 +1,177 @@
+"""What a law is. Users choose one, and a fit returns the same class with its estimates filled in."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from mixedrobust.arguments import check_count
+from mixedrobust.arrays import Floats
+from mixedrobust.errors import ModelError
+from mixedrobust.laws.blocks import EffectsBlock, EffectsSpace, MixingBlock
+from mixedrobust.laws.choice import Choice, NotFittedError
+from mixedrobust.laws.mixing.interface import Mixing
+from mixedrobust.laws.terms import Term
+
+
+class Distribution(ABC):
+    """A law of random effects with known parameters."""
+
+    @property
+    @abstractmethod
+    def mean(self) -> Floats: ...
+
+    @property
+    @abstractmethod
+    def cov(self) -> Floats: ...
+
+    @abstractmethod
+    def sample(self, n: int, rng: np.random.Generator, shared: Floats | None = None) -> Floats:
+        """n effects. `shared` holds the mixing variables that they share with the errors, if they do."""
+
+    @abstractmethod
+    def centred(self) -> Self:
+        """The same law, moved to mean zero."""
+
+    @abstractmethod
+    def state(self) -> dict[str, Floats | float]:
+        """Its numbers by name, as they are saved."""
+
+    @property
+    def n_masses(self) -> int:
+        """The number of its point masses; none if it is continuous."""
+        return 0
+
+
+class SavedNumbers(ABC):
+    """Numbers from a file, which may be damaged. Each method raises `ValueError` if they are."""
+
+    @abstractmethod
+    def array(self, name: str, shape: tuple[int | None, ...]) -> Floats: ...
+
+    @abstractmethod
+    def number(self, name: str) -> float: ...
+
+
+@dataclass(frozen=True, repr=False)
+class Law(Choice, ABC):
+    """Its fields are the user's arguments. A parameter of `_mixing` that is None there is estimated."""
+
+    name: ClassVar[str]
+    _mixing: ClassVar[type[Mixing]]
+    _skewed: ClassVar[bool] = False
+    _discrete: ClassVar[bool] = False
+    _distribution: Distribution | None = field(default=None, kw_only=True, compare=False)
+
+    @property
+    def mean(self) -> Floats:
+        """E[b]."""
+        return self._fitted().mean
+
+    @property
+    def cov(self) -> Floats:
+        """Var[b]. Where the tails are too heavy, the variances are `inf` and the covariances NaN."""
+        return self._fitted().cov
+
+    def sample(self, n: int, seed: int | np.random.Generator | None = None) -> Floats:
+        """Draw n effects, one to a row."""
+        check_count("n", n, 0)
+        try:
+            rng = np.random.default_rng(seed)
+        except (TypeError, ValueError):
+            raise ModelError(
+                f"seed must be a whole number, a NumPy generator or None; got {seed!r}."
+            ) from None
+        return self._fitted().sample(n, rng)
+
+    def _with(self, **changes: Any) -> Self:
+        """The law with those of the changes that it has arguments for."""
+        return replace(self, **{name: changes[name] for name in changes.keys() & self._arguments()})
+
+    def _fitted(self) -> Any:
+        if self._distribution is None:
+            raise NotFittedError(f"{self!r} has no estimates of random effects. Take a law from fit.random.")
+        return self._distribution
+
+    def _holding(self, distribution: Distribution) -> Self:
+        return replace(self, _distribution=distribution)
+
+    @property
+    def _per_row(self) -> bool:
+        return self._arguments().get("per") == "row"
+
+    @property
+    def _label(self) -> str:
+        return "row-" * self._per_row + self.name
+
+    @property
+    def _centered(self) -> bool:
+        return bool(self._arguments().get("centered", True))
+
+    @property
+    def _fixed(self) -> dict[str, float]:
+        """The parameters of its mixing law that the user gave."""
+        values = {p.name: getattr(self, p.name) for p in self._mixing.parameters}
+        return {name: float(value) for name, value in values.items() if value is not None}
+
+    @property
+    def _n_free(self) -> int:
+        """How many of those parameters are estimated."""
+        return len(self._mixing.parameters) - len(self._fixed)
+
+    @property
+    def _reaches_normal(self) -> bool:
+        """Whether W may be always 1."""
+        fixed = self._fixed
+        return not fixed or any(fixed.get(p.name, p.limit) == p.limit for p in self._mixing.parameters)
+
+    @property
+    def _always_normal(self) -> bool:
+        """Whether W must be."""
+        parameters, fixed = self._mixing.parameters, self._fixed
+        return not parameters or any(fixed.get(p.name) == p.limit for p in parameters)
+
+    def _restored_mixing(self, saved: SavedNumbers) -> Mixing:
+        values: Mapping[str, float] = {p.name: saved.number(p.name) for p in self._mixing.parameters}
+        for p in self._mixing.parameters:
+            value, expected = values[p.name], self._fixed.get(p.name, values[p.name])
+            # A fixed parameter may have come back rounded from its coordinate.
+            within = p.ends[0] * (1 - 1e-9) <= value <= p.ends[1]
+            if not (within and abs(p.link.forward(value) - p.link.forward(expected)) < 1e-6):
+                raise ValueError(f"{p.name} does not suit the family")
+        return self._mixing(**{**values, **self._fixed})
+
+    @property
+    @abstractmethod
+    def _description(self) -> str:
+        """What effects with this law are like, in a few plain words."""
+
+    @abstractmethod
+    def _block(self, name: str, space: EffectsSpace, mixing: MixingBlock, n_masses: int) -> EffectsBlock:
+        """Its block of θ, as the law of one factor's effects."""
+
+    @abstractmethod
+    def _least_parameters(self, blocks: Sequence[int]) -> int:
+        """The size of that block, at its smallest, for independent runs of effects of these sizes."""
+
+    @abstractmethod
+    def _terms(self, columns: Sequence[str], blocks: Sequence[int], factor: str) -> Iterator[Term]:
+        """Once it is fitted, its own rows in a table, beside the SDs, correlations and mixing parameters."""
+
+    @abstractmethod
+    def _restored(self, saved: SavedNumbers, q: int) -> Distribution:
+        """The inverse of `Distribution.state`."""
+
+    def _check_factor(self, factor: str, n_levels: int, blocks: Sequence[int]) -> None:
+        """Refuse a grouping factor that cannot have this law."""
+        if len(blocks) > 1 and (self._skewed or self._discrete):
+            raise ModelError(
+                f"`||` and several terms on {factor} work with normal and other symmetric continuous laws, "
+                f"but not with {self.name}. Put all its effects into one term with a single bar."
+            )
+
+    def _contains(self, other: "Law") -> bool:
+        """Whether the other law of effects is a special case of this one, their mixing laws aside."""
+        return not other._discrete and self._skewed >= other._skewed

@@ -1,0 +1,59 @@
+"""No mixing: W is always 1, which gives the normal and skew-normal laws."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+from scipy import special
+
+from mixedrobust.arrays import Floats
+from mixedrobust.laws.continuous import ContinuousLaw, SkewLaw
+from mixedrobust.laws.mixing.interface import DEPTH, ONE_NODE, Kernel, Mixing, Nodes, Tilt
+from mixedrobust.laws.mixing.student import StudentKernel
+from mixedrobust.laws.registry import register
+
+
+@dataclass(frozen=True)
+class Constant(Mixing):
+    parameters = ()
+    starts = ((),)
+
+    def moment(self, power: float) -> float:
+        return 1.0
+
+    def draw(self, n: int, rng: np.random.Generator) -> Floats:
+        return np.ones(n)
+
+    def nodes(self, tilt: Tilt, depth: float = DEPTH, slopes: bool = False) -> Nodes:
+        return ONE_NODE
+
+    def kernel(self, sizes: Floats, *, skewed: bool, slopes: bool = False) -> Kernel:
+        return StudentKernel(0.0, sizes, skewed=skewed, slopes=False)
+
+    def distance_tail(self, distance: Floats, n: Floats) -> Floats:
+        return special.chdtrc(n, distance)
+
+
+@register
+@dataclass(frozen=True, repr=False)
+class Normal(ContinuousLaw):
+    """The normal law, for effects or errors."""
+
+    name = "normal"
+    _mixing = Constant
+    df: ClassVar[float] = np.inf
+
+
+@register
+@dataclass(frozen=True, repr=False)
+class SkewNormal(SkewLaw):
+    """Skew-normal effects (Lin and Lee, 2008).
+
+    Args:
+        centered: Shift the law to mean zero, so that fixed effects are population means.
+    """
+
+    name = "skew-normal"
+    _mixing = Constant
+    df: ClassVar[float] = np.inf
+    centered: bool = True

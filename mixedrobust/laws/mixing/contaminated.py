@@ -1,0 +1,82 @@
+"""W is `precision` with probability `share`, and otherwise 1: the contaminated normal laws."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mixedrobust.arrays import Floats
+from mixedrobust.laws.continuous import ContinuousLaw, SkewLaw
+from mixedrobust.laws.mixing.interface import (
+    DEPTH,
+    IDENTITY,
+    LOG,
+    ONE_NODE,
+    TRACE,
+    Mixing,
+    Nodes,
+    Parameter,
+    Tilt,
+)
+from mixedrobust.laws.registry import register
+
+
+@dataclass(frozen=True)
+class TwoPoint(Mixing):
+    parameters = (
+        Parameter("share", "probability", IDENTITY, (0.0, 1.0), 0.0),
+        Parameter("precision", "probability", LOG, (1e-8, 1.0), 1.0),
+    )
+    # A few outliers, two classes of like size, a few gross outliers, and a tight core.
+    starts = ((0.1, 0.2), (0.4, 0.15), (0.03, 0.02), (0.75, 0.02))
+    share: float
+    precision: float
+
+    def moment(self, power: float) -> float:
+        return float(1 + self.share * (self.precision**power - 1))
+
+    def draw(self, n: int, rng: np.random.Generator) -> Floats:
+        return np.where(rng.random(n) < self.share, self.precision, 1.0)
+
+    def nodes(self, tilt: Tilt, depth: float = DEPTH, slopes: bool = False) -> Nodes:
+        if self.normal and not slopes:
+            return ONE_NODE
+        weight = np.maximum([[self.share], [1 - self.share]], TRACE)
+        by_weight = np.array([[[1], [-1]] / weight, np.zeros((2, 1))])
+        by_place = np.array([[[0.0], [0.0]], [[1.0], [0.0]]])
+        return Nodes(np.log([[self.precision], [1.0]]), np.log(weight), by_weight, by_place)
+
+
+@register
+@dataclass(frozen=True, repr=False)
+class Contaminated(ContinuousLaw):
+    """The contaminated normal law, for effects or errors: a share of them has a larger variance.
+
+    Args:
+        share: The probability of an outlier, from 0 to 1. A number fixes it, and None estimates it.
+        precision: The ordinary variance over the outliers', from 1e-8 to 1. Likewise.
+        per: For errors, "group" makes whole groups noisy or quiet, and "row" lets single rows be wild.
+    """
+
+    name = "contaminated"
+    _mixing = TwoPoint
+    share: float | None = None
+    precision: float | None = None
+    per: str = field(default="group", repr=False)
+
+
+@register
+@dataclass(frozen=True, repr=False)
+class SkewContaminated(SkewLaw):
+    """Skew-contaminated normal effects (Lachos, Ghosh and Arellano-Valle, 2010).
+
+    Args:
+        share: The probability of an outlying group, from 0 to 1. A number fixes it, and None estimates it.
+        precision: The ordinary scale matrix over the outliers', from 1e-8 to 1. Likewise.
+        centered: Shift the law to mean zero, so that fixed effects are population means.
+    """
+
+    name = "skew-contaminated"
+    _mixing = TwoPoint
+    share: float | None = None
+    precision: float | None = None
+    centered: bool = True

@@ -1,0 +1,131 @@
+"""Nodes for a mixing law that has a density.
+
+They cover a window of x = log W, outside which every integrand of the tilt is negligible. Where the
+integrand dies away at both ends, the trapezoid rule converges fastest; where W has an upper bound, Gauss and
+Legendre's does. The step follows from the characteristic function of a log-gamma law that is as sharp.
+"""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from mixedrobust.arrays import Floats
+from mixedrobust.laws.mixing.interface import DEPTH, ONE_NODE, TRACE, Mixing, Nodes, Tilt
+
+FARTHEST = 200.0  # in log W
+FLATTEST = 0.25  # the least shape of a gamma law whose tail is followed
+_MOST_NODES = 2000
+_AT_LIMIT, _JUST_INSIDE = 1e-7, 1e-5  # distances from the normal limit, in the coordinates
+_HALVINGS = 34
+
+
+class Window(NamedTuple):
+    low: Any
+    high: Any
+    sharpness: Any  # the greatest curvature of a log integrand at its peak
+
+
+@dataclass(frozen=True)
+class DensityMixing(Mixing):
+    """The density of log W must have one peak. `highest` is the upper end of its range."""
+
+    highest: ClassVar[float] = np.inf
+
+    @abstractmethod
+    def log_density(self, log_w: Floats) -> Floats:
+        """The log of the density of log W, away from the normal limit."""
+
+    def log_density_slopes(self, log_w: Floats) -> Floats:
+        """Its derivatives, with the coordinates along a first axis."""
+        here, found = self.coordinates, []
+        for step in 1e-3 * np.diag(np.minimum(self._distances(), 1)):
+            far, near = (
+                self.at(here + k * step).log_density(log_w) - self.at(here - k * step).log_density(log_w)
+                for k in (2, 1)
+            )
+            found.append((8 * near - far) / (12 * step.sum()))
+        return np.array(found)
+
+    def window(self, tilt: Tilt, depth: float) -> Window:
+        """By bisection, on the integrands that lean farthest to each side."""
+        ends = np.broadcast_arrays(*map(np.atleast_1d, tilt))
+        count = np.maximum(np.stack(ends[:2]), 2 * FLATTEST - self.tail_index)
+        distance, top = np.stack(ends[:1:-1]), min(self.highest, FARTHEST / 10)
+
+        def height(x: Floats) -> Floats:
+            return self.log_density(x) + 0.5 * (count * x - np.exp(x) * distance)
+
+        def boundary(inside: Any, outside: Any, holds: Any) -> Floats:
+            for _ in range(_HALVINGS):
+                middle = (inside + outside) / 2
+                good = holds(middle)
+                inside, outside = np.where(good, middle, inside), np.where(good, outside, middle)
+            return outside
+
+        peak = boundary(np.full(count.shape, -FARTHEST), top, lambda x: height(x) > height(x - 1e-7))
+        summit = height(peak)
+        low, high = boundary(peak, np.array([[-FARTHEST], [top]]), lambda x: height(x) > summit - depth)
+        step = np.minimum((high - low) / 200, 0.05)
+        bend = (2 * height(peak - step) - height(peak - 2 * step) - summit) / step**2
+        return Window(low, high, np.maximum(bend.max(0), count[1] / 2))
+
+    def nodes(self, tilt: Tilt, depth: float = DEPTH, slopes: bool = False) -> Nodes:
+        if self._distances().min() < _AT_LIMIT:
+            return self._nodes_at_limit(tilt, depth) if slopes else ONE_NODE
+        window, counts = self._plan(tilt, depth)
+        places, log_weights = _rule(int(counts.max()), bool(np.isfinite(self.highest)))
+        width = np.atleast_1d(window.high - window.low)
+        log_w = window.low + places * width
+        log_weight = log_weights + np.log(width) + self.log_density(log_w)
+        return Nodes(log_w, log_weight, self.log_density_slopes(log_w) if slopes else None)
+
+    def node_counts(self, tilt: Tilt, depth: float = DEPTH) -> Any:
+        return 1 if self._distances().min() < _AT_LIMIT else self._plan(tilt, depth)[1]
+
+    def _plan(self, tilt: Tilt, depth: float) -> tuple[Window, Any]:
+        # Near the normal limit the score is a small difference, which magnifies the rule's error.
+        depth -= min(np.log(self._distances().min()), 0)
+        window = self.window(tilt, depth)
+        frequency = np.sqrt(2 * depth * window.sharpness + (0.7 * depth) ** 2)
+        counts = (window.high - window.low) * frequency / (2 * np.pi) + 2
+        if np.isfinite(self.highest):
+            counts = counts + 0.45 * depth
+        return window, np.fmin(np.ceil(np.atleast_1d(counts)), _MOST_NODES).astype(np.intp)
+
+    def _distances(self) -> Floats:
+        return np.abs(self.coordinates - [p.link.forward(p.limit) for p in self.parameters])
+
+    def _nodes_at_limit(self, tilt: Tilt, depth: float) -> Nodes:
+        """W = 1, and a trace of the law just inside the limit, so that the slope is their difference."""
+        at_limit = self._distances() < _AT_LIMIT
+        step = _JUST_INSIDE * self.inwards() * at_limit
+        inside = self.at(self.coordinates + step).nodes(tilt, depth)
+        one = np.zeros((1, inside.log_w.shape[1]))
+        change = np.vstack([one - 1, np.full(inside.log_w.shape, 1 / TRACE)])
+        slopes = np.where(at_limit, self.inwards() / _JUST_INSIDE, 0)[:, None, None] * change
+        return Nodes(
+            np.vstack([one, inside.log_w]), np.vstack([one, inside.log_weight + np.log(TRACE)]), slopes
+        )
+
+
+@cache
+def _rule(count: int, bounded: bool) -> tuple[Floats, Floats]:
+    """Places in [0, 1] and their log weights, as columns."""
+    if bounded:
+        places, weights = special.roots_sh_legendre(count)
+    else:
+        places, weights = np.linspace(0, 1, count), np.full(count, 1 / (count - 1))
+    return places[:, None], np.log(weights)[:, None]
+
+
+def log_gamma_tails(shape: Any, depth: float) -> tuple[Any, Any]:
+    """How far left and right of its peak the density of a log-gamma variable has fallen by exp(−depth)."""
+    fall = depth / shape
+    left = fall + np.sqrt(2 * fall)
+    for _ in range(2):
+        left = left - (left + np.expm1(-left) - fall) / -np.expm1(-left)
+    return left, np.log1p(fall + np.sqrt(2 * fall))

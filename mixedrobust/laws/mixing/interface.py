@@ -1,0 +1,334 @@
+"""What a mixing law is: the law of the W that turns a normal vector N into N / √W.
+
+A law states its parameters, its moments, how to draw it, and nodes on which to sum over it. Everything
+else follows from those here, and a law overrides what it has in closed form. A law with a density needs
+only that density for its nodes: see `density`.
+
+Integrals over W have the form E[W^(n/2) exp(−Wδ/2) · something mild], for n responses at squared distance δ.
+Nodes are placed for a range of n and δ, so that an outlier finds some in the far tail, and a long group
+finds them close enough together.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+from scipy import special
+
+from mixedrobust.arrays import Floats, Ints
+from mixedrobust.laws.terms import Kind
+
+DEPTH = 16.0  # parts of an integrand below exp(−DEPTH) of its peak are negligible
+# The weight of a node that is there only for its slope.
+TRACE = 1e-30
+_NEGLIGIBLE = 1e-9  # below this 1/df the normal limit is exact to rounding
+_STEP = 1e-4
+_CELLS_AT_ONCE, _IDLE_CELLS = 120_000, 5000  # idle cells are cheaper than the fixed cost of one more batch
+
+
+class Link(NamedTuple):
+    """The map from a parameter to its coordinate in θ, and back."""
+
+    forward: Callable[[float], float]
+    back: Callable[[float], float]
+
+
+IDENTITY = Link(float, float)
+LOG = Link(np.log, np.exp)
+# An infinite df is then the ordinary point zero.
+RECIPROCAL = Link(lambda df: 1 / df, lambda eps: 1 / eps if eps > _NEGLIGIBLE else np.inf)
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One parameter of a mixing law, with values as users give them."""
+
+    name: str
+    kind: Kind
+    link: Link
+    ends: tuple[float, float]
+    limit: float  # the value at which W is always 1, so that the law is normal
+    least_for_effects: float = -np.inf
+    least_estimate_for_effects: float = -np.inf
+
+
+class Tilt(NamedTuple):
+    """The ranges of n and δ that nodes must serve: numbers, or arrays with an entry for each group."""
+
+    least_count: Any
+    most_count: Any
+    least_distance: Any
+    most_distance: Any
+
+    def take(self, groups: Ints) -> "Tilt":
+        return Tilt(*(end[groups] if np.ndim(end) else end for end in self))
+
+
+class Nodes(NamedTuple):
+    """E[f(W)] is Σ exp(log_weight) · f(exp(log_w)). Both are nodes × groups, or nodes × 1.
+
+    The slopes, where asked for, are their derivatives, with the coordinates along a first axis.
+    """
+
+    log_w: Floats
+    log_weight: Floats
+    weight_slopes: Floats | None = None
+    w_slopes: Floats | None = None  # None if the nodes stay put
+
+    def scores(self, probability: Floats, by_log_w: Callable[[], Floats]) -> Floats:
+        """Coordinates × groups, from each node's posterior probability.
+
+        `by_log_w` gives that probability times ∂ log f / ∂ log W. It is called only if the nodes move.
+        """
+        assert self.weight_slopes is not None
+        found = _summed(self.weight_slopes, probability)
+        return found if self.w_slopes is None else found + _summed(self.w_slopes, by_log_w())
+
+
+def _summed(slopes: Floats, values: Floats) -> Floats:
+    return slopes[..., 0] @ values if slopes.shape[-1] == 1 else np.einsum("jkg,kg->jg", slopes, values)
+
+
+ONE_NODE = Nodes(np.zeros((1, 1)), np.zeros((1, 1)), np.zeros((0, 1, 1)))
+
+
+@dataclass(frozen=True)
+class Mixing(ABC):
+    """A mixing law with known parameters, which are its fields.
+
+    `starts` are values of the parameters to search from, the most typical first.
+    """
+
+    parameters: ClassVar[tuple[Parameter, ...]]
+    starts: ClassVar[tuple[tuple[float, ...], ...]]
+
+    @abstractmethod
+    def moment(self, power: float) -> float:
+        """E[W^power], which may be infinite."""
+
+    @abstractmethod
+    def draw(self, n: int, rng: np.random.Generator) -> Floats:
+        """n values of W."""
+
+    @abstractmethod
+    def nodes(self, tilt: Tilt, depth: float = DEPTH, slopes: bool = False) -> Nodes:
+        """Nodes for each group of the tilt, with a relative error of about exp(−depth)."""
+
+    def node_counts(self, tilt: Tilt, depth: float = DEPTH) -> Any:
+        """How many nodes each group needs."""
+        return len(self.nodes(tilt, depth).log_w)
+
+    @property
+    def tail_index(self) -> float:
+        """The moments of N / √W exist below this order."""
+        return np.inf
+
+    @classmethod
+    def at(cls, coordinates: Floats) -> Self:
+        return cls(*(float(p.link.back(x)) for p, x in zip(cls.parameters, coordinates, strict=True)))
+
+    @property
+    def values(self) -> dict[str, float]:
+        return {f.name: getattr(self, f.name) for f in fields(self)}
+
+    @property
+    def coordinates(self) -> Floats:
+        return np.array([p.link.forward(getattr(self, p.name)) for p in self.parameters], float)
+
+    @property
+    def normal(self) -> bool:
+        """Whether W is always 1."""
+        return not self.parameters or any(getattr(self, p.name) == p.limit for p in self.parameters)
+
+    @classmethod
+    def inwards(cls) -> Floats:
+        """For each coordinate, the sign of a step away from the normal limit."""
+        typical = cls(*cls.starts[0]).coordinates
+        return np.sign(typical - [p.link.forward(p.limit) for p in cls.parameters])
+
+    def half_normal_mean(self) -> float:
+        """E[|N| / √W], by which a skew law is centred."""
+        return float(np.sqrt(2 / np.pi) * self.moment(-0.5))
+
+    def half_normal_mean_slopes(self) -> Floats:
+        """Its derivatives in the coordinates."""
+        here, steps = self.coordinates, _STEP * np.diag(self.inwards())
+        means = [[self.at(here + k * step).half_normal_mean() for k in range(3)] for step in steps]
+        return np.reshape(means, (-1, 3)) @ [-1.5, 2, -0.5] / steps.diagonal()
+
+    def kernel(self, sizes: Floats, *, skewed: bool, slopes: bool = False) -> "Kernel":
+        """The density of a group with this one mixing variable, for groups whose sizes are among `sizes`."""
+        return NodeKernel(self, sizes, slopes)
+
+    def distance_tail(self, distance: Floats, n: Floats) -> Floats:
+        """P(χ²_n / W > distance)."""
+        nodes = self.nodes(Tilt(0.0, n, 0.0, distance))
+        return (np.exp(nodes.log_weight) * special.chdtrc(n, distance * np.exp(nodes.log_w))).sum(0)
+
+    def expected_log_density(self, mean_scores: Floats) -> Callable[[Self], float] | None:
+        """E[log p(W) | y] as a function of a trial law, up to a constant, for ECM's step in the parameters.
+
+        `mean_scores` are the groups' mean scores at this law. Without this, ECM steps on the likelihood.
+        """
+        return None
+
+
+class KernelValue(NamedTuple):
+    log_density: Floats
+    weight: Floats  # E[W | y]
+    kappa: Floats | None
+    slopes: Any  # ∂ log f, with the coordinates along a first axis; only if the kernel was made for them
+
+
+class Components(NamedTuple):
+    """W given y, before any skewing, as a mixture of gamma laws. Those with infinite df are points."""
+
+    group: Ints
+    probability: Floats
+    mean: Floats
+    df: Floats
+    skewed_mean: Floats  # after skewing, over `mean`
+
+
+class Kernel(ABC):
+    """For n responses at squared distance δ, with skewness argument ξ,
+
+        f = E[(W / 2π)^(n/2) exp(−Wδ/2) · 2Φ(√W ξ)]        κ = ∂ log f / ∂ξ = E[√W φ(√W ξ) / Φ(√W ξ) | y]
+
+    A symmetric law has no second factor. Groups lie along the last axis, and `which` picks each one's size.
+    """
+
+    normal: bool
+
+    @abstractmethod
+    def __call__(self, which: Ints, delta: Floats, xi: Floats | None = None) -> KernelValue: ...
+
+    def symmetric(self, which: Ints, delta: Floats) -> tuple[Floats, Floats]:
+        """log f and E[W | y] alone, without skewness."""
+        return self(which, delta)[:2]
+
+    @abstractmethod
+    def inverse_moments(
+        self, which: Ints, delta: Floats, xi: Floats | None, value: KernelValue
+    ) -> tuple[Floats, Floats | None]:
+        """E[1/W | y] and E[φ(√W ξ) / (√W Φ(√W ξ)) | y], which posterior means and covariances need."""
+
+    @abstractmethod
+    def components(
+        self, which: Ints, delta: Floats, xi: Floats | None, value: KernelValue, negligible: float
+    ) -> Components:
+        """For groups in one flat list, and sorted by group."""
+
+
+class NodeKernel(Kernel):
+    """The kernel of any mixing law, as a sum over its nodes."""
+
+    def __init__(self, mixing: Mixing, sizes: Floats, slopes: bool) -> None:
+        self._mixing, self._sizes, self._slopes, self.normal = mixing, sizes, slopes, mixing.normal
+
+    def __call__(self, which: Ints, delta: Floats, xi: Floats | None = None) -> KernelValue:
+        found = np.empty((3 + self._slopes * len(self._mixing.parameters), delta.size))
+        for at in self._posteriors(which, delta, xi, slopes=self._slopes):
+            found[0, at.cells], found[1, at.cells] = at.log_density, (at.probability * at.w).sum(0)
+            if xi is not None:
+                found[2, at.cells] = (at.probability * at.mills * np.sqrt(at.w)).sum(0)
+            if self._slopes:
+                found[3:, at.cells] = at.nodes.scores(at.probability, at.by_log_w)
+        found = found.reshape(len(found), *delta.shape)
+        return KernelValue(found[0], found[1], None if xi is None else found[2], found[3:])
+
+    def inverse_moments(
+        self, which: Ints, delta: Floats, xi: Floats | None, value: KernelValue
+    ) -> tuple[Floats, Floats | None]:
+        over, mills = np.empty((2, delta.size))
+        for at in self._posteriors(which, delta, xi, fewer=2):
+            over[at.cells] = (at.probability / at.w).sum(0)
+            if xi is not None:
+                mills[at.cells] = (at.probability * at.mills / np.sqrt(at.w)).sum(0)
+        over = np.where(self._mixing.tail_index + self._sizes[which] > 2, over.reshape(delta.shape), np.inf)
+        return over, None if xi is None else mills.reshape(delta.shape)
+
+    def components(
+        self, which: Ints, delta: Floats, xi: Floats | None, value: KernelValue, negligible: float
+    ) -> Components:
+        parts = []
+        for at in self._posteriors(which, delta, xi):
+            node, cell = np.nonzero(~(at.probability < negligible))
+            w = np.broadcast_to(at.w, at.probability.shape)
+            parts.append((at.cells[cell], at.probability[node, cell], w[node, cell]))
+        group, probability, w = map(np.concatenate, zip(*parts, strict=True))
+        order, ones = np.argsort(group, kind="stable"), np.ones(len(group))
+        return Components(group[order], probability[order], w[order], np.inf * ones, ones)
+
+    def _posteriors(
+        self, which: Ints, delta: Floats, xi: Floats | None, fewer: int = 0, slopes: bool = False
+    ) -> Iterator["_NodePosterior"]:
+        n, delta = np.broadcast_to(self._sizes[which], delta.shape).ravel(), np.maximum(delta.ravel(), 0)
+        # On the wrong side of a skew law, Φ falls as one more square would.
+        tilt = Tilt(n - fewer, n, delta, delta if xi is None else delta + np.minimum(xi.ravel(), 0) ** 2)
+        for cells, _ in batches(np.broadcast_to(self._mixing.node_counts(tilt), n.shape)):
+            nodes = self._mixing.nodes(tilt.take(cells), slopes=slopes)
+            yield _NodePosterior(
+                nodes, cells, n[cells], delta[cells], None if xi is None else xi.ravel()[cells]
+            )
+
+
+class _NodePosterior:
+    def __init__(self, nodes: Nodes, cells: Ints, n: Floats, delta: Floats, xi: Floats | None) -> None:
+        self.nodes, self.cells, self.w, self._n = nodes, cells, np.exp(nodes.log_w), n
+        self._stretch = self.w * delta
+        terms = nodes.log_weight + 0.5 * (n * nodes.log_w - self._stretch)
+        if xi is not None:
+            x = np.sqrt(self.w) * xi
+            log_cdf, self.mills = normal_cdf(x)
+            terms += log_cdf + np.log(2)
+            self._stretch -= x * self.mills
+        self.probability, total = normalised(terms)
+        self.log_density = total - 0.5 * n * np.log(2 * np.pi)
+
+    def by_log_w(self) -> Floats:
+        return 0.5 * self.probability * (self._n - self._stretch)
+
+
+def normal_mills(x: Floats) -> Floats:
+    """φ(x) / Φ(x), to full precision however far out x is."""
+    return np.sqrt(2 / np.pi) / special.erfcx(-x / np.sqrt(2))
+
+
+def normal_cdf(x: Floats) -> tuple[Floats, Floats]:
+    """log Φ(x) and φ(x) / Φ(x), from one call of the library."""
+    scaled, half_square = 0.5 * special.erfcx(np.abs(x) / np.sqrt(2)), 0.5 * x * x
+    height, left = np.exp(-np.minimum(half_square, 600)), x < 0
+    rest = np.where(left, scaled, 1 - scaled * height)
+    return np.log(rest) - np.where(left, half_square, 0), np.where(left, 1, height) / (
+        np.sqrt(2 * np.pi) * rest
+    )
+
+
+def normalised(log_terms: Floats, axis: int = 0) -> tuple[Floats, Floats]:
+    """The terms over their sum along an axis, and the log of that sum."""
+    peak = log_terms.max(axis, keepdims=True)
+    # The floor keeps denormal numbers, which are very slow, out of the sums.
+    terms = np.exp(np.maximum(log_terms - peak, -200))
+    total = terms.sum(axis, keepdims=True)
+    terms /= total
+    return terms, (peak + np.log(total)).squeeze(axis)
+
+
+def batches(needed: Ints) -> list[tuple[Ints, int]]:
+    """Groups that need like numbers of nodes, few enough at once to bound the memory; and that number."""
+    if len(needed) * needed.max() <= min(_CELLS_AT_ONCE, 1.5 * needed.sum() + _IDLE_CELLS):
+        return [(np.arange(len(needed)), int(needed.max()))]
+    order = np.argsort(np.minimum(needed, 2**15 - 1).astype(np.int16), kind="stable")
+    ranked, found, first = needed[order], [], 0
+    while first < len(order):
+        next_ones = ranked[first : first + _CELLS_AT_ONCE // ranked[first] + 1]
+        cells = np.arange(1, len(next_ones) + 1) * next_ones
+        waste = cells - np.cumsum(next_ones)
+        fitting = min(int(np.searchsorted(cells, _CELLS_AT_ONCE)), int(np.searchsorted(waste, _IDLE_CELLS)))
+        last = first + max(1, fitting)
+        found.append((np.sort(order[first:last]), int(ranked[last - 1])))
+        first = last
+    return found

@@ -1,0 +1,177 @@
+"""Student's t in closed form, written in ε = 1/ν so that the normal limit is the ordinary point ε = 0.
+
+For n responses at squared distance δ with skewness argument ξ, and W ~ Gamma(ν/2, ν/2), the kernel is
+
+    f = t_n(δ; ν) · 2 T_{ν+n}(ξ √u₀)        u₀ = (ν + n) / (ν + δ)        E[W | y] = u₀ + κξ / (ν + δ)
+
+A skew-t likelihood needs log T and its derivatives at every node of every group, and the library function
+would take most of a fit's time. In z = sign(x) √(log(1 + εx²) / ε) it hardly depends on ε, so one table
+serves every df ≥ 2: Chebyshev series in ε of piecewise quintics in z, accurate to 1e-10. Left of the table
+the
+hypergeometric series of the tail converges fast, and right of it T is 1.
+"""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import chebyshev
+from scipy import special
+
+from mixedrobust.arrays import Floats, Ints
+from mixedrobust.laws.mixing.interface import Components, Kernel, KernelValue
+
+_STIRLING_SERIES_ENDS = 0.02
+_REACH, _CELLS, _DEGREE, _TERMS, _TAIL_TERMS = 8.5, 96, 5, 40, 14
+_WIDTH = 2 * _REACH / _CELLS
+
+
+class StudentKernel(Kernel):
+    def __init__(self, eps: float, sizes: Floats, *, skewed: bool, slopes: bool = False) -> None:
+        self.eps, self._sizes, self._slopes, self.normal = eps, sizes, slopes, not eps
+        self._constant, self._constant_slope = log_t_constant(sizes, eps)
+        self._cdf = StudentCdf(eps / (1 + eps * sizes)) if skewed else None
+
+    def __call__(self, which: Ints, delta: Floats, xi: Floats | None = None) -> KernelValue:
+        n, eps = self._sizes[which], self.eps
+        log_density, slope, weight = log_t_decay(n, delta, eps)
+        log_density += self._constant[which]
+        slope += self._constant_slope[which]
+        if self._cdf is None or xi is None:
+            return KernelValue(log_density, weight, None, slope[None])
+        root = np.sqrt(weight)
+        log_cdf, mills, cdf_slope = self._cdf(xi * root, which, self._slopes)
+        log_density += log_cdf + np.log(2)
+        kappa = mills * root
+        growth = 1 + eps * n
+        skewing = kappa * xi / growth
+        if cdf_slope is not None:
+            slope += 0.5 * skewing * (n - delta * weight) + cdf_slope / growth**2
+        return KernelValue(log_density, weight * (1 + eps * skewing), kappa, slope[None])
+
+    def symmetric(self, which: Ints, delta: Floats) -> tuple[Floats, Floats]:
+        if self.normal:
+            return self._constant[which] - 0.5 * delta, np.ones(1)
+        spread, growth = 1 + np.maximum(delta, 0) * self.eps, 1 + self.eps * self._sizes[which]
+        return np.log(spread) * (-0.5 * growth / self.eps) + self._constant[which], growth / spread
+
+    def inverse_moments(
+        self, which: Ints, delta: Floats, xi: Floats | None, value: KernelValue
+    ) -> tuple[Floats, Floats | None]:
+        n, eps, mills = self._sizes[which], self.eps, None
+        if xi is not None and value.kappa is not None:
+            mills = value.kappa * (1 + eps * (delta + xi * xi)) / (1 + eps * (n - 1))
+            delta = delta - xi * mills
+        return (1 + eps * delta) / np.maximum(1 + eps * (n - 2), 0), mills
+
+    def components(
+        self, which: Ints, delta: Floats, xi: Floats | None, value: KernelValue, negligible: float
+    ) -> Components:
+        n, eps = self._sizes[which], self.eps
+        mean = (1 + eps * n) / (1 + eps * delta.ravel())
+        # A group without rows has the prior, whose df may be too low for the table.
+        skewed = np.where(n > 0, value.weight.ravel() / mean, 1)
+        return Components(np.arange(len(n)), np.ones(len(n)), mean, n + (1 / eps if eps else np.inf), skewed)
+
+
+def stirling_error(eps: Any) -> tuple[Floats, Floats]:
+    """log Γ(ν/2) less Stirling's formula, and its derivative in ε."""
+    square = np.square(eps)
+    value = eps * (1 / 6 - square * (1 / 45 - square * (8 / 315 - square * 8 / 105)))
+    slope = 1 / 6 - square * (1 / 15 - square * (8 / 63 - square * 8 / 15))
+    small = np.less(eps, _STIRLING_SERIES_ENDS)
+    if small.all():
+        return value, slope
+    a = 0.5 / np.maximum(eps, _STIRLING_SERIES_ENDS)
+    log_a = np.log(a)
+    exact = special.gammaln(a) - (a - 0.5) * log_a + a - 0.5 * np.log(2 * np.pi)
+    exact_slope = -2 * a * a * (special.digamma(a) - log_a + 0.5 / a)
+    return np.where(small, value, exact), np.where(small, slope, exact_slope)
+
+
+def log_t_constant(n: Any, eps: Any) -> tuple[Floats, Floats]:
+    """The log density of a standard n-variate t at its centre, and its derivative in ε."""
+    normal = -0.5 * n * np.log(2 * np.pi)
+    if not np.any(eps):
+        return normal, n * (n - 2) / 4
+    growth, log_growth = 1 + eps * n, np.log1p(eps * n)
+    (before, after), (before_slope, after_slope) = stirling_error(eps / np.array([growth**0, growth]))
+    value = normal + (growth - eps) * log_growth / (2 * eps) - n / 2 + after - before
+    slope = ((growth - eps) * n / growth - log_growth / eps) / (2 * eps)
+    return value, slope + after_slope / growth**2 - before_slope
+
+
+def log_t_decay(n: Any, delta: Floats, eps: Any) -> tuple[Floats, Floats, Floats]:
+    """How that log density falls at squared distance δ, its derivative in ε, and E[W | δ]."""
+    if not np.any(eps):
+        return -0.5 * delta, delta * (0.25 * delta - 0.5 * n), np.ones_like(delta)
+    spread, growth = eps * delta, 1 + eps * n
+    log_spread = np.log1p(spread)
+    weight = growth / (1 + spread)
+    return log_spread * (-0.5 * growth / eps), (log_spread - weight * spread) * (0.5 / eps**2), weight
+
+
+@cache
+def _table() -> Floats:
+    """Coefficients, indexed by (value or slope in ε) × power of z, Chebyshev term and cell."""
+    across, within = chebyshev.chebpts1(_TERMS), (chebyshev.chebpts1(_DEGREE + 1) + 1) / 2
+    eps = ((across + 1) / 4)[:, None]
+    z = (_WIDTH * (np.arange(_CELLS) + within[:, None]) - _REACH).ravel()
+    spread = np.expm1(eps * z**2)
+    x = np.sign(z) * np.sqrt(spread / eps)
+    tail = 0.5 * special.betainc(0.5 / eps, 0.5, 1 / (1 + spread))
+    value = np.where(z < 0, np.log(tail), np.log1p(-tail))
+
+    series = chebyshev.chebfit(across, value, _TERMS - 1)
+    slope_at_fixed_z = 4 * chebyshev.chebval(across, chebyshev.chebder(series)).T
+    mills = np.exp(log_t_constant(1.0, eps)[0] + log_t_decay(1.0, x**2, eps)[0] - value)
+    slope = slope_at_fixed_z - mills * (z**2 * (1 + spread) - x**2) / (2 * eps * x)
+
+    both = np.stack([series, chebyshev.chebfit(across, slope, _TERMS - 1)])
+    powers = np.linalg.inv(np.vander(within, increasing=True))
+    table = np.einsum("pn,ftnc->fptc", powers, both.reshape(2, _TERMS, _DEGREE + 1, _CELLS))
+    return np.ascontiguousarray(table.reshape(-1, _TERMS, _CELLS))
+
+
+class StudentCdf:
+    """The function for a few values of ε in [0, ½], which are all zero or all positive."""
+
+    def __init__(self, eps: Floats) -> None:
+        self._eps = eps
+        basis = np.cos(np.arccos(4 * eps - 1)[:, None] * np.arange(_TERMS))
+        self._quintics = (basis @ _table()).reshape(2, _DEGREE + 1, -1)
+        self._constant, self._constant_slope = log_t_constant(np.ones_like(eps), eps)
+
+    def __call__(self, x: Floats, which: Ints, slope: bool) -> tuple[Floats, Floats, Floats | None]:
+        """log T, T'/T and, if asked, ∂ log T / ∂ε. `which` picks ε along the last axis of x."""
+        eps = self._eps[which]
+        z_squared = np.log1p(eps * x * x) / eps if self._eps[0] else x * x
+        z = np.copysign(np.sqrt(z_squared), x)
+        # fmax and fmin also send NaN to a valid cell; it comes back through z_squared.
+        place = np.fmin(np.fmax((z + _REACH) / _WIDTH, 0), _CELLS - 1e-9)
+        cell = place.astype(np.intp)
+        place -= cell
+        cell += which * _CELLS
+        quintics = self._quintics[: 1 + slope]
+        found = quintics[:, _DEGREE].take(cell, axis=1)
+        for power in range(_DEGREE - 1, -1, -1):
+            found *= place
+            found += quintics[:, power].take(cell, axis=1)
+        far = z < -_REACH
+        if far.any():
+            found[:, far] = self._left_tail(x[far], np.broadcast_to(which, x.shape)[far])[: 1 + slope]
+        mills = np.exp(self._constant[which] - (0.5 + 0.5 * eps) * z_squared - found[0])
+        return found[0], mills, found[1] if slope else None
+
+    def _left_tail(self, x: Floats, which: Ints) -> Floats:
+        eps, square = self._eps[which], x * x
+        k = np.arange(1, _TAIL_TERMS + 1)[:, None]
+        damping = 1 / (1 + 2 * k * eps)
+        terms = np.cumprod((1 - 2 * k) * damping / square, axis=0)
+        series = 1 + terms.sum(0)
+        series_slope = -(terms * np.cumsum(2 * k * damping, axis=0)).sum(0)
+        decay, decay_slope, _ = log_t_decay(1.0, square, eps)
+        spread = 1 + eps * square
+        value = self._constant[which] + decay + np.log(spread * series / -x)
+        slope = self._constant_slope[which] + decay_slope + square / spread + series_slope / series
+        return np.stack([value, slope])

@@ -1,0 +1,143 @@
+"""A model on some of its rows, without the columns that those rows cannot support.
+
+Leaving out a group can empty a level of a factor, or make a covariate constant. A fresh fit to the same rows
+would drop such columns from the mean, the dispersion and the random terms, and so does every refit.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mixedrobust.arrays import Bools, Floats
+from mixedrobust.errors import DataError
+from mixedrobust.formula import Aliasing, Design, Spec, find_aliasing
+from mixedrobust.laws.family import Parameters
+from mixedrobust.model.model import Model
+from mixedrobust.triangles import triangle
+
+_ROUNDING = 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class Support:
+    """How the columns of a spec's matrices depend on each other in some rows.
+
+    `effects` has, for each grouping factor, an entry for each of its bar terms.
+    """
+
+    spec: Spec
+    fixed: Aliasing
+    fixed_sizes: Floats  # the root mean square of each column of X
+    dispersion: Aliasing | None
+    effects: tuple[tuple[Aliasing, ...], ...]
+
+    @classmethod
+    def of(cls, model: Model) -> "Support":
+        """What the rows of the model's sample support."""
+        sample, spec = model.sample, model.spec
+
+        def aliasing(matrix: Floats) -> Aliasing:
+            return find_aliasing(triangle(matrix), len(matrix))
+
+        effects = (tuple(map(aliasing, _by_term(spec, n, g.Z))) for n, g in enumerate(sample.groupings))
+        sizes = np.linalg.norm(sample.X, axis=0) / np.sqrt(len(sample.X))
+        dispersion = None if sample.D is None else aliasing(sample.D)
+        return cls(spec, aliasing(sample.X), sizes, dispersion, tuple(effects))
+
+    @property
+    def dropped(self) -> list[str]:
+        """The names of the columns that the rows do not support."""
+        pairs = zip(self.spec.matrices, self._aliasings, strict=True)
+        return list(dict.fromkeys(matrix.names[j] for matrix, found in pairs for j in found.dropped))
+
+    @property
+    def estimable(self) -> Bools:
+        """The fixed effects that mean the same without the dropped columns."""
+        fixed, estimable = self.fixed, np.zeros(len(self.fixed_sizes), bool)
+        # What each kept column gives to each dropped one, in a form that is free of their units.
+        given = np.abs(fixed.relation) * self.fixed_sizes[list(fixed.kept), None]
+        estimable[list(fixed.kept)] = (given <= _ROUNDING * fixed.sizes).all(axis=1)
+        return estimable
+
+    def covers(self, design: Design) -> Bools:
+        """The rows of another design whose mean and variance the remaining columns describe."""
+        terms = [Z for n, factor in enumerate(design.factors) for Z in _by_term(self.spec, n, factor.Z)]
+        pairs = zip(self._aliasings, [design.X, *terms, design.D], strict=False)
+        return ~np.any([found.violations(np.asarray(rows)).any(axis=1) for found, rows in pairs], axis=0)
+
+    def model(self, model: Model) -> Model:
+        """The model without the dropped columns."""
+        if not self.dropped:
+            return model
+        design, sample = self.design(model.design), model.sample
+        groupings = tuple(
+            replace(grouping, Z=self._effect_columns(n, grouping.Z), blocks=factor.blocks)
+            for n, (grouping, factor) in enumerate(zip(sample.groupings, design.factors, strict=True))
+        )
+        X, D = self.fixed.select(sample.X), self._dispersion_columns(sample.D)
+        return replace(model, design=design, sample=replace(sample, X=X, D=D, groupings=groupings))
+
+    def design(self, design: Design) -> Design:
+        """The design without the dropped columns, in its spec too."""
+        pairs = zip(design.spec.matrices, self._aliasings, strict=True)
+        spec = design.spec.with_matrices([m.with_aliasing(_composed(m.aliasing, new)) for m, new in pairs])
+        groupings, factors = [], []
+        for n, (grouping, factor) in enumerate(zip(spec.groupings, design.factors, strict=True)):
+            terms = [t for t in zip(grouping.matrices, grouping.independent, strict=True) if t[0].names]
+            if not terms:
+                raise DataError(f"Every random term of {grouping.name} is zero in the rows that are left.")
+            matrices, independent = zip(*terms, strict=True)
+            groupings.append(kept := replace(grouping, matrices=matrices, independent=independent))
+            Z = self._effect_columns(n, factor.Z)
+            factors.append(replace(factor, Z=Z, columns=kept.columns, blocks=kept.blocks))
+        return replace(
+            design,
+            spec=replace(spec, groupings=tuple(groupings)),
+            X=self.fixed.select(design.X),
+            D=self._dispersion_columns(design.D),
+            factors=tuple(factors),
+        )
+
+    def start(self, parameters: Parameters) -> Parameters | None:
+        """The same fit on the remaining columns; or None, for a fresh search, if a random effect is gone."""
+        if any(term.dropped for terms in self.effects for term in terms):
+            return None
+        dispersion = parameters.dispersion
+        if self.dispersion is not None:
+            dispersion = absorbing(self.dispersion) @ dispersion
+        return replace(parameters, beta=absorbing(self.fixed) @ parameters.beta, dispersion=dispersion)
+
+    @property
+    def _aliasings(self) -> list[Aliasing]:
+        """In the order of the spec's matrices."""
+        terms = [term for terms in self.effects for term in terms]
+        return [self.fixed, *terms, *([self.dispersion] if self.dispersion else [])]
+
+    def _effect_columns(self, number: int, Z: Floats) -> Floats:
+        terms = zip(self.effects[number], _by_term(self.spec, number, Z), strict=True)
+        return np.asfortranarray(np.hstack([found.select(columns) for found, columns in terms]))
+
+    def _dispersion_columns(self, D: Floats | None) -> Floats | None:
+        return D if D is None or self.dispersion is None else self.dispersion.select(D)
+
+
+def absorbing(aliasing: Aliasing) -> Floats:
+    """The matrix that turns coefficients of all the columns into those of the kept ones, for the same fit."""
+    matrix = np.empty((len(aliasing.kept), len(aliasing.kept) + len(aliasing.dropped)))
+    matrix[:, [*aliasing.kept, *aliasing.dropped]] = np.hstack([np.eye(len(matrix)), aliasing.relation])
+    return matrix
+
+
+def _by_term(spec: Spec, number: int, Z: Floats) -> list[Floats]:
+    widths = [len(matrix.names) for matrix in spec.groupings[number].matrices]
+    return np.split(Z, np.cumsum(widths)[:-1], axis=1)
+
+
+def _composed(first: Aliasing, then: Aliasing) -> Aliasing:
+    """`then` speaks of the columns that `first` kept."""
+    return Aliasing(
+        tuple(first.kept[j] for j in then.kept),
+        (*first.dropped, *(first.kept[j] for j in then.dropped)),
+        np.hstack([absorbing(then) @ first.relation, then.relation]),
+        np.concatenate([first.sizes, then.sizes]),
+    )

@@ -1,0 +1,67 @@
+"""A model again, with some of the user's arguments changed."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, replace
+from typing import Any
+
+from mixedrobust.errors import DataError
+from mixedrobust.formula import ROW_ORDER, Design, UnknownColumnError, update_formula
+from mixedrobust.laws.family import Family, can_be_joint, choose_family
+from mixedrobust.model.model import Model, sample_of
+from mixedrobust.model.options import (
+    CONTROL_OPTIONS,
+    FAMILY_OPTIONS,
+    STRUCTURE_OPTIONS,
+    check_structure,
+    model_from,
+    refuse_others,
+)
+
+
+def updated(
+    model: Model, formula: str | None, data: Any, changes: Mapping[str, Any], names: Mapping[str, Any]
+) -> Model:
+    """Without `data`, the fit's own rows and columns are used. `names` are the caller's."""
+    refuse_others("update", changes, (*FAMILY_OPTIONS, *STRUCTURE_OPTIONS, *CONTROL_OPTIONS, "progress"))
+    spec = model.spec
+    structure = {"dispersion": spec.dispersion, "correlation": model.correlation, "weights": spec.weights}
+    options = {**_inherited(model.family, changes), **structure, **asdict(model.controls), **changes}
+    formula = spec.formula if formula is None else update_formula(spec.formula, formula)
+    context = spec.context.extended(names)
+    if data is None and model.partitioned:
+        data = model.require_source("update()").frame
+    if data is not None:
+        return model_from(formula, data, options, context)
+    try:
+        rebuilt = model_from(formula, model.design.frame, options, context)
+    except UnknownColumnError as error:
+        raise UnknownColumnError(
+            f"{error} A saved fit keeps only the columns that it used: pass data."
+        ) from None
+    return _with_gaps(rebuilt, model.design)
+
+
+def _inherited(old: Family, changes: Mapping[str, Any]) -> dict[str, Any]:
+    """The old family's options. `joint` and `reml` last only while the laws allow them."""
+    laws: dict[str, Any] = {"random": old.random, "errors": old.errors}
+    new = choose_family(changes.get("random", old.random), changes.get("errors", old.errors))
+    joint = old.joint and can_be_joint(new)
+    if joint and changes.get("joint") is not False and changes.keys() & laws:
+        # Both laws hold the one set of parameters, which is now the new law's to set.
+        laws = {name: law._with(**dict.fromkeys(law._fixed)) for name, law in laws.items()}
+    return {**laws, "joint": joint, "reml": old.reml and new.normal}
+
+
+def _with_gaps(rebuilt: Model, old: Design) -> Model:
+    """A model built from `old`'s rows alone, told again where rows had been dropped between them."""
+    design = replace(rebuilt.design, positions=old.positions, input_index=old.input_index)
+    if design.spec.time is ROW_ORDER and old.n_input > len(old.positions):
+        if old.spec.time is not ROW_ORDER or old.factors[0].name != design.factors[0].name:
+            raise DataError(
+                f"{rebuilt.correlation!r} takes row order for time, and a saved fit does not know the "
+                "groups of the rows that it dropped. Pass data, or name a time column."
+            )
+        design = replace(design, time=old.time)
+    model = replace(rebuilt, design=design, sample=sample_of(design))
+    check_structure(design, model.sample, model.correlation)
+    return model

@@ -1,0 +1,98 @@
+"""Standardised coordinates, in which no fit depends on the units or origin of any column.
+
+X, each block of Z and the dispersion matrix get orthogonal columns of unit mean square. The response is
+replaced by its least-squares residual, scaled in the same way.
+"""
+
+import numpy as np
+from scipy import linalg
+
+from mixedrobust.arrays import Floats
+from mixedrobust.errors import DataError
+from mixedrobust.problem.sample import Grouping, Sample
+from mixedrobust.triangles import triangle
+
+_COLLINEAR = 1e-13
+
+
+def block_slices(blocks: tuple[int, ...]) -> list[slice]:
+    return [slice(int(end - size), int(end)) for end, size in zip(np.cumsum(blocks), blocks, strict=True)]
+
+
+def _inverse(R: Floats, what: str) -> Floats:
+    if np.any(np.diag(R) <= _COLLINEAR * np.linalg.norm(R, axis=0)):
+        raise DataError(f"The columns of {what} are collinear in these rows. Drop one of them.")
+    return linalg.solve_triangular(R, np.eye(len(R))) if len(R) else R
+
+
+class Coordinates:
+    """The maps between a sample's units and the standardised ones."""
+
+    def __init__(self, sample: Sample) -> None:
+        self.nobs = sample.nobs
+        self.root_weights = None if sample.weights is None else np.sqrt(sample.weights)
+        R = triangle(sample.X, sample.y[:, None], scale=self.root_weights) / np.sqrt(self.nobs)
+        self._x_root = R[:-1, :-1]
+        self.x_map = _inverse(self._x_root, "the fixed effects")
+        self.origin, self.unit = self.x_map @ R[:-1, -1], float(R[-1, -1])
+        if not self.unit > 0:
+            raise DataError("The fixed effects explain the response exactly, so nothing is left to fit.")
+        self._z_roots = [self._z_root(grouping) for grouping in sample.groupings]
+        self.z_maps = [_inverse(root, "the random effects") for root in self._z_roots]
+        self._standardise_dispersion(sample)
+
+    def _z_root(self, grouping: Grouping) -> Floats:
+        roots = [triangle(grouping.Z[:, b], scale=self.root_weights) for b in block_slices(grouping.blocks)]
+        return linalg.block_diag(*roots) / np.sqrt(self.nobs)
+
+    def _standardise_dispersion(self, sample: Sample) -> None:
+        """Write D·coefficients as log σ plus centred columns D·d_map[:, 1:] times η."""
+        self.d_map = np.ones((1, 1))
+        if sample.D is None:
+            return
+        scale = None if sample.counts is None else np.sqrt(sample.counts)
+        R = triangle(sample.D, np.ones((len(sample.D), 1)), scale=scale) / np.sqrt(self.nobs)
+        if R[-1, -1] > 1e-6:
+            raise DataError(
+                "The dispersion formula needs an intercept, or sigma would be 1 in whatever unit the "
+                "response has. Remove its `0 +` or `- 1`."
+            )
+        basis = np.linalg.qr(R[:-1, -1:], mode="complete")[0]
+        basis[:, 0] = R[:-1, -1]
+        self.d_map = _inverse(R[:-1, :-1], "the dispersion formula") @ basis
+
+    def restricted_shift(self) -> float:
+        """What the change of X's and y's units adds to the REML log-likelihood."""
+        return float(len(self.origin) * np.log(self.unit) - np.log(np.diag(self._x_root)).sum())
+
+    @property
+    def beta_jacobian(self) -> Floats:
+        """The derivative of β in the data's units with respect to the standardised β."""
+        return self.unit * self.x_map
+
+    def beta_to_data(self, beta: Floats) -> Floats:
+        return self.origin + self.unit * (self.x_map @ beta)
+
+    def beta_from_data(self, beta: Floats) -> Floats:
+        return self._x_root @ (beta - self.origin) / self.unit
+
+    def beta_cov_to_data(self, cov: Floats) -> Floats:
+        return self.unit**2 * (self.x_map @ cov @ self.x_map.T)
+
+    def effects_to_data(self, columns: Floats, factor: int = 0) -> Floats:
+        return self.unit * (self.z_maps[factor] @ columns)
+
+    def effects_from_data(self, columns: Floats, factor: int = 0) -> Floats:
+        return self._z_roots[factor] @ columns / self.unit
+
+    def moments_to_data(self, mean: Floats, cov: Floats, factor: int = 0) -> tuple[Floats, Floats]:
+        """Levels × q means and levels × q × q covariances."""
+        to_data = self.unit * self.z_maps[factor]
+        return mean @ to_data.T, np.einsum("ab,gbc,dc->gad", to_data, cov, to_data, optimize=True)
+
+    def dispersion_to_data(self, log_sigma: float, eta: Floats) -> Floats:
+        return self.d_map @ np.concatenate([[log_sigma + np.log(self.unit)], eta])
+
+    def dispersion_from_data(self, coefficients: Floats) -> tuple[float, Floats]:
+        both = np.linalg.solve(self.d_map, coefficients)
+        return float(both[0] - np.log(self.unit)), both[1:]

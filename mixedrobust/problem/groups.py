@@ -1,0 +1,227 @@
+"""A chunk of whole groups in standardised coordinates, and the structure of their errors.
+
+The errors of a group have scale matrix σ² S C S, where S = diag exp(Dη) and C is a correlation matrix.
+`structure` is η followed by the raw parameters of C. Precision weights are already in the rows.
+
+Each group's whitened rows, split into the part that its random effects can explain and the rest.
+
+With Z = QR for a group, `top` is Q'[Z X y] and `rest` is [X y] less its projection on Q. Groups lie
+along the last axis, so that one NumPy operation serves them all.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mixedrobust.arrays import Floats, Ints
+from mixedrobust.laws.correlation.processes import Process
+from mixedrobust.laws.correlation.structures import Correlation
+
+_STEP = 1e-5
+
+
+_DEPENDENT = 1e-22  # share of a column's sum of squares below which the earlier columns span it
+_CANCELLING = 1e-2
+_MOST_SWEEPS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Summaries:
+    top: Floats  # q × (q + p + 1) × groups
+    rest: Floats  # (p + 1) × rows
+    starts: Ints
+    sizes: Ints
+    logdet: Floats  # of each group's Σ / σ²
+
+    @cached_property
+    def R(self) -> Floats:
+        return np.ascontiguousarray(self.top[:, : len(self.top)])
+
+    @property
+    def between(self) -> Floats:
+        """Q'[X y]."""
+        return self.top[:, len(self.top) :]
+
+    @cached_property
+    def pooled(self) -> Floats:
+        """The cross-products of `rest` over all groups."""
+        return self.rest @ self.rest.T
+
+    def pooled_squares(self, coefficients: Floats) -> float:
+        """The sum of squares of a combination of `rest`; from the rows, where the products would cancel."""
+        squares = coefficients @ self.pooled @ coefficients
+        if squares < _CANCELLING * (coefficients**2 @ np.diag(self.pooled)):
+            within = coefficients @ self.rest
+            squares = within @ within
+        return float(squares)
+
+    @cached_property
+    def gram(self) -> Floats:
+        """Z'Z, q × q × groups."""
+        return np.einsum("jag,jbg->abg", self.R, self.R)
+
+    def residuals(self, beta: Floats) -> tuple[Floats, Floats, Floats]:
+        """For r = y − Xβ: Q'r, the rest of r by row, and the rest's sum of squares by group."""
+        coefficients = np.append(-beta, 1)
+        within = coefficients @ self.rest
+        return coefficients @ self.between, within, np.add.reduceat(within * within, self.starts)
+
+    def beta_score(self, residual: Floats, within: Floats, weight: Floats) -> Floats:
+        """Σ X'(Q·residual + weight·within)."""
+        score = np.einsum("jcg,jg->c", self.between, residual) + self.rest @ (
+            within * weight.repeat(self.sizes)
+        )
+        return score[:-1]
+
+    def weighted_gram(self, weight: Floats) -> Floats:
+        """Σ weight·[X y]'[X y]."""
+        between = ((self.between * weight) @ self.between.transpose(0, 2, 1)).sum(0)
+        return between + (self.rest * weight.repeat(self.sizes)) @ self.rest.T
+
+    def group_grams(self) -> Floats:
+        """[X y]'[X y], with the groups along the last axis."""
+        within = np.stack([np.add.reduceat(self.rest * row, self.starts, axis=1) for row in self.rest])
+        return within + np.einsum("jag,jbg->abg", self.between, self.between)
+
+
+def summarise(rows: Floats, q: int, starts: Ints, logdet: Floats) -> Summaries:
+    """Modified Gram–Schmidt on the first q of `rows`, in every group at once. It overwrites `rows`."""
+    sizes = np.diff(starts, append=rows.shape[1])
+    # Row by row through one buffer, since fresh memory costs more than the arithmetic.
+    top, scratch = np.zeros((q, len(rows), len(starts))), np.empty(rows.shape[1])
+    for j in range(q):
+        products = np.array(
+            [np.add.reduceat(np.multiply(row, rows[j], out=scratch), starts) for row in rows[j:]]
+        )
+        spanned = products[0] <= _DEPENDENT * (top[:j, j] ** 2).sum(0)
+        square = np.where(spanned, np.inf, products[0])
+        top[j, j:] = products / np.sqrt(square)
+        for row, slope in zip(rows[j + 1 :], products[1:] / square, strict=True):
+            row -= np.multiply(slope.repeat(sizes), rows[j], out=scratch)
+    return Summaries(top, rows[q:], starts, sizes, logdet)
+
+
+def diagonalise(R: Floats, A: Floats) -> tuple[Floats, Floats, Floats]:
+    """For each group: B = E·R·A with orthogonal rows, the rotation E, and the rows' squared lengths λ.
+
+    One-sided Jacobi rotations keep small λ accurate beside large ones, and two rows need just one.
+    """
+    q, k = A.shape
+    rows = np.zeros((q, k + q, R.shape[2]))
+    rows[:, :k] = A.T @ R
+    for j in range(q):
+        rows[j, k + j] = 1
+    B = rows[:, :k]
+    for _ in range(_MOST_SWEEPS if q > 2 else q - 1):
+        largest = 0.0
+        for i in range(q - 1):
+            for j in range(i + 1, q):
+                pair = B[i : j + 1 : j - i]
+                (first, cross), (_, second) = np.einsum("akg,bkg->abg", pair, pair)
+                half = 0.5 * (first - second)
+                tangent = cross / (half + np.copysign(np.sqrt(half * half + cross * cross) + 1e-300, half))
+                cosine = 1 / np.sqrt(1 + tangent * tangent)
+                turned = rows[i] + tangent * rows[j]
+                rows[j] -= tangent * rows[i]
+                rows[j] *= cosine
+                np.multiply(turned, cosine, out=rows[i])
+                if q > 2:
+                    largest = max(largest, np.max(cross * cross / ((first + 1e-6) * (second + 1e-6))))
+        # Convergence is quadratic, so the sweep that met only such small angles has finished the job.
+        if not largest > 1e-13:
+            break
+    return B, rows[:, k:], np.einsum("jkg,jkg->jg", B, B)
+
+
+@dataclass(eq=False)
+class Groups:
+    read: Callable[[], Floats]  # a fresh [Z X y]', (q + p + 1) × rows, sorted by group and time
+    q: int
+    starts: Ints
+    n: Floats  # observations in each group
+    logdet: Floats  # what weights and the response's unit add to each group's log det Σ
+    D: Floats  # columns × rows
+    D_totals: Floats  # columns × groups, over observations
+    time: Floats | None
+    correlation: Correlation | None
+    _latest: tuple[bytes, Summaries] | None = None
+
+    @cached_property
+    def rows(self) -> Floats:
+        """Kept only when asked for: without an error structure, the summaries are all that a fit needs."""
+        return self.read()
+
+    @cached_property
+    def sizes(self) -> Ints:
+        return np.diff(self.starts, append=self.D.shape[1])
+
+    @cached_property
+    def distinct_n(self) -> tuple[Floats, Ints]:
+        return np.unique(self.n, return_inverse=True)
+
+    @cached_property
+    def process(self) -> Process | None:
+        if self.correlation is None:
+            return None
+        time = np.zeros(self.D.shape[1]) if self.time is None else self.time
+        return self.correlation._process(time, self.starts)
+
+    def whiten(self, rows: Floats, structure: Floats) -> tuple[Floats, Floats]:
+        """A whitened copy of the rows, and each group's log det(Σ / σ²)."""
+        eta, raw = structure[: len(self.D)], structure[len(self.D) :]
+        rows = rows * np.exp(-eta @ self.D) if len(eta) else rows.copy()
+        logdet = self.logdet + 2 * (eta @ self.D_totals)
+        if self.process is None:
+            return rows, logdet
+        rows, more = self.process.whiten(rows, raw)
+        return rows, logdet + more
+
+    def summaries(self, structure: Floats) -> Summaries:
+        latest = self._latest
+        if latest is None or latest[0] != structure.tobytes():
+            rows, logdet = self.whiten(self.rows, structure) if len(structure) else (self.read(), self.logdet)
+            starts = self.starts if self.process is None else self.process.white_starts
+            latest = self._latest = structure.tobytes(), summarise(rows, self.q, starts, logdet)
+        return latest[1]
+
+    def effects_by_row(self, effects: Floats) -> Floats:
+        """Zb for each of several b: … × q × groups gives … × rows."""
+        return (effects.repeat(self.sizes, axis=-1) * self.rows[: self.q]).sum(-2)
+
+    def expected_errors(
+        self, beta: Floats, sigma: float, weight: Floats, first: Floats, second: Floats
+    ) -> "ExpectedErrors":
+        """From each group's E[W_e], E[W_e b] and E[W_e bb']."""
+        mean = first / weight
+        residual = np.append(-beta, 1) @ self.rows[self.q :] - self.effects_by_row(mean)
+        spread = self.effects_by_row(second - first[:, None] * mean)
+        left = np.vstack([residual, self.rows[: self.q]])
+        right = np.vstack([residual * weight.repeat(self.sizes), spread])
+        return ExpectedErrors(self, left / sigma, right / sigma)
+
+
+@dataclass(frozen=True, eq=False)
+class ExpectedErrors:
+    """E[W_e ee' | y] / σ² = left'·right within each group: all that the error structure can learn from."""
+
+    groups: Groups
+    left: Floats
+    right: Floats
+
+    def loglik(self, structure: Floats) -> float:
+        """The expected complete-data log-likelihood, up to a constant."""
+        white, logdet = self.groups.whiten(np.vstack([self.left, self.right]), structure)
+        return -0.5 * float(logdet.sum() + np.vdot(white[: len(self.left)], white[len(self.left) :]))
+
+    def score(self, structure: Floats) -> Floats:
+        """Its gradient, which by Fisher's identity is the score where the expectation was taken."""
+        groups = self.groups
+        if groups.process is None:
+            misfit = (self.left * self.right).sum(0) * np.exp(-2 * structure @ groups.D)
+            return groups.D @ misfit - groups.D_totals.sum(1)
+        steps = _STEP * np.eye(len(structure))
+        return np.array([self.loglik(structure + h) - self.loglik(structure - h) for h in steps]) / (
+            2 * _STEP
+        )

@@ -1,0 +1,219 @@
+"""A sample made ready for the integrators. Fits of several families to one design share it."""
+
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from mixedrobust.arrays import Bools, Floats, Ints
+from mixedrobust.laws.correlation.structures import Correlation
+from mixedrobust.parallel import map_chunks
+from mixedrobust.problem.compression import cells_of, compress
+from mixedrobust.problem.coordinates import Coordinates
+from mixedrobust.problem.groups import Groups
+from mixedrobust.problem.rows import Rows
+from mixedrobust.problem.sample import Sample, sort_rows, time_gaps
+
+# Threads gain only when each NumPy call takes far longer than handing over the interpreter's lock.
+_CHUNK_GROUPS, _CHUNK_NUMBERS = 18_000, 1_500_000
+_WORTH_SPLITTING = 0.4  # of a chunk
+_SCOUT_GROUPS, _SCOUT_ROWS = 1000, 30_000
+_UNSEEN, _WITNESSES = 1e-8, 20
+
+Prepared = TypeVar("Prepared")
+
+
+class Problem:
+    """`given` is the sample as it came. Whatever is derived from it is made when it is first needed."""
+
+    def __init__(
+        self, sample: Sample, correlation: Correlation | None = None, coordinates: Coordinates | None = None
+    ) -> None:
+        self.given, self.correlation, self._coordinates = sample, correlation, coordinates
+        self.nobs, self.p = sample.nobs, sample.X.shape[1]
+        self.found: dict[Any, Any] = {}  # the maxima so far, which richer families start from
+        self._prepared: dict[Any, Any] = {}
+        self._whole_rows: Callable[[], Sample] | None = None
+
+    @cached_property
+    def sample(self) -> Sample:
+        """With long groups compressed, which loses nothing for laws that see only their cross-products."""
+        return (
+            compress(self.given)
+            if self.correlation is None and _worth_compressing(self.given)
+            else self.given
+        )
+
+    @cached_property
+    def coordinates(self) -> Coordinates:
+        return self._coordinates or Coordinates(self.sample)
+
+    @cached_property
+    def whole(self) -> Sample:
+        """The sample with all its rows, where `given` was cut from a compressed one."""
+        return self.given if self._whole_rows is None else self._whole_rows()
+
+    @cached_property
+    def rows(self) -> Rows:
+        return Rows.of(self.whole, self.coordinates)
+
+    @property
+    def has_rows(self) -> bool:
+        return self.given.counts is None or self._whole_rows is not None
+
+    @property
+    def censored(self) -> bool:
+        return self.given.bounds is not None
+
+    @property
+    def n_factors(self) -> int:
+        return len(self.given.groupings)
+
+    @property
+    def n_eta(self) -> int:
+        return len(self.coordinates.d_map) - 1
+
+    def prepared(self, prepare: Callable[["Problem"], Prepared]) -> Prepared:
+        """What an integrator makes of this problem, made once for all its families."""
+        if prepare not in self._prepared:
+            self._prepared[prepare] = prepare(self)
+        return self._prepared[prepare]
+
+    @property
+    def q(self) -> int:
+        return self.given.groupings[0].Z.shape[1]
+
+    @property
+    def n_groups(self) -> int:
+        """The levels of the largest factor; the rows if there is none."""
+        return max((grouping.n_levels for grouping in self.given.groupings), default=self.nobs)
+
+    @cached_property
+    def _sorted(self) -> tuple[Ints, Ints]:
+        return sort_rows(self.sample.groupings[0].codes, self.sample.time)
+
+    @cached_property
+    def structure_range(self) -> tuple[Floats, Floats, Floats]:
+        """The start and the bounds of the error structure's parameters."""
+        eta = np.zeros(self.n_eta), np.full(self.n_eta, -np.inf), np.full(self.n_eta, np.inf)
+        if self.correlation is None:
+            return eta
+        order, starts = self._sorted
+        gaps = np.ones(1) if self.sample.time is None else time_gaps(self.sample.time[order], starts)
+        raw = self.correlation._range(gaps, int(np.diff(starts, append=len(order)).max()))
+        start, lower, upper = map(np.concatenate, zip(eta, raw, strict=True))
+        return start, lower, upper
+
+    @cached_property
+    def chunks(self) -> list[Groups]:
+        """The groups of the only factor, in the order of their codes."""
+        order, starts = self._sorted
+        numbers = np.diff(starts, append=len(order)) * (self.q + self.p + 1)
+        load = np.maximum(numbers / _CHUNK_NUMBERS, 1 / _CHUNK_GROUPS)
+        total = np.cumsum(load)
+        # An even number of like chunks keeps two threads equally busy.
+        count = 1 if total[-1] < _WORTH_SPLITTING else 2 * int(np.ceil(total[-1] / 2))
+        edges = np.unique(
+            np.r_[0, np.searchsorted(total, total[-1] * np.arange(1, count) / count), len(load)]
+        )
+        row_edges = np.append(starts, len(order))[edges]
+        pieces = [
+            (order[row_edges[i] : row_edges[i + 1]], starts[edges[i] : edges[i + 1]] - row_edges[i])
+            for i in range(len(edges) - 1)
+        ]
+        return map_chunks(lambda piece: self._groups(*piece), pieces)
+
+    def _groups(self, order: Ints, starts: Ints) -> Groups:
+        sample, coordinates, q = self.sample, self.coordinates, self.q
+        rows = slice(order[0], order[-1] + 1) if np.all(np.diff(order) == 1) else order
+        counts = np.ones(len(order)) if sample.counts is None else sample.counts[rows]
+        n = np.add.reduceat(counts, starts)
+        logdet = 2 * np.log(coordinates.unit) * n
+        if sample.weights is not None:
+            logdet -= np.add.reduceat(counts * np.log(sample.weights[rows]), starts)
+        D = np.empty((0, len(order)))
+        if sample.D is not None:
+            D = coordinates.d_map[:, 1:].T @ _columns(sample.D, rows)
+        time = None if sample.time is None else sample.time[rows]
+        totals = np.add.reduceat(D * counts, starts, axis=1)
+        read = partial(_standardised, sample, coordinates, rows)
+        return Groups(read, q, starts, n, logdet, D, totals, time, self.correlation)
+
+    def z_on_x(self, factor: int = 0) -> Floats:
+        """The p × q change in β that does most to mimic a unit shift of each of a factor's effects."""
+        sample, maps = self.sample, self.coordinates
+        Z = sample.groupings[factor].Z
+        cross = sample.X.T @ (Z if sample.weights is None else Z * sample.weights[:, None])
+        # The standardised X has orthogonal columns of unit mean square.
+        return maps.x_map.T @ cross @ maps.z_maps[factor] / maps.nobs
+
+    @property
+    def scout(self) -> "Problem":
+        """A fixed random share of many groups, on which to try starts; or this problem itself."""
+        return self._share or self
+
+    @cached_property
+    def _share(self) -> "Problem | None":
+        if self.n_factors != 1:
+            return None
+        groups = int(np.clip(_SCOUT_ROWS * self.n_groups / len(self.sample.y), 300, _SCOUT_GROUPS))
+        if self.n_groups <= 2 * groups:
+            return None
+        chosen = np.zeros(self.n_groups, bool)
+        chosen[np.random.default_rng(0).choice(self.n_groups, groups, replace=False)] = True
+        scout = Problem(self.sample.take(self._rows_of(chosen)), self.correlation, self.coordinates)
+        if self.has_rows and self.sample is not self.given:
+            scout._whole_rows = lambda: self.given.take(np.flatnonzero(chosen[self.given.groupings[0].codes]))
+        scout.structure_range, scout._share = self.structure_range, None
+        return scout
+
+    def _rows_of(self, chosen: Bools) -> Ints:
+        """The rows of the chosen groups, and of a few more wherever a rare column would be missing."""
+        sample, maps = self.sample, self.coordinates
+        codes = sample.groupings[0].codes
+        matrices = [(sample.X, maps.x_map), (sample.groupings[0].Z, maps.z_maps[0])]
+        matrices += [] if sample.D is None else [(sample.D, maps.d_map)]
+        for matrix, standardise in matrices:
+            for _ in standardise:
+                part = matrix[chosen[codes]] @ standardise
+                values, vectors = np.linalg.eigh(part.T @ part)
+                missing = standardise @ vectors[:, values < _UNSEEN * values[-1]]
+                if not missing.size:
+                    break
+                for direction in missing.T:
+                    chosen[codes[np.argpartition(-np.abs(matrix @ direction), _WITNESSES)[:_WITNESSES]]] = (
+                        True
+                    )
+        return np.flatnonzero(chosen[codes])
+
+
+def _standardised(sample: Sample, coordinates: Coordinates, rows: Ints | slice) -> Floats:
+    """[Z X y]' at some rows, with the weights folded in."""
+    X, q = _columns(sample.X, rows), len(coordinates.z_maps[0])
+    columns = np.empty((q + len(X) + 1, X.shape[1]))
+    np.matmul(coordinates.z_maps[0].T, _columns(sample.groupings[0].Z, rows), out=columns[:q])
+    np.matmul(coordinates.x_map.T, X, out=columns[q:-1])
+    columns[-1] = (sample.y[rows] - coordinates.origin @ X) / coordinates.unit
+    if sample.weights is not None:
+        columns *= np.sqrt(sample.weights[rows])
+    return columns
+
+
+def _columns(matrix: Floats, rows: Ints | slice) -> Floats:
+    """matrix[rows].T, by the faster route for the matrix's layout."""
+    if isinstance(rows, slice) or not matrix.flags.f_contiguous:
+        return matrix[rows].T
+    return matrix.T.take(rows, axis=1)
+
+
+def _worth_compressing(sample: Sample) -> bool:
+    if len(sample.groupings) != 1 or sample.counts is not None or sample.bounds is not None:
+        return False
+    (grouping,) = sample.groupings
+    width = grouping.Z.shape[1] + sample.X.shape[1] + 1
+
+    def shrinks(cells: Ints) -> bool:
+        return bool(3 * np.minimum(np.bincount(cells), width).sum() < len(cells))
+
+    return len(sample.y) > 5000 and shrinks(grouping.codes) and shrinks(cells_of(sample))

@@ -1,0 +1,120 @@
+"""The numbers that are fitted, in the data's own units."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mixedrobust.arrays import Floats, Ints
+
+_OPTIONAL = ("weights", "D", "time", "counts", "bounds")
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    """One grouping factor: each row's level, and the rows × q design of its effects."""
+
+    codes: Ints
+    n_levels: int
+    Z: Floats
+    blocks: tuple[int, ...]  # sizes of the runs of Z's columns that are independent of each other
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Rows in any order. `y` has had its offset taken off.
+
+    With `counts`, a row stands for that many observations. Only a row that is zero in X and Z can stand
+    for more than one: it carries the root of their residual sum of squares.
+
+    With `bounds`, a row's response is known only to lie between its two columns, which are equal if it was
+    seen and infinite at an open end. `y` then holds a finite stand-in, for scaling and for starting values.
+    """
+
+    y: Floats
+    X: Floats
+    groupings: tuple[Grouping, ...]
+    weights: Floats | None = None
+    D: Floats | None = None
+    time: Floats | None = None
+    counts: Floats | None = None
+    bounds: Floats | None = None
+
+    @property
+    def nobs(self) -> int:
+        return len(self.y) if self.counts is None else int(self.counts.sum())
+
+    @property
+    def times(self) -> Floats:
+        """Zeros for a correlation that does not depend on time."""
+        return np.zeros(len(self.y)) if self.time is None else self.time
+
+    @property
+    def limits(self) -> Floats:
+        """`bounds`, also for a response that is not censored."""
+        return np.column_stack([self.y, self.y]) if self.bounds is None else self.bounds
+
+    def take(self, rows: Ints) -> "Sample":
+        """Some of the rows. Levels that are left without any are dropped."""
+        groupings = []
+        for grouping in self.groupings:
+            present, codes = np.unique(grouping.codes[rows], return_inverse=True)
+            groupings.append(Grouping(codes, len(present), grouping.Z[rows], grouping.blocks))
+        extras = (None if a is None else a[rows] for a in (getattr(self, name) for name in _OPTIONAL))
+        return Sample(self.y[rows], self.X[rows], tuple(groupings), *extras)
+
+    def log_error_scale(self, dispersion: Floats) -> Floats:
+        """The log of each row's error scale, given the coefficients of log sigma."""
+        log_sigma = np.full(len(self.y), dispersion[0]) if self.D is None else self.D @ dispersion
+        return log_sigma if self.weights is None else log_sigma - 0.5 * np.log(self.weights)
+
+
+def sort_rows(codes: Ints, time: Floats | None = None) -> tuple[Ints, Ints]:
+    """The order that sorts rows by group and time, and where each group then starts."""
+    order = np.argsort(codes, kind="stable") if time is None else np.lexsort((time, codes))
+    sizes = np.bincount(codes)
+    return order, (np.cumsum(sizes) - sizes)[sizes > 0]
+
+
+def time_gaps(time: Floats, starts: Ints) -> Floats:
+    """The steps in time between neighbouring rows of one group, for sorted rows."""
+    return np.delete(np.diff(time), starts[1:] - 1)
+
+
+def stack(samples: list[Sample]) -> Sample:
+    def joined(name: str) -> Floats | None:
+        parts = [getattr(sample, name) for sample in samples]
+        if all(part is None for part in parts):
+            return None
+        if name == "bounds":
+            return np.concatenate([sample.limits for sample in samples])
+        # Only weights and counts can also be missing from some of the samples.
+        return np.concatenate(
+            [np.ones(len(s.y)) if part is None else part for s, part in zip(samples, parts, strict=True)]
+        )
+
+    groupings = tuple(
+        Grouping(
+            np.concatenate([g.codes for g in same]),
+            max(g.n_levels for g in same),
+            np.concatenate([g.Z for g in same]),
+            same[0].blocks,
+        )
+        for same in zip(*(sample.groupings for sample in samples), strict=True)
+    )
+    y, X = np.concatenate([s.y for s in samples]), np.concatenate([s.X for s in samples])
+    return Sample(y, X, groupings, *map(joined, _OPTIONAL))
+
+
+def with_blank_rows(sample: Sample, n_groups: int) -> Sample:
+    """Give each group without rows a row of zeros that counts for none, so that integrators see its prior."""
+    (grouping,) = sample.groupings
+    codes = np.flatnonzero(np.bincount(grouping.codes, minlength=n_groups) == 0)
+    if not len(codes):
+        return sample
+
+    def zeros(like: Floats) -> Floats:
+        return np.zeros((len(codes), *like.shape[1:]))
+
+    D, time = (None if array is None else zeros(array) for array in (sample.D, sample.time))
+    blank = replace(grouping, codes=codes, Z=zeros(grouping.Z))
+    return stack([sample, Sample(zeros(sample.y), zeros(sample.X), (blank,), None, D, time, zeros(sample.y))])

@@ -1,0 +1,1 @@
+"""The search for a maximum. It sees only the interface in `likelihood`."""

@@ -1,0 +1,162 @@
+"""ECM and ECME, and the acceleration that runs either to convergence.
+
+Both begin with the integrator's regression step. ECM (Choudhary, Sengupta and Cassey, 2014) goes on with CM
+steps for the error structure and the mixing laws, each after its own E step. ECME (Lin and Lee, 2008) updates
+those on the likelihood itself.
+
+The EM step M(θ) − θ is the score times the inverse of the complete-data information. A correction S,
+learnt from successive steps, makes up for the missing information: the search direction is
+M(θ) − θ + S·score. Each iteration keeps the better of that and the plain step, so the likelihood never falls.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import optimize
+
+from mixedrobust.arrays import Bools, Floats
+from mixedrobust.laws.blocks import MixingBlock
+from mixedrobust.laws.mixing.interface import Mixing
+from mixedrobust.parallel import sum_chunks
+from mixedrobust.problem.groups import ExpectedErrors
+from mixedrobust.search.estimate import Controls
+from mixedrobust.search.likelihood import Likelihood
+from mixedrobust.search.newton import Ascent, Landscape, climb, remaining_gain
+
+Step = Callable[[Floats], Floats]
+
+_CLOSE_ENOUGH = 1e-3
+_PATIENCE = 5
+
+
+def take_steps(land: Landscape, step: Step, at: Ascent, count: int) -> Ascent:
+    """Plain steps, for as long as they gain."""
+    for _ in range(count):
+        if (
+            not np.isfinite(at.loglik)
+            or (moved := step(at.theta)) is at.theta
+            or not _move_if_higher(land, at, moved)
+        ):
+            break
+    return at
+
+
+def iterate(land: Landscape, step: Step, at: Ascent, max_iter: int, tol: float) -> Ascent:
+    if not np.isfinite(at.loglik):
+        return at
+    correction = np.zeros((len(at.theta),) * 2)
+    plain, idle = step(at.theta) - at.theta, 0
+    while len(at.history) <= max_iter and idle < _PATIENCE:
+        theta, score, loglik, length = at.theta, at.score, at.loglik, len(at.history)
+        free = land.movable(theta, score)
+        direction = free * (plain + correction @ (free * score))
+        # EM cannot leave a bound, so approach it no faster than geometrically.
+        direction = np.clip(direction, 0.9 * (land.lower - theta), 0.9 * (land.upper - theta))
+        if not (score @ direction > 0 and land.line_search(at, direction, halvings=6)):
+            correction[:] = 0
+        _move_if_higher(land, at, theta + plain)
+        at.history[length:] = [at.loglik]
+        idle = idle + 1 if at.loglik - loglik < tol + 2e-14 * abs(loglik) else 0
+
+        earlier, plain = plain, step(at.theta) - at.theta
+        moved, fall = at.theta - theta, free * (score - at.score)
+        if (curvature := moved @ fall) > 0:
+            mapped = earlier - plain + correction @ fall
+            correction += np.outer(moved, (1 + fall @ mapped / curvature) * moved - mapped) / curvature
+            correction -= np.outer(mapped, moved) / curvature
+    at.converged = remaining_gain(land, at) < max(_CLOSE_ENOUGH, tol) and idle > 0
+    return at
+
+
+def _move_if_higher(land: Landscape, at: Ascent, theta: Floats) -> bool:
+    theta = np.clip(theta, land.lower, land.upper)
+    value, score = land(theta)
+    if value <= at.loglik:
+        return False
+    at.move(theta, value, score)
+    return True
+
+
+def likelihood_step(
+    likelihood: Likelihood, land: Landscape, theta: Floats, moving: Bools | None = None
+) -> Floats:
+    """ECME's CML step: one Newton step on the likelihood itself, by default in all that follows σ in θ."""
+    if moving is None:
+        moving = likelihood.estimated
+        moving[: likelihood.structure.start] = False
+    if not moving.any():
+        return theta
+    part = land.within(np.where(moving, land.lower, theta), np.where(moving, land.upper, theta))
+    return climb(part, part.begin(theta), 1, 0.0, verify=False).theta
+
+
+def structure_step(likelihood: Likelihood, theta: Floats, errors: Sequence[ExpectedErrors]) -> Floats:
+    """ECM's CM step for the error structure, on the expected complete-data log-likelihood."""
+    where = likelihood.structure
+
+    def expected(structure: Floats) -> tuple[float, Floats]:
+        value, score = sum_chunks(lambda e: (e.loglik(structure), e.score(structure)), errors)
+        return value, score
+
+    land = Landscape(expected, likelihood.lower[where], likelihood.upper[where], np.ones_like)
+    moved = theta.copy()
+    moved[where] = climb(land, land.begin(theta[where]), 3, 1e-14, verify=False).theta
+    return moved
+
+
+def mixing_step(likelihood: Likelihood, theta: Floats) -> Floats:
+    """ECM's CM step for the mixing laws. One that offers no expected log density takes a CML step."""
+    (score, (slope, curvature)), moved = likelihood.mixing_scores(theta), theta.copy()
+    others = np.zeros(len(theta), bool)
+    for block in likelihood.mixings:
+        mixing, count = block.mixing(theta), likelihood.problem.n_groups
+        expected = None if mixing.normal else mixing.expected_log_density(score[block.place] / count)
+        if expected is None or len(block.lower) > 1:
+            others[block.place] = block.estimated
+        elif block.estimated.all():
+            # A centred law's location moves with its mixing law.
+            shifts = [law.shift for law in likelihood.scale_blocks if law.mixing is block]
+
+            def gain(
+                trial: Mixing,
+                mixing: Mixing = mixing,
+                expected: Any = expected,
+                shifts: Any = shifts,
+                count: int = count,
+            ) -> float:
+                change = sum(shift(trial) - shift(mixing) for shift in shifts)
+                return count * expected(trial) + change * slope - 0.5 * change**2 * curvature
+
+            moved[block.place] = _best_coordinate(block, float(theta[block.place][0]), gain)
+    return likelihood_step(likelihood, likelihood.landscape(), moved, others)
+
+
+def _best_coordinate(block: MixingBlock, start: float, gain: Callable[[Mixing], float]) -> float:
+    def loss(log_ratio: float) -> float:
+        return -gain(block.kind.at(np.array([start * np.exp(log_ratio)])))
+
+    limits = -3.0, min(3.0, np.log(block.upper[0] / start))
+    best = optimize.minimize_scalar(loss, bounds=limits, method="bounded", options={"xatol": 1e-10})
+    return float(start * np.exp(best.x)) if best.fun < loss(0.0) else start
+
+
+def ecme_step(likelihood: Likelihood, theta: Floats) -> Floats:
+    return likelihood_step(likelihood, likelihood.landscape(), likelihood.regression_step(theta))
+
+
+def ecm_step(likelihood: Likelihood, theta: Floats) -> Floats:
+    theta = likelihood.regression_step(theta)
+    if len(theta[likelihood.structure]):
+        theta = structure_step(likelihood, theta, likelihood.expected_errors(theta))
+    return mixing_step(likelihood, theta) if likelihood.estimated[likelihood.tails].any() else theta
+
+
+def go_on(likelihood: Likelihood, at: Ascent, controls: Controls, verify: bool = True) -> Ascent:
+    """Climb to the end by the chosen method."""
+    land = likelihood.landscape()
+    if controls.method == "auto":
+        return climb(land, at, controls.max_iter, controls.tol, verify=verify)
+    step = ecm_step if controls.method == "ecm" else ecme_step
+    return iterate(land, partial(step, likelihood), at, controls.max_iter, controls.tol)

@@ -1,0 +1,79 @@
+"""From the end of a climb to an Estimate."""
+
+import numpy as np
+
+from mixedrobust.arrays import Floats
+from mixedrobust.errors import ModelError
+from mixedrobust.search.estimate import COLLAPSED, Estimate
+from mixedrobust.search.likelihood import Likelihood
+from mixedrobust.search.newton import Ascent
+
+_SAME_MAXIMUM = 2e-3
+_UNLIKELY = 50.0
+
+
+def indistinguishable(likelihood: Likelihood) -> float:
+    """Two maxima closer than this in log-likelihood are the same, and the simpler one is reported."""
+    return 2e-7 if likelihood.exact else 1e-4
+
+
+def contenders(found: list[Ascent], most: int, within: float = np.inf) -> list[Ascent]:
+    """The best few climbs that ended in different places, best first."""
+    ranked = sorted(found, key=lambda at: -at.loglik)
+    kept = ranked[:1]
+    for at in ranked[1:]:
+        if kept[-1].loglik - at.loglik > _SAME_MAXIMUM and at.loglik > ranked[0].loglik - within:
+            kept.append(at)
+    return kept[:most]
+
+
+def rest_on_boundary(likelihood: Likelihood, at: Ascent) -> Ascent:
+    """Move onto the boundaries that the climb has all but reached, so that they are reported exactly."""
+    land = likelihood.landscape()
+    floor = at.loglik - indistinguishable(likelihood) - 2e-14 * abs(at.loglik)
+    for _ in range(len(at.theta)):
+        for theta in likelihood.simplifications(at.theta):
+            if _plainly_lower(likelihood, at, theta):
+                continue
+            value, score = land(theta)
+            if value >= floor:
+                at.history = [earlier for earlier in at.history if earlier <= value]
+                at.move(theta, value, score)
+                break
+        else:
+            break
+    return at
+
+
+def _plainly_lower(likelihood: Likelihood, at: Ascent, theta: Floats) -> bool:
+    """Whether the curvature at the maximum already rules the point out, which saves a pass over the data."""
+    if at.information is None:
+        return False
+    # Only the triangle's shape, not its signs, matters to the law.
+    step = theta - at.theta
+    step[likelihood.effects] = np.abs(theta[likelihood.effects]) - np.abs(at.theta[likelihood.effects])
+    try:
+        variances = np.diag(np.linalg.inv(at.information))
+    except np.linalg.LinAlgError:
+        return False
+    return bool(np.any(step**2 > _UNLIKELY * np.abs(variances)))
+
+
+def to_estimate(likelihood: Likelihood, at: Ascent) -> Estimate:
+    if not np.isfinite(at.loglik):
+        raise ModelError(
+            "The likelihood cannot be computed from any starting point. Look for extreme values in the data, "
+            "or try a simpler model."
+        )
+    theta = at.theta
+    collapsed = likelihood.has_collapsed(theta)
+    return Estimate(
+        likelihood.decode(theta),
+        at.loglik,
+        np.array(at.history),
+        at.converged and not collapsed,
+        likelihood.n_params,
+        likelihood.is_singular(theta),
+        (COLLAPSED,) if collapsed else tuple(likelihood.notes(theta)),
+        collapsed=collapsed,
+    )

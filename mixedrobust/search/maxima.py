@@ -1,0 +1,183 @@
+"""The search for the best maximum of a family of continuous laws.
+
+Families are fitted from the simplest up, each started from those nested in it, and none ends below them.
+Skew likelihoods have several maxima, so γ starts in many directions; every start runs briefly and the best
+few run to the end. With many groups all that happens on a share of them, and the winners are then
+finished on the whole.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from mixedrobust.arrays import Floats
+from mixedrobust.laws.family import Family
+from mixedrobust.problem.problem import Problem
+from mixedrobust.search.ecm import ecme_step, go_on, take_steps
+from mixedrobust.search.estimate import Controls
+from mixedrobust.search.finishing import contenders, indistinguishable
+from mixedrobust.search.likelihood import Likelihood
+from mixedrobust.search.newton import Ascent, made_definite
+from mixedrobust.search.starts import (
+    loosened,
+    other_tails,
+    robust_start,
+    scattered,
+    search_effort,
+    skew_count,
+    skew_starts,
+)
+
+# Any family's likelihood, and the distinct maxima that were found for it, best first.
+MaximaOf = Callable[[Problem, Family, Controls], tuple[Likelihood, list[Ascent]]]
+
+_ECME_STEPS = 2
+_BRIEF_STEPS, _ROUGH_TOL = 9, 1e-4
+_FINALISTS, _WITHIN_REACH = 3, 1.5
+_CLOSE_ON_A_SHARE = 4.0
+_HOPELESS = 0.1  # in log-likelihood for each row
+
+
+def climb_from(likelihood: Likelihood, theta: Floats, controls: Controls) -> Ascent:
+    """To the nearest maximum."""
+    return _run(likelihood, _unstuck(likelihood, theta, controls), controls)
+
+
+def find_maxima(likelihood: Likelihood, controls: Controls, maxima_of: MaximaOf) -> list[Ascent]:
+    problem = likelihood.problem
+    if problem.scout is not problem:
+        return _finish_on_all_groups(likelihood, controls, maxima_of)
+    nested = [
+        _adopted_maxima(likelihood, simpler, controls, maxima_of) for simpler in likelihood.family.nested()
+    ]
+    starts = _starts(likelihood, nested, controls, maxima_of)
+    if len(starts) > _FINALISTS:
+        found = _race(likelihood, starts, controls)
+    else:
+        found = [_run(likelihood, theta, controls) for theta in starts]
+    return _no_lower_than(
+        likelihood, contenders(found, _FINALISTS), [maxima[0] for maxima in nested], controls
+    )
+
+
+def helping(controls: Controls) -> Controls:
+    """Nested fits only supply starts and a floor, so they always come from the default search."""
+    return Controls(seed=controls.seed)
+
+
+def _adopted_maxima(
+    likelihood: Likelihood, family: Family, controls: Controls, maxima_of: MaximaOf
+) -> list[Ascent]:
+    """Another family's maxima, as points of this one."""
+    other, maxima = maxima_of(likelihood.problem, family, helping(controls))
+    points = [likelihood.adopted(other, at.theta) for at in maxima]
+    return [Ascent(theta, at.loglik, np.zeros(len(theta))) for theta, at in zip(points, maxima, strict=True)]
+
+
+def _unstuck(likelihood: Likelihood, theta: Floats, controls: Controls) -> Floats:
+    """Newton's method leaves a boundary by itself, but EM does not."""
+    return theta if controls.method == "auto" else loosened(likelihood, theta)
+
+
+def _run(likelihood: Likelihood, theta: Floats, controls: Controls) -> Ascent:
+    land = likelihood.landscape()
+    at = land.begin(theta)
+    if controls.method == "auto" and not likelihood.by_rows:
+        take_steps(land, partial(ecme_step, likelihood), at, min(_ECME_STEPS, controls.max_iter))
+    return go_on(likelihood, at, controls)
+
+
+def _race(likelihood: Likelihood, starts: list[Floats], controls: Controls) -> list[Ascent]:
+    """Run every start briefly, the best few nearly to the end, and the winner to the end."""
+    land, brief, shared = likelihood.landscape(), [], None
+    rough = replace(controls, tol=max(controls.tol, _ROUGH_TOL))
+    for theta in starts:
+        at = take_steps(land, likelihood.regression_step, land.begin(theta), 1)
+        if controls.method == "auto" and np.isfinite(at.loglik):
+            # The starts differ mostly in their laws, so the rest of the Hessian is differenced once.
+            shared = (
+                land.information(at) if shared is None else land.information(at, shared, likelihood.effects)
+            )
+            at.information = made_definite(land, at, shared)[0]
+        limit = min(controls.max_iter, _BRIEF_STEPS)
+        brief.append(go_on(likelihood, at, replace(rough, max_iter=limit), verify=False))
+    effort = search_effort(likelihood.problem)
+    finalists = contenders(brief, effort * _FINALISTS, within=effort * _WITHIN_REACH)
+    best, *others = contenders([go_on(likelihood, at, rough, verify=False) for at in finalists], _FINALISTS)
+    close = [go_on(likelihood, at, controls) if at.loglik > best.loglik - 0.1 else at for at in others]
+    return [go_on(likelihood, best, controls), *close]
+
+
+def _starts(
+    likelihood: Likelihood, nested: list[list[Ascent]], controls: Controls, maxima_of: MaximaOf
+) -> list[Floats]:
+    family = likelihood.family
+    if not family.skewed:
+        starts = _symmetric_starts(likelihood, nested, controls, maxima_of)
+        starts += other_tails(likelihood, starts[0])
+        wanted = controls.starts or len(starts)
+        return starts[:wanted] + scattered(likelihood, starts[0], wanted - len(starts), controls.seed)
+    symmetric, *skewed = nested
+    starts = [
+        loosened(likelihood, at.theta) for at in _promising(likelihood, [m[:2] for m in skewed], symmetric[0])
+    ]
+    if not family.joint:
+        starts += [other for start in starts[:1] for other in other_tails(likelihood, start)]
+    # The skew-normal fit has already looked in every direction for a law with heavier tails.
+    fewer = 2 if any(law._n_free for law in family.effects) and not family.joint else 1
+    wanted = controls.starts or len(starts) + skew_count(likelihood) // fewer
+    base = symmetric[0].theta if controls.method == "auto" else loosened(likelihood, symmetric[0].theta)
+    return (starts + skew_starts(likelihood, base, max(wanted - len(starts), 1), controls.seed))[:wanted]
+
+
+def _symmetric_starts(
+    likelihood: Likelihood, nested: list[list[Ascent]], controls: Controls, maxima_of: MaximaOf
+) -> list[Floats]:
+    family, plain = likelihood.family, likelihood.family.with_normal_effects().with_normal_errors()
+    if not likelihood.by_rows:
+        nested = nested or [_adopted_maxima(likelihood, plain, controls, maxima_of)]
+    elif not any(law._n_free for law in family.effects):
+        # A second start, from the normal fit, is worth its cost unless wild rows have ruined that.
+        land, robust = likelihood.landscape(), robust_start(likelihood)
+        floor = land(robust)[0] - _HOPELESS * likelihood.problem.nobs
+        return [
+            robust,
+            *(loosened(likelihood, maxima[0].theta) for maxima in nested if maxima[0].loglik > floor),
+        ]
+    best = max((maxima[0] for maxima in nested), key=lambda at: at.loglik)
+    return [loosened(likelihood, at.theta) for at in _promising(likelihood, [m[:1] for m in nested], best)]
+
+
+def _promising(likelihood: Likelihood, nested: list[list[Ascent]], best: Ascent) -> list[Ascent]:
+    """The maxima in one list. Where climbs are costly, it leaves out those that wild rows have ruined."""
+    floor = best.loglik - _HOPELESS * likelihood.problem.nobs if likelihood.by_rows else -np.inf
+    return [at for maxima in nested for at in maxima if at.loglik >= floor]
+
+
+def _no_lower_than(
+    likelihood: Likelihood, found: list[Ascent], nested: list[Ascent], controls: Controls
+) -> list[Ascent]:
+    """Climb on from any nested maximum that the starts have not beaten."""
+    land = likelihood.landscape()
+    for simpler in sorted(nested, key=lambda at: -at.loglik):
+        if simpler.loglik > found[0].loglik + indistinguishable(likelihood):
+            found = contenders([go_on(likelihood, land.begin(simpler.theta), controls), *found], _FINALISTS)
+    return found
+
+
+def _finish_on_all_groups(likelihood: Likelihood, controls: Controls, maxima_of: MaximaOf) -> list[Ascent]:
+    problem, family, land = likelihood.problem, likelihood.family, likelihood.landscape()
+    scouted_maxima, found = maxima_of(problem.scout, family, controls)[1], []
+    for scouted in contenders(scouted_maxima, _FINALISTS, within=_CLOSE_ON_A_SHARE):
+        at = land.begin(_unstuck(likelihood, scouted.theta, controls))
+        at.informed_by(scouted, problem.nobs / problem.scout.nobs)
+        found.append(go_on(likelihood, at, controls))
+    # A nested family can only win on the whole if it came close on the share.
+    floor = scouted_maxima[0].loglik - _CLOSE_ON_A_SHARE
+    rivals = [
+        f for f in family.nested() if maxima_of(problem.scout, f, helping(controls))[1][0].loglik > floor
+    ]
+    nested = [_adopted_maxima(likelihood, simpler, controls, maxima_of)[0] for simpler in rivals]
+    return _no_lower_than(likelihood, contenders(found, _FINALISTS), nested, controls)

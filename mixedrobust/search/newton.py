@@ -1,0 +1,202 @@
+"""Newton-type ascent within bounds: BFGS from a differenced Hessian, with a line search."""
+
+from collections.abc import Callable
+from contextvars import ContextVar
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from mixedrobust.arrays import Bools, Floats
+
+Objective = Callable[[Floats], tuple[float, Floats]]
+
+# Called after every step of every climb, so that a progress bar can follow a whole search.
+on_iteration: ContextVar[Callable[[], object]] = ContextVar("on_iteration", default=lambda: None)
+
+_DIFFERENCE = {True: 1e-5, False: 1e-3}  # by whether the objective is exact
+_SLACK = 0.1  # the gain that an approximate value may miss
+_LONGEST_STEP = 1.5
+_MOST_HALVINGS = 25
+# A gain this small, which a fresh Hessian predicts but no step can find, is rounding or quadrature error.
+_UNREACHABLE = 1e-4
+
+
+@dataclass(eq=False)
+class Ascent:
+    """A point, and the climb that led to it."""
+
+    theta: Floats
+    loglik: float
+    score: Floats
+    history: list[float] = field(default_factory=list)
+    converged: bool = False
+    information: Floats | None = None  # an estimate of minus the Hessian
+
+    def informed_by(self, other: "Ascent", factor: float) -> "Ascent":
+        """Start from the curvature of a climb on `factor` times less data."""
+        self.information = None if other.information is None else factor * other.information
+        return self
+
+    def move(self, theta: Floats, loglik: float, score: Floats) -> None:
+        self.theta, self.loglik, self.score = theta, loglik, score
+        self.history.append(loglik)
+        on_iteration.get()()
+
+
+@dataclass(frozen=True, eq=False)
+class Landscape:
+    """An objective with its bounds, and the size of a step that matters for each parameter.
+
+    Unless it is `exact`, its score is not quite its gradient, and the point sought is the score's root.
+    """
+
+    objective: Objective
+    lower: Floats
+    upper: Floats
+    scales: Callable[[Floats], Floats]
+    exact: bool = True
+
+    def __call__(self, theta: Floats) -> tuple[float, Floats]:
+        """The objective, or −∞ where it cannot be computed."""
+        try:
+            with np.errstate(all="ignore"):
+                value, score = self.objective(theta)
+        except np.linalg.LinAlgError:
+            return -np.inf, np.zeros(len(theta))
+        if np.isfinite(value) and np.isfinite(score).all():
+            return float(value), score
+        return -np.inf, np.zeros(len(theta))
+
+    def within(self, lower: Floats, upper: Floats) -> "Landscape":
+        return replace(self, lower=lower, upper=upper)
+
+    def begin(self, theta: Floats) -> Ascent:
+        theta = np.clip(theta, self.lower, self.upper)
+        value, score = self(theta)
+        return Ascent(theta, value, score, [value])
+
+    def movable(self, theta: Floats, direction: Floats) -> Bools:
+        return ((theta > self.lower) | (direction > 0)) & ((theta < self.upper) | (direction < 0))
+
+    def information(self, at: Ascent, like: Floats | None = None, anew: slice = slice(None)) -> Floats:
+        """Minus the Hessian, by forward differences of the score. Outside `anew` it is copied from `like`."""
+        matrix = np.zeros((len(at.theta),) * 2) if like is None else like.copy()
+        free, steps = self.lower < self.upper, _DIFFERENCE[self.exact] * self.scales(at.theta)
+        for j in np.arange(len(free))[anew][free[anew]]:
+            moved = at.theta.copy()
+            step = steps[j] if moved[j] + steps[j] <= self.upper[j] else -steps[j]
+            moved[j] += step
+            matrix[j] = free * (at.score - self(moved)[1]) / step
+        if like is not None:
+            matrix[np.r_[: anew.start, anew.stop : len(free)], anew] = np.delete(matrix[anew], anew, axis=1).T
+        return (matrix + matrix.T) / 2
+
+    def line_search(self, at: Ascent, direction: Floats, halvings: int = _MOST_HALVINGS) -> bool:
+        """Move along the direction, bent to the bounds, if some step raises the objective enough."""
+        length = min(1.0, _LONGEST_STEP / max(np.abs(direction).max(), 1e-300))
+        # Beyond a bound the other parameters' moves no longer fit together, so stop on the first one.
+        with np.errstate(divide="ignore", invalid="ignore"):
+            room = np.where(direction > 0, self.upper - at.theta, self.lower - at.theta) / direction
+        length = min(length, (1 + 1e-9) * np.min(room[(direction != 0) & (room > 1e-6)], initial=np.inf))
+        for _ in range(halvings if self.exact else min(halvings, 8)):
+            theta = np.clip(at.theta + length * direction, self.lower, self.upper)
+            promised = float(at.score @ (theta - at.theta))
+            if 0 < promised < 1e-15 * abs(at.loglik):
+                break
+            value, score = self(theta)
+            gain = value - at.loglik
+            if not self.exact:
+                by_score = float((at.score + score) @ (theta - at.theta)) / 2
+                gain = by_score if abs(by_score - gain) < _SLACK and promised < 1 else gain
+            if gain > max(1e-4 * promised, 0):
+                at.move(theta, value, score)
+                return True
+            length *= min(max(0.5 * promised / (promised - gain), 0.1), 0.5) if promised > 0 else 0.3
+        return False
+
+
+def climb(land: Landscape, at: Ascent, max_iter: int, tol: float, *, verify: bool = True) -> Ascent:
+    """Climb until Newton's step promises less than `tol`.
+
+    With `verify`, that must hold for a fresh Hessian, and a saddle point is left along its rising axis.
+    """
+    at.converged = False
+    if not np.isfinite(at.loglik):
+        return at
+    tol = tol + 2e-14 * abs(at.loglik) if land.exact else max(tol, _UNREACHABLE / 100)
+    fresh, rising = False, None
+    for _ in range(max_iter + 1):
+        if at.information is None:
+            at.information, rising = made_definite(land, at, land.information(at))
+            fresh = True
+        direction = _newton_direction(land, at, at.information)
+        promised = 0.5 * at.score @ direction
+        theta, score = at.theta, at.score
+        if len(at.history) > max_iter and promised >= tol:
+            break
+        if promised >= tol and land.line_search(at, direction):
+            at.information = _updated(at.information, at.theta - theta, score - at.score)
+            fresh = False
+            continue
+        doubtful = not fresh and (verify or promised >= _UNREACHABLE)
+        if not doubtful and not (fresh and rising is not None and _escape(land, at, rising, tol)):
+            at.converged = bool(promised < max(_UNREACHABLE, tol))
+            break
+        at.information = None
+    return at
+
+
+def remaining_gain(land: Landscape, at: Ascent) -> float:
+    """What Newton's step from this point promises."""
+    information, _ = made_definite(land, at, land.information(at))
+    return float(0.5 * at.score @ _newton_direction(land, at, information))
+
+
+def made_definite(land: Landscape, at: Ascent, information: Floats) -> tuple[Floats, Floats | None]:
+    """The matrix with its eigenvalues made positive, and a direction of upward curvature if there is one."""
+    scales = land.scales(at.theta)
+    diagonal = np.abs(np.diag(information)) * scales**2
+    size = np.sqrt(np.maximum(diagonal, 1e-13 * diagonal.max() + 1e-300)) / scales
+    # A parameter held by its bound must not lend its curvature to the others.
+    free = land.movable(at.theta, at.score)
+    scaled = np.where(np.outer(free, free), information / np.outer(size, size), np.eye(len(size)))
+    values, vectors = np.linalg.eigh(scaled)
+    definite = (vectors * np.maximum(np.abs(values), 1e-9)) @ vectors.T * np.outer(size, size)
+    return definite, vectors[:, 0] / size / np.sqrt(-values[0]) if values[0] < -1e-5 else None
+
+
+def _newton_direction(land: Landscape, at: Ascent, information: Floats) -> Floats:
+    free = land.movable(at.theta, at.score)
+    size = np.sqrt(np.diag(information))
+    while True:
+        direction = np.zeros(len(free))
+        scaled = (information / size / size[:, None])[free][:, free] + 1e-13 * np.eye(free.sum())
+        direction[free] = np.linalg.solve(scaled, (at.score / size)[free]) / size[free]
+        blocked = free & ~land.movable(at.theta, direction)
+        if not blocked.any():
+            return direction
+        free &= ~blocked
+
+
+def _updated(information: Floats, step: Floats, fall: Floats) -> Floats:
+    """The BFGS update, with Powell's damping to keep the matrix positive definite."""
+    fall = np.where(step == 0, 0, fall)
+    expected = information @ step
+    curvature, seen = step @ expected, step @ fall
+    if not curvature > 0:
+        return information
+    if seen < 0.2 * curvature:
+        share = 0.8 * curvature / (curvature - seen)
+        fall, seen = share * fall + (1 - share) * expected, 0.2 * curvature
+    return information - np.outer(expected, expected / curvature) + np.outer(fall, fall / seen)
+
+
+def _escape(land: Landscape, at: Ascent, rising: Floats, tol: float) -> bool:
+    rising = rising * min(1.0, _LONGEST_STEP / np.abs(rising).max())
+    for length in (1, -1, 0.2, -0.2, 0.03, -0.03):
+        theta = np.clip(at.theta + length * rising, land.lower, land.upper)
+        value, score = land(theta)
+        if value > at.loglik + (100 * tol if land.exact else _SLACK / 2):
+            at.move(theta, value, score)
+            return True
+    return False

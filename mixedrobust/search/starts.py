@@ -1,0 +1,135 @@
+"""Starting points for continuous laws: from the maxima of simpler families, or robustly from the rows."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mixedrobust.arrays import Floats
+from mixedrobust.laws.continuous import ScaleBlock
+from mixedrobust.problem.problem import Problem
+from mixedrobust.problem.rows import Rows
+from mixedrobust.search.likelihood import Likelihood
+
+_FEW_GROUPS = 100
+_MAD_TO_SD = 1.4826
+_MOST_REWEIGHTINGS = 60
+
+
+def loosened(likelihood: Likelihood, theta: Floats, heavy: bool = True) -> Floats:
+    """A simpler family's maximum, moved off the boundaries where EM steps would stay for ever."""
+    theta = np.clip(theta, likelihood.lower, likelihood.upper)
+    for block in likelihood.mixings:
+        if heavy and block.near_limit(theta):
+            theta[block.place] = block.starts[0]
+    problem = likelihood.problem
+    for law, grouping in zip(likelihood.scale_blocks, problem.given.groupings, strict=True):
+        # A fifth of the standard error of one level's effect.
+        theta = law.widened(theta, 0.2 * likelihood.sigma(theta) * np.sqrt(grouping.n_levels / problem.nobs))
+    return theta
+
+
+def other_tails(likelihood: Likelihood, theta: Floats) -> Iterator[Floats]:
+    """θ with each further start of each mixing law, at about the same typical scale."""
+    for block in likelihood.mixings:
+        for start in block.starts[1:] * bool(block.estimated.any()):
+            moved = block.with_values(theta, start)
+            yield likelihood.rescaled(moved, block, block.mixing(moved).moment(0.25) ** 2)
+
+
+def search_effort(problem: Problem) -> int:
+    """Few groups make more and narrower maxima, and each start is cheap."""
+    return 2 if problem.n_groups < _FEW_GROUPS else 1
+
+
+def skew_count(likelihood: Likelihood) -> int:
+    """How many ways of being skewed to start from."""
+    effort = 1 if len(likelihood.laws) > 1 else search_effort(likelihood.problem)
+    sizes = [law.q for law in likelihood.scale_blocks if law.skewed]
+    return sum(2 + 2 * effort if q == 1 else min(4 + 4 * q, 24) * (1 + effort) // 2 for q in sizes)
+
+
+def skew_starts(likelihood: Likelihood, symmetric: Floats, count: int, seed: int) -> list[Floats]:
+    """Laws with the symmetric fit's mean and about its covariance, skewed in `count` ways.
+
+    The factors take turns: while one tries its directions, the others keep their likeliest.
+    """
+    base = loosened(likelihood, symmetric, heavy=False)
+    laws = {f: law for f, law in enumerate(likelihood.scale_blocks) if law.skewed}
+    guided = len(laws) > 1 or any(law.q > 1 for law in laws.values())
+    means = likelihood.effect_means(base) if guided else None
+    directions = {
+        f: _directions(law, base, None if means is None else means[f], count, seed) for f, law in laws.items()
+    }
+    turns = [(f, number) for number in range(1, count) for f in laws]
+    starts = []
+    for turn, number in [(-1, 0), *turns][:count]:
+        theta = base
+        for f, law in laws.items():
+            own = number if f == turn else 0
+            theta = law.skewed_along(theta, directions[f][own], own)
+            if not law.centered:
+                mean = law.mixing.mixing(theta).half_normal_mean() * law.matrix(theta)[:, 0]
+                theta[likelihood.beta] -= likelihood.problem.z_on_x(f) @ mean
+        starts.append(theta)
+    return starts
+
+
+def _directions(law: ScaleBlock, base: Floats, means: Floats | None, count: int, seed: int) -> Floats:
+    """Unit vectors: first where the posterior means are most skewed, then as far apart as possible."""
+    if means is None:
+        return np.resize([1.0, -1.0], (count, 1))
+    pool = np.random.default_rng(seed).standard_normal((200 * law.q, law.q))
+    pool /= np.linalg.norm(pool, axis=1, keepdims=True)
+    seen = pool @ np.linalg.solve(law.matrix(base)[:, 1:], law.space.from_data @ means[:2000].T)
+    seen -= seen.mean(1, keepdims=True)
+    chosen = [pool[np.argmax((seen * seen * seen).sum(1))]]
+    if law.q == 1:
+        return np.resize([chosen[0], -chosen[0]], (count, 1))
+    nearness = pool @ chosen[0]
+    while len(chosen) < count:
+        chosen.append(pool[np.argmin(nearness)])
+        nearness = np.maximum(nearness, pool @ chosen[-1])
+    return np.array(chosen)
+
+
+def scattered(likelihood: Likelihood, theta: Floats, count: int, seed: int) -> list[Floats]:
+    """Random starts around θ, with other tails and another balance of effects and errors."""
+    rng, starts = np.random.default_rng(seed), []
+    for _ in range(count):
+        start = loosened(likelihood, theta)
+        start[likelihood.effects] *= np.exp(rng.normal(0, 0.7, len(start[likelihood.effects])))
+        for block in likelihood.mixings:
+            start = block.with_values(start, block.starts[0] * rng.uniform(0.15, 3, len(block.lower)))
+        starts.append(start)
+    return starts
+
+
+def robust_start(likelihood: Likelihood) -> Floats:
+    """β from reweighted least squares, with the residuals' robust variance shared out among the laws.
+
+    Least squares itself is no start: a few wild rows can put it in the basin of a far lower maximum.
+    """
+    beta, spread = likelihood.problem.prepared(_robust_regression)
+    theta, laws = np.zeros(len(likelihood.lower)), likelihood.scale_blocks
+    theta[likelihood.beta], theta[likelihood.log_sigma] = beta, np.log(spread * (0.6 if laws else 1))
+    for law in laws:
+        law.place_matrix(0.75 * spread * np.eye(law.q) / np.sqrt(sum(each.q for each in laws)), theta)
+    for block in likelihood.mixings:
+        theta[block.place] = block.starts[0]
+    return theta
+
+
+def _robust_regression(problem: Problem) -> tuple[Floats, float]:
+    """Cauchy weights on the scale of the median residual, from the least-squares fit at β = 0."""
+    rows: Rows = problem.rows
+    precision, beta, spread = np.exp(-rows.log_scale), np.zeros(problem.p), np.inf
+    for _ in range(_MOST_REWEIGHTINGS):
+        residuals, earlier = (rows.y - rows.X @ beta) * precision, spread
+        # Ties at a limit, or in a coarse response, can put more than half of the rows on the fit.
+        sizes = np.abs(residuals[rows.seen if 4 * rows.seen.sum() > len(residuals) else slice(None)])
+        spread = max(_MAD_TO_SD * np.median(sizes), np.quantile(sizes, 0.8) / 3) or float(np.std(residuals))
+        if abs(spread - earlier) < 1e-3 * spread:
+            break
+        weighted = rows.X.T * (precision**2 / (1 + (residuals / (2 * spread)) ** 2))
+        beta = np.linalg.lstsq(weighted @ rows.X, weighted @ rows.y, rcond=None)[0]
+    return beta, float(spread)

@@ -1,0 +1,129 @@
+"""Likelihoods and posterior moments against brute-force sums over the random effects."""
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import mixedrobust as mr
+from mixedrobust.integrators.scale_mixture.nodes import Geometry
+from mixedrobust.integrators.scale_mixture.rules import RatioRule
+from mixedrobust.laws.family import choose_family
+from tests.integrators.problems import GAMMA_FAMILIES, STRUCTURES, error_covariance, problem
+
+
+def centred_density(shape, df):
+    zero = np.zeros(len(shape))
+    return stats.multivariate_normal(zero, shape) if np.isinf(df) else stats.multivariate_t(zero, shape, df)
+
+
+def effects_on_a_grid(law):
+    """Points, the log of each one's probability, and its squared distance, by Azzalini's density."""
+    if hasattr(law, "points"):
+        return law.points, np.log(law.weights), None
+    q = len(law.skew)
+    u = np.linspace(-9, 9, 3001 if q == 1 else 451)
+    values, vectors = np.linalg.eigh(law.scale)
+    x = np.stack(np.meshgrid(*[np.sinh(u)] * q), -1).reshape(-1, q)
+    log_cell = np.log(np.sqrt(1 + x**2) * (u[1] - u[0])).sum(1)
+    distance, slant = (x**2).sum(1), x @ law.shape
+    if np.isinf(law.mixing.tail_index):
+        tilt = special.log_ndtr(slant)
+    else:
+        tilt = stats.t.logcdf(
+            slant * np.sqrt((law.mixing.tail_index + q) / (law.mixing.tail_index + distance)),
+            law.mixing.tail_index + q,
+        )
+    log_mass = np.log(2) + centred_density(np.eye(q), law.mixing.tail_index).logpdf(x) + tilt + log_cell
+    return law.location + x @ (vectors * np.sqrt(values)) @ vectors.T, log_mass, distance
+
+
+def check_against_the_grid(model, likelihood, theta):
+    parameters, design = likelihood.decode(theta), model.design
+    (factor,), (posterior,) = design.factors, likelihood.posterior(theta)
+    b, log_mass, distance = effects_on_a_grid(parameters.effects[0])
+    total, df = 0.0, parameters.error_mixing.tail_index
+    for group in range(len(factor.levels)):
+        rows = np.flatnonzero(factor.codes == group)
+        Sigma = error_covariance(model, parameters, rows)
+        e = design.y[rows] - design.X[rows] @ parameters.beta - b @ factor.Z[rows].T
+        if model.family.joint and distance is not None:
+            # Given b, the errors are t with q more df and a scale that grows with b.
+            q, n, growth = b.shape[1], len(rows), (df + distance) / (df + b.shape[1])
+            terms = centred_density(Sigma, df + q).logpdf(e / np.sqrt(growth)[:, None]) - n / 2 * np.log(
+                growth
+            )
+            if model.family.skewed:
+                terms += _retilt(parameters.effects[0], b, distance, e, Sigma)
+        else:
+            terms = centred_density(Sigma, df).logpdf(e)
+        loglik = special.logsumexp(terms + log_mass)
+        weight = np.exp(terms + log_mass - loglik)
+        mean = weight @ b
+        assert posterior.loglik[group] == pytest.approx(loglik, abs=1e-6)
+        np.testing.assert_allclose(posterior.mean[group], mean, atol=1e-5)
+        np.testing.assert_allclose(
+            posterior.cov[group], (b - mean).T * weight @ (b - mean), rtol=2e-3, atol=1e-5
+        )
+        total += loglik
+    assert likelihood(theta)[0] == pytest.approx(total, abs=1e-5)
+
+
+def _retilt(law, b, distance, e, Sigma):
+    """The joint skew-t's tilt uses the distance of b and e together, in place of b's alone."""
+    values, vectors = np.linalg.eigh(law.scale)
+    slant = (b - law.location) @ (vectors / np.sqrt(values)) @ vectors.T @ law.shape
+    both, q = distance + (e @ np.linalg.inv(Sigma) * e).sum(1), b.shape[1]
+    size = law.mixing.tail_index + q + len(Sigma)
+    alone = stats.t.logcdf(
+        slant * np.sqrt((law.mixing.tail_index + q) / (law.mixing.tail_index + distance)),
+        law.mixing.tail_index + q,
+    )
+    return stats.t.logcdf(slant * np.sqrt(size / (law.mixing.tail_index + both)), size) - alone
+
+
+@pytest.mark.parametrize("structure", STRUCTURES)
+@pytest.mark.parametrize("family", GAMMA_FAMILIES)
+def test_one_effect(family, structure):
+    check_against_the_grid(*problem(family, "1", **STRUCTURES[structure]))
+
+
+@pytest.mark.parametrize("family", ["skew-t/t", "skew-normal/normal", "symmetric-masses/t"])
+def test_two_effects(family):
+    model, likelihood, theta = problem(family, seed=3)
+    if not model.family.discrete:
+        likelihood.law.place_matrix(np.array([[0.5, 0.4, 0], [-0.2, 0.1, 0.3]]), theta)
+    check_against_the_grid(model, likelihood, theta)
+
+
+@pytest.mark.parametrize("raw", [-0.08, 0.9])
+def test_exchangeable_errors(raw):
+    model, likelihood, theta = problem("skew-t/t", "0 + t", correlation=mr.Exchangeable(), dispersion="~ x")
+    theta[likelihood.structure.stop - 1] = raw
+    check_against_the_grid(model, likelihood, theta)
+
+
+def test_uncentred_law_with_fixed_df():
+    check_against_the_grid(*problem(choose_family(mr.SkewT(5, centered=False), mr.StudentT(3)), "1"))
+
+
+@pytest.mark.parametrize("skewed", [False, True])
+@pytest.mark.parametrize("eps", [(0.5, 1), (0.5, 0), (0, 1), (0.2, 0.25), (0, 0.03), (0.03, 0), (0.01, 0.02)])
+def test_placed_nodes_agree_with_a_very_fine_rule(eps, skewed):
+    """Groups of every size, with gross outliers in the effects and the errors, which make two modes."""
+    rng, count = np.random.default_rng(0), 400
+    sizes = np.array([2.0, 3, 6, 20, 300])
+    which = rng.integers(len(sizes), size=count)
+    lam = 10 ** rng.uniform(-4, 4, (2, count))
+    z = np.sqrt(lam + 1) * rng.standard_normal((2, count)) * rng.choice([1, 1, 4, 15], count)
+    s = rng.chisquare(sizes[which] - 2 + 1e-9) * rng.choice([0.1, 1, 1, 30], count)
+    angle = rng.uniform(0, 2 * np.pi, count)
+    g = np.sqrt(lam) * [np.cos(angle), np.sin(angle)] * rng.choice([0.7, 0.9999], count)
+    geometry = Geometry(sizes[which], which, lam, z, s, g if skewed else None)
+    rule = RatioRule(*eps, sizes, skewed, (False, False))
+    grid, step = np.linspace(-32, 32, 2001, retstep=True)
+    with np.errstate(all="ignore"):
+        placed = rule.integrate(geometry, lambda nodes: {})["loglik"]
+        fine = rule.trapezoid(geometry, np.full(count, grid[0]), step, len(grid))[0].log_density
+    np.testing.assert_allclose(
+        placed, special.logsumexp(np.nan_to_num(fine, nan=-np.inf), 0) + np.log(step), atol=1e-6
+    )

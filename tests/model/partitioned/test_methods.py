@@ -1,0 +1,90 @@
+"""Every method of a result either gives a Dask fit the answer that it gives in memory, or refuses by name."""
+
+import inspect
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import mixedrobust as mr
+from mixedrobust.errors import ModelError
+from tests.model.partitioned.cases import DATA, both
+
+NEW = DATA[::40].assign(t=20)
+FORMULA = "y ~ t + arm + late + (t|id)"
+STRUCTURE = {"weights": "w", "dispersion": "~ late"}
+
+SAME = {
+    "anova": lambda fit: fit.anova(),
+    "coef": lambda fit: fit.coef()["id"],
+    "confint": lambda fit: fit.confint("profile", terms=["t"]),
+    "derive": lambda fit: fit.derive(lambda terms: {"ratio": terms["t"] / terms["sigma"]}),
+    "diagnostics": lambda fit: fit.diagnostics(),
+    "fixef": lambda fit: fit.fixef(),
+    "forecast": lambda fit: fit.forecast(NEW, observed=DATA[:3]),
+    "forecast_cov": lambda fit: fit.forecast_cov(NEW),
+    "population_mean": lambda fit: fit.population_mean(NEW),
+    "ranef": lambda fit: fit.ranef()["id"],
+    "ranef_cov": lambda fit: fit.ranef_cov()["id"],
+    "skewness_test": lambda fit: fit.skewness_test().statistic,
+    "test": lambda fit: fit.test("t = 0.4").statistic,
+    "tidy": lambda fit: fit.tidy("all"),
+    "varcorr": lambda fit: fit.varcorr()["id"],
+    "vcov": lambda fit: fit.vcov(),
+}
+REFUSED = {
+    "imputed": [],
+    "row_weights": [],
+    "marginal_slopes": ["t"],
+    "group_moments": ["s0"],
+    "holdout": [],
+    "icc": [],
+    "marginal_means": ["arm"],
+    "r2": [],
+}
+TESTED_APART = {
+    *("bootstrap", "fitted", "influence", "predict", "residuals", "save", "simulate", "update"),
+    *("candidates", "mass_probabilities", "plot", "summary"),
+}
+
+
+def test_no_method_is_forgotten():
+    methods = {name for name, _ in inspect.getmembers(mr.Result, inspect.isfunction) if name[0] != "_"}
+    assert methods == {*SAME, *REFUSED, *TESTED_APART}
+
+
+@pytest.mark.parametrize("name", SAME)
+def test_the_answer_is_that_in_memory(name):
+    local, spread = map(SAME[name], both(FORMULA, **STRUCTURE))
+    np.testing.assert_allclose(np.asarray(spread, float), np.asarray(local, float), rtol=1e-3, atol=1e-4)
+
+
+@pytest.mark.parametrize("name", REFUSED)
+def test_what_needs_the_rows_is_refused(name):
+    with pytest.raises(ModelError, match=rf"{name}\(\).* needs the rows in memory"):
+        getattr(both(FORMULA, **STRUCTURE)[1], name)(*REFUSED[name])
+
+
+def test_the_summary_and_the_icc_without_weights():
+    local, spread = both(FORMULA, dispersion="~ late")
+    assert str(spread.summary()) == str(local.summary())
+    assert spread.icc() == pytest.approx(local.icc(), rel=1e-5)
+
+
+def test_masses():
+    local, spread = both(random=mr.SymmetricMasses(pairs=1))
+    pd.testing.assert_frame_equal(spread.candidates(), local.candidates())
+    np.testing.assert_allclose(spread.mass_probabilities(), local.mass_probabilities(), atol=1e-4)
+
+
+@pytest.mark.parametrize("kind", ["diagnostics", "trajectories", "qq", "acf"])
+def test_figures_of_rows_are_refused(kind):
+    with pytest.raises(ModelError, match=re.escape(f'plot("{kind}") needs the rows')):
+        both()[1].plot(kind)
+
+
+@pytest.mark.parametrize("kind", ["ranef", "distribution", "history"])
+def test_figures_of_groups_are_drawn(kind):
+    local, spread = ([axes.get_xlabel() for axes in fit.plot(kind).axes] for fit in both())
+    assert spread == local and spread
