@@ -18,7 +18,7 @@ from mixedrobust.inference.tests.multiplicity import ADJUSTMENTS
 from mixedrobust.laws.correlation.structures import AR, ContinuousAR, Exchangeable
 from mixedrobust.laws.family import choose_family
 from mixedrobust.laws.masses import MOST_MASSES
-from mixedrobust.laws.registry import ERROR_LAWS, RANDOM_LAWS
+from mixedrobust.laws.registry import ERROR_LAWS, RANDOM_LAWS, error_names
 from mixedrobust.model.options import CONTROL_OPTIONS
 from mixedrobust.results.plots import KINDS
 from mixedrobust.search.estimate import METHODS
@@ -61,12 +61,14 @@ _SEVERAL: dict[str, Any] = {"action": "extend", "nargs": "+"}
 # For each flag that makes an object: the flags that are its arguments, and their names there.
 _RANDOM = {
     "random_df": "df",
+    "random_share": "share",
+    "random_precision": "precision",
     "uncentered": "centered",
     "masses": "k",
     "pairs": "pairs",
     "criterion": "criterion",
 }
-_ERRORS = {"error_df": "df"}
+_ERRORS = {"error_df": "df", "error_share": "share", "error_precision": "precision"}
 _CORRELATION = {"order": "order", "time": "time"}
 
 
@@ -161,11 +163,15 @@ def _add_family(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("family").add_argument
     laws = ", ".join(RANDOM_LAWS)
     add("--random", choices=RANDOM_LAWS, metavar="LAW", help=f"the effects' law: {laws} (default: normal)")
-    add("--errors", choices=ERROR_LAWS, help="the errors' law (default: normal)")
-    add("--joint", **_SWITCH, help="t or skew-t effects share their mixing variable and df with t errors")
+    laws = ", ".join(error_names())
+    add("--errors", choices=error_names(), metavar="LAW", help=f"the errors' law: {laws} (default: normal)")
+    add("--joint", **_SWITCH, help="a group's effects and errors share one mixing variable")
     add("--reml", **_SWITCH, help="fit a normal model by REML, not maximum likelihood")
-    add("--random-df", type=float, metavar="DF", help="fix the df of t or skew-t effects")
-    add("--error-df", type=float, metavar="DF", help="fix the df of t errors")
+    add("--random-df", type=float, metavar="DF", help="fix the df of t or slash effects, skewed or not")
+    add("--error-df", type=float, metavar="DF", help="fix the df of t or slash errors")
+    for side, owner in (("random", "effects"), ("error", "errors")):
+        add(f"--{side}-share", type=float, metavar="P", help=f"fix the share of contaminated {owner}")
+        add(f"--{side}-precision", type=float, metavar="R", help="fix the ordinary variance over theirs")
     add("--uncentered", **_SWITCH, help="give skew effects location zero, not mean zero")
     add("--masses", type=_sizes, metavar="K", help="the number of masses, or candidates: 3, 2-6 or 2,4,8")
     add("--pairs", type=_sizes, metavar="K", help="the same for pairs of symmetric masses")
@@ -266,10 +272,12 @@ def refuse(given: Namespace, names: Iterable[str], reason: str) -> None:
         raise UsageError(f"{flag(name)} {reason}.")
 
 
-def family_options(given: Namespace) -> dict[str, Any]:
+def family_from_flags(given: Namespace) -> dict[str, Any]:
+    law = (given.errors or "normal").removeprefix("row-")
+    errors = _build(given, "errors", law, ERROR_LAWS, _ERRORS)
     options = {
         "random": _build(given, "random", given.random or "normal", RANDOM_LAWS, _RANDOM),
-        "errors": _build(given, "errors", given.errors or "normal", ERROR_LAWS, _ERRORS),
+        "errors": errors if given.errors in (None, law) else errors._with(per="row"),
         **chosen(given, ("joint", "reml")),
     }
     masses = choose_family(**options).masses

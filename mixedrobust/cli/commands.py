@@ -9,7 +9,7 @@ import pandas as pd
 
 from mixedrobust import datasets
 from mixedrobust.api import load, select_with
-from mixedrobust.cli.arguments import family_options, parse, shared_options
+from mixedrobust.cli.arguments import family_from_flags, parse, shared_options
 from mixedrobust.cli.comparisons import Comparisons, shown
 from mixedrobust.cli.inputs import model_columns, on_rows, read_data, read_newdata
 from mixedrobust.cli.outputs import (
@@ -35,7 +35,7 @@ def run(arguments: Sequence[str] | None) -> str:
 
 
 def _fit(given: Namespace) -> str:
-    options, comparisons = family_options(given) | shared_options(given), Comparisons.asked(given)
+    options, comparisons = family_from_flags(given) | shared_options(given), Comparisons.asked(given)
     data, rows = _prepare(given)
     result = on_rows(
         lambda table: Result(fit_model(model_from(given.formula, table, options, None), given.progress)), data

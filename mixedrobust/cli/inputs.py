@@ -46,7 +46,7 @@ _DATE_OR_TIME = re.compile(rf"({_DATE})([ T,].*)?|\d+:\d\d.*", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
-class Columns:
+class UsedColumns:
     """The names that a model uses: all, the bare covariates and ids, and those that must be numbers."""
 
     needed: set[str] = field(default_factory=set)
@@ -55,10 +55,10 @@ class Columns:
     numbers: list[str] = field(default_factory=list)
 
 
-def model_columns(given: Namespace) -> Columns:
+def model_columns(given: Namespace) -> UsedColumns:
     formula = given.formula
     if has_dot(formula):
-        formula = spell_out(formula, list(read_data(given, Columns())))
+        formula = spell_out(formula, list(read_data(given, UsedColumns())))
     response, side = read_model(*split_sides(formula))
     dispersion = () if given.dispersion is None else read_dispersion(given.dispersion)
     terms = (*side.terms, *(term for bar in side.bars for term in bar.effects), *dispersion)
@@ -67,14 +67,14 @@ def model_columns(given: Namespace) -> Columns:
     used = [response, *covariates, *side.offsets, *ids]
     named = list(chosen(given, ("weights", "time")).values())
     needed = {name for expression in used for name, called in expression.references() if not called}
-    return Columns(needed | set(named), _bare(covariates), _bare(ids), [*_bare([response]), *named])
+    return UsedColumns(needed | set(named), _bare(covariates), _bare(ids), [*_bare([response]), *named])
 
 
 def _bare(expressions: list[Expression]) -> list[str]:
     return list(dict.fromkeys(expression.name for expression in expressions if expression.is_column))
 
 
-def read_data(given: Namespace, columns: Columns) -> pd.DataFrame:
+def read_data(given: Namespace, columns: UsedColumns) -> pd.DataFrame:
     """A file comes before a bundled data set of the same name."""
     path = os.path.expanduser(given.data)
     if given.data in datasets.names() and not os.path.isfile(path):
@@ -104,7 +104,7 @@ def read_data(given: Namespace, columns: Columns) -> pd.DataFrame:
     return data
 
 
-def read_newdata(given: Namespace, columns: Columns, data: pd.DataFrame) -> pd.DataFrame:
+def read_newdata(given: Namespace, columns: UsedColumns, data: pd.DataFrame) -> pd.DataFrame:
     """Labels in `data` are labels here too, even if these few rows look like numbers."""
     options = chosen(given, (*_TEXT_FLAGS, *_VALUE_FLAGS))
     options.update(warns_of_marks=False, any_format=True)

@@ -7,7 +7,7 @@ from mixedrobust.formula.design.building import (
     check_levels,
     report_missing,
 )
-from mixedrobust.formula.design.design import Design, Factor, Grouping, Spec
+from mixedrobust.formula.design.design import Design, Factor, GroupingSpec, Spec
 from mixedrobust.formula.design.hypotheses import boolean_variables, read_constraints, type_three_rows
 from mixedrobust.formula.design.matrix import Aliasing, find_aliasing
 from mixedrobust.formula.design.partitions import Census, Evidence, add_fingerprints, fingerprint
@@ -43,7 +43,7 @@ __all__ = [
     "Evidence",
     "Expression",
     "Factor",
-    "Grouping",
+    "GroupingSpec",
     "Plan",
     "ReferenceGrid",
     "ResponseBounds",

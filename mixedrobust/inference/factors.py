@@ -6,7 +6,7 @@ import pandas as pd
 
 from mixedrobust.arguments import check_choice
 from mixedrobust.errors import DataError
-from mixedrobust.formula import Grouping, listing
+from mixedrobust.formula import GroupingSpec, listing
 from mixedrobust.inference.fit import Fit
 
 
@@ -19,7 +19,7 @@ def factor_number(fit: Fit, factor: str | None) -> int:
     return names.index(factor)
 
 
-def level_code(grouping: Grouping, level: Any) -> int:
+def level_code(grouping: GroupingSpec, level: Any) -> int:
     try:
         place = grouping.levels.get_loc(level)
     except (KeyError, TypeError, ValueError, pd.errors.InvalidIndexError):

@@ -64,7 +64,9 @@ class Selection:
 
     def plot(self) -> "Figure":
         """The ranking as a chart."""
-        return plot_ranking(self.table, self.criterion)
+        return plot_ranking(
+            self.table, self.criterion, [name for name, fit in self.fits.items() if not fit.converged]
+        )
 
     def _verdict(self) -> str:
         behind, label = self.table.loc[list(self.fits), f"delta_{self.criterion}"], self.criterion.upper()

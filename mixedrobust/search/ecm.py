@@ -25,13 +25,13 @@ from mixedrobust.search.estimate import Controls
 from mixedrobust.search.likelihood import Likelihood
 from mixedrobust.search.newton import Ascent, Landscape, climb, remaining_gain
 
-Step = Callable[[Floats], Floats]
+EMStep = Callable[[Floats], Floats]
 
 _CLOSE_ENOUGH = 1e-3
 _PATIENCE = 5
 
 
-def take_steps(land: Landscape, step: Step, at: Ascent, count: int) -> Ascent:
+def take_steps(land: Landscape, step: EMStep, at: Ascent, count: int) -> Ascent:
     """Plain steps, for as long as they gain."""
     for _ in range(count):
         if (
@@ -43,7 +43,7 @@ def take_steps(land: Landscape, step: Step, at: Ascent, count: int) -> Ascent:
     return at
 
 
-def iterate(land: Landscape, step: Step, at: Ascent, max_iter: int, tol: float) -> Ascent:
+def iterate(land: Landscape, step: EMStep, at: Ascent, max_iter: int, tol: float) -> Ascent:
     if not np.isfinite(at.loglik):
         return at
     correction = np.zeros((len(at.theta),) * 2)

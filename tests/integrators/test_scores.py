@@ -1,4 +1,4 @@
-"""Every engine's score against finite differences of its own likelihood."""
+"""Every integrator's score against finite differences of its own likelihood."""
 
 import numpy as np
 import pytest

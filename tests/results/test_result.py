@@ -125,7 +125,7 @@ def test_bootstrap_is_repeatable_and_agrees_with_the_hessian():
 @pytest.mark.parametrize(
     "options", [JOINT, {"random": mr.PointMasses(3)}, {"reml": True, "correlation": mr.AR()}], ids=str
 )
-def test_bootstrap_intervals_of_every_engine_hold_the_estimate(options):
+def test_bootstrap_intervals_of_every_integrator_hold_the_estimate(options):
     fit = fitted(**options)
     table = fit.confint("bootstrap", n=20, terms=["Days", "sigma"])
     estimates = fit.tidy("all").loc[table.index, "estimate"]

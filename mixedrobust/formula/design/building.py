@@ -14,7 +14,7 @@ import pandas as pd
 
 from mixedrobust.arrays import Floats, Ints
 from mixedrobust.errors import DataError, DataWarning, FormulaError, ModelError, warn
-from mixedrobust.formula.design.design import Design, Factor, Grouping, Spec, group_codes
+from mixedrobust.formula.design.design import Design, Factor, GroupingSpec, Spec, group_codes
 from mixedrobust.formula.design.matrix import Aliasing, Matrix, find_aliasing, plan_matrix
 from mixedrobust.formula.design.plan import Plan, RowOrder, read_plan
 from mixedrobust.formula.expressions.censoring import check_not_wholly_censored
@@ -133,7 +133,7 @@ def learn_spec(plan: Plan, table: EvaluatedRows, levels: Mapping[str, pd.Index] 
     groupings = []
     for bars in _bars_by_group(plan):
         name, members = term_name(bars[0].group), tuple(variables[e] for e in bars[0].group)
-        grouping = Grouping(
+        grouping = GroupingSpec(
             members,
             levels[name] if name in levels else group_codes(members, table)[1],
             tuple(plan_matrix(bar.effects, variables, n_rows) for bar in bars),
@@ -162,7 +162,7 @@ def learn_spec(plan: Plan, table: EvaluatedRows, levels: Mapping[str, pd.Index] 
     )
 
 
-def _without_covered(grouping: Grouping) -> Grouping:
+def _without_covered(grouping: GroupingSpec) -> GroupingSpec:
     """Leave out a bar term that a correlated one spans: that one's covariance can already hold it."""
     terms = list(zip(grouping.matrices, grouping.independent, strict=True))
     for term in terms[::-1]:
@@ -212,7 +212,7 @@ def _report_dropped(matrix: Matrix, role: str) -> None:
         warn(f"Dropped from {role}: {'; '.join(reasons)}.", DataWarning)
 
 
-def check_levels(grouping: Grouping, n_rows: int) -> None:
+def check_levels(grouping: GroupingSpec, n_rows: int) -> None:
     name, n_levels = grouping.name, len(grouping.levels)
     if n_levels < 2:
         raise DataError(
@@ -226,7 +226,7 @@ def check_levels(grouping: Grouping, n_rows: int) -> None:
         )
 
 
-def check_effect_count(grouping: Grouping, n_rows: int) -> None:
+def check_effect_count(grouping: GroupingSpec, n_rows: int) -> None:
     """lme4's rule: each correlated block has fewer effects in all than there are rows."""
     n_levels, width = len(grouping.levels), max(grouping.blocks)
     if n_levels * width >= n_rows:
@@ -272,7 +272,7 @@ def check_factors(design: Design, y: Floats) -> None:
         _check_times_differ(design.time, design.spec.time, design.factors[0])
 
 
-def check_varies_within(spec: Spec, grouping: Grouping, constant: bool) -> None:
+def check_varies_within(spec: Spec, grouping: GroupingSpec, constant: bool) -> None:
     if constant and "Intercept" in grouping.columns:
         raise DataError(
             f"The response {spec.response} is constant within every level of {grouping.name}, so "
@@ -280,7 +280,7 @@ def check_varies_within(spec: Spec, grouping: Grouping, constant: bool) -> None:
         )
 
 
-def check_terms_differ(factor: Grouping, upper: Floats, n_rows: int) -> None:
+def check_terms_differ(factor: GroupingSpec, upper: Floats, n_rows: int) -> None:
     """`upper` is R in the QR of the factor's Z. Its terms may overlap if their variances stay distinct."""
     aliasing, names = find_aliasing(upper, n_rows), factor.columns
     if aliasing.dropped and (len(set(names)) < len(names) or _variances_overlap(factor, upper, aliasing)):
@@ -291,7 +291,7 @@ def check_terms_differ(factor: Grouping, upper: Floats, n_rows: int) -> None:
         )
 
 
-def _variances_overlap(factor: Grouping, upper: Floats, aliasing: Aliasing) -> bool:
+def _variances_overlap(factor: GroupingSpec, upper: Floats, aliasing: Aliasing) -> bool:
     """Whether two covariances of the effects can give the same covariance of the rows."""
     norms, kept = np.linalg.norm(upper, axis=0), list(aliasing.kept)
     on_kept = np.empty((len(kept), len(norms)))

@@ -38,7 +38,7 @@ class Factor:
 
 
 @dataclass(frozen=True, eq=False)
-class Grouping:
+class GroupingSpec:
     """All bar terms on one factor: the recipe of each one's Z, and whether it has a double bar."""
 
     variables: tuple[Variable, ...]
@@ -141,7 +141,7 @@ class Spec:
     outcome: Variable
     offsets: tuple[Variable, ...]
     fixed: Matrix
-    groupings: tuple[Grouping, ...]
+    groupings: tuple[GroupingSpec, ...]
     log_sigma: Matrix | None
 
     @property

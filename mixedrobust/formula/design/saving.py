@@ -12,7 +12,7 @@ import pandas as pd
 
 from mixedrobust.arrays import Floats
 from mixedrobust.errors import DataError
-from mixedrobust.formula.design.design import ROW_ARRAYS, Design, Factor, Grouping, Spec
+from mixedrobust.formula.design.design import ROW_ARRAYS, Design, Factor, GroupingSpec, Spec
 from mixedrobust.formula.design.matrix import Aliasing, Matrix, MatrixTerm
 from mixedrobust.formula.design.plan import ROW_ORDER
 from mixedrobust.formula.expressions.censoring import ResponseBounds
@@ -148,7 +148,7 @@ def _get_spec(saved: dict[str, Any], store: Store, frame: pd.DataFrame) -> Spec:
         fixed=_get_matrix(saved["fixed"], variables, store),
         log_sigma=_get_matrix(saved["log_sigma"], variables, store) if saved["log_sigma"] else None,
         groupings=tuple(
-            Grouping(
+            GroupingSpec(
                 tuple(variables[number] for number in grouping["variables"]),
                 store.get_index(grouping["levels"]),
                 tuple(_get_matrix(matrix, variables, store) for matrix in grouping["matrices"]),

@@ -69,7 +69,7 @@ class Question:
 
 
 @dataclass(frozen=True)
-class _Cells:
+class _Combinations:
     """Every combination of some factors' levels. No factors make one cell."""
 
     factors: list[str]
@@ -97,7 +97,7 @@ def marginal_slopes(fit: Fit, of: str, question: Question) -> pd.DataFrame:
     grid = ReferenceGrid(fit.model.design, question.at)
     within, by = _factors(grid, question)
     slopes = grid.slopes(of, within + by)
-    cells = _cells(grid, by) if by else _Cells(["slope"], [(of,)])
+    cells = _cells(grid, by) if by else _Combinations(["slope"], [(of,)])
     table = _table(_centred(fit), slopes, _cells(grid, within), cells, question)
     heading = f"Slopes of {fit.model.spec.response} in {of}."
     return with_notes(table, [heading, *_grid_notes(grid, within + by), *table.attrs["notes"]])
@@ -169,8 +169,8 @@ def _factor_names(grid: ReferenceGrid, given: Factors, argument: str) -> list[st
     return names
 
 
-def _cells(grid: ReferenceGrid, names: list[str]) -> _Cells:
-    return _Cells(names, list(product(*(grid.factors[name].index for name in names))))
+def _cells(grid: ReferenceGrid, names: list[str]) -> _Combinations:
+    return _Combinations(names, list(product(*(grid.factors[name].index for name in names))))
 
 
 def _grid_notes(grid: ReferenceGrid, shown: list[str]) -> Iterator[str]:
@@ -186,7 +186,9 @@ def _grid_notes(grid: ReferenceGrid, shown: list[str]) -> Iterator[str]:
         yield f"Covariates are at their means: {settings(grid.covariates)}."
 
 
-def _table(fit: Fit, values: Combinations, strata: _Cells, cells: _Cells, question: Question) -> pd.DataFrame:
+def _table(
+    fit: Fit, values: Combinations, strata: _Combinations, cells: _Combinations, question: Question
+) -> pd.DataFrame:
     """`values` has a row for each of the cells in each of the strata. Each stratum is a family of tests."""
     X = values.X.reshape(len(strata), len(cells), values.X.shape[1])
     offset, shown = values.offset.reshape(X.shape[:2]), cells
@@ -195,7 +197,7 @@ def _table(fit: Fit, values: Combinations, strata: _Cells, cells: _Cells, questi
         X, offset = X[:, first] - X[:, second], offset[:, first] - offset[:, second]
         names = list(map(_printed, cells.labels))
         pairs = [(f"{names[i]} - {names[j]}",) for i, j in zip(first, second, strict=True)]
-        shown = _Cells(["pair"], pairs)
+        shown = _Combinations(["pair"], pairs)
     aliasing, all_columns = fit.model.spec.aliasing, X.reshape(offset.size, X.shape[2])
     rows = aliasing.select(all_columns)
     table = contrast_table(fit, rows, offset.ravel(), question.level)
@@ -229,7 +231,7 @@ def _table(fit: Fit, values: Combinations, strata: _Cells, cells: _Cells, questi
     return with_notes(table.set_axis(index if index.nlevels > 1 else index.get_level_values(0)), notes)
 
 
-def _pairs(cells: _Cells, question: Question) -> tuple[Ints, ...]:
+def _pairs(cells: _Combinations, question: Question) -> tuple[Ints, ...]:
     """The cells to subtract from, and those to subtract."""
     if len(cells) < 2:
         raise ModelError("There is nothing to compare: by must name a factor with at least two levels.")

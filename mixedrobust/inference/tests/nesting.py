@@ -167,7 +167,7 @@ def _effect_boundaries(inner: Sample, outer: Sample) -> int | None:
 
 
 @dataclass(frozen=True, eq=False)
-class _Block:
+class _CorrelatedEffects:
     """Random effects that may be correlated, on orthonormal columns `Z`.
 
     Entry (a, b) of their Ψ adds to the covariance of two rows in one group the pattern z_a z_b' + z_b z_a',
@@ -190,7 +190,7 @@ class _Block:
         matrix[self.pairs] = matrix.T[self.pairs] = entries
         return matrix
 
-    def products(self, other: "_Block") -> Floats:
+    def products(self, other: "_CorrelatedEffects") -> Floats:
         """The inner products of the two blocks' patterns, from sums over the cells of their groups."""
         cells = np.unique(self.codes.astype(np.int64) << 32 | other.codes, return_inverse=True)[1]
         sums = np.array([np.bincount(cells, z * w) for z in self.Z.T for w in other.Z.T])
@@ -199,9 +199,9 @@ class _Block:
         return 2 * (table[a, c, b, d] + table[a, d, b, c]) / (1 + (a == b)) / (1 + (c == d))
 
 
-def _blocks(sample: Sample) -> list[_Block]:
+def _blocks(sample: Sample) -> list[_CorrelatedEffects]:
     return [
-        _Block(grouping.codes, np.linalg.qr(Z)[0])
+        _CorrelatedEffects(grouping.codes, np.linalg.qr(Z)[0])
         for grouping in sample.groupings
         for Z in np.split(grouping.Z, np.cumsum(grouping.blocks)[:-1], axis=1)
     ]

@@ -118,7 +118,7 @@ class ProfileFailure(Exception):
     """The message says why an end could not be found."""
 
 
-class _Point(NamedTuple):
+class _ProfilePoint(NamedTuple):
     theta: Floats
     distance: float  # from the estimate, on the working scale
     root: float  # of the deviance
@@ -144,7 +144,7 @@ class Path:
             raise ProfileFailure("the term is undefined at the estimate")
         if target.constant or estimate == self.edge:
             return estimate
-        inside, outside = _Point(target.origin, 0.0, 0.0, 0.0, True), np.inf
+        inside, outside = _ProfilePoint(target.origin, 0.0, 0.0, 0.0, True), np.inf
         first = wanted = self._first_step()
         slope = self.cut**2 / wanted
         for _ in range(_MOST_POINTS):
@@ -178,19 +178,19 @@ class Path:
         """The length over which the profile may change its course, which is short near the edge."""
         return min(distance, self.room - distance)
 
-    def _at_edge(self, point: _Point) -> bool:
+    def _at_edge(self, point: _ProfilePoint) -> bool:
         return point.distance >= self.room * (1 - _AT_EDGE)
 
-    def _newton(self, point: _Point) -> float:
+    def _newton(self, point: _ProfilePoint) -> float:
         if not point.converged or point.slope <= 0 or self._at_edge(point):
             return np.inf
         return point.distance + (self.cut - point.root) * point.root / point.slope
 
-    def _is_close(self, point: _Point) -> bool:
+    def _is_close(self, point: _ProfilePoint) -> bool:
         step = abs(self._newton(point) - point.distance)
         return abs(point.root - self.cut) < _CLOSE and step < _CLOSE * self._span(point.distance)
 
-    def _best_branch(self, point: _Point) -> _Point:
+    def _best_branch(self, point: _ProfilePoint) -> _ProfilePoint:
         """A skew likelihood has a maximum for each direction of skewness, and another may be higher here."""
         for theta in (
             other for law in self.target.fit.likelihood.laws for other in law.branches(point.theta)
@@ -213,13 +213,13 @@ class Path:
             step = (wald if target.linear else 0.6 * wald) if wald > 0 else step
         return float(min(step, self.room / 2))
 
-    def _is_blocked(self, point: _Point) -> bool:
+    def _is_blocked(self, point: _ProfilePoint) -> bool:
         """Whether the term has met a limit of a correlation or a mixing law, short of its natural edge."""
         likelihood, onwards = self.target.fit.likelihood, self.sign * self.target.gradient(point.theta)
         free = likelihood.landscape().movable(point.theta, onwards)
         return bool(onwards[likelihood.structure.start :].any() and not onwards[free].any())
 
-    def _climb(self, start: _Point, distance: float, slope: float) -> _Point:
+    def _climb(self, start: _ProfilePoint, distance: float, slope: float) -> _ProfilePoint:
         """The point of the profile at about that distance, given a guess at its slope there."""
         target, fit, to_edge = self.target, self.target.fit, distance >= self.room
         width = _WIDTH * (self.room - start.distance if to_edge else self._span(distance))
@@ -240,7 +240,7 @@ class Path:
             raise ProfileFailure("the profile rises above the fit, which is not the highest maximum")
         if np.isnan(value):
             raise ProfileFailure("the term is undefined near the estimate")
-        return _Point(
+        return _ProfilePoint(
             at.theta,
             self.sign * (value - self.start),
             float(np.sqrt(2 * max(fall, 0))),

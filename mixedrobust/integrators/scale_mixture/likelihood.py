@@ -28,7 +28,7 @@ from mixedrobust.integrators.scale_mixture.nodes import (
     latent_moments,
 )
 from mixedrobust.integrators.scale_mixture.posterior import basis_of, for_posterior
-from mixedrobust.integrators.scale_mixture.rules import Rule, Summary, rule_for
+from mixedrobust.integrators.scale_mixture.rules import NodeSummary, Rule, rule_for
 from mixedrobust.laws.continuous import ScaleBlock
 from mixedrobust.laws.family import Family
 from mixedrobust.laws.mixing.interface import Mixing
@@ -101,7 +101,13 @@ class ScaleMixture(Integrator):
         return rule_for(at.effects, at.errors, self.family.joint, sizes, self.law.skewed, tuple(wanted))
 
     def expect(
-        self, groups: Groups, at: Point, summary: Summary, *, slopes: bool = False, variances: bool = False
+        self,
+        groups: Groups,
+        at: Point,
+        summary: NodeSummary,
+        *,
+        slopes: bool = False,
+        variances: bool = False,
     ) -> tuple[Reduced, Moments]:
         reduced = self.reduce(groups, at)
         found = self.rule(groups, at, slopes).integrate(reduced.geometry, summary, variances)

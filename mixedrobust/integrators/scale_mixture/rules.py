@@ -18,9 +18,9 @@ from mixedrobust.laws.mixing.gamma import Gamma
 from mixedrobust.laws.mixing.interface import DEPTH, Kernel, Mixing, Nodes, Tilt, batches, normalised
 from mixedrobust.laws.mixing.student import StudentKernel, stirling_error
 
-Summary = Callable[[AtNodes], Moments]
+NodeSummary = Callable[[AtNodes], Moments]
 # Some groups, with their nodes, the log of their likelihoods, and whatever else the rule knows of them.
-Batch = tuple[Ints, AtNodes, Moments]
+Pass = tuple[Ints, AtNodes, Moments]
 
 _RATIO_DEPTH = 18.0
 _MARGIN = 2.0
@@ -38,13 +38,13 @@ class Rule(ABC):
         self.effects, self.errors, self.slopes = effects, errors, slopes
 
     @abstractmethod
-    def batches(self, geometry: Geometry, variances: bool) -> Iterator[Batch]:
+    def batches(self, geometry: Geometry, variances: bool) -> Iterator[Pass]:
         """A group that comes again replaces its earlier answer.
 
         Variances weight the tail of small W more heavily than the likelihood does, and need more nodes.
         """
 
-    def integrate(self, geometry: Geometry, summary: Summary, variances: bool = False) -> Moments:
+    def integrate(self, geometry: Geometry, summary: NodeSummary, variances: bool = False) -> Moments:
         """Each group's `summary` of its nodes, its "loglik" apart from log det Σ, and the wanted scores."""
         found: Moments = {}
         for groups, nodes, known in self.batches(geometry, variances):
@@ -98,7 +98,7 @@ class SharedRule(Rule):
         super().__init__(mixing, mixing, (False, slopes))
         self.kernel, self._inside = mixing.kernel(sizes, skewed=skewed, slopes=slopes), inside
 
-    def batches(self, geometry: Geometry, variances: bool) -> Iterator[Batch]:
+    def batches(self, geometry: Geometry, variances: bool) -> Iterator[Pass]:
         nodes = AtNodes(geometry, self.kernel, None)
         known = {} if self._inside is None else self._inside.integrate(geometry, lambda _: {})
         if self.slopes[1]:
@@ -115,7 +115,7 @@ class ProductRule(Rule):
         super().__init__(effects, errors, slopes)
         self.kernel = StudentKernel(0.0, sizes, skewed=skewed)
 
-    def batches(self, geometry: Geometry, variances: bool) -> Iterator[Batch]:
+    def batches(self, geometry: Geometry, variances: bool) -> Iterator[Pass]:
         q, squares, fewer = len(geometry.lam), (geometry.z**2).sum(0), 2.0 * variances
         # A group's residuals in Z's span may all be blamed on its effects, or all on its errors.
         own = effects_distance(geometry.z**2, geometry.lam, self.effects.tail_index)
@@ -176,7 +176,7 @@ class RatioRule(Rule):
         shares = np.array([self.share_b, self.share_e])
         self.constant_slopes = shares**2 * slope_u - [slope_b, slope_e] - 0.5 / self.total
 
-    def batches(self, geometry: Geometry, variances: bool) -> Iterator[Batch]:
+    def batches(self, geometry: Geometry, variances: bool) -> Iterator[Pass]:
         # Near the normal limit the score in ε is a small difference, which magnifies the rule's error.
         depth = _RATIO_DEPTH * (1 + variances) - min(np.log(self.total), 0)
         low, high, step = _window(geometry, self, depth)

@@ -47,7 +47,7 @@ class Format(Enum):
 
 
 @dataclass(frozen=True)
-class Source:
+class Unpacked:
     """A file's unpacked bytes."""
 
     path: Path
@@ -104,7 +104,7 @@ _REFUSED_PARTS = {
 }
 
 
-def unpacked(path: Path) -> Source:
+def unpacked(path: Path) -> Unpacked:
     """The file's content and format, or an error that says what else it is."""
     try:
         data = path.read_bytes()
@@ -116,9 +116,9 @@ def unpacked(path: Path) -> Source:
         elif not data.startswith(_ZIP):
             if what := _lookup(_REFUSED, data):
                 raise DataError(f"This is {what}")
-            return Source(path, _lookup(_SIGNATURES, data) or Format.TEXT, data)
+            return Unpacked(path, _lookup(_SIGNATURES, data) or Format.TEXT, data)
         elif (member := _only_member(data)) is None:
-            return Source(path, Format.WORKBOOK, data)
+            return Unpacked(path, Format.WORKBOOK, data)
         else:
             data = member
     raise DataError(f"This file is compressed more than {_MOST_LAYERS} times over. {_UNPACK}")

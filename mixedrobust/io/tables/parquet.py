@@ -8,10 +8,10 @@ import pandas as pd
 from mixedrobust.errors import DataError
 from mixedrobust.formula import as_frame
 from mixedrobust.io.tables.columns import LARGEST_EXACT_INTEGER
-from mixedrobust.io.tables.formats import Labelled, Source, required
+from mixedrobust.io.tables.formats import Labelled, Unpacked, required
 
 
-def read_parquet(source: Source) -> Labelled:
+def read_parquet(source: Unpacked) -> Labelled:
     """The file's columns in their own types, after a named index if pandas wrote one."""
     arrow = required("pyarrow", source.format, "parquet")
     from pyarrow import parquet

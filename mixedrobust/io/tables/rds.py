@@ -10,7 +10,7 @@ import pandas as pd
 
 from mixedrobust.errors import DataError, DataWarning, warn
 from mixedrobust.formula import listing
-from mixedrobust.io.tables.formats import Format, Labelled, Source, library_errors, required
+from mixedrobust.io.tables.formats import Format, Labelled, Unpacked, library_errors, required
 
 Attributes = Mapping[str, Any]
 
@@ -30,7 +30,7 @@ class _Codes:
     labels: dict[Any, str]
 
 
-def read_r(source: Source) -> Labelled:
+def read_r(source: Unpacked) -> Labelled:
     """The one data frame in the file, without its row names."""
     rdata = required("rdata", source.format, "formats")
     extension = ".rds" if source.format is Format.RDS else ".rda"

@@ -14,13 +14,13 @@ from mixedrobust.errors import DataError, DataWarning, warn
 from mixedrobust.formula import listing
 from mixedrobust.io.tables import text
 from mixedrobust.io.tables.columns import Conventions, Wanted, from_text, from_typed, with_value_labels
-from mixedrobust.io.tables.formats import Format, Source, unpacked
+from mixedrobust.io.tables.formats import Format, Unpacked, unpacked
 from mixedrobust.io.tables.parquet import read_parquet
 from mixedrobust.io.tables.rds import read_r
 from mixedrobust.io.tables.stata_sas_spss import read_sas, read_spss, read_stata
 from mixedrobust.io.tables.workbook import sheet_as_csv
 
-# Each takes a `Source`, and gives a frame and the value labels of its columns.
+# Each takes an `Unpacked` file, and gives a frame and the value labels of its columns.
 _TYPED_READERS = {
     Format.PARQUET: read_parquet,
     Format.STATA: read_stata,
@@ -158,7 +158,7 @@ def _read_text(
     return pd.DataFrame(columns, copy=False)
 
 
-def _read_typed(source: Source, conventions: Conventions, wanted: Wanted) -> pd.DataFrame:
+def _read_typed(source: Unpacked, conventions: Conventions, wanted: Wanted) -> pd.DataFrame:
     frame, value_labels = _TYPED_READERS[source.format](source)
     _check_labels(frame.columns, wanted)
     if frame.columns.has_duplicates:

@@ -7,10 +7,10 @@ from pathlib import Path
 import pandas as pd
 
 from mixedrobust.errors import DataError
-from mixedrobust.io.tables.formats import Format, Labelled, Source, library_errors, required
+from mixedrobust.io.tables.formats import Format, Labelled, Unpacked, library_errors, required
 
 
-def read_stata(source: Source) -> Labelled:
+def read_stata(source: Unpacked) -> Labelled:
     """A dta file. Its codes `.` and `.a` to `.z` are missing."""
     with library_errors("Stata file"), warnings.catch_warnings():
         warnings.simplefilter("ignore", UnicodeWarning)
@@ -32,7 +32,7 @@ def read_stata(source: Source) -> Labelled:
     return _without_empty_text(codes), labels
 
 
-def read_sas(source: Source) -> Labelled:
+def read_sas(source: Unpacked) -> Labelled:
     """A sas7bdat or xpt file. Value labels come from a catalogue beside it.
 
     pandas will not do: it reads a zero in xpt as 5e-79, and loses names in a sas7bdat that R wrote.
@@ -44,12 +44,12 @@ def read_sas(source: Source) -> Labelled:
     return _by_readstat(source, "read_sas7bdat", catalogue)
 
 
-def read_spss(source: Source) -> Labelled:
+def read_spss(source: Unpacked) -> Labelled:
     """A sav, zsav or por file. The values that it declares missing are missing."""
     return _by_readstat(source, "read_sav" if source.format is Format.SPSS else "read_por")
 
 
-def _by_readstat(source: Source, function: str, catalogue: Path | None = None) -> Labelled:
+def _by_readstat(source: Unpacked, function: str, catalogue: Path | None = None) -> Labelled:
     readstat = required("pyreadstat", source.format, "formats")
     options = {} if source.encoding is None or function == "read_por" else {"encoding": source.encoding}
     with library_errors(source.format.value.partition(" ")[2]):

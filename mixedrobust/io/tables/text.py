@@ -50,7 +50,7 @@ _EXCEL_DELIMITER_LINE = re.compile(rb'"?sep=([\t -~])"?[,;]*\n', re.IGNORECASE)
 _QUOTED = re.compile(rb'(?<![^\t;|, \n])"((?:[^"]++|"")*+)"(?![^\t;|, \n])')
 _END_OF_TEXT = "\0"  # which no text file holds
 
-Rows = list[list[str]]
+Records = list[list[str]]
 
 _BLOCK = 2**16  # bytes that stay in the processor's cache
 _TOTAL = re.compile(r"(grand )?totals?:?|sum|mean|average", re.IGNORECASE)
@@ -126,7 +126,7 @@ class TextLayout:
     names: list[str]
     first_row: int  # the number of the row under the header, counted from 1
     offset: int  # where that row starts, in bytes
-    sample: Rows
+    sample: Records
 
     @property
     def decimal(self) -> str | None:
@@ -171,7 +171,7 @@ def find_layout(data: bytes, delimiter: str | None, header_row: int | None) -> T
     return TextLayout(delimiter, names, header + 2, ends[header], sample)
 
 
-def _first_rows(data: bytes, delimiter: str, size: int) -> tuple[Rows, list[int]]:
+def _first_rows(data: bytes, delimiter: str, size: int) -> tuple[Records, list[int]]:
     """The rows, and the offset at which each ends."""
     stream = io.BytesIO(data)
     reader = csv.reader(map(bytes.decode, stream), delimiter=delimiter, skipinitialspace=True)
@@ -213,7 +213,7 @@ def _find_delimiter(data: bytes, size: int, header_row: int | None) -> str:
     return " " if best is None or _cuts_header(rows, header_row) else best
 
 
-def _cuts_header(rows: Rows, header_row: int | None) -> bool:
+def _cuts_header(rows: Records, header_row: int | None) -> bool:
     """Whether the rows have a header of their own width, give or take a column of row names."""
     wide = [row for row in rows if any(row) and len(row) > 1]
     try:
@@ -227,7 +227,7 @@ def _cuts_header(rows: Rows, header_row: int | None) -> bool:
     return header < len(rows) and len(rows[header]) >= max(2, width - 1)
 
 
-def _find_header(rows: Rows) -> int:
+def _find_header(rows: Records) -> int:
     """The row above the data that looks most like column names."""
     wide = [row for row in rows if _count_filled(row) > 1] or [row for row in rows if any(row)]
     filled = max(statistics.multimode(map(_count_filled, wide)))
@@ -258,7 +258,7 @@ def _find_header(rows: Rows) -> int:
     return max(candidates, key=likeness)
 
 
-def _has_unheaded_row_names(names: list[str], sample: Rows, quoted: bool) -> bool:
+def _has_unheaded_row_names(names: list[str], sample: Records, quoted: bool) -> bool:
     """R's write.table starts each row with a name of its own, and leaves the header one cell short."""
     firsts = {row[0] for row in sample}
     return (

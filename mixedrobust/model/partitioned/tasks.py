@@ -11,7 +11,7 @@ import pandas as pd
 from mixedrobust.errors import DataError
 from mixedrobust.formula import Plan, Spec, TravellingContext
 
-Summary = TypeVar("Summary")
+Reduction = TypeVar("Reduction")
 Recipe = TypeVar("Recipe", Plan, Spec)
 
 _FAN_IN = 4
@@ -78,8 +78,10 @@ def computed(parts: Sequence[Any]) -> list[Any]:
 
 
 def fold(
-    frame: Any, summarise: Callable[[pd.DataFrame], Summary | None], merge: Callable[[list[Summary]], Summary]
-) -> Summary:
+    frame: Any,
+    summarise: Callable[[pd.DataFrame], Reduction | None],
+    merge: Callable[[list[Reduction]], Reduction],
+) -> Reduction:
     """One summary of a frame that has rows, made and merged on the workers."""
     return merged(each_partition(frame, summarise), merge).compute()
 

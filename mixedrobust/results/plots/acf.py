@@ -23,7 +23,7 @@ _ROWS_PER_LAG = 5  # how far to look for partners where times are crowded or tie
 
 
 @dataclass(frozen=True, eq=False)
-class Pairs:
+class LaggedPairs:
     """Pairs of rows of one group whose times are about `lags[which]` apart."""
 
     first: Ints
@@ -37,7 +37,7 @@ class Pairs:
         return cross / np.sqrt(left * right)
 
 
-def lagged_pairs(codes: Ints, time: Floats, most: int) -> Pairs:
+def lagged_pairs(codes: Ints, time: Floats, most: int) -> LaggedPairs:
     """Lags are rounded to multiples of the median step. Those with too few pairs are left out."""
     order, starts = sort_rows(codes, time)
     gaps = time_gaps(time[order], starts)
@@ -53,7 +53,7 @@ def lagged_pairs(codes: Ints, time: Floats, most: int) -> Pairs:
     pairs = np.hstack(found)
     first, second, multiples = pairs[:, (pairs[2] > 0) & (np.bincount(pairs[2])[pairs[2]] >= _LEAST_PAIRS)]
     lags, which = np.unique(multiples, return_inverse=True)
-    return Pairs(first, second, which, unit * lags)
+    return LaggedPairs(first, second, which, unit * lags)
 
 
 def plot_acf(

@@ -31,7 +31,7 @@ def plot_history(fit: Fit) -> Any:
     return figure
 
 
-def plot_ranking(table: pd.DataFrame, criterion: str) -> Any:
+def plot_ranking(table: pd.DataFrame, criterion: str, unconverged: list[str]) -> Any:
     """`table` is a selection's, best first."""
     behind, name = table[f"delta_{criterion}"].to_numpy(dtype=float), criterion.upper()
     places = np.arange(len(table))
@@ -39,8 +39,8 @@ def plot_ranking(table: pd.DataFrame, criterion: str) -> Any:
     panel.axvspan(0, _CLOSE, label=f"Within {_CLOSE:g} points of the best", **drawing.BAND)
     panel.hlines(places, 0, behind, color=SKY)
     panel.plot(behind, places, "o", color=BLUE, clip_on=False)
-    for place, points, note in zip(places, behind, table["note"], strict=True):
-        unfinished = " (did not converge)" if "did not converge" in note else ""
+    for place, points, family in zip(places, behind, table.index, strict=True):
+        unfinished = " (did not converge)" if family in unconverged else ""
         text, colour = ("not fitted", GREY) if np.isnan(points) else (f"{points:,.1f}{unfinished}", None)
         offset = {"xytext": (7, 0), "textcoords": "offset points", "va": "center"}
         panel.annotate(text, (np.nan_to_num(points), place), color=colour, fontsize="small", **offset)

@@ -9,7 +9,7 @@ from mixedrobust.arguments import check_flag, one_or_more
 from mixedrobust.arrays import Ints
 from mixedrobust.display.style import BLACK, BLUE, GREEN, GREY, ORANGE, PURPLE, SKY, VERMILION, new_figure
 from mixedrobust.errors import ModelError
-from mixedrobust.formula import Grouping, factorize
+from mixedrobust.formula import GroupingSpec, factorize
 from mixedrobust.inference.factors import factor_number, level_code
 from mixedrobust.inference.fit import Fit
 from mixedrobust.inference.prediction.fitted import expected
@@ -77,7 +77,7 @@ def plot_trajectories(
     return figure
 
 
-def _shown(grouping: Grouping, groups: Any, panels: bool, seed: int | None) -> Ints:
+def _shown(grouping: GroupingSpec, groups: Any, panels: bool, seed: int | None) -> Ints:
     """The codes of the named groups, or of a random few."""
     if groups is None:
         count, rng = len(grouping.levels), np.random.default_rng(seeds(seed, 1)[0])

@@ -1,4 +1,4 @@
-"""Write a small fit of each engine, and its numbers, in the current format version.
+"""Write a small fit of each integrator, and its numbers, in the current format version.
 
 Run it once for each new version. Files that exist are promises to users, and are never written again.
 """
