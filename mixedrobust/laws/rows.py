@@ -19,9 +19,10 @@ from scipy import special
 from mixedrobust.arrays import Floats, Ints
 from mixedrobust.laws.mixing.interface import Mixing, NodeKernel, Nodes, Tilt, normalised
 
-_DEPTH = 14.0
-_NEAR = 900.0  # rows within this squared distance share one set of nodes
-_CELLS_AT_ONCE = 40_000
+_DEPTH = 12.0
+# Rows within each of these squared distances share one set of nodes.
+_ORDINARY, _NEAR = 25.0, 900.0
+_CELLS_AT_ONCE = 15_000  # few enough to stay in the cache
 _TABLE_STEP, _FEW_NODES = 0.01, 4
 _LOG_ROOT_2PI = 0.5 * np.log(2 * np.pi)
 
@@ -122,6 +123,11 @@ class ScaleMixtureRows(RowLaw):
     def _near_nodes(self) -> Nodes:
         return self._nodes(_NEAR)
 
+    @cached_property
+    def _ordinary_nodes(self) -> Nodes:
+        """A row that was seen, and whose variance is at most σ², always adds a factor √W in the tail."""
+        return self._mixing.nodes(Tilt(1.0, 1.0, 0.0, _ORDINARY), _DEPTH, self._slopes)
+
     @property
     def _many_nodes(self) -> bool:
         return len(self._near_nodes.log_w) > _FEW_NODES
@@ -142,16 +148,49 @@ class ScaleMixtureRows(RowLaw):
 
     def _standard(self, below: Floats, above: Floats, variance: Floats) -> Floats:
         """The answer, with κ and E[y] before the slopes."""
-        found, variance = np.empty((6 + self._count, len(below))), np.broadcast_to(variance, below.shape)
-        seen, distance = below == above, np.maximum(np.maximum(below, -above), 0) ** 2
-        kinds = seen + 2 * (distance > _NEAR)
+        found, seen = np.empty((6 + self._count, len(below))), below == above
+        variance, distance = variance + np.zeros(len(below)), np.maximum(np.maximum(below, -above), 0) ** 2
+        far, ordinary = ~(distance <= _NEAR), (distance <= _ORDINARY) & (variance <= 1)
+        kinds = np.where(far, 3 + seen, seen * (1 + ordinary))
         for kind in np.flatnonzero(np.bincount(kinds)):
             rows = np.flatnonzero(kinds == kind)
-            nodes = self._near_nodes if kind < 2 else self._nodes(min(distance[rows].max(), 1e80))
-            step, terms = max(1, _CELLS_AT_ONCE // len(nodes.log_w)), _density if kind % 2 else _probability
+            if kind < 3:
+                nodes = self._ordinary_nodes if kind == 2 else self._near_nodes
+            else:
+                nodes = self._nodes(np.fmin(distance[rows].max(), 1e80))
+            step = max(1, _CELLS_AT_ONCE // len(nodes.log_w))
             for first in range(0, len(rows), step):
                 some = rows[first : first + step]
-                found[:, some] = self._summed(nodes, terms, below[some], above[some], variance[some])
+                if kind in (1, 2):
+                    found[:, some] = self._seen_nearby(nodes, below[some], variance[some])
+                else:
+                    terms = _density if kind == 4 else _probability
+                    found[:, some] = self._summed(nodes, terms, below[some], above[some], variance[some])
+        return found
+
+    def _seen_nearby(self, nodes: Nodes, x: Floats, variance: Floats) -> Floats:
+        """`_summed` for densities that cannot underflow, in far fewer passes. Most rows come this way."""
+        w, weight = np.exp(nodes.log_w[:, 0]), np.exp(nodes.log_weight[:, 0])
+        factors = np.vstack([np.ones(len(w)), 1 / w, w])
+        if self._count and nodes.weight_slopes is not None:
+            moving = 0 * nodes.weight_slopes if nodes.w_slopes is None else nodes.w_slopes
+            factors = np.vstack([factors, nodes.weight_slopes[..., 0], -0.5 * moving[..., 0] / w])
+        factors *= weight
+        precision = variance + 1 / w[:, None]
+        np.reciprocal(precision, out=precision)
+        f = precision * (-0.5 * x * x)
+        np.exp(np.maximum(f, -600, out=f), out=f)
+        f *= np.sqrt(precision)
+        plain = factors @ f
+        f *= precision
+        first = factors @ f
+        f *= precision
+        second = (factors @ f * (x * x) - first) / plain[0]
+        first *= x / plain[0]
+        found = np.empty((6 + self._count, len(x)))
+        found[0], found[1], found[2] = np.log(plain[0]) - _LOG_ROOT_2PI, first[0], second[1]
+        found[3], found[4], found[5] = plain[2] / plain[0], first[0] ** 2 - second[0], x
+        found[6:] = plain[3 : 3 + self._count] / plain[0] + second[3 + self._count :]
         return found
 
     def _summed(

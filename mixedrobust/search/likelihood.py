@@ -18,7 +18,7 @@ from mixedrobust.laws.law import Law
 from mixedrobust.problem.coordinates import block_slices
 from mixedrobust.problem.groups import ExpectedErrors
 from mixedrobust.problem.problem import Problem
-from mixedrobust.search.newton import Landscape
+from mixedrobust.search.newton import Landscape, Objective
 
 # σ this far below the spread of the response means that the likelihood has no maximum.
 _LEAST_LOG_SIGMA, _COLLAPSED_LOG_SIGMA = -27.0, -20.0
@@ -76,6 +76,10 @@ class Likelihood(ABC):
     def effect_means(self, theta: Floats) -> list[Floats]:
         """For each factor, E[b | y] by level in the data's units."""
 
+    def rough_near(self, theta: Floats) -> Objective:
+        """For an approximate likelihood: a cheaper one near θ, whose curvature is good enough to climb by."""
+        return self
+
     def regression_step(self, theta: Floats) -> Floats:
         """EM's step in β, the effects' blocks and σ. It stays put if the integrator has none."""
         return theta
@@ -124,7 +128,9 @@ class Likelihood(ABC):
         return scales
 
     def landscape(self) -> Landscape:
-        return Landscape(self, self.lower, self.upper, self.scales, self.exact)
+        return Landscape(
+            self, self.lower, self.upper, self.scales, self.exact, None if self.exact else self.rough_near
+        )
 
     def decode(self, theta: Floats, *, in_order: bool = True) -> Parameters:
         log_sigma, n_eta = float(theta[self.log_sigma]), self.problem.n_eta

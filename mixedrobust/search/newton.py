@@ -55,6 +55,7 @@ class Landscape:
     upper: Floats
     scales: Callable[[Floats], Floats]
     exact: bool = True
+    rough_near: Callable[[Floats], Objective] | None = None  # a cheaper objective, good enough to difference
 
     def __call__(self, theta: Floats) -> tuple[float, Floats]:
         """The objective, or −∞ where it cannot be computed."""
@@ -81,6 +82,9 @@ class Landscape:
     def information(self, at: Ascent, like: Floats | None = None, anew: slice = slice(None)) -> Floats:
         """Minus the Hessian, by forward differences of the score. Outside `anew` it is copied from `like`."""
         matrix = np.zeros((len(at.theta),) * 2) if like is None else like.copy()
+        if self.rough_near is not None:
+            rough = replace(self, objective=self.rough_near(at.theta), rough_near=None)
+            return rough.information(rough.begin(at.theta), like, anew)
         free, steps = self.lower < self.upper, _DIFFERENCE[self.exact] * self.scales(at.theta)
         for j in np.arange(len(free))[anew][free[anew]]:
             moved = at.theta.copy()
@@ -123,7 +127,7 @@ def climb(land: Landscape, at: Ascent, max_iter: int, tol: float, *, verify: boo
     at.converged = False
     if not np.isfinite(at.loglik):
         return at
-    tol = tol + 2e-14 * abs(at.loglik) if land.exact else max(tol, _UNREACHABLE / 100)
+    tol = tol + 2e-14 * abs(at.loglik) if land.exact else max(tol, _UNREACHABLE / 10)
     fresh, rising = False, None
     for _ in range(max_iter + 1):
         if at.information is None:
@@ -138,7 +142,7 @@ def climb(land: Landscape, at: Ascent, max_iter: int, tol: float, *, verify: boo
             at.information = _updated(at.information, at.theta - theta, score - at.score)
             fresh = False
             continue
-        doubtful = not fresh and (verify or promised >= _UNREACHABLE)
+        doubtful = not fresh and ((verify and land.exact) or promised >= _UNREACHABLE)
         if not doubtful and not (fresh and rising is not None and _escape(land, at, rising, tol)):
             at.converged = bool(promised < max(_UNREACHABLE, tol))
             break

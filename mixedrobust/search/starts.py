@@ -45,6 +45,8 @@ def skew_count(likelihood: Likelihood) -> int:
     """How many ways of being skewed to start from."""
     effort = 1 if len(likelihood.laws) > 1 else search_effort(likelihood.problem)
     sizes = [law.q for law in likelihood.scale_blocks if law.skewed]
+    if likelihood.by_rows:  # climbs are costly, and the nested fit with normal errors has looked everywhere
+        return sum(2 * effort if q == 1 else 1 + q * effort for q in sizes) + (len(sizes) > 1)
     return sum(2 + 2 * effort if q == 1 else min(4 + 4 * q, 24) * (1 + effort) // 2 for q in sizes)
 
 

@@ -230,7 +230,7 @@ class Path:
             miss = (target(theta) - aim) / width
             return loglik - miss**2 / 2, score - miss / width * target.gradient(theta)
 
-        land = replace(fit.likelihood.landscape(), objective=penalised, upper=target.upper)
+        land = replace(fit.likelihood.landscape(), objective=penalised, upper=target.upper, rough_near=None)
         at = land.begin(self._off_saddles(start.theta))
         self._warm_up(at, width)
         plain = target.linear and fit.likelihood.gaussian and self.information is not None

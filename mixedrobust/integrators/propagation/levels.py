@@ -12,22 +12,30 @@ Turned to its axes, a level's cavity is exp(g'x − x'Λx/2) with x = u − ū, 
 and u is normal about m, cut off at w₁ = 0.
 """
 
-from dataclasses import dataclass
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from mixedrobust.arrays import Floats
+from mixedrobust.integrators.propagation.stacks import (
+    applied,
+    eigh,
+    flipped,
+    from_axes,
+    inverse_root,
+    log_diagonal,
+    product,
+)
 from mixedrobust.integrators.scale_mixture.rules import effects_distance
-from mixedrobust.integrators.sparse.factorisation import times, transposed
 from mixedrobust.laws.continuous import ScaleBlock
-from mixedrobust.laws.mixing.interface import Tilt, normal_cdf, normalised
+from mixedrobust.laws.mixing.interface import ONE_NODE, Nodes, Tilt, normal_cdf, normalised
 
-_DEPTH = 13.0
+_DEPTH = 12.0
 _LEAST_PRECISION = 1e-3
 # A cavity whose rows were all discounted is nearly linear, and would promise a heavy tail endless gain.
 _MOST_GAIN = 8.0
-_LEVELS_AT_ONCE = 2000
+_CELLS_AT_ONCE = 6000
 
 
 class LevelSites(NamedTuple):
@@ -35,18 +43,6 @@ class LevelSites(NamedTuple):
 
     precision: Floats
     linear: Floats
-
-
-@dataclass(frozen=True, eq=False)
-class TiltedLevels:
-    sites: LevelSites  # those that would match these moments
-    log_z: Floats  # each level's share of the log-likelihood
-    mean: Floats  # of u
-    cov: Floats
-    hidden_mean: Floats  # of e
-    hidden_slope: Floats  # levels × q: of e's regression on u
-    weight: Floats  # E[W]
-    by_mixing: Floats  # coordinates × levels, at a fixed μ
 
 
 class FactorLaw:
@@ -57,7 +53,7 @@ class FactorLaw:
         self.skew, self.shift = A[:, 0], block.shift(self.mixing)
         self.location = -self.shift * self.skew
         self.slopes = bool(block.mixing.estimated.any())
-        self.normal = self.mixing.normal and not (block.skewed or self.slopes)
+        self.normal = self.mixing.normal and not (block.skewed or self.slopes)  # so it needs no sites
         # The columns of `turn` are Q's rows, and then e's direction.
         self.root, self.turn = A[:, 1:], np.roll(np.eye(block.q + 1), -1, axis=1)
         if block.skewed and A.any():
@@ -68,98 +64,113 @@ class FactorLaw:
     def first_sites(self, count: int) -> LevelSites:
         return LevelSites(np.tile(np.eye(self.block.q), (count, 1, 1)), np.zeros((count, self.block.q)))
 
-    def tilted(self, sites: LevelSites, mean: Floats, precision: Floats) -> TiltedLevels:
-        """From the normal model's posterior mean and precision of each level's u."""
-        parts = [
-            self._tilted(*(x[first : first + _LEVELS_AT_ONCE] for x in (*sites, mean, precision)))
-            for first in range(0, len(mean), _LEVELS_AT_ONCE)
-        ]
-        P, h, *rest, by_mixing = (
-            parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
-        )
-        log_z, tilted_mean, cov, hidden_mean, hidden_slope, weight = rest
-        return TiltedLevels(
-            LevelSites(P, h), log_z, tilted_mean, cov, hidden_mean, hidden_slope, weight, by_mixing.T
-        )
 
-    def _tilted(self, P: Floats, h: Floats, centre: Floats, precision: Floats) -> tuple[Floats, ...]:
-        q, (lam, axes) = self.block.q, _eigh(precision - P)
+class TiltedLevels:
+    """From the sites, and the normal model's posterior mean and covariance of each level's u.
 
-        def turned(vectors: Floats) -> Floats:
-            return np.einsum("gij,gi->jg", axes, vectors)
+    Like those, `mean`, `cov` and `hidden_slope` have the levels along their first axis.
+    """
 
-        g, centre_on_axes, lam = (
-            turned(np.einsum("gij,gj->gi", P, centre) - h),
-            turned(centre),
-            np.maximum(lam.T, 0),
-        )
-        if not self.mixing.normal:
+    def __init__(self, law: FactorLaw, sites: LevelSites, mean: Floats, cov: Floats) -> None:
+        self._law, q, P, root = law, law.block.q, sites.precision.T, inverse_root(cov.T)
+        lam, axes = eigh(product(root, flipped(root)) - P)
+        lam, to_axes = np.maximum(lam, 0), flipped(axes)
+        g, centre = applied(to_axes, applied(P, mean.T) - sites.linear.T), applied(to_axes, mean.T)
+        if not law.mixing.normal:
             lam = np.maximum(lam, g * g / (2 * _MOST_GAIN))
-        own = (g + lam * centre_on_axes) ** 2 / (lam + 1e-300)
-        tilt = Tilt(0.0, q + 1.0, 0.0, float(effects_distance(own, lam, self.mixing.tail_index).max()))
-        nodes = self.mixing.nodes(tilt, _DEPTH, self.slopes)
-        w, u = np.exp(nodes.log_w), centre_on_axes[:, None]
-        d = 1 / (lam[:, None] + w)
-        excess = g[:, None] - w * u
-        m = u + d * excess
-        terms = nodes.log_weight + 0.5 * (np.log(w * d) + d * excess * excess - w * u * u).sum(0)
-        by_log_w = 0.5 * (lam[:, None] * d - w * m * m).sum(0)
-        # The last coordinate is e.
-        means, lost, towards = np.concatenate([m, np.zeros_like(m[:1])]), None, None
-        if self.block.skewed:
-            delta, rho = turned(np.broadcast_to(self.turn[0, :-1], centre.shape))[:, None], self.turn[0, -1]
-            s = np.sqrt((delta * delta * d).sum(0) + rho**2 / w)
-            xi, towards = (delta * m).sum(0) / s, np.concatenate([delta * d, [rho / w + 0 * s]]) / s
-            log_cdf, mills = normal_cdf(xi)
+        self._cavities = lam, g, centre, applied(to_axes, law.turn[0, :-1, None] + 0 * centre)
+        nodes = self._nodes(slopes=False)
+        parts = [_AtNodes(law, nodes, *cavities).moments() for cavities in self._pieces(nodes)]
+        log_z, self.weight, first, second = (
+            parts[0] if len(parts) == 1 else (np.concatenate(x, -1) for x in zip(*parts, strict=True))
+        )
+        root = inverse_root(second[:q, :q])
+        inverse = product(root, flipped(root))
+        self.mean, self.cov = applied(axes, first[:q]).T, product(product(axes, second[:q, :q]), to_axes).T
+        self.hidden_mean = first[q]  # of e
+        self.hidden_slope = applied(axes, applied(inverse, second[:q, q])).T  # of e's regression on u
+        inverse[range(q), range(q)] -= lam
+        values, vectors = eigh(inverse)
+        wanted = from_axes(np.maximum(values, _LEAST_PRECISION), product(axes, vectors))
+        # The sites that, with these cavities, have the tilted means.
+        linear = applied(wanted, self.mean.T) + applied(axes, lam * (first[:q] - centre) - g)
+        self.sites = LevelSites(wanted.T, linear.T)
+        # Each level's share of the log-likelihood.
+        self.log_z = (
+            log_z + log_diagonal(inverse_root(P)) - log_diagonal(inverse_root(from_axes(lam, axes) + P))
+        )
+
+    @property
+    def by_mixing(self) -> Floats:
+        """The scores of the mixing law at a fixed μ, as coordinates × levels."""
+        nodes = self._nodes(slopes=True)
+        return np.hstack([_AtNodes(self._law, nodes, *cavities).scores() for cavities in self._pieces(nodes)])
+
+    def _nodes(self, slopes: bool) -> Nodes:
+        (lam, g, centre, _), mixing = self._cavities, self._law.mixing
+        if mixing.normal and not slopes:
+            return ONE_NODE
+        distance = effects_distance((g + lam * centre) ** 2 / (lam + 1e-300), lam, mixing.tail_index).max()
+        # Each direction that the data pin down adds a factor √W in the tail.
+        pinned = float((lam > 0.5).sum(0).min())
+        return mixing.nodes(Tilt(pinned, len(lam) + 1.0, 0.0, float(distance)), _DEPTH, slopes)
+
+    def _pieces(self, nodes: Nodes) -> Iterator[list[Floats]]:
+        step = max(1, _CELLS_AT_ONCE // len(nodes.log_w))
+        for first in range(0, self._cavities[0].shape[1], step):
+            yield [x[:, None, first : first + step] for x in self._cavities]
+
+
+class _AtNodes:
+    """Arrays are axes × nodes × levels."""
+
+    def __init__(
+        self, law: FactorLaw, nodes: Nodes, lam: Floats, g: Floats, centre: Floats, delta: Floats
+    ) -> None:
+        self.nodes, self.lam, self.w = nodes, lam, np.exp(nodes.log_w)
+        w, self.d = self.w, 1 / (lam + self.w)
+        excess = g - w * centre
+        shift = self.d * excess
+        self.m, self.towards = centre + shift, None
+        terms = np.log(self.d.prod(0)) + (shift * excess).sum(0) - w * (centre * centre).sum(0)
+        terms = 0.5 * terms + (nodes.log_weight + 0.5 * len(lam) * nodes.log_w)
+        if law.block.skewed:
+            rho, along = law.turn[0, -1], delta * self.d
+            over_s = ((delta * along).sum(0) + rho**2 / w) ** -0.5
+            self.xi = (delta * self.m).sum(0) * over_s
+            # How the cut moves u, and then e.
+            self.towards = np.concatenate([along * over_s, [rho / w * over_s]])
+            log_cdf, self.mills = normal_cdf(self.xi)
             terms += log_cdf + np.log(2)
-            by_log_w += mills * w * (0.5 * xi * (towards * towards).sum(0) - (towards[:-1] * m).sum(0))
-            means += mills * towards
-            lost = np.clip(mills * (xi + mills), 0, 1 - 1e-8)
-        probability, log_z = normalised(terms)
-        mean = (means * probability).sum(1)
-        means -= mean[:, None]
-        cov = np.einsum("ikg,jkg->gij", means * probability, means)
-        if towards is not None:
-            cov -= np.einsum("ikg,jkg->gij", towards * (probability * lost), towards)
-        cov[:, range(q), range(q)] += (d * probability).sum(1).T
-        inverse, cavity = (
-            1 / cov[:, :1, :1] if q == 1 else np.linalg.inv(cov[:, :q, :q]),
-            lam.T[:, :, None] * np.eye(q),
+        self.probability, self.log_z = (np.ones(terms.shape), terms[0]) if len(w) == 1 else normalised(terms)
+
+    def moments(self) -> tuple[Floats, ...]:
+        """log Z, E[W], and the mean and covariance of u followed by e."""
+        q, probability, means = len(self.lam), self.probability, self.m
+        if self.towards is not None:
+            means = self.mills * self.towards
+            means[:q] += self.m
+        k, mean, cov = (
+            len(means),
+            np.zeros((q + 1, len(self.log_z))),
+            np.zeros((q + 1, q + 1, len(self.log_z))),
         )
+        mean[:k] = (means * probability).sum(1)
+        if len(self.w) > 1:
+            means = means - mean[:k, None]
+            cov[:q, :k] = np.einsum("ikg,jkg->ijg", means[:q] * probability, means)
+        if self.towards is not None:
+            lost = probability * np.clip(self.mills * (self.xi + self.mills), 0, 1 - 1e-8)
+            cov[:q] -= np.einsum("ikg,jkg->ijg", self.towards[:q] * lost, self.towards)
+        cov[range(q), range(q)] += (self.d * probability).sum(1)
+        return self.log_z, self.w[:, 0] @ probability, mean, cov
 
-        def back(matrices: Floats) -> Floats:
-            return times(times(axes, matrices), transposed(axes))
+    def scores(self) -> Floats:
+        return self.nodes.scores(self.probability, self._by_log_w)
 
-        values, vectors = _eigh(inverse - cavity)
-        new_P = back(times(vectors * np.maximum(values, _LEAST_PRECISION)[:, None], transposed(vectors)))
-        tilted_mean = np.einsum("gij,jg->gi", axes, mean[:q])
-        # The site that, with this cavity, has the tilted mean.
-        new_h = np.einsum("gij,gj->gi", new_P, tilted_mean) + np.einsum(
-            "gij,jg->gi", axes, lam * (mean[:q] - centre_on_axes) - g
-        )
-        log_z += 0.5 * (_log_det(back(cavity) + P) - _log_det(P))
-        hidden_slope = np.einsum("gij,gjk,gk->gi", axes, inverse, cov[:, :q, q])
-        by_mixing = (
-            nodes.scores(probability, lambda: probability * by_log_w).T
-            if self.slopes
-            else np.zeros((len(log_z), 0))
-        )
-        return (
-            new_P,
-            new_h,
-            log_z,
-            tilted_mean,
-            back(cov[:, :q, :q]),
-            mean[q],
-            hidden_slope,
-            (w * probability).sum(0),
-            by_mixing,
-        )
-
-
-def _eigh(matrices: Floats) -> tuple[Floats, Floats]:
-    return (matrices[:, 0], np.ones_like(matrices)) if matrices.shape[1] == 1 else np.linalg.eigh(matrices)
-
-
-def _log_det(matrices: Floats) -> Floats:
-    return np.log(matrices[:, 0, 0]) if matrices.shape[1] == 1 else np.linalg.slogdet(matrices)[1]
+    def _by_log_w(self) -> Floats:
+        slope = 0.5 * (self.lam * self.d - self.w * self.m * self.m).sum(0)
+        if self.towards is not None:
+            skewing = 0.5 * self.xi * (self.towards**2).sum(0) - (self.towards[:-1] * self.m).sum(0)
+            slope += self.mills * self.w * skewing
+        return self.probability * slope

@@ -20,14 +20,18 @@ from mixedrobust.arrays import Floats
 from mixedrobust.integrators.by_rows import ByRows, RowScores
 from mixedrobust.integrators.interface import Posterior, RowPosterior
 from mixedrobust.integrators.propagation.levels import FactorLaw, LevelSites, TiltedLevels
-from mixedrobust.integrators.propagation.system import Marginals, SiteSystem, by_rows
-from mixedrobust.integrators.sparse.factorisation import inverse_cholesky, times, transposed
+from mixedrobust.integrators.propagation.stacks import applied, eigh, flipped, inverse_root, product
+from mixedrobust.integrators.propagation.system import Marginals, SiteSystem
 from mixedrobust.laws.family import Family
 from mixedrobust.laws.rows import RowLaw, Tilted
 from mixedrobust.problem.problem import Problem
+from mixedrobust.search.newton import Objective
 
-_TOLERANCE = 1e-7  # on the change in a site, in units of its marginal
-_GOOD_ENOUGH = 1e-3
+# Changes in a site are measured in units of its marginal. Sweeps end once the greatest has fallen by a
+# factor, as long as it then lies between two limits.
+_FALL, _TIGHT, _LOOSE = 2e-3, 1e-8, 3e-4
+_GOOD_ENOUGH = 3e-3
+_NEARBY = 5e-3  # a step in θ, in its scales, that may be meant as a difference
 _MOST_SWEEPS = 150
 _DAMPING, _SETTLED = 0.7, 0.3
 _MEMORY = 5  # sweeps that Anderson's extrapolation draws on
@@ -43,7 +47,7 @@ class Sites(NamedTuple):
 
     def flat(self) -> Floats:
         return np.concatenate(
-            [self.tau, self.nu, *(x.ravel() for sites in self.levels if sites for x in sites)]
+            [self.tau, self.nu, *(x.T.ravel() for sites in self.levels if sites for x in sites)]
         )
 
     def like(self, flat: Floats) -> "Sites":
@@ -53,14 +57,17 @@ class Sites(NamedTuple):
         return Sites(
             tau,
             nu,
-            [sites and LevelSites(*(next(parts).reshape(x.shape) for x in sites)) for sites in self.levels],
+            [
+                sites and LevelSites(*(next(parts).reshape(x.T.shape).T for x in sites))
+                for sites in self.levels
+            ],
         )
 
     @property
     def proper(self) -> bool:
         """Whether the levels' sites are normal laws."""
         matrices = [sites.precision for sites in self.levels if sites]
-        return all((P if P.shape[1] == 1 else np.linalg.eigvalsh(P)).min() > 0 for P in matrices)
+        return all(eigh(P.T)[0].min() > 0 for P in matrices)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,12 +85,19 @@ class Sweep:
     levels: list[TiltedLevels | None]
 
 
+class _Settled(NamedTuple):
+    theta: Floats
+    sites: Sites
+    change: float  # what one more sweep would make
+
+
 class Propagation(ByRows):
     exact = False
 
     def __init__(self, problem: Problem, family: Family, n_masses: int = 0) -> None:
         super().__init__(problem, family, n_masses)
-        self._sites: Sites | None = None
+        self._anchor: _Settled | None = None
+        self._neighbour: _Settled | None = None
         self._highest = -np.inf
 
     @classmethod
@@ -97,7 +111,19 @@ class Propagation(ByRows):
         return refusal
 
     def __call__(self, theta: Floats) -> tuple[float, Floats]:
-        laws, found = self.converged(theta)
+        return self._value_and_score(*self._settled(theta))
+
+    def rough_near(self, theta: Floats) -> Objective:
+        """One undamped step of the sites stands in for their convergence."""
+        sites = self._settled(theta)[1].sites
+
+        def rough(point: Floats) -> tuple[float, Floats]:
+            sweeps = self._sweeps(point)
+            return self._value_and_score(sweeps.laws, sweeps.sweep(sweeps.sweep(sites).wanted))
+
+        return rough
+
+    def _value_and_score(self, laws: list[FactorLaw], found: Sweep) -> tuple[float, Floats]:
         tilted, rows = found.rows, self.problem.rows
         score = self.score_of_rows(RowScores(tilted.alpha, tilted.by_log_scale, tilted.by_parameters))
         for law, grouping, levels, mean, with_rows in zip(
@@ -145,16 +171,47 @@ class Propagation(ByRows):
         return RowPosterior(tilted.weight, tilted.response)
 
     def converged(self, theta: Floats) -> tuple[list[FactorLaw], Sweep]:
-        """The sweeps start from the sites of an earlier point, unless that was a wild trial."""
-        laws, row_law = [FactorLaw(block, theta) for block in self.scale_blocks], self.row_law(theta)
-        fixed = self.problem.rows.X @ theta[self.beta]
-        for law, grouping in zip(laws, self.problem.rows.groupings, strict=True):
-            fixed = fixed + grouping.Z @ law.location
-        sweeps = _Sweeps(self.problem.prepared(SiteSystem), laws, row_law, fixed)
-        found = sweeps.run(self._sites or sweeps.first_sites(self.problem.rows.y))
+        """The laws and the last sweep, to full precision."""
+        with np.errstate(all="ignore"):
+            return self._settled(theta, _TIGHT)
+
+    def _sweeps(self, theta: Floats) -> "_Sweeps":
+        laws, rows = [FactorLaw(block, theta) for block in self.scale_blocks], self.problem.rows
+        fixed = rows.X @ theta[self.beta]
+        for law, grouping in zip(laws, rows.groupings, strict=True):
+            fixed += grouping.Z @ law.location
+        return _Sweeps(self.problem.prepared(SiteSystem), laws, self.row_law(theta), fixed)
+
+    def _settled(self, theta: Floats, tolerance: float | None = None) -> tuple[list[FactorLaw], Sweep]:
+        """The sweeps start from the sites of the anchor: the last point that was no wild trial.
+
+        Points beside it leave it in place, and start from its sites at full precision, so that their
+        differences are as precise as each one's own convergence.
+        """
+        sweeps, anchor = self._sweeps(theta), self._anchor
+        if anchor is None:
+            found, change = sweeps.run(sweeps.first_sites(self.problem.rows.y), tolerance)
+        elif 0 < np.abs((theta - anchor.theta) / self.scales(theta)).max() < _NEARBY:
+            if anchor.change > 100 * _TIGHT:
+                settled, change = self._sweeps(anchor.theta).run(anchor.sites, 100 * _TIGHT)
+                anchor = self._anchor = _Settled(anchor.theta, settled.sites, change)
+            sites, last = anchor.sites, self._neighbour
+            # The other end of a central difference mirrors the first.
+            if last is not None and np.allclose(theta + last.theta, 2 * anchor.theta, rtol=0, atol=1e-14):
+                sites, tolerance = (
+                    sites.like(2 * sites.flat() - last.sites.flat()),
+                    tolerance or 10 * last.change or None,
+                )
+            found, change = sweeps.run(sites._replace(tau=np.maximum(sites.tau, 0)), tolerance)
+            self._neighbour = _Settled(theta.copy(), found.sites, change)
+            return sweeps.laws, found
+        else:
+            same = np.array_equal(theta, anchor.theta)
+            found, change = sweeps.run(anchor.sites, tolerance or (_LOOSE if same else None))
         if found.loglik > self._highest - _FAR_BELOW:
-            self._sites, self._highest = found.sites, max(self._highest, found.loglik)
-        return laws, found
+            self._anchor, self._neighbour = _Settled(theta.copy(), found.sites, change), None
+            self._highest = max(self._highest, found.loglik)
+        return sweeps.laws, found
 
 
 class _Sweeps:
@@ -176,13 +233,16 @@ class _Sweeps:
             found = self.system.solve(self.loads, tau, tau * (y - self.fixed))
             parts = list(zip(self.loads, found.means, found.with_rows, self.system.groupings, strict=True))
             mean = self.fixed + sum(
-                (load * means[grouping.codes].T).sum(0) for load, means, _, grouping in parts
+                (load * means.T.take(grouping.codes, axis=1)).sum(0) for load, means, _, grouping in parts
             )
             variance = variance / 4
         return Sites(tau, tau * y, levels)
 
-    def run(self, sites: Sites) -> Sweep:
-        """Damped steps, and once they have settled, Anderson's extrapolation from the last few."""
+    def run(self, sites: Sites, tolerance: float | None = None) -> tuple[Sweep, float]:
+        """Damped steps, and once they have settled, Anderson's extrapolation from the last few.
+
+        Gives the last sweep, and the change that is still worth making.
+        """
         damping, last = _DAMPING, np.inf
         points: list[Floats] = []
         steps: list[Floats] = []
@@ -193,8 +253,9 @@ class _Sweeps:
             change = float(np.abs(step * found.importance).max())
             if not np.isfinite(change + found.loglik):
                 break
-            if change < _TOLERANCE:
-                return found
+            tolerance = tolerance or float(np.clip(_FALL * change, _TIGHT, _LOOSE))
+            if change < tolerance:
+                return found, change
             if change > _SETTLED or change > 2 * last:
                 points, steps = [], []
                 damping = max(0.7 * damping, 0.15) if change > last else damping
@@ -215,25 +276,26 @@ class _Sweeps:
                 leap = leap._replace(tau=np.maximum(leap.tau, 0))
                 sites = leap if leap.proper else sites
         if change < _GOOD_ENOUGH:
-            return found
+            return found, 0.0
         raise np.linalg.LinAlgError("the sites did not settle")
 
     def sweep(self, sites: Sites) -> Sweep:
         groupings, loads, base = self.system.groupings, list(self.loads), self.fixed
         # With a site, u = prior mean + root·t.
-        roots: dict[int, tuple[Floats, Floats]] = {}
+        roots: dict[int, tuple[Floats, Floats, Floats]] = {}
         for f, level_sites in enumerate(sites.levels):
             if level_sites is not None:
-                root = transposed(inverse_cholesky(level_sites.precision))
-                roots[f] = root, np.einsum("gij,gkj,gk->gi", root, root, level_sites.linear)
-                base = base + (loads[f] * roots[f][1][groupings[f].codes].T).sum(0)
-                loads[f] = by_rows(transposed(root), groupings[f], loads[f])
+                root, codes = inverse_root(level_sites.precision.T), groupings[f].codes
+                prior_mean = applied(root, applied(flipped(root), level_sites.linear.T))
+                roots[f] = root, prior_mean, root.take(codes, axis=2)
+                base = base + (loads[f] * prior_mean.take(codes, axis=1)).sum(0)
+                loads[f] = applied(flipped(roots[f][2]), loads[f])
         found = self.system.solve(loads, sites.tau, sites.nu - sites.tau * base)
         mean, variance = base, np.zeros(len(base))
         for load, means, with_rows, grouping in zip(
             loads, found.means, found.with_rows, groupings, strict=True
         ):
-            mean = mean + (load * means[grouping.codes].T).sum(0)
+            mean = mean + (load * means.T.take(grouping.codes, axis=1)).sum(0)
             variance += (load * with_rows).sum(0)
 
         shrinkage, slope = np.maximum(1 - sites.tau * variance, 1e-12), sites.nu - sites.tau * mean
@@ -251,20 +313,17 @@ class _Sweeps:
                 levels.append(None)
                 loglik -= 0.5 * np.vdot(found.means[f], found.means[f])
                 continue
-            root, prior_mean = roots[f]
-            found.means[f] = prior_mean + np.einsum("gij,gj->gi", root, found.means[f])
-            found.covs[f] = cov = times(times(root, found.covs[f]), transposed(root))
-            found.with_rows[f] = by_rows(root, groupings[f], found.with_rows[f])
-            inverse_root = inverse_cholesky(cov)
-            levels.append(
-                own := law.tilted(level_sites, found.means[f], times(transposed(inverse_root), inverse_root))
+            root, prior_mean, root_by_row = roots[f]
+            u, cov = (
+                prior_mean + applied(root, found.means[f].T),
+                product(product(root, found.covs[f].T), flipped(root)),
             )
+            found.means[f], found.covs[f] = u.T, cov.T
+            found.with_rows[f] = applied(root_by_row, found.with_rows[f])
+            levels.append(own := TiltedLevels(law, level_sites, u.T, cov.T))
             loglik += own.log_z.sum()
-            sd = np.sqrt(np.einsum("gii->gi", cov))
-            importance += [
-                (sd[:, :, None] * sd[:, None]).ravel(),
-                (sd * sd / (sd + np.abs(found.means[f]))).ravel(),
-            ]
+            sd = np.sqrt(cov.diagonal().T)
+            importance += [(sd[:, None] * sd).ravel(), (sd * sd / (sd + np.abs(u))).ravel()]
         wanted = Sites(
             tau,
             tilted.alpha * (1 + v * tau) + m * tau,

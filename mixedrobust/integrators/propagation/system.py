@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mixedrobust.arrays import Floats
-from mixedrobust.integrators.sparse.factorisation import Factorisation, inverse_cholesky, times, transposed
+from mixedrobust.integrators.propagation.stacks import applied, flipped, inverse_root, log_diagonal, product
+from mixedrobust.integrators.sparse.factorisation import Factorisation
 from mixedrobust.integrators.sparse.pattern import entries_of
 from mixedrobust.integrators.sparse.plan import make_plan
 from mixedrobust.problem.problem import Problem
@@ -41,7 +42,7 @@ class SiteSystem:
     def solve(self, loads: Sequence[Floats], tau: Floats, nu: Floats) -> Marginals:
         """`loads` are q × rows."""
         linear = [
-            np.column_stack([np.bincount(g.codes, row * nu, g.n_levels) for row in load])
+            np.array([np.bincount(g.codes, row * nu, g.n_levels) for row in load]).T
             for g, load in zip(self.groupings, loads, strict=True)
         ]
         if len(loads) == 1:
@@ -65,20 +66,16 @@ class SiteSystem:
         )
 
     def _one_factor(self, load: Floats, tau: Floats, linear: Floats) -> Marginals:
-        (grouping,), q = self.groupings, len(load)
-        precision = np.empty((grouping.n_levels, q, q))
-        for i, j in zip(*np.triu_indices(q), strict=True):
-            precision[:, i, j] = precision[:, j, i] = np.bincount(grouping.codes, tau * load[i] * load[j]) + (
-                i == j
-            )
-        root = inverse_cholesky(precision)
-        cov = times(transposed(root), root)
-        log_det = -2 * float(np.log(np.einsum("gii->gi", root)).sum())
+        (grouping,), q, weighted = self.groupings, len(load), load * tau
+        precision = np.empty((q, q, grouping.n_levels))
+        for i in range(q):
+            for j in range(i + 1):
+                precision[i, j] = precision[j, i] = np.bincount(grouping.codes, weighted[i] * load[j]) + (
+                    i == j
+                )
+        root = inverse_root(precision)
+        cov = product(root, flipped(root))
+        with_rows = applied(cov.take(grouping.codes, axis=2), load)
         return Marginals(
-            [np.einsum("gij,gj->gi", cov, linear)], [cov], [by_rows(cov, grouping, load)], log_det
+            [applied(cov, linear.T).T], [cov.T], [with_rows], -2 * float(log_diagonal(root).sum())
         )
-
-
-def by_rows(matrices: Floats, grouping: Grouping, vectors: Floats) -> Floats:
-    """Each row's vector, a column of `vectors`, times its level's matrix."""
-    return np.einsum("ijn,jn->in", matrices.transpose(1, 2, 0).take(grouping.codes, axis=2), vectors)

@@ -41,8 +41,8 @@ class Step:
         self.stage, self.root = stage, root
         self.front = front = stage.front
         self.G, self.g = G[front.own_slots], G[front.link_slots]
-        self.R_inv = inverse_cholesky(np.eye(len(root)) + times(root.T, times(self.G, root)))
-        self.F = times(self.R_inv, root.T)
+        self.R_inv = _inverse_cholesky(np.eye(len(root)) + _times(root.T, _times(self.G, root)))
+        self.F = _times(self.R_inv, root.T)
         self.h = np.einsum("aij,aj->ai", self.F.take(front.link_level, axis=0), self.g)
         stage.pairs.subtract(self.F if isinstance(stage.pairs, ScalarPairs) else self.h, G)
         if stage.border:
@@ -53,15 +53,15 @@ class Step:
 
     def forward(self, r: Floats) -> None:
         """Replace the levels' rows of r by t = Fr, and subtract hₐ't from their neighbours'."""
-        r[self.front.columns] = t = times(self.F, r[self.front.columns])
+        r[self.front.columns] = t = _times(self.F, r[self.front.columns])
         r[self.front.neighbours] -= sum(H.T @ t[:, k] for k, H in enumerate(self.H))
 
     def backward(self, b: Floats, u: Floats) -> None:
         """Given t in the levels' rows of b, set u = R⁻ᵀ(t − Σ hₐbₐ) and b = Λu there."""
         columns, known = self.front.columns, b[self.front.neighbours]
         t = b[columns] - np.stack([H @ known for H in self.H], axis=1)
-        u[columns] = solved = times(transposed(self.R_inv), t)
-        b[columns] = times(self.root, solved)
+        u[columns] = solved = _times(_transposed(self.R_inv), t)
+        b[columns] = _times(self.root, solved)
 
     def invert(self, C: Floats, C_tail: Floats) -> tuple[Floats, Floats]:
         """Extend C to these levels. Return their blocks of it, and their ½ ∂ log det A / ∂Λ."""
@@ -74,9 +74,9 @@ class Step:
             n += pairs.gather(self.h, C)
             gn, nh = self._sum_by_level(self.g, n), self._sum_by_level(n, self.h)
             C[front.link_slots] = -np.einsum("aji,aj->ai", self.F.take(front.link_level, axis=0), n)
-        FS = times(transposed(self.F), np.eye(len(self.root)) + nh)
-        C[front.own_slots] = blocks = times(FS, self.F)
-        return blocks, np.tensordot(times(self.G, FS) - gn, self.R_inv, axes=([0, 2], [0, 1]))
+        FS = _times(_transposed(self.F), np.eye(len(self.root)) + nh)
+        C[front.own_slots] = blocks = _times(FS, self.F)
+        return blocks, np.tensordot(_times(self.G, FS) - gn, self.R_inv, axes=([0, 2], [0, 1]))
 
     def sparse_operators(self, size: int) -> tuple[csr_array, csr_array]:
         """`forward` for sparse rows r: t = r @ first, and the neighbours lose t @ second."""
@@ -96,16 +96,16 @@ class Step:
         return total
 
 
-def times(left: Floats, right: Floats) -> Floats:
+def _times(left: Floats, right: Floats) -> Floats:
     """Products of stacked matrices; matmul is slow on a stack of scalars."""
     return left * right if left.shape[-1] == 1 else left @ right
 
 
-def transposed(stack: Floats) -> Floats:
+def _transposed(stack: Floats) -> Floats:
     return stack.transpose(0, 2, 1)
 
 
-def inverse_cholesky(A: Floats) -> Floats:
+def _inverse_cholesky(A: Floats) -> Floats:
     """R⁻¹ for each RR' in a stack, row by row: LAPACK is slow on many tiny matrices."""
     inverse = np.zeros_like(A)
     for i in range(A.shape[1]):
