@@ -11,6 +11,7 @@ from mixedrobust.integrators.interface import Integrator, Predictive, RowPosteri
 from mixedrobust.laws.family import Family
 from mixedrobust.laws.mixing.constant import Constant
 from mixedrobust.laws.rows import ScaleMixtureRows
+from mixedrobust.problem.clusters import Clusters
 from mixedrobust.problem.problem import Problem
 from mixedrobust.problem.sample import Sample
 
@@ -81,6 +82,16 @@ class ByRows(Integrator):
         if len(found.by_mixing):
             score[self.error_mixing.place] = found.by_mixing.sum(1)
         return score
+
+    def cluster_scores_of_rows(self, found: RowScores, clusters: Clusters) -> Floats:
+        """Each cluster's share of `score_of_rows`."""
+        rows, scores = self.problem.rows, np.zeros((len(self.lower), clusters.count))
+        scores[self.beta] = clusters.sum_rows(found.alpha * rows.X.T)
+        scores[self.log_sigma] = clusters.sum_rows(found.by_log_scale[None])[0]
+        scores[self.structure] = clusters.sum_rows(found.by_log_scale * rows.D.T)
+        if len(found.by_mixing):
+            scores[self.error_mixing.place] = clusters.sum_rows(found.by_mixing)
+        return scores
 
     @abstractmethod
     def standard_row_posterior(self, theta: Floats) -> RowPosterior:

@@ -9,6 +9,7 @@ import numpy as np
 from mixedrobust.arrays import Floats
 from mixedrobust.errors import ModelError
 from mixedrobust.laws.family import Family, Parameters
+from mixedrobust.problem.clusters import Clusters
 from mixedrobust.problem.problem import Problem
 from mixedrobust.problem.sample import Sample
 from mixedrobust.search.estimate import Controls, Estimate
@@ -95,6 +96,10 @@ class Integrator(Likelihood):
     @abstractmethod
     def posterior(self, theta: Floats) -> tuple[Posterior, ...]:
         """For each factor, in the data's units."""
+
+    @abstractmethod
+    def cluster_scores(self, theta: Floats, clusters: Clusters) -> Floats:
+        """Each cluster's share of the ML score: parameters × clusters."""
 
     def effect_means(self, theta: Floats) -> list[Floats]:
         return [posterior.mean for posterior in self.posterior(theta)]

@@ -75,6 +75,11 @@ class Summaries:
         )
         return score[:-1]
 
+    def beta_scores(self, residual: Floats, within: Floats, weight: Floats) -> Floats:
+        """Each group's share of `beta_score`."""
+        rest = [np.add.reduceat(row * within, self.starts) for row in self.rest]
+        return (np.einsum("jcg,jg->cg", self.between, residual) + weight * np.array(rest))[:-1]
+
     def weighted_gram(self, weight: Floats) -> Floats:
         """Σ weight·[X y]'[X y]."""
         between = ((self.between * weight) @ self.between.transpose(0, 2, 1)).sum(0)
@@ -214,6 +219,19 @@ class ExpectedErrors:
         """The expected complete-data log-likelihood, up to a constant."""
         white, logdet = self.groups.whiten(np.vstack([self.left, self.right]), structure)
         return -0.5 * float(logdet.sum() + np.vdot(white[: len(self.left)], white[len(self.left) :]))
+
+    def group_scores(self, structure: Floats) -> Floats:
+        """Each group's share of `score`: parameters × groups."""
+        groups, count = self.groups, len(self.left)
+        rows = np.vstack([self.left, self.right])
+        starts = groups.starts if groups.process is None else groups.process.white_starts
+
+        def deviances(point: Floats) -> Floats:
+            white, logdet = groups.whiten(rows, point)
+            return logdet + np.add.reduceat((white[:count] * white[count:]).sum(0), starts)
+
+        steps = _STEP * np.eye(len(structure))
+        return np.array([deviances(structure - h) - deviances(structure + h) for h in steps]) / (4 * _STEP)
 
     def score(self, structure: Floats) -> Floats:
         """Its gradient, which by Fisher's identity is the score where the expectation was taken."""

@@ -5,13 +5,16 @@ from dataclasses import replace
 import numpy as np
 
 from mixedrobust.arrays import Floats
+from mixedrobust.errors import ModelError
 from mixedrobust.integrators.gaussian import one_factor, search
 from mixedrobust.integrators.gaussian.forecast import HendersonForecast
 from mixedrobust.integrators.gaussian.several_factors import CrossedSystem
 from mixedrobust.integrators.gaussian.solution import Solution
 from mixedrobust.integrators.interface import Integrator, Posterior, Predictive, Profiled
+from mixedrobust.integrators.propagation.likelihood import Propagation
 from mixedrobust.integrators.scale_mixture.likelihood import ScaleMixture
 from mixedrobust.laws.family import Family
+from mixedrobust.problem.clusters import Clusters
 from mixedrobust.problem.problem import Problem
 from mixedrobust.problem.rows import Rows
 from mixedrobust.problem.sample import Grouping, Sample
@@ -115,6 +118,14 @@ class Gaussian(Integrator):
             self.roots(theta), sigma, X @ coordinates.x_map, standard, full=full
         )
         return coordinates.unit**2 * cov
+
+    def cluster_scores(self, theta: Floats, clusters: Clusters) -> Floats:
+        """Both of the general integrators are exact for normal laws."""
+        family = replace(self.family, reml=False)
+        for general in (ScaleMixture, Propagation):
+            if general.refusal(self.problem, family) is None:
+                return general(self.problem, family).cluster_scores(theta, clusters)
+        raise ModelError("With this correlation the score cannot be split among clusters.")
 
     def profiled(self, theta: Floats) -> Profiled:
         _, score, solution = self.solve(theta)

@@ -21,6 +21,7 @@ from mixedrobust.laws.family import Family, Parameters
 from mixedrobust.laws.masses import MassBlock
 from mixedrobust.laws.mixing.interface import Kernel, KernelValue, normalised
 from mixedrobust.parallel import map_chunks, sum_chunks
+from mixedrobust.problem.clusters import Clusters, for_each_group
 from mixedrobust.problem.groups import ExpectedErrors, Groups, Summaries, diagonalise
 from mixedrobust.problem.problem import Problem
 from mixedrobust.problem.sample import Sample
@@ -114,6 +115,31 @@ class MassSum(Integrator):
         loglik, score, by_point, counts = sum_chunks(evaluate, self.problem.chunks)
         score[self.effects] = self.law.score(theta, by_point, counts)
         return loglik, score
+
+    def cluster_scores(self, theta: Floats, clusters: Clusters) -> Floats:
+        points, weights = self.law.masses(theta)
+        slopes = bool(self.error_mixing.estimated.any())
+        precision = np.exp(-2 * theta[self.log_sigma])
+
+        def evaluate(groups: Groups) -> Floats:
+            e = self.expect(groups, theta, points, weights, slopes)
+            residuals = e.gaps * e.omega
+            scores = np.zeros((len(theta), len(groups.n)))
+            scores[self.beta] = precision * e.summaries.beta_scores(
+                residuals.sum(1), e.within, e.omega.sum(0)
+            )
+            scores[self.log_sigma] = (e.omega * e.delta).sum(0) - groups.n
+            if slopes:
+                scores[self.tails] = (e.value.slopes * e.tau).sum(1)
+            if len(structure := theta[self.structure]):
+                scores[self.structure] = self._errors(groups, theta, points, e.omega).group_scores(structure)
+            by_point = precision * np.einsum("jkg,jag->kag", residuals, e.summaries.R)
+            scores[self.effects] = for_each_group(
+                lambda total: self.law.score(theta, **total), {"by_point": by_point, "counts": e.tau}
+            )
+            return scores
+
+        return clusters.sum_levels(np.hstack(map_chunks(evaluate, self.problem.chunks)))
 
     def regression_step(self, theta: Floats) -> Floats:
         rest = theta[self.structure.start :]

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixedrobust.arrays import Floats
+from mixedrobust.arrays import Floats, Ints
 from mixedrobust.integrators.by_rows import ByRows, RowScores
 from mixedrobust.integrators.interface import Posterior, RowPosterior
 from mixedrobust.integrators.propagation.levels import FactorLaw, LevelSites, TiltedLevels
@@ -24,6 +24,7 @@ from mixedrobust.integrators.propagation.stacks import applied, eigh, flipped, i
 from mixedrobust.integrators.propagation.system import Marginals, SiteSystem
 from mixedrobust.laws.family import Family
 from mixedrobust.laws.rows import RowLaw, Tilted
+from mixedrobust.problem.clusters import Clusters
 from mixedrobust.problem.problem import Problem
 from mixedrobust.search.newton import Objective
 
@@ -126,26 +127,37 @@ class Propagation(ByRows):
     def _value_and_score(self, laws: list[FactorLaw], found: Sweep) -> tuple[float, Floats]:
         tilted, rows = found.rows, self.problem.rows
         score = self.score_of_rows(RowScores(tilted.alpha, tilted.by_log_scale, tilted.by_parameters))
-        for law, grouping, levels, mean, with_rows in zip(
-            laws, rows.groupings, found.levels, found.marginals.means, found.marginals.with_rows, strict=True
+        for number, (law, grouping, levels) in enumerate(
+            zip(laws, rows.groupings, found.levels, strict=True)
         ):
-            # For each row, E[w ∂ log p(y | η) / ∂η] in the basis of u and e.
-            by_u = (mean if levels is None else levels.mean)[grouping.codes].T * tilted.alpha
-            by_u -= with_rows * (by_variance := tilted.kappa / found.shrinkage)
-            by_e = np.zeros(len(rows.y))
-            if levels is not None and law.block.skewed:
-                by_e = levels.hidden_mean[grouping.codes] * tilted.alpha
-                by_e -= (levels.hidden_slope[grouping.codes].T * with_rows).sum(0) * by_variance
-            by_matrix, by_location = (
-                (law.turn @ (np.vstack([by_u, by_e]) @ grouping.Z)).T,
-                tilted.alpha @ grouping.Z,
-            )
+            by_matrix = (law.turn @ (_by_effects(found, law, number, grouping.codes) @ grouping.Z)).T
+            by_location = tilted.alpha @ grouping.Z
             by_matrix[:, 0] -= law.shift * by_location
             law.block.place_matrix(by_matrix, score)
             if levels is not None and law.slopes:
                 centring = (law.skew @ by_location) * law.mixing.half_normal_mean_slopes() if law.shift else 0
                 score[law.block.mixing.place] = levels.by_mixing.sum(1) - centring
         return found.loglik + self.unit_shift, score
+
+    def cluster_scores(self, theta: Floats, clusters: Clusters) -> Floats:
+        laws, found = self.converged(theta)
+        tilted, rows = found.rows, self.problem.rows
+        of_rows = RowScores(tilted.alpha, tilted.by_log_scale, tilted.by_parameters)
+        scores = self.cluster_scores_of_rows(of_rows, clusters)
+        for number, (law, grouping, levels) in enumerate(
+            zip(laws, rows.groupings, found.levels, strict=True)
+        ):
+            by_effects = law.turn @ _by_effects(found, law, number, grouping.codes)
+            by_matrix = np.array([clusters.sum_rows(by_effects * column) for column in grouping.Z.T])
+            by_location = clusters.sum_rows(tilted.alpha * grouping.Z.T)
+            by_matrix[:, 0] -= law.shift * by_location
+            law.block.place_matrix(by_matrix, scores)
+            if levels is not None and law.slopes:
+                by_mixing = clusters.sum_levels(levels.by_mixing, number)
+                if law.shift:
+                    by_mixing -= np.outer(law.mixing.half_normal_mean_slopes(), law.skew @ by_location)
+                scores[law.block.mixing.place] = by_mixing
+        return scores
 
     def posterior(self, theta: Floats) -> tuple[Posterior, ...]:
         (laws, found), posteriors = self.converged(theta), []
@@ -212,6 +224,18 @@ class Propagation(ByRows):
             self._anchor, self._neighbour = _Settled(theta.copy(), found.sites, change), None
             self._highest = max(self._highest, found.loglik)
         return sweeps.laws, found
+
+
+def _by_effects(found: Sweep, law: FactorLaw, number: int, codes: Ints) -> Floats:
+    """For each row, E[w ∂ log p(y | η) / ∂η] for one factor's w, in the basis of u and e."""
+    tilted, levels, with_rows = found.rows, found.levels[number], found.marginals.with_rows[number]
+    by_u = (found.marginals.means[number] if levels is None else levels.mean)[codes].T * tilted.alpha
+    by_u -= with_rows * (by_variance := tilted.kappa / found.shrinkage)
+    by_e = np.zeros(len(codes))
+    if levels is not None and law.block.skewed:
+        by_e = levels.hidden_mean[codes] * tilted.alpha
+        by_e -= (levels.hidden_slope[codes].T * with_rows).sum(0) * by_variance
+    return np.vstack([by_u, by_e])
 
 
 class _Sweeps:

@@ -29,6 +29,7 @@ from mixedrobust.laws.mixing.constant import Constant
 from mixedrobust.laws.mixing.interface import KernelValue, Nodes, Tilt, normalised
 from mixedrobust.laws.rows import Tilted
 from mixedrobust.parallel import map_chunks
+from mixedrobust.problem.clusters import Clusters, for_each_group
 from mixedrobust.problem.problem import Problem
 from mixedrobust.problem.sample import sort_rows
 from mixedrobust.search.estimate import Controls, Estimate
@@ -104,15 +105,29 @@ class Quadrature(ByRows):
     def __call__(self, theta: Floats) -> tuple[float, Floats]:
         point = _Point(self, theta, posterior=False)
         found = point.sums()
-        score = self.score_of_rows(found.rows)
         total = {name: values.sum(-1) for name, values in found.effects.items()}
+        score = self.score_of_rows(found.rows) + self._score_of_groups(point, total)
+        return float(found.loglik.sum()) + self.unit_shift, score
+
+    def cluster_scores(self, theta: Floats, clusters: Clusters) -> Floats:
+        point = _Point(self, theta, posterior=False)
+        found = point.sums()
+        scores = self.cluster_scores_of_rows(found.rows, clusters)
+        if self.laws:
+            by_group = for_each_group(lambda total: self._score_of_groups(point, total), found.effects)
+            scores += clusters.sum_levels(by_group)
+        return scores
+
+    def _score_of_groups(self, point: "_Point", total: dict[str, Floats]) -> Floats:
+        """The score in the law of the effects, and in a mixing law that a group's errors share."""
+        theta, score = point.theta, np.zeros(len(self.lower))
         if "by_error_mixing" in total:
             score[self.error_mixing.place] = total["by_error_mixing"]
         if self.family.discrete:
             score[self.effects] = mass_block(self).score(theta, total["by_point"], total["probabilities"])
         elif self.laws:
             point.place_scale_score(total, score)
-        return float(found.loglik.sum()) + self.unit_shift, score
+        return score
 
     def sums(self, theta: Floats) -> Sums:
         return _Point(self, theta, posterior=True).sums()

@@ -33,6 +33,7 @@ from mixedrobust.laws.continuous import ScaleBlock
 from mixedrobust.laws.family import Family
 from mixedrobust.laws.mixing.interface import Mixing
 from mixedrobust.parallel import map_chunks, sum_chunks
+from mixedrobust.problem.clusters import Clusters
 from mixedrobust.problem.groups import ExpectedErrors, Groups, Summaries, diagonalise
 from mixedrobust.problem.problem import Problem
 from mixedrobust.problem.sample import Sample
@@ -154,6 +155,38 @@ class ScaleMixture(Integrator):
             if name in found:
                 score[block.place] = found[name].sum(1)
         return score
+
+    def cluster_scores(self, theta: Floats, clusters: Clusters) -> Floats:
+        at = self.point(theta)
+        scores = map_chunks(partial(self._group_scores, at), self.problem.chunks)
+        return clusters.sum_levels(np.hstack(scores))
+
+    def _group_scores(self, at: Point, groups: Groups) -> Floats:
+        """The score without its sums over groups, which `score` folds into quicker products."""
+        summary = for_complete_data if len(at.structure) else for_score
+        reduced, found = self.expect(groups, at, summary, slopes=True)
+        summaries, geometry, weight = reduced.summaries, reduced.geometry, found["error_weight"]
+        cross = np.einsum("jlg,lkg->jkg", found["core"], reduced.B)
+        if geometry.g is not None:
+            cross[:, 0] += found["edge"]
+        scores = np.zeros((len(self.lower), len(geometry.n)))
+        explained = (geometry.z * found["residual"]).sum(0) - (reduced.B * cross).sum((0, 1))
+        scores[self.log_sigma] = weight * geometry.s + explained - geometry.n
+        residual = np.einsum("jlg,jg->lg", reduced.turn, found["residual"]) / at.sigma
+        scores[self.beta] = summaries.beta_scores(residual, reduced.within, weight / at.sigma**2)
+        cross = np.einsum("jlg,jkg->lkg", reduced.turn, cross)
+        by_matrix = np.einsum("jag,jkg->akg", summaries.R, cross) / at.sigma
+        by_matrix[:, 0] -= at.shift * np.einsum("jag,jg->ag", summaries.R, residual)
+        self.law.place_matrix(by_matrix, scores)
+        for name, block in (("effect_scores", self.law.mixing), ("error_scores", self.error_mixing)):
+            if name in found:
+                scores[block.place] = found[name]
+        if len(at.structure):
+            scores[self.structure] = self._expected_errors(reduced, at, found).group_scores(at.structure)
+        if at.shift and self.law.mixing.estimated.any():
+            by_shift = -(reduced.B[:, 0] * found["residual"]).sum(0)
+            scores[self.law.mixing.place] += np.outer(at.effects.half_normal_mean_slopes(), by_shift)
+        return scores
 
     def regression_step(self, theta: Floats) -> Floats:
         at = self.point(theta)
