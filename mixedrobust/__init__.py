@@ -14,6 +14,7 @@ from mixedrobust.errors import (
     MixedRobustError,
     ModelError,
 )
+from mixedrobust.inference.diagnostics.approximation import LoglikCheck
 from mixedrobust.inference.prediction.holdout import Holdout
 from mixedrobust.inference.tests.hypotheses import HypothesisTest
 from mixedrobust.inference.uncertainty.replicates import Bootstrap
@@ -42,6 +43,7 @@ __all__ = [
     "FormulaError",
     "Holdout",
     "HypothesisTest",
+    "LoglikCheck",
     "MixedRobustError",
     "MixtureResult",
     "ModelError",

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from mixedrobust.arrays import Floats
-from mixedrobust.errors import ModelError
 from mixedrobust.integrators.interface import Integrator, Predictive, RowPosterior
 from mixedrobust.laws.family import Family
 from mixedrobust.laws.mixing.constant import Constant
@@ -105,4 +104,7 @@ class ByRows(Integrator):
         return RowPosterior(found.weight, response)
 
     def predictive(self, theta: Floats, root: Floats, past: list[Sample], new: Sample) -> Predictive:
-        raise ModelError(f"{self.family.name} models of this design have no forecasts.")
+        # The forecast draws on integrators that are built on this class.
+        from mixedrobust.integrators.predictive.by_rows import RowForecast
+
+        return RowForecast(self, theta, root, past, new)

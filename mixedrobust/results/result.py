@@ -11,6 +11,7 @@ from mixedrobust.arrays import Floats
 from mixedrobust.display.summary import Summary
 from mixedrobust.errors import printable
 from mixedrobust.formula import Snapshot, caller_context
+from mixedrobust.inference.diagnostics.approximation import LoglikCheck, check_loglik
 from mixedrobust.inference.diagnostics.groups import diagnostics
 from mixedrobust.inference.diagnostics.influence import influence
 from mixedrobust.inference.diagnostics.variance import group_moments, icc, r2
@@ -412,6 +413,27 @@ class Result(Reportable):
     ) -> HypothesisTest:
         """On a normal fit, test for skewed effects: by "score", or by "bootstrap" with `n` samples."""
         return skewness_test(self._fit, method, n, seed, n_jobs)
+
+    def check_loglik(self, draws: int | None = None, *, seed: int | None = 0) -> LoglikCheck:
+        """The true log-likelihood at the estimates, by a route that is independent of the fit's.
+
+        Continuous effects are integrated by importance sampling, unless the whole model is normal.
+
+        Args:
+            draws: The number of draws of the effects, 64 or more. The default suits the size of the data.
+            seed: The seed of those draws.
+
+        Returns:
+            Its `loglik`, and a `std_error` that is 0 where the route is exact.
+
+        Examples:
+            >>> import mixedrobust as mr
+            >>> fit = mr.fit("Reaction ~ Days + (Days|Subject)", mr.datasets.load("sleepstudy"),
+            errors="row-t")
+            >>> abs(fit.check_loglik().loglik - fit.loglik) < 0.2
+            True
+        """
+        return check_loglik(self._fit, draws, seed)
 
     def diagnostics(self) -> pd.DataFrame:
         """For each group, its log-likelihood, its distance with a p-value, and its two weights."""

@@ -1,0 +1,76 @@
+"""How far a fit's log-likelihood is from the true one, and whether that could overturn a lead."""
+
+from dataclasses import dataclass
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from mixedrobust.arguments import check_count
+from mixedrobust.errors import ConvergenceWarning, ModelError, warn
+from mixedrobust.inference.fit import Fit
+from mixedrobust.integrators.sampling.check import FEWEST_DRAWS, true_loglik
+from mixedrobust.parallel import seeds
+
+_UNRELIABLE = 0.5  # a standard error at which a few draws carry all the weight
+# No error this large has been seen, even at 1 df: a lead beyond it is not worth the cost of a check.
+_BEYOND_DOUBT, _FOR_EACH_ROW = 10.0, 0.02
+_errors: WeakKeyDictionary[Fit, float] = WeakKeyDictionary()
+
+
+@dataclass(frozen=True, repr=False)
+class LoglikCheck:
+    """The true log-likelihood at a fit's estimates, found independently of the fit's own.
+
+    Attributes:
+        loglik: The estimate of it.
+        std_error: Its Monte Carlo standard error, which is 0 where the route is exact.
+        reported: The fit's own log-likelihood.
+        draws: The number of draws, which is 0 where the route is exact.
+    """
+
+    loglik: float
+    std_error: float
+    reported: float
+    draws: int
+
+    def __repr__(self) -> str:
+        route = f"standard error {self.std_error:.3f}, from {self.draws:,} draws" if self.draws else "exact"
+        return (
+            f"True log-likelihood: {self.loglik:.3f} ({route})\n"
+            f"The fit reports {self.reported:.3f}, which differs by {abs(self.reported - self.loglik):.3f}."
+        )
+
+
+def check_loglik(fit: Fit, draws: int | None, seed: int | None) -> LoglikCheck:
+    if draws is not None:
+        check_count("draws", draws, FEWEST_DRAWS)
+    found = _check(fit, draws, seed)
+    if found.std_error > _UNRELIABLE:
+        warn(
+            f"The check has a standard error of {found.std_error:.2f}, and may well be too low by more than "
+            f"that. Raise draws above {found.draws:,}.",
+            ConvergenceWarning,
+        )
+    return found
+
+
+def _check(fit: Fit, draws: int | None, seed: int | None) -> LoglikCheck:
+    rng = np.random.default_rng(seeds(seed, 1)[0])
+    with fit.model.threads():
+        value, error, used = true_loglik(fit.likelihood, fit.theta, draws, rng)
+    if not np.isfinite(value + error):
+        raise ModelError("The likelihood cannot be checked at these estimates. See the fit's notes.")
+    return LoglikCheck(value, error, fit.estimate.loglik, used)
+
+
+def doubt_about_lead(lead: float, *fits: Fit) -> float | None:
+    """The fits' errors of approximation together, if they could undo this lead in log-likelihood."""
+    approximate = [fit for fit in fits if not fit.model.integrator.exact]
+    if not approximate or abs(lead) > _BEYOND_DOUBT + _FOR_EACH_ROW * fits[0].model.sample.nobs:
+        return None
+    for fit in approximate:
+        if fit not in _errors:
+            found = _check(fit, None, 0)
+            _errors[fit] = abs(found.loglik - found.reported) + 2 * found.std_error
+    error = sum(_errors[fit] for fit in approximate)
+    return error if abs(lead) <= error else None

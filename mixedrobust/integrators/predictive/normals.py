@@ -1,0 +1,100 @@
+"""Laws as finite mixtures of normals, one for each new row, which can be added to each other.
+
+A sum has a component for every pair. To keep them few, components of like place and like scale are merged
+into one with their mean and variance. The bins widen away from the centre, so far tails survive.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from scipy import special
+
+from mixedrobust.arrays import Floats, Ints
+from mixedrobust.integrators.predictive.mixture import Mixture
+from mixedrobust.integrators.predictive.serial import expand
+from mixedrobust.laws.mixing.interface import Mixing, Tilt
+
+_PLACE_STEP, _SCALE_STEP = 0.15, 0.2  # in asinh of the standardised place, and in log scale
+_DEPTH, _NEGLIGIBLE = 14.0, 1e-10
+_SLICES, _LAST_SLICE = 32, 5.0
+
+
+@dataclass(frozen=True, eq=False)
+class Normals:
+    """Components in one flat list, sorted by row. Every row has some, and their weights add up to 1."""
+
+    row: Ints
+    weight: Floats
+    mean: Floats
+    variance: Floats
+
+    @classmethod
+    def of(cls, weight: Floats, mean: Floats | float, variance: Floats | float) -> "Normals":
+        """From arrays that broadcast to rows × components, along any number of further axes."""
+        weight, mean, variance = (x.reshape(len(x), -1) for x in np.broadcast_arrays(weight, mean, variance))
+        weight = weight / weight.sum(1, keepdims=True)
+        kept = np.nonzero(weight > _NEGLIGIBLE)
+        return cls(kept[0], weight[kept], mean[kept], variance[kept])
+
+    @classmethod
+    def errors(cls, mixing: Mixing, scale: Floats) -> "Normals":
+        """Of scale·N / √W."""
+        weight, w = mixing_nodes(mixing)
+        return cls.of(weight, 0.0, scale[:, None] ** 2 / w)
+
+    def __add__(self, other: "Normals") -> "Normals":
+        """The law of the sum of independent variables."""
+        sizes = np.bincount(other.row)
+        mine, place = expand(sizes[self.row])
+        theirs = (np.cumsum(sizes) - sizes)[self.row[mine]] + place
+        return Normals(
+            self.row[mine],
+            self.weight[mine] * other.weight[theirs],
+            self.mean[mine] + other.mean[theirs],
+            self.variance[mine] + other.variance[theirs],
+        ).thinned()
+
+    def moved(self, shift: Floats, variance: Floats) -> "Normals":
+        """With a normal variable added to each row."""
+        return Normals(self.row, self.weight, self.mean + shift[self.row], self.variance + variance[self.row])
+
+    def thinned(self) -> "Normals":
+        row, weight = self.row, self.weight
+        away = self.mean - np.bincount(row, weight * self.mean)[row]
+        log_scale = 0.5 * np.log(self.variance + 1e-300)
+        # A geometric mean is a typical distance under any tail. Wide components need only coarse places.
+        spread = np.exp(0.5 * np.bincount(row, weight * np.log(away * away + self.variance + 1e-300)))
+        scale_bin = np.floor(log_scale / _SCALE_STEP).astype(np.int64)
+        unit = np.maximum(spread[row], 3 * np.exp(_SCALE_STEP * scale_bin))
+        place_bin = np.rint(np.arcsinh(away / unit) / _PLACE_STEP).astype(np.int64)
+        keys, which = np.unique(
+            (row.astype(np.int64) << 28) + ((scale_bin + 2**13) << 14) + place_bin + 2**13,
+            return_inverse=True,
+        )
+        total = np.bincount(which, weight)
+        mean = np.bincount(which, weight * self.mean) / total
+        variance = np.bincount(which, weight * (self.variance + (self.mean - mean[which]) ** 2)) / total
+        kept = total > _NEGLIGIBLE
+        return Normals((keys[kept] >> 28).astype(np.intp), total[kept], mean[kept], variance[kept])
+
+    def limits(self, tail: float) -> tuple[Floats, Floats]:
+        """Each row's quantiles with that probability below and above."""
+        df = np.full(len(self.row), np.inf)
+        return Mixture(self.row, self.weight, self.mean, np.sqrt(self.variance), df).limits(tail)
+
+
+def mixing_nodes(mixing: Mixing) -> tuple[Floats, Floats]:
+    """Probabilities, and the values of W that have them."""
+    nodes = mixing.nodes(Tilt(0.0, 1.0, 0.0, 0.0), _DEPTH)
+    return np.exp(nodes.log_weight[:, 0]), np.exp(nodes.log_w[:, 0])
+
+
+@cache
+def half_normal_slices() -> tuple[Floats, Floats, Floats]:
+    """The probability, mean and variance of |T| in narrow slices, which are narrowest at its edge."""
+    edges = _LAST_SLICE * np.linspace(0, 1, _SLICES + 1) ** 1.5
+    density = np.exp(-edges * edges / 2) / np.sqrt(2 * np.pi)
+    probability = -np.diff(special.ndtr(-edges))
+    mean = -np.diff(density) / probability
+    return 2 * probability, mean, 1 - np.diff(edges * density) / probability - mean**2

@@ -1,0 +1,1 @@
+"""Integrals over the effects by importance sampling, to check a likelihood and to shape a forecast."""

@@ -1,0 +1,70 @@
+"""The true log-likelihood at a point, by a route that shares no integral over the effects with the fit."""
+
+import numpy as np
+from scipy import sparse, special
+
+from mixedrobust.arrays import Floats
+from mixedrobust.integrators.interface import Integrator
+from mixedrobust.integrators.propagation.likelihood import Propagation
+from mixedrobust.integrators.sampling.levels import log_mean
+from mixedrobust.integrators.sampling.one_factor import GroupSampler
+from mixedrobust.integrators.sampling.rows import IndependentRows, Whitener
+from mixedrobust.integrators.sampling.several_factors import FactorSampler
+from mixedrobust.integrators.sparse.pattern import Columns
+from mixedrobust.laws.continuous import Continuous
+from mixedrobust.laws.rows import ScaleMixtureRows
+
+REPLICATES = 16  # independent estimates for each group, whose spread gives the standard error
+FEWEST_DRAWS = 4 * REPLICATES
+_WORK = 2e7  # evaluations of a row that the default number of draws aims at
+_DRAWS_BY_GROUP, _DRAWS_OF_FACTORS = (1024, 16_384), (200, 4000)
+
+
+def true_loglik(
+    likelihood: Integrator, theta: Floats, draws: int | None, rng: np.random.Generator
+) -> tuple[float, float, int]:
+    """The value, its standard error, and the number of draws, which is zero where the route is exact."""
+    problem = likelihood.problem
+    if likelihood.gaussian:
+        return _normal_loglik(likelihood, theta), 0.0, 0
+    if not problem.n_factors:
+        parameters = likelihood.decode(theta)
+        rows, zeros = IndependentRows.of(problem, parameters), np.zeros(problem.nobs)
+        law = ScaleMixtureRows(rows.lower, rows.upper, rows.scale, parameters.error_mixing, False)
+        return float(law.tilted(zeros, zeros).log_z.sum()), 0.0, 0
+    if problem.n_factors > 1:
+        assert isinstance(likelihood, Propagation)
+        factors = FactorSampler(likelihood, theta)
+        draws = draws or int(np.clip(_WORK / factors.cost, *_DRAWS_OF_FACTORS))
+        return *factors.loglik(draws, rng), draws
+    groups = GroupSampler(likelihood, theta)
+    count = (draws or int(np.clip(_WORK / groups.cost, *_DRAWS_BY_GROUP))) // REPLICATES
+    found = groups.weighted(1, 1, rng) if groups.exact else groups.weighted(REPLICATES, count, rng)
+    estimates = np.vstack([special.logsumexp(each.log_terms, axis=(2, 3)) for each in found])
+    return (float(estimates.sum()), 0.0, 0) if groups.exact else (*log_mean(estimates), count * REPLICATES)
+
+
+def _normal_loglik(likelihood: Integrator, theta: Floats) -> float:
+    """Penalised least squares, by a general sparse LU factorisation. REML's columns X have no penalty."""
+    from scipy.sparse.linalg import splu
+
+    problem, parameters = likelihood.problem, likelihood.decode(theta)
+    sample, whiten = problem.whole, Whitener(problem, parameters)
+    residual = whiten((sample.y - sample.X @ parameters.beta)[:, None])
+    free = whiten(sample.X @ problem.coordinates.x_map) if likelihood.family.reml else residual[:, :0]
+    columns, log_det = np.hstack([free, residual]), 2 * whiten.log_scales.sum()
+    if sample.groupings:
+        roots = [
+            sparse.kron(sparse.identity(grouping.n_levels), law.root, "csr")
+            for grouping, law in zip(sample.groupings, parameters.effects, strict=True)
+            if isinstance(law, Continuous)
+        ]
+        Z = whiten.of_sparse(Columns(sample.groupings).design(sample.groupings)) @ sparse.block_diag(roots)
+        A = sparse.csc_matrix(Z.T @ Z + sparse.identity(Z.shape[1]))
+        factors = splu(A, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+        u = factors.solve(Z.T @ columns)
+        columns, log_det = np.vstack([columns - Z @ u, u]), log_det + np.log(factors.U.diagonal()).sum()
+    *sizes, length = np.abs(np.linalg.qr(columns, mode="r").diagonal())
+    if sizes:
+        log_det += 2 * (np.log(sizes).sum() - np.linalg.slogdet(problem.coordinates.x_map)[1])
+    return float(-0.5 * ((problem.nobs - len(sizes)) * np.log(2 * np.pi) + log_det + length**2))
