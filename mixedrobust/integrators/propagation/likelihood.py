@@ -79,6 +79,7 @@ class Sweep:
     wanted: Sites
     importance: Floats  # turns a change in the flat sites into one in units of their marginals
     loglik: float
+    row_logliks: Floats  # each row's share of it
     marginals: Marginals  # of u
     rows: Tilted
     predictor_variance: Floats
@@ -175,8 +176,19 @@ class Propagation(ByRows):
                 np.ones(len(mean)) if levels is None else levels.weight,
                 np.bincount(codes, found.rows.weight) / np.bincount(codes),
             )
-            posteriors.append(Posterior(*moments, None, *weights))
+            logliks = self._group_logliks(found) if len(laws) == 1 else None
+            posteriors.append(Posterior(*moments, logliks, *weights))
         return tuple(posteriors)
+
+    def _group_logliks(self, found: Sweep) -> Floats:
+        rows, (sites,), (levels,) = self.problem.rows, found.sites.levels, found.levels
+        shares = found.row_logliks - np.log(self.coordinates.unit) * rows.seen
+        logliks = (
+            np.bincount(rows.groupings[0].codes, shares) + np.linalg.slogdet(found.marginals.covs[0])[1] / 2
+        )
+        if sites is None or levels is None:
+            return logliks - (found.marginals.means[0] ** 2).sum(1) / 2
+        return logliks + levels.log_z + np.linalg.slogdet(sites.precision)[1] / 2
 
     def standard_row_posterior(self, theta: Floats) -> RowPosterior:
         tilted = self.converged(theta)[1].rows
@@ -327,7 +339,8 @@ class _Sweeps:
         m = mean - v * slope
         tilted = self.row_law.tilted(m, v)
         tau = np.maximum(tilted.kappa / np.maximum(1 - v * tilted.kappa, 1e-12), 0)
-        loglik = (tilted.log_z + 0.5 * (v * slope * slope - np.log(shrinkage))).sum() - 0.5 * found.log_det
+        row_logliks = tilted.log_z + 0.5 * (v * slope * slope - np.log(shrinkage))
+        loglik = row_logliks.sum() - 0.5 * found.log_det
         width = np.minimum(self.row_law.scale, np.sqrt(np.maximum(variance, 0)) + 0.1 * self.row_law.scale)
         importance = [width * width, width * width / (width + np.abs(mean))]
 
@@ -358,6 +371,7 @@ class _Sweeps:
             wanted,
             np.concatenate(importance),
             float(loglik),
+            row_logliks,
             found,
             tilted,
             variance,

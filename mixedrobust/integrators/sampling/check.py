@@ -13,6 +13,7 @@ from mixedrobust.integrators.sampling.several_factors import FactorSampler
 from mixedrobust.integrators.sparse.pattern import Columns
 from mixedrobust.laws.continuous import Continuous
 from mixedrobust.laws.rows import ScaleMixtureRows
+from mixedrobust.triangles import triangle
 
 REPLICATES = 16  # independent estimates for each group, whose spread gives the standard error
 FEWEST_DRAWS = 4 * REPLICATES
@@ -64,7 +65,7 @@ def _normal_loglik(likelihood: Integrator, theta: Floats) -> float:
         factors = splu(A, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
         u = factors.solve(Z.T @ columns)
         columns, log_det = np.vstack([columns - Z @ u, u]), log_det + np.log(factors.U.diagonal()).sum()
-    *sizes, length = np.abs(np.linalg.qr(columns, mode="r").diagonal())
+    *sizes, length = np.abs(triangle(columns).diagonal())
     if sizes:
         log_det += 2 * (np.log(sizes).sum() - np.linalg.slogdet(problem.coordinates.x_map)[1])
     return float(-0.5 * ((problem.nobs - len(sizes)) * np.log(2 * np.pi) + log_det + length**2))

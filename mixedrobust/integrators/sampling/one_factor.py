@@ -92,7 +92,7 @@ class GroupSampler:
         felt = sizes > _UNFELT * max(sizes[0], self._likelihood.sigma(self._theta))
         inverse = (right[felt].T / sizes[felt]) @ left[:, felt].T
         from_data = inverse @ law.block.space.from_data
-        known = np.isfinite(posterior.cov).all((1, 2))
+        known = np.isfinite(posterior.cov.sum((1, 2)))
         cov = np.tile(np.eye(len(sizes)), (len(known), 1, 1))
         cov[known] = from_data @ posterior.cov[known] @ from_data.T + right[~felt].T @ right[~felt]
         values, axes = np.linalg.eigh(cov)
