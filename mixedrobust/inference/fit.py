@@ -19,6 +19,8 @@ from mixedrobust.search.estimate import Estimate
 from mixedrobust.search.newton import on_iteration
 
 _TERM_STEP = 1e-6
+_DISCOUNTED = 1e-4  # a weight, once sigma has collapsed
+_MARGIN = 2.0  # over the df at which the likelihood is just bounded
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +65,9 @@ class Fit:
 
     @cached_property
     def curvature(self) -> Curvature:
+        if self.estimate.collapsed:
+            count, p = len(self.theta), len(self.parameters.beta)
+            return Curvature(np.zeros((count, 1)), np.eye(count), np.full((p, p), np.nan), None)
         try:
             with self.model.threads():
                 return curvature_at(self.likelihood, self.theta)
@@ -125,12 +130,40 @@ def fit_model(model: Model, progress: bool | None = False) -> Fit:
 def advice(fit: Fit) -> str:
     """What to try after a fit that did not converge."""
     controls = fit.model.controls
+    if fit.estimate.collapsed:
+        return _advice_on_collapse(fit)
     if len(fit.estimate.history) > controls.max_iter:
         also = "" if controls.method == "auto" else ', or use method="auto"'
         return f"It stopped at max_iter={controls.max_iter}: raise that{also}."
-    return (
-        "Try more starts, a fixed df, or fewer random effects, and look for groups that are fitted exactly."
-    )
+    return "Try more starts, a fixed df, or fewer random effects."
+
+
+def _advice_on_collapse(fit: Fit) -> str:
+    """As σ falls, each exact row gains log(1/σ), and each discounted row or group loses df times that."""
+    family, sample = fit.model.family, fit.model.sample
+    owners = "groups" if family.mixes_groups else "rows"
+    cause = f"Its likelihood has no maximum: sigma falls to zero, as the model fits some {owners} exactly."
+    if not (family.mixes_groups or family.mixes_rows):
+        return f"{cause} Drop some terms."
+    cures = ["normal errors" if family.mixes_rows else 'errors="row-t"']
+    try:
+        with np.errstate(all="ignore"):
+            weights = (
+                fit.row_posterior.weight if family.mixes_rows else np.asarray(fit.posterior[0].error_weight)
+            )
+    except np.linalg.LinAlgError:
+        weights = np.ones(0)
+    if (discounted := weights < _DISCOUNTED).any():
+        sizes = (
+            np.ones(len(weights))
+            if family.mixes_rows
+            else np.bincount(sample.groupings[0].codes, sample.counts)
+        )
+        df = max(np.ceil(_MARGIN * sizes[~discounted].sum() / discounted.sum()), 4)
+        per = ', per="row"' * family.mixes_rows
+        cures.insert(0, f"errors=StudentT(df={df:g}{per})")
+    rounded = " If the response is rounded, say so, as in interval(y - 0.5, y + 0.5)." * family.mixes_rows
+    return f"{cause} Use {' or '.join(cures)}.{rounded}"
 
 
 def require_maximum(fit: Fit, caller: str) -> None:

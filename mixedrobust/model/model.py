@@ -15,6 +15,7 @@ from mixedrobust.integrators.interface import Integrator
 from mixedrobust.laws.correlation.structures import Correlation
 from mixedrobust.laws.family import Family, Parameters
 from mixedrobust.laws.terms import Term, spread_terms
+from mixedrobust.model.separation import check_separation
 from mixedrobust.model.simulation import draw_response
 from mixedrobust.parallel import serial_blas
 from mixedrobust.problem.problem import Problem
@@ -108,6 +109,7 @@ class Model:
         """Search for the maximum; or climb from `start`, whose number of masses is then kept."""
         try:
             with self.threads():
+                check_separation(self.problem, self.design)
                 return registry.estimate(self.problem, self.family, self.controls, start)
         except np.linalg.LinAlgError:
             raise ModelError(

@@ -9,6 +9,7 @@ import pandas as pd
 from mixedrobust.display.summary import Summary, Table
 from mixedrobust.errors import ModelError
 from mixedrobust.formula import Snapshot
+from mixedrobust.inference.diagnostics.approximation import doubt_about_lead
 from mixedrobust.inference.fit import Fit
 from mixedrobust.inference.tests.comparison import criteria
 from mixedrobust.results.plots import plot_ranking
@@ -73,9 +74,12 @@ class Selection:
         sentences = [f"Best: {behind.index[0]}, which has {self.best._fit.model.family.description}."]
         for name in dict.fromkeys([*behind.index[1:2], *behind.index[1:].intersection([_NORMAL])]):
             who = "the usual normal model" if name == _NORMAL else name
-            sentences.append(
-                f"It leads {who} by {behind[name]:.1f} {label} points: {_strength_of_lead(behind[name])}."
-            )
+            strength = _strength_of_lead(behind[name])
+            if (
+                error := doubt_about_lead(behind[name] / 2, self.best._fit, self.fits[name]._fit)
+            ) is not None:
+                strength = f"within the error of the approximate likelihood ({2 * error:.1f} points)"
+            sentences.append(f"It leads {who} by {behind[name]:.1f} {label} points: {strength}.")
         if (behind.iloc[1:] < _CLOSE).any():
             sentences.append("Among families within 2 points of each other, prefer the simplest.")
         if stopped := [name for name, fit in self.fits.items() if not fit.converged]:
@@ -104,6 +108,7 @@ def _note(fit: Fit) -> str:
     flags = {
         "did not converge": not fit.estimate.converged,
         f"{masses} mass{'es' * (masses > 1)}": masses > 0,
+        "approximate": not fit.model.integrator.exact,
         "singular": fit.estimate.singular,
         "infinite df": "df" in infinite,
         "infinite shape": "shape" in infinite,

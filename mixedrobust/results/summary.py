@@ -159,6 +159,8 @@ def notes(fit: Fit) -> list[str]:
     found = (
         [] if fit.estimate.converged else [f"The fit did not converge, so do not rely on it. {advice(fit)}"]
     )
+    if fit.estimate.collapsed:
+        return found
     if fit.estimate.singular:
         cause = (
             "It takes more masses than there are effects to vary in every direction."
@@ -174,6 +176,8 @@ def notes(fit: Fit) -> list[str]:
 
 def _legend(fit: Fit, everything: pd.DataFrame) -> Iterator[str]:
     family = fit.model.family
+    if fit.estimate.collapsed:
+        return
     if not fit.likelihood.exact:
         yield "The likelihood is approximate, by expectation propagation. check_loglik() measures its error."
     if _has_scales(fit):

@@ -7,7 +7,6 @@ from mixedrobust.arrays import Floats
 from mixedrobust.laws.family import Parameters
 
 METHODS = ("auto", "ecm", "ecme")
-COLLAPSED = "sigma fell to zero: the model fits some groups exactly, so the likelihood has no maximum."
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,8 @@ import numpy as np
 
 from mixedrobust.arrays import Floats
 from mixedrobust.errors import ModelError
-from mixedrobust.search.estimate import COLLAPSED, Estimate
+from mixedrobust.laws.mixing.interface import LOG
+from mixedrobust.search.estimate import Estimate
 from mixedrobust.search.likelihood import Likelihood
 from mixedrobust.search.newton import Ascent
 
@@ -59,6 +60,21 @@ def _plainly_lower(likelihood: Likelihood, at: Ascent, theta: Floats) -> bool:
     return bool(np.any(step**2 > _UNLIKELY * np.abs(variances)))
 
 
+def _held_by_a_bound(likelihood: Likelihood, at: Ascent) -> bool:
+    """Whether only the least precision allowed to the outliers keeps σ from falling to zero.
+
+    If so, the likelihood still rises with a σ that is a hundred times smaller, and the outliers as they were.
+    """
+    block = likelihood.error_mixing
+    for j, parameter in enumerate(block.kind.parameters):
+        place = block.place.start + j
+        if parameter.link is LOG and block.estimated[j] and at.theta[place] < block.lower[j] + 0.1:
+            beyond = likelihood.rescaled(at.theta, block, 0.01)
+            beyond[place] += 2 * np.log(0.01)
+            return likelihood.landscape()(beyond)[0] > at.loglik
+    return False
+
+
 def to_estimate(likelihood: Likelihood, at: Ascent) -> Estimate:
     if not np.isfinite(at.loglik):
         raise ModelError(
@@ -66,7 +82,7 @@ def to_estimate(likelihood: Likelihood, at: Ascent) -> Estimate:
             "or try a simpler model."
         )
     theta = at.theta
-    collapsed = likelihood.has_collapsed(theta)
+    collapsed = likelihood.has_collapsed(theta) or _held_by_a_bound(likelihood, at)
     return Estimate(
         likelihood.decode(theta),
         at.loglik,
@@ -74,6 +90,6 @@ def to_estimate(likelihood: Likelihood, at: Ascent) -> Estimate:
         at.converged and not collapsed,
         likelihood.n_params,
         likelihood.is_singular(theta),
-        (COLLAPSED,) if collapsed else tuple(likelihood.notes(theta)),
+        () if collapsed else tuple(likelihood.notes(theta)),
         collapsed=collapsed,
     )

@@ -66,7 +66,7 @@ def _check(fit: Fit, draws: int | None, seed: int | None) -> LoglikCheck:
 def doubt_about_lead(lead: float, *fits: Fit) -> float | None:
     """The fits' errors of approximation together, if they could undo this lead in log-likelihood."""
     approximate = [fit for fit in fits if not fit.model.integrator.exact]
-    if not approximate or abs(lead) > _BEYOND_DOUBT + _FOR_EACH_ROW * fits[0].model.sample.nobs:
+    if not (approximate and abs(lead) < _BEYOND_DOUBT + _FOR_EACH_ROW * fits[0].model.sample.nobs):
         return None
     for fit in approximate:
         if fit not in _errors:

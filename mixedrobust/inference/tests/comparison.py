@@ -12,6 +12,7 @@ from scipy import special
 from mixedrobust.arguments import check_choice, one_or_more
 from mixedrobust.display.frames import with_notes
 from mixedrobust.errors import ModelError
+from mixedrobust.inference.diagnostics.approximation import doubt_about_lead
 from mixedrobust.inference.fit import Fit, advice, fit_model
 from mixedrobust.inference.tests.nesting import Nesting, matching_rows, nesting
 from mixedrobust.inference.uncertainty.bootstrap import simulated_p_value, simulated_ratios
@@ -29,7 +30,13 @@ def criteria(fits: Sequence[Fit], names: Sequence[str], bic: str = "observations
         if len(counts) > 1:
             raise ModelError('bic="groups" needs one grouping factor that all the fits share.')
         count = counts.pop()
-    rows = [(fit.estimate.n_params, fit.estimate.loglik, fit.aic, fit.bic(count)) for fit in fits]
+    rows = [
+        (
+            fit.estimate.n_params,
+            *([np.nan] * 3 if fit.estimate.collapsed else [fit.estimate.loglik, fit.aic, fit.bic(count)]),
+        )
+        for fit in fits
+    ]
     table = pd.DataFrame(rows, pd.Index(names, name="model"), ["n_params", "loglik", "aic", "bic"])
     return table.assign(
         delta_aic=table["aic"] - table["aic"].min(), delta_bic=table["bic"] - table["bic"].min()
@@ -74,7 +81,26 @@ def compare(
             tests[row], note = _test(pair, labels[row - 1], bootstrap, seed, n_jobs)
             notes += [f"{labels[row]}: {note}"] if note else []
     table[["lrt", "df", "p_value"]] = tests
-    return with_notes(table, notes)
+    return with_notes(table, [*notes, *_doubts(fits, table)])
+
+
+def _doubts(fits: Sequence[Fit], table: pd.DataFrame) -> list[str]:
+    """Where the error of an approximate likelihood could change a ranking, or all of a test's statistic."""
+    notes = []
+    for criterion in ("aic", "bic"):
+        values = table[criterion].to_numpy()
+        best, *others = np.argsort(values, kind="stable")
+        for other in others:
+            lead = values[other] - values[best]
+            if (error := doubt_about_lead(lead / 2, fits[best], fits[other])) is not None:
+                notes.append(
+                    f"{table.index[best]} leads {table.index[other]} by {lead:.2f} {criterion.upper()} "
+                    f"points, which is within the error of the approximate likelihood ({2 * error:.2f})."
+                )
+    for name, statistic, pair in zip(table.index[1:], table["lrt"].iloc[1:], pairwise(fits), strict=True):
+        if np.isfinite(statistic) and (error := doubt_about_lead(statistic / 2, *pair)) is not None:
+            notes.append(f"{name}: lrt is within the error of the approximate likelihood ({2 * error:.2f}).")
+    return notes
 
 
 def _test(
@@ -87,7 +113,7 @@ def _test(
     if relation is None:
         return _NO_TEST, f"no test against {above}, since neither extends the other."
     statistic = 2 * (large.estimate.loglik - small.estimate.loglik)
-    if statistic < -1e-3:
+    if statistic < -1e-3 and doubt_about_lead(statistic / 2, small, large) is None:
         return _NO_TEST, "the larger model missed its maximum. Refit it with more starts."
     statistic = max(statistic, 0.0)
     if bootstrap is None:

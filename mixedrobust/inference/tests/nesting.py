@@ -63,6 +63,15 @@ def _check_sizes(first: Fit, second: Fit) -> None:
 
 def _different_responses(first: Fit, second: Fit) -> ModelError:
     names = first.model.spec.response, second.model.spec.response
+    counts = [
+        fit.model.design.bounds and sum(fit.model.design.bounds.counts.values()) for fit in (first, second)
+    ]
+    if any(counts):
+        return ModelError(
+            f"The fits use different responses, or censor them differently ({counts[0] or 0:,} and "
+            f"{counts[1] or 0:,} rows are censored), so their likelihoods do not compare. Give both one "
+            "left side."
+        )
     what = f"rows or values of {names[0]}" if names[0] == names[1] else f"responses ({' and '.join(names)})"
     return ModelError(f"The fits use different {what}, so their likelihoods do not compare.")
 

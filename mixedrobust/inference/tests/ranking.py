@@ -5,11 +5,11 @@ from functools import partial
 
 from mixedrobust.arguments import one_or_more
 from mixedrobust.errors import ConvergenceWarning, MixedRobustError, warn
-from mixedrobust.inference.fit import Fit
+from mixedrobust.inference.fit import Fit, advice
 from mixedrobust.laws.family import DEFAULT_FAMILIES, Family, choose_family, family_options
 from mixedrobust.model import Model, check_family
 from mixedrobust.parallel import run_tasks
-from mixedrobust.search.estimate import COLLAPSED, Estimate
+from mixedrobust.search.estimate import Estimate
 
 
 def chosen_families(names: Iterable[str] | None, criterion: str) -> list[Family]:
@@ -49,4 +49,4 @@ def _attempt(model: Model, family: Family) -> Estimate | str:
         estimate = model.estimate()
     except MixedRobustError as error:
         return str(error)
-    return COLLAPSED if estimate.collapsed else estimate
+    return advice(Fit(model, estimate)) if estimate.collapsed else estimate
