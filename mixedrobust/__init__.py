@@ -19,7 +19,11 @@ from mixedrobust.inference.prediction.holdout import Holdout
 from mixedrobust.inference.tests.hypotheses import HypothesisTest
 from mixedrobust.inference.uncertainty.replicates import Bootstrap
 from mixedrobust.io.tables import read_table
-from mixedrobust.laws.correlation.structures import AR, ContinuousAR, Exchangeable
+from mixedrobust.laws.correlation.autoregressive import AR, ARMA
+from mixedrobust.laws.correlation.decay import ContinuousAR, DampedExponential
+from mixedrobust.laws.correlation.exchangeable import Exchangeable
+from mixedrobust.laws.correlation.toeplitz import Toeplitz
+from mixedrobust.laws.correlation.unstructured import Unstructured
 from mixedrobust.laws.masses import PointMasses, SymmetricMasses
 from mixedrobust.laws.mixing.constant import Normal, SkewNormal
 from mixedrobust.laws.mixing.contaminated import Contaminated, SkewContaminated
@@ -33,10 +37,12 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AR",
+    "ARMA",
     "Bootstrap",
     "Contaminated",
     "ContinuousAR",
     "ConvergenceWarning",
+    "DampedExponential",
     "DataError",
     "DataWarning",
     "Exchangeable",
@@ -59,6 +65,8 @@ __all__ = [
     "StudentT",
     "Summary",
     "SymmetricMasses",
+    "Toeplitz",
+    "Unstructured",
     "compare",
     "datasets",
     "fit",

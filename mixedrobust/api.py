@@ -54,7 +54,8 @@ def fit(
         joint: Let a group's effects and errors share one mixing variable, and its parameters.
         reml: Fit a normal model by REML. The default is ML, so that any two fits compare.
         dispersion: A one-sided formula for log sigma, such as `"~ Sex"`.
-        correlation: `AR`, `ContinuousAR` or `Exchangeable` errors within groups.
+        correlation: That of the errors within groups: `AR`, `ARMA`, `ContinuousAR`, `DampedExponential`,
+            `Exchangeable`, `Toeplitz` or `Unstructured`. With its `group`, the formula needs no random term.
         weights: A column of precision weights: the error variance is sigma² / weight.
         method: "auto" takes ECME steps and then Newton-type steps; "ecm" and "ecme" run that algorithm alone.
         starts: The number of starting points. The default suits the family.

@@ -9,13 +9,13 @@ import difflib
 import re
 from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import fields
+from dataclasses import MISSING, fields
 from typing import Any, NoReturn
 
 from mixedrobust import __version__
 from mixedrobust.cli.console import UsageError
 from mixedrobust.inference.tests.multiplicity import ADJUSTMENTS
-from mixedrobust.laws.correlation.structures import AR, ContinuousAR, Exchangeable
+from mixedrobust.laws.correlation import registry as structures
 from mixedrobust.laws.family import choose_family
 from mixedrobust.laws.masses import MOST_MASSES
 from mixedrobust.laws.registry import ERROR_LAWS, RANDOM_LAWS, error_names
@@ -36,6 +36,7 @@ _FIT = """examples:
   mixedrobust fit orthodont "distance ~ age + (1|Subject)" --errors t --error-df 4 --json
   mixedrobust fit oxboys "height ~ age + (1|Subject)" --random masses --masses 2-4
   mixedrobust fit milk "protein ~ Time + (1|Cow)" --correlation ar --time Time
+  mixedrobust fit fev "FEV1 ~ ARMCD*AVISIT" --correlation unstructured --time AVISIT --group USUBJID --reml
   mixedrobust fit ratpup "weight ~ Treatment*sex + (1|Litter)" --means Treatment --versus Control
   mixedrobust fit oats "yield ~ nitro + (1|Block)" --save oats.fit --predictions oats.csv"""
 
@@ -50,7 +51,9 @@ _SHOW = """examples:
   mixedrobust show trial.fit --means arm --within visit --versus placebo
   mixedrobust show growth.fit --slopes age Sex --pairwise"""
 
-CORRELATIONS = {"ar": AR, "continuous-ar": ContinuousAR, "exchangeable": Exchangeable}
+CORRELATIONS = {
+    re.sub("(?<=[a-z])(?=[A-Z])", "-", name).lower(): kind for name, kind in structures.CORRELATIONS.items()
+}
 #: The kinds of plot for each command, the default first.
 PLOTS = {"fit": tuple(KINDS), "select": ("ranking", *KINDS), "show": tuple(KINDS)}
 
@@ -69,7 +72,14 @@ _RANDOM = {
     "criterion": "criterion",
 }
 _ERRORS = {"error_df": "df", "error_share": "share", "error_precision": "precision"}
-_CORRELATION = {"order": "order", "time": "time"}
+_CORRELATION = {
+    "order": "order",
+    "p": "p",
+    "q": "q",
+    "time": "time",
+    "group": "group",
+    "one_variance": "variances",
+}
 
 
 class _Once(argparse.Action):
@@ -190,7 +200,11 @@ def _add_structure(parser: ArgumentParser) -> None:
     add("--dispersion", metavar="FORMULA", help='a one-sided formula for log sigma, such as "~ Sex"')
     add("--correlation", choices=CORRELATIONS, help="the errors' correlation within a group")
     add("--order", type=int, metavar="N", help="the number of lags of ar (default: 1)")
-    add("--time", metavar="COLUMN", help="the times for continuous-ar, or for ar (default: row order)")
+    add("--p", type=int, metavar="N", help="the number of autoregressive lags of arma")
+    add("--q", type=int, metavar="N", help="the number of moving-average lags of arma")
+    add("--time", metavar="COLUMN", help="the times or visits (default for ar and arma: row order)")
+    add("--group", metavar="COLUMN", help="what errors are correlated within (default: the innermost factor)")
+    add("--one-variance", help="give all the visits of unstructured one variance", **_SWITCH)
     add("--weights", metavar="COLUMN", help="precision weights: the error variance is sigma^2 / weight")
 
 
@@ -288,8 +302,10 @@ def family_from_flags(given: Namespace) -> dict[str, Any]:
 
 def shared_options(given: Namespace) -> dict[str, Any]:
     """The options that `fit` and `select` both take."""
-    if given.correlation == "continuous-ar" and given.time is None:
-        raise UsageError("--correlation continuous-ar needs --time, the column of times.")
+    for field in fields(CORRELATIONS[given.correlation]) if given.correlation else ():
+        if field.default is MISSING and getattr(given, field.name) is None:
+            what = "the column of times" if field.name == "time" else "a number of lags"
+            raise UsageError(f"--correlation {given.correlation} needs --{field.name}, {what}.")
     correlation = _build(given, "correlation", given.correlation, CORRELATIONS, _CORRELATION)
     return {
         "correlation": correlation,
@@ -310,5 +326,5 @@ def _build(
         takers = [key for key, kind in classes.items() if any(f.name == argument for f in fields(kind))]
         if choice not in takers:
             raise UsageError(f"{flag(name)} needs {flag(option)} {' or '.join(takers)}.")
-        values[argument] = not value if name == "uncentered" else value
+        values[argument] = not value if name in ("uncentered", "one_variance") else value
     return None if choice is None else classes[choice](**values)

@@ -53,6 +53,7 @@ class UsedColumns:
     covariates: list[str] = field(default_factory=list)
     ids: list[str] = field(default_factory=list)
     numbers: list[str] = field(default_factory=list)
+    time: str | None = None
 
 
 def model_columns(given: Namespace) -> UsedColumns:
@@ -67,7 +68,13 @@ def model_columns(given: Namespace) -> UsedColumns:
     used = [response, *covariates, *side.offsets, *ids]
     named = list(chosen(given, ("weights", "time")).values())
     needed = {name for expression in used for name, called in expression.references() if not called}
-    return UsedColumns(needed | set(named), _bare(covariates), _bare(ids), [*_bare([response]), *named])
+    groups = (
+        [] if given.group is None else [given.group, *(part.strip(" `") for part in given.group.split(":"))]
+    )
+    numbers = [*_bare([response]), *named]
+    return UsedColumns(
+        needed | {*named, *groups}, _bare(covariates), [*_bare(ids), *groups], numbers, given.time
+    )
 
 
 def _bare(expressions: list[Expression]) -> list[str]:
@@ -89,7 +96,7 @@ def read_data(given: Namespace, columns: UsedColumns) -> pd.DataFrame:
     options = chosen(given, (*_PLACE_FLAGS, *_TEXT_FLAGS, *_VALUE_FLAGS))
     # The formula says what marks mean: `censored(y)` wants them, and a covariate is checked below.
     options |= {"needed": columns.needed, "warns_of_marks": False}
-    data = read_numbered(given.data, **options)
+    data = _with_dates(read_numbered(given.data, **options), columns.time)
     for name, column in data.items():
         if name in columns.needed and name not in (given.labels or ()) and is_text(column):
             if name in (*columns.numbers, *columns.covariates):
@@ -110,11 +117,24 @@ def read_newdata(given: Namespace, columns: UsedColumns, data: pd.DataFrame) -> 
     options.update(warns_of_marks=False, any_format=True)
     labels = {*options.pop("labels", ()), *(name for name, column in data.items() if _holds_text(column))}
     try:
-        return read_numbered(
+        new = read_numbered(
             given.newdata, sheet=given.newdata_sheet, labels=labels, needed=columns.needed | labels, **options
         )
     except DataError as error:
         raise DataError(re.sub(r"\b(Set|Leave) sheet\b", r"\1 --newdata-sheet", str(error))) from None
+    return _with_dates(new, columns.time)
+
+
+def _with_dates(data: pd.DataFrame, time: str | None) -> pd.DataFrame:
+    """Times in the one form that is never ambiguous, year-month-day, become dates."""
+    if time is None or time not in data or not is_text(data[time]):
+        return data
+    if not data[time].dropna().astype(str).str.match(r"\d{4}-\d\d-\d\d").all():
+        return data
+    try:
+        return data.assign(**{time: pd.to_datetime(data[time], format="ISO8601")})
+    except ValueError:
+        return data
 
 
 def on_rows(analyse: Callable[[pd.DataFrame], Answer], data: pd.DataFrame) -> Answer:

@@ -11,7 +11,7 @@ from mixedrobust.formula.design.design import Design, Factor, GroupingSpec, Spec
 from mixedrobust.formula.design.hypotheses import boolean_variables, read_constraints, type_three_rows
 from mixedrobust.formula.design.matrix import Aliasing, find_aliasing
 from mixedrobust.formula.design.partitions import Census, Evidence, add_fingerprints, fingerprint
-from mixedrobust.formula.design.plan import ROW_ORDER, Plan, RowOrder, read_plan
+from mixedrobust.formula.design.plan import INNERMOST, ROW_ORDER, Plan, RowOrder, read_plan
 from mixedrobust.formula.design.reference_grid import Combinations, ReferenceGrid
 from mixedrobust.formula.design.saving import design_from_state, design_to_state
 from mixedrobust.formula.expressions.censoring import ResponseBounds
@@ -33,6 +33,7 @@ from mixedrobust.formula.tables.marks import is_mark, marks_among_numbers, split
 from mixedrobust.formula.tables.store import from_json, to_json
 
 __all__ = [
+    "INNERMOST",
     "MAX_CELLS",
     "ROW_ORDER",
     "Aliasing",

@@ -5,14 +5,16 @@ from typing import Any
 import pandas as pd
 
 from mixedrobust.arguments import check_choice
-from mixedrobust.errors import DataError
+from mixedrobust.errors import DataError, ModelError
 from mixedrobust.formula import GroupingSpec, listing
 from mixedrobust.inference.fit import Fit
 
 
 def factor_number(fit: Fit, factor: str | None) -> int:
-    """The place of a factor among the model's; the first if none is named."""
-    names = [grouping.name for grouping in fit.model.spec.groupings]
+    """The place of a factor among the model's `all_groupings`; the first if none is named."""
+    names = [grouping.name for grouping in fit.model.spec.all_groupings]
+    if not names:
+        raise ModelError("This needs groups, and the model has no random term and no correlation.")
     if factor is None:
         return 0
     check_choice("factor", factor, names)

@@ -85,14 +85,23 @@ class Fit:
         """The terms at another point."""
         return np.array([term.value for term in self.model.terms(self.likelihood.decode(theta))])
 
+    def _working_values(self, theta: Floats) -> Floats:
+        return np.array([term.working for term in self.model.terms(self.likelihood.decode(theta))])
+
     @cached_property
     def term_cov(self) -> Floats:
         """The terms' covariance by the delta method. One on a boundary has NaN in its row and column."""
+        slopes = np.array([term.slope for term in self.terms])
+        return self.working_cov * slopes * slopes[:, None]
+
+    @cached_property
+    def working_cov(self) -> Floats:
+        """That of their `working` values."""
         jacobian = np.zeros((len(self.terms), len(self.theta)))
         for step in steps_at(self.likelihood, self.theta, _TERM_STEP).T:
             j = int(np.argmax(step))
             with np.errstate(invalid="ignore"):
-                change = self.term_values(self.theta + step) - self.term_values(self.theta - step)
+                change = self._working_values(self.theta + step) - self._working_values(self.theta - step)
             jacobian[:, j] = change / (2 * step[j])
         p, coordinates = len(self.parameters.beta), self.likelihood.coordinates
         jacobian[:p, :p] = coordinates.beta_jacobian  # exact, however large the intercept
@@ -102,8 +111,8 @@ class Fit:
 
 
 def _on_boundary(term: Term) -> bool:
-    edges = {"positive": (0,), "correlation": (-1, 1), "probability": (0, 1)}.get(term.kind, ())
-    return not np.isfinite(term.value) or term.value in edges
+    edges = {"positive": (0,), "correlation": (-1, 1), "probability": (0, 1), "exponent": (0, 2)}
+    return not np.isfinite(term.working) or term.value in edges.get(term.kind, ())
 
 
 def values_of(terms: list[Term]) -> pd.Series:

@@ -101,6 +101,10 @@ class Integrator(Likelihood):
     def cluster_scores(self, theta: Floats, clusters: Clusters) -> Floats:
         """Each cluster's share of the ML score: parameters × clusters."""
 
+    def group_posterior(self, theta: Floats) -> Posterior:
+        """That of the only factor; or, without random effects, of the correlation's groups."""
+        return self.posterior(theta)[0]
+
     def effect_means(self, theta: Floats) -> list[Floats]:
         return [posterior.mean for posterior in self.posterior(theta)]
 
@@ -108,7 +112,7 @@ class Integrator(Likelihood):
         """Unless errors are row-wise or censored, a row has its group's weight and its own response."""
         sample, weight = self.problem.whole, np.ones(self.problem.nobs)
         if self.family.mixes_groups:
-            weight = np.asarray(self.posterior(theta)[0].error_weight)[sample.groupings[0].codes]
+            weight = np.asarray(self.group_posterior(theta).error_weight)[sample.all_groupings[0].codes]
         return RowPosterior(weight, sample.y)
 
     @abstractmethod

@@ -3,6 +3,7 @@
 from mixedrobust.errors import ModelError
 from mixedrobust.integrators.gaussian.likelihood import Gaussian
 from mixedrobust.integrators.interface import Integrator
+from mixedrobust.integrators.marginal import Marginal
 from mixedrobust.integrators.masses.likelihood import MassSum
 from mixedrobust.integrators.propagation.likelihood import Propagation
 from mixedrobust.integrators.quadrature.likelihood import Quadrature
@@ -14,10 +15,22 @@ from mixedrobust.search.likelihood import Likelihood
 from mixedrobust.search.newton import Ascent
 
 # The quickest come first. The last is the most general, so its refusal is the one that users see.
-INTEGRATORS: tuple[type[Integrator], ...] = (Gaussian, ScaleMixture, MassSum, Quadrature, Propagation)
+INTEGRATORS: tuple[type[Integrator], ...] = (
+    Gaussian,
+    Marginal,
+    ScaleMixture,
+    MassSum,
+    Quadrature,
+    Propagation,
+)
 
 
 def integrator_for(problem: Problem, family: Family) -> type[Integrator]:
+    if problem.n_factors == 1 and not problem.by_groups and not family.normal:
+        raise ModelError(
+            f"The groups of {problem.correlation!r} run across the levels of the random term, which only "
+            f"normal models allow, and not {family.name}. Correlate the errors within those levels."
+        )
     for integrator in INTEGRATORS:
         if (refusal := integrator.refusal(problem, family)) is None:
             return integrator

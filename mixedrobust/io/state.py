@@ -13,7 +13,8 @@ from mixedrobust.arrays import Floats
 from mixedrobust.errors import ModelError
 from mixedrobust.formula import Design, design_from_state, design_to_state, from_json, to_json
 from mixedrobust.integrators.registry import integrator_for
-from mixedrobust.laws.correlation.structures import CORRELATIONS, Correlation
+from mixedrobust.laws.correlation.registry import CORRELATIONS
+from mixedrobust.laws.correlation.structures import Correlation
 from mixedrobust.laws.family import Parameters, choose_family
 from mixedrobust.laws.law import Law, SavedNumbers
 from mixedrobust.laws.registry import ERROR_LAWS, RANDOM_LAWS
@@ -194,7 +195,7 @@ def _get_candidate(saved: Saved) -> Candidate:
 
 
 def _get_parameters(saved: Saved, model: Model) -> Parameters:
-    n_correlation = 0 if model.correlation is None else model.correlation._arguments().get("order", 1)
+    n_correlation = 0 if model.correlation is None else len(model.correlation._range()[0])
     require(len(saved["effects"]) == len(model.spec.groupings), "the effects do not match the factors")
     return Parameters(
         beta=get_numbers(saved, "beta", (len(model.design.x_names),)),

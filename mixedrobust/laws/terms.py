@@ -9,7 +9,9 @@ import numpy as np
 from mixedrobust.arrays import Floats
 
 # The range of a parameter decides the scale of its interval. Only a coefficient has a valid Wald test.
-Kind = Literal["coefficient", "real", "positive", "correlation", "probability", "df", "shape"]
+Kind = Literal[
+    "coefficient", "real", "positive", "correlation", "probability", "df", "shape", "decay", "exponent"
+]
 # The table of the summary that a term belongs to.
 Section = Literal["fixed", "spread", "masses", "tails", "structure"]
 
@@ -20,6 +22,26 @@ class Term(NamedTuple):
     kind: Kind
     section: Section = "spread"
     least: float = 0.0  # the lowest value that a df may be estimated at
+    # A decay is exp(−rate) over one unit of time. Inference works on the rate, which the unit only scales.
+    log_rate: float = 0.0
+    lags: tuple[float, float] = (1.0, 1.0)  # the shortest and a typical one in the data
+
+    @property
+    def working(self) -> float:
+        """What has a standard error in any unit of time. A decay over a long unit underflows."""
+        return self.log_rate if self.kind == "decay" else self.value
+
+    @property
+    def slope(self) -> float:
+        """Of the value in `working`."""
+        if self.kind != "decay":
+            return 1.0
+        return float(-self.value * np.exp(self.log_rate)) if self.value else 0.0
+
+
+def decay_term(name: str, log_rate: float, lags: tuple[float, float]) -> Term:
+    with np.errstate(over="ignore"):
+        return Term(name, float(np.exp(-np.exp(log_rate))), "decay", "structure", 0.0, float(log_rate), lags)
 
 
 def spread_terms(

@@ -9,7 +9,7 @@ import numpy as np
 
 from mixedrobust.arrays import Floats
 from mixedrobust.errors import ModelError
-from mixedrobust.formula import Design, Spec
+from mixedrobust.formula import Design, Factor, Spec
 from mixedrobust.integrators import registry
 from mixedrobust.integrators.interface import Integrator
 from mixedrobust.laws.correlation.structures import Correlation
@@ -28,13 +28,23 @@ _WORTH_BLAS_THREADS = 2500
 def sample_of(design: Design) -> Sample:
     """The design's arrays. A design without a response gets zeros."""
     y = np.zeros(len(design.X)) if design.y is None else design.y
-    groupings = tuple(Grouping(f.codes, len(f.levels), f.Z, f.blocks) for f in design.factors)
+    groupings = tuple(Grouping(f.codes, len(f.levels), f.Z, f.blocks) for f in design.all_factors)
     y = y if design.offset is None else y - design.offset
     bounds = None
     if design.bounds is not None and not design.bounds.exact.all():
         bounds = np.column_stack([design.bounds.lower, design.bounds.upper])
         bounds -= 0 if design.offset is None else design.offset[:, None]
-    return Sample(y, design.X, groupings, design.weights, design.D, design.time, bounds=bounds)
+    return Sample(
+        y,
+        design.X,
+        groupings[: len(design.factors)],
+        design.weights,
+        design.D,
+        design.time,
+        bounds=bounds,
+        own_series=groupings[-1] if design.own_series else None,
+        series_factor=design.spec.series_factor,
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +68,18 @@ class Model:
     correlation: Correlation | None
     controls: Controls
     source: Source | None = None
+
+    def __post_init__(self) -> None:
+        if self.correlation is not None and self.correlation._spacing is None:
+            schedule = self.sample.schedule(self.spec.clock.texts)[1]
+            object.__setattr__(self, "correlation", self.correlation._on(schedule))
+
+    @property
+    def groups(self) -> Factor | None:
+        """The independent groups, as `sample.groups` codes them: the outermost grouping factor, or the
+        correlation's group. None if factors cross, or if there are only rows.
+        """
+        return None if self.sample.outermost is None else self.design.all_factors[self.sample.outermost]
 
     @property
     def partitioned(self) -> bool:
@@ -107,15 +129,20 @@ class Model:
 
     def estimate(self, start: Parameters | None = None) -> Estimate:
         """Search for the maximum; or climb from `start`, whose number of masses is then kept."""
+        if start is not None and self.correlation is not None:
+            start = replace(start, correlation=self.correlation._off_plateau(start.correlation))
         try:
             with self.threads():
                 check_separation(self.problem, self.design)
-                return registry.estimate(self.problem, self.family, self.controls, start)
+                estimate = registry.estimate(self.problem, self.family, self.controls, start)
         except np.linalg.LinAlgError:
             raise ModelError(
                 "The model's equations are singular to working precision. Look for extreme values, for "
                 "terms that nearly repeat each other, and for a response that the groups explain exactly."
             ) from None
+        if self.correlation is not None:
+            self.correlation._check_estimate(estimate.parameters.correlation, estimate.converged)
+        return estimate
 
     def likelihood(self, parameters: Parameters) -> Integrator:
         with self.threads():
@@ -167,4 +194,4 @@ class Model:
             for name, value in zip(self.design.d_names, parameters.dispersion, strict=True):
                 yield Term(f"log_sigma({name})", float(value), "coefficient", "structure")
         if self.correlation is not None:
-            yield from self.correlation._terms(parameters.correlation)
+            yield from self.correlation._terms(parameters.correlation, float(np.exp(parameters.log_sigma)))

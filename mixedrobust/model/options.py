@@ -1,5 +1,6 @@
 """From a user's arguments to a Model. What is not supported is refused by name, never ignored."""
 
+import re
 from collections.abc import Mapping
 from numbers import Integral, Real
 from typing import Any
@@ -7,17 +8,28 @@ from typing import Any
 import numpy as np
 
 from mixedrobust.arguments import unknown_choice
-from mixedrobust.errors import ModelError
-from mixedrobust.formula import ROW_ORDER, Design, RowOrder, build_design, is_dask_frame, no_random_term
+from mixedrobust.errors import DataWarning, ModelError, warn
+from mixedrobust.formula import (
+    INNERMOST,
+    ROW_ORDER,
+    Design,
+    RowOrder,
+    build_design,
+    is_dask_frame,
+    no_random_term,
+)
+from mixedrobust.laws.correlation.registry import CORRELATIONS
 from mixedrobust.laws.correlation.structures import Correlation
 from mixedrobust.laws.family import Family, choose_family
 from mixedrobust.model.model import Model, sample_of
 from mixedrobust.model.partitioned.building import reduce_frame
-from mixedrobust.problem.sample import Sample, sort_rows, time_gaps
+from mixedrobust.problem.coordinates import block_slices
+from mixedrobust.problem.sample import Sample
 from mixedrobust.search.estimate import METHODS, Controls
 from mixedrobust.triangles import spans
 
 _MOST_STARTS = 10_000
+_WRITTEN_NUMBER_OR_DATE = re.compile(r"[\d\s.,:/T+-]*\d[\d\s.,:/Z+-]*")
 
 
 FAMILY_OPTIONS = ("random", "errors", "joint", "reml")
@@ -77,21 +89,29 @@ def build_model(
 ) -> Model:
     if correlation is not None and not isinstance(correlation, Correlation):
         raise ModelError(
-            f"correlation must be AR(order, time), ContinuousAR(time) or Exchangeable(); got {correlation!r}."
+            f"correlation must be one of {', '.join(CORRELATIONS)}, with its arguments, such as "
+            f'AR(1, "visit"); got {correlation!r}.'
         )
-    correlation = correlation and correlation._holding(None)
+    correlation = correlation and correlation._afresh()
     if is_dask_frame(data):
         design, sample, source = reduce_frame(formula, data, dispersion, correlation, weights, context)
     else:
         design = build_design(
-            formula, data, dispersion=dispersion, weights=weights, time=_time_of(correlation), context=context
+            formula,
+            data,
+            dispersion=dispersion,
+            weights=weights,
+            time=_time_of(correlation),
+            series=None if correlation is None else correlation._group or INNERMOST,
+            context=context,
         )
         sample, source = sample_of(design), None
-    if not (design.factors or dispersion is not None or family.mixes_rows or design.bounds is not None):
+    if not (design.all_factors or dispersion is not None or family.mixes_rows or design.bounds is not None):
         raise no_random_term(design.spec.formula)
     family = family.on([factor.name for factor in design.factors])
     model = Model(design, sample, family, correlation, controls, source)
-    check_structure(design, model.sample, correlation)
+    check_structure(design, model.sample, model.correlation)
+    _warn_of_text_order(design, correlation)
     check_family(model)
     return model
 
@@ -99,7 +119,7 @@ def build_model(
 def _time_of(correlation: Correlation | None) -> str | RowOrder | None:
     if correlation is None or not correlation._serial:
         return None
-    return correlation._arguments()["time"] or ROW_ORDER
+    return correlation._time or ROW_ORDER
 
 
 def check_family(model: Model) -> None:
@@ -112,6 +132,7 @@ def check_family(model: Model) -> None:
             "Leave method out."
         )
     needed = sample.X.shape[1] + len(model.design.d_names) + family.n_mixing_parameters
+    needed += 0 if model.correlation is None else len(model.correlation._range()[0])
     for law, name, grouping in zip(family.effects, model.factor_names, sample.groupings, strict=True):
         law._check_factor(name, grouping.n_levels, grouping.blocks)
         needed += law._least_parameters(grouping.blocks)
@@ -123,26 +144,53 @@ def check_family(model: Model) -> None:
 
 
 def check_structure(design: Design, sample: Sample, correlation: Correlation | None) -> None:
+    """Refuse a correlation that the data cannot tell from the other parts of the model."""
     if correlation is None:
         return
-    if len(sample.groupings) != 1:
-        raise ModelError(
-            f"correlation works with one grouping factor, and this formula has {len(sample.groupings)}. "
-            "Leave out correlation or the other factors; weights and offset() work with several."
-        )
-    grouping, factor = sample.groupings[0], design.factors[0].name
-    order, starts = sort_rows(grouping.codes, sample.time)
-    gaps = np.zeros(1) if sample.time is None else time_gaps(sample.time[order], starts)
-    if correlation._serial:
-        correlation._check_gaps(gaps)
+    (order, schedule), factor, series = sample.schedule(), design.series.name, sample.series
     # In pairs a fixed step apart, any serial correlation is exchangeable.
-    in_pairs = np.diff(starts, append=len(order)).max() == 2 and np.ptp(gaps) <= 1e-9 * gaps.max()
-    if (in_pairs or not correlation._serial) and _has_random_intercept(sample):
+    in_pairs = schedule.sizes.max() == 2 and np.ptp(schedule.gaps) <= 1e-9 * schedule.gaps.max()
+    ones = np.ones((len(order), 1))
+    if (in_pairs or not correlation._serial) and series.blocks and spans(series.Z, ones):
         raise ModelError(
             f"{correlation!r} cannot be told from the random intercept of {factor} in these data: both give "
             f"all rows of a group one correlation. Leave one of them out, as in (0 + x|{factor})."
         )
+    root_weights = ones if sample.weights is None else np.sqrt(sample.weights)[:, None]
+    effects = [np.linalg.qr((series.Z[:, b] * root_weights)[order])[0] for b in block_slices(series.blocks)]
+    dispersion = ones[:, :0] if sample.D is None else np.linalg.qr(sample.D[order])[0]
+    if dispersion.size and correlation._confounded(schedule, [], dispersion):
+        raise ModelError(
+            f"{correlation!r} cannot be told from dispersion={design.spec.dispersion!r}: both give the "
+            "occasions their own variances. Take the occasions out of the dispersion."
+        )
+    if effects and correlation._confounded(schedule, effects, dispersion):
+        raise ModelError(
+            f"{correlation!r} cannot be told from the random effects of {factor}, as it can give a group's "
+            f'rows the same covariance by itself. Leave the random term out, and add group="{factor}".'
+        )
 
 
-def _has_random_intercept(sample: Sample) -> bool:
-    return spans(sample.groupings[0].Z, np.ones((len(sample.y), 1)))
+def _warn_of_text_order(design: Design, correlation: Correlation | None) -> None:
+    """Sorted as text, week 10 comes before week 2."""
+    time, known = design.spec.time, design.spec.clock.known
+    if correlation is None or not correlation._ordered or design.spec.clock.kind != "labels":
+        return
+    if known is None or design.frame[time].dtype == "category":
+        return
+    if all(_WRITTEN_NUMBER_OR_DATE.fullmatch(str(label)) for label in known):
+        warn(
+            f"{time} is text, such as {known[0]!r}, so its values count as one step apart in alphabetical "
+            "order. To count the time between them, convert it with pd.to_numeric or pd.to_datetime.",
+            DataWarning,
+        )
+        return
+    padded = [re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(label)) for label in known]
+    for place in range(1, len(padded)):
+        if padded[place] < padded[place - 1]:
+            warn(
+                f"{time} is text, so its order is alphabetical, and {known[place - 1]!r} comes before "
+                f"{known[place]!r}. Make it numbers, or a categorical with its levels in the order of time.",
+                DataWarning,
+            )
+            return

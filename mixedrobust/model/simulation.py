@@ -5,7 +5,7 @@ import numpy as np
 from mixedrobust.arrays import Floats
 from mixedrobust.laws.correlation.structures import Correlation
 from mixedrobust.laws.family import Family, Parameters
-from mixedrobust.problem.sample import Sample, sort_rows
+from mixedrobust.problem.sample import Sample
 
 
 def draw_response(
@@ -16,7 +16,7 @@ def draw_response(
     rng: np.random.Generator,
 ) -> Floats:
     """Xβ + Zb + e with fresh effects and errors, without the offset."""
-    owners = sample.groupings[0].codes if family.mixes_groups else np.arange(len(sample.y))
+    owners = sample.all_groupings[0].codes if family.mixes_groups else np.arange(len(sample.y))
     mixing = parameters.error_mixing.draw(owners.max() + 1, rng)
     y = sample.X @ parameters.beta
     for grouping, law in zip(sample.groupings, parameters.effects, strict=True):
@@ -26,9 +26,9 @@ def draw_response(
     if correlation is None:
         noise = rng.standard_normal(len(y))
     else:
-        order, starts = sort_rows(sample.groupings[0].codes, sample.time)
+        order, schedule = sample.schedule()
         noise = np.empty(len(y))
-        noise[order] = correlation._process(sample.times[order], starts).draw(parameters.correlation, rng)
+        noise[order] = correlation._process(schedule.time, schedule.starts).draw(parameters.correlation, rng)
     if sample.counts is not None:
         pooled = sample.counts > 1
         noise[pooled] = np.sqrt(rng.chisquare(sample.counts[pooled]))

@@ -56,12 +56,13 @@ def _with_gaps(rebuilt: Model, old: Design) -> Model:
     """A model built from `old`'s rows alone, told again where rows had been dropped between them."""
     design = replace(rebuilt.design, positions=old.positions, input_index=old.input_index)
     if design.spec.time is ROW_ORDER and old.n_input > len(old.positions):
-        if old.spec.time is not ROW_ORDER or old.factors[0].name != design.factors[0].name:
+        if old.spec.time is not ROW_ORDER or old.series.name != design.series.name:
             raise DataError(
                 f"{rebuilt.correlation!r} takes row order for time, and a saved fit does not know the "
                 "groups of the rows that it dropped. Pass data, or name a time column."
             )
         design = replace(design, time=old.time)
-    model = replace(rebuilt, design=design, sample=sample_of(design))
+    correlation = rebuilt.correlation and rebuilt.correlation._afresh()
+    model = replace(rebuilt, design=design, sample=sample_of(design), correlation=correlation)
     check_structure(design, model.sample, model.correlation)
     return model

@@ -11,7 +11,7 @@ from mixedrobust.problem.sample import Sample
 
 @dataclass(frozen=True, eq=False)
 class Clusters:
-    """The cluster of each row of a sample, and of each level of each of its factors."""
+    """The cluster of each row of a sample, and of each level of each of its `all_groupings`."""
 
     count: int
     of_rows: Ints
@@ -19,7 +19,7 @@ class Clusters:
 
     @classmethod
     def of(cls, sample: Sample, codes: Ints) -> "Clusters":
-        of_levels = tuple(enclosing(grouping.codes, codes) for grouping in sample.groupings)
+        of_levels = tuple(enclosing(grouping.codes, codes) for grouping in sample.all_groupings)
         return cls(int(codes.max()) + 1, codes, of_levels)
 
     def sum_rows(self, values: Floats) -> Floats:

@@ -151,6 +151,8 @@ class Groups:
     D_totals: Floats  # columns × groups, over observations
     time: Floats | None
     correlation: Correlation | None
+    series: Ints | None = None  # where each series starts, if a group can hold several
+    repeats: Floats | None = None  # how many series each one stands for, if they have been pooled
     _latest: tuple[bytes, Summaries] | None = None
 
     @cached_property
@@ -171,24 +173,32 @@ class Groups:
         if self.correlation is None:
             return None
         time = np.zeros(self.D.shape[1]) if self.time is None else self.time
-        return self.correlation._process(time, self.starts)
+        return self.correlation._process(time, self.starts if self.series is None else self.series)
+
+    @cached_property
+    def _first_series(self) -> Ints:
+        return np.searchsorted(self.starts if self.series is None else self.series, self.starts)
+
+    @cached_property
+    def white_starts(self) -> Ints:
+        return self.starts if self.process is None else self.process.white_starts[self._first_series]
 
     def whiten(self, rows: Floats, structure: Floats) -> tuple[Floats, Floats]:
         """A whitened copy of the rows, and each group's log det(Σ / σ²)."""
         eta, raw = structure[: len(self.D)], structure[len(self.D) :]
-        rows = rows * np.exp(-eta @ self.D) if len(eta) else rows.copy()
+        rows = rows * np.exp(-eta @ self.D) if len(eta) or self.process is None else rows
         logdet = self.logdet + 2 * (eta @ self.D_totals)
         if self.process is None:
             return rows, logdet
         rows, more = self.process.whiten(rows, raw)
-        return rows, logdet + more
+        more = more if self.repeats is None else more * self.repeats
+        return rows, logdet + (more if self.series is None else np.add.reduceat(more, self._first_series))
 
     def summaries(self, structure: Floats) -> Summaries:
         latest = self._latest
         if latest is None or latest[0] != structure.tobytes():
             rows, logdet = self.whiten(self.rows, structure) if len(structure) else (self.read(), self.logdet)
-            starts = self.starts if self.process is None else self.process.white_starts
-            latest = self._latest = structure.tobytes(), summarise(rows, self.q, starts, logdet)
+            latest = self._latest = structure.tobytes(), summarise(rows, self.q, self.white_starts, logdet)
         return latest[1]
 
     def effects_by_row(self, effects: Floats) -> Floats:
@@ -224,11 +234,10 @@ class ExpectedErrors:
         """Each group's share of `score`: parameters × groups."""
         groups, count = self.groups, len(self.left)
         rows = np.vstack([self.left, self.right])
-        starts = groups.starts if groups.process is None else groups.process.white_starts
 
         def deviances(point: Floats) -> Floats:
             white, logdet = groups.whiten(rows, point)
-            return logdet + np.add.reduceat((white[:count] * white[count:]).sum(0), starts)
+            return logdet + np.add.reduceat((white[:count] * white[count:]).sum(0), groups.white_starts)
 
         steps = _STEP * np.eye(len(structure))
         return np.array([deviances(structure - h) - deviances(structure + h) for h in steps]) / (4 * _STEP)
@@ -239,6 +248,14 @@ class ExpectedErrors:
         if groups.process is None:
             misfit = (self.left * self.right).sum(0) * np.exp(-2 * structure @ groups.D)
             return groups.D @ misfit - groups.D_totals.sum(1)
+        eta, raw = np.split(structure, [len(groups.D)])
+        left, right = self.left, self.right
+        if len(eta):
+            scale = np.exp(-eta @ groups.D)
+            left, right = left * scale, right * scale
+        repeats = np.ones(len(groups.process.starts)) if groups.repeats is None else groups.repeats
+        if (found := groups.process.score(left, right, raw, repeats)) is not None:
+            return np.r_[groups.D @ found[0] - groups.D_totals.sum(1), found[1]]
         steps = _STEP * np.eye(len(structure))
         return np.array([self.loglik(structure + h) - self.loglik(structure - h) for h in steps]) / (
             2 * _STEP

@@ -12,8 +12,9 @@ from mixedrobust.parallel import map_chunks
 from mixedrobust.problem.compression import cells_of, compress
 from mixedrobust.problem.coordinates import Coordinates
 from mixedrobust.problem.groups import Groups
+from mixedrobust.problem.pooling import pooled
 from mixedrobust.problem.rows import Rows
-from mixedrobust.problem.sample import Sample, sort_rows, time_gaps
+from mixedrobust.problem.sample import Sample, sort_rows
 
 # Threads gain only when each NumPy call takes far longer than handing over the interpreter's lock.
 _CHUNK_GROUPS, _CHUNK_NUMBERS = 18_000, 1_500_000
@@ -30,6 +31,8 @@ class Problem:
     def __init__(
         self, sample: Sample, correlation: Correlation | None = None, coordinates: Coordinates | None = None
     ) -> None:
+        if correlation is not None and correlation._spacing is None:
+            correlation = correlation._on(sample.schedule()[1])
         self.given, self.correlation, self._coordinates = sample, correlation, coordinates
         self.nobs, self.p = sample.nobs, sample.X.shape[1]
         self.found: dict[Any, Any] = {}  # the maxima so far, which richer families start from
@@ -80,18 +83,34 @@ class Problem:
             self._prepared[prepare] = prepare(self)
         return self._prepared[prepare]
 
+    @cached_property
+    def by_groups(self) -> bool:
+        """Whether it has one factor, whose levels are independent: no series runs across them."""
+        return self.n_factors == 1 and self.given.outermost == 0
+
     @property
     def q(self) -> int:
-        return self.given.groupings[0].Z.shape[1]
+        """The effects that a chunk's groups carry."""
+        return self.given.groupings[0].Z.shape[1] if self.by_groups else 0
 
     @property
     def n_groups(self) -> int:
         """The levels of the largest factor; the rows if there is none."""
-        return max((grouping.n_levels for grouping in self.given.groupings), default=self.nobs)
+        groupings = self.given.groupings or self.given.all_groupings
+        return max((grouping.n_levels for grouping in groupings), default=self.nobs)
 
     @cached_property
     def _sorted(self) -> tuple[Ints, Ints]:
-        return sort_rows(self.sample.groupings[0].codes, self.sample.time)
+        """By the only factor if its levels are independent; else by series, or with each row on its own."""
+        sample = self.sample
+        if not self.by_groups:
+            codes = np.arange(len(sample.y)) if self.correlation is None else sample.series.codes
+            return sort_rows(codes, sample.time)
+        if sample.own_series is None:
+            return sort_rows(sample.groupings[0].codes, sample.time)
+        within = sample.schedule()[0]
+        order, starts = sort_rows(sample.groupings[0].codes[within])
+        return within[order], starts
 
     @cached_property
     def structure_range(self) -> tuple[Floats, Floats, Floats]:
@@ -99,15 +118,40 @@ class Problem:
         eta = np.zeros(self.n_eta), np.full(self.n_eta, -np.inf), np.full(self.n_eta, np.inf)
         if self.correlation is None:
             return eta
-        order, starts = self._sorted
-        gaps = np.ones(1) if self.sample.time is None else time_gaps(self.sample.time[order], starts)
-        raw = self.correlation._range(gaps, int(np.diff(starts, append=len(order)).max()))
-        start, lower, upper = map(np.concatenate, zip(eta, raw, strict=True))
+        start, lower, upper = map(np.concatenate, zip(eta, self.correlation._range(), strict=True))
         return start, lower, upper
 
     @cached_property
+    def structure_starts(self) -> list[Floats]:
+        """Starts that the data suggest, the likeliest first."""
+        if self.correlation is None:
+            return [self.structure_range[0]]
+        sample, coordinates = self.sample, self.coordinates
+        residuals = (sample.y - sample.X @ coordinates.origin) / coordinates.unit
+        residuals *= 1 if sample.weights is None else np.sqrt(sample.weights)
+        order, schedule = sample.schedule()
+        return [
+            np.r_[np.zeros(self.n_eta), raw] for raw in self.correlation._starts(schedule, residuals[order])
+        ]
+
+    def off_plateau(self, structure: Floats) -> Floats:
+        """Parameters near these from which a climb can tell whether the errors are correlated."""
+        if self.correlation is None:
+            return structure
+        return np.r_[structure[: self.n_eta], self.correlation._off_plateau(structure[self.n_eta :])]
+
+    def in_one_chunk(self) -> tuple[Ints, Groups]:
+        """The order of the rows in it, and the chunk."""
+        return self._sorted[0], self._groups(*self._sorted)
+
+    @cached_property
+    def pooled_chunks(self) -> list[Groups]:
+        """For normal errors without random effects, which see the rows only through their products."""
+        return map_chunks(pooled, self.chunks)
+
+    @cached_property
     def chunks(self) -> list[Groups]:
-        """The groups of the only factor, in the order of their codes."""
+        """The groups of the only factor, or else the series, in the order of their codes."""
         order, starts = self._sorted
         numbers = np.diff(starts, append=len(order)) * (self.q + self.p + 1)
         load = np.maximum(numbers / _CHUNK_NUMBERS, 1 / _CHUNK_GROUPS)
@@ -137,8 +181,10 @@ class Problem:
             D = coordinates.d_map[:, 1:].T @ _columns(sample.D, rows)
         time = None if sample.time is None else sample.time[rows]
         totals = np.add.reduceat(D * counts, starts, axis=1)
-        read = partial(_standardised, sample, coordinates, rows)
-        return Groups(read, q, starts, n, logdet, D, totals, time, self.correlation)
+        read, series = partial(_standardised, sample, coordinates, rows, q), None
+        if q and sample.own_series is not None:
+            series = np.union1d(starts, np.flatnonzero(np.diff(sample.own_series.codes[rows])) + 1)
+        return Groups(read, q, starts, n, logdet, D, totals, time, self.correlation, series)
 
     def z_on_x(self, factor: int = 0) -> Floats:
         """The p × q change in β that does most to mimic a unit shift of each of a factor's effects."""
@@ -155,7 +201,7 @@ class Problem:
 
     @cached_property
     def _share(self) -> "Problem | None":
-        if self.n_factors != 1:
+        if not self.by_groups:
             return None
         groups = int(np.clip(_SCOUT_ROWS * self.n_groups / len(self.sample.y), 300, _SCOUT_GROUPS))
         if self.n_groups <= 2 * groups:
@@ -188,11 +234,12 @@ class Problem:
         return np.flatnonzero(chosen[codes])
 
 
-def _standardised(sample: Sample, coordinates: Coordinates, rows: Ints | slice) -> Floats:
+def _standardised(sample: Sample, coordinates: Coordinates, rows: Ints | slice, q: int) -> Floats:
     """[Z X y]' at some rows, with the weights folded in."""
-    X, q = _columns(sample.X, rows), len(coordinates.z_maps[0])
+    X = _columns(sample.X, rows)
     columns = np.empty((q + len(X) + 1, X.shape[1]))
-    np.matmul(coordinates.z_maps[0].T, _columns(sample.groupings[0].Z, rows), out=columns[:q])
+    if q:
+        np.matmul(coordinates.z_maps[0].T, _columns(sample.groupings[0].Z, rows), out=columns[:q])
     np.matmul(coordinates.x_map.T, X, out=columns[q:-1])
     columns[-1] = (sample.y[rows] - coordinates.origin @ X) / coordinates.unit
     if sample.weights is not None:

@@ -1,10 +1,14 @@
 """The numbers that are fitted, in the data's own units."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from mixedrobust.arrays import Floats, Ints
+from mixedrobust.laws.correlation.schedule import Labeller, Schedule, plain_labels
 
 _OPTIONAL = ("weights", "D", "time", "counts", "bounds")
 
@@ -18,6 +22,23 @@ class Grouping:
     Z: Floats
     blocks: tuple[int, ...]  # sizes of the runs of Z's columns that are independent of each other
 
+    @classmethod
+    def without_effects(cls, codes: Ints, n_levels: int) -> "Grouping":
+        return cls(codes, n_levels, np.empty((len(codes), 0)), ())
+
+    def take(self, rows: Ints) -> "Grouping":
+        """Levels that are left without any row are dropped."""
+        present, codes = np.unique(self.codes[rows], return_inverse=True)
+        return Grouping(codes, len(present), self.Z[rows], self.blocks)
+
+    def contains(self, other: "Grouping") -> bool:
+        """Whether each level of the other lies within one of its own."""
+        if other is self:
+            return True
+        outer = np.zeros(other.n_levels, np.intp)
+        outer[other.codes] = self.codes
+        return np.array_equal(outer[other.codes], self.codes)
+
 
 @dataclass(frozen=True, eq=False)
 class Sample:
@@ -28,6 +49,8 @@ class Sample:
 
     With `bounds`, a row's response is known only to lie between its two columns, which are equal if it was
     seen and infinite at an open end. `y` then holds a finite stand-in, for scaling and for starting values.
+
+    Errors are correlated within a series: a level of `own_series`, or without it of factor `series_factor`.
     """
 
     y: Floats
@@ -38,6 +61,32 @@ class Sample:
     time: Floats | None = None
     counts: Floats | None = None
     bounds: Floats | None = None
+    own_series: Grouping | None = None
+    series_factor: int = 0
+
+    @property
+    def all_groupings(self) -> tuple[Grouping, ...]:
+        return self.groupings if self.own_series is None else (*self.groupings, self.own_series)
+
+    @property
+    def series(self) -> Grouping:
+        return self.own_series or self.groupings[self.series_factor]
+
+    @cached_property
+    def outermost(self) -> int | None:
+        """The place in `all_groupings` of the one that contains the others, if there is one."""
+        every = self.all_groupings
+        return next((n for n, outer in enumerate(every) if all(map(outer.contains, every))), None)
+
+    @property
+    def groups(self) -> Grouping | None:
+        """The groups that the model makes independent. None if factors cross, or if there are only rows."""
+        return None if self.outermost is None else self.all_groupings[self.outermost]
+
+    def schedule(self, label: Labeller = plain_labels) -> tuple[Ints, Schedule]:
+        """The order that sorts the rows by series and time, and their times in that order."""
+        order, starts = sort_rows(self.series.codes, self.time)
+        return order, Schedule(self.times[order], starts, label)
 
     @property
     def nobs(self) -> int:
@@ -55,12 +104,13 @@ class Sample:
 
     def take(self, rows: Ints) -> "Sample":
         """Some of the rows. Levels that are left without any are dropped."""
-        groupings = []
-        for grouping in self.groupings:
-            present, codes = np.unique(grouping.codes[rows], return_inverse=True)
-            groupings.append(Grouping(codes, len(present), grouping.Z[rows], grouping.blocks))
-        extras = (None if a is None else a[rows] for a in (getattr(self, name) for name in _OPTIONAL))
-        return Sample(self.y[rows], self.X[rows], tuple(groupings), *extras)
+        extras = {name: a[rows] for name in _OPTIONAL if (a := getattr(self, name)) is not None}
+        part = replace(self, y=self.y[rows], X=self.X[rows], **extras)
+        return part.with_all_groupings([grouping.take(rows) for grouping in self.all_groupings])
+
+    def with_all_groupings(self, groupings: Sequence[Grouping]) -> "Sample":
+        own = self.own_series and groupings[-1]
+        return replace(self, groupings=tuple(groupings[: len(self.groupings)]), own_series=own)
 
     def log_error_scale(self, dispersion: Floats) -> Floats:
         """The log of each row's error scale, given the coefficients of log sigma."""
@@ -99,10 +149,11 @@ def stack(samples: list[Sample]) -> Sample:
             np.concatenate([g.Z for g in same]),
             same[0].blocks,
         )
-        for same in zip(*(sample.groupings for sample in samples), strict=True)
+        for same in zip(*(sample.all_groupings for sample in samples), strict=True)
     )
     y, X = np.concatenate([s.y for s in samples]), np.concatenate([s.X for s in samples])
-    return Sample(y, X, groupings, *map(joined, _OPTIONAL))
+    extras: dict[str, Any] = {name: joined(name) for name in _OPTIONAL}
+    return replace(samples[0], y=y, X=X, **extras).with_all_groupings(groupings)
 
 
 def with_blank_rows(sample: Sample, n_groups: int) -> Sample:
@@ -117,4 +168,6 @@ def with_blank_rows(sample: Sample, n_groups: int) -> Sample:
 
     D, time = (None if array is None else zeros(array) for array in (sample.D, sample.time))
     blank = replace(grouping, codes=codes, Z=zeros(grouping.Z))
-    return stack([sample, Sample(zeros(sample.y), zeros(sample.X), (blank,), None, D, time, zeros(sample.y))])
+    series = sample.own_series and Grouping.without_effects(np.zeros(len(codes), np.intp), 1)
+    y = zeros(sample.y)
+    return stack([sample, Sample(y, zeros(sample.X), (blank,), None, D, time, y, own_series=series)])

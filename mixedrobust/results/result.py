@@ -14,6 +14,7 @@ from mixedrobust.formula import Snapshot, caller_context
 from mixedrobust.inference.diagnostics.approximation import LoglikCheck, check_loglik
 from mixedrobust.inference.diagnostics.groups import diagnostics
 from mixedrobust.inference.diagnostics.influence import influence
+from mixedrobust.inference.diagnostics.occasions import error_cov
 from mixedrobust.inference.diagnostics.variance import group_moments, icc, r2
 from mixedrobust.inference.fit import Fit, fit_model
 from mixedrobust.inference.prediction import effects
@@ -102,8 +103,8 @@ class Result(Reportable):
 
     @property
     def n_groups(self) -> dict[str, int]:
-        """The number of levels of each grouping factor."""
-        return {grouping.name: len(grouping.levels) for grouping in self._fit.model.spec.groupings}
+        """The number of levels of each grouping factor, and of the correlation's group."""
+        return {grouping.name: len(grouping.levels) for grouping in self._fit.model.spec.all_groupings}
 
     @property
     def converged(self) -> bool:
@@ -129,7 +130,10 @@ class Result(Reportable):
     def random(self) -> dict[str, Any]:
         """The fitted law of each grouping factor's effects."""
         factors = zip(
-            self.n_groups, self._fit.model.family.effects, self._fit.parameters.effects, strict=True
+            self._fit.model.factor_names,
+            self._fit.model.family.effects,
+            self._fit.parameters.effects,
+            strict=True,
         )
         return {name: law._holding(found) for name, law, found in factors}
 
@@ -216,13 +220,32 @@ class Result(Reportable):
         """For each grouping factor, the covariance of its effects (not their scale matrix)."""
         return effects.covariances(self._fit)
 
+    def error_cov(self) -> pd.DataFrame:
+        """The scale matrix of a group's errors at unit weight, which is their covariance if they are normal.
+
+        Where the dispersion differs between the rows of one occasion, it has their geometric mean.
+        `group_moments` gives one group's own covariance, with that of the random effects.
+
+        Returns:
+            A square frame, labelled by occasion.
+
+        Examples:
+            >>> import mixedrobust as mr
+            >>> structure = mr.Toeplitz("age", group="Subject")
+            >>> fit = mr.fit("distance ~ age*Sex", mr.datasets.load("orthodont"), correlation=structure)
+            >>> fit.error_cov().columns.tolist()
+            [8, 10, 12, 14]
+        """
+        return error_cov(self._fit)
+
     def ranef(self) -> dict[str, pd.DataFrame]:
         """For each grouping factor, E[b | y] by level."""
         return effects.random_effects(self._fit)
 
     def ranef_cov(self) -> dict[str, Floats]:
         """For each grouping factor, Var[b | y] as levels × q × q."""
-        return {name: np.array(p.cov) for name, p in zip(self.n_groups, self._fit.posterior, strict=True)}
+        names = self._fit.model.factor_names
+        return {name: np.array(p.cov) for name, p in zip(names, self._fit.posterior, strict=True)}
 
     def coef(self) -> dict[str, pd.DataFrame]:
         """For each grouping factor, the fixed effects plus each level's random ones.
@@ -460,7 +483,8 @@ class Result(Reportable):
     def plot(self, kind: str = "diagnostics", **options: Any) -> "Figure":
         """A figure: "diagnostics", "ranef", "distribution", "trajectories", "qq", "acf" or "history".
 
-        "marginal_means" draws that method's table, and takes its arguments.
+        "error_cov" draws the errors' scale and correlation by occasion. "marginal_means" draws that method's
+        table, and takes its arguments.
         """
         return plot(self._fit, kind, **options)
 

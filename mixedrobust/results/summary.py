@@ -25,7 +25,8 @@ def summarise(fit: Fit) -> Summary:
     ]
     if len(fit.parameters.beta):
         parts.append(_fixed_effects(fit, everything.iloc[: len(fit.parameters.beta)]))
-    return Summary(f"Linear mixed model fitted by {method}", [*parts, *notes(fit), *_legend(fit, everything)])
+    kind = "Linear mixed model" if fit.model.spec.groupings else "Linear model"
+    return Summary(f"{kind} fitted by {method}", [*parts, *notes(fit), *_legend(fit, everything)])
 
 
 def _facts(fit: Fit) -> Facts:
@@ -35,7 +36,7 @@ def _facts(fit: Fit) -> Facts:
         "Correlation": model.correlation,
         "Weights": model.spec.weights,
     }
-    groups = ", ".join(f"{grouping.name}, {len(grouping.levels):,}" for grouping in model.spec.groupings)
+    groups = ", ".join(f"{grouping.name}, {len(grouping.levels):,}" for grouping in model.spec.all_groupings)
     counts = {} if model.design.bounds is None else model.design.bounds.counts
     censored = ", ".join(f"{count:,} {side}" for side, count in counts.items() if count)
     return Facts(
@@ -189,6 +190,9 @@ def _legend(fit: Fit, everything: pd.DataFrame) -> Iterator[str]:
         )
     if not family.centered:
         yield "The skew law is not centred, so the fixed effects are not population means."
+    correlation = fit.model.correlation
+    if correlation is not None and correlation._scale_columns(np.zeros(1)).size:
+        yield "Residual is the geometric mean over the occasions. error_cov() gives their whole matrix."
     if fit.model.spec.dispersion is not None or fit.model.spec.weights is not None:
         yield "Residual is at unit weight, and the geometric mean over rows where it varies."
     if everything["std_error"].isna().any():

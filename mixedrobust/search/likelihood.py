@@ -160,6 +160,12 @@ class Likelihood(ABC):
         values = [block.adopted(theirs.get(block.name), theta) for block in self.blocks]
         return np.clip(np.concatenate(values), self.lower, self.upper)
 
+    def off_plateau(self, theta: Floats) -> Floats:
+        """θ with a correlation that has died away revived, since no climb could tell which way to go."""
+        moved = theta.copy()
+        moved[self.structure] = self.problem.off_plateau(theta[self.structure])
+        return moved
+
     def rescaled(self, theta: Floats, mixing: MixingBlock, factor: float) -> Floats:
         """θ with the scale of all that has this mixing law multiplied by a factor."""
         moved = theta.copy()

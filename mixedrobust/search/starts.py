@@ -17,7 +17,7 @@ _MOST_REWEIGHTINGS = 60
 
 def loosened(likelihood: Likelihood, theta: Floats, heavy: bool = True) -> Floats:
     """A simpler family's maximum, moved off the boundaries where EM steps would stay for ever."""
-    theta = np.clip(theta, likelihood.lower, likelihood.upper)
+    theta = likelihood.off_plateau(np.clip(theta, likelihood.lower, likelihood.upper))
     for block in likelihood.mixings:
         if heavy and block.near_limit(theta):
             theta[block.place] = block.starts[0]

@@ -36,7 +36,7 @@ CROSSED = "Reaction ~ 1 + (1|Subject) + (1|Days)"
         (SLEEP, {"dispersion": "~ 0 + Days"}, "intercept"),
         ("Reaction ~ Days + (Days||Subject)", {"random": "skew-normal"}, r"\|\|"),
         (CROSSED, {"errors": "t"}, "row-wise errors"),
-        (CROSSED, {"correlation": mr.AR()}, "correlation works with one"),
+        (CROSSED, {"correlation": mr.AR()}, "none is innermost"),
     ],
 )
 def test_refusals(formula, options, named):

@@ -14,9 +14,10 @@ import pandas as pd
 
 from mixedrobust.arrays import Floats, Ints
 from mixedrobust.errors import DataError, DataWarning, FormulaError, ModelError, warn
+from mixedrobust.formula.design.clock import Clock
 from mixedrobust.formula.design.design import Design, Factor, GroupingSpec, Spec, group_codes
 from mixedrobust.formula.design.matrix import Aliasing, Matrix, find_aliasing, plan_matrix
-from mixedrobust.formula.design.plan import Plan, RowOrder, read_plan
+from mixedrobust.formula.design.plan import INNERMOST, Innermost, Plan, RowOrder, read_plan
 from mixedrobust.formula.expressions.censoring import check_not_wholly_censored
 from mixedrobust.formula.expressions.variables import EvaluatedRows, Variable, as_two_levels, learn_coding
 from mixedrobust.formula.limits import MAX_EFFECTS, check_size
@@ -34,16 +35,23 @@ def build_design(
     dispersion: str | None = None,
     weights: str | None = None,
     time: str | RowOrder | None = None,
+    series: str | Innermost | None = None,
     context: Mapping[str, Any] | None = None,
 ) -> Design:
     """Learn the formula from the complete rows of `data` and apply it to them.
 
-    `context` holds the caller's functions and constants. Without one, the formula may use only
-    columns, literals and the listed functions.
+    `series` names what the errors are correlated within. `context` holds the caller's functions and
+    constants. Without one, the formula may use only columns, literals and the listed functions.
     """
     split_sides(formula)  # before the data, so that swapped arguments are blamed on the formula
     plan = read_plan(
-        formula, column_names(data), dispersion=dispersion, weights=weights, time=time, context=context
+        formula,
+        column_names(data),
+        dispersion=dispersion,
+        weights=weights,
+        time=time,
+        series=series,
+        context=context,
     )
     rows = plan.complete_rows(data)
     report_missing(len(rows.source), len(rows.frame), rows.missing)
@@ -148,6 +156,8 @@ def learn_spec(plan: Plan, table: EvaluatedRows, levels: Mapping[str, pd.Index] 
             )
         groupings.append(grouping)
     check_size("the random terms", n_rows, sum(len(grouping.columns) for grouping in groupings))
+    series = _learn_series(plan, table, groupings, variables)
+    timed = isinstance(plan.time, str)
     return Spec(
         plan.formula,
         plan.dispersion,
@@ -159,7 +169,35 @@ def learn_spec(plan: Plan, table: EvaluatedRows, levels: Mapping[str, pd.Index] 
         fixed=plan_matrix(plan.side.terms, variables, n_rows),
         groupings=tuple(groupings),
         log_sigma=plan_matrix(plan.dispersion_terms, variables, n_rows) if plan.dispersion else None,
+        clock=Clock.of(table.frame[plan.time], str(plan.time)) if timed else Clock(),
+        own_series=series if isinstance(series, GroupingSpec) else None,
+        series_factor=series if isinstance(series, int) else 0,
     )
+
+
+def _learn_series(
+    plan: Plan, table: EvaluatedRows, groupings: list[GroupingSpec], variables: Mapping[Expression, Variable]
+) -> GroupingSpec | int:
+    """The correlation's group: the number of the grouping factor that has the same groups, if one has."""
+    if plan.series is None or (plan.series is INNERMOST and len(groupings) == 1):
+        return 0
+    codes = [group_codes(grouping.variables, table)[0] for grouping in groupings]
+    if plan.series is INNERMOST:
+        for number, own in enumerate(codes):
+            if all(is_constant_within(other, own) for other in codes):
+                return number
+        names = [grouping.name for grouping in groupings]
+        cause = f"{listing(names)} are crossed, so none is innermost" if names else "there is no random term"
+        raise ModelError(
+            f"The correlation needs to know which rows belong together, and {cause}. Name their column with "
+            f'group=, as in group="{names[0] if names else "Patient"}".'
+        )
+    members = tuple(variables[expression] for expression in plan.series)
+    own, levels = group_codes(members, table)
+    for number, (grouping, other) in enumerate(zip(groupings, codes, strict=True)):
+        if len(grouping.levels) == len(levels) and is_constant_within(other, own):
+            return number
+    return GroupingSpec(members, levels, (), ())
 
 
 def _without_covered(grouping: GroupingSpec) -> GroupingSpec:
@@ -268,8 +306,8 @@ def check_factors(design: Design, y: Floats) -> None:
                 f"{first.name} and {second.name} put the rows into the same groups, so their variances "
                 "cannot be told apart. Remove one of the two terms."
             )
-    if design.time is not None and isinstance(design.spec.time, str) and design.factors:
-        _check_times_differ(design.time, design.spec.time, design.factors[0])
+    if design.time is not None and isinstance(design.spec.time, str) and design.all_factors:
+        _check_times_differ(design.time, design.spec, design.series)
 
 
 def check_varies_within(spec: Spec, grouping: GroupingSpec, constant: bool) -> None:
@@ -311,11 +349,12 @@ def is_constant_within(values: Floats, codes: Ints) -> bool:
     return True
 
 
-def _check_times_differ(time: Floats, name: str, factor: Factor) -> None:
+def _check_times_differ(time: Floats, spec: Spec, factor: Factor) -> None:
     order = np.lexsort((time, factor.codes))
     repeats = order[1:][(np.diff(time[order]) == 0) & (np.diff(factor.codes[order]) == 0)]
     if len(repeats):
         raise DataError(
             f"{factor.name} {factor.levels[factor.codes[repeats[:1]]].tolist()[0]} has several rows at "
-            f"{name} = {time[repeats[0]]:.15g}. Times must differ within a group: correct or average them."
+            f"{spec.time} = {spec.clock.texts(time[repeats[:1]])[0]}. Times must differ within a group: "
+            "correct or average them."
         )

@@ -1,7 +1,7 @@
 """A Design, the arrays that are fitted; and its Spec, the recipe that makes them from any rows."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import pandas as pd
 
 from mixedrobust.arrays import Floats, Ints
 from mixedrobust.errors import DataError
+from mixedrobust.formula.design.clock import Clock
 from mixedrobust.formula.design.matrix import Aliasing, Matrix, MatrixTerm
 from mixedrobust.formula.design.plan import ROW_ORDER, RowOrder
 from mixedrobust.formula.expressions.censoring import ResponseBounds
@@ -65,7 +66,7 @@ class GroupingSpec:
         if not (levels.dtype == self.levels.dtype and levels.equals(self.levels)):
             where, levels = extend(self.levels, levels, self.name)
             codes = where[codes]
-        Z = parts[0] if len(parts) == 1 else np.asfortranarray(np.hstack(parts))
+        Z = parts[0] if len(parts) == 1 else np.asfortranarray(np.hstack([np.empty((len(codes), 0)), *parts]))
         return Factor(self.name, codes, levels, Z, self.columns, self.blocks)
 
 
@@ -96,6 +97,21 @@ class Design:
     time: Floats | None
     factors: tuple[Factor, ...]
     bounds: ResponseBounds | None = None
+    own_series: Factor | None = None
+
+    @property
+    def all_factors(self) -> tuple[Factor, ...]:
+        """The factors with random effects, and then the correlation's group if it is none of them."""
+        return self.factors if self.own_series is None else (*self.factors, self.own_series)
+
+    @property
+    def series(self) -> Factor:
+        """For a model with a correlation, the factor within whose levels the errors are correlated."""
+        return self.own_series or self.factors[self.spec.series_factor]
+
+    def with_all_factors(self, factors: Sequence[Factor]) -> "Design":
+        own = self.own_series and factors[-1]
+        return replace(self, factors=tuple(factors[: len(self.factors)]), own_series=own)
 
     @property
     def index(self) -> pd.Index:
@@ -119,14 +135,14 @@ class Design:
         Its spec knows only those groups, so that a replay's codes suit a fit to these rows.
         """
         rows = np.arange(len(self.frame))[rows]
-        factors = tuple(factor.take(rows) for factor in self.factors)
+        factors = tuple(factor.take(rows) for factor in self.all_factors)
         spec = self.spec
-        if any(new.levels is not old.levels for new, old in zip(factors, self.factors, strict=True)):
-            groupings = (replace(g, levels=f.levels) for g, f in zip(spec.groupings, factors, strict=True))
-            spec = replace(spec, groupings=tuple(groupings))
+        if any(new.levels is not old.levels for new, old in zip(factors, self.all_factors, strict=True)):
+            spec = spec.with_levels_of(factors)
         arrays = {name: array[rows] for name in ROW_ARRAYS if (array := getattr(self, name)) is not None}
         bounds = self.bounds and self.bounds.take(rows)
-        return replace(self, spec=spec, frame=self.frame.iloc[rows], factors=factors, bounds=bounds, **arrays)
+        part = replace(self, spec=spec, frame=self.frame.iloc[rows], bounds=bounds, **arrays)
+        return part.with_all_factors(factors)
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,6 +159,25 @@ class Spec:
     fixed: Matrix
     groupings: tuple[GroupingSpec, ...]
     log_sigma: Matrix | None
+    clock: Clock = field(default_factory=Clock)
+    # Errors are correlated within a factor of their own, which has no effects; or else within this one.
+    own_series: GroupingSpec | None = None
+    series_factor: int = 0
+
+    @property
+    def all_groupings(self) -> tuple[GroupingSpec, ...]:
+        """In the order of `Design.all_factors`."""
+        return self.groupings if self.own_series is None else (*self.groupings, self.own_series)
+
+    @property
+    def series(self) -> GroupingSpec:
+        return self.own_series or self.groupings[self.series_factor]
+
+    def with_levels_of(self, factors: Sequence[Factor]) -> "Spec":
+        """The spec that knows the levels of these, which stand for `all_groupings`."""
+        known = [replace(g, levels=f.levels) for g, f in zip(self.all_groupings, factors, strict=True)]
+        own = self.own_series and known[-1]
+        return replace(self, groupings=tuple(known[: len(self.groupings)]), own_series=own)
 
     @property
     def response(self) -> str:
@@ -184,7 +219,8 @@ class Spec:
         if errors:
             found += self.log_sigma.variables if self.log_sigma else []
             found += [_column(name) for name in (self.weights, self.time) if isinstance(name, str)]
-            found += self.groupings[0].variables if self.time is ROW_ORDER and self.groupings else ()
+            if self.own_series or (self.time is ROW_ORDER and self.groupings):
+                found += self.series.variables
         return found
 
     @property
@@ -252,6 +288,7 @@ class Spec:
             time=self._time(rows, table) if errors else None,
             factors=tuple(factors),
             bounds=bounds,
+            own_series=self.own_series.factor(table, []) if errors and self.own_series else None,
         )
 
     def _weights(self, table: EvaluatedRows) -> Floats | None:
@@ -269,11 +306,11 @@ class Spec:
         if self.time is None:
             return None
         if isinstance(self.time, str):
-            return np.array(table.numbers(_column(self.time)))
+            return self.clock.read(table.frame[self.time], self.time)
         # A row with a missing value still took its turn in its group.
-        if not self.groupings:
+        if not self.all_groupings:
             return rows.positions.astype(float)
-        variables = self.groupings[0].variables
+        variables = self.series.variables
         placed = complete_rows(rows.source, _columns_of(variables)) if rows.missing else rows
         codes, _ = group_codes(
             variables, EvaluatedRows(placed.frame, self.context) if rows.missing else table

@@ -33,6 +33,15 @@ class RowOrder(Enum):
 
 ROW_ORDER = RowOrder.ROW_ORDER
 
+
+class Innermost(Enum):
+    """Stands for a correlation's group: the grouping factor that is nested in all the others."""
+
+    INNERMOST = "innermost"
+
+
+INNERMOST = Innermost.INNERMOST
+
 # Functions that users of R and patsy reach for.
 _INSTEAD = {
     "interaction": "Write a:b for the combinations of a and b.",
@@ -62,6 +71,7 @@ class Plan:
     uses: dict[Expression, tuple[str, ...]]
     learnt: dict[Expression, dict[str, State]] = field(default_factory=dict)
     categories: dict[str, pd.CategoricalDtype] = field(default_factory=dict)
+    series: tuple[Expression, ...] | Innermost | None = None  # what the errors are correlated within
 
     @property
     def variables(self) -> list[Variable]:
@@ -89,6 +99,7 @@ def read_plan(
     dispersion: str | None = None,
     weights: str | None = None,
     time: str | RowOrder | None = None,
+    series: str | Innermost | None = None,
     context: Mapping[str, Any] | None = None,
 ) -> Plan:
     formula = spell_out(formula, columns)
@@ -111,6 +122,14 @@ def read_plan(
             uses[column_expression(name)] = (name,)
         elif name is not None:
             raise DataError(f"{option} must name a column. Add the values to the data, and give that name.")
+    within: Any = series
+    if isinstance(series, str):
+        parts = [series] if series in names else [part.strip().strip("`") for part in series.split(":")]
+        for part in parts:
+            if part not in names:
+                raise UnknownColumnError(f'{no_such_column(part, names)} group= takes a column, or "a:b".')
+            uses[column_expression(part)] = (part,)
+        within = tuple(map(column_expression, dict.fromkeys(parts)))
     used = Context(found, context.trusted, dated=context.dated)
     measured = _measured_columns(uses, used)
     scale_columns = {column for term in dispersion_terms for e in term for column in uses[e]}
@@ -120,7 +139,9 @@ def read_plan(
                 f"{option} uses the response {response.name}, so the model would have no valid likelihood. "
                 "Use a covariate instead, or transform the response."
             )
-    return Plan(formula, dispersion, weights, time, used, response, side, dispersion_terms, uses)
+    return Plan(
+        formula, dispersion, weights, time, used, response, side, dispersion_terms, uses, series=within
+    )
 
 
 def _measured_columns(uses: dict[Expression, tuple[str, ...]], context: Context) -> list[tuple[str, ...]]:

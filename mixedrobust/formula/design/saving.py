@@ -5,13 +5,14 @@ Terms are saved expanded, so reading them needs no term algebra.
 
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
 
 from mixedrobust.arrays import Floats
 from mixedrobust.errors import DataError
+from mixedrobust.formula.design.clock import Clock, TimeKind
 from mixedrobust.formula.design.design import ROW_ARRAYS, Design, Factor, GroupingSpec, Spec
 from mixedrobust.formula.design.matrix import Aliasing, Matrix, MatrixTerm
 from mixedrobust.formula.design.plan import ROW_ORDER
@@ -32,7 +33,7 @@ def design_to_state(design: Design) -> tuple[dict[str, Any], dict[str, Floats]]:
         "input_index": store.put_index(design.input_index),
         "frame": {name: store.put_column(column) for name, column in design.frame.items()},
         **{name: store.put(getattr(design, name)) for name in ROW_ARRAYS},
-        "factors": [{"codes": store.put(f.codes), "Z": store.put(f.Z)} for f in design.factors],
+        "factors": [{"codes": store.put(f.codes), "Z": store.put(f.Z)} for f in design.all_factors],
     }
     if design.bounds is not None:
         meta["bounds"] = {name: store.put(array) for name, array in vars(design.bounds).items()}
@@ -65,11 +66,12 @@ def _restore(meta: Mapping[str, Any], store: Store) -> Design:
         Factor(
             g.name, store.get(f["codes"]).astype(np.intp), g.levels, store.get(f["Z"]), g.columns, g.blocks
         )
-        for g, f in zip(spec.groupings, meta["factors"], strict=True)
+        for g, f in zip(spec.all_groupings, meta["factors"], strict=True)
     )
     saved = meta.get("bounds")
     bounds = ResponseBounds(**{key: store.get(name) for key, name in saved.items()}) if saved else None
-    return Design(spec=spec, frame=frame, input_index=input_index, factors=factors, bounds=bounds, **arrays)
+    arrays |= {"factors": factors[: len(spec.groupings)], "own_series": spec.own_series and factors[-1]}
+    return Design(spec=spec, frame=frame, input_index=input_index, bounds=bounds, **arrays)
 
 
 def _check_consistent(design: Design) -> None:
@@ -81,7 +83,7 @@ def _check_consistent(design: Design) -> None:
         ("offset", design.offset, (n,) if spec.offsets else None),
         ("weights", design.weights, None if spec.weights is None else (n,)),
         ("time", design.time, None if spec.time is None else (n,)),
-        *(("Z", factor.Z, (n, len(factor.columns))) for factor in design.factors),
+        *(("Z", factor.Z, (n, len(factor.columns))) for factor in design.all_factors),
     ]
     if design.bounds is not None:
         shapes += [(name, array, (n,)) for name, array in vars(design.bounds).items() if array is not None]
@@ -92,14 +94,16 @@ def _check_consistent(design: Design) -> None:
     for name, array, shape in shapes:
         if getattr(array, "shape", None) != shape or (shape and array.dtype.kind != "f"):
             raise ValueError(f"{name} has the wrong shape or type")
-    for factor in design.factors:
+    if spec.clock.kind not in get_args(TimeKind) or spec.series_factor not in range(len(spec.groupings) or 1):
+        raise ValueError("the times or the groups of the correlation are of an unknown kind")
+    for factor in design.all_factors:
         if factor.codes.shape != (n,) or ((factor.codes < 0) | (factor.codes >= len(factor.levels))).any():
             raise ValueError(f"the codes of {factor.name} do not match its levels")
 
 
 def _put_spec(spec: Spec, store: Store) -> dict[str, Any]:
     used = [spec.outcome, *spec.offsets, *(v for m in spec.matrices for v in m.variables)]
-    used += [variable for grouping in spec.groupings for variable in grouping.variables]
+    used += [variable for grouping in spec.all_groupings for variable in grouping.variables]
     numbers = {variable: number for number, variable in enumerate(dict.fromkeys(used))}
     constants = {}
     for name, value in spec.context.items():
@@ -112,6 +116,13 @@ def _put_spec(spec: Spec, store: Store) -> dict[str, Any]:
         "weights": spec.weights,
         "time": spec.time if isinstance(spec.time, str) else None,
         "row_order": spec.time is ROW_ORDER,
+        "clock": {
+            "kind": spec.clock.kind,
+            "known": None if spec.clock.known is None else store.put_index(spec.clock.known),
+            "calendar": spec.clock.calendar,
+        },
+        "own_series": spec.own_series and _put_grouping(spec.own_series, numbers, store),
+        "series_factor": spec.series_factor,
         "constants": constants,
         "lost": sorted({*spec.context.lost, *spec.context} - set(constants)),
         "variables": [_put_variable(variable, store) for variable in numbers],
@@ -119,15 +130,16 @@ def _put_spec(spec: Spec, store: Store) -> dict[str, Any]:
         "offsets": [numbers[variable] for variable in spec.offsets],
         "fixed": _put_matrix(spec.fixed, numbers, store),
         "log_sigma": spec.log_sigma and _put_matrix(spec.log_sigma, numbers, store),
-        "groupings": [
-            {
-                "variables": [numbers[variable] for variable in grouping.variables],
-                "levels": store.put_index(grouping.levels),
-                "matrices": [_put_matrix(matrix, numbers, store) for matrix in grouping.matrices],
-                "independent": list(grouping.independent),
-            }
-            for grouping in spec.groupings
-        ],
+        "groupings": [_put_grouping(grouping, numbers, store) for grouping in spec.groupings],
+    }
+
+
+def _put_grouping(grouping: GroupingSpec, numbers: dict[Variable, int], store: Store) -> dict[str, Any]:
+    return {
+        "variables": [numbers[variable] for variable in grouping.variables],
+        "levels": store.put_index(grouping.levels),
+        "matrices": [_put_matrix(matrix, numbers, store) for matrix in grouping.matrices],
+        "independent": list(grouping.independent),
     }
 
 
@@ -138,6 +150,7 @@ def _get_spec(saved: dict[str, Any], store: Store, frame: pd.DataFrame) -> Spec:
     if _dialect(saved) is Dialect.FIRST:
         formulas = from_first_dialect(formulas[0]), formulas[1] and from_first_dialect(formulas[1])
     constants = {name: from_json(value) for name, value in saved["constants"].items()}
+    clock, series = saved.get("clock"), saved.get("own_series")
     return Spec(
         *formulas,
         saved["weights"],
@@ -147,16 +160,25 @@ def _get_spec(saved: dict[str, Any], store: Store, frame: pd.DataFrame) -> Spec:
         offsets=tuple(variables[number] for number in saved["offsets"]),
         fixed=_get_matrix(saved["fixed"], variables, store),
         log_sigma=_get_matrix(saved["log_sigma"], variables, store) if saved["log_sigma"] else None,
-        groupings=tuple(
-            GroupingSpec(
-                tuple(variables[number] for number in grouping["variables"]),
-                store.get_index(grouping["levels"]),
-                tuple(_get_matrix(matrix, variables, store) for matrix in grouping["matrices"]),
-                tuple(grouping["independent"]),
-            )
-            for grouping in saved["groupings"]
-        ),
+        groupings=tuple(_get_grouping(grouping, variables, store) for grouping in saved["groupings"]),
+        clock=Clock() if clock is None else _get_clock(clock, store),
+        own_series=None if series is None else _get_grouping(series, variables, store),
+        series_factor=saved.get("series_factor", 0),
     )
+
+
+def _get_grouping(saved: dict[str, Any], variables: list[Variable], store: Store) -> GroupingSpec:
+    return GroupingSpec(
+        tuple(variables[number] for number in saved["variables"]),
+        store.get_index(saved["levels"]),
+        tuple(_get_matrix(matrix, variables, store) for matrix in saved["matrices"]),
+        tuple(saved["independent"]),
+    )
+
+
+def _get_clock(saved: dict[str, Any], store: Store) -> Clock:
+    known = store.get_index(saved["known"]) if saved["kind"] in ("labels", "dates") else None
+    return Clock(saved["kind"], known, bool(saved["calendar"]))
 
 
 def _put_variable(variable: Variable, store: Store) -> dict[str, Any]:

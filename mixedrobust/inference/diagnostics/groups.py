@@ -12,15 +12,25 @@ from mixedrobust.formula import listing
 from mixedrobust.inference.fit import Fit
 
 
+def has_diagnostics(fit: Fit) -> bool:
+    """Whether the first of the model's groupings is the only one with effects, and has independent levels."""
+    return len(fit.model.sample.groupings) <= 1 and fit.model.sample.outermost == 0
+
+
 def diagnostics(fit: Fit) -> pd.DataFrame:
-    groupings = fit.model.spec.groupings
-    if len(groupings) > 1:
+    groupings = fit.model.spec.all_groupings
+    if not groupings:
+        raise ModelError(
+            "diagnostics() describes groups, and this model has no random term and no correlation. Use "
+            'residuals() and plot("qq") instead.'
+        )
+    if not has_diagnostics(fit):
         raise ModelError(
             "diagnostics() needs independent groups, and this model has several grouping factors "
             f'({listing(g.name for g in groupings)}). Use influence(factor) and plot("qq") instead.'
         )
-    (posterior,) = fit.posterior
     with fit.model.threads():
+        posterior = fit.posterior[0] if fit.posterior else fit.likelihood.group_posterior(fit.theta)
         distance, p_value = fit.likelihood.distances(fit.theta)
     columns = {
         "loglik": posterior.loglik,

@@ -15,7 +15,7 @@ _COOKS = "cooks_distance"
 
 def influence(fit: Fit, factor: str | None, n_jobs: int | None, progress: bool | None) -> pd.DataFrame:
     number = factor_number(fit, factor)
-    grouping, names = fit.model.spec.groupings[number], fit.model.design.x_names
+    grouping, names = fit.model.spec.all_groupings[number], fit.model.design.x_names
     if not names:
         raise ModelError("influence() measures changes in the fixed effects, and this model has none.")
     if len(grouping.levels) < 3:

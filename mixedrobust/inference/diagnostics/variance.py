@@ -29,6 +29,11 @@ def r2(fit: Fit) -> pd.Series:
 
 
 def icc(fit: Fit) -> float:
+    if not fit.model.spec.groupings:
+        raise ModelError(
+            "icc() is the share of the random effects, and this model has none. With a correlation, "
+            "error_cov() shows how alike the rows of a group are."
+        )
     if fit.model.spec.weights is not None:  # a triangle keeps only its rows' geometric mean weight
         fit.model.require_rows("icc() with weights")
     random, errors = _mean_variances(fit, "icc()")
@@ -39,7 +44,7 @@ def group_moments(fit: Fit, level: Any, factor: str | None) -> tuple[pd.Series, 
     """E[y] and Var[y] at the rows of one level, before any response is seen."""
     fit.model.require_rows("group_moments()")
     model, number = fit.model, factor_number(fit, factor)
-    rows = model.design.factors[number].codes == level_code(model.spec.groupings[number], level)
+    rows = model.design.all_factors[number].codes == level_code(model.spec.all_groupings[number], level)
     _require_variances(fit, "group_moments()")
     if (n := int(rows.sum())) ** 2 > MAX_CELLS:
         raise ModelError(f"Level {level!r} has {n:,} rows, too many for a covariance matrix. See varcorr().")
@@ -47,9 +52,10 @@ def group_moments(fit: Fit, level: Any, factor: str | None) -> tuple[pd.Series, 
     sample = sample_of(design)
     correlation = np.eye(len(sample.y))
     if model.correlation is not None:
-        lags = np.abs(sample.times[:, None] - sample.times)
-        correlation = model.correlation._at_lags(lags, fit.parameters.correlation)
-        np.fill_diagonal(correlation, 1)
+        for code in range(sample.series.n_levels):
+            own = np.flatnonzero(sample.series.codes == code)
+            matrix = model.correlation._matrix(sample.times[own], fit.parameters.correlation)
+            correlation[np.ix_(own, own)] = matrix
     spread = _error_spread(fit, sample.log_error_scale(fit.parameters.dispersion))
     cov = correlation * np.outer(spread, spread)
     for grouping, law in zip(sample.groupings, fit.parameters.effects, strict=True):
@@ -65,6 +71,8 @@ def _mean_variances(fit: Fit, what: str) -> tuple[float, float]:
     pairs = zip(sample.groupings, parameters.effects, strict=True)
     random = sum(np.vdot(grouping.Z @ law.cov, grouping.Z) for grouping, law in pairs) / sample.nobs
     spread = _error_spread(fit, sample.log_error_scale(parameters.dispersion))
+    if fit.model.correlation is not None:
+        spread *= fit.model.correlation._scales(sample.times, parameters.correlation)
     return float(random), float(np.average(spread**2, weights=sample.counts))
 
 

@@ -18,7 +18,6 @@ from mixedrobust.laws.family import Family, Parameters
 from mixedrobust.model import sample_of
 from mixedrobust.model.partitioned.tasks import for_workers, lazily
 from mixedrobust.parallel import seeds
-from mixedrobust.problem.sample import sort_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,10 +57,13 @@ class Predictor:
             return values
         sample = sample_of(design)
         values *= np.exp(-sample.log_error_scale(self.parameters.dispersion))
-        if kind == "standardized" and self.correlation is not None:
-            order, starts = sort_rows(sample.groupings[0].codes, sample.time)
-            process = self.correlation._process(sample.times[order], starts)
-            values[order] = process.innovations(values[order], self.parameters.correlation)
+        if self.correlation is None:
+            return values
+        if kind == "pearson":
+            return values / self.correlation._scales(sample.times, self.parameters.correlation)
+        order, schedule = sample.schedule()
+        process = self.correlation._process(schedule.time, schedule.starts)
+        values[order] = process.innovations(values[order], self.parameters.correlation)
         return values
 
     def predict(self, newdata: Any, allow_new_levels: bool) -> pd.Series:

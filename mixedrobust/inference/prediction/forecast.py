@@ -15,8 +15,9 @@ from mixedrobust.formula import ROW_ORDER, Design, listing
 from mixedrobust.inference.fit import Fit
 from mixedrobust.inference.uncertainty.wald import check_level
 from mixedrobust.integrators.interface import Predictive
+from mixedrobust.laws.correlation.schedule import Schedule
 from mixedrobust.model import Model, sample_of
-from mixedrobust.problem.sample import Sample, sort_rows, time_gaps
+from mixedrobust.problem.sample import Sample, sort_rows, stack
 
 COLUMNS = ["mean", "std_error", "lower", "upper"]
 
@@ -65,8 +66,7 @@ def read_rows(model: Model, newdata: Any, observed: Any) -> tuple[Design, Design
             )
         if len(further.positions):
             # A new group has one code in both tables.
-            known = zip(spec.groupings, further.factors, strict=True)
-            spec = replace(spec, groupings=tuple(replace(g, levels=f.levels) for g, f in known))
+            spec = spec.with_levels_of(further.all_factors)
             past.append(sample_of(further))
     return _continuing(spec.replay(newdata, errors=True), past), further if len(past) > 1 else None
 
@@ -75,10 +75,10 @@ def _continuing(design: Design, past: list[Sample]) -> Design:
     """Where row order is time, a group's rows follow its last complete row."""
     if design.spec.time is not ROW_ORDER or design.time is None:
         return design
-    (factor,) = design.factors
+    factor = design.series
     turns = np.zeros(len(factor.levels))
     for sample in past:
-        np.maximum.at(turns, sample.groupings[0].codes, sample.times + 1)
+        np.maximum.at(turns, sample.series.codes, sample.times + 1)
     return replace(design, time=design.time + turns[factor.codes])
 
 
@@ -86,9 +86,10 @@ def check_error_structure(fit: Fit, past: list[Sample], new: Design) -> None:
     """Refuse rows that the fitted correlation cannot describe together with their groups' past."""
     if (correlation := fit.model.correlation) is None:
         return
-    (factor,) = new.factors
-    samples = [*past, sample_of(new)]
-    codes = np.concatenate([sample.groupings[0].codes for sample in samples])
+    factor, samples = new.series, [*past, sample_of(new)]
+    if new.own_series is not None and fit.model.problem.by_groups:
+        _check_nested(samples, new)
+    codes = np.concatenate([sample.series.codes for sample in samples])
     rows = np.flatnonzero(np.isin(codes, factor.codes))
     if not correlation._serial:
         _check_sizes(fit, codes[rows], new)
@@ -105,14 +106,25 @@ def check_error_structure(fit: Fit, past: list[Sample], new: Design) -> None:
         cure = "; predict() gives fitted values at observed times" if first != second == "newdata" else ""
         raise DataError(
             f"{factor.name} {listing(factor.levels[codes[pair[:1]]])} has {new.spec.time} = "
-            f"{times[pair[0]]:.15g} {where}. Under {correlation!r} a group has one response at each time, "
+            f"{new.spec.clock.texts(times[pair[:1]])[0]} {where}. Under {correlation!r} a group has one "
+            "response at each time, "
             f"so leave the repeated row out{cure}."
         )
-    correlation._check_gaps(time_gaps(times[rows], starts))
+    correlation._check_times(Schedule(times[rows], starts, new.spec.clock.texts))
+
+
+def _check_nested(samples: list[Sample], new: Design) -> None:
+    whole = stack(samples)
+    if not whole.groupings[0].contains(whole.series):
+        raise DataError(
+            f"In the fit each {new.series.name} lies within one {new.factors[0].name}, and these rows put "
+            "one "
+            "in two. Correct their labels."
+        )
 
 
 def _check_sizes(fit: Fit, codes: Ints, new: Design) -> None:
-    correlation, (factor,), sizes = fit.model.correlation, new.factors, np.bincount(codes)
+    correlation, factor, sizes = fit.model.correlation, new.series, np.bincount(codes)
     assert correlation is not None
     (rho,) = correlation._at_lags(np.ones(1), fit.parameters.correlation)
     if 1 + (sizes.max() - 1) * rho <= 0:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from mixedrobust.arguments import check_count
 from mixedrobust.arrays import Bools
-from mixedrobust.errors import DataError, DataWarning, MixedRobustError, printable, warn
+from mixedrobust.errors import DataError, DataWarning, MixedRobustError, ModelError, printable, warn
 from mixedrobust.formula import Design, check_effect_count, check_factors, check_levels, extend, listing
 from mixedrobust.inference.fit import Fit, fit_model
 from mixedrobust.inference.prediction.forecast import COLUMNS, forecast_values
@@ -56,7 +56,9 @@ def holdout(fit: Fit, last: int, level: float) -> Holdout:
     check_level(level)
     fit.model.require_rows("holdout()")
     design = fit.model.design
-    factor = max(design.factors, key=lambda factor: len(factor.levels))
+    if not design.all_factors:
+        raise ModelError("holdout() leaves out the last rows of each group, and this model has no groups.")
+    factor = max(design.all_factors, key=lambda factor: len(factor.levels))
     order, starts = sort_rows(factor.codes, design.time)
     sizes = np.diff(starts, append=len(order))
     if last >= sizes.max():
@@ -74,13 +76,16 @@ def holdout(fit: Fit, last: int, level: float) -> Holdout:
         raise type(error)(f"Without the last {rows} of each {factor.name} there is no fit. {error}") from None
 
     covered = support.covers(design.take(held))
+    unknown = [] if covered.all() else support.dropped
+    if not (reached := _reached(smaller, design)[held]).all():
+        times = design.spec.clock.texts(np.unique(np.asarray(design.time)[held][~reached]))
+        covered, unknown = covered & reached, [*unknown, f"the covariance at {listing(times)}"]
     if not covered.all():
-        lost = (
-            f"Without the last {rows} of each {factor.name} the data cannot estimate "
-            f"{listing(support.dropped)}"
-        )
+        lost = f"Without the last {rows} of each {factor.name} the data cannot estimate {listing(unknown)}"
         if not covered.any():
-            raise DataError(f"{lost}, which every forecast needs. Use a trend, not a level for each time.")
+            raise DataError(
+                f"{lost}, which every forecast needs. Use a trend and a correlation that reach to new times."
+            )
         warn(f"{lost}, so {(~covered).sum():,} of the {len(covered):,} forecasts are left out.", DataWarning)
         held[held] = covered
     new = _coded_for(refitted.model.design, support.design(design.take(held)))
@@ -93,9 +98,18 @@ def holdout(fit: Fit, last: int, level: float) -> Holdout:
     return Holdout(forecasts, float(level), heading)
 
 
+def _reached(smaller: Model, design: Design) -> Bools:
+    """The rows of the whole design that the smaller model's correlation has parameters for."""
+    if smaller.correlation is None or design.time is None:
+        return np.ones(len(design.X), bool)
+    first = pd.Series(design.time).groupby(design.series.codes).transform("min").to_numpy()
+    return smaller.correlation._reaches(design.time, design.time - first)
+
+
 def _model_of(model: Model, rows: Bools) -> tuple[Model, Support]:
     design = model.design.take(rows)
-    smaller = replace(model, design=design, sample=sample_of(design))
+    correlation = model.correlation and model.correlation._afresh()
+    smaller = replace(model, design=design, sample=sample_of(design), correlation=correlation)
     support = Support.of(smaller)
     smaller = support.model(smaller)
     design = smaller.design
@@ -104,14 +118,14 @@ def _model_of(model: Model, rows: Bools) -> tuple[Model, Support]:
         check_effect_count(grouping, smaller.sample.nobs)
     check_factors(design, smaller.sample.y)
     check_family(smaller)
-    check_structure(design, smaller.sample, model.correlation)
+    check_structure(design, smaller.sample, smaller.correlation)
     return smaller, support
 
 
 def _coded_for(fitted: Design, new: Design) -> Design:
     """The new rows with the codes of the fitted ones. A level that lost all its rows is a new one."""
     factors = []
-    for known, factor in zip(fitted.factors, new.factors, strict=True):
+    for known, factor in zip(fitted.all_factors, new.all_factors, strict=True):
         where, levels = extend(known.levels, factor.levels, factor.name)
         factors.append(replace(factor, codes=where[factor.codes], levels=levels))
-    return replace(new, factors=tuple(factors))
+    return new.with_all_factors(factors)

@@ -26,8 +26,12 @@ _SIMULATE = "bootstrap=1000 simulates it."
 def criteria(fits: Sequence[Fit], names: Sequence[str], bic: str = "observations") -> pd.DataFrame:
     count = None
     if bic == "groups":
-        counts = {grouping.n_levels for fit in fits for grouping in fit.model.sample.groupings}
-        if len(counts) > 1:
+        counts = {
+            grouping.n_levels
+            for fit in fits
+            for grouping in fit.model.sample.all_groupings[: len(fit.model.sample.groupings) or 1]
+        }
+        if len(counts) != 1:
             raise ModelError('bic="groups" needs one grouping factor that all the fits share.')
         count = counts.pop()
     rows = [

@@ -1,6 +1,6 @@
 """Whether one model is a special case of another, judged by what they span, not by their text."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -89,6 +89,7 @@ def _side_by_side(first: Fit, second: Fit) -> tuple[Sample, Sample]:
 
 def nesting(small: Fit, large: Fit) -> Nesting | None:
     inner, outer = _side_by_side(small, large)
+    inner = _without_absorbed(small, large, inner, outer)
     # Other laws, and a correlation, tie the rows of a group together in ways that a covariance does not show.
     # Of a Dask frame's groups, only whether they are the same is known.
     regrouping = small.model.family.normal_effects and small.model.correlation is None
@@ -111,12 +112,36 @@ def nesting(small: Fit, large: Fit) -> Nesting | None:
     return Nesting(sum(count or 0 for count in counts), adds_skew, len(set(masses)) > 1, unidentified)
 
 
+def _without_absorbed(small: Fit, large: Fit, inner: Sample, outer: Sample) -> Sample:
+    """The smaller sample, less a factor whose normal effects the larger model's correlation can mimic."""
+    correlation, family = large.model.correlation, small.model.family
+    if correlation is None or outer.own_series is None or not family.normal:
+        return inner
+    if small.model.correlation is not None and not _same_groups(inner.series, outer.series):
+        return inner
+    # The sum of the two covariances keeps the form only if the errors' scale follows the occasion.
+    occasions = np.column_stack([np.ones(len(outer.y)), correlation._scale_columns(outer.times)])
+    if inner.weights is not None or not (inner.D is None or spans(occasions, inner.D)):
+        return inner
+    for number, grouping in enumerate(inner.groupings):
+        if _same_groups(grouping, outer.series) and correlation._absorbs(outer.times, grouping.Z):
+            others = inner.groupings[:number] + inner.groupings[number + 1 :]
+            return replace(inner, groupings=others, own_series=grouping)
+    return inner
+
+
 def _means_and_scales_nest(small: Fit, large: Fit, inner: Sample, outer: Sample) -> bool:
     def log_weights(sample: Sample) -> Floats:
         return np.zeros(len(sample.y)) if sample.weights is None else np.log(sample.weights)
 
-    def scales(sample: Sample) -> Floats:
-        return np.ones((len(sample.y), 1)) if sample.D is None else sample.D
+    def scales(fit: Fit, sample: Sample) -> Floats:
+        own, correlation = (
+            np.ones((len(sample.y), 1)) if sample.D is None else sample.D,
+            fit.model.correlation,
+        )
+        return (
+            own if correlation is None else np.column_stack([own, correlation._scale_columns(sample.times)])
+        )
 
     offsets = inner.y - outer.y
     means = [inner.X] if np.allclose(inner.y, outer.y, rtol=1e-12, atol=0) else [inner.X, offsets]
@@ -124,8 +149,8 @@ def _means_and_scales_nest(small: Fit, large: Fit, inner: Sample, outer: Sample)
         means += [
             g.Z for g, law in zip(inner.groupings, small.model.family.effects, strict=True) if law._skewed
         ]
-    spread = np.column_stack([scales(inner), log_weights(inner) - log_weights(outer)])
-    return spans(outer.X, np.column_stack(means)) and spans(scales(outer), spread)
+    spread = np.column_stack([scales(small, inner), log_weights(inner) - log_weights(outer)])
+    return spans(outer.X, np.column_stack(means)) and spans(scales(large, outer), spread)
 
 
 def _family_boundaries(small: Family, large: Family, inner: Sample, outer: Sample) -> int | None:
@@ -133,7 +158,9 @@ def _family_boundaries(small: Family, large: Family, inner: Sample, outer: Sampl
     if small.joint != large.joint and not light:
         return None
     counts = [] if large.joint else [tail_boundaries(small.errors, large.errors, False)]
-    own = list(zip(inner.groupings, small.effects, strict=True))
+    own = list(
+        zip(inner.groupings, small.effects, strict=False)
+    )  # an absorbed factor leaves only normal laws
     for grouping, law in zip(outer.groupings, large.effects, strict=True):
         # A factor that the smaller model lacks has no variance there, whatever its law.
         twin: Law = next((mine for other, mine in own if _same_groups(other, grouping)), Normal())
@@ -230,12 +257,8 @@ def _correlation_boundaries(small: Fit, large: Fit, inner: Sample, outer: Sample
         return int(other._positive)
     if not other._contains(one):
         return None
-    if not _same_groups(inner.groupings[0], outer.groupings[0]):
+    if not _same_groups(inner.series, outer.series):
         return None
-    # Correlations depend on neither the origin nor the direction of time, nor a rate of decay on its unit.
-    codes = inner.groupings[0].codes
+    codes = inner.series.codes
     first = np.unique(codes, return_index=True)[1][codes]
-    times, other_times = (sample.times - sample.times[first] for sample in (inner, outer))
-    ratio = times @ other_times / (other_times @ other_times) if other_times.any() else 1.0
-    unit = ratio if one._positive and other._positive else np.sign(ratio)
-    return 0 if np.allclose(times, unit * other_times, atol=1e-9 * np.abs(times).max()) else None
+    return 0 if other._suits(outer.times, one, inner.times, first) else None

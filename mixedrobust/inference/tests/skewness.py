@@ -40,7 +40,9 @@ def skewness_test(fit: Fit, method: str, n: int, seed: int | None, n_jobs: int |
             "the normal model, or "
             "use compare() on fits with and without skewness."
         )
-    if len(fit.model.spec.groupings) != 1:
+    if not fit.model.spec.groupings:
+        raise ModelError("skewness_test is about the random effects, and this model has none.")
+    if not fit.model.problem.by_groups:
         raise ModelError("skewness_test needs independent groups, so one grouping factor. Test each alone.")
     fit = by_ml(fit)
     require_maximum(fit, "skewness_test")

@@ -44,7 +44,7 @@ class Curvature:
         variance = ((contrasts @ self.beta_cov) * contrasts).sum(-1)
         slopes = ((contrasts @ self.beta_cov_slopes) * contrasts).sum(-1)
         with np.errstate(divide="ignore", invalid="ignore"):
-            return 2 * variance**2 / (slopes**2).sum(0)
+            return 2 / ((slopes / variance) ** 2).sum(0)
 
 
 def steps_at(likelihood: Likelihood, theta: Floats, size: float = _STEP) -> Floats:

@@ -51,12 +51,12 @@ class Deletions:
 def deletions(fit: Fit, number: int, n_jobs: int | None, progress: bool | None, label: str) -> Deletions:
     """For the levels of grouping factor `number`."""
     beta = fit.parameters.beta
-    change = np.full((fit.model.sample.groupings[number].n_levels, len(beta)), np.nan)
-    if _can_expand(fit, len(change)):
+    change = np.full((fit.model.sample.all_groupings[number].n_levels, len(beta)), np.nan)
+    if number == 0 and _can_expand(fit, len(change)):
         with fit.model.threads():
             change = _expanded_changes(fit)
     codes = np.flatnonzero(np.isnan(change).any(axis=1))
-    task = partial(_refit_without, for_refits(fit.model), _start(fit), number)
+    task = partial(_refit_without, for_refits(fit.model), fit.parameters, number)
     incomplete = {}
     refits = run_tasks(task, codes, n_jobs=n_jobs, progress=progress, label=label)
     for code, found in zip(codes, refits, strict=True):
@@ -76,7 +76,7 @@ def _refit_without(
 ) -> tuple[Floats, Bools, Floats] | None:
     """The combinations of the fixed effects that are left, which coefficients are, and the estimates."""
     smaller = model.with_sample(
-        model.sample.take(np.flatnonzero(model.sample.groupings[number].codes != code))
+        model.sample.take(np.flatnonzero(model.sample.all_groupings[number].codes != code))
     )
     support = Support.of(smaller)
     try:
@@ -91,7 +91,9 @@ def _refit_without(
 def _can_expand(fit: Fit, n_groups: int) -> bool:
     """It needs a maximum, independent groups, and enough of them to be quicker than refits."""
     many = n_groups > max(_FEW_GROUPS, 2 * fit.estimate.n_params)
-    return many and fit.estimate.converged and fit.posterior[0].loglik is not None
+    if not many or not fit.estimate.converged:
+        return False
+    return fit.likelihood.group_posterior(fit.theta).loglik is not None
 
 
 def _expanded_changes(fit: Fit) -> Floats:
@@ -115,7 +117,7 @@ def _expanded_changes(fit: Fit) -> Floats:
 
 
 def _group_logliks(fit: Fit, theta: Floats) -> Floats:
-    return np.asarray(fit.likelihood.posterior(theta)[0].loglik)
+    return np.asarray(fit.likelihood.group_posterior(theta).loglik)
 
 
 def _derivatives(fit: Fit, axes: Floats) -> tuple[Floats, Floats, Floats, Floats]:
@@ -168,22 +170,15 @@ def _may_leave_boundary(fit: Fit, moves: Floats) -> Bools:
     """The groups without which a step off some boundary would lose less than half of what it does now."""
     loglik, score = fit.likelihood(fit.theta)
     logliks, found = _group_logliks(fit, fit.theta), np.zeros(len(moves), bool)
-    for point, _ in _off_boundaries(fit):
+    for point in _off_boundaries(fit):
         moved_loglik, moved_score = fit.likelihood(point)
         relief = logliks - _group_logliks(fit, point) + moves @ (moved_score - score)
         found |= relief > (loglik - moved_loglik) / 2
     return found
 
 
-def _start(fit: Fit) -> Parameters:
-    """The estimates, moved off any plateau, where a climb would find no slope to follow."""
-    with fit.model.threads():
-        moves = [point - fit.theta for point, plateau in _off_boundaries(fit) if plateau]
-    return fit.likelihood.decode(fit.theta + sum(moves)) if moves else fit.parameters
-
-
-def _off_boundaries(fit: Fit) -> Iterator[tuple[Floats, bool]]:
-    """For each parameter on a boundary, a point just inside, and whether it lies beyond a plateau.
+def _off_boundaries(fit: Fit) -> Iterator[Floats]:
+    """For each parameter on a boundary, a point just inside, or just beyond its plateau.
 
     A correlation that decays at the greatest rate is on one. A parameter with no say in the fit has no point.
     """
@@ -195,5 +190,5 @@ def _off_boundaries(fit: Fit) -> Iterator[tuple[Floats, bool]]:
         for tries, size in enumerate(_OFF_BOUNDARY):
             point = np.clip(theta + size * inward, likelihood.lower, likelihood.upper)
             if abs(likelihood(point)[0] - loglik) > (_FELT if tries else _FLAT):
-                yield point, tries > 0
+                yield point
                 break

@@ -47,8 +47,15 @@ def _scale(term: Term, typical: float) -> Scale:
         return Scale(lambda x: -1 / x, lambda h: -1 / h, (term.least, np.inf))
     if term.kind == "shape":
         return Scale(lambda x: np.sin(np.arctan(x)), lambda h: np.tan(np.arcsin(h)), (-np.inf, np.inf))
-    ends = {"correlation": (-1, 1), "probability": (0, 1)}.get(term.kind, (-np.inf, np.inf))
-    return Scale(float, float, ends)
+    if term.kind == "decay":
+        return Scale(float, lambda h: max(h, 0) ** (1 / _telling_lag(term)), (0, 1))
+    ends = {"correlation": (-1, 1), "probability": (0, 1), "exponent": (0, 2)}
+    return Scale(float, float, ends.get(term.kind, (-np.inf, np.inf)))
+
+
+def _telling_lag(decay: Term) -> float:
+    """A lag of the data at which the correlation is neither 0 nor 1, whatever the unit of time."""
+    return float(np.clip(np.exp(-decay.log_rate), *decay.lags))
 
 
 class Target:
@@ -94,14 +101,18 @@ class Target:
 
     def _term(self, theta: Floats) -> float:
         terms = self.fit.model.terms(self.fit.likelihood.decode(theta, in_order=False))
-        return next(islice(terms, self.row, None)).value
+        term, fitted = next(islice(terms, self.row, None)), self.fit.terms[self.row]
+        if term.kind == "decay":
+            with np.errstate(over="ignore"):
+                return float(np.exp(-np.exp(term.log_rate) * _telling_lag(fitted)))
+        return term.value
 
     def _nearby(self) -> Floats:
         """A point near the estimate that lies on no boundary and has no symmetry."""
         likelihood, theta = self.fit.likelihood, self.origin
         steps = np.copysign(np.linspace(0.05, 0.1, len(theta)), theta) * likelihood.scales(theta)
         margin = np.minimum((self.upper - likelihood.lower) / 10, 0.1)
-        return np.clip(theta + steps, likelihood.lower + margin, self.upper - margin)
+        return likelihood.off_plateau(np.clip(theta + steps, likelihood.lower + margin, self.upper - margin))
 
 
 _MOST_POINTS, _MOST_STEPS = 30, 200
@@ -142,7 +153,7 @@ class Path:
         estimate = target.fit.terms[target.row].value
         if np.isnan(estimate) and (target.constant or np.isnan(self.start)):
             raise ProfileFailure("the term is undefined at the estimate")
-        if target.constant or estimate == self.edge:
+        if target.constant or (estimate == self.edge and not self.room > 0):
             return estimate
         inside, outside = _ProfilePoint(target.origin, 0.0, 0.0, 0.0, True), np.inf
         first = wanted = self._first_step()
@@ -252,7 +263,7 @@ class Path:
         likelihood = self.target.fit.likelihood
         for law in likelihood.laws:
             theta = law.off_saddles(theta, _NUDGE * likelihood.sigma(theta))
-        return theta
+        return likelihood.off_plateau(theta)
 
     def _warm_up(self, at: Ascent, width: float) -> None:
         if self.information is not None:

@@ -25,10 +25,11 @@ def tidy(fit: Fit, effects: str = "fixed", level: float = 0.95) -> pd.DataFrame:
     if effects == "fixed":
         return wald_table(fixed_effects(fit), np.sqrt(np.diag(fit.curvature.beta_cov)), df, level)
 
-    errors = np.sqrt(np.diag(fit.term_cov))
+    working_errors = np.sqrt(np.diag(fit.working_cov))
+    errors = working_errors * np.abs([term.slope for term in fit.terms])
     table = wald_table(fit.estimates(), errors, np.r_[df, np.full(len(errors) - p, np.inf)], level)
     values = table.to_numpy(copy=True)
-    margins = special.ndtri((1 + level) / 2) * errors
+    margins = special.ndtri((1 + level) / 2) * working_errors
     for row, term in enumerate(fit.terms):
         if term.kind != "coefficient":
             # Zero is a boundary or a singular point for these, where a Wald test means nothing.
@@ -47,6 +48,10 @@ def _interval(term: Term, margins: Floats) -> Floats:
             return np.tanh(np.arctanh(x) + margins / (1 - x * x))
         if kind == "probability":
             return special.expit(special.logit(x) + margins / (x * (1 - x)))
+        if kind == "decay":
+            return np.exp(-np.exp(term.log_rate - margins))
+        if kind == "exponent":
+            return 2 * special.expit(special.logit(x / 2) + margins / (x * (1 - x / 2)))
         if kind == "df":
             return 1 / np.clip(1 / x - margins / x**2, 0, 1 / term.least)
         return x + margins

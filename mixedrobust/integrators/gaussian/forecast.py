@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from mixedrobust.arrays import Floats
+from mixedrobust.integrators.predictive.serial import Memory
 from mixedrobust.problem.problem import Problem
 from mixedrobust.problem.sample import Sample, stack
 
@@ -21,33 +22,49 @@ class HendersonForecast:
     def __init__(self, likelihood: Gaussian, theta: Floats, past: list[Sample], new: Sample) -> None:
         parameters = likelihood.decode(theta)
         self._new, self._likelihood, self._theta = new, likelihood, theta
-        self._error_variance = np.exp(2 * new.log_error_scale(parameters.dispersion))
+        correlation = likelihood.problem.correlation
+        self._past = past[0] if len(past) == 1 else stack(past)
+        self._memory = Memory(self._past, new, correlation, parameters)
+        self._carried = None if correlation is None else self._memory.carried(np.arange(len(new.y)))
         self._slopes = np.zeros((len(new.y), 0))
         if len(past) > 1:
-            self._likelihood = type(likelihood)(Problem(stack(past)), likelihood.family)
+            self._likelihood = type(likelihood)(Problem(self._past, correlation), likelihood.family)
             self._theta = self._likelihood.encode(parameters)
             self._slopes = self._slopes_of_unused_information(_beta_cov(likelihood, theta))
 
     def summary(self, tail: float) -> Floats:
         """Rows × (mean, standard error, and the limits that leave `tail` on each side)."""
         mean = self._mean(self._theta)
-        error = np.sqrt(self._henderson(full=False) + self._error_variance + (self._slopes**2).sum(1))
+        fresh = self._memory.carry(np.empty((len(self._past.y), 0)))[1]
+        error = np.sqrt(self._henderson(full=False) + fresh**2 + (self._slopes**2).sum(1))
         half = -special.ndtri(tail) * error
         return np.column_stack([mean, error, mean - half, mean + half])
 
     def cov(self) -> Floats:
         """Of the forecasts' errors."""
-        return self._henderson(full=True) + np.diag(self._error_variance) + self._slopes @ self._slopes.T
+        return self._henderson(full=True) + self._memory.fresh_matrix() + self._slopes @ self._slopes.T
 
     def _henderson(self, *, full: bool) -> Floats:
-        return self._likelihood.prediction_cov(self._theta, self._new.X, list(self._new.groupings), full=full)
+        likelihood, new = self._likelihood, self._new
+        # The system's rows were whitened in units of σ.
+        sigma = likelihood.sigma(self._theta) * likelihood.coordinates.unit
+        carried = None if self._carried is None else self._carried / sigma
+        return likelihood.prediction_cov(self._theta, new.X, list(new.groupings), full=full, carried=carried)
 
     def _mean(self, theta: Floats) -> Floats:
-        mean = self._new.X @ self._likelihood.coordinates.beta_to_data(theta[self._likelihood.beta])
-        for grouping, posterior in zip(self._new.groupings, self._likelihood.posterior(theta), strict=True):
-            seen = grouping.codes < len(posterior.mean)
-            mean[seen] += np.einsum("ij,ij->i", grouping.Z[seen], posterior.mean[grouping.codes[seen]])
-        return mean
+        beta = self._likelihood.coordinates.beta_to_data(theta[self._likelihood.beta])
+        effects = self._likelihood.effect_means(theta)
+
+        def fitted(sample: Sample) -> Floats:
+            mean = sample.X @ beta
+            for grouping, means in zip(sample.groupings, effects, strict=True):
+                seen = grouping.codes < len(means)
+                mean[seen] += np.einsum("ij,ij->i", grouping.Z[seen], means[grouping.codes[seen]])
+            return mean
+
+        if self._carried is None:
+            return fitted(self._new)
+        return fitted(self._new) + self._memory.carry((self._past.y - fitted(self._past))[:, None])[0][:, 0]
 
     def _slopes_of_unused_information(self, fitted_cov: Floats) -> Floats:
         """A root of what Henderson's covariance lacks, as it supposes that all rows estimated β."""

@@ -3,14 +3,17 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from mixedrobust.arrays import Floats
 from mixedrobust.errors import ModelError
-from mixedrobust.integrators.gaussian import one_factor, search
+from mixedrobust.integrators.gaussian import no_factor, one_factor, search
 from mixedrobust.integrators.gaussian.forecast import HendersonForecast
 from mixedrobust.integrators.gaussian.several_factors import CrossedSystem
 from mixedrobust.integrators.gaussian.solution import Solution
+from mixedrobust.integrators.gaussian.whitened import WhitenedSystem
 from mixedrobust.integrators.interface import Integrator, Posterior, Predictive, Profiled
+from mixedrobust.integrators.marginal import Marginal
 from mixedrobust.integrators.propagation.likelihood import Propagation
 from mixedrobust.integrators.scale_mixture.likelihood import ScaleMixture
 from mixedrobust.laws.family import Family
@@ -32,14 +35,17 @@ class Gaussian(Integrator):
 
     @property
     def crossed(self) -> bool:
-        return len(self.laws) > 1
+        """Whether the effects of all levels must be solved for together."""
+        return bool(self.laws) and not self.problem.by_groups
+
+    @property
+    def _by_group(self) -> Integrator:
+        return (ScaleMixture if self.laws else Marginal)(self.problem, self.family)
 
     @classmethod
     def refusal(cls, problem: Problem, family: Family) -> str | None:
-        if not family.normal or problem.censored or not problem.n_factors:
-            return "The closed form needs random effects, normal laws and responses that are not censored."
-        if problem.n_factors > 1 and (problem.correlation or problem.given.D is not None):
-            return "The closed form takes a dispersion or a correlation with one grouping factor only."
+        if not family.normal or problem.censored:
+            return "The closed form needs normal laws, and responses that are not censored."
         return None
 
     def maxima(self, controls: Controls, maxima_of: MaximaOf) -> list[Ascent]:
@@ -48,9 +54,8 @@ class Gaussian(Integrator):
     def climb_from(self, theta: Floats, controls: Controls) -> Ascent:
         return search.climb_from(self, theta, controls)
 
-    @property
-    def _system(self) -> tuple[CrossedSystem, float]:
-        return self.problem.prepared(_crossed_system)
+    def _system(self, theta: Floats) -> CrossedSystem:
+        return self.problem.prepared(_crossed_system).at(theta[self.structure])
 
     def roots(self, theta: Floats) -> list[Floats]:
         return [law.matrix(theta)[:, 1:] for law in self.scale_blocks]
@@ -68,8 +73,9 @@ class Gaussian(Integrator):
         beta = None if profile else theta[self.beta]
         shift = self.coordinates.restricted_shift() if reml else 0.0
         if self.crossed:
-            solution = self._system[0].solve(roots, sigma, reml=reml, beta=beta)
-            shift += self._system[1]
+            solution = self._system(theta).solve(roots, sigma, reml=reml, beta=beta)
+        elif not roots:
+            solution = no_factor.solve(self.problem, sigma, theta[self.structure], reml, beta)
         else:
             solution = one_factor.solve(self.problem, roots[0], sigma, theta[self.structure], reml, beta)
         score = np.zeros(len(theta))
@@ -99,31 +105,44 @@ class Gaussian(Integrator):
 
     def posterior(self, theta: Floats) -> tuple[Posterior, ...]:
         if not self.crossed:
-            return ScaleMixture(self.problem, self.family).posterior(theta)
+            return self._by_group.posterior(theta)
         sigma = float(np.exp(theta[self.log_sigma]))
-        means, covs = self._system[0].posterior(self.roots(theta), sigma, theta[self.beta])
+        means, covs = self._system(theta).posterior(self.roots(theta), sigma, theta[self.beta])
         return tuple(
             Posterior(*self.coordinates.moments_to_data(mean, cov, factor))
             for factor, (mean, cov) in enumerate(zip(means, covs, strict=True))
         )
 
-    def prediction_cov(self, theta: Floats, X: Floats, groupings: list[Grouping], *, full: bool) -> Floats:
+    def group_posterior(self, theta: Floats) -> Posterior:
+        return super().group_posterior(theta) if self.crossed else self._by_group.group_posterior(theta)
+
+    def prediction_cov(
+        self,
+        theta: Floats,
+        X: Floats,
+        groupings: list[Grouping],
+        *,
+        full: bool,
+        carried: csr_array | None = None,
+    ) -> Floats:
         """With several factors, the error covariance of Xβ + Zb at new rows, or its diagonal."""
         coordinates, sigma = self.coordinates, float(np.exp(theta[self.log_sigma]))
         standard = [
             Grouping(g.codes, g.n_levels, g.Z @ z_map, g.blocks)
             for g, z_map in zip(groupings, coordinates.z_maps, strict=True)
         ]
-        cov = self._system[0].prediction_cov(
-            self.roots(theta), sigma, X @ coordinates.x_map, standard, full=full
+        cov = self._system(theta).prediction_cov(
+            self.roots(theta), sigma, X @ coordinates.x_map, standard, full=full, carried=carried
         )
         return coordinates.unit**2 * cov
 
     def cluster_scores(self, theta: Floats, clusters: Clusters) -> Floats:
-        """Both of the general integrators are exact for normal laws."""
+        """The general integrators are exact for normal laws."""
         family = replace(self.family, reml=False)
-        for general in (ScaleMixture, Propagation):
-            if general.refusal(self.problem, family) is None:
+        for general in (Marginal, ScaleMixture, Propagation):
+            if general.refusal(self.problem, family) is None and not (
+                self.crossed and self.problem.correlation
+            ):
                 return general(self.problem, family).cluster_scores(theta, clusters)
         raise ModelError("With this correlation the score cannot be split among clusters.")
 
@@ -134,16 +153,18 @@ class Gaussian(Integrator):
     def predictive(self, theta: Floats, root: Floats, past: list[Sample], new: Sample) -> Predictive:
         if self.crossed:
             return HendersonForecast(self, theta, past, new)
-        return ScaleMixture(self.problem, self.family).predictive(theta, root, past, new)
+        return self._by_group.predictive(theta, root, past, new)
 
     def distances(self, theta: Floats) -> Floats:
-        return ScaleMixture(self.problem, self.family).distances(theta)
+        return super().distances(theta) if self.crossed else self._by_group.distances(theta)
 
 
-def _crossed_system(problem: Problem) -> tuple[CrossedSystem, float]:
-    """The several-factor system, and what units and weights add to its log-likelihood."""
+def _crossed_system(problem: Problem) -> CrossedSystem:
     rows = Rows.of(problem.given, problem.coordinates)
     scale = np.exp(-rows.log_scale)
     groupings = [replace(g, Z=g.Z * scale[:, None]) for g in rows.groupings]
-    shift = float(np.log(scale / problem.coordinates.unit).sum())
-    return CrossedSystem(rows.X * scale[:, None], rows.y * scale, groupings), shift
+    if problem.n_eta or problem.correlation is not None:
+        order, series = problem.in_one_chunk()
+        return WhitenedSystem(series, [replace(g, codes=g.codes[order], Z=g.Z[order]) for g in groupings])
+    log_det = -2 * float(np.log(scale / problem.coordinates.unit).sum())
+    return CrossedSystem(rows.X * scale[:, None], rows.y * scale, groupings, log_det)

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 _ECME_STEPS = 3
 _FIRM, _MANY_ROWS = 0.05, 20_000
+_MANY_PARAMETERS = 20  # a structure so rich is started from its moments, near its one maximum
 _FEW_GROUPS = 60  # below this a second maximum, usually on a boundary, is common enough to look for
 
 
@@ -46,7 +47,9 @@ def _go_on(likelihood: Gaussian, at: Ascent, controls: Controls) -> Ascent:
     land = likelihood.profiled_landscape()
     if controls.method == "auto":
         # Saddle points lie where L is singular. Away from there, large data need no second Hessian.
-        if likelihood.problem.nobs > _MANY_ROWS:
+        if not likelihood.laws and len(at.theta[likelihood.structure]) > _MANY_PARAMETERS:
+            return climb(land, at, controls.max_iter, controls.tol, verify=False)
+        if likelihood.problem.nobs > _MANY_ROWS and likelihood.laws:
             at = climb(land, at, controls.max_iter, controls.tol, verify=False)
             weakest = min(np.abs(np.diag(L)).min() for L in likelihood.roots(at.theta))
             if at.converged and weakest > _FIRM * np.exp(at.theta[likelihood.log_sigma]):
@@ -91,13 +94,16 @@ def _starts(likelihood: Gaussian, controls: Controls) -> list[Floats]:
     sizes = [law.q for law in likelihood.laws]
     few = problem.n_groups < _FEW_GROUPS
     rng, starts = np.random.default_rng(controls.seed), []
-    for number in range(controls.starts or (2 if few or problem.correlation else 1)):
-        share = (0.3, 0.02)[number] if number < 2 else rng.uniform(0.01, 0.99)
+    shares, structures = 2 if sizes and (few or problem.correlation) else 1, problem.structure_starts
+    for number in range(controls.starts or shares * len(structures)):
+        share = (0.3, 0.02)[number % 2] if number < 2 * len(structures) else rng.uniform(0.01, 0.99)
         theta = np.zeros(len(likelihood.lower))
         for law in likelihood.scale_blocks:
-            spread = np.sqrt(share / sum(sizes)) * np.exp(rng.normal(0, number >= 2, law.q))
+            spread = np.sqrt(share / sum(sizes)) * np.exp(rng.normal(0, number >= 2 * len(structures), law.q))
             law.place_matrix(np.diag(spread), theta)
-        theta[likelihood.log_sigma] = 0.5 * np.log(1 - share)
-        theta[likelihood.structure] = problem.structure_range[0]
+        theta[likelihood.log_sigma] = 0.5 * np.log(1 - share * bool(sizes))
+        theta[likelihood.structure] = structures[number // shares % len(structures)]
+        if not sizes and number >= len(structures):
+            theta[likelihood.structure] += rng.normal(0, 0.5, len(structures[0]))
         starts.append(theta)
     return starts

@@ -21,6 +21,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from mixedrobust.arrays import Floats
 from mixedrobust.integrators.gaussian.solution import Solution
@@ -36,23 +37,35 @@ class CrossedSystem:
     Every method raises `LinAlgError` if L/σ is so large that rounding leaves A indefinite.
     """
 
-    def __init__(self, X: Floats, y: Floats, groupings: Sequence[Grouping]) -> None:
-        self._order = np.argsort([-g.n_levels * g.Z.shape[1] for g in groupings], kind="stable")
-        self._place = np.argsort(self._order)
-        ordered = [groupings[f] for f in self._order]
+    def __init__(self, X: Floats, y: Floats, groupings: Sequence[Grouping], log_det: float = 0.0) -> None:
+        """`log_det` is that of the errors' covariance over σ², which has been divided out of the rows."""
+        self._n, self._log_det = len(y), log_det
+        ordered = self._largest_first(groupings)
         self._plan = make_plan(ordered)
         self._layout = self._plan.layout
         self._Z = self._layout.design(ordered)
         self._W = np.column_stack([X, y]).astype(float, copy=False)
         self._ZW = self._Z.T @ self._W
 
+    def _largest_first(self, groupings: Sequence[Grouping]) -> list[Grouping]:
+        self._order = np.argsort([-g.n_levels * g.Z.shape[1] for g in groupings], kind="stable")
+        self._place = np.argsort(self._order)
+        return [groupings[f] for f in self._order]
+
+    def at(self, structure: Floats) -> "CrossedSystem":
+        """The system for these parameters of the error structure, of which this one has none."""
+        return self
+
+    def _structure_score(self, A: Factorisation, B: Floats, columns: Floats) -> Floats:
+        return np.zeros(0)
+
     def solve(
         self, roots: Sequence[Floats], sigma: float, *, reml: bool, beta: Floats | None = None
     ) -> Solution:
         """The log-likelihood and its exact scores, at `beta` or else at its GLS estimate."""
         A = self._factorise(roots, sigma)
-        _, E, U, products = self._penalised_fit(A)
-        n, p = len(E), E.shape[1] - 1
+        B, E, U, products = self._penalised_fit(A)
+        n, p = self._n, E.shape[1] - 1
         M_inv_root = _inverse_root(products[:p, :p])
         if beta is None:
             beta = M_inv_root @ (M_inv_root.T @ products[:p, p])
@@ -60,7 +73,7 @@ class CrossedSystem:
         e, u = E @ residual, U @ residual
         distance = (e @ e + u @ u) / sigma**2
         log_variance = np.log(2 * np.pi * sigma**2)
-        deviance = n * log_variance + A.log_det + distance
+        deviance = n * log_variance + A.log_det + self._log_det + distance
         left, right = (self._Z.T @ e)[:, None] / sigma**2, u[:, None]
         if reml:
             deviance -= p * log_variance + 2 * np.log(M_inv_root.diagonal()).sum()
@@ -69,6 +82,7 @@ class CrossedSystem:
         parts = zip(self._layout.split(left), self._layout.split(right), A.invert()[1], strict=True)
         scores = [np.tensordot(a, b, axes=([0, 2], [0, 2])) - slope for a, b, slope in parts]
         scaling = sum(np.vdot(root, score) for root, score in zip(A.roots, scores, strict=True))
+        columns = np.column_stack([np.vstack([M_inv_root, np.zeros(p)])[:, : reml * p], residual / sigma])
         return Solution(
             loglik=float(-deviance / 2),
             beta=beta,
@@ -76,6 +90,7 @@ class CrossedSystem:
             beta_score=(e @ E + u @ U)[:p] / sigma**2,
             root_scores=tuple(scores[f] / sigma for f in self._place),
             log_sigma_score=float(distance - (n - p if reml else n) - scaling),
+            structure_score=self._structure_score(A, B, columns),
         )
 
     def posterior(
@@ -95,15 +110,19 @@ class CrossedSystem:
         groupings_new: Sequence[Grouping],
         *,
         full: bool,
+        carried: csr_array | None = None,
     ) -> Floats:
         """The covariance, or its diagonal, of the errors in predicting X₀β + Z₀b with β estimated.
 
         A code at or past the fitted number of levels is a new level, shared by the rows that have it.
+        `carried` weighs the whitened rows whose X and Z are to be taken off the new ones.
         """
         A = self._factorise(roots, sigma)
         B, _, _, products = self._penalised_fit(A)
         ordered = [groupings_new[f] for f in self._order]
         Z_new = self._layout.design(ordered)
+        if carried is not None:
+            X_new, Z_new = X_new - carried @ self._W[:, :-1], Z_new - carried @ self._Z
         D = (X_new - Z_new @ B[:, :-1]) @ _inverse_root(products[:-1, :-1])
         total = A.quadratic(Z_new, full=full)
         total += D @ D.T if full else np.einsum("ij,ij->i", D, D)

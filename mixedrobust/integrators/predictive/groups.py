@@ -12,7 +12,7 @@ from mixedrobust.integrators.predictive.serial import Memory
 from mixedrobust.parallel import map_chunks
 from mixedrobust.problem.groups import Groups
 from mixedrobust.problem.problem import Problem
-from mixedrobust.problem.sample import Sample, stack, with_blank_rows
+from mixedrobust.problem.sample import Grouping, Sample, stack, with_blank_rows
 from mixedrobust.search.likelihood import Likelihood
 
 _QUANTILES_AT_ONCE = 500
@@ -135,7 +135,11 @@ def _of_groups(sample: Sample, asked: Ints) -> Sample:
     rows = np.flatnonzero(np.isin(codes, asked))
     part = sample.take(rows)
     grouping = replace(part.groupings[0], codes=np.searchsorted(asked, codes[rows]), n_levels=len(asked))
-    return replace(part, groupings=(grouping,))
+    # The series keep their codes, which the past and the new rows share.
+    series = sample.own_series and Grouping.without_effects(
+        sample.own_series.codes[rows], sample.own_series.n_levels
+    )
+    return replace(part, groupings=(grouping,), own_series=series)
 
 
 def slopes_along(function: Callable[[Floats], Floats], theta: Floats, root: Floats) -> Floats:

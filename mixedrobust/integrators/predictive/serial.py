@@ -32,68 +32,119 @@ class FreshRows:
 
 
 class Memory:
-    """What the errors of `past` say about those of `new`. Every group of `new` has a row in `past`."""
+    """What the errors of `past` say about those of `new`. The two share the codes of their series."""
 
     def __init__(
         self, past: Sample, new: Sample, correlation: Correlation | None, parameters: Parameters
     ) -> None:
         self._past, self._new, self._correlation = past, new, correlation
         self._dispersion, self._raw = parameters.dispersion, parameters.correlation
-        self._codes = new.groupings[0].codes
         self._sd = np.exp(new.log_error_scale(self._dispersion))
 
     def fresh_rows(self) -> FreshRows:
-        past, new, sd = self._past, self._new, self._sd
+        """With at most one grouping factor, which contains the series."""
+        past, new = (
+            np.column_stack([sample.y, sample.X, *(g.Z for g in sample.groupings)])
+            for sample in (self._past, self._new)
+        )
+        carried, sd = self.carry(past)
+        X, Z = np.split((new - carried)[:, 1:], [self._new.X.shape[1]], axis=1)
+        return FreshRows(carried[:, 0], X, Z, sd)
+
+    def carry(self, columns: Floats) -> tuple[Floats, Floats]:
+        """c' times columns that have the rows of `past`; and the scale of each fresh error."""
+        sd, carried = self._sd, np.zeros((len(self._sd), columns.shape[1]))
         if self._correlation is None:
-            return FreshRows(np.zeros(len(sd)), new.X, new.groupings[0].Z, sd)
-        order, starts = self._sorted
-        columns = np.column_stack([past.y, past.X, past.groupings[0].Z])
-        columns *= np.exp(-past.log_error_scale(self._dispersion))[:, None]
-        process = self._correlation._process(past.times[order], starts)
-        white = np.ascontiguousarray(process.whiten(columns[order].T, self._raw)[0].T)
-        carried, explained = np.empty((len(sd), white.shape[1])), np.empty(len(sd))
-        for rows in _batches(np.diff(self._white_edges)[self._codes], _PAIRS_AT_ONCE):
-            links = self._links(self._correlation, rows)
-            carried[rows], explained[rows] = links @ white, (links * links).sum(axis=1)
-        known, X, Z = np.split(carried * sd[:, None], [1, 1 + new.X.shape[1]], axis=1)
-        fresh = sd * np.sqrt(np.maximum(1 - explained, 1e-16))
-        return FreshRows(known[:, 0], new.X - X, new.groupings[0].Z - Z, fresh)
+            return carried, sd
+        left = self._correlation._scales(self._new.times, self._raw) ** 2
+        if len(self._series.order):
+            white = np.ascontiguousarray(self.whitened(columns).T)
+            for rows in _batches(np.diff(self._series.white_edges)[self._new.series.codes], _PAIRS_AT_ONCE):
+                links = self._links(rows)
+                carried[rows] = links @ white
+                left[rows] -= (links * links).sum(axis=1)
+        return carried * sd[:, None], sd * np.sqrt(np.maximum(left, 1e-16))
+
+    def carried(self, rows: Ints) -> sparse.csr_array:
+        """For some new rows, c' as it applies to whitened rows, which are sorted by series and time."""
+        return sparse.csr_array(self._links(rows).multiply(self._sd[rows, None]))
+
+    def whitened(self, columns: Floats) -> Floats:
+        """The transpose of columns of `past`, with the errors' scales and correlation divided out."""
+        scaled = columns * np.exp(-self._past.log_error_scale(self._dispersion))[:, None]
+        # A row of zeros is for a process that cannot whiten nothing.
+        rows = np.vstack([scaled[self._series.order].T, np.zeros(len(self._series.order))])
+        return self._series.process.whiten(rows, self._raw)[0][:-1]
+
+    def distances(self, residuals: Floats) -> tuple[Floats, Ints]:
+        """For each new row, the squared distance of its series' past residuals, and their number."""
+        series, codes = self._series, self._new.series.codes
+        squares: Floats = np.zeros(len(series.white_edges) - 1)
+        if len(series.order):
+            owner = expand(np.diff(series.white_edges))[0]
+            squares = np.bincount(owner, self.whitened(residuals[:, None])[0] ** 2, len(squares))
+        return squares[codes], np.diff(series.edges)[codes]
 
     def fresh_scale(self, first: Ints, second: Ints) -> Floats:
-        """The entries of the fresh errors' scale matrix, for pairs of new rows in one group."""
+        """The entries of the fresh errors' scale matrix, for pairs of new rows."""
         shared = (first == second).astype(float)
         if self._correlation is not None:
-            times, links = self._new.times, self._links(self._correlation, np.arange(len(self._codes)))
-            others = self._correlation._at_lags(np.abs(times[first] - times[second]), self._raw)
-            shared = np.where(first == second, 1, others) - (links @ links.T).toarray()[first, second]
+            times, codes, links = (
+                self._new.times,
+                self._new.series.codes,
+                self._links(np.arange(len(self._sd))),
+            )
+            others = self._correlation._between(times[first], times[second], self._raw)
+            own = self._correlation._scales(times, self._raw)[first] ** 2
+            shared = np.where(first == second, own, np.where(codes[first] == codes[second], others, 0))
+            shared -= (links @ links.T).toarray()[first, second]
         return shared * self._sd[first] * self._sd[second]
 
-    @cached_property
-    def _sorted(self) -> tuple[Ints, Ints]:
-        return sort_rows(self._past.groupings[0].codes, self._past.time)
+    def fresh_matrix(self) -> Floats:
+        matrix = np.diag(self._sd**2)
+        if self._correlation is not None:
+            first, second = np.nonzero(self._new.series.codes[:, None] == self._new.series.codes)
+            matrix[first, second] = self.fresh_scale(first, second)
+        return matrix
 
     @cached_property
-    def _white_edges(self) -> Ints:
-        """Where each group's whitened rows begin and end. An AR(p) has them for the gaps in time too."""
+    def _series(self) -> "_Series":
         assert self._correlation is not None
-        order, starts = self._sorted
-        process = self._correlation._process(self._past.times[order], starts)
-        length = process.whiten(np.zeros((1, len(order))), self._raw)[0].shape[1]
-        return np.append(process.white_starts, length)
+        return _Series(self._past, self._new, self._correlation, self._raw)
 
-    def _links(self, correlation: Correlation, rows: Ints) -> sparse.csr_array:
-        """For each of these new rows, its whitened correlations with the past."""
-        (order, starts), codes, edges = self._sorted, self._codes[rows], self._white_edges
-        sizes = np.diff(starts, append=len(order))[codes]
+    def _links(self, rows: Ints) -> sparse.csr_array:
+        """For each of these new rows, its whitened covariances with the past."""
+        correlation, series, codes = self._correlation, self._series, self._new.series.codes[rows]
+        assert correlation is not None
+        sizes, edges = np.diff(series.edges)[codes], series.white_edges
+        if not sizes.any():
+            return sparse.csr_array((len(rows), edges[-1]))
         row, place = expand(sizes)
-        earlier = order[starts[codes][row] + place]
-        times = self._past.times[earlier]
-        links = correlation._at_lags(np.abs(self._new.times[rows][row] - times), self._raw)
-        if self._past.counts is not None:
-            links *= self._past.counts[earlier] > 0
-        white = correlation._process(times, np.cumsum(sizes) - sizes).whiten(links[None], self._raw)[0][0]
+        times = self._past.times[series.order[series.edges[codes][row] + place]]
+        links = correlation._between(self._new.times[rows][row], times, self._raw)
+        process = correlation._process(times, (np.cumsum(sizes) - sizes)[sizes > 0])
+        white = process.whiten(links[None], self._raw)[0][0]
         row, place = expand(np.diff(edges)[codes])
         return sparse.csr_array((white, (row, edges[codes][row] + place)), shape=(len(rows), edges[-1]))
+
+
+class _Series:
+    """The past rows in order. By code, `edges` bound each series' rows, and `white_edges` its whitened ones.
+
+    An AR(p) has whitened rows for the gaps in time too, and a new series has no rows.
+    """
+
+    def __init__(self, past: Sample, new: Sample, correlation: Correlation, raw: Floats) -> None:
+        real = np.arange(len(past.y)) if past.counts is None else np.flatnonzero(past.counts)
+        codes = past.series.codes[real]
+        order, starts = sort_rows(codes, past.times[real])
+        sizes = np.bincount(codes, minlength=new.series.codes.max() + 1)
+        self.order, self.edges = real[order], np.r_[0, np.cumsum(sizes)]
+        if len(real):
+            self.process = correlation._process(past.times[self.order], starts)
+            length = self.process.whiten(np.zeros((1, len(real))), raw)[0].shape[1]
+            sizes[sizes > 0] = np.diff(self.process.white_starts, append=length)
+        self.white_edges = np.r_[0, np.cumsum(sizes)]
 
 
 def expand(sizes: Ints) -> tuple[Ints, Ints]:

@@ -57,7 +57,12 @@ def make_plan(groupings: Sequence[Grouping], *, reweighted: bool = False) -> Eli
     If `reweighted`, G may take other values later, and the inverse is found on all of its entries.
     """
     layout = Columns(groupings)
-    pattern, values = cross_products(layout, groupings)
+    return plan_for(*cross_products(layout, groupings), reweighted=reweighted)
+
+
+def plan_for(pattern: Pattern, values: Floats, *, reweighted: bool) -> Elimination:
+    """For any pattern of whole blocks, with its values by slot. It uses the pattern up."""
+    layout = pattern.layout
     budget = MAX_PAIRS + EXTRA_PAIRS_PER_ENTRY * len(values)
     stages: list[Stage] = []
     dense_from = layout.size  # columns that have been in a border must stay for the tail

@@ -1,7 +1,7 @@
 """Correlated errors within groups: how to remove their correlation, and how to put it in.
 
 Rows are sorted by group and time and lie along the last axis. `raw` is a structure's unconstrained
-parameter vector. Every operation takes time linear in the number of rows.
+parameter vector. The processes here take time linear in the number of rows.
 """
 
 from abc import ABC, abstractmethod
@@ -33,6 +33,15 @@ class Process(ABC):
     def innovations(self, u: Floats, raw: Floats) -> Floats:
         """One uncorrelated value of unit variance for each entry of the vector u."""
         return self.whiten(u[None], raw)[0][0]
+
+    def score(
+        self, left: Floats, right: Floats, raw: Floats, repeats: Floats
+    ) -> tuple[Floats, Floats] | None:
+        """With E = left'·right: the diagonal of C⁻¹E, and the slopes of −½ Σ (repeats·log det C + tr C⁻¹E).
+
+        None if there is no quicker way to them than differences.
+        """
+        return None
 
 
 class Markov(Process):
@@ -88,6 +97,15 @@ def levinson(raw: Floats) -> tuple[Floats, Floats]:
         predictors[j + 1, :j] = predictors[j, :j] - value * predictors[j, :j][::-1]
         predictors[j + 1, j] = value
     return predictors, np.cumprod(np.r_[1, 1 / np.cosh(raw)])
+
+
+def autocorrelations(raw: Floats, longest: int) -> Floats:
+    """At lags 0 to `longest`, of the autoregression with partial autocorrelations tanh(raw)."""
+    predictors, order, acf = levinson(raw)[0], len(raw), np.ones(longest + 1)
+    for lag in range(1, len(acf)):
+        memory = min(lag, order)
+        acf[lag] = predictors[memory, :memory] @ acf[lag - memory : lag][::-1]
+    return acf
 
 
 class Autoregression(Process):

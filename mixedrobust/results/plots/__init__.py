@@ -10,6 +10,7 @@ from mixedrobust.inference.fit import Fit
 from mixedrobust.results.plots.acf import plot_acf
 from mixedrobust.results.plots.caterpillar import plot_ranef
 from mixedrobust.results.plots.distribution import plot_distribution
+from mixedrobust.results.plots.error_cov import plot_error_cov
 from mixedrobust.results.plots.marginal_means import plot_marginal_means
 from mixedrobust.results.plots.overview import plot_diagnostics
 from mixedrobust.results.plots.qq import plot_qq
@@ -25,6 +26,7 @@ KINDS: dict[str, Callable[..., Any]] = {
     "trajectories": plot_trajectories,
     "qq": plot_qq,
     "acf": plot_acf,
+    "error_cov": plot_error_cov,
     "history": plot_history,
     "marginal_means": plot_marginal_means,
 }

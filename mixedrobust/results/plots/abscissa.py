@@ -39,13 +39,17 @@ def choose_abscissa(fit: Fit, number: int, x: str | None) -> Abscissa:
     """The named column; else the likeliest time that varies within groups; else the order of the rows."""
     if x is not None:
         return _of_column(model_column(fit, x, "x"), x)
-    spec, codes = fit.model.spec, fit.model.design.factors[number].codes
-    slopes = [c for matrix in spec.groupings[number].matrices for v in matrix.variables for c in v.columns]
+    spec, codes = fit.model.spec, fit.model.design.all_factors[number].codes
+    slopes = [
+        c for matrix in spec.all_groupings[number].matrices for v in matrix.variables for c in v.columns
+    ]
     names = dict.fromkeys(
         [*([spec.time] if isinstance(spec.time, str) else []), *slopes, *spec.fixed_columns]
     )
     columns = (_of_column(fit.model.design.frame[name], name) for name in names)
     varying = [column for column in columns if varies_within(column.values, codes)]
+    if varying and varying[0].name == spec.time:
+        return varying[0]
     if varying:
         return min(varying, key=lambda column: column.levels is not None)
     return Abscissa("Row within the group", row_numbers(codes))

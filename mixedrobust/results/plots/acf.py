@@ -67,9 +67,10 @@ def plot_acf(
 ) -> Any:
     check_count("lags", lags, 1)
     design, structure = fit.model.design, fit.model.correlation
-    grouping = design.factors[factor_number(fit, factor)]
+    grouping = design.series if structure and factor is None else None
+    grouping = grouping or design.all_factors[factor_number(fit, factor)]
     own = design.spec.time if isinstance(design.spec.time, str) else None
-    if time is not None:
+    if time not in (None, own):
         times = numbers(model_column(fit, time, "time"), "time")
     else:
         times = row_numbers(grouping.codes) if design.time is None else design.time
@@ -91,8 +92,18 @@ def plot_acf(
     for panel, title, observed, sample in zip(axes, titles.values(), measure(fit), samples, strict=True):
         _draw(panel, pairs.lags, observed, sample)
         panel.set(title=title, xlabel=f"Lag in {drawing.label(time or own or 'rows')}")
-    if structure and (time in (None, own) or not structure._serial):
-        curve = structure._at_lags(pairs.lags, fit.parameters.correlation)
+    if structure and grouping is design.series:
+        first, second, raw = (
+            fit.model.sample.times[pairs.first],
+            fit.model.sample.times[pairs.second],
+            fit.parameters.correlation,
+        )
+        each = (
+            structure._between(first, second, raw)
+            / structure._scales(first, raw)
+            / structure._scales(second, raw)
+        )
+        curve = np.bincount(pairs.which, each) / np.bincount(pairs.which)
         axes[0].plot(
             pairs.lags, curve, "--", marker=".", color=VERMILION, label="Fitted correlation of the errors"
         )

@@ -27,6 +27,10 @@ class Effect:
 
 def chosen_effects(fit: Fit, factor: str | None, effects: Any = None) -> list[Effect]:
     """The named effects of one factor, or all of them."""
+    names: Any = fit.model.factor_names
+    if not names:
+        raise ModelError('This plot shows random effects, and the model has none. Try plot("diagnostics").')
+    check_choice("factor", names[0] if factor is None else factor, names)
     number = factor_number(fit, factor)
     grouping = fit.model.spec.groupings[number]
     names = grouping.columns if effects is None else one_or_more("effects", effects)

@@ -8,7 +8,7 @@ from scipy import special
 
 from mixedrobust.arrays import Floats
 from mixedrobust.display.style import BLACK, GREY, VERMILION, new_figure
-from mixedrobust.inference.diagnostics.groups import diagnostics
+from mixedrobust.inference.diagnostics.groups import diagnostics, has_diagnostics
 from mixedrobust.inference.fit import Fit
 from mixedrobust.inference.prediction.fitted import expected
 from mixedrobust.results.plots import drawing
@@ -25,7 +25,7 @@ _WEIGHTS = {
 
 def plot_diagnostics(fit: Fit, *, simulations: int | None = None, seed: int | None = 0) -> Any:
     groupings = fit.model.spec.groupings
-    table = diagnostics(fit) if len(groupings) == 1 else None
+    table = diagnostics(fit) if has_diagnostics(fit) else None
     weighted = table is not None and not np.allclose(table[list(_WEIGHTS)], 1)
     effects = [] if weighted else [chosen_effects(fit, grouping.name)[0] for grouping in groupings[:2]]
     *others, residuals = comparisons(fit, effects, simulations, seed)
@@ -37,9 +37,13 @@ def plot_diagnostics(fit: Fit, *, simulations: int | None = None, seed: int | No
     for comparison, panel in zip(others, axes[1, 2 - len(others) :], strict=True):
         comparison.draw_quantiles(panel)
     if table is not None:
-        _p_values(axes[1, 0], table["p_value"], groupings[0].name)
+        _p_values(axes[1, 0], table["p_value"], fit.model.spec.all_groupings[0].name)
         if weighted:
-            _weights(axes[1, 1], table, groupings[0].name)
+            _weights(axes[1, 1], table, fit.model.spec.all_groupings[0].name)
+    if spare := [panel for panel in axes[1] if not panel.has_data()]:
+        residuals.draw_histogram(spare[0])
+        for panel in spare[1:]:
+            panel.remove()
     figure.suptitle(f"Diagnostics of the {fit.model.family.name} fit")
     drawing.legend_below(figure)
     return figure

@@ -86,13 +86,17 @@ def plot_qq(
     seed: int | None = 0,
 ) -> Any:
     check_flag("histograms", histograms)
-    found = comparisons(fit, chosen_effects(fit, factor, effects), simulations, seed)
+    only_errors = not fit.model.spec.groupings and factor is None and effects is None
+    found = comparisons(fit, [] if only_errors else chosen_effects(fit, factor, effects), simulations, seed)
     rows = 1 + int(histograms)
-    figure, axes = new_figure(rows, len(found), size=(0.8 + 3.2 * len(found), 1 + 2.8 * rows), squeeze=False)
+    figure, axes = new_figure(
+        rows, len(found), size=(max(0.8 + 3.2 * len(found), 6), 1 + 2.8 * rows), squeeze=False
+    )
     for comparison, column in zip(found, axes.T, strict=True):
         comparison.draw_quantiles(column[0])
         if histograms:
             comparison.draw_histogram(column[1])
-    figure.suptitle(f"Predicted effects and residuals against the {fit.model.family.name} fit")
+    shown = "Residuals" if only_errors else "Predicted effects and residuals"
+    figure.suptitle(f"{shown} against the {fit.model.family.name} fit")
     drawing.legend_below(figure)
     return figure

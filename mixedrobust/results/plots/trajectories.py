@@ -42,10 +42,15 @@ def plot_trajectories(
 ) -> Any:
     check_flag("panels", panels)
     design, number = fit.model.design, factor_number(fit, factor)
-    grouping, abscissa = design.spec.groupings[number], choose_abscissa(fit, number, x)
+    grouping, abscissa = design.spec.all_groupings[number], choose_abscissa(fit, number, x)
     shown = _shown(grouping, groups, panels, seed)
     strata, names = _strata(fit, by)
-    columns = {"x": abscissa.values, "y": design.y, "group": design.factors[number].codes, "stratum": strata}
+    columns = {
+        "x": abscissa.values,
+        "y": design.y,
+        "group": design.all_factors[number].codes,
+        "stratum": strata,
+    }
     rows = pd.DataFrame(columns | {"fitted": expected(fit, design), "mean": expected(fit, design, True)})
     rows = rows.sort_values("x", kind="stable")
 

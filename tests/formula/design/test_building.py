@@ -79,14 +79,14 @@ def test_mistakes_are_named(formula, change, named):
         ({"weights": "wt"}, "no column 'wt'"),
         ({"weights": ROWS}, "name a column"),
         ({"time": "flag"}, "g 300 has several rows"),
-        ({"time": "date"}, "Timedelta"),
+        ({"series": "g:plot"}, "no column .plot.*group="),
         ({"dispersion": "y ~ a"}, "one-sided"),
         ({"dispersion": "~ (1|g)"}, "no bars"),
     ],
 )
 def test_bad_options_are_named(options, named):
     with pytest.raises(MixedRobustError, match=named):
-        build_design("y ~ (1|g)", DATA.assign(date=pd.to_datetime(ROWS, unit="D")), **options)
+        build_design("y ~ (1|g)", DATA, **options)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,36 @@
+"""The normal model without random effects: generalised least squares.
+
+REML treats β as missing, which adds X Var[β] X' to the products of residuals that the structure learns from.
+"""
+
+import numpy as np
+
+from mixedrobust.arrays import Floats
+from mixedrobust.integrators.gaussian.solution import Solution
+from mixedrobust.problem.groups import ExpectedErrors
+from mixedrobust.problem.problem import Problem
+
+
+def solve(problem: Problem, sigma: float, structure: Floats, reml: bool, beta: Floats | None) -> Solution:
+    p, chunks = problem.p, problem.pooled_chunks
+    whitened = [groups.whiten(groups.rows, structure) for groups in chunks]
+    products = np.sum([white[:-1] @ white.T for white, _ in whitened], axis=0)
+    # root·root' = (X'V⁻¹X)⁻¹ / σ²
+    root = np.linalg.inv(np.linalg.cholesky(products[:, :p])).T
+    if beta is None:
+        beta = root @ (root.T @ products[:, p])
+    coefficients = np.append(-beta, 1) / sigma
+    columns = np.zeros((p + 1, 1 + reml * p))
+    columns[:p, :-1], columns[:, -1] = root[:, : reml * p], coefficients
+    distance, logdet, by_structure = 0.0, 0.0, np.zeros(len(structure))
+    for groups, (white, logdets) in zip(chunks, whitened, strict=True):
+        distance += np.square(coefficients @ white).sum()
+        logdet += logdets.sum()
+        if len(structure):
+            residuals = (groups.rows.T @ columns).T
+            by_structure += ExpectedErrors(groups, residuals, residuals).score(structure)
+    count = problem.nobs - reml * p
+    loglik = -0.5 * (distance + logdet + count * np.log(2 * np.pi * sigma**2))
+    loglik += reml * np.log(np.diag(root)).sum()
+    by_beta = products @ coefficients / sigma
+    return Solution(loglik, beta, sigma**2 * root @ root.T, by_beta, (), distance - count, by_structure)

@@ -1,0 +1,183 @@
+"""No random effects: a group's errors have a correlation, and share one mixing variable W.
+
+A group enters only through its distance δ = r'Σ⁻¹r, from which the mixing law's kernel removes W. The score
+is that of the normal model with each group weighted by E[W | y].
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from mixedrobust.arrays import Floats, Ints
+from mixedrobust.integrators.interface import Integrator, Posterior, Predictive
+from mixedrobust.integrators.predictive.mixture import Mixture
+from mixedrobust.integrators.predictive.serial import Memory
+from mixedrobust.laws.family import Family
+from mixedrobust.laws.mixing.interface import KernelValue
+from mixedrobust.parallel import map_chunks, sum_chunks
+from mixedrobust.problem.clusters import Clusters
+from mixedrobust.problem.groups import ExpectedErrors, Groups
+from mixedrobust.problem.problem import Problem
+from mixedrobust.problem.sample import Sample, stack
+
+_NEGLIGIBLE_SHARE = 1e-5  # of a tail's probability
+_QUANTILES_AT_ONCE = 2000
+
+
+class _Evaluated(NamedTuple):
+    """A chunk at one point. Residuals are in units of σ."""
+
+    white: Floats  # [X y]
+    residuals: Floats  # whitened
+    distance: Floats
+    loglik: Floats
+    value: KernelValue
+    row_weight: Floats  # for each whitened row
+
+
+class Marginal(Integrator):
+    @classmethod
+    def refusal(cls, problem: Problem, family: Family) -> str | None:
+        if problem.n_factors or problem.correlation is None or problem.censored or family.mixes_rows:
+            return "A marginal model needs a correlation, and no random term, censoring or row-wise errors."
+        return None
+
+    def _coefficients(self, theta: Floats) -> Floats:
+        return np.append(-theta[self.beta], 1) / self.sigma(theta)
+
+    def _evaluate(self, groups: Groups, theta: Floats, slopes: bool = False) -> _Evaluated:
+        summaries, (sizes, which) = groups.summaries(theta[self.structure]), groups.distinct_n
+        residuals = self._coefficients(theta) @ summaries.rest
+        distance = np.add.reduceat(residuals * residuals, summaries.starts)
+        kernel = self.error_mixing.mixing(theta).kernel(sizes, skewed=False, slopes=slopes)
+        value = kernel(which, distance[None])
+        loglik = value.log_density[0] - 0.5 * summaries.logdet - theta[self.log_sigma] * groups.n
+        weight = np.broadcast_to(value.weight, (1, len(distance)))
+        value = value._replace(weight=weight[0])
+        return _Evaluated(
+            summaries.rest, residuals, distance, loglik, value, weight[0].repeat(summaries.sizes)
+        )
+
+    def _expected_errors(self, groups: Groups, theta: Floats, at: _Evaluated) -> ExpectedErrors:
+        weighted = (self._coefficients(theta) @ groups.rows * np.sqrt(at.value.weight).repeat(groups.sizes))[
+            None
+        ]
+        return ExpectedErrors(groups, weighted, weighted)
+
+    def __call__(self, theta: Floats) -> tuple[float, Floats]:
+        slopes = bool(self.error_mixing.estimated.any())
+
+        def evaluate(groups: Groups) -> tuple[float, Floats]:
+            at, score = self._evaluate(groups, theta, slopes), np.zeros(len(theta))
+            score[self.beta] = at.white[:-1] @ (at.row_weight * at.residuals) / self.sigma(theta)
+            score[self.log_sigma] = at.value.weight @ at.distance - groups.n.sum()
+            score[self.structure] = self._expected_errors(groups, theta, at).score(theta[self.structure])
+            if slopes:
+                score[self.error_mixing.place] = at.value.slopes[:, 0].sum(1)
+            return at.loglik.sum(), score
+
+        loglik, score = sum_chunks(evaluate, self.problem.chunks)
+        return loglik, score
+
+    def cluster_scores(self, theta: Floats, clusters: Clusters) -> Floats:
+        slopes = bool(self.error_mixing.estimated.any())
+
+        def evaluate(groups: Groups) -> Floats:
+            at, scores = self._evaluate(groups, theta, slopes), np.zeros((len(theta), len(groups.n)))
+            by_row = at.white[:-1] * (at.row_weight * at.residuals / self.sigma(theta))
+            scores[self.beta] = np.add.reduceat(by_row, groups.white_starts, axis=1)
+            scores[self.log_sigma] = at.value.weight * at.distance - groups.n
+            errors = self._expected_errors(groups, theta, at)
+            scores[self.structure] = errors.group_scores(theta[self.structure])
+            if slopes:
+                scores[self.error_mixing.place] = at.value.slopes[:, 0]
+            return scores
+
+        return clusters.sum_levels(np.hstack(map_chunks(evaluate, self.problem.chunks)))
+
+    def regression_step(self, theta: Floats) -> Floats:
+        def sums(groups: Groups) -> tuple[Floats, Floats, float]:
+            at = self._evaluate(groups, theta)
+            weighted = at.white[:-1] * at.row_weight
+            return weighted @ at.white[:-1].T, weighted @ at.residuals, float(at.value.weight @ at.distance)
+
+        products, slope, squares = sum_chunks(sums, self.problem.chunks)
+        if not (np.isfinite(products).all() and np.isfinite(slope).all()):
+            return theta
+        change, moved = np.linalg.lstsq(products, slope, rcond=1e-14)[0], theta.copy()
+        moved[self.beta] += self.sigma(theta) * change
+        moved[self.log_sigma] += 0.5 * np.log(max((squares - change @ slope) / self.problem.nobs, 1e-12))
+        return moved
+
+    def expected_errors(self, theta: Floats) -> list[ExpectedErrors]:
+        return [self._expected_errors(g, theta, self._evaluate(g, theta)) for g in self.problem.chunks]
+
+    def posterior(self, theta: Floats) -> tuple[Posterior, ...]:
+        return ()
+
+    def _by_group(self, theta: Floats) -> Floats:
+        """Each group's log-likelihood, weight, distance and size."""
+
+        def evaluate(groups: Groups) -> Floats:
+            at = self._evaluate(groups, theta)
+            return np.array([at.loglik, at.value.weight, at.distance, groups.n])
+
+        return np.hstack(map_chunks(evaluate, self.problem.chunks))
+
+    def group_posterior(self, theta: Floats) -> Posterior:
+        loglik, weight, *_ = self._by_group(theta)
+        count = len(loglik)
+        return Posterior(np.empty((count, 0)), np.empty((count, 0, 0)), loglik, np.ones(count), weight)
+
+    def distances(self, theta: Floats) -> Floats:
+        *_, distance, n = self._by_group(theta)
+        return np.array([distance, np.minimum(self.error_mixing.mixing(theta).distance_tail(distance, n), 1)])
+
+    def predictive(self, theta: Floats, root: Floats, past: list[Sample], new: Sample) -> Predictive:
+        return MarginalForecast(self, theta, root, stack(past), new)
+
+
+class MarginalForecast:
+    """A new response is what its group's past carries over, and a fresh error that has the group's W."""
+
+    def __init__(self, likelihood: Marginal, theta: Floats, root: Floats, past: Sample, new: Sample) -> None:
+        parameters, correlation = likelihood.decode(theta), likelihood.problem.correlation
+        if correlation is not None:
+            rows = np.flatnonzero(np.isin(past.series.codes, new.series.codes))
+            series = replace(past.series, codes=past.series.codes[rows], Z=past.series.Z[rows])
+            past = replace(past.take(rows), own_series=series)
+        self._memory = Memory(past, new, correlation, parameters)
+        fresh = self._memory.fresh_rows()
+        self._mean, self._sd = fresh.known + fresh.X @ parameters.beta, fresh.sd
+        self._slopes = fresh.X @ likelihood.coordinates.beta_jacobian @ root[likelihood.beta]
+        self._distance, n = np.zeros(len(new.y)), np.zeros(len(new.y), np.intp)
+        if correlation is not None:
+            self._distance, n = self._memory.distances(past.y - past.X @ parameters.beta)
+        sizes, self._which = np.unique(n, return_inverse=True)
+        self._kernel = parameters.error_mixing.kernel(sizes.astype(float), skewed=False, slopes=False)
+        at = self._which, self._distance[None], None
+        self._factor = np.broadcast_to(self._kernel.inverse_moments(*at, self._kernel(*at))[0], (1, len(n)))[
+            0
+        ]
+
+    def summary(self, tail: float) -> Floats:
+        estimation, limits = (self._slopes**2).sum(1), []
+        for rows in np.array_split(np.arange(len(self._sd)), -(-len(self._sd) // _QUANTILES_AT_ONCE)):
+            limits.append(self._laws(rows, _NEGLIGIBLE_SHARE * tail).widened(estimation[rows]).limits(tail))
+        error = np.sqrt(self._factor * self._sd**2 + estimation)
+        return np.column_stack([self._mean, error, *(self._mean + np.hstack(limits))])
+
+    def _laws(self, rows: Ints, negligible: float) -> Mixture:
+        at = self._which[rows], self._distance[None, rows], None
+        parts = self._kernel.components(*at, self._kernel(*at), negligible)
+        scale = self._sd[rows][parts.group] / np.sqrt(parts.mean)
+        return Mixture(parts.group, parts.probability, np.zeros(len(scale)), scale, parts.df)
+
+    def cov(self) -> Floats:
+        fresh = self._memory.fresh_matrix()
+        # Two rows of a group whose variances are infinite have no covariance.
+        factor = np.where(np.isinf(self._factor), np.nan, self._factor)[:, None]
+        cov = np.where(fresh == 0, 0, factor * fresh)
+        np.fill_diagonal(cov, self._factor * self._sd**2)
+        return (cov + cov.T) / 2 + self._slopes @ self._slopes.T
