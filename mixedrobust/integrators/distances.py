@@ -7,10 +7,9 @@ eigenvalues 1 + λ_j. With the effects' part u_j of each, the distance is
 
 For a continuous law u_j is normal with variance λ_j/W_b: skewness drops out, since D is an even function.
 
-Tail probabilities of quadratic forms in a multivariate t vector, many at once.
-
-For D = Σ_j a_j (m_j + N_j/√W)² + χ²_k / W with W ~ Gamma(ν/2, ν/2), the variable W(D − d) has the
-cumulant generating function
+Given the mixing variables, or given only their ratio if both are gamma, D is a quadratic form in a normal or
+a t vector. For D = Σ_j a_j (m_j + N_j/√W)² + χ²_k / W with W ~ Gamma(ν/2, ν/2), the variable
+W(D − d) has the cumulant generating function
 
     K(s) = −½ Σ_j log(1 − 2a_j s) − ½ k log(1 − 2s) − ½ ν log(1 − 2h/ν)
     h(s) = s (Σ_j a_j m_j² / (1 − 2a_j s) − d)
@@ -28,11 +27,12 @@ from scipy import special
 
 from mixedrobust.arrays import Bools, Floats
 from mixedrobust.laws.mixing.gamma import Gamma
-from mixedrobust.laws.mixing.interface import Mixing, Tilt
+from mixedrobust.laws.mixing.interface import Mixing, Tilt, batches
 
 _NEGLIGIBLE = 1e-5
 _DEPTH = 11.0
 _LONGEST_STEP = 0.7
+_EXACT_NODES, _NEWTON_STEPS = 40, 4
 
 
 def continuous_distances(
@@ -45,7 +45,7 @@ def continuous_distances(
     elif eps_b is not None and eps_e is not None:
         tail = separate_mixing_tail(distance, n, lam, eps_b, eps_e)
     else:
-        tail = _product_tail(distance, n, lam, effects, errors)
+        tail = product_tail(distance, n, lam, effects, errors)
     return np.array([distance, np.minimum(tail, 1)])
 
 
@@ -53,17 +53,62 @@ def _gamma_eps(mixing: Mixing) -> float | None:
     return mixing.eps if isinstance(mixing, Gamma) else 0.0 if mixing.normal else None
 
 
-def _product_tail(distance: Floats, n: Floats, lam: Floats, effects: Mixing, errors: Mixing) -> Floats:
-    """Given W_b and W_e, D·W_e is a quadratic form in a normal vector."""
-    present, rest = _present(lam, n) / (1 + lam), np.maximum(n - len(lam), 0)
-    b = effects.nodes(Tilt(0.0, len(lam) + 1.0, 0.0, 4 * distance), _DEPTH)
-    e = errors.nodes(Tilt(0.0, n, 0.0, distance), _DEPTH)
-    w_e, total = np.exp(e.log_w) + np.zeros(len(n)), np.zeros(len(n))
-    for log_w, log_weight in zip(b.log_w, b.log_weight, strict=True):
-        a = (present[:, None] * (1 + lam[:, None] * w_e * np.exp(-log_w))).reshape(len(lam), -1)
-        forms = QuadraticForms(a, np.zeros_like(a), np.tile(rest, len(w_e)), (distance * w_e).ravel(), 0.0)
-        total += (np.exp(log_weight + e.log_weight) * forms.upper_tail().reshape(w_e.shape)).sum(0)
+def product_tail(distance: Floats, n: Floats, lam: Floats, effects: Mixing, errors: Mixing) -> Floats:
+    """A sum over the nodes of W_b and W_e, given which D·W_e is a quadratic form in a normal vector."""
+    present, rest = _present(lam, n), np.maximum(n - len(lam), 0)
+    tilt_b, tilt_e = Tilt(0.0, len(lam) + 1.0, 0.0, 4 * distance), Tilt(0.0, n, 0.0, distance)
+    needed = effects.node_counts(tilt_b, _DEPTH) * errors.node_counts(tilt_e, _DEPTH)
+    total = np.empty(len(n))
+    for groups, _ in batches(np.broadcast_to(needed, n.shape)):
+        b, e = effects.nodes(tilt_b.take(groups), _DEPTH), errors.nodes(tilt_e.take(groups), _DEPTH)
+        grids = e.log_w - b.log_w[:, None], e.log_w, e.log_weight + b.log_weight[:, None]
+        shape = (len(b.log_w), len(e.log_w), len(groups))
+        ratio, w_e, weight = (np.broadcast_to(np.exp(x), shape).reshape(-1, len(groups)) for x in grids)
+        spread = lam[:, None, groups]
+        a = present[:, None, groups] * (1 + spread * ratio) / (1 + spread)
+        total[groups] = _mean_tail(a, rest[groups], distance[groups] * w_e, weight)
     return total
+
+
+def _mean_tail(a: Floats, k: Floats, d: Floats, weight: Floats) -> Floats:
+    """Σ weight · P(Σ a_j N_j² + χ²_k > d), over nodes × groups.
+
+    Two densities make a thousand nodes. The saddlepoint formula is then summed over all of them, and its
+    error, a few per cent that vary slowly, is measured at nodes that divide the sum into equal shares.
+    """
+    if len(weight) > _EXACT_NODES:
+        rough = np.maximum(_saddlepoint_tail(a, k, d), 1e-300)
+        sums = np.cumsum(weight * rough, axis=0)
+        shares = (np.arange(_EXACT_NODES) + 0.5) / _EXACT_NODES
+        chosen = np.array([(sums < share * sums[-1]).sum(0) for share in shares]), np.arange(len(k))
+        a, d, weight = a[:, *chosen], d[chosen], sums[-1] / _EXACT_NODES / rough[chosen]
+    a = a.reshape(len(a), -1)
+    forms = QuadraticForms(a, np.zeros_like(a), np.tile(k, len(d)), d.ravel(), 0.0)
+    return (weight * forms.upper_tail().reshape(d.shape)).sum(0)
+
+
+def _saddlepoint_tail(a: Floats, k: Floats, d: Floats) -> Floats:
+    """Barndorff-Nielsen's (1986) r*. Here K'(s) = Σ shape / (pole − s), with a pole for each term."""
+    scales = np.concatenate([a, np.broadcast_to(k > 0, (1, *d.shape))])
+    shapes = 0.5 * np.concatenate([a[:, :1] > 0, k[None, None]])
+    poles, d = 0.5 / np.maximum(scales, 1e-100), np.maximum(d, 1e-30)
+    first = poles.min(0)
+    gaps = poles - first
+    # 1/K' is concave in the distance from the first pole, so Newton's steps rise to the root.
+    room = (shapes / d - gaps).max(0)
+    for _ in range(_NEWTON_STEPS):
+        inverse = 1 / (gaps + room)
+        terms = shapes * inverse
+        slope, bend = terms.sum(0), (terms * inverse).sum(0)
+        room += slope * (slope / d - 1) / bend
+    s, inverse = first - room, 1 / (gaps + room)
+    root = np.sign(s) * np.sqrt(2 * np.abs(s * d - (shapes * np.log(poles * inverse)).sum(0)))
+    terms = shapes * inverse * inverse
+    bend = terms.sum(0)
+    with np.errstate(all="ignore"):
+        shift = np.log(s * np.sqrt(bend) / root) / root
+    at_mean = (terms * inverse).sum(0) / (3 * bend * np.sqrt(bend))
+    return special.ndtr(-root - np.where(np.abs(root) > 0.01, shift, at_mean))
 
 
 def masses_tail(

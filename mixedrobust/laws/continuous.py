@@ -283,8 +283,8 @@ class ScaleBlock(EffectsBlock):
         if np.isinf(Continuous(A[:, 0], A[:, 0], A[:, 1:], self.mixing.mixing(theta)).shape).any():
             return [
                 f"The skewness{self.space.label} is at its limit: the shape is infinite, and the fitted "
-                "law is "
-                "cut off on one side like a half-normal. That is a true maximum, and common with few groups."
+                "law is cut off on one side like a half-normal. That is a true maximum, and common with few "
+                "groups."
             ]
         if self.skewed and not A[:, 0].any():
             return [f"The estimated skewness{self.space.label} is zero, where it has no standard error."]

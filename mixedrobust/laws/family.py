@@ -13,7 +13,7 @@ from mixedrobust.laws.law import Distribution, Law
 from mixedrobust.laws.masses import MassLaw
 from mixedrobust.laws.mixing.constant import Normal, SkewNormal
 from mixedrobust.laws.mixing.interface import Mixing
-from mixedrobust.laws.registry import ERROR_LAWS, RANDOM_LAWS, error_names, symmetric_twin
+from mixedrobust.laws.registry import ERROR_LAWS, RANDOM_LAWS, error_names, is_registered, symmetric_twin
 from mixedrobust.laws.terms import Term
 
 RandomChoice = str | Law | Mapping[str, str | Law]
@@ -222,9 +222,9 @@ def choose_family(
         pairs = ", ".join(f'"{name}"' for name, law in ERROR_LAWS.items() if law._mixing.parameters)
         raise ModelError(
             "joint=True shares one mixing variable between a group's effects and errors, so errors must "
-            "be one "
-            f'of {pairs}, and random the same law or its skew form, as in random="skew-t", errors="t"; got '
-            f'random="{"…" if by_factor else family.effects[0].name}" and errors="{family.errors._label}".'
+            f'be one of {pairs}, and random the same law or its skew form, as in random="skew-t", '
+            f'errors="t"; got random="{"…" if by_factor else family.effects[0].name}" and '
+            f'errors="{family.errors._label}".'
         )
     return _with_shared_values(family)
 
@@ -269,6 +269,11 @@ def _error_law(given: object) -> Law:
 def _law(given: object, argument: str, laws: dict[str, type[Law]], names: list[str]) -> Law:
     if isinstance(given, str) and given in laws:
         return laws[given]()
+    if isinstance(given, Law) and not is_registered(given):
+        raise ModelError(
+            f"{argument} is a {type(given).__name__}, which is not a registered law. The manual's page on "
+            "extending shows how to add one."
+        )
     if isinstance(given, Law) and given.name in laws:
         return replace(given, _distribution=None)
     if any(given is law for law in laws.values()):

@@ -209,9 +209,7 @@ class Arrangement:
         return by_point - np.outer(weights, total), by_logit - weights * (points @ total)
 
     def order_from_sorted(self) -> Ints:
-        """Where this arrangement's masses stand in the sorted list, in which mirror images face each
-        other.
-        """
+        """Where its masses stand in the sorted list, in which mirror images face each other."""
         if not self.mirrored:
             return np.arange(self.size)
         upper = np.arange(self.count - self.size, self.count)

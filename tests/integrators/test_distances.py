@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from mixedrobust.integrators.distances import QuadraticForms, masses_tail, separate_mixing_tail
+from mixedrobust.integrators.distances import QuadraticForms, masses_tail, product_tail, separate_mixing_tail
+from mixedrobust.laws.mixing.contaminated import TwoPoint
 from mixedrobust.laws.mixing.gamma import Gamma
+from mixedrobust.laws.mixing.slash import Beta
 
 P = np.array([0.999, 0.9, 0.5, 0.3, 1e-3, 1e-8, 1e-12])
 ONES = np.ones((1, len(P)))
@@ -76,4 +78,36 @@ def test_random_laws_agree_with_simulation(seed):
         found = masses_tail(*groups, points[..., None] * np.ones(5), weights, Gamma.at([eps_e]))
     else:
         found = separate_mixing_tail(*groups, eps_b, eps_e)
+    assert np.all(np.abs(found - p) < 4 * np.sqrt(p * (1 - p) / draws))
+
+
+@pytest.mark.parametrize("df", [(4, 3), (2, 30), (30, 1)])
+def test_the_sum_over_two_laws_nodes_agrees_with_the_integral_over_their_ratio(df):
+    rng = np.random.default_rng(0)
+    n = rng.choice([1.0, 2, 5, 40, 500], 30)
+    lam = np.exp(rng.normal(1, 3, (2, 30))) * (np.arange(2)[:, None] < n)
+    d = rng.chisquare(n) * rng.choice([0.1, 1, 3, 30, 1e4], 30)
+    exact = separate_mixing_tail(d, n, lam, 1 / df[0], 1 / df[1])
+    np.testing.assert_allclose(product_tail(d, n, lam, Gamma(df[0]), Gamma(df[1])), exact, rtol=3e-3)
+
+
+@pytest.mark.parametrize("n", [1, 4, 300])
+@pytest.mark.parametrize(
+    ("effects", "errors"),
+    [(Beta(1.0), Beta(0.5)), (TwoPoint(0.3, 1e-8), Beta(3.0)), (Beta(2.0), TwoPoint(0.1, 0.01))],
+)
+def test_slash_and_contaminated_laws_agree_with_simulation(effects, errors, n):
+    rng, draws, p = np.random.default_rng(n), 100_000, np.array([0.99, 0.8, 0.5, 0.2, 0.01])
+    w_b, w_e = effects.draw(draws, rng), errors.draw(draws, rng)
+    rest = rng.chisquare(n - 1, draws) / w_e if n > 1 else 0
+    groups, lam = np.full(5, float(n)), np.full((1, 5), 6.0)
+    d = np.quantile(rng.chisquare(1, draws) * (6 / w_b + 1 / w_e) / 7 + rest, 1 - p)
+    found = [product_tail(d, groups, lam, effects, errors)]
+    d = np.quantile(
+        (rng.choice([-1, 6], draws, p=[6 / 7, 1 / 7]) + rng.normal(size=draws) / w_e**0.5) ** 2 / 7 + rest,
+        1 - p,
+    )
+    found.append(
+        masses_tail(d, groups, lam, np.array([[[-1.0] * 5], [[6.0] * 5]]), np.array([6, 1]) / 7, errors)
+    )
     assert np.all(np.abs(found - p) < 4 * np.sqrt(p * (1 - p) / draws))

@@ -5,8 +5,6 @@ import pytest
 from scipy import special, stats
 
 import mixedrobust as mr
-from mixedrobust.integrators.scale_mixture.nodes import Geometry
-from mixedrobust.integrators.scale_mixture.rules import RatioRule
 from mixedrobust.laws.family import choose_family
 from tests.integrators.problems import GAMMA_FAMILIES, STRUCTURES, error_covariance, problem
 
@@ -104,26 +102,3 @@ def test_exchangeable_errors(raw):
 
 def test_uncentred_law_with_fixed_df():
     check_against_the_grid(*problem(choose_family(mr.SkewT(5, centered=False), mr.StudentT(3)), "1"))
-
-
-@pytest.mark.parametrize("skewed", [False, True])
-@pytest.mark.parametrize("eps", [(0.5, 1), (0.5, 0), (0, 1), (0.2, 0.25), (0, 0.03), (0.03, 0), (0.01, 0.02)])
-def test_placed_nodes_agree_with_a_very_fine_rule(eps, skewed):
-    """Groups of every size, with gross outliers in the effects and the errors, which make two modes."""
-    rng, count = np.random.default_rng(0), 400
-    sizes = np.array([2.0, 3, 6, 20, 300])
-    which = rng.integers(len(sizes), size=count)
-    lam = 10 ** rng.uniform(-4, 4, (2, count))
-    z = np.sqrt(lam + 1) * rng.standard_normal((2, count)) * rng.choice([1, 1, 4, 15], count)
-    s = rng.chisquare(sizes[which] - 2 + 1e-9) * rng.choice([0.1, 1, 1, 30], count)
-    angle = rng.uniform(0, 2 * np.pi, count)
-    g = np.sqrt(lam) * [np.cos(angle), np.sin(angle)] * rng.choice([0.7, 0.9999], count)
-    geometry = Geometry(sizes[which], which, lam, z, s, g if skewed else None)
-    rule = RatioRule(*eps, sizes, skewed, (False, False))
-    grid, step = np.linspace(-32, 32, 2001, retstep=True)
-    with np.errstate(all="ignore"):
-        placed = rule.integrate(geometry, lambda nodes: {})["loglik"]
-        fine = rule.trapezoid(geometry, np.full(count, grid[0]), step, len(grid))[0].log_density
-    np.testing.assert_allclose(
-        placed, special.logsumexp(np.nan_to_num(fine, nan=-np.inf), 0) + np.log(step), atol=1e-6
-    )

@@ -151,7 +151,7 @@ def test_the_ranking_marks_families_without_a_fit():
     table = pd.DataFrame(
         {"delta_aic": [0, 3.26, np.nan], "note": ["", "did not converge", "Refused."]}, list("abc")
     )
-    texts = [text.get_text() for text in plot_ranking(table, "aic").axes[0].texts]
+    texts = [text.get_text() for text in plot_ranking(table, "aic", ["b"]).axes[0].texts]
     assert texts == ["0.0", "3.3 (did not converge)", "not fitted"]
 
 

@@ -9,6 +9,7 @@ Nodes are placed for a range of n and δ, so that an outlier finds some in the f
 finds them close enough together.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields
@@ -52,6 +53,11 @@ class Parameter:
     limit: float  # the value at which W is always 1, so that the law is normal
     least_for_effects: float = -np.inf
     least_estimate_for_effects: float = -np.inf
+
+    def value_at(self, coordinate: float) -> float:
+        """An end comes back exactly, although the link rounds."""
+        value = float(self.link.back(coordinate))
+        return next((end for end in self.ends if math.isclose(value, end, rel_tol=1e-13)), value)
 
 
 class Tilt(NamedTuple):
@@ -127,7 +133,7 @@ class Mixing(ABC):
 
     @classmethod
     def at(cls, coordinates: Floats) -> Self:
-        return cls(*(float(p.link.back(x)) for p, x in zip(cls.parameters, coordinates, strict=True)))
+        return cls(*(p.value_at(x) for p, x in zip(cls.parameters, coordinates, strict=True)))
 
     @property
     def values(self) -> dict[str, float]:

@@ -6,9 +6,8 @@ For n responses at squared distance δ with skewness argument ξ, and W ~ Gamma(
 
 A skew-t likelihood needs log T and its derivatives at every node of every group, and the library function
 would take most of a fit's time. In z = sign(x) √(log(1 + εx²) / ε) it hardly depends on ε, so one table
-serves every df ≥ 2: Chebyshev series in ε of piecewise quintics in z, accurate to 1e-10. Left of the table
-the
-hypergeometric series of the tail converges fast, and right of it T is 1.
+serves every df ≥ 2: Chebyshev series in ε of piecewise quintics in z, accurate to 1e-10. Left of the
+table the hypergeometric series of the tail converges fast, and right of it T is 1.
 """
 
 from functools import cache
