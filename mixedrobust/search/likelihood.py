@@ -181,6 +181,11 @@ class Likelihood(ABC):
             mixing = block.mixing(theta)
             if block.estimated.any() and not mixing.normal and mixing.moment(1) * mixing.moment(-1) < 1.01:
                 yield self.rescaled(block.at_limit(theta), block, np.sqrt(mixing.moment(-1)))
+            # A tight core shrinks to a point along a ridge on which the variance stays put.
+            for bound in block.simplifications(theta, self.sigma(theta)):
+                before, after = mixing.moment(-1), block.mixing(bound).moment(-1)
+                if 1e3 < before < after < np.inf:
+                    yield self.rescaled(bound, block, np.sqrt(before / after))
         structure = self.blocks[len(self.laws) + 2]
         for other in (structure, *self.mixings, *self.laws):
             yield from other.simplifications(theta, self.sigma(theta))

@@ -33,7 +33,11 @@ def other_tails(likelihood: Likelihood, theta: Floats) -> Iterator[Floats]:
     for block in likelihood.mixings:
         for start in block.starts[1:] * bool(block.estimated.any()):
             moved = block.with_values(theta, start)
-            yield likelihood.rescaled(moved, block, block.mixing(moved).moment(0.25) ** 2)
+            mixing = block.mixing(moved)
+            yield likelihood.rescaled(moved, block, mixing.moment(0.25) ** 2)
+            if block.fixed:
+                # A fixed parameter may put the outliers so far out that they must carry the variance.
+                yield likelihood.rescaled(moved, block, mixing.moment(-1) ** -0.5)
 
 
 def search_effort(problem: Problem) -> int:

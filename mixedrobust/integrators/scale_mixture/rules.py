@@ -118,7 +118,7 @@ class ProductRule(Rule):
     def batches(self, geometry: Geometry, variances: bool) -> Iterator[Pass]:
         q, squares, fewer = len(geometry.lam), (geometry.z**2).sum(0), 2.0 * variances
         # A group's residuals in Z's span may all be blamed on its effects, or all on its errors.
-        own = effects_distance(geometry.z**2, geometry.lam, self.effects.tail_index)
+        own = effects_distance(geometry.z**2, geometry.lam, self.effects.tail_index, _detour(geometry))
         tilt_b = Tilt(-fewer, q + 1.0, 0.0, own)
         tilt_e = Tilt(np.maximum(geometry.n - q, 0) - fewer, geometry.n, geometry.s, geometry.s + squares)
         needed = self.effects.node_counts(tilt_b) * self.errors.node_counts(tilt_e)
@@ -235,16 +235,25 @@ class RatioRule(Rule):
         return nodes, known, height[[0, -1]]
 
 
-def effects_distance(squares: Floats, lam: Floats, tail_index: float) -> Floats:
+def effects_distance(squares: Floats, lam: Floats, tail_index: float, detour: Floats | float = 0.0) -> Floats:
     """The squared distance of effects that explain residuals with these squares, as far as it is credible.
 
     Where λ is tiny that distance is huge, but the gain from going there cannot repay a law's tail.
     """
-    distance = (squares / (lam + 1e-12)).sum(0)
+    distance = (squares / (lam + 1e-12)).sum(0) + detour
     if np.isinf(tail_index):
         return distance
     gain = np.minimum(squares.sum(0) / tail_index, 100)
     return np.minimum(distance, tail_index * np.expm1(gain + 2 * np.sqrt(gain)))
+
+
+def _detour(geometry: Geometry) -> Floats | float:
+    """What a skew law adds to that distance for effects on its thin side: ξ² as v falls to zero."""
+    if geometry.g is None:
+        return 0.0
+    slant = geometry.g / (geometry.lam + 1e-12)
+    wrong = np.minimum((slant * geometry.z).sum(0), 0)
+    return wrong * wrong / np.maximum(1 - (slant * geometry.g).sum(0), 1e-12)
 
 
 def _store(found: Moments, moments: Moments, groups: Ints, total: int) -> None:

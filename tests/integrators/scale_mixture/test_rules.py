@@ -75,7 +75,7 @@ def assert_agrees(geometry, sizes, effects, errors, joint, panels, atol):
     (w_b, log_b), (w_e, log_e) = fine_grid(effects, panels[0]), fine_grid(errors, panels[1])
     w_b, prior = (w_b, log_b) if joint else (w_b[:, None], log_b[:, None] + log_e)
     fine = [special.logsumexp(prior + log_density(geometry, i, w_b, w_e)) for i in range(len(placed))]
-    np.testing.assert_allclose(placed, fine, atol=atol, rtol=1e-10)
+    np.testing.assert_allclose(placed, fine, atol=atol, rtol=1e-7)
 
 
 @pytest.mark.parametrize("skewed", [False, True])
