@@ -68,4 +68,5 @@ nav:
       - Speed: speed.md
       - Simulations: simulations.md
       - Limits: limits.md
+      - Architecture: architecture.md
       - Extending: extending.md

@@ -1,9 +1,10 @@
 """Models with one random intercept, integrated on plain grids from their definitions.
 
-It reads a result only through its public attributes, and shares no code with the package.
+The integrals read a result only through its public attributes, and share no code with the package.
 """
 
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import optimize, special, stats
@@ -80,3 +81,11 @@ def groups(fit, data, response):
     residuals = (data[response] - fit.predict(data, population=True)).groupby(data[factor], observed=True)
     laws = effects, fit.errors, fit.sigma, fit.family.startswith("joint")
     return [group(residuals.get_group(level), *laws) for level in fit.ranef()[factor].index]
+
+
+def at_known_parameters(result):
+    """The result without the allowance that forecasts make for the estimates' own error."""
+    known, curvature = copy(result), result._fit.curvature
+    vars(known)["_fit"] = copy(result._fit)
+    vars(known._fit)["curvature"] = replace(curvature, root=0 * curvature.root)
+    return known

@@ -114,6 +114,9 @@ class MixingBlock(Block):
         for j in np.flatnonzero(self.estimated):
             parameter = self.kind.parameters[j]
             value, subject = mixing.values[parameter.name], f"The {parameter.name} of the {self.owner} is"
+            if self._never_varies:
+                given = " and ".join(f"{name} is fixed at {x:g}" for name, x in self.fixed.items())
+                return [f"{subject} undetermined: the law is normal when its {given}."]
             if value == parameter.limit:
                 shown = "infinite" if np.isinf(value) else f"{value:g}"
                 return [f"{subject} {shown}: these data show no heavy tails there."]
@@ -121,8 +124,15 @@ class MixingBlock(Block):
                 side = "lower" if value < np.mean(self.ends[j]) else "upper"
                 heavy = ", so their variance is infinite" * bool(np.isinf(mixing.moment(-1)))
                 advice = " The data may have even heavier tails; look for gross outliers." * bool(heavy)
-                notes.append(f"{subject} at its {side} limit of {value:g}{heavy}.{advice}")
+                meaning = f" {parameter.at_least}" * (side == "lower")
+                notes.append(f"{subject} at its {side} limit of {value:g}{heavy}.{advice}{meaning}".rstrip())
         return notes
+
+    @property
+    def _never_varies(self) -> bool:
+        """Whether the fixed parameters make W a constant, whatever the others are."""
+        typical = self.kind.at(self.starts[0])
+        return bool(typical.moment(1) * typical.moment(-1) < 1 + 1e-7)
 
 
 def estimated_range(parameter: Parameter, of_effects: bool) -> tuple[float, float]:
@@ -164,6 +174,10 @@ class EffectsBlock(Block, ABC):
     @abstractmethod
     def is_singular(self, theta: Floats, sigma: float) -> bool:
         """Whether some combination of the effects does not vary."""
+
+    def inflation(self, theta: Floats) -> float:
+        """How much larger the effects are than their coordinates in θ."""
+        return self.mixing.mixing(theta).inflation
 
     def branches(self, theta: Floats) -> Iterator[Floats]:
         """Points like θ from which a climb may reach another maximum."""

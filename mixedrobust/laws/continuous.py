@@ -267,7 +267,7 @@ class ScaleBlock(EffectsBlock):
         return super().interior(theta) & np.broadcast_to(A.any(axis=0), A.shape).T[self.mask.T]
 
     def is_singular(self, theta: Floats, sigma: float) -> bool:
-        return bool(np.linalg.svd(self.matrix(theta))[1].min() < SINGULAR * sigma)
+        return bool(np.linalg.svd(self.matrix(theta))[1].min() * self.inflation(theta) < SINGULAR * sigma)
 
     def simplifications(self, theta: Floats, sigma: float) -> Iterator[Floats]:
         """Nearby points with one rank less, in Ψ or in L alone, and the one without skewness."""

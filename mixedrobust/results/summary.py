@@ -183,6 +183,7 @@ def _legend(fit: Fit, everything: pd.DataFrame) -> Iterator[str]:
         yield "The likelihood is approximate, by expectation propagation. check_loglik() measures its error."
     if _has_scales(fit):
         yield "Std.Dev. is the standard deviation; Scale is the law's scale parameter."
+        yield from filter(None, dict.fromkeys(law._mixing.legend for law in (*family.effects, family.errors)))
     if family.discrete:
         yield (
             "Standard errors take the masses to be the true law. If the effects are really continuous, they "

@@ -49,6 +49,8 @@ def iterate(land: Landscape, step: EMStep, at: Ascent, max_iter: int, tol: float
     correction = np.zeros((len(at.theta),) * 2)
     plain, idle = step(at.theta) - at.theta, 0
     while len(at.history) <= max_iter and idle < _PATIENCE:
+        if land.leap(at):
+            plain, correction[:] = step(at.theta) - at.theta, 0
         theta, score, loglik, length = at.theta, at.score, at.loglik, len(at.history)
         free = land.movable(theta, score)
         direction = free * (plain + correction @ (free * score))

@@ -125,11 +125,19 @@ class Likelihood(ABC):
         """For each parameter, a change that matters to one observation."""
         scales = np.ones(len(theta))
         scales[self._in_units] = np.exp(theta[self.log_sigma])
+        for law in self.laws:
+            scales[law.place] /= law.inflation(theta)
         return scales
 
     def landscape(self) -> Landscape:
         return Landscape(
-            self, self.lower, self.upper, self.scales, self.exact, None if self.exact else self.rough_near
+            self,
+            self.lower,
+            self.upper,
+            self.scales,
+            self.exact,
+            None if self.exact else self.rough_near,
+            self.along_ridges,
         )
 
     def decode(self, theta: Floats, *, in_order: bool = True) -> Parameters:
@@ -174,6 +182,17 @@ class Likelihood(ABC):
             moved[law.place] *= factor if law.mixing is mixing else 1
         return moved
 
+    def along_ridges(self, theta: Floats) -> Iterator[Floats]:
+        """Points at which a mixing law's core is tighter, and the scale has shrunk to keep the rest as it
+        was.
+        """
+        for block in self.mixings:
+            if (found := block.mixing(theta).with_tighter_core()) is not None:
+                tighter, shrinkage = found
+                moved = block.with_values(theta, tighter.coordinates)
+                if np.allclose(moved[block.place], tighter.coordinates):  # unless it is fixed
+                    yield self.rescaled(moved, block, shrinkage)
+
     def simplifications(self, theta: Floats) -> Iterator[Floats]:
         """Boundary points that a climb to θ may have been creeping towards."""
         for block in self.mixings:
@@ -181,11 +200,7 @@ class Likelihood(ABC):
             mixing = block.mixing(theta)
             if block.estimated.any() and not mixing.normal and mixing.moment(1) * mixing.moment(-1) < 1.01:
                 yield self.rescaled(block.at_limit(theta), block, np.sqrt(mixing.moment(-1)))
-            # A tight core shrinks to a point along a ridge on which the variance stays put.
-            for bound in block.simplifications(theta, self.sigma(theta)):
-                before, after = mixing.moment(-1), block.mixing(bound).moment(-1)
-                if 1e3 < before < after < np.inf:
-                    yield self.rescaled(bound, block, np.sqrt(before / after))
+        yield from self.along_ridges(theta)
         structure = self.blocks[len(self.laws) + 2]
         for other in (structure, *self.mixings, *self.laws):
             yield from other.simplifications(theta, self.sigma(theta))

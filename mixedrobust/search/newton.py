@@ -1,6 +1,6 @@
 """Newton-type ascent within bounds: BFGS from a differenced Hessian, with a line search."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 
@@ -17,6 +17,7 @@ _DIFFERENCE = {True: 1e-5, False: 1e-3}  # by whether the objective is exact
 _SLACK = 0.1  # the gain that an approximate value may miss
 _LONGEST_STEP = 1.5
 _MOST_HALVINGS = 25
+_STEPS_BETWEEN_LEAPS = 12
 # A gain this small, which a fresh Hessian predicts but no step can find, is rounding or quadrature error.
 _UNREACHABLE = 1e-4
 
@@ -56,6 +57,7 @@ class Landscape:
     scales: Callable[[Floats], Floats]
     exact: bool = True
     rough_near: Callable[[Floats], Objective] | None = None  # a cheaper objective, good enough to difference
+    along_ridges: Callable[[Floats], Iterable[Floats]] = lambda theta: ()  # where straight steps only creep
 
     def __call__(self, theta: Floats) -> tuple[float, Floats]:
         """The objective, or −∞ where it cannot be computed."""
@@ -95,6 +97,19 @@ class Landscape:
             matrix[np.r_[: anew.start, anew.stop : len(free)], anew] = np.delete(matrix[anew], anew, axis=1).T
         return (matrix + matrix.T) / 2
 
+    def leap(self, at: Ascent) -> bool:
+        """Now and then in a long climb, follow the curved ridges for as long as they rise."""
+        start = at.theta
+        going = self.exact and len(at.history) % _STEPS_BETWEEN_LEAPS == 0
+        while going:
+            going = False
+            for far in self.along_ridges(at.theta):
+                value, score = self(theta := np.clip(far, self.lower, self.upper))
+                if going := value > at.loglik:
+                    at.move(theta, value, score)
+                    break
+        return at.theta is not start
+
     def line_search(self, at: Ascent, direction: Floats, halvings: int = _MOST_HALVINGS) -> bool:
         """Move along the direction, bent to the bounds, if some step raises the objective enough."""
         length = min(1.0, _LONGEST_STEP / max(np.abs(direction).max(), 1e-300))
@@ -130,7 +145,7 @@ def climb(land: Landscape, at: Ascent, max_iter: int, tol: float, *, verify: boo
     tol = tol + 2e-14 * abs(at.loglik) if land.exact else max(tol, _UNREACHABLE / 10)
     fresh, rising = False, None
     for _ in range(max_iter + 1):
-        if at.information is None:
+        if land.leap(at) or at.information is None:
             at.information, rising = made_definite(land, at, land.information(at))
             fresh = True
         direction = _newton_direction(land, at, at.information)

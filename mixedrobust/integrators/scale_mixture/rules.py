@@ -24,6 +24,7 @@ Pass = tuple[Ints, AtNodes, Moments]
 
 _RATIO_DEPTH = 18.0
 _MARGIN = 2.0
+_WELL_SEEN = 0.01
 _MODE_STEPS = 4
 _MOST_WIDENINGS, _MOST_NODES, _FARTHEST = 6, 4000, 200.0
 _JUST_INSIDE = 1e-6  # at the normal limit, the scores for two separate df are taken this far inside it
@@ -119,7 +120,8 @@ class ProductRule(Rule):
         q, squares, fewer = len(geometry.lam), (geometry.z**2).sum(0), 2.0 * variances
         # A group's residuals in Z's span may all be blamed on its effects, or all on its errors.
         own = effects_distance(geometry.z**2, geometry.lam, self.effects.tail_index, _detour(geometry))
-        tilt_b = Tilt(-fewer, q + 1.0, 0.0, own)
+        # E[1/W_b] matters only along axes that the rows hardly see.
+        tilt_b = Tilt(-fewer * (geometry.lam.min(0) < _WELL_SEEN), q + 1.0, 0.0, own)
         tilt_e = Tilt(np.maximum(geometry.n - q, 0) - fewer, geometry.n, geometry.s, geometry.s + squares)
         needed = self.effects.node_counts(tilt_b) * self.errors.node_counts(tilt_e)
         for groups, _ in batches(np.broadcast_to(needed, geometry.n.shape)):

@@ -1,6 +1,7 @@
 """W is `precision` with probability `share`, and otherwise 1: the contaminated normal laws."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 
@@ -19,20 +20,36 @@ from mixedrobust.laws.mixing.interface import (
 )
 from mixedrobust.laws.registry import register
 
+_LEAST_PRECISION = 1e-8
+_FAR_APART = "Either the outliers are extremely far out, or the others all but coincide."
+
 
 @dataclass(frozen=True)
 class TwoPoint(Mixing):
     parameters = (
         Parameter("share", "probability", IDENTITY, (0.0, 1.0), 0.0),
-        Parameter("precision", "probability", LOG, (1e-8, 1.0), 1.0),
+        Parameter("precision", "probability", LOG, (_LEAST_PRECISION, 1.0), 1.0, at_least=_FAR_APART),
     )
     # A few outliers, two classes of like size, a few gross outliers, and a tight core.
     starts = ((0.1, 0.2), (0.4, 0.15), (0.03, 0.02), (0.75, 0.02))
+    legend = (
+        "In a contaminated law, that share are outliers, whose variance is the others' over the precision."
+    )
     share: float
     precision: float
 
     def moment(self, power: float) -> float:
         return float(1 + self.share * (self.precision**power - 1))
+
+    @property
+    def inflation(self) -> float:
+        return max(1.0, self.moment(-0.5) / 3)
+
+    def with_tighter_core(self) -> tuple[Self, float] | None:
+        if not _LEAST_PRECISION < self.precision < 0.1:
+            return None
+        precision = max(self.precision / 4, _LEAST_PRECISION)
+        return replace(self, precision=precision), np.sqrt(precision / self.precision)
 
     def draw(self, n: int, rng: np.random.Generator) -> Floats:
         return np.where(rng.random(n) < self.share, self.precision, 1.0)

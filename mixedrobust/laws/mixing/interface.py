@@ -53,6 +53,7 @@ class Parameter:
     limit: float  # the value at which W is always 1, so that the law is normal
     least_for_effects: float = -np.inf
     least_estimate_for_effects: float = -np.inf
+    at_least: str = ""  # what an estimate at the lower end says of the data
 
     def value_at(self, coordinate: float) -> float:
         """An end comes back exactly, although the link rounds."""
@@ -104,11 +105,13 @@ ONE_NODE = Nodes(np.zeros((1, 1)), np.zeros((1, 1)), np.zeros((0, 1, 1)))
 class Mixing(ABC):
     """A mixing law with known parameters, which are its fields.
 
-    `starts` are values of the parameters to search from, the most typical first.
+    `starts` are values of the parameters to search from, the most typical first. `legend` tells the
+    reader of a summary what they mean.
     """
 
     parameters: ClassVar[tuple[Parameter, ...]]
     starts: ClassVar[tuple[tuple[float, ...], ...]]
+    legend: ClassVar[str] = ""
 
     @abstractmethod
     def moment(self, power: float) -> float:
@@ -147,6 +150,15 @@ class Mixing(ABC):
     def normal(self) -> bool:
         """Whether W is always 1."""
         return not self.parameters or any(getattr(self, p.name) == p.limit for p in self.parameters)
+
+    @property
+    def inflation(self) -> float:
+        """The factor by which draws typically exceed their scale, if that is large; otherwise 1."""
+        return 1.0
+
+    def with_tighter_core(self) -> tuple[Self, float] | None:
+        """If the law has a core that may shrink to a point: a step that way, and its factor on the scale."""
+        return None
 
     @classmethod
     def inwards(cls) -> Floats:

@@ -114,4 +114,4 @@ def test_one_density_beside_points(effects, errors, wildest, skewed):
     ("effects", "errors"), [(Beta(1.0), Beta(0.5)), (Gamma(4.0), Beta(8.0)), (Beta(8.0), Gamma(4.0))], ids=str
 )
 def test_two_densities(effects, errors, skewed):
-    assert_agrees(hard_groups(30, skewed), SIZES, effects, errors, False, (20, 50), 1e-4)
+    assert_agrees(hard_groups(17, skewed), SIZES, effects, errors, False, (40, 40), 1e-4)

@@ -62,14 +62,8 @@ def test_it_fits_forecasts_and_saves(define, options, tmp_path):
     assert str(loaded.summary()) == str(fit.summary())
     new = DATA.tail(1).assign(age=16, Subject=fit.ranef()["Subject"].index[0])
     centre = fit.predict(new, population=True).iloc[0]
-    limits = known_forecast(loaded, new)[["lower", "upper"]].to_numpy()[0] - centre
+    limits = brute_force.at_known_parameters(loaded).forecast(new)[["lower", "upper"]].to_numpy()[0] - centre
     np.testing.assert_allclose(limits, [groups[0].quantile(p) for p in (0.025, 0.975)], atol=1e-3)
-
-
-def known_forecast(result, new):
-    """Without the allowance for the estimates' own error, which brute force does not have."""
-    result._fit.curvature.root[:] = 0
-    return result.forecast(new)
 
 
 @pytest.mark.parametrize("method", ["ecm", "ecme"])
