@@ -12,6 +12,7 @@ from mixedrobust.formula import caller_context
 from mixedrobust.inference.fit import fit_model
 from mixedrobust.inference.tests import comparison
 from mixedrobust.inference.tests.ranking import chosen_families, fit_families
+from mixedrobust.inference.uncertainty.methods import INFERENCE_OPTIONS, check_inference, read_inference
 from mixedrobust.io.saved import load_fit
 from mixedrobust.laws.correlation.structures import Correlation
 from mixedrobust.laws.family import RandomChoice, choose_family
@@ -40,6 +41,8 @@ def fit(
     max_iter: int | None = None,
     tol: float | None = None,
     progress: bool | None = None,
+    inference: str = "auto",
+    cluster: str | None = None,
 ) -> Result:
     """Fit a linear mixed model.
 
@@ -63,12 +66,16 @@ def fit(
         max_iter: The most iterations from one start; 1,000 by default.
         tol: The gain in log-likelihood that is too small to pursue; 1e-8 by default.
         progress: Show a progress bar. By default one appears for long work on a terminal or in a notebook.
+        inference: The method for standard errors, tests and intervals; see `Result.with_inference`.
+        cluster: The column of independent clusters, for "cluster" and "jackknife". On its own it asks for
+            "cluster".
     """
     family = {"random": random, "errors": errors, "joint": joint, "reml": reml}
     structure = {"dispersion": dispersion, "correlation": correlation, "weights": weights}
     controls = {"method": method, "starts": starts, "seed": seed, "max_iter": max_iter, "tol": tol}
     model = model_from(formula, data, {**family, **structure, **controls}, caller_context())
-    return Result(fit_model(model, progress), data)
+    chosen = check_inference(model, read_inference(model, data, inference, cluster))
+    return Result(fit_model(model, progress, chosen), data)
 
 
 def compare(
@@ -109,7 +116,8 @@ def select(
         data: As for `fit`.
         criterion: "bic" or "aic". It also chooses the number of masses.
         families: Names such as "skew-t/normal" or "joint t"; 24 by default.
-        **options: The error structure, the search options and `progress` as for `fit`; and `n_jobs`.
+        **options: The error structure, the search options, `inference`, `cluster` and `progress` as for
+            `fit`; and `n_jobs`.
     """
     return select_with(formula, data, criterion, families, options, caller_context())
 
@@ -124,13 +132,18 @@ def select_with(
 ) -> Selection:
     """`select` with the names that its formula may use; None allows only the listed functions."""
     check_choice("criterion", criterion, CRITERIA)
-    refuse_others("select", options, (*STRUCTURE_OPTIONS, *CONTROL_OPTIONS, "progress", "n_jobs"))
+    refuse_others(
+        "select", options, (*STRUCTURE_OPTIONS, *CONTROL_OPTIONS, *INFERENCE_OPTIONS, "progress", "n_jobs")
+    )
     chosen, controls = chosen_families(families, criterion), choose_controls(**pick(options, CONTROL_OPTIONS))
     model = build_model(
         formula, data, choose_family(), controls, context=context, **pick(options, STRUCTURE_OPTIONS)
     )
+    inference = read_inference(model, data, **pick(options, INFERENCE_OPTIONS))
     return Selection(
-        fit_families(model, chosen, options.get("n_jobs"), options.get("progress")), criterion, data
+        fit_families(model, chosen, inference, options.get("n_jobs"), options.get("progress")),
+        criterion,
+        data,
     )
 
 

@@ -15,6 +15,7 @@ from typing import Any, NoReturn
 from mixedrobust import __version__
 from mixedrobust.cli.console import UsageError
 from mixedrobust.inference.tests.multiplicity import ADJUSTMENTS
+from mixedrobust.inference.uncertainty.methods import INFERENCE_OPTIONS, INFERENCES
 from mixedrobust.laws.correlation import registry as structures
 from mixedrobust.laws.family import choose_family
 from mixedrobust.laws.masses import MOST_MASSES
@@ -132,7 +133,15 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
             description=f"{purpose.capitalize()}.",
             epilog=examples,
         )
-        for add in (_add_model, add_own, _add_structure, _add_search, _add_reader, _add_comparisons):
+        for add in (
+            _add_model,
+            add_own,
+            _add_structure,
+            _add_inference,
+            _add_search,
+            _add_reader,
+            _add_comparisons,
+        ):
             add(command)
         _add_output(command, PLOTS[name], has_data=True)
     purpose = "print the summary of a saved fit"
@@ -145,6 +154,7 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
         epilog=_SHOW,
     )
     show.add_argument("file", metavar="FILE", help="a fit that --save or save() wrote")
+    _add_inference(show)
     _add_comparisons(show)
     _add_output(show, PLOTS["show"], has_data=False)
     purpose = "list the bundled data sets, or describe one"
@@ -206,6 +216,12 @@ def _add_structure(parser: ArgumentParser) -> None:
     add("--group", metavar="COLUMN", help="what errors are correlated within (default: the innermost factor)")
     add("--one-variance", help="give all the visits of unstructured one variance", **_SWITCH)
     add("--weights", metavar="COLUMN", help="precision weights: the error variance is sigma^2 / weight")
+
+
+def _add_inference(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("standard errors, tests and intervals").add_argument
+    add("--inference", choices=INFERENCES, metavar="METHOD", help=f"{', '.join(INFERENCES)} (default: auto)")
+    add("--cluster", metavar="COLUMN", help="the independent clusters (default: the outermost factor)")
 
 
 def _add_search(parser: ArgumentParser) -> None:
@@ -309,7 +325,7 @@ def shared_options(given: Namespace) -> dict[str, Any]:
     correlation = _build(given, "correlation", given.correlation, CORRELATIONS, _CORRELATION)
     return {
         "correlation": correlation,
-        **chosen(given, ("dispersion", "weights", *CONTROL_OPTIONS, "progress")),
+        **chosen(given, ("dispersion", "weights", *CONTROL_OPTIONS, *INFERENCE_OPTIONS, "progress")),
     }
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from mixedrobust import datasets
 from mixedrobust.api import load, select_with
-from mixedrobust.cli.arguments import family_from_flags, parse, shared_options
+from mixedrobust.cli.arguments import chosen, family_from_flags, parse, shared_options
 from mixedrobust.cli.comparisons import Comparisons, shown
 from mixedrobust.cli.inputs import model_columns, on_rows, read_data, read_newdata
 from mixedrobust.cli.outputs import (
@@ -22,6 +22,7 @@ from mixedrobust.cli.outputs import (
 )
 from mixedrobust.display.summary import Summary, Table
 from mixedrobust.inference.fit import fit_model
+from mixedrobust.inference.uncertainty.methods import INFERENCE_OPTIONS, check_inference, read_inference
 from mixedrobust.model.options import model_from
 from mixedrobust.results.result import Result
 
@@ -37,9 +38,13 @@ def run(arguments: Sequence[str] | None) -> str:
 def _fit(given: Namespace) -> str:
     options, comparisons = family_from_flags(given) | shared_options(given), Comparisons.asked(given)
     data, rows = _prepare(given)
-    result = on_rows(
-        lambda table: Result(fit_model(model_from(given.formula, table, options, None), given.progress)), data
-    )
+
+    def fitted(table: pd.DataFrame) -> Result:
+        model = model_from(given.formula, table, options, None)
+        inference = check_inference(model, read_inference(model, table, **chosen(given, INFERENCE_OPTIONS)))
+        return Result(fit_model(model, given.progress, inference))
+
+    result = on_rows(fitted, data)
     write_outputs(given, result, rows, partial(_draw, result, comparisons))
     return _report(given, result, comparisons)
 
@@ -48,6 +53,8 @@ def _show(given: Namespace) -> str:
     comparisons = Comparisons.asked(given)
     check_paths(given, {"the fit": given.file}, [])
     result = load(given.file)
+    if chosen(given, INFERENCE_OPTIONS):
+        result = result.with_inference(given.inference or "auto", cluster=given.cluster)
     write_plots(given, partial(_draw, result, comparisons))
     return _report(given, result, comparisons)
 

@@ -29,7 +29,7 @@ _PICTURES = (".png", ".svg", ".pdf")
 _NOT_CSV = (".xlsx", ".xls", ".parquet", ".tsv", ".json", ".gz", ".zip", ".dta", ".sav", ".rds", ".sas7bdat")
 
 _ATTRIBUTES = (
-    *("formula", "family", "reml", "loglik", "aic", "bic", "nobs", "n_params", "n_groups"),
+    *("formula", "family", "inference", "reml", "loglik", "aic", "bic", "nobs", "n_params", "n_groups"),
     *("converged", "singular", "notes", "sigma"),
 )
 

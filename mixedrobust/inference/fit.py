@@ -1,14 +1,16 @@
 """A model with its estimate, and the costly things that follow from them, each computed once."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from mixedrobust.arrays import Floats
 from mixedrobust.errors import ConvergenceWarning, MixedRobustError, ModelError, warn
+from mixedrobust.inference.uncertainty.choice import Inference
 from mixedrobust.inference.uncertainty.curvature import Curvature, curvature_at, steps_at
 from mixedrobust.integrators.interface import Integrator, Posterior, RowPosterior
 from mixedrobust.laws.family import Parameters
@@ -21,15 +23,32 @@ from mixedrobust.search.newton import on_iteration
 _TERM_STEP = 1e-6
 _DISCOUNTED = 1e-4  # a weight, once sigma has collapsed
 _MARGIN = 2.0  # over the df at which the likelihood is just bounded
+_DEFAULT = Inference()
+
+Derived = TypeVar("Derived")
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
     model: Model
     estimate: Estimate
+    inference: Inference = _DEFAULT
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"model": self.model, "estimate": self.estimate}
+        return {"model": self.model, "estimate": self.estimate, "inference": self.inference}
+
+    def with_inference(self, inference: Inference) -> "Fit":
+        """It shares whatever has been computed without regard to the method."""
+        other = Fit(self.model, self.estimate)
+        vars(other).update(vars(self), inference=inference, _derived={})
+        return other
+
+    def derived(self, derive: Callable[["Fit"], Derived]) -> Derived:
+        """What a function makes of this fit, made once."""
+        found = vars(self).setdefault("_derived", {})
+        if derive not in found:
+            found[derive] = derive(self)
+        return found[derive]
 
     @property
     def parameters(self) -> Parameters:
@@ -89,14 +108,8 @@ class Fit:
         return np.array([term.working for term in self.model.terms(self.likelihood.decode(theta))])
 
     @cached_property
-    def term_cov(self) -> Floats:
-        """The terms' covariance by the delta method. One on a boundary has NaN in its row and column."""
-        slopes = np.array([term.slope for term in self.terms])
-        return self.working_cov * slopes * slopes[:, None]
-
-    @cached_property
-    def working_cov(self) -> Floats:
-        """That of their `working` values."""
+    def term_jacobian(self) -> Floats:
+        """The slopes in θ of the terms' `working` values; NaN for one on a boundary."""
         jacobian = np.zeros((len(self.terms), len(self.theta)))
         for step in steps_at(self.likelihood, self.theta, _TERM_STEP).T:
             j = int(np.argmax(step))
@@ -107,7 +120,16 @@ class Fit:
         jacobian[:p, :p] = coordinates.beta_jacobian  # exact, however large the intercept
         stuck = np.array([_on_boundary(term) for term in self.terms]) | ~jacobian.any(axis=1)
         jacobian[stuck] = np.nan
-        return self.curvature.propagate(jacobian)
+        return jacobian
+
+    def mean_coefficients(self) -> Floats:
+        """The fixed effects, with as much of the mean of an uncentred law as they can take up."""
+        if self.model.family.centered:
+            return self.parameters.beta
+        sample, laws = self.model.sample, self.parameters.effects
+        shifts = [grouping.Z @ law.mean for grouping, law in zip(sample.groupings, laws, strict=True)]
+        basis, upper = np.linalg.qr(sample.X)
+        return self.parameters.beta + np.linalg.solve(upper, basis.T @ np.sum(shifts, axis=0))
 
 
 def _on_boundary(term: Term) -> bool:
@@ -122,15 +144,14 @@ def values_of(terms: list[Term]) -> pd.Series:
     )
 
 
-def fit_model(model: Model, progress: bool | None = False) -> Fit:
+def fit_model(model: Model, progress: bool | None = False, inference: Inference = _DEFAULT) -> Fit:
     """Search for the maximum, and warn if none was reached."""
     with progress_bar(None, progress, f"Fitting {model.family.name}") as bar:
         token = on_iteration.set(bar.update)
         try:
-            fit = Fit(model, model.estimate())
+            fit = Fit(model, model.estimate(), inference)
         finally:
             on_iteration.reset(token)
-            model.problem.found.clear()
     if not fit.estimate.converged:
         warn(f"The {model.family.name} fit did not converge. {advice(fit)}", ConvergenceWarning)
     return fit

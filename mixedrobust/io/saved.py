@@ -16,6 +16,8 @@ from mixedrobust.io.state import (
     estimate_to_state,
     get_number,
     get_value,
+    inference_from_state,
+    inference_to_state,
     model_from_state,
     model_to_state,
     require,
@@ -30,6 +32,7 @@ def save_fit(fit: Fit, path: str | os.PathLike[str]) -> None:
     model, arrays = model_to_state(fit.model)
     estimate = estimate_to_state(fit.estimate)
     document = {"format": FORMAT, "version": VERSION, "estimate": estimate, "model": model}
+    document["inference"] = inference_to_state(fit.inference, arrays)
     try:
         _restore(document, arrays)
     except ValueError as error:
@@ -93,12 +96,13 @@ def _check_format(document: object) -> None:
 
 def _restore(document: Saved, arrays: Mapping[str, Floats]) -> Fit:
     model = model_from_state(document["model"], arrays)
-    return Fit(model, estimate_from_state(document["estimate"], model))
+    estimate = estimate_from_state(document["estimate"], model)
+    return Fit(model, estimate, inference_from_state(document["inference"], arrays, model))
 
 
 def _from_version_1(document: Any) -> Saved:
     """It had one law for all factors, a bare df for the errors, and a note for a likelihood without a
-    maximum.
+    maximum. Every non-normal family had Wald's tests.
     """
     family, estimate = document["model"]["family"], document["estimate"]
     parameters = estimate["parameters"]
@@ -113,4 +117,9 @@ def _from_version_1(document: Any) -> Saved:
             not normal or get_number(found, "df", finite=False) == float("inf"), "df does not suit the family"
         )
     estimate["collapsed"] = any(str(note).startswith("sigma fell to zero") for note in estimate["notes"])
-    return {**document, "version": 2}
+    gaussian = all(law["name"] == "normal" for law in (*family["effects"], family["errors"]))
+    return {
+        **document,
+        "version": 2,
+        "inference": {"method": "auto" if gaussian else "wald", "cluster": None},
+    }

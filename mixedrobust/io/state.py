@@ -12,6 +12,8 @@ import numpy as np
 from mixedrobust.arrays import Floats
 from mixedrobust.errors import ModelError
 from mixedrobust.formula import Design, design_from_state, design_to_state, from_json, to_json
+from mixedrobust.inference.uncertainty.choice import Clustering, Inference
+from mixedrobust.inference.uncertainty.methods import INFERENCES, check_inference
 from mixedrobust.integrators.registry import integrator_for
 from mixedrobust.laws.correlation.registry import CORRELATIONS
 from mixedrobust.laws.correlation.structures import Correlation
@@ -141,6 +143,28 @@ def _check_sample(sample: Sample, design: Design) -> None:
     require(sample.D is not None or len(design.d_names) == 1, "D is missing")
     require(sample.weights is None or (sample.weights > 0).all(), "a weight is not positive")
     require(sample.counts is None or (sample.counts >= 0).all(), "a count is negative")
+
+
+def inference_to_state(inference: Inference, arrays: dict[str, Any]) -> dict[str, Any]:
+    if inference.clustering is not None:
+        arrays["clusters"] = inference.clustering.codes
+    return {"method": inference.method, "cluster": inference.clustering and inference.clustering.name}
+
+
+def inference_from_state(saved: Saved, arrays: Mapping[str, Any], model: Model) -> Inference:
+    method, clustering = get_value(saved, "method", str), None
+    require(method in INFERENCES, f"{method!r} is not a method of inference")
+    if saved["cluster"] is not None:
+        codes = arrays["clusters"]
+        require(
+            codes.shape == model.sample.y.shape and codes.dtype.kind in "iu",
+            "the clusters do not match the rows",
+        )
+        clustering = Clustering(get_value(saved, "cluster", str), np.unique(codes, return_inverse=True)[1])
+    try:
+        return check_inference(model, Inference(method, clustering))
+    except ModelError:
+        raise ValueError("the method of inference does not suit the model") from None
 
 
 _PARAMETERS = ("beta", "dispersion", "log_sigma", "correlation")

@@ -299,6 +299,10 @@ class ScaleBlock(EffectsBlock):
             root[:, j] *= _LEFT_NORMAL
             yield self.with_root(theta, np.column_stack([skew, root]))
 
+    def spread_root(self, theta: Floats) -> Floats:
+        """A root of the effects' covariance where W = 1."""
+        return self.matrix(theta) * self._spreads
+
     def widened(self, theta: Floats, ridge: float) -> Floats:
         """With that much more spread in every direction, so that L has full rank."""
         return self.with_root(theta, np.column_stack([self.matrix(theta), ridge * np.eye(self.q)]))

@@ -163,9 +163,9 @@ class Model:
         design = replace(design, y=bounds.stand_in, bounds=bounds)
         return replace(self, design=design, sample=sample_of(design))
 
-    def with_family(self, family: Family) -> "Model":
+    def with_family(self, family: Family, controls: Controls | None = None) -> "Model":
         """Another family on the same problem, so that it can start from the fits already made."""
-        other = replace(self, family=family.on(self.factor_names))
+        other = replace(self, family=family.on(self.factor_names), controls=controls or self.controls)
         vars(other)["problem"] = self.problem
         return other
 

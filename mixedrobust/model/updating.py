@@ -22,7 +22,11 @@ def updated(
     model: Model, formula: str | None, data: Any, changes: Mapping[str, Any], names: Mapping[str, Any]
 ) -> Model:
     """Without `data`, the fit's own rows and columns are used. `names` are the caller's."""
-    refuse_others("update", changes, (*FAMILY_OPTIONS, *STRUCTURE_OPTIONS, *CONTROL_OPTIONS, "progress"))
+    refuse_others(
+        "update",
+        changes,
+        (*FAMILY_OPTIONS, *STRUCTURE_OPTIONS, *CONTROL_OPTIONS, "inference", "cluster", "progress"),
+    )
     spec = model.spec
     structure = {"dispersion": spec.dispersion, "correlation": model.correlation, "weights": spec.weights}
     options = {**_inherited(model.family, changes), **structure, **asdict(model.controls), **changes}

@@ -26,9 +26,9 @@ class Grouping:
     def without_effects(cls, codes: Ints, n_levels: int) -> "Grouping":
         return cls(codes, n_levels, np.empty((len(codes), 0)), ())
 
-    def take(self, rows: Ints) -> "Grouping":
+    def take(self, rows: Ints, copies: Ints | int = 0) -> "Grouping":
         """Levels that are left without any row are dropped."""
-        present, codes = np.unique(self.codes[rows], return_inverse=True)
+        present, codes = np.unique(self.codes[rows] + copies * self.n_levels, return_inverse=True)
         return Grouping(codes, len(present), self.Z[rows], self.blocks)
 
     def contains(self, other: "Grouping") -> bool:
@@ -102,11 +102,14 @@ class Sample:
         """`bounds`, also for a response that is not censored."""
         return np.column_stack([self.y, self.y]) if self.bounds is None else self.bounds
 
-    def take(self, rows: Ints) -> "Sample":
-        """Some of the rows. Levels that are left without any are dropped."""
+    def take(self, rows: Ints, copies: Ints | int = 0) -> "Sample":
+        """Some of the rows. Levels that are left without any are dropped.
+
+        Rows with different numbers in `copies` get different levels.
+        """
         extras = {name: a[rows] for name in _OPTIONAL if (a := getattr(self, name)) is not None}
         part = replace(self, y=self.y[rows], X=self.X[rows], **extras)
-        return part.with_all_groupings([grouping.take(rows) for grouping in self.all_groupings])
+        return part.with_all_groupings([grouping.take(rows, copies) for grouping in self.all_groupings])
 
     def with_all_groupings(self, groupings: Sequence[Grouping]) -> "Sample":
         own = self.own_series and groupings[-1]

@@ -1,6 +1,7 @@
 """The result of a fit. It is a facade: the work is done by plain functions in `inference`."""
 
 from collections.abc import Callable, Mapping
+from copy import copy
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
@@ -32,8 +33,8 @@ from mixedrobust.inference.tests.marginal_means import (
 from mixedrobust.inference.tests.skewness import skewness_test
 from mixedrobust.inference.uncertainty import bootstrap, tidy
 from mixedrobust.inference.uncertainty.intervals import intervals
+from mixedrobust.inference.uncertainty.methods import changed_inference, uncertainty_of
 from mixedrobust.inference.uncertainty.replicates import Bootstrap
-from mixedrobust.inference.uncertainty.wald import delta_table
 from mixedrobust.io.saved import save_fit
 from mixedrobust.laws.correlation.structures import Correlation
 from mixedrobust.model.updating import updated
@@ -177,6 +178,37 @@ class Result(Reportable):
         structure = self._fit.model.correlation
         return structure and structure._holding(self._fit.parameters.correlation)
 
+    @property
+    def inference(self) -> str:
+        """The method behind the standard errors, tests and intervals. It is never "auto"."""
+        return uncertainty_of(self._fit).name
+
+    def with_inference(self, method: str, *, cluster: str | None = None) -> "Result":
+        """The same fit, with another method for its standard errors, tests and intervals.
+
+        Args:
+            method: "auto" is "satterthwaite" for normal models without censoring, and "blend" for the rest.
+                The others are "wald", "kenward-roger", "cluster" and "jackknife".
+            cluster: For the last two, a column whose levels are independent. It need not be in the formula.
+                The default is the one that this fit was given, or else the outermost grouping factor.
+
+        Returns:
+            A new result. Nothing is refitted, and this result is not changed.
+
+        Examples:
+            >>> import mixedrobust as mr
+            >>> fit = mr.fit("Reaction ~ Days + (1|Subject)", mr.datasets.load("sleepstudy"))
+            >>> fit.with_inference("cluster").tidy()["std_error"].round(2).tolist()
+            [6.82, 1.55]
+        """
+        changes = {"inference": method} | ({} if cluster is None else {"cluster": cluster})
+        other = copy(self)
+        other._fit = self._fit.with_inference(
+            changed_inference(self._fit, self._fit.model, self._source, changes)
+        )
+        other._source = self._source
+        return other
+
     def summary(self) -> Summary:
         """Tables that print as text and render in a notebook, with `as_html()` and `as_latex()`."""
         return summarise(self._fit)
@@ -186,19 +218,19 @@ class Result(Reportable):
         return tidy.fixed_effects(self._fit)
 
     def vcov(self) -> pd.DataFrame:
-        """The covariance of the fixed effects: as lme4 for normal models, else from the numerical Hessian."""
+        """The covariance of the fixed effects, by the method that `inference` names."""
         names = self.fixef().index
-        return pd.DataFrame(self._fit.curvature.beta_cov, names, names, copy=True)
+        return pd.DataFrame(uncertainty_of(self._fit).beta_cov, names, names, copy=True)
 
     def tidy(self, effects: str = "fixed", *, level: float = 0.95) -> pd.DataFrame:
-        """Estimates, standard errors, tests and Wald intervals; `effects="all"` lists every parameter."""
+        """Estimates, standard errors, tests and intervals; `effects="all"` lists every parameter."""
         return tidy.tidy(self._fit, effects, level)
 
     def confint(self, method: str = "wald", *, level: float = 0.95, **options: Any) -> pd.DataFrame:
         """Intervals for every parameter.
 
         Args:
-            method: "wald", "profile" or "bootstrap".
+            method: "wald" for those of `tidy`, which follow `inference`; "profile"; or "bootstrap".
             level: The confidence level.
             **options: `terms`, a list of names; and for the bootstrap, the arguments of `bootstrap`.
         """
@@ -208,13 +240,37 @@ class Result(Reportable):
         self, function: Callable[[pd.Series], Mapping[str, float]], *, level: float = 0.95
     ) -> pd.DataFrame:
         """Delta-method inference for a function that maps the estimates of `tidy("all")` to a dict."""
-        return delta_table(function, self._fit.estimates(), self._fit.term_cov, level)
+        return tidy.derive(self._fit, function, level)
 
     def bootstrap(
-        self, n: int = 1000, *, seed: int = 0, n_jobs: int | None = None, progress: bool | None = None
+        self,
+        n: int = 1000,
+        *,
+        kind: str = "parametric",
+        seed: int = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
     ) -> Bootstrap:
-        """Refit to `n` samples simulated from the fit. The answer does not depend on `n_jobs`."""
-        return bootstrap.bootstrap(self._fit, n, seed, n_jobs, progress)
+        """Refit to new samples.
+
+        Args:
+            n: The number of samples.
+            kind: "parametric" simulates them from the fit. "cases" draws whole clusters with replacement:
+                those of `cluster`, or else the levels of the outermost grouping factor.
+            seed: The same seed gives the same answer, whatever `n_jobs` is.
+            n_jobs: The number of workers.
+            progress: Show a progress bar.
+
+        Returns:
+            The estimates of every refit, with methods for intervals.
+
+        Examples:
+            >>> import mixedrobust as mr
+            >>> fit = mr.fit("Reaction ~ Days + (1|Subject)", mr.datasets.load("sleepstudy"))
+            >>> fit.bootstrap(5, kind="cases").estimates.shape
+            (5, 4)
+        """
+        return bootstrap.bootstrap(self._fit, n, seed, n_jobs, progress, kind)
 
     def varcorr(self) -> dict[str, pd.DataFrame]:
         """For each grouping factor, the covariance of its effects (not their scale matrix)."""
@@ -314,11 +370,13 @@ class Result(Reportable):
     def update(self, formula: str | None = None, data: Any = None, **options: Any) -> "Result":
         """A new fit with some of `fit`'s arguments changed. A dot in `formula` stands for the old terms.
 
-        `joint` and `reml` carry over only if the new laws allow them. A new law sets a joint model's df.
+        `joint`, `reml` and `inference` carry over only if the new laws allow them. A new law sets a joint
+        model's df.
         """
         data = self._source if data is None else data
         model = updated(self._fit.model, formula, data, options, caller_context())
-        return Result(fit_model(model, options.get("progress")), data)
+        inference = changed_inference(self._fit, model, data, options)
+        return Result(fit_model(model, options.get("progress"), inference), data)
 
     def anova(self) -> pd.DataFrame:
         """Type III F tests of the fixed terms."""

@@ -9,6 +9,7 @@ from mixedrobust.display.numbers import format_column, format_p
 from mixedrobust.display.summary import Facts, Summary, Table
 from mixedrobust.inference.fit import Fit, advice
 from mixedrobust.inference.prediction.effects import candidates
+from mixedrobust.inference.uncertainty.methods import uncertainty_of
 from mixedrobust.inference.uncertainty.tidy import tidy
 
 _MOST_CORRELATIONS = 6
@@ -144,15 +145,14 @@ def _masses(fit: Fit, others: pd.DataFrame) -> Table:
 
 def _fixed_effects(fit: Fit, rows: pd.DataFrame) -> Table:
     shown = _estimates(rows).iloc[:, :2]
-    letter = "t" if fit.likelihood.gaussian else "z"
-    if fit.likelihood.gaussian:
+    letter = "z" if np.isinf(rows["df"]).all() else "t"
+    if letter == "t":
         shown = shown.assign(df=rows["df"].map("{:.1f}".format))
     tests = {
         f"{letter} value": rows["statistic"].map("{:.2f}".format),
         f"Pr(>|{letter}|)": rows["p_value"].map(format_p),
     }
-    kind = "t tests with Satterthwaite's df" if fit.likelihood.gaussian else "Wald z tests"
-    return Table(f"Fixed effects ({kind})", shown.assign(**tests))
+    return Table(f"Fixed effects ({uncertainty_of(fit).t_tests})", shown.assign(**tests))
 
 
 def notes(fit: Fit) -> list[str]:
@@ -184,11 +184,7 @@ def _legend(fit: Fit, everything: pd.DataFrame) -> Iterator[str]:
     if _has_scales(fit):
         yield "Std.Dev. is the standard deviation; Scale is the law's scale parameter."
         yield from filter(None, dict.fromkeys(law._mixing.legend for law in (*family.effects, family.errors)))
-    if family.discrete:
-        yield (
-            "Standard errors take the masses to be the true law. If the effects are really continuous, they "
-            "are too small for whatever varies only between groups, such as the intercept."
-        )
+    yield from uncertainty_of(fit).notes()
     if not family.centered:
         yield "The skew law is not centred, so the fixed effects are not population means."
     correlation = fit.model.correlation

@@ -46,8 +46,9 @@ def reload(tmp_path):
 def test_whole_result_comes_back_without_a_refit(case, reload, monkeypatch):
     formula, name, options = CASES[case]
     fit, rows = fitted(formula, name, **options), mr.datasets.load(name).iloc[::7]
-    monkeypatch.delattr(Model, "estimate")
-    back = reload(fit)
+    with monkeypatch.context() as patched:
+        patched.delattr(Model, "estimate")
+        back = reload(fit)
     for attribute in ("loglik", "bic", "notes", "singular", "converged", "random", "errors", "correlation"):
         assert getattr(back, attribute) == getattr(fit, attribute)
     assert back.summary().as_text() == fit.summary().as_text()

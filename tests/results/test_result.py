@@ -42,7 +42,7 @@ def test_summary_keeps_scale_and_sd_apart():
     residual = next(line for line in str(fit.summary()).splitlines() if line.startswith("Residual"))
     expected = [2 * fit.sigma**2, np.sqrt(2) * fit.sigma, fit.sigma]
     np.testing.assert_allclose([float(word) for word in residual.split()[1:]], expected, rtol=1e-3)
-    assert "(fixed)" in str(fit.summary()) and "Wald z" in fit.summary().as_html()
+    assert "(fixed)" in str(fit.summary()) and "blended" in fit.summary().as_html()
     assert (fit.errors.df, fit.n_params) == (4, 6)
 
 

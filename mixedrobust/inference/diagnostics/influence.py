@@ -22,7 +22,7 @@ def influence(fit: Fit, factor: str | None, n_jobs: int | None, progress: bool |
         raise ModelError(
             f"influence() needs at least 3 levels of {grouping.name}, so that each refit has 2 of them."
         )
-    found = deletions(fit, number, n_jobs, progress, "Influence")
+    found = deletions(fit, fit.model.sample.all_groupings[number].codes, n_jobs, progress, "Influence")
     unknown, partial = np.isnan(found.change), list(found.partial)
     if len(failed := grouping.levels[np.setdiff1d(np.flatnonzero(unknown.any(axis=1)), partial)]):
         warn(

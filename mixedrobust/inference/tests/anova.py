@@ -30,4 +30,4 @@ def _notes(fit: Fit, table: pd.DataFrame) -> Iterator[str]:
             "estimate, so read them with care."
         )
     if len(unknown := table.index[table["statistic"].isna() & (table["num_df"] > 0)]):
-        yield f"No test of {listing(unknown)}: the likelihood is flat along its coefficients."
+        yield f"No test of {listing(unknown)}: the likelihood is flat there, or the groups are too few."

@@ -1,7 +1,6 @@
 """Linear combinations of the fixed effects: their covariance, their df, and joint tests of them.
 
-This is the only place where `anova`, `test` and the marginal summaries learn how uncertain a fit is. A method
-of inference has to supply `contrast_cov`, `contrast_df`, `f_test` and `describe_f_tests`, and nothing else.
+This is the only place where `anova`, `test` and the marginal summaries learn how uncertain a fit is.
 """
 
 from typing import NamedTuple
@@ -12,6 +11,7 @@ from scipy import linalg, special
 
 from mixedrobust.arrays import Floats
 from mixedrobust.inference.fit import Fit
+from mixedrobust.inference.uncertainty.methods import uncertainty_of
 from mixedrobust.inference.uncertainty.wald import wald_table
 
 _BATCH = 500
@@ -27,16 +27,12 @@ class FTest(NamedTuple):
 
 
 def contrast_cov(fit: Fit, rows: Floats) -> Floats:
-    """Formed in standardised coordinates, where a covariate far from zero causes no cancellation."""
-    coordinates = fit.likelihood.coordinates
-    jacobian = np.zeros((len(rows), len(fit.theta)))
-    jacobian[:, : rows.shape[1]] = rows @ coordinates.beta_jacobian
-    return fit.curvature.propagate(jacobian)
+    return uncertainty_of(fit).cov_of(_standardised(fit, rows))
 
 
 def contrast_df(fit: Fit, rows: Floats) -> Floats:
     """The df of each row's t statistic; `inf` for a z statistic."""
-    return fit.curvature.contrast_df(rows)
+    return uncertainty_of(fit).df(_standardised(fit, rows))
 
 
 def f_test(fit: Fit, rows: Floats, values: Floats | float = 0.0) -> FTest:
@@ -49,8 +45,8 @@ def f_test(fit: Fit, rows: Floats, values: Floats | float = 0.0) -> FTest:
     except np.linalg.LinAlgError:
         return FTest(np.nan, count, np.nan, np.nan)
     scores = linalg.solve_triangular(root, rows @ fit.parameters.beta - values, lower=True)
-    statistic = float(scores @ scores / count)
-    den_df = _pooled_df(contrast_df(fit, np.linalg.svd(root)[0].T @ rows))
+    scale, den_df = uncertainty_of(fit).reference(_standardised(fit, rows), root)
+    statistic = float(scale * (scores @ scores) / count)
     if np.isinf(den_df):
         return FTest(statistic, count, den_df, float(special.chdtrc(count, count * statistic)))
     return FTest(statistic, count, den_df, float(special.fdtrc(count, den_df, statistic)))
@@ -58,9 +54,7 @@ def f_test(fit: Fit, rows: Floats, values: Floats | float = 0.0) -> FTest:
 
 def describe_f_tests(fit: Fit) -> str:
     """What `f_test` does for this fit, for a note under a table."""
-    if fit.curvature.beta_cov_slopes is None:
-        return "Wald tests: num_df times the statistic is referred to a chi-squared distribution"
-    return "F tests, with Satterthwaite's denominator degrees of freedom"
+    return uncertainty_of(fit).f_tests
 
 
 def contrast_table(fit: Fit, rows: Floats, offset: Floats, level: float) -> pd.DataFrame:
@@ -78,10 +72,5 @@ def contrast_table(fit: Fit, rows: Floats, offset: Floats, level: float) -> pd.D
     return table.reset_index(drop=True)
 
 
-def _pooled_df(dfs: Floats) -> float:
-    """The df of the F whose mean is that of independent squared t's (Fai and Cornelius, 1996)."""
-    if np.allclose(dfs, dfs[0], rtol=1e-6):
-        return float(dfs[0])
-    if dfs.min() <= 2:
-        return 2.0
-    return float(2 + 1 / np.mean(1 / (dfs - 2)))
+def _standardised(fit: Fit, rows: Floats) -> Floats:
+    return rows @ fit.likelihood.coordinates.beta_jacobian

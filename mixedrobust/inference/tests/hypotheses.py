@@ -60,8 +60,8 @@ def wald_test(fit: Fit, hypothesis: str, level: float) -> HypothesisTest:
     test = f_test(fit, rows, values)
     if math.isnan(test.statistic):
         raise ModelError(
-            f"{hypothesis!r} has no Wald test: the likelihood is flat along those coefficients. "
-            "Fit the smaller model too, and use compare()."
+            f"{hypothesis!r} has no Wald test: the likelihood is flat along those coefficients, or the "
+            "groups are too few for so many. Fit the smaller model too, and use compare()."
         )
     title = f"Wald test of {hypothesis.strip()}"
     names = [_written(row, value, fit.model.design.x_names) for row, value in zip(rows, values, strict=True)]

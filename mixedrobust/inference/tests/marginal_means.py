@@ -118,17 +118,13 @@ def _centred(fit: Fit) -> Fit:
     if fit.model.family.centered:
         return fit
     X, effects = fit.model.sample.X, fit.parameters.effects
-    shifts = [
-        grouping.Z @ law.mean for grouping, law in zip(fit.model.sample.groupings, effects, strict=True)
-    ]
     laws = zip(fit.model.sample.groupings, fit.model.family.effects, strict=True)
     if not all(law._centered or spans(X, grouping.Z) for grouping, law in laws):
         raise ModelError(
             "With centered=False the mean response depends on random terms that are not among the fixed "
             "ones. Add them to the fixed part, or use centered=True."
         )
-    basis, upper = np.linalg.qr(X)
-    beta = fit.parameters.beta + np.linalg.solve(upper, basis.T @ np.sum(shifts, axis=0))
+    beta = fit.mean_coefficients()
     parameters = replace(fit.parameters, beta=beta, effects=tuple(law.centred() for law in effects))
     model = fit.model.with_family(fit.model.family.with_centring())
     return replace(fit, model=model, estimate=replace(fit.estimate, parameters=parameters))

@@ -6,6 +6,8 @@ from functools import partial
 from mixedrobust.arguments import one_or_more
 from mixedrobust.errors import ConvergenceWarning, MixedRobustError, warn
 from mixedrobust.inference.fit import Fit, advice
+from mixedrobust.inference.uncertainty.choice import Inference
+from mixedrobust.inference.uncertainty.methods import check_inference
 from mixedrobust.laws.family import DEFAULT_FAMILIES, Family, choose_family, family_options
 from mixedrobust.model import Model, check_family
 from mixedrobust.parallel import run_tasks
@@ -21,14 +23,15 @@ def chosen_families(names: Iterable[str] | None, criterion: str) -> list[Family]
 
 
 def fit_families(
-    model: Model, families: list[Family], n_jobs: int | None, progress: bool | None
+    model: Model, families: list[Family], inference: Inference, n_jobs: int | None, progress: bool | None
 ) -> dict[str, Fit | str]:
     """Each family's fit, or the reason why it has none.
 
     In one process the families share their searches. Workers repeat the nested ones, with the same result.
     """
-    found = run_tasks(partial(_attempt, model), families, n_jobs=n_jobs, progress=progress, label="Families")
-    model.problem.found.clear()
+    found = run_tasks(
+        partial(_attempt, model, inference), families, n_jobs=n_jobs, progress=progress, label="Families"
+    )
     pairs = list(zip(families, found, strict=True))
     if stopped := [f.name for f, answer in pairs if isinstance(answer, Estimate) and not answer.converged]:
         warn(
@@ -37,15 +40,16 @@ def fit_families(
             ConvergenceWarning,
         )
     return {
-        family.name: answer if isinstance(answer, str) else Fit(model.with_family(family), answer)
+        family.name: answer if isinstance(answer, str) else Fit(model.with_family(family), answer, inference)
         for family, answer in pairs
     }
 
 
-def _attempt(model: Model, family: Family) -> Estimate | str:
+def _attempt(model: Model, inference: Inference, family: Family) -> Estimate | str:
     try:
         model = model.with_family(family)
         check_family(model)
+        check_inference(model, inference)
         estimate = model.estimate()
     except MixedRobustError as error:
         return str(error)

@@ -1,4 +1,4 @@
-"""The parametric bootstrap: simulate from a fit, and refit from its estimates."""
+"""The bootstrap: simulate from a fit or resample its clusters, and refit from its estimates."""
 
 from dataclasses import replace
 from functools import partial
@@ -6,14 +6,19 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from mixedrobust.arguments import check_choice
 from mixedrobust.arrays import Floats, Ints
-from mixedrobust.errors import ConvergenceWarning, ModelError, warn
+from mixedrobust.errors import ConvergenceWarning, DataError, ModelError, warn
 from mixedrobust.inference.fit import Fit, refit, values_of
+from mixedrobust.inference.uncertainty.choice import clustering_of
 from mixedrobust.inference.uncertainty.replicates import Bootstrap, check_replicates, collect_replicates
+from mixedrobust.integrators.predictive.serial import expand
 from mixedrobust.laws.family import Parameters
 from mixedrobust.model import Model
 from mixedrobust.model.partitioned.pairing import same_sample
+from mixedrobust.model.subsets import Support
 from mixedrobust.parallel import run_tasks, seeds
+from mixedrobust.problem.sample import sort_rows
 
 
 def for_refits(model: Model) -> Model:
@@ -21,9 +26,15 @@ def for_refits(model: Model) -> Model:
     return replace(model, controls=replace(model.controls, method="auto"))
 
 
-def bootstrap(fit: Fit, n: int, seed: int | None, n_jobs: int | None, progress: bool | None) -> Bootstrap:
+def bootstrap(
+    fit: Fit, n: int, seed: int | None, n_jobs: int | None, progress: bool | None, kind: str = "parametric"
+) -> Bootstrap:
     check_replicates(n)
+    check_choice("kind", kind, ("parametric", "cases"))
     task = partial(_replicate, for_refits(fit.model), fit.parameters)
+    if kind == "cases":
+        codes = clustering_of(fit.model, fit.inference.clustering).codes
+        task = partial(_resampled, for_refits(fit.model), fit.parameters, *sort_rows(codes))
     refits = run_tasks(task, seeds(seed, n), n_jobs=n_jobs, progress=progress, label="Bootstrap")
     return collect_replicates(fit.estimates(), refits)
 
@@ -32,6 +43,23 @@ def _replicate(model: Model, truth: Parameters, seed: np.random.SeedSequence) ->
     rng = np.random.default_rng(seed)
     estimate = refit(model.with_response(model.draw(truth, rng), rng), truth)
     return None if estimate is None else values_of(list(model.terms(estimate.parameters)))
+
+
+def _resampled(
+    model: Model, start: Parameters, order: Ints, starts: Ints, seed: np.random.SeedSequence
+) -> pd.Series | None:
+    """A cluster that is drawn twice counts as two. A coefficient that the draw cannot estimate is NaN."""
+    drawn = np.random.default_rng(seed).integers(len(starts), size=len(starts))
+    copy, place = expand(np.diff(starts, append=len(order))[drawn])
+    model = model.with_sample(model.sample.take(order[starts[drawn][copy] + place], copy))
+    support, names = Support.of(model), np.array(model.design.x_names, object)
+    try:
+        model = support.model(model)
+    except DataError:
+        return None
+    if (estimate := refit(model, support.start(start))) is None:
+        return None
+    return values_of(list(model.terms(estimate.parameters))).drop(names[~support.estimable], errors="ignore")
 
 
 def simulated_ratios(

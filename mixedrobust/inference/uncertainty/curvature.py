@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mixedrobust.arrays import Floats
+from mixedrobust.arrays import Bools, Floats
 from mixedrobust.integrators.interface import Integrator
 from mixedrobust.search.likelihood import Likelihood
 
@@ -28,23 +28,18 @@ class Curvature:
     root: Floats
     flat: Floats
     beta_cov: Floats  # in the data's units
-    beta_cov_slopes: Floats | None  # normal models: its change along each column of `root` that moves it
+    beta_cov_slopes: Floats | None  # normal models: its standardised change along the later columns of `root`
 
     def propagate(self, jacobian: Floats) -> Floats:
         """The covariance of functions of θ; NaN for those that vary along a flat direction."""
         spread = jacobian @ self.root
-        size = np.linalg.norm(jacobian, axis=1, keepdims=True)
-        spread[(np.abs(jacobian @ self.flat) > _LEAK * size).any(axis=1)] = np.nan
+        spread[leaks(jacobian, self.flat)] = np.nan
         return spread @ spread.T
 
-    def contrast_df(self, contrasts: Floats) -> Floats:
-        """Satterthwaite's df for each row's combination of the fixed effects; `inf` for a Wald z test."""
-        if self.beta_cov_slopes is None:
-            return np.full(len(contrasts), np.inf)
-        variance = ((contrasts @ self.beta_cov) * contrasts).sum(-1)
-        slopes = ((contrasts @ self.beta_cov_slopes) * contrasts).sum(-1)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return 2 / ((slopes / variance) ** 2).sum(0)
+
+def leaks(jacobian: Floats, flat: Floats) -> Bools:
+    """The functions that vary along a flat direction."""
+    return (np.abs(jacobian @ flat) > _LEAK * np.linalg.norm(jacobian, axis=1, keepdims=True)).any(axis=1)
 
 
 def steps_at(likelihood: Likelihood, theta: Floats, size: float = _STEP) -> Floats:
@@ -73,7 +68,7 @@ def curvature_at(likelihood: Integrator, theta: Floats) -> Curvature:
     root, flat, slopes = _inverted(likelihood, score_and_cov, theta, steps[:, p:])
     beta_root = np.zeros((len(theta), p))
     beta_root[:p] = np.linalg.cholesky(beta_cov)
-    slopes = coordinates.beta_cov_to_data(slopes.T.reshape(root.shape[1], p, p))
+    slopes = slopes.T.reshape(root.shape[1], p, p)
     return Curvature(np.hstack([beta_root, root]), flat, coordinates.beta_cov_to_data(beta_cov), slopes)
 
 

@@ -15,17 +15,21 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from mixedrobust.arrays import Bools, Floats
+from mixedrobust.arrays import Bools, Floats, Ints
 from mixedrobust.errors import MixedRobustError
-from mixedrobust.inference.fit import Fit, refit
+from mixedrobust.inference.fit import Fit, refit, values_of
 from mixedrobust.inference.uncertainty.bootstrap import for_refits
 from mixedrobust.laws.family import Parameters
+from mixedrobust.laws.terms import Term
 from mixedrobust.model import Model
 from mixedrobust.model.subsets import Support, absorbing
 from mixedrobust.parallel import run_tasks
+from mixedrobust.problem.clusters import enclosing, is_nested
 
 _FEW_GROUPS = 30
 _STEP = 0.1  # in standard errors, as is the next
@@ -46,59 +50,75 @@ class Deletions:
 
     change: Floats
     partial: dict[int, tuple[Floats, Floats]]
+    others: Floats  # the change in the working values of the terms after the fixed effects
+    failed: Bools
 
 
-def deletions(fit: Fit, number: int, n_jobs: int | None, progress: bool | None, label: str) -> Deletions:
-    """For the levels of grouping factor `number`."""
-    beta = fit.parameters.beta
-    change = np.full((fit.model.sample.all_groupings[number].n_levels, len(beta)), np.nan)
-    if number == 0 and _can_expand(fit, len(change)):
+class _Refit(NamedTuple):
+    combinations: Floats  # of the fixed effects, that are left
+    estimable: Bools
+    beta: Floats
+    others: pd.Series
+
+
+def deletions(fit: Fit, codes: Ints, n_jobs: int | None, progress: bool | None, label: str) -> Deletions:
+    """`codes` has the group of each of the sample's rows."""
+    beta, estimates, count = fit.parameters.beta, _working(fit.terms), int(codes.max()) + 1
+    changes, p = np.full((count, len(estimates)), np.nan), len(beta)
+    pending, incomplete = np.ones(count, bool), {}
+    if _can_expand(fit, codes):
         with fit.model.threads():
-            change = _expanded_changes(fit)
-    codes = np.flatnonzero(np.isnan(change).any(axis=1))
-    task = partial(_refit_without, for_refits(fit.model), fit.parameters, number)
-    incomplete = {}
-    refits = run_tasks(task, codes, n_jobs=n_jobs, progress=progress, label=label)
-    for code, found in zip(codes, refits, strict=True):
+            moves, trusted = _expanded_moves(fit)
+        # The groups may be numbered otherwise than the factor's levels.
+        levels = enclosing(codes, fit.model.sample.all_groupings[0].codes)
+        pending = ~trusted[levels]
+        changes[~pending] = -moves[levels[~pending]] @ fit.term_jacobian.T
+    task = partial(_refit_without, for_refits(fit.model), fit.parameters, codes)
+    wanted = np.flatnonzero(pending)
+    refits = run_tasks(task, wanted, n_jobs=n_jobs, progress=progress, label=label)
+    for code, found in zip(wanted, refits, strict=True):
         if found is None:
             continue
-        combinations_left, estimable, without = found
-        moved = combinations_left @ beta - without
+        moved, pending[code] = found.combinations @ beta - found.beta, False
         # A coefficient that is still estimable is itself one of the combinations.
-        change[code] = np.where(estimable, moved @ combinations_left, np.nan)
-        if not estimable.all():
-            incomplete[int(code)] = combinations_left, moved
-    return Deletions(change, incomplete)
+        changes[code, :p] = np.where(found.estimable, moved @ found.combinations, np.nan)
+        others = estimates.iloc[p:] - found.others.reindex(estimates.index[p:])
+        changes[code, p:] = others.where(np.isfinite(others))
+        if not found.estimable.all():
+            incomplete[int(code)] = found.combinations, moved
+    return Deletions(changes[:, :p], incomplete, changes[:, p:], pending)
 
 
-def _refit_without(
-    model: Model, start: Parameters, number: int, code: int
-) -> tuple[Floats, Bools, Floats] | None:
-    """The combinations of the fixed effects that are left, which coefficients are, and the estimates."""
-    smaller = model.with_sample(
-        model.sample.take(np.flatnonzero(model.sample.all_groupings[number].codes != code))
-    )
+def _refit_without(model: Model, start: Parameters, codes: Ints, code: int) -> _Refit | None:
+    smaller = model.with_sample(model.sample.take(np.flatnonzero(codes != code)))
     support = Support.of(smaller)
     try:
-        estimate = refit(support.model(smaller), support.start(start))
+        smaller = support.model(smaller)
+        estimate = refit(smaller, support.start(start))
     except MixedRobustError:
         return None
     if estimate is None:
         return None
-    return absorbing(support.fixed), support.estimable, estimate.parameters.beta
+    beta, terms = estimate.parameters.beta, list(smaller.terms(estimate.parameters))
+    return _Refit(absorbing(support.fixed), support.estimable, beta, _working(terms[len(beta) :]))
 
 
-def _can_expand(fit: Fit, n_groups: int) -> bool:
-    """It needs a maximum, independent groups, and enough of them to be quicker than refits."""
-    many = n_groups > max(_FEW_GROUPS, 2 * fit.estimate.n_params)
-    if not many or not fit.estimate.converged:
+def _working(terms: list[Term]) -> pd.Series:
+    return values_of([term._replace(value=term.working) for term in terms])
+
+
+def _can_expand(fit: Fit, codes: Ints) -> bool:
+    """It needs a maximum, independent levels of the first factor, and enough to be quicker than refits."""
+    count, groupings = codes.max() + 1, fit.model.sample.all_groupings
+    if count <= max(_FEW_GROUPS, 2 * fit.estimate.n_params) or not (fit.estimate.converged and groupings):
         return False
-    return fit.likelihood.group_posterior(fit.theta).loglik is not None
+    levels = groupings[0].n_levels == count and is_nested(groupings[0].codes, codes)
+    return levels and fit.likelihood.group_posterior(fit.theta).loglik is not None
 
 
-def _expanded_changes(fit: Fit) -> Floats:
-    """A row of NaN for each group that needs a refit."""
-    p, axes = len(fit.parameters.beta), fit.curvature.root
+def _expanded_moves(fit: Fit) -> tuple[Floats, Bools]:
+    """The move in θ without each group, and the groups that need no refit."""
+    axes = fit.curvature.root
     scores, shares, information, third = _derivatives(fit, axes)
     leverage = np.sqrt(np.einsum("gjk,gjk->g", shares, shares))
     trusted = (leverage < _MOST_LEVERAGE) & np.isfinite(scores).all(axis=1) & np.isfinite(third).all()
@@ -113,7 +133,7 @@ def _expanded_changes(fit: Fit) -> Floats:
     trusted &= correction * (correction + leverage * length) <= _TOLERANCE * length
     moves = moves @ axes.T
     trusted &= ~_may_leave_boundary(fit, moves)
-    return np.where(trusted[:, None], -moves[:, :p] @ fit.likelihood.coordinates.beta_jacobian.T, np.nan)
+    return moves, trusted
 
 
 def _group_logliks(fit: Fit, theta: Floats) -> Floats:

@@ -15,7 +15,7 @@ from mixedrobust.inference.uncertainty.wald import check_level
 _DEFAULTS: dict[str, dict[str, Any]] = {
     "wald": {},
     "profile": {"n_jobs": None, "progress": None},
-    "bootstrap": {"n": 1000, "seed": 0, "n_jobs": None, "progress": None},
+    "bootstrap": {"n": 1000, "seed": 0, "n_jobs": None, "progress": None, "kind": "parametric"},
 }
 
 

@@ -1,14 +1,13 @@
-"""The table of estimates, with Wald intervals."""
+"""The tables of estimates, and of functions of them, by the fit's method of inference."""
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from mixedrobust.arguments import check_choice
 from mixedrobust.arrays import Floats
 from mixedrobust.inference.fit import Fit
-from mixedrobust.inference.uncertainty.wald import wald_table
-from mixedrobust.laws.terms import Term
+from mixedrobust.inference.uncertainty.methods import uncertainty_of
+from mixedrobust.inference.uncertainty.wald import Derivation, delta_table, wald_table
 
 _EFFECTS = ("fixed", "all")
 
@@ -20,38 +19,25 @@ def fixed_effects(fit: Fit) -> pd.Series:
 
 def tidy(fit: Fit, effects: str = "fixed", level: float = 0.95) -> pd.DataFrame:
     check_choice("effects", effects, _EFFECTS)
-    p = len(fit.parameters.beta)
-    df = fit.curvature.contrast_df(np.eye(p))
+    found, p = uncertainty_of(fit), len(fit.parameters.beta)
+    df = found.df(fit.likelihood.coordinates.beta_jacobian)
     if effects == "fixed":
-        return wald_table(fixed_effects(fit), np.sqrt(np.diag(fit.curvature.beta_cov)), df, level)
+        return wald_table(fixed_effects(fit), np.sqrt(np.diag(found.beta_cov)), df, level)
 
-    working_errors = np.sqrt(np.diag(fit.working_cov))
-    errors = working_errors * np.abs([term.slope for term in fit.terms])
-    table = wald_table(fit.estimates(), errors, np.r_[df, np.full(len(errors) - p, np.inf)], level)
-    values = table.to_numpy(copy=True)
-    margins = special.ndtri((1 + level) / 2) * working_errors
-    for row, term in enumerate(fit.terms):
-        if term.kind != "coefficient":
-            # Zero is a boundary or a singular point for these, where a Wald test means nothing.
-            values[row, 2:5] = np.nan
-            values[row, 5:] = _interval(term, margins[row] * np.array([-1, 1]))
-    return pd.DataFrame(values, index=table.index, columns=table.columns)
+    table = wald_table(fit.estimates(), np.sqrt(np.diag(found.term_cov)), np.r_[df, found.term_df], level)
+    table.iloc[p:, 5:] = found.term_limits(level)
+    # Zero is a boundary or a singular point for these, where a Wald test means nothing.
+    table.iloc[np.flatnonzero([term.kind != "coefficient" for term in fit.terms]), 2:5] = np.nan
+    return table
 
 
-def _interval(term: Term, margins: Floats) -> Floats:
-    """Symmetric on a scale where the estimate is nearly normal, so that it stays within its range."""
-    kind, x = term.kind, np.float64(term.value)
-    with np.errstate(all="ignore"):
-        if kind == "positive":
-            return x * np.exp(margins / x)
-        if kind == "correlation":
-            return np.tanh(np.arctanh(x) + margins / (1 - x * x))
-        if kind == "probability":
-            return special.expit(special.logit(x) + margins / (x * (1 - x)))
-        if kind == "decay":
-            return np.exp(-np.exp(term.log_rate - margins))
-        if kind == "exponent":
-            return 2 * special.expit(special.logit(x / 2) + margins / (x * (1 - x / 2)))
-        if kind == "df":
-            return 1 / np.clip(1 / x - margins / x**2, 0, 1 / term.least)
-        return x + margins
+def derive(fit: Fit, function: Derivation, level: float) -> pd.DataFrame:
+    found, p = uncertainty_of(fit), len(fit.parameters.beta)
+
+    def df(slopes: Floats) -> Floats:
+        """The least df among the parts of each function: its fixed effects, and each other term."""
+        rows = slopes[:, :p] @ fit.likelihood.coordinates.beta_jacobian
+        of_others = np.where(slopes[:, p:] != 0, found.term_df, np.inf).min(axis=1, initial=np.inf)
+        return np.fmin(found.df(np.nan_to_num(rows)), of_others)
+
+    return delta_table(function, fit.estimates(), found.term_cov, level, df)

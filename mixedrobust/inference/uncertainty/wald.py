@@ -66,10 +66,17 @@ def derived_values(function: Derivation, estimates: pd.Series) -> pd.Series:
     raise ModelError(f"The function must return a dict with one number for each name, {example}.")
 
 
-def delta_table(function: Derivation, estimates: pd.Series, cov: Floats, level: float = 0.95) -> pd.DataFrame:
+def delta_table(
+    function: Derivation,
+    estimates: pd.Series,
+    cov: Floats,
+    level: float = 0.95,
+    df: Callable[[Floats], Floats] | None = None,
+) -> pd.DataFrame:
     """`wald_table` for a function of estimates whose covariance is `cov`.
 
     A term on a boundary has NaN for its variance; the outputs that depend on it get NaN errors.
+    `df` maps the outputs' slopes in the estimates to their df. Without it the tests are z tests.
     """
     estimates, cov = estimates.astype(float), np.asarray(cov, dtype=float)
     values = derived_values(function, estimates)
@@ -97,7 +104,8 @@ def delta_table(function: Derivation, estimates: pd.Series, cov: Floats, level: 
     slopes = jacobian[:, known]
     with np.errstate(invalid="ignore"):
         variance = np.einsum("ij,jk,ik->i", slopes, cov[np.ix_(known, known)], slopes)
-    return wald_table(values, np.where(undefined, np.nan, np.sqrt(np.maximum(variance, 0))), level=level)
+    errors = np.where(undefined, np.nan, np.sqrt(np.maximum(variance, 0)))
+    return wald_table(values, errors, np.inf if df is None else df(jacobian), level)
 
 
 def _neighbours(x: float) -> tuple[float, float]:

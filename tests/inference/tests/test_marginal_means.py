@@ -39,7 +39,7 @@ def test_other_families_average_their_predictions():
     predicted = fit.predict(grid.assign(x=DATA["x"].mean()), population=True)
     means = fit.marginal_means("a")
     np.testing.assert_allclose(means["estimate"], predicted.groupby(grid["a"]).mean())
-    assert np.isinf(means["df"]).all()
+    assert np.isinf(fit.with_inference("wald").marginal_means("a")["df"]).all()
     assert fit.marginal_means("a", pairwise=True).drop(columns="df").notna().all(axis=None)
 
 
@@ -166,7 +166,7 @@ def test_a_slope_is_the_coefficient_in_every_family():
         {"random": mr.SkewNormal(centered=False)},
         {"random": mr.PointMasses(2)},
     ):
-        fit = fit_terms("a + x", **options)
+        fit = fit_terms("a + x", **options).with_inference("wald")
         np.testing.assert_allclose(fit.marginal_slopes("x").iloc[0], fit.tidy().loc["x"], rtol=2e-3)
 
 

@@ -1,0 +1,103 @@
+"""Each cluster's terms in the CR2 sandwich of a normal model, with the fitted V as the working covariance.
+
+With X'V⁻¹X = I, a cluster's residuals have covariance S = V − XX'. CR2 multiplies them by the symmetric A
+with ASA = V, so that the cluster's score is g'r with g = AV⁻¹X. A differs from the identity only on the span
+of X, VX, V²X and so on. A large cluster is therefore first projected on that span, which is small.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from mixedrobust.arrays import Floats, Ints
+from mixedrobust.inference.fit import Fit
+from mixedrobust.inference.uncertainty.response_cov import ResponseCov, by_size
+from mixedrobust.inference.uncertainty.matrices import power
+from mixedrobust.problem.sample import sort_rows
+
+_SMALL = 64  # rows of a cluster whose V is formed
+_BATCH = 1_000_000  # entries
+_SPANNED, _SETTLED, _MOST_PRODUCTS = 1e-10, 1e-7, 120
+_FITTED_EXACTLY = 1e-9
+
+
+class ClusterTerms(NamedTuple):
+    """Clusters lie along the first axis."""
+
+    scores: Floats  # g'r
+    own: Floats  # g'Vg
+    shared: Floats  # g'X
+
+
+def cr2_terms(fit: Fit, codes: Ints) -> tuple[Floats, ClusterTerms]:
+    """A root of (X'V⁻¹X)⁻¹, and the terms in the units that it sets."""
+    responses = ResponseCov(fit)
+    at = responses.variances(fit.theta)
+    root = power(responses.solve(at).information, -0.5)
+    order, starts = sort_rows(codes)
+    X = responses.rows.X[order]
+    X, residuals = X @ root, responses.rows.y[order] - X @ fit.theta[: len(root)]
+    R = responses.by_rows(at.errors)[order][:, order]
+    loads = responses.Z[order] @ responses.by_levels([power(G, 0.5) for G in at.effects])
+    found = [_terms(*batch) for batch in _batches(R, loads, X, residuals, starts)]
+    return root, ClusterTerms(*map(np.concatenate, zip(*found, strict=True)))
+
+
+def _batches(
+    R: sparse.csr_array, loads: sparse.csr_array, X: Floats, residuals: Floats, starts: Ints
+) -> Iterator[tuple[Floats, Floats, Floats]]:
+    """Stacks of V, X and r, where V = R + loads·loads'."""
+    for _, places in by_size(starts, len(X)):
+        size = places.shape[1]
+        if size > _SMALL:
+            for run in (slice(each[0], each[-1] + 1) for each in places):
+                yield _projected(R[run, run], loads[run], X[run], residuals[run])
+            continue
+        for batch in np.array_split(places, 1 + places.size * size // _BATCH):
+            rows = batch.ravel()
+            entries = (R[rows][:, rows] + loads[rows] @ loads[rows].T).tocoo()
+            V = np.zeros((len(rows), size))
+            V[entries.row, entries.col % size] = entries.data
+            yield V.reshape(-1, size, size), X[batch], residuals[batch]
+
+
+def _projected(
+    R: sparse.csr_array, loads: sparse.csr_array, X: Floats, residuals: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """Block Lanczos, until the span is complete or the cluster's terms stop changing."""
+    loads = loads[:, np.unique(loads.indices)]
+    basis, images, fresh, last = np.zeros((len(X), 0)), np.zeros((len(X), 0)), X, np.full(1, np.inf)
+    found = np.ones((1, 1, 1)), np.zeros((1, 1, X.shape[1])), np.zeros((1, 1))
+    for _ in range(_MOST_PRODUCTS):
+        size = np.linalg.norm(fresh)
+        vectors, lengths, _ = np.linalg.svd(fresh - basis @ (basis.T @ fresh), full_matrices=False)
+        if not (vectors := vectors[:, lengths > _SPANNED * size]).size:
+            break
+        vectors = np.linalg.qr(vectors - basis @ (basis.T @ vectors))[0]
+        fresh = R @ vectors + loads @ (loads.T @ vectors)
+        basis, images = np.hstack([basis, vectors]), np.hstack([images, fresh])
+        found = (basis.T @ images)[None], (basis.T @ X)[None], (residuals @ basis)[None]
+        terms = np.concatenate([each.ravel() for each in _terms(*found)])
+        if np.abs(terms - last).max() < _SETTLED * np.abs(terms).max():
+            break
+        last = terms
+    return found
+
+
+def _terms(V: Floats, X: Floats, residuals: Floats) -> ClusterTerms:
+    """With V = DD' and X = DQ, B = D'SD is (D'D)(I − QQ')(D'D), and A = DB^(−½)D'.
+
+    B's inverse root comes from the singular values of a root of B, which keeps twice the digits.
+    """
+    D = np.linalg.cholesky(V)
+    Q = np.linalg.solve(D, X)
+    axes, lengths, _ = np.linalg.svd(Q, full_matrices=False)
+    left = np.where(1 - lengths**2 > _FITTED_EXACTLY, 1 - lengths**2, 0)
+    remainder = np.eye(V.shape[1]) - (axes * (1 - np.sqrt(left))[:, None]) @ axes.swapaxes(1, 2)
+    vectors, values, _ = np.linalg.svd(D.swapaxes(1, 2) @ D @ remainder)
+    kept = np.arange(V.shape[1]) < V.shape[1] - (left == 0).sum(1, keepdims=True)
+    g = D @ (vectors * (kept / np.where(kept, values, 1))[:, None]) @ (vectors.swapaxes(1, 2) @ Q)
+    across = g.swapaxes(1, 2)
+    return ClusterTerms(np.einsum("gjn,gn->gj", across, residuals), across @ V @ g, across @ X)

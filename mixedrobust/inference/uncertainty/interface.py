@@ -1,0 +1,141 @@
+"""What a method of inference is: all that tables, tests and intervals know of a fit's uncertainty.
+
+A method works on the standardised fixed effects, where a covariate far from zero causes no cancellation.
+`rows` are combinations of those.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from functools import cached_property
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from mixedrobust.arrays import Floats
+from mixedrobust.inference.fit import Fit
+from mixedrobust.inference.uncertainty.curvature import leaks
+from mixedrobust.inference.uncertainty.matrices import transport
+from mixedrobust.laws.terms import Term
+from mixedrobust.model import Model
+
+
+class Reference(NamedTuple):
+    """`scale` times a Wald χ² over its own df is an F with this denominator df."""
+
+    scale: float
+    den_df: float
+
+
+class Uncertainty(ABC):
+    name: ClassVar[str]
+    clustered: ClassVar[bool] = False  # it takes the user's clusters
+
+    def __init__(self, fit: Fit) -> None:
+        self.fit, self.p = fit, len(fit.parameters.beta)
+
+    @classmethod
+    def refusal(cls, model: Model) -> str | None:
+        """Why it cannot serve this model; None if it can."""
+        return None
+
+    @property
+    @abstractmethod
+    def t_tests(self) -> str:
+        """How single coefficients are tested, for the title of a table."""
+
+    @property
+    @abstractmethod
+    def f_tests(self) -> str:
+        """How several are tested at once, for a note under a table."""
+
+    def notes(self) -> Iterator[str]:
+        """What a reader of the summary should know about the standard errors."""
+        return iter(())
+
+    @cached_property
+    def cov(self) -> Floats:
+        """Of the fixed effects. Unless a method says otherwise, it is the model's own."""
+        root = self.fit.curvature.root[: self.p]
+        return root @ root.T
+
+    @cached_property
+    def flat(self) -> Floats:
+        """Columns are directions of the fixed effects that have no standard error."""
+        return self.fit.curvature.flat[: self.p]
+
+    @abstractmethod
+    def df(self, rows: Floats) -> Floats:
+        """Of each row's t statistic; `inf` for a z statistic."""
+
+    @abstractmethod
+    def reference(self, rows: Floats, root: Floats) -> Reference:
+        """For a joint test of independent rows, whose covariance is root·root'."""
+
+    def cov_of(self, rows: Floats) -> Floats:
+        """NaN for a row that varies along a flat direction."""
+        rows = np.where(leaks(rows, self.flat)[:, None], np.nan, rows)
+        cov = rows @ self.cov @ rows.T
+        return (cov + cov.T) / 2
+
+    @cached_property
+    def beta_cov(self) -> Floats:
+        """In the data's units."""
+        return self.cov_of(self.fit.likelihood.coordinates.beta_jacobian)
+
+    @cached_property
+    def working_cov(self) -> Floats:
+        """Of the `working` values of all the terms, the fixed effects first."""
+        return self.around_fixed_effects(self.fit.curvature.root)
+
+    @property
+    def term_cov(self) -> Floats:
+        """Of the terms themselves. One on a boundary has NaN in its row and column."""
+        slopes = np.array([term.slope for term in self.fit.terms])
+        return self.working_cov * slopes * slopes[:, None]
+
+    @cached_property
+    def term_df(self) -> Floats:
+        """For the terms after the fixed effects."""
+        return np.full(len(self.fit.terms) - self.p, np.inf)
+
+    def term_limits(self, level: float) -> Floats:
+        """For the terms after the fixed effects: terms × 2."""
+        margins = quantile(self.term_df, level) * np.sqrt(np.diag(self.working_cov)[self.p :])
+        pairs = zip(self.fit.terms[self.p :], margins, strict=True)
+        return np.reshape([within_range(term, margin) for term, margin in pairs], (-1, 2))
+
+    def around_fixed_effects(self, root: Floats) -> Floats:
+        """The terms' covariance from a root of Var[θ], stretched so that the fixed effects have `cov`."""
+        fit, p = self.fit, self.p
+        root = np.vstack([transport(root[:p] @ root[:p].T, self.cov) @ root[:p], root[p:]])
+        jacobian = fit.term_jacobian
+        spread = np.where(leaks(jacobian, fit.curvature.flat)[:, None], np.nan, jacobian @ root)
+        cov = spread @ spread.T
+        cov[:p, :p] = self.beta_cov
+        return cov
+
+
+def quantile(df: Floats, level: float) -> Floats:
+    """Of the t law, for a two-sided interval."""
+    upper = (1 + level) / 2
+    return np.where(np.isposinf(df), special.ndtri(upper), special.stdtrit(df, upper))
+
+
+def within_range(term: Term, margin: float) -> Floats:
+    """Limits that are symmetric on a scale where the estimate is nearly normal, and so stay in its range."""
+    kind, x, margins = term.kind, np.float64(term.value), np.array([-margin, margin])
+    with np.errstate(all="ignore"):
+        if kind == "positive":
+            return x * np.exp(margins / x)
+        if kind == "correlation":
+            return np.tanh(np.arctanh(x) + margins / (1 - x * x))
+        if kind == "probability":
+            return special.expit(special.logit(x) + margins / (x * (1 - x)))
+        if kind == "decay":
+            return np.exp(-np.exp(term.log_rate - margins))
+        if kind == "exponent":
+            return 2 * special.expit(special.logit(x / 2) + margins / (x * (1 - x / 2)))
+        if kind == "df":
+            return 1 / np.clip(1 / x - margins / x**2, 0, 1 / term.least)
+        return x + margins

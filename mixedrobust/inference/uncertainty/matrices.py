@@ -1,0 +1,38 @@
+"""Operations on covariance matrices whose results do not depend on how the coefficients are coded."""
+
+import numpy as np
+
+from mixedrobust.arrays import Floats
+
+_NULL = 1e-14
+
+
+def power(matrix: Floats, exponent: float, null: float = _NULL) -> Floats:
+    """Of a symmetric matrix, or a stack. Eigenvalues below `null` times the largest count as zero."""
+    values, vectors = np.linalg.eigh(matrix)
+    kept = values > null * values.max(axis=-1, keepdims=True, initial=0)
+    values = np.where(kept, values, 1) ** exponent * kept
+    return (vectors * values[..., None, :]) @ vectors.swapaxes(-1, -2)
+
+
+def clipped(matrix: Floats, low: float, high: float) -> Floats:
+    """A symmetric matrix, or a stack, with its eigenvalues moved into a range."""
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.clip(values, low, high)[..., None, :]) @ vectors.swapaxes(-1, -2)
+
+
+def larger(first: Floats, second: Floats) -> Floats:
+    """The larger variance along each of the axes on which both matrices are diagonal."""
+    root, inverse = power(first + second, 0.5), power(first + second, -0.5)
+    return first + root @ clipped(inverse @ (second - first) @ inverse, 0, 1) @ root
+
+
+def transport(old: Floats, new: Floats) -> Floats:
+    """The T with T·old·T' = new that only stretches along those axes."""
+    root, inverse = power(old, 0.5), power(old, -0.5)
+    return root @ power(inverse @ new @ inverse, 0.5) @ inverse
+
+
+def variances(rows: Floats, cov: Floats) -> Floats:
+    """The diagonal of rows·cov·rows', also for a stack of matrices."""
+    return ((rows @ cov) * rows).sum(-1)

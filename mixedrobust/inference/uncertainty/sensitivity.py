@@ -1,0 +1,101 @@
+"""How the covariance of the fixed effects moves with the estimates of the variances.
+
+That gives Satterthwaite's df, and the correction that REML would make to a fit by maximum likelihood. For a
+normal model it is exact. Any other continuous law borrows it from the normal model with the same scale
+matrices, and supplies its own uncertainty about those, with its tails held at their estimates.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from mixedrobust.arrays import Floats
+from mixedrobust.errors import ModelError
+from mixedrobust.inference.fit import Fit
+from mixedrobust.inference.uncertainty.matrices import clipped, power, variances
+from mixedrobust.integrators.interface import Integrator
+from mixedrobust.integrators.registry import integrator_for
+from mixedrobust.problem.problem import Problem
+
+_STEP = 1e-4
+_MOST_LOST = 0.75
+
+
+@dataclass(frozen=True, eq=False)
+class Sensitivity:
+    """`slopes` is the change in `cov` along each column of `moves`, a root of the variances' covariance."""
+
+    cov: Floats
+    slopes: Floats
+    moves: Floats
+
+    def df(self, rows: Floats) -> Floats:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return 2 / ((variances(rows, self.slopes) / variances(rows, self.cov)) ** 2).sum(0)
+
+    def joint_df(self, rows: Floats) -> float:
+        """A harmonic mean of the df over the span of the rows, whichever rows were chosen for it."""
+        white = power(rows @ self.cov @ rows.T, -0.5) @ rows
+        with np.errstate(divide="ignore"):
+            return float(2 * len(rows) / ((white @ self.slopes @ white.T) ** 2).sum())
+
+    @cached_property
+    def bias(self) -> Floats:
+        """The move from ML towards REML, along each of `moves`: the slope of ½ log det `cov`."""
+        return np.einsum("jk,mkj->m", power(self.cov, -1), self.slopes) / 2
+
+    def stretch(self, exponent: float = 0.5) -> Floats:
+        """The T for which T·cov·T' is REML's. With G groups and r terms between them, T² is G / (G − r)."""
+        root, inverse = power(self.cov, 0.5), power(self.cov, -0.5)
+        lost = clipped(inverse @ np.tensordot(self.bias, self.slopes, 1) @ inverse, 0, _MOST_LOST)
+        return root @ power(np.eye(len(lost)) - lost, -exponent) @ inverse
+
+    def restricted(self) -> "Sensitivity":
+        """With REML's df in place of those of maximum likelihood."""
+        stretch = self.stretch(0.25)
+        return replace(self, slopes=stretch @ self.slopes @ stretch.T)
+
+
+def sensitivity_of(fit: Fit) -> Sensitivity | None:
+    """Point masses have no scale matrix, and so none."""
+    likelihood, curvature, p = fit.likelihood, fit.curvature, len(fit.parameters.beta)
+    if curvature.beta_cov_slopes is not None:
+        root = curvature.root[:p]
+        return Sensitivity(root @ root.T, curvature.beta_cov_slopes, curvature.root[:, p:])
+    if fit.model.family.discrete:
+        return None
+    normal = _normal_twin(likelihood)
+
+    def cov_at(theta: Floats) -> Floats:
+        point = np.zeros(len(normal.lower))
+        point[normal.log_sigma], point[normal.structure] = (
+            theta[likelihood.log_sigma],
+            theta[likelihood.structure],
+        )
+        for theirs, ours in zip(normal.scale_blocks, likelihood.scale_blocks, strict=True):
+            point = theirs.with_root(point, np.column_stack([np.zeros(ours.q), ours.spread_root(theta)]))
+        return normal.profiled(np.clip(point, normal.lower, normal.upper)).beta_cov
+
+    tails, root = curvature.root[likelihood.tails], curvature.root
+    root = root @ linalg.null_space(tails) if tails.any() else root
+    _, sizes, axes = np.linalg.svd(root[p : likelihood.tails.start], full_matrices=False)
+    moves = root @ axes[sizes > 1e-9 * sizes.max(initial=0)].T
+    steps = _STEP / np.abs(moves / likelihood.scales(fit.theta)[:, None]).max(axis=0)
+    with fit.model.threads():
+        cov = cov_at(fit.theta)
+        slopes = [(cov_at(fit.theta + h * move) - cov) / h for h, move in zip(steps, moves.T, strict=True)]
+    return Sensitivity(cov, np.reshape(slopes, (len(steps), p, p)), moves)
+
+
+def _normal_twin(likelihood: Integrator) -> Integrator:
+    problem = likelihood.problem
+    family = likelihood.family.with_normal_effects().with_normal_errors()
+    if problem.censored:
+        problem = problem.prepared(_uncensored)
+    return integrator_for(problem, family)(problem, family)
+
+
+def _uncensored(problem: Problem) -> Problem:
+    return Problem(replace(problem.given, bounds=None), problem.correlation, problem.coordinates)
