@@ -71,6 +71,8 @@ def model_columns(given: Namespace) -> UsedColumns:
     groups = (
         [] if given.group is None else [given.group, *(part.strip(" `") for part in given.group.split(":"))]
     )
+    if given.cluster is not None and given.cluster not in needed:
+        groups.append(given.cluster)
     numbers = [*_bare([response]), *named]
     return UsedColumns(
         needed | {*named, *groups}, _bare(covariates), [*_bare(ids), *groups], numbers, given.time

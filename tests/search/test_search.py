@@ -53,7 +53,7 @@ def test_plain_em_steps_always_gain(family, step):
 
 def test_girls_reproduce_nguyen_and_mclachlan():
     """Their Table 7, and the variance and its standard error from Section 5.1."""
-    fit = fitted(GIRLS, "orthodont_girls", random="symmetric-masses")
+    fit = fitted(GIRLS, "orthodont_girls", random="symmetric-masses").with_inference("wald")
     assert fit.aic == pytest.approx(143.79, abs=0.005)
     np.testing.assert_allclose(
         fit.random["Subject"].points[:, 0], [-3.534, -0.9782, 0.9782, 3.534], atol=1e-3
@@ -89,7 +89,7 @@ def test_masses_keep_mean_zero_when_no_fixed_effect_can_absorb_it():
     "options", [{}, {"random": "skew-t", "errors": "t"}, {"random": "symmetric-masses"}], ids=str
 )
 def test_zero_variance_is_exact_and_leaves_least_squares(options):
-    fit = fitted("Yield ~ 1 + (1|Batch)", "dyestuff2", **options)
+    fit = fitted("Yield ~ 1 + (1|Batch)", "dyestuff2", **options).with_inference("wald")
     y, table = mr.datasets.load("dyestuff2")["Yield"], fit.tidy("all")
     assert fit.singular and fit.converged and "singular" in str(fit.summary())
     assert table.loc["sd(Intercept|Batch)", "estimate"] == 0
@@ -111,7 +111,7 @@ def test_perfect_correlation_is_exact():
 
 
 def test_infinite_df_leaves_the_smaller_models_errors():
-    heavy, light = fitted(random="t", errors="t"), fitted(errors="t")
+    heavy, light = (fitted(errors="t", **law).with_inference("wald") for law in ({"random": "t"}, {}))
     assert heavy.random["Subject"].df == np.inf
     assert any("infinite" in note for note in heavy.notes)
     shared = light.tidy("all").index

@@ -9,7 +9,7 @@ from mixedrobust.arrays import Ints
 from mixedrobust.errors import DataError, ModelError
 from mixedrobust.formula import complete_rows, factorize
 from mixedrobust.model import Model
-from mixedrobust.problem.clusters import Clusters, is_nested
+from mixedrobust.problem.clusters import is_nested
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,8 +13,8 @@ from scipy import sparse
 
 from mixedrobust.arrays import Floats, Ints
 from mixedrobust.inference.fit import Fit
-from mixedrobust.inference.uncertainty.response_cov import ResponseCov, by_size
 from mixedrobust.inference.uncertainty.matrices import power
+from mixedrobust.inference.uncertainty.response_cov import ResponseCov, by_size
 from mixedrobust.problem.sample import sort_rows
 
 _SMALL = 64  # rows of a cluster whose V is formed

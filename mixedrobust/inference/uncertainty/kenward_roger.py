@@ -14,8 +14,8 @@ import numpy as np
 
 from mixedrobust.arrays import Floats
 from mixedrobust.inference.uncertainty.interface import Reference, Uncertainty
-from mixedrobust.inference.uncertainty.response_cov import ResponseCov, Variances
 from mixedrobust.inference.uncertainty.matrices import power
+from mixedrobust.inference.uncertainty.response_cov import ResponseCov, Variances
 from mixedrobust.inference.uncertainty.sensitivity import Sensitivity
 from mixedrobust.model import Model
 

@@ -60,7 +60,8 @@ class ResponseCov:
         sizes = np.diff(starts, append=count)
         if sizes @ sizes > _MOST_ENTRIES + _SHORT * count:
             raise ModelError(
-                f"This method needs the correlation matrix of each series, and the longest has {sizes.max():,} "
+                "This method needs the correlation matrix of each series, and the longest has "
+                f"{sizes.max():,} "
                 'rows. Use inference="satterthwaite" or "jackknife".'
             )
         return order, starts

@@ -12,7 +12,6 @@ import numpy as np
 from scipy import linalg
 
 from mixedrobust.arrays import Floats
-from mixedrobust.errors import ModelError
 from mixedrobust.inference.fit import Fit
 from mixedrobust.inference.uncertainty.matrices import clipped, power, variances
 from mixedrobust.integrators.interface import Integrator

@@ -35,7 +35,7 @@ def test_a_covariate_in_huge_units_far_from_zero():
 
 
 def test_other_families_get_wald_tests():
-    fit = fit_terms("a + x", errors="t").with_inference("wald")
+    fit = fit_terms("a + x", errors="t").with_inference("wald").with_inference("wald")
     table, beta = fit.anova(), fit.fixef().iloc[1:3]
     wald = beta @ np.linalg.solve(fit.vcov().iloc[1:3, 1:3], beta)
     np.testing.assert_allclose(table.loc["a"], [wald / 2, 2, np.inf, np.exp(-wald / 2)])

@@ -25,7 +25,7 @@ def test_every_printed_name_gives_its_row_of_the_table(options):
 
 
 def test_other_families_give_the_chi_squared_statistic():
-    fit = fit_terms("a + x", errors="t").with_inference("wald")
+    fit = fit_terms("a + x", errors="t").with_inference("wald").with_inference("wald")
     rows = np.array([[0, 1, -1, 0], [0, 0, 1, -1]])
     gaps = rows @ fit.fixef().to_numpy()
     wald = gaps @ np.linalg.solve(rows @ fit.vcov().to_numpy() @ rows.T, gaps)
