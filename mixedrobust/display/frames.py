@@ -12,8 +12,20 @@ from mixedrobust.errors import printable
 class NotedFrame(pd.DataFrame):
     """The notes are in `attrs["notes"]`. Whatever is computed from the frame, but for rounding, is plain."""
 
-    def round(self, *args: Any, **options: Any) -> pd.DataFrame:
-        return with_notes(super().round(*args, **options), self.attrs.get("notes", ()))
+    _decimals: int | None = None  # that it was rounded to
+
+    def round(self, decimals: Any = 0, *args: Any, **options: Any) -> pd.DataFrame:
+        rounded = with_notes(super().round(decimals, *args, **options), self.attrs.get("notes", ()))
+        rounded._decimals = decimals if isinstance(decimals, int) else None
+        return rounded
+
+    def to_string(self, *args: Any, **options: Any) -> Any:
+        """A p-value that was rounded to zero prints as a bound."""
+        if "p_value" in self and self._decimals is not None and options.get("formatters") is None:
+            pattern = f"{{:.{max(self._decimals, 0)}f}}"
+            least = "<" + pattern.format(10.0**-self._decimals)
+            options["formatters"] = {"p_value": lambda p: pattern.format(p) if p else least}
+        return super().to_string(*args, **options)
 
     def __repr__(self) -> str:
         with pd.option_context("display.width", 200, "display.max_columns", 30):

@@ -2,6 +2,9 @@
 
 import math
 from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
 
 # As in R, fixed notation may be this much wider than scientific before it gives way.
 _FIXED_ALLOWANCE = 4
@@ -21,6 +24,11 @@ def format_column(values: Iterable[float], digits: int = 4) -> list[str]:
     numbers = [float(x) + 0.0 for x in values]  # adding zero turns -0.0 into 0.0
     decimals = max((_decimals(x, digits) for x in numbers if _is_plain(x, digits)), default=0)
     return [f"{x:.{decimals}f}" if _is_plain(x, digits) else _unusual(x, digits) for x in numbers]
+
+
+def above_zero(p: Any) -> Any:
+    """P-values, with the least positive number for any that underflowed."""
+    return np.maximum(p, np.finfo(float).tiny)
 
 
 def format_p(p: float) -> str:

@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from mixedrobust.display.numbers import format_column, format_p
 from mixedrobust.display.summary import Summary, Table
 from mixedrobust.errors import ModelError
-from mixedrobust.formula import Snapshot
+from mixedrobust.formula import Snapshot, listing
 from mixedrobust.inference.diagnostics.approximation import doubt_about_lead
 from mixedrobust.inference.fit import Fit
 from mixedrobust.inference.tests.comparison import criteria
@@ -61,7 +62,7 @@ class Selection:
             shown[title] = ranked[column].map("{:.2f}".format)
         shown["Note"] = ranked["note"].str.ljust(ranked["note"].str.len().max())
         title = f"Families (random effects/errors) ranked by {label}; lower is better"
-        return Summary(title, [Table("", shown), self._verdict(), *self._reasons()])
+        return Summary(title, [Table("", shown), self._verdict(), *self._near_ties(), *self._reasons()])
 
     def plot(self) -> "Figure":
         """The ranking as a chart."""
@@ -72,6 +73,10 @@ class Selection:
     def _verdict(self) -> str:
         behind, label = self.table.loc[list(self.fits), f"delta_{self.criterion}"], self.criterion.upper()
         sentences = [f"Best: {behind.index[0]}, which has {self.best._fit.model.family.description}."]
+        if any(law.n_masses == 1 for law in self.best._fit.parameters.effects):
+            sentences.append(
+                "It has a single mass, so it has no group effect at all: it treats the groups as alike."
+            )
         for name in dict.fromkeys([*behind.index[1:2], *behind.index[1:].intersection([_NORMAL])]):
             who = "the usual normal model" if name == _NORMAL else name
             strength = _strength_of_lead(behind[name])
@@ -88,6 +93,26 @@ class Selection:
             )
         return " ".join(sentences)
 
+    def _near_ties(self) -> Iterator[Table | str]:
+        """Whether the families that fit about as well as the best would lead to other conclusions."""
+        behind = self.table.loc[list(self.fits), f"delta_{self.criterion}"]
+        close = [name for name in behind.index[behind < _CLOSE] if self.fits[name].converged]
+        if len(close) < 2 or not len(self.best.fixef()):
+            return
+        tables = pd.concat({name: self.fits[name].tidy() for name in close}, names=["Family", "Term"])
+        disputed = [term for term, rows in tables.groupby("Term", sort=False) if _disagree(rows)]
+        subject = f"The {len(close)} families within {_CLOSE:g} points of the best"
+        if not disputed:
+            yield f"{subject} agree on every fixed effect."
+            return
+        yield (
+            f"{subject} disagree on {listing(disputed)}: their estimates are over a standard error apart, or "
+            "only some have p below 0.05. Report them all."
+        )
+        rows = tables.swaplevel().loc[disputed]
+        shown = rows[["estimate", "std_error"]].apply(format_column).assign(p=rows["p_value"].map(format_p))
+        yield Table("", shown.set_axis(["Estimate", "Std. Error", "p-value"], axis=1))
+
     def _reasons(self) -> Iterator[str]:
         """One paragraph for all the families that were left out for one reason."""
         families: dict[str, list[str]] = {}
@@ -100,6 +125,12 @@ class Selection:
 
     def _repr_html_(self) -> Any:
         return self.summary().as_html()
+
+
+def _disagree(rows: pd.DataFrame) -> bool:
+    """Of one coefficient's rows in several fits."""
+    apart = rows["estimate"].max() - rows["estimate"].min() > rows["std_error"].min()
+    return bool(apart or rows["p_value"].min() < 0.05 <= rows["p_value"].max())
 
 
 def _note(fit: Fit) -> str:

@@ -7,6 +7,7 @@ Scale matrices exist at every df, which covariances do not.
 
 import pandas as pd
 
+from mixedrobust.display.numbers import above_zero
 from mixedrobust.errors import ModelError
 from mixedrobust.formula import listing
 from mixedrobust.inference.fit import Fit
@@ -35,7 +36,7 @@ def diagnostics(fit: Fit) -> pd.DataFrame:
     columns = {
         "loglik": posterior.loglik,
         "distance": distance,
-        "p_value": p_value,
+        "p_value": above_zero(p_value),
         "random_weight": posterior.random_weight,
         "error_weight": posterior.error_weight,
     }

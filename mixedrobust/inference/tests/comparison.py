@@ -11,6 +11,7 @@ from scipy import special
 
 from mixedrobust.arguments import check_choice, one_or_more
 from mixedrobust.display.frames import with_notes
+from mixedrobust.display.numbers import above_zero
 from mixedrobust.errors import ModelError
 from mixedrobust.inference.diagnostics.approximation import doubt_about_lead
 from mixedrobust.inference.fit import Fit, advice, fit_model
@@ -126,7 +127,7 @@ def _test(
         rows = matching_rows(small, large)
         ratios = simulated_ratios(small, large.model, bootstrap, seed, n_jobs, rows=rows)
         p_value, note = simulated_p_value(statistic, ratios), f"p is from {len(ratios)} simulated samples."
-    return (statistic, df, p_value), note
+    return (statistic, df, above_zero(p_value)), note
 
 
 def _default_names(fits: Sequence[Fit]) -> list[str]:

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import linalg, special
 
 from mixedrobust.arrays import Floats
+from mixedrobust.display.numbers import above_zero
 from mixedrobust.inference.fit import Fit
 from mixedrobust.inference.uncertainty.methods import uncertainty_of
 from mixedrobust.inference.uncertainty.wald import wald_table
@@ -48,8 +49,8 @@ def f_test(fit: Fit, rows: Floats, values: Floats | float = 0.0) -> FTest:
     scale, den_df = uncertainty_of(fit).reference(_standardised(fit, rows), root)
     statistic = float(scale * (scores @ scores) / count)
     if np.isinf(den_df):
-        return FTest(statistic, count, den_df, float(special.chdtrc(count, count * statistic)))
-    return FTest(statistic, count, den_df, float(special.fdtrc(count, den_df, statistic)))
+        return FTest(statistic, count, den_df, float(above_zero(special.chdtrc(count, count * statistic))))
+    return FTest(statistic, count, den_df, float(above_zero(special.fdtrc(count, den_df, statistic))))
 
 
 def describe_f_tests(fit: Fit) -> str:

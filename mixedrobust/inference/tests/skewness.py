@@ -14,6 +14,7 @@ from scipy import special
 
 from mixedrobust.arguments import check_choice
 from mixedrobust.arrays import Floats
+from mixedrobust.display.numbers import above_zero
 from mixedrobust.errors import ModelError
 from mixedrobust.inference.fit import Fit, fit_model, require_maximum
 from mixedrobust.inference.tests.comparison import by_ml
@@ -57,8 +58,8 @@ def _score_test(fit: Fit) -> HypothesisTest:
     correlation = cov / errors / errors[:, None]
     statistic = float(z @ np.linalg.solve(correlation, z))
     names = pd.Index(fit.model.spec.groupings[0].columns, name="effect")
-    effects = pd.DataFrame({"statistic": z, "p_value": 2 * special.ndtr(-np.abs(z))}, names)
-    p_value = float(special.chdtrc(len(z), statistic))
+    effects = pd.DataFrame({"statistic": z, "p_value": above_zero(2 * special.ndtr(-np.abs(z)))}, names)
+    p_value = float(above_zero(special.chdtrc(len(z), statistic)))
     title = "Score test for skewed random effects"
     note = _OWN_PART + _ENTANGLED * bool(np.abs(np.triu(correlation, 1)).max() > 0.5) if len(z) > 1 else ""
     return HypothesisTest(title, "chi-squared", statistic, len(z), p_value, effects=effects, note=note)

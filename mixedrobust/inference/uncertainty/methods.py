@@ -35,7 +35,8 @@ def uncertainty_of(fit: Fit) -> Uncertainty:
 
 
 def _uncertainty(fit: Fit) -> Uncertainty:
-    return method_for(fit.model, fit.inference)(fit)
+    # A likelihood without a maximum has no curvature, and so no errors by any method.
+    return (Wald if fit.estimate.collapsed else method_for(fit.model, fit.inference))(fit)
 
 
 def read_inference(model: Model, data: Any, inference: str = "auto", cluster: str | None = None) -> Inference:

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import special
 
 from mixedrobust.arrays import Floats
+from mixedrobust.display.numbers import above_zero
 from mixedrobust.errors import ModelError
 
 Derivation = Callable[[pd.Series], Mapping[str, float]]
@@ -40,7 +41,7 @@ def wald_table(estimate: pd.Series, std_error: Any, df: Any = np.inf, level: flo
             "std_error": errors,
             "statistic": statistic,
             "df": df,
-            "p_value": 2 * tail,
+            "p_value": above_zero(2 * tail),
             "conf_low": values - margin,
             "conf_high": values + margin,
         }
