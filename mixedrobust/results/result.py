@@ -329,6 +329,7 @@ class Result(Reportable):
         Args:
             kind: "response" is y less the fitted value, and "marginal" y less E[y]. "pearson" divides the
                 first by each row's error scale, and "standardized" also removes the errors' correlation.
+                A censored y counts as its `imputed()` value.
         """
         return prediction.residuals(self._fit, kind)
 
@@ -339,13 +340,32 @@ class Result(Reportable):
         return prediction.predict(self._fit, newdata, population, allow_new_levels)
 
     def row_weights(self) -> pd.Series:
-        """E[W | y] for each row's error: near 1 for an ordinary row, and near 0 for one that is
-        discounted.
+        """How much each row counts.
+
+        Returns:
+            E[W | y] for each row's error: near 1 for an ordinary row, and near 0 for a discounted one.
+
+        Examples:
+            >>> import mixedrobust as mr
+            >>> fit = mr.fit("distance ~ age + (1|Subject)", mr.datasets.load("orthodont"), errors="row-t")
+            >>> int((fit.row_weights() < 0.1).sum())
+            1
         """
         return prediction.row_weights(self._fit)
 
     def imputed(self) -> pd.Series:
-        """E[y | data] for each row: the response itself, unless it is censored."""
+        """The responses, with the censored ones filled in.
+
+        Returns:
+            E[y | data] for each row. Beyond an open end it is infinite if the errors have no mean.
+
+        Examples:
+            >>> import mixedrobust as mr
+            >>> data = mr.datasets.load("orthodont")
+            >>> fit = mr.fit("censored(distance, left=20) ~ age + (1|Subject)", data)
+            >>> bool((fit.imputed()[data["distance"] <= 20] < 20).all())
+            True
+        """
         return prediction.imputed(self._fit)
 
     def simulate(self, n: int = 1, *, seed: int | None = None) -> pd.DataFrame:
@@ -541,8 +561,8 @@ class Result(Reportable):
     def plot(self, kind: str = "diagnostics", **options: Any) -> "Figure":
         """A figure: "diagnostics", "ranef", "distribution", "trajectories", "qq", "acf" or "history".
 
-        "error_cov" draws the errors' scale and correlation by occasion. "marginal_means" draws that method's
-        table, and takes its arguments.
+        "weights" shows the rows that were discounted. "error_cov" draws the errors' scale and correlation by
+        occasion. "marginal_means" draws that method's table, and takes its arguments.
         """
         return plot(self._fit, kind, **options)
 

@@ -10,6 +10,7 @@ import pandas as pd
 from mixedrobust.display.numbers import above_zero
 from mixedrobust.errors import ModelError
 from mixedrobust.formula import listing
+from mixedrobust.inference.diagnostics.simulated_distances import simulated_distances
 from mixedrobust.inference.fit import Fit
 
 
@@ -32,7 +33,8 @@ def diagnostics(fit: Fit) -> pd.DataFrame:
         )
     with fit.model.threads():
         posterior = fit.posterior[0] if fit.posterior else fit.likelihood.group_posterior(fit.theta)
-        distance, p_value = fit.likelihood.distances(fit.theta)
+        by_rows = fit.model.family.mixes_rows or fit.model.problem.censored
+        distance, p_value = simulated_distances(fit) if by_rows else fit.likelihood.distances(fit.theta)
     columns = {
         "loglik": posterior.loglik,
         "distance": distance,

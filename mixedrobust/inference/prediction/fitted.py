@@ -13,6 +13,7 @@ from mixedrobust.arrays import Floats
 from mixedrobust.errors import DataError
 from mixedrobust.formula import Design, Spec, as_frame, is_dask_frame, listing
 from mixedrobust.inference.fit import Fit
+from mixedrobust.inference.prediction.censored import expected_responses, with_drawn_responses
 from mixedrobust.laws.correlation.structures import Correlation
 from mixedrobust.laws.family import Family, Parameters
 from mixedrobust.model import sample_of
@@ -135,12 +136,16 @@ def predict(fit: Fit, newdata: Any, population: bool, allow_new_levels: bool) ->
     return lazily(frame, partial(_travelling(predictor).predict, allow_new_levels=allow_new_levels), like)
 
 
-def residual_values(fit: Fit, design: Design, kind: str) -> Floats:
-    """Residuals at the rows of a design that has its response and error structure."""
+def residual_values(fit: Fit, kind: str, rng: np.random.Generator) -> Floats:
+    """For plots: that of a censored row is drawn within its bounds."""
+    design = with_drawn_responses(fit, expected(fit, fit.model.design), rng)
     return _residual_predictor(fit, kind).residuals(design, kind)
 
 
 def residuals(fit: Fit, kind: str) -> pd.Series:
+    if fit.model.problem.censored and not fit.model.partitioned:
+        completed = replace(fit.model.design, y=expected_responses(fit))
+        return _residuals(kind, _residual_predictor(fit, kind), completed)
     return _at_own_rows(fit, _residual_predictor(fit, kind), partial(_residuals, kind), "residuals()")
 
 
@@ -202,9 +207,4 @@ def row_weights(fit: Fit) -> pd.Series:
 
 def imputed(fit: Fit) -> pd.Series:
     fit.model.require_rows("imputed()")
-    design = fit.model.design
-    values = np.array(design.y)
-    if design.bounds is not None:
-        expectation = fit.row_posterior.response + (0 if design.offset is None else design.offset)
-        values = np.where(design.bounds.exact, values, expectation)
-    return pd.Series(values, design.index, name=fit.model.spec.response)
+    return pd.Series(expected_responses(fit), fit.model.design.index, name=fit.model.spec.response)

@@ -12,7 +12,7 @@ import pandas as pd
 from mixedrobust.arrays import Floats, Ints
 from mixedrobust.errors import DataError, DataWarning, ModelError, warn
 from mixedrobust.formula import ROW_ORDER, Design, listing
-from mixedrobust.inference.fit import Fit
+from mixedrobust.inference.fit import Fit, advice
 from mixedrobust.inference.uncertainty.wald import check_level
 from mixedrobust.integrators.interface import Predictive
 from mixedrobust.laws.correlation.schedule import Schedule
@@ -48,6 +48,8 @@ def forecast_values(fit: Fit, new: Design, observed: Design | None, level: float
 
 
 def _predictive(fit: Fit, new: Design, observed: Design | None) -> Predictive:
+    if fit.estimate.collapsed:
+        raise ModelError(f"This fit has no forecasts. {advice(fit)}")
     past = [fit.model.sample] if observed is None else [fit.model.sample, sample_of(observed)]
     check_error_structure(fit, past, new)
     return fit.likelihood.predictive(fit.theta, fit.curvature.root, past, sample_of(new))

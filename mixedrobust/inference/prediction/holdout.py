@@ -24,6 +24,7 @@ class Holdout:
 
     Attributes:
         forecasts: `observed`, `mean`, `std_error`, `lower` and `upper`, on the index of the held-out rows.
+            `observed` is NaN for a censored row, which `mse` and `coverage` leave out.
         level: The level of the intervals.
     """
 
@@ -34,13 +35,13 @@ class Holdout:
     @property
     def mse(self) -> float:
         """The mean squared error of the forecasts."""
-        return float(np.mean((self.forecasts["observed"] - self.forecasts["mean"]).to_numpy() ** 2))
+        return float(((self.forecasts["observed"] - self.forecasts["mean"]) ** 2).mean())
 
     @property
     def coverage(self) -> float:
         """The share of the responses that lie inside their intervals."""
         observed, lower, upper = self.forecasts[["observed", "lower", "upper"]].to_numpy().T
-        return float(np.mean((lower <= observed) & (observed <= upper)))
+        return float(np.mean(((lower <= observed) & (observed <= upper))[~np.isnan(observed)]))
 
     def __repr__(self) -> str:
         observed, lower, upper = self.forecasts[["observed", "lower", "upper"]].to_numpy().T
@@ -48,6 +49,8 @@ class Holdout:
             f"{printable(self._heading)}\nMean squared error: {self.mse:.4g}\n"
             f"Coverage of {100 * self.level:g}% intervals: {self.coverage:.1%} "
             f"({(observed < lower).sum():,} below, {(observed > upper).sum():,} above)"
+            + f"\nThese figures leave out {np.isnan(observed).sum():,} censored rows."
+            * bool(np.isnan(observed).any())
         )
 
 
@@ -90,7 +93,10 @@ def holdout(fit: Fit, last: int, level: float) -> Holdout:
         held[held] = covered
     new = _coded_for(refitted.model.design, support.design(design.take(held)))
     forecasts = pd.DataFrame(forecast_values(refitted, new, None, level), new.index, COLUMNS)
-    forecasts.insert(0, "observed", new.y)
+    seen = np.ones(len(new.X), bool) if new.bounds is None else new.bounds.exact
+    if not seen.any():
+        raise DataError("Every held-out response is censored, so no forecast can be scored. Raise last.")
+    forecasts.insert(0, "observed", np.where(seen, np.asarray(new.y), np.nan))
     heading = (
         f"Holdout of the last {rows} in {len(np.unique(factor.codes[held])):,} of {len(sizes):,} levels "
         f"of {factor.name} ({fit.model.family.name})"

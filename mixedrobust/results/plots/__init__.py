@@ -16,6 +16,7 @@ from mixedrobust.results.plots.overview import plot_diagnostics
 from mixedrobust.results.plots.qq import plot_qq
 from mixedrobust.results.plots.search import plot_history, plot_ranking
 from mixedrobust.results.plots.trajectories import plot_trajectories
+from mixedrobust.results.plots.weights import plot_weights
 
 __all__ = ["plot", "plot_ranking"]
 
@@ -24,6 +25,7 @@ KINDS: dict[str, Callable[..., Any]] = {
     "ranef": plot_ranef,
     "distribution": plot_distribution,
     "trajectories": plot_trajectories,
+    "weights": plot_weights,
     "qq": plot_qq,
     "acf": plot_acf,
     "error_cov": plot_error_cov,

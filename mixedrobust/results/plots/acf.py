@@ -15,7 +15,7 @@ from mixedrobust.inference.prediction.fitted import residual_values
 from mixedrobust.problem.sample import sort_rows, time_gaps
 from mixedrobust.results.plots import drawing
 from mixedrobust.results.plots.abscissa import numbers, row_numbers
-from mixedrobust.results.plots.envelope import ENVELOPE, band, simulated
+from mixedrobust.results.plots.envelope import ENVELOPE, band, imputing, simulated
 from mixedrobust.results.plots.options import model_column
 
 _LEAST_PAIRS = 5
@@ -84,8 +84,10 @@ def plot_acf(
         {"standardized": "With the fitted correlation removed"} if structure else {}
     )
 
+    rng = imputing(seed)
+
     def measure(of: Fit) -> list[Floats]:
-        return [pairs.correlations(residual_values(of, of.model.design, kind)) for kind in titles]
+        return [pairs.correlations(residual_values(of, kind, rng)) for kind in titles]
 
     samples = simulated(fit, measure, simulations, seed)
     figure, axes = drawing.grid(len(titles), 2, (4.2 if structure else 5.5, 3.4), sharey=True)

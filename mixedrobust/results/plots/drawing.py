@@ -7,10 +7,13 @@ import numpy as np
 
 from mixedrobust.arrays import Floats, Ints
 from mixedrobust.display.style import BLUE, SKY, new_figure, plain
+from mixedrobust.formula import Design
 
 BAND: dict[str, Any] = {"color": SKY, "alpha": 0.35, "linewidth": 0}
 BARS: dict[str, Any] = {"color": SKY, "edgecolor": "white", "linewidth": 0.5}
 _LONGEST_LABEL = 32
+_WILD = 12
+_MARKS = (("o", ""), ("v", "Left-censored"), ("^", "Right-censored"), ("D", "In an interval"))
 
 
 def label(text: object) -> str:
@@ -49,7 +52,34 @@ def dots(panel: Any, x: Floats, y: Floats, **options: Any) -> None:
     """Points that get smaller and fainter as they get more numerous."""
     crowd = max(len(x), 1) / 200
     look = {"markersize": np.clip(4.5 * crowd**-0.2, 2, 6), "alpha": np.clip(0.8 * crowd**-0.3, 0.2, 0.9)}
-    panel.plot(x, y, "o", markeredgewidth=0, rasterized=crowd > 25, **({"color": BLUE} | look | options))
+    solid = {"color": BLUE, "marker": "o", "markeredgewidth": 0, "linestyle": "none"}
+    panel.plot(x, y, rasterized=crowd > 25, **(solid | look | options))
+
+
+def censoring(design: Design) -> Ints:
+    """For each row, its place in `_MARKS`."""
+    if (bounds := design.bounds) is None:
+        return np.zeros(len(design.X), np.intp)
+    return np.select([bounds.exact, np.isinf(bounds.lower), np.isinf(bounds.upper)], [0, 1, 2], 3)
+
+
+def row_dots(panel: Any, x: Any, y: Any, sides: Any, **options: Any) -> None:
+    """Dots for rows, with a hollow mark for each kind of censoring."""
+    x, y, sides = map(np.asarray, (x, y, sides))
+    for side in np.unique(sides):
+        marker, text = _MARKS[side]
+        hollow = {"marker": marker, "markerfacecolor": "none", "markeredgewidth": 0.9, "label": text}
+        dots(panel, x[sides == side], y[sides == side], **(options | hollow if side else options))
+
+
+def tame(panel: Any, values: Floats, axes: str) -> None:
+    """Make those axes logarithmic beyond the bulk of the values, if a few wild ones would flatten it."""
+    bulk = np.quantile(np.abs(values), 0.8)
+    if np.abs(values).max() > _WILD * bulk > 0:
+        for axis in axes:
+            getattr(panel, f"set_{axis}scale")("symlog", linthresh=10 ** np.round(np.log10(bulk)))
+            getattr(panel, f"{axis}axis").set_major_formatter("{x:g}")
+        panel.autoscale_view()
 
 
 def name_points(panel: Any, names: Any, x: Floats, y: Floats) -> None:

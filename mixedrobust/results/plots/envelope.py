@@ -5,17 +5,21 @@ Responses simulated from the fit go through the same prediction, with the parame
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 
 import numpy as np
 
 from mixedrobust.arguments import check_count
 from mixedrobust.arrays import Floats
+from mixedrobust.errors import ModelError
 from mixedrobust.inference.fit import Fit
 from mixedrobust.parallel import seeds
 
 ENVELOPE = "95% envelope of simulations"
 _LEAST, _MOST = 39, 199  # the extremes of 39 samples bound 95%
+_LEAST_SHARE = 0.8
 _ROWS = 1_000_000
+_COST_BY_ROWS = 50  # of a row that is integrated by itself, in those that are summed by group
 
 
 def simulated(
@@ -24,13 +28,29 @@ def simulated(
     """Each array that `measure` returns, with simulated samples along a new first axis."""
     model = fit.model
     if simulations is None:
-        simulations = int(np.clip(_ROWS // model.sample.nobs, _LEAST, _MOST))
+        cost = model.sample.nobs * (_COST_BY_ROWS if model.integrator.by_rows else 1)
+        simulations = int(np.clip(_ROWS // cost, _LEAST, _MOST))
     check_count("simulations", simulations, _LEAST)
     found = []
     for own in seeds(seed, simulations):
         rng = np.random.default_rng(own)
-        found.append(measure(Fit(model.with_response(model.draw(fit.parameters, rng), rng), fit.estimate)))
+        # An approximation may not settle on the wildest samples.
+        with suppress(np.linalg.LinAlgError):
+            found.append(
+                measure(Fit(model.with_response(model.draw(fit.parameters, rng), rng), fit.estimate))
+            )
+    if len(found) < _LEAST_SHARE * simulations:
+        raise ModelError(
+            f"The effects could be predicted in only {len(found)} of {simulations} simulated samples, too "
+            "few "
+            "for an envelope. The tails may be too heavy: try a fixed df, as in StudentT(df=4)."
+        )
     return [np.array(arrays) for arrays in zip(*found, strict=True)]
+
+
+def imputing(seed: int | None) -> np.random.Generator:
+    """For the values of censored rows. It is apart from the streams of the simulated samples."""
+    return np.random.default_rng(seeds(seeds(seed, 1)[0], 1)[0])
 
 
 def band(samples: Floats) -> Floats:

@@ -13,7 +13,7 @@ from mixedrobust.inference.fit import Fit
 from mixedrobust.inference.prediction.fitted import expected
 from mixedrobust.results.plots import drawing
 from mixedrobust.results.plots.options import chosen_effects
-from mixedrobust.results.plots.qq import comparisons
+from mixedrobust.results.plots.qq import Comparison, comparisons
 
 _MOST_NAMES = 5
 _LOW_WEIGHT = 0.6
@@ -32,7 +32,7 @@ def plot_diagnostics(fit: Fit, *, simulations: int | None = None, seed: int | No
 
     figure, axes = new_figure(2, 2)
     fitted = expected(fit, fit.model.design)
-    _residuals_by_fitted(axes[0, 0], fitted, residuals.values, fit.model.spec.response)
+    _residuals_by_fitted(axes[0, 0], fitted, residuals, fit.model.spec.response)
     residuals.draw_quantiles(axes[0, 1])
     for comparison, panel in zip(others, axes[1, 2 - len(others) :], strict=True):
         comparison.draw_quantiles(panel)
@@ -49,9 +49,11 @@ def plot_diagnostics(fit: Fit, *, simulations: int | None = None, seed: int | No
     return figure
 
 
-def _residuals_by_fitted(panel: Any, fitted: Floats, residuals: Floats, response: str) -> None:
+def _residuals_by_fitted(panel: Any, fitted: Floats, found: Comparison, response: str) -> None:
+    residuals = found.values
     panel.axhline(0, color=BLACK, linewidth=1)
-    drawing.dots(panel, fitted, residuals)
+    drawing.row_dots(panel, fitted, residuals, found.sides)
+    drawing.tame(panel, residuals, "y")
     bins = int(np.clip(len(fitted) // 20, 4, 15))
     # Equal widths, since equal counts would split the rows at a point mass by their own residuals.
     low, high = np.quantile(fitted, [0.01, 0.99])

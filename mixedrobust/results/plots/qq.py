@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from mixedrobust.arguments import check_flag
-from mixedrobust.arrays import Floats
+from mixedrobust.arrays import Floats, Ints
 from mixedrobust.display.style import BLACK, new_figure
 from mixedrobust.inference.fit import Fit
 from mixedrobust.inference.prediction.fitted import residual_values
 from mixedrobust.results.plots import drawing
-from mixedrobust.results.plots.envelope import ENVELOPE, band, simulated
+from mixedrobust.results.plots.envelope import ENVELOPE, band, imputing, simulated
 from mixedrobust.results.plots.options import Effect, chosen_effects
 
 _EXPECTED: dict[str, Any] = {"color": BLACK, "linewidth": 1, "label": "Expected under the fit"}
@@ -26,15 +26,18 @@ class Comparison:
     edges: Floats
     ordered: Floats
     shares: Floats
+    sides: Ints  # how each value is censored
 
     def draw_quantiles(self, panel: Any) -> None:
         low, middle, high = band(self.ordered)
         observed = _ordered(self.values)
         panel.plot(middle, middle, **_EXPECTED)
-        drawing.dots(panel, middle, observed)
+        sides = self.sides[np.argsort(self.values)][drawing.some_ranks(len(self.values))]
+        drawing.row_dots(panel, middle, observed, sides)
+        drawing.tame(panel, self.values, "xy")
         # A heavy tail's envelope is far wider than the data, so it does not get to set the limits.
         bottom, top = panel.get_ylim()
-        room = 0.3 * (top - bottom)
+        room = 0.3 * (top - bottom) * (panel.get_yscale() == "linear")
         panel.fill_between(middle, low, high, label=ENVELOPE, **drawing.BAND)
         panel.set_ylim(np.clip(panel.get_ylim(), bottom - room, top + room))
         title = self.title + ("" if np.ptp(self.ordered) else " (no variance)")
@@ -54,8 +57,10 @@ def comparisons(
 ) -> list[Comparison]:
     """One for each effect, and the last for the residuals."""
 
+    rng = imputing(seed)
+
     def values(of: Fit) -> list[Floats]:
-        return [*(e.means(of) for e in effects), residual_values(of, of.model.design, "standardized")]
+        return [*(e.means(of) for e in effects), residual_values(of, "standardized", rng)]
 
     observed = values(fit)
     edges = [drawing.bin_edges(v) for v in observed]
@@ -69,7 +74,8 @@ def comparisons(
         *(f"{drawing.label(e.name)} | {drawing.label(e.factor)}" for e in effects),
         "Standardized residuals",
     ]
-    return list(map(Comparison, titles, observed, edges, samples[:count], samples[count:]))
+    sides = [*(np.zeros(len(v), np.intp) for v in observed[:-1]), drawing.censoring(fit.model.design)]
+    return list(map(Comparison, titles, observed, edges, samples[:count], samples[count:], sides))
 
 
 def _ordered(values: Floats) -> Floats:

@@ -52,6 +52,7 @@ def plot_trajectories(
         "stratum": strata,
     }
     rows = pd.DataFrame(columns | {"fitted": expected(fit, design), "mean": expected(fit, design, True)})
+    rows["side"] = drawing.censoring(design)
     rows = rows.sort_values("x", kind="stable")
 
     if panels:
@@ -108,7 +109,7 @@ def _strata(fit: Fit, by: str | None) -> tuple[Ints, list[str]]:
 
 
 def _draw_group(panel: Any, rows: pd.DataFrame, names: list[str]) -> None:
-    drawing.dots(panel, rows["x"], rows["y"], color=BLACK, markersize=3, label="Observed")
+    drawing.row_dots(panel, rows["x"], rows["y"], rows["side"], color=BLACK, markersize=3, label="Observed")
     for stratum, part in rows.groupby("stratum"):
         colour, style = _STRATA[stratum]
         line = part.groupby("x")[["fitted", "mean"]].mean()
@@ -126,7 +127,16 @@ def _draw_overlaid(panel: Any, rows: pd.DataFrame, shown: Ints, stratum: int, na
     """One stratum. Its mean profile comes from all of its groups, shown or not."""
     colour, style = _STRATA[stratum]
     visible = rows[rows["group"].isin(shown)]
-    drawing.dots(panel, visible["x"], visible["y"], color=colour, alpha=0.55, markersize=3, label="Observed")
+    drawing.row_dots(
+        panel,
+        visible["x"],
+        visible["y"],
+        visible["side"],
+        color=colour,
+        alpha=0.55,
+        markersize=3,
+        label="Observed",
+    )
     for _, line in visible.groupby(["group", "x"])["fitted"].mean().groupby("group"):
         look = {"color": colour, "linewidth": 0.7, "alpha": 0.45, "marker": "_" if len(line) == 1 else None}
         panel.plot(line.index.get_level_values("x"), line.to_numpy(), label="Fitted for each group", **look)
@@ -138,5 +148,7 @@ def _draw_overlaid(panel: Any, rows: pd.DataFrame, shown: Ints, stratum: int, na
     panel.plot(
         profile["x"], profile["mean"], color=colour, linestyle=style, linewidth=3, zorder=4, label=name
     )
+    if rows["side"].any():  # the mean of limits is no mean of responses
+        return
     look = {"markerfacecolor": colour, "markeredgecolor": BLACK, "markersize": 6, "zorder": 5}
     panel.plot(profile["x"], profile["y"], "D", label="Observed mean", **look)

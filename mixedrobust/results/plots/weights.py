@@ -1,0 +1,42 @@
+"""The rows that heavy-tailed errors discounted."""
+
+from typing import Any
+
+import numpy as np
+
+from mixedrobust.display.style import BLACK, BLUE, GREY, VERMILION
+from mixedrobust.errors import ModelError
+from mixedrobust.inference.fit import Fit
+from mixedrobust.inference.prediction.fitted import expected
+from mixedrobust.results.plots import drawing
+
+_DISCOUNTED = 0.25  # of the median weight
+_MOST_NAMES = 8
+
+
+def plot_weights(fit: Fit) -> Any:
+    design, family = fit.model.design, fit.model.family
+    if not (family.mixes_rows or family.mixes_groups):
+        raise ModelError(
+            'plot("weights") shows the rows that were discounted, and normal errors discount none. Fit '
+            'errors="row-t".'
+        )
+    weights, fitted, y = fit.row_posterior.weight, expected(fit, design), np.asarray(design.y)
+    limit, places, sides = _DISCOUNTED * np.median(weights), design.positions + 1.0, drawing.censoring(design)
+    low = weights < limit
+    named = np.argsort(weights)[: min(int(low.sum()), _MOST_NAMES)]
+
+    figure, (by_row, by_fitted) = drawing.grid(2, 2, (4.2, 3.8))
+    by_row.set(yscale="log", xlabel="Row of the data", ylabel="Weight", title="Weight of each row")
+    by_row.axhline(limit, color=GREY, linewidth=0.8, linestyle="--")
+    by_fitted.plot(*[[fitted.min(), fitted.max()]] * 2, color=BLACK, linewidth=1)
+    name = drawing.label(design.spec.response)
+    by_fitted.set(xlabel="Fitted value", ylabel=name, title="Responses against fitted values")
+    kinds = [(~low, BLUE, "Other rows"), (low, VERMILION, "Below a quarter of the median weight")]
+    for panel, across, up in ((by_row, places, weights), (by_fitted, fitted, y)):
+        for rows, colour, text in kinds:
+            drawing.row_dots(panel, across[rows], up[rows], sides[rows], color=colour, label=text)
+        drawing.name_points(panel, design.index[named], across[named], up[named])
+    figure.suptitle(f"The {family.name} fit discounts {low.sum():,} of {len(low):,} rows")
+    drawing.legend_below(figure)
+    return figure
