@@ -17,13 +17,13 @@ def expected_responses(fit: Fit) -> Floats:
     if (bounds := design.bounds) is None or bounds.exact.all():
         return np.array(design.y)
     values = fit.row_posterior.response + (0 if design.offset is None else design.offset)
-    seen = 0
+    seen = np.zeros(len(values))
     if fit.model.family.mixes_groups:
         codes = design.factors[0].codes
-        seen = np.bincount(codes, np.isfinite(bounds.upper - bounds.lower))[codes]
+        seen += np.bincount(codes, np.isfinite(bounds.upper - bounds.lower))[codes]
     endless = fit.parameters.error_mixing.tail_index + seen <= 1
     values = np.where(endless & np.isinf(bounds.upper - bounds.lower), bounds.upper + bounds.lower, values)
-    return np.where(bounds.exact, design.y, values)
+    return np.where(bounds.exact, bounds.lower, values)
 
 
 def with_drawn_responses(fit: Fit, fitted: Floats, rng: np.random.Generator) -> Design:
