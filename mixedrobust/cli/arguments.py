@@ -179,10 +179,30 @@ def _add_model(parser: ArgumentParser) -> None:
     add("formula", metavar="FORMULA", help='in quotes, as lme4 writes it: "y ~ x + (1|group)"')
 
 
+def _effects_laws(text: str) -> str | dict[str, str]:
+    """One law's name, or one for each of some factors."""
+    pairs = [[word.strip() for word in part.rpartition("=")[::2]] for part in text.split(",")]
+    laws = {factor: law for factor, law in pairs}
+    for law in laws.values():
+        if law not in RANDOM_LAWS:
+            raise ArgumentTypeError(
+                f"invalid choice: {law!r} (choose from {', '.join(map(repr, RANDOM_LAWS))})"
+            )
+    if len(laws) < len(pairs) or ("" in laws and len(laws) > 1):
+        raise ArgumentTypeError("give one law, or name each factor once, as in Subject=t,Word=skew-t")
+    return laws.get("", laws)
+
+
 def _add_family(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("family").add_argument
     laws = ", ".join(RANDOM_LAWS)
-    add("--random", choices=RANDOM_LAWS, metavar="LAW", help=f"the effects' law: {laws} (default: normal)")
+    by_factor = "or one for each factor, as in Subject=t,Word=skew-t"
+    add(
+        "--random",
+        type=_effects_laws,
+        metavar="LAW",
+        help=f"the effects' law: {laws} (default: normal); {by_factor}",
+    )
     laws = ", ".join(error_names())
     add("--errors", choices=error_names(), metavar="LAW", help=f"the errors' law: {laws} (default: normal)")
     add("--joint", **_SWITCH, help="a group's effects and errors share one mixing variable")
@@ -306,7 +326,7 @@ def family_from_flags(given: Namespace) -> dict[str, Any]:
     law = (given.errors or "normal").removeprefix("row-")
     errors = _build(given, "errors", law, ERROR_LAWS, _ERRORS)
     options = {
-        "random": _build(given, "random", given.random or "normal", RANDOM_LAWS, _RANDOM),
+        "random": _effects_from_flags(given),
         "errors": errors if given.errors in (None, law) else errors._with(per="row"),
         **chosen(given, ("joint", "reml")),
     }
@@ -314,6 +334,20 @@ def family_from_flags(given: Namespace) -> dict[str, Any]:
     if masses is not None and len(masses._sizes() or ()) == 1:
         refuse(given, ["criterion"], "has nothing to choose. Give several numbers of masses, as in 2-6")
     return options
+
+
+def _effects_from_flags(given: Namespace) -> Any:
+    """With a law for each factor, a flag such as --random-df goes to all the laws that take it."""
+    if not isinstance(given.random, dict):
+        return _build(given, "random", given.random or "normal", RANDOM_LAWS, _RANDOM)
+    laws, unused = {}, dict(_RANDOM)
+    for factor, name in given.random.items():
+        own = {f.name for f in fields(RANDOM_LAWS[name])}
+        taken = {key: argument for key, argument in _RANDOM.items() if argument in own}
+        laws[factor] = _build(given, "random", name, RANDOM_LAWS, taken)
+        unused = {key: argument for key, argument in unused.items() if key not in taken}
+    _build(given, "random", None, RANDOM_LAWS, unused)  # refuses those that were given
+    return laws
 
 
 def shared_options(given: Namespace) -> dict[str, Any]:

@@ -30,7 +30,7 @@ _NOT_CSV = (".xlsx", ".xls", ".parquet", ".tsv", ".json", ".gz", ".zip", ".dta",
 
 _ATTRIBUTES = (
     *("formula", "family", "inference", "reml", "loglik", "aic", "bic", "nobs", "n_params", "n_groups"),
-    *("converged", "singular", "notes", "sigma"),
+    *("converged", "singular", "notes", "sigma", "exact", "n_censored"),
 )
 
 

@@ -32,7 +32,9 @@ def plot_diagnostics(fit: Fit, *, simulations: int | None = None, seed: int | No
 
     figure, axes = new_figure(2, 2)
     fitted = expected(fit, fit.model.design)
-    _residuals_by_fitted(axes[0, 0], fitted, residuals, fit.model.spec.response)
+    _residuals_by_fitted(
+        axes[0, 0], fitted, residuals, "value" if fit.model.problem.censored else fit.model.spec.response
+    )
     residuals.draw_quantiles(axes[0, 1])
     for comparison, panel in zip(others, axes[1, 2 - len(others) :], strict=True):
         comparison.draw_quantiles(panel)

@@ -30,7 +30,7 @@ def plot_weights(fit: Fit) -> Any:
     by_row.set(yscale="log", xlabel="Row of the data", ylabel="Weight", title="Weight of each row")
     by_row.axhline(limit, color=GREY, linewidth=0.8, linestyle="--")
     by_fitted.plot(*[[fitted.min(), fitted.max()]] * 2, color=BLACK, linewidth=1)
-    name = drawing.label(design.spec.response)
+    name = "Response, or its limit" if sides.any() else drawing.label(design.spec.response)
     by_fitted.set(xlabel="Fitted value", ylabel=name, title="Responses against fitted values")
     kinds = [(~low, BLUE, "Other rows"), (low, VERMILION, "Below a quarter of the median weight")]
     for panel, across, up in ((by_row, places, weights), (by_fitted, fitted, y)):
