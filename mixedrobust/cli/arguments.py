@@ -182,7 +182,7 @@ def _add_model(parser: ArgumentParser) -> None:
 def _effects_laws(text: str) -> str | dict[str, str]:
     """One law's name, or one for each of some factors."""
     pairs = [[word.strip() for word in part.rpartition("=")[::2]] for part in text.split(",")]
-    laws = {factor: law for factor, law in pairs}
+    laws = dict(pairs)
     for law in laws.values():
         if law not in RANDOM_LAWS:
             raise ArgumentTypeError(

@@ -36,10 +36,10 @@ _ENTANGLED = (
 def skewness_test(fit: Fit, method: str, n: int, seed: int | None, n_jobs: int | None) -> HypothesisTest:
     check_choice("method", method, _METHODS)
     if not fit.model.integrator.gaussian:
+        family, censored = fit.model.family.name, fit.model.problem.censored
         raise ModelError(
-            f"skewness_test starts from a normal fit without censoring, not {fit.model.family.name}. Fit "
-            "the normal model, or "
-            "use compare() on fits with and without skewness."
+            f"skewness_test starts from a normal fit, not {'a censored one' if censored else family}. Use "
+            "compare() on fits with and without skewness."
         )
     if not fit.model.spec.groupings:
         raise ModelError("skewness_test is about the random effects, and this model has none.")

@@ -96,7 +96,8 @@ class Mixture:
             active &= ~((np.abs(gap) < _TOLERANCE / 3) | (high - low < 1e-13))
             if not active.any():
                 break
-            slope = np.where(np.isnan(last_u), 1, (gap - last_gap) / (u - last_u))
+            moved = np.abs(u - last_u) > 0
+            slope = np.divide(gap - last_gap, u - last_u, out=np.ones(len(u)), where=moved)
             trial = u - np.clip(gap / np.fmax(slope, 1e-300), -_LONGEST_STEP, _LONGEST_STEP)
             stalled = (trial <= low) | (trial >= high) | (np.abs(gap) > 0.5 * np.abs(last_gap))
             trial = np.where(stalled & np.isfinite(high - low), (low + high) / 2, trial)

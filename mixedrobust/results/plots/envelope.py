@@ -20,6 +20,7 @@ _LEAST, _MOST = 39, 199  # the extremes of 39 samples bound 95%
 _LEAST_SHARE = 0.8
 _ROWS = 1_000_000
 _COST_BY_ROWS = 50  # of a row that is integrated by itself, in those that are summed by group
+_OVERHEAD = 200  # of such a sample, in rows
 
 
 def simulated(
@@ -28,7 +29,9 @@ def simulated(
     """Each array that `measure` returns, with simulated samples along a new first axis."""
     model = fit.model
     if simulations is None:
-        cost = model.sample.nobs * (_COST_BY_ROWS if model.integrator.by_rows else 1)
+        cost = (
+            _COST_BY_ROWS * (model.sample.nobs + _OVERHEAD) if model.integrator.by_rows else model.sample.nobs
+        )
         simulations = int(np.clip(_ROWS // cost, _LEAST, _MOST))
     check_count("simulations", simulations, _LEAST)
     found = []
