@@ -137,7 +137,13 @@ def select_with(
     )
     chosen, controls = chosen_families(families, criterion), choose_controls(**pick(options, CONTROL_OPTIONS))
     model = build_model(
-        formula, data, choose_family(), controls, context=context, **pick(options, STRUCTURE_OPTIONS)
+        formula,
+        data,
+        choose_family(),
+        controls,
+        context=context,
+        rivals=chosen,
+        **pick(options, STRUCTURE_OPTIONS),
     )
     inference = read_inference(model, data, **pick(options, INFERENCE_OPTIONS))
     return Selection(

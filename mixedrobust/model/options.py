@@ -1,7 +1,7 @@
 """From a user's arguments to a Model. What is not supported is refused by name, never ignored."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -86,7 +86,9 @@ def build_model(
     correlation: Correlation | None = None,
     weights: str | None = None,
     context: Mapping[str, Any] | None = None,
+    rivals: Sequence[Family] = (),
 ) -> Model:
+    """`rivals` are the other families that will be fitted to this design."""
     if correlation is not None and not isinstance(correlation, Correlation):
         raise ModelError(
             f"correlation must be one of {', '.join(CORRELATIONS)}, with its arguments, such as "
@@ -106,7 +108,8 @@ def build_model(
             context=context,
         )
         sample, source = sample_of(design), None
-    if not (design.all_factors or dispersion is not None or family.mixes_rows or design.bounds is not None):
+    mixes_rows = any(each.mixes_rows for each in (family, *rivals))
+    if not (design.all_factors or dispersion is not None or mixes_rows or design.bounds is not None):
         raise no_random_term(design.spec.formula)
     family = family.on([factor.name for factor in design.factors])
     model = Model(design, sample, family, correlation, controls, source)

@@ -14,7 +14,7 @@ from mixedrobust.results.plots import KINDS, plot_ranking
 from mixedrobust.results.plots.acf import lagged_pairs
 from mixedrobust.results.plots.envelope import band
 from mixedrobust.results.plots.options import chosen_effects
-from mixedrobust.results.plots.qq import comparisons
+from mixedrobust.results.plots.diagnostics import comparisons
 from tests.fits import fitted
 
 matplotlib.use("agg")

@@ -12,6 +12,7 @@ from mixedrobust.integrators.sampling.rows import IndependentRows, Whitener
 from mixedrobust.integrators.sampling.several_factors import FactorSampler
 from mixedrobust.integrators.sparse.pattern import Columns
 from mixedrobust.laws.continuous import Continuous
+from mixedrobust.laws.mixing.interface import NodeKernel
 from mixedrobust.laws.rows import ScaleMixtureRows
 from mixedrobust.triangles import triangle
 
@@ -29,10 +30,7 @@ def true_loglik(
     if likelihood.gaussian:
         return _normal_loglik(likelihood, theta), 0.0, 0
     if not problem.n_factors:
-        parameters = likelihood.decode(theta)
-        rows, zeros = IndependentRows.of(problem, parameters), np.zeros(problem.nobs)
-        law = ScaleMixtureRows(rows.lower, rows.upper, rows.scale, parameters.error_mixing, False)
-        return float(law.tilted(zeros, zeros).log_z.sum()), 0.0, 0
+        return _loglik_without_effects(likelihood, theta), 0.0, 0
     if problem.n_factors > 1:
         assert isinstance(likelihood, Propagation)
         factors = FactorSampler(likelihood, theta)
@@ -43,6 +41,21 @@ def true_loglik(
     found = groups.weighted(1, 1, rng) if groups.exact else groups.weighted(REPLICATES, count, rng)
     estimates = np.vstack([special.logsumexp(each.log_terms, axis=(2, 3)) for each in found])
     return (float(estimates.sum()), 0.0, 0) if groups.exact else (*log_mean(estimates), count * REPLICATES)
+
+
+def _loglik_without_effects(likelihood: Integrator, theta: Floats) -> float:
+    """A sum over the nodes of each W, where the fit may have had a closed form."""
+    problem, parameters = likelihood.problem, likelihood.decode(theta)
+    rows, mixing = IndependentRows.of(problem, parameters), parameters.error_mixing
+    if problem.correlation is None:
+        law, zeros = (
+            ScaleMixtureRows(rows.lower, rows.upper, rows.scale, mixing, False),
+            np.zeros(problem.nobs),
+        )
+        return float(law.tilted(zeros, zeros).log_z.sum())
+    sizes, distances = (np.bincount(problem.whole.series.codes, x) for x in (rows.counts, rows.lower**2))
+    groups = NodeKernel(mixing, sizes, False)(np.arange(len(sizes)), distances)
+    return float(groups.log_density.sum() - rows.log_scales.sum())
 
 
 def _normal_loglik(likelihood: Integrator, theta: Floats) -> float:

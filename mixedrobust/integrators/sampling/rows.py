@@ -8,7 +8,7 @@ from scipy import sparse
 from mixedrobust.arrays import Floats
 from mixedrobust.laws.family import Parameters
 from mixedrobust.problem.problem import Problem
-from mixedrobust.problem.sample import Grouping, sort_rows
+from mixedrobust.problem.sample import Grouping
 
 
 class Whitener:
@@ -22,11 +22,10 @@ class Whitener:
             self.counts = sample.counts
         self.log_scales = self.counts * log_scale  # they add up to half the log determinant, group by group
         if problem.correlation is not None:
-            self._codes = sample.groupings[0].codes
-            self._order, starts = sort_rows(self._codes, sample.time)
-            self._process = problem.correlation._process(sample.times[self._order], starts)
+            self._codes, (self._order, schedule) = sample.series.codes, sample.schedule()
+            self._process = problem.correlation._process(schedule.time, schedule.starts)
             log_dets = self._process.whiten(np.zeros((1, len(sample.y))), self._raw)[1]
-            self.log_scales[self._order[starts]] += log_dets / 2
+            self.log_scales[self._order[schedule.starts]] += log_dets / 2
 
     def __call__(self, columns: Floats) -> Floats:
         white = columns / self._scale[:, None]

@@ -8,12 +8,10 @@ from mixedrobust.arguments import check_choice
 from mixedrobust.errors import ModelError
 from mixedrobust.inference.fit import Fit
 from mixedrobust.results.plots.acf import plot_acf
-from mixedrobust.results.plots.caterpillar import plot_ranef
-from mixedrobust.results.plots.distribution import plot_distribution
+from mixedrobust.results.plots.diagnostics import plot_diagnostics, plot_qq
+from mixedrobust.results.plots.effects import plot_distribution, plot_ranef
 from mixedrobust.results.plots.error_cov import plot_error_cov
 from mixedrobust.results.plots.marginal_means import plot_marginal_means
-from mixedrobust.results.plots.overview import plot_diagnostics
-from mixedrobust.results.plots.qq import plot_qq
 from mixedrobust.results.plots.search import plot_history, plot_ranking
 from mixedrobust.results.plots.trajectories import plot_trajectories
 from mixedrobust.results.plots.weights import plot_weights

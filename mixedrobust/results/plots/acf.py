@@ -14,9 +14,8 @@ from mixedrobust.inference.fit import Fit
 from mixedrobust.inference.prediction.fitted import residual_values
 from mixedrobust.problem.sample import sort_rows, time_gaps
 from mixedrobust.results.plots import drawing
-from mixedrobust.results.plots.abscissa import numbers, row_numbers
 from mixedrobust.results.plots.envelope import ENVELOPE, band, imputing, simulated
-from mixedrobust.results.plots.options import model_column
+from mixedrobust.results.plots.options import model_column, numbers, row_numbers
 
 _LEAST_PAIRS = 5
 _ROWS_PER_LAG = 5  # how far to look for partners where times are crowded or tied

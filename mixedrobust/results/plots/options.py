@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from mixedrobust.arguments import check_choice, one_or_more, unknown_choice
-from mixedrobust.arrays import Floats
+from mixedrobust.arrays import Floats, Ints
 from mixedrobust.errors import ModelError
 from mixedrobust.inference.factors import factor_number
 from mixedrobust.inference.fit import Fit
@@ -47,3 +47,17 @@ def model_column(fit: Fit, name: Any, option: str) -> pd.Series:
             f"{unknown_choice(option, name, frame.columns)} A fit keeps only the columns it uses."
         )
     return frame[name]
+
+
+def row_numbers(codes: Ints) -> Floats:
+    return pd.Series(codes).groupby(codes).cumcount().to_numpy(dtype=float) + 1
+
+
+def numbers(column: pd.Series, option: str) -> Floats:
+    if not is_numeric(column):
+        raise ModelError(f"{option} must name a numeric column, and {column.name!r} is not one.")
+    return column.to_numpy(dtype=float)
+
+
+def is_numeric(column: pd.Series) -> bool:
+    return pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_bool_dtype(column)

@@ -24,6 +24,18 @@ CROSSED = "diameter ~ 1 + (1|plate) + (1|sample)"
         (SLEEP, "sleepstudy", {}),
         (SLEEP, "sleepstudy", {"reml": True, "correlation": mr.AR(2), "dispersion": "~Days"}),
         (CROSSED, "penicillin", {"reml": True}),
+        (NESTED, "machines", {"correlation": mr.ARMA(0, 1), "dispersion": "~Machine"}),
+        (
+            "distance ~ age",
+            "orthodont",
+            {"correlation": mr.Unstructured("age", group="Subject"), "reml": True},
+        ),
+        (
+            "distance ~ age",
+            "orthodont",
+            {"correlation": mr.Unstructured("age", group="Subject"), "errors": "t"},
+        ),
+        ("distance ~ age", "orthodont", {"dispersion": "~Sex"}),
         (SLEEP, "sleepstudy", {"random": mr.PointMasses(2), "errors": "t", "correlation": mr.AR(1)}),
         (LIMITED, "orthodont", {"random": mr.PointMasses(2), "errors": "row-t"}),
         ("censored(distance, left=21) ~ age", "orthodont", {"errors": "row-slash"}),
