@@ -412,3 +412,34 @@ def test_ctrl_c_while_the_libraries_load_is_quiet(way, tmp_path):
         process.send_signal(signal.SIGINT)
         assert "Traceback" not in process.stderr.read()
     assert process.returncode == -signal.SIGINT
+
+
+def test_a_laboratorys_marks_are_censored_through_the_command(run):
+    marked = DATA["Reaction"].astype(str).mask(DATA["Reaction"] < 240, "<240")
+    DATA.assign(Reaction=marked).to_csv("marked.csv", index=False)
+    line = 'fit marked.csv "censored(Reaction) ~ Days + (1|Subject)" --errors row-t --error-df 4'
+    found = report(run(f"{line} --json --save marked.fit --predictions out.csv --plot weights=w.png"))
+    expected = fitted("censored(Reaction, left=240) ~ Days + (1|Subject)", errors=mr.StudentT(4, "row"))
+    assert found["loglik"] == pytest.approx(expected.loglik, abs=1e-5)
+    assert (found["exact"], found["n_censored"]) == (True, expected.n_censored)
+    np.testing.assert_allclose(pd.read_csv("out.csv")["predicted"], expected.fitted(), rtol=1e-4)
+    assert "Censored" in run("show marked.fit").out
+
+
+def test_each_factor_takes_its_own_law(run):
+    line = 'fit penicillin "diameter ~ 1 + (1|plate) + (1|sample)" --random'
+    found = report(run(f"{line} plate=t,sample=normal --random-df 5 --json"))
+    assert (found["family"], found["n_params"], found["exact"]) == (
+        "plate: t, sample: normal/normal",
+        4,
+        False,
+    )
+    for flags, cause in {
+        "plate=tt": "'tt'",
+        "plate=t,plate=slash": "once",
+        "t,sample=t": "once",
+        "dish=t": "dish",
+        "plate=t --random-share 0.1": "--random-share needs",
+    }.items():
+        done = run(f"{line} {flags}")
+        assert done.status and cause in done.err

@@ -12,15 +12,16 @@ from scipy import stats
 import mixedrobust as mr
 from mixedrobust.results.plots import KINDS, plot_ranking
 from mixedrobust.results.plots.acf import lagged_pairs
+from mixedrobust.results.plots.diagnostics import comparisons
 from mixedrobust.results.plots.envelope import band
 from mixedrobust.results.plots.options import chosen_effects
-from mixedrobust.results.plots.diagnostics import comparisons
 from tests.fits import fitted
 
 matplotlib.use("agg")
 
 INTERCEPTS = "Reaction ~ Days + (1|Subject)"
-PLAIN_KINDS = [kind for kind in KINDS if kind != "marginal_means"]  # that one needs a factor
+# The others need a factor, a correlation or heavy tails.
+PLAIN_KINDS = [kind for kind in KINDS if kind not in ("marginal_means", "error_cov", "weights")]
 DYES = "Yield ~ 1 + (1|Batch)"
 
 
@@ -194,3 +195,30 @@ def test_marginal_means_are_drawn_where_the_table_has_them():
     assert [label.get_text() for label in panel.get_xticklabels()] == ["Male - Female"]
     with pytest.raises(mr.ModelError, match="by must name"):
         fit.plot("marginal_means")
+
+
+LIMITED = "censored(distance, left=21, right=28) ~ age"
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("formula", [LIMITED, f"{LIMITED} + (1|Subject)"])
+def test_censored_rows_are_marked_and_drawn_beyond_their_limits(formula):
+    fit, y = fitted(formula, "orthodont"), mr.datasets.load("orthodont")["distance"]
+    figure = fit.plot(simulations=39)
+    assert all(panel.has_data() for panel in figure.axes)
+    for label, rows, limit, sign in (("Left-censored", y <= 21, 21, -1), ("Right-censored", y >= 28, 28, 1)):
+        centre, residual = line(figure.axes[0], label)
+        np.testing.assert_allclose(centre, fit.fitted()[rows])
+        assert (sign * (centre + fit.sigma * residual - limit) > 0).all()
+
+
+def test_the_weights_plot_names_a_wild_row():
+    data = mr.datasets.load("sleepstudy")
+    data.loc[43, "Reaction"] *= 10
+    fit = mr.fit(INTERCEPTS, data, errors="row-t")
+    by_row, by_fitted = fit.plot("weights").axes
+    places, weights = line(by_row, "Below a quarter of the median weight")
+    assert places[weights.argmin()] == 44
+    assert by_row.texts[0].get_text() == by_fitted.texts[0].get_text() == "43"
+    with pytest.raises(mr.ModelError, match="row-t"):
+        fitted().plot("weights")
