@@ -5,7 +5,15 @@ from dataclasses import asdict, replace
 from typing import Any
 
 from mixedrobust.errors import DataError
-from mixedrobust.formula import ROW_ORDER, Design, UnknownColumnError, update_formula
+from mixedrobust.formula import (
+    ROW_ORDER,
+    Design,
+    UnknownColumnError,
+    read_model,
+    split_sides,
+    term_name,
+    update_formula,
+)
 from mixedrobust.laws.family import Family, can_be_joint, choose_family
 from mixedrobust.model.model import Model, sample_of
 from mixedrobust.model.options import (
@@ -31,6 +39,10 @@ def updated(
     structure = {"dispersion": spec.dispersion, "correlation": model.correlation, "weights": spec.weights}
     options = {**_inherited(model.family, changes), **structure, **asdict(model.controls), **changes}
     formula = spec.formula if formula is None else update_formula(spec.formula, formula)
+    if "random" not in changes and isinstance(options["random"], dict):
+        # A factor that leaves the formula takes its law with it.
+        kept = {term_name(bar.group) for bar in read_model(*split_sides(formula))[1].bars}
+        options["random"] = {name: law for name, law in options["random"].items() if name in kept}
     context = spec.context.extended(names)
     if data is None and model.partitioned:
         data = model.require_source("update()").frame

@@ -11,6 +11,7 @@ from mixedrobust.search.newton import Ascent
 
 _SAME_MAXIMUM = 2e-3
 _UNLIKELY = 50.0
+_TINY_SIGMA = 1e-4  # of the spread of the response
 
 
 def indistinguishable(likelihood: Likelihood) -> float:
@@ -60,6 +61,17 @@ def _plainly_lower(likelihood: Likelihood, at: Ascent, theta: Floats) -> bool:
     return bool(np.any(step**2 > _UNLIKELY * np.abs(variances)))
 
 
+def _stalled_in_a_fall(likelihood: Likelihood, at: Ascent) -> bool:
+    """Whether a climb gave out at a tiny σ, with the likelihood still rising as fast as one exact row
+    makes it.
+    """
+    return (
+        not at.converged
+        and likelihood.sigma(at.theta) < _TINY_SIGMA
+        and at.score[likelihood.log_sigma] < -0.5
+    )
+
+
 def _held_by_a_bound(likelihood: Likelihood, at: Ascent) -> bool:
     """Whether only the least precision allowed to the outliers keeps σ from falling to zero.
 
@@ -82,7 +94,11 @@ def to_estimate(likelihood: Likelihood, at: Ascent) -> Estimate:
             "or try a simpler model."
         )
     theta = at.theta
-    collapsed = likelihood.has_collapsed(theta) or _held_by_a_bound(likelihood, at)
+    collapsed = (
+        likelihood.has_collapsed(theta)
+        or _stalled_in_a_fall(likelihood, at)
+        or _held_by_a_bound(likelihood, at)
+    )
     return Estimate(
         likelihood.decode(theta),
         at.loglik,

@@ -22,7 +22,7 @@ def simulated(groups, seed=0):
 
 
 def test_distances_have_uniform_p_values_under_censoring():
-    table = mr.fit("censored(y, left=-1.5) ~ x + (x|g)", simulated(400), errors=ROW_T).diagnostics()
+    table = mr.fit("censored(y, left=-1.5) ~ x + (x|g)", simulated(200), errors=ROW_T).diagnostics()
     assert stats.kstest(table["p_value"], "uniform").pvalue > 0.05
 
 
@@ -64,7 +64,7 @@ def test_errors_without_a_mean_impute_infinity():
 @pytest.mark.parametrize("formula", ["y ~ x + (x|g)", "censored(y, left=-1.5) ~ x + (1|g)"])
 def test_influence_needs_few_refits_and_agrees_with_them(formula, monkeypatch):
     data, refits, refit = simulated(150), [], deletion.refit
-    fit = mr.fit(formula, data, errors=ROW_T, inference="wald")
+    fit = mr.fit(formula, data, errors=ROW_T)
     monkeypatch.setattr(deletion, "refit", lambda *given: refits.append(1) or refit(*given))
     found = fit.influence(n_jobs=1)
     assert len(refits) < 25

@@ -7,7 +7,7 @@ import numpy as np
 
 from mixedrobust.arguments import check_count
 from mixedrobust.errors import ConvergenceWarning, ModelError, warn
-from mixedrobust.inference.fit import Fit
+from mixedrobust.inference.fit import Fit, advice
 from mixedrobust.integrators.sampling.check import FEWEST_DRAWS, true_loglik
 from mixedrobust.parallel import seeds
 
@@ -44,6 +44,8 @@ class LoglikCheck:
 def check_loglik(fit: Fit, draws: int | None, seed: int | None) -> LoglikCheck:
     if draws is not None:
         check_count("draws", draws, FEWEST_DRAWS)
+    if fit.estimate.collapsed:
+        raise ModelError(f"This fit has no log-likelihood to check. {advice(fit)}")
     found = _check(fit, draws, seed)
     if found.std_error > _UNRELIABLE:
         warn(

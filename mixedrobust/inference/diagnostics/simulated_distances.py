@@ -11,9 +11,9 @@ from mixedrobust.arrays import Floats
 from mixedrobust.inference.fit import Fit
 from mixedrobust.laws.continuous import Continuous
 
-_FEWEST, _MOST, _ROWS = 199, 1999, 10_000_000  # samples, and the rows in all of them
+_FEWEST, _MOST, _ROWS = 199, 1999, 2_000_000  # samples, and the rows in all of them
 _CELLS_AT_ONCE = 200_000
-_MOST_STEPS = 12
+_MOST_STEPS = 8
 
 
 def simulated_distances(fit: Fit) -> Floats:
