@@ -62,7 +62,7 @@ def group(residuals, effects, errors, sigma, joint=False):
         b, prior = effects.points[:, 0], effects.weights[:, None] * p_e
     else:
         (w_b, p_b), scale = mixing_grid(effects), np.sqrt(effects.scale[0, 0])
-        u, step = np.linspace(-9, 9, 901, retstep=True)
+        u, step = np.linspace(-9, 9, 501, retstep=True)
         b, cell = scale * np.sinh(u), scale * np.cosh(u) * step
         z = (b - effects.location[0])[:, None] * np.sqrt(w_b) / scale
         slant = special.ndtr(z * getattr(effects, "shape", [0])[0])

@@ -83,6 +83,8 @@ class MixingBlock(Block):
         super().__init__(name, *np.reshape(bounds, (-1, 2)).T)
         self._limit = np.array([p.link.forward(p.limit) for p in kind.parameters], float)
         self.starts = [np.clip(kind(*start).coordinates, self.lower, self.upper) for start in kind.starts]
+        if self._never_varies:
+            self.starts = [np.clip(self._limit, self.lower, self.upper)]
 
     def mixing(self, theta: Floats) -> Mixing:
         """Fixed parameters are exactly as they were given."""
@@ -126,13 +128,15 @@ class MixingBlock(Block):
                 advice = " The data may have even heavier tails; look for gross outliers." * bool(heavy)
                 meaning = f" {parameter.at_least}" * (side == "lower")
                 notes.append(f"{subject} at its {side} limit of {value:g}{heavy}.{advice}{meaning}".rstrip())
+        if self.estimated.any() and mixing.caution:
+            notes.append(mixing.caution.format(self.owner))
         return notes
 
     @property
     def _never_varies(self) -> bool:
         """Whether the fixed parameters make W a constant, whatever the others are."""
         typical = self.kind.at(self.starts[0])
-        return bool(typical.moment(1) * typical.moment(-1) < 1 + 1e-7)
+        return bool(typical.moment(1) * typical.moment(-1) < 1 + 1e-12)
 
 
 def estimated_range(parameter: Parameter, of_effects: bool) -> tuple[float, float]:

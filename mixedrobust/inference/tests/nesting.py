@@ -96,8 +96,9 @@ def nesting(small: Fit, large: Fit) -> Nesting | None:
     regrouping &= not (small.model.partitioned or large.model.partitioned)
     kept = all(any(_same_groups(one, other) for other in outer.groupings) for one in inner.groupings)
     effects = _effect_boundaries(inner, outer) if regrouping or kept else None
+    tails = _family_boundaries(small.model.family, large.model.family, inner, outer)
     counts = [
-        _family_boundaries(small.model.family, large.model.family, inner, outer),
+        *tails,
         # A further effect gives each mass a coordinate, for which zero is no boundary.
         0 if effects and large.model.family.discrete else effects,
         _correlation_boundaries(small, large, inner, outer),
@@ -108,7 +109,7 @@ def nesting(small: Fit, large: Fit) -> Nesting | None:
     one, other = small.model.family, large.model.family
     adds_skew = sum(law._skewed for law in other.effects) > sum(law._skewed for law in one.effects)
     # Without contamination its precision means nothing, as the place of a mass without weight does not.
-    unidentified = any(law._n_free > 1 for law in (*other.effects, other.errors)) and bool(counts[0])
+    unidentified = any(count is not None and count > 1 for count in tails)
     return Nesting(sum(count or 0 for count in counts), adds_skew, len(set(masses)) > 1, unidentified)
 
 
@@ -153,10 +154,11 @@ def _means_and_scales_nest(small: Fit, large: Fit, inner: Sample, outer: Sample)
     return spans(outer.X, np.column_stack(means)) and spans(scales(large, outer), spread)
 
 
-def _family_boundaries(small: Family, large: Family, inner: Sample, outer: Sample) -> int | None:
+def _family_boundaries(small: Family, large: Family, inner: Sample, outer: Sample) -> list[int | None]:
+    """For each mixing law, its parameters on a boundary; None where it does not contain the smaller one."""
     light = all(law._always_normal for law in (*small.effects, small.errors))
     if small.joint != large.joint and not light:
-        return None
+        return [None]
     counts = [] if large.joint else [tail_boundaries(small.errors, large.errors, False)]
     own = list(
         zip(inner.groupings, small.effects, strict=False)
@@ -165,7 +167,7 @@ def _family_boundaries(small: Family, large: Family, inner: Sample, outer: Sampl
         # A factor that the smaller model lacks has no variance there, whatever its law.
         twin: Law = next((mine for other, mine in own if _same_groups(other, grouping)), Normal())
         counts.append(tail_boundaries(twin, law, True) if law._contains(twin) else None)
-    return None if None in counts else sum(count or 0 for count in counts)
+    return counts
 
 
 def _effect_boundaries(inner: Sample, outer: Sample) -> int | None:

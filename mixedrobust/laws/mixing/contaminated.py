@@ -45,6 +45,15 @@ class TwoPoint(Mixing):
     def inflation(self) -> float:
         return max(1.0, self.moment(-0.5) / 3)
 
+    @property
+    def caution(self) -> str:
+        if not (0.8 < self.share < 1 and self.precision < 0.1):
+            return ""
+        return (
+            "Most of the {} count as outliers, and a few as a tight core. A few can agree by chance, so "
+            "compare a fit with t or slash tails before you trust this one."
+        )
+
     def with_tighter_core(self) -> tuple[Self, float] | None:
         if not _LEAST_PRECISION < self.precision < 0.1:
             return None

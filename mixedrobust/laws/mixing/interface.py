@@ -24,6 +24,7 @@ from mixedrobust.laws.terms import Kind
 DEPTH = 16.0  # parts of an integrand below exp(−DEPTH) of its peak are negligible
 # The weight of a node that is there only for its slope.
 TRACE = 1e-30
+_FALSE_SLOPE = 1e-8 / TRACE
 _NEGLIGIBLE = 1e-9  # below this 1/df the normal limit is exact to rounding
 _STEP = 1e-4
 _CELLS_AT_ONCE, _IDLE_CELLS = 120_000, 5000  # idle cells are cheaper than the fixed cost of one more batch
@@ -91,6 +92,8 @@ class Nodes(NamedTuple):
         """
         assert self.weight_slopes is not None
         found = _summed(self.weight_slopes, probability)
+        # A trace that carries weight has falsified the value, at a point that is no maximum anyway.
+        found = np.where(np.abs(found) < _FALSE_SLOPE, found, np.nan)
         return found if self.w_slopes is None else found + _summed(self.w_slopes, by_log_w())
 
 
@@ -155,6 +158,11 @@ class Mixing(ABC):
     def inflation(self) -> float:
         """The factor by which draws typically exceed their scale, if that is large; otherwise 1."""
         return 1.0
+
+    @property
+    def caution(self) -> str:
+        """What a user should know of these values if they are estimates, with {} for their owner."""
+        return ""
 
     def with_tighter_core(self) -> tuple[Self, float] | None:
         """If the law has a core that may shrink to a point: a step that way, and its factor on the scale."""

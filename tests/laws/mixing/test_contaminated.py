@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import mixedrobust as mr
 from tests.fits import fitted
@@ -14,6 +15,31 @@ def test_a_constant_w_gives_the_normal_fit_and_says_why(fixed):
     fit = fitted(*GROWTH, errors=mr.Contaminated(**fixed))
     assert fit.converged and fit.loglik == pytest.approx(fitted(*GROWTH).loglik)
     assert f"normal when its {next(iter(fixed))} is fixed" in fit.notes[0]
+
+
+@pytest.mark.parametrize("random", ["normal", "skew-normal"])
+def test_gross_outliers_are_never_explained_by_a_share_of_zero(random):
+    data = mr.datasets.load("orthodont")
+    data.loc[[7, 50], "distance"] += [1e4, -300]
+    fit = mr.fit(GROWTH[0], data, random=random, errors="contaminated")
+    assert fit.converged and fit.errors.share == pytest.approx(2 / 27, abs=1e-3)
+    assert fit.update(errors=mr.Contaminated(share=0)).loglik == pytest.approx(
+        fit.update(errors="normal").loglik
+    )
+
+
+def test_only_a_new_share_of_outliers_loses_its_p_value():
+    families = [{}, {"errors": "contaminated"}, {"errors": "contaminated", "random": "t"}]
+    table = mr.compare(*(fitted(*GROWTH, **options) for options in families))
+    assert np.isnan(table["p_value"].iloc[1])
+    assert table["p_value"].iloc[2] == pytest.approx(stats.chi2.sf(table["lrt"].iloc[2], 1) / 2)
+
+
+def test_a_tight_core_of_a_few_groups_comes_with_a_caution():
+    rng = np.random.default_rng(0)
+    noise = rng.normal(size=(27, 4)) * np.where(np.arange(27) < 3, 0.02, 1)[:, None]
+    data = mr.datasets.load("orthodont").assign(distance=(noise + rng.normal(size=(27, 1))).ravel())
+    assert "by chance" in mr.fit(GROWTH[0], data, errors="contaminated").notes[0]
 
 
 def test_a_core_that_shrinks_to_a_point_is_reached_quickly_and_exactly(tmp_path):
