@@ -149,6 +149,10 @@ class Continuous(Distribution):
         return np.outer(self.skew, self.skew) + self.root @ self.root.T
 
     @property
+    def location_and_scale(self) -> tuple[Floats, Floats]:
+        return self.location, self.scale
+
+    @property
     def mean(self) -> Floats:
         if not self.skew.any():
             return self.location.copy()

@@ -27,6 +27,11 @@ class Distribution(ABC):
     @abstractmethod
     def cov(self) -> Floats: ...
 
+    @property
+    def location_and_scale(self) -> tuple[Floats, Floats]:
+        """What distances are measured from, and in. They exist however heavy the tails are."""
+        return self.mean, self.cov
+
     @abstractmethod
     def sample(self, n: int, rng: np.random.Generator, shared: Floats | None = None) -> Floats:
         """n effects. `shared` holds the mixing variables that they share with the errors, if they do."""

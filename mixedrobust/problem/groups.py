@@ -3,8 +3,7 @@
 The errors of a group have scale matrix σ² S C S, where S = diag exp(Dη) and C is a correlation matrix.
 `structure` is η followed by the raw parameters of C. Precision weights are already in the rows.
 
-Each group's whitened rows, split into the part that its random effects can explain and the rest.
-
+Once whitened, a group's rows are split into the part that its random effects can explain and the rest.
 With Z = QR for a group, `top` is Q'[Z X y] and `rest` is [X y] less its projection on Q. Groups lie
 along the last axis, so that one NumPy operation serves them all.
 """

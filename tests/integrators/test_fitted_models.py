@@ -76,7 +76,7 @@ def parameters_at(fit, x):
 @pytest.mark.parametrize("family", FAMILIES[1:])
 def test_standard_errors_are_those_of_the_likelihoods_values_in_the_reported_terms(family):
     result = fit_of(family)
-    fit, table = result._fit, hessian_table(result)
+    fit, table = result._fit, result.with_inference("wald").tidy("all")
     table = table[~table.index.str.match(r"sd|shape|mass\[3|weight\[3")]
 
     def loglik(values):
@@ -87,10 +87,6 @@ def test_standard_errors_are_those_of_the_likelihoods_values_in_the_reported_ter
     hessian = second_differences(loglik, table["estimate"].to_numpy(), 0.004 * table["std_error"].to_numpy())
     np.testing.assert_allclose(table["std_error"], np.sqrt(np.diag(np.linalg.inv(-hessian))), rtol=5e-3)
     np.testing.assert_allclose(table["p_value"].iloc[:2], 2 * stats.norm.sf(table["statistic"].iloc[:2]))
-
-
-def hessian_table(result):
-    return result.tidy("all")
 
 
 def test_a_balanced_normal_model_has_the_errors_and_df_of_its_analysis_of_variance():

@@ -9,7 +9,6 @@ from scipy import sparse
 
 from mixedrobust.arrays import Floats
 from mixedrobust.inference.fit import Fit
-from mixedrobust.laws.continuous import Continuous
 
 _FEWEST, _MOST, _ROWS = 199, 1999, 2_000_000  # samples, and the rows in all of them
 _CELLS_AT_ONCE = 200_000
@@ -36,7 +35,7 @@ class _Distance:
     def __init__(self, fit: Fit) -> None:
         sample, parameters = fit.model.sample, fit.parameters
         (grouping,), (law,) = sample.groupings, parameters.effects
-        centre, scale = (law.location, law.scale) if isinstance(law, Continuous) else (law.mean, law.cov)
+        centre, scale = law.location_and_scale
         values, axes = np.linalg.eigh(scale)
         self._codes, self._scale = grouping.codes, np.exp(sample.log_error_scale(parameters.dispersion))
         self._centre = sample.X @ parameters.beta + grouping.Z @ centre

@@ -5,7 +5,7 @@ leaves the Schur complement Σ ω [X y]'[X y] − Σ C_k'H_k⁻¹C_k for β. A m
 subtracts from its C. (Equation 11 of Nguyen and McLachlan, 2016, leaves the weights out of H.) Free masses
 are held to mean zero by a Lagrange multiplier. The mixing law and the error structure stay fixed here.
 
-The candidates come from `Proposer`. A new mass always goes on some group's own effect.
+`Proposer` makes the candidates, and always puts a new mass on some group's own effect.
 """
 
 from dataclasses import dataclass, fields

@@ -3,9 +3,9 @@
 A component is a node of the quadrature or a point mass. It is location + scale·Y, where (Y, R) is bivariate
 t with correlation `rho`, given that R > −`cut`. Without skewness there is no R.
 
-Its distribution function is P(Y ≤ h | R ≤ k), that of the extended skew-t law.
-As in Owen (1956), the quadrant is split into two wedges of a spherical law, whose radius has the survival
-function S(r²) = (1 + r²/ν)^(−ν/2). For h > 0 and a ≥ 0,
+A component's distribution function is thus that of the extended skew-t law, P(Y ≤ h | R ≤ k). As in Owen
+(1956), the quadrant is split into two wedges of a spherical law, whose radius has the survival function S(r²)
+= (1 + r²/ν)^(−ν/2). For h > 0 and a ≥ 0,
 
     Q(h, a) = P(X₁ > h, X₂ > aX₁) = 1/2π ∫ S(h² cosh² u) / cosh u du,  from asinh a to ∞
 

@@ -1,8 +1,7 @@
-"""The columns of Z = [Z₁ Z₂ …] run factor by factor, then level by level, then effect by effect.
+"""Which entries of G = Z'Z are stored, and how that changes as levels are eliminated.
 
-Which entries of G = Z'Z are stored, and how that changes as levels are eliminated.
-
-Only the upper triangle is kept, and always in whole blocks of one level by another. Each entry has
+The columns of Z = [Z₁ Z₂ …] run factor by factor, then level by level, then effect by effect. Only the
+upper triangle of G is kept, and always in whole blocks of one level by another. Each entry has
 a slot in one flat vector of values; fill-in gets new slots at the end.
 """
 
