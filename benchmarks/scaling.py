@@ -53,7 +53,24 @@ def influence(groups, options, scale, folder):
     return mr.fit("y ~ x + (x|g)", pd.DataFrame({"g": g, "x": x, "y": y}), **options).influence
 
 
+def after_wild_rows(formula, method, scale, folder):
+    rng = np.random.default_rng(0)
+    g = np.repeat(np.arange(200 * scale), 8)
+    data = pd.DataFrame({"g": g, "half": np.arange(len(g)) % 2, "x": rng.normal(size=len(g))})
+    level, slope, inner = rng.normal(size=(3, 400 * scale))
+    data["y"] = (
+        level[g] + 0.5 * slope[g] * data["x"] + inner[2 * g + data["half"]] + rng.standard_t(4, len(g))
+    )
+    fit = mr.fit(formula, data, errors=mr.StudentT(4, "row"))
+    return {"check": partial(fit.check_loglik, 128), "forecast": partial(fit.forecast, data[::8])}[method]
+
+
 CASES = {
+    **{
+        f"{method} of row-wise errors, {design}": partial(after_wild_rows, f"y ~ x + {terms}", method)
+        for design, terms in {"slopes": "(x|g)", "nested": "(1|g/half)"}.items()
+        for method in ("check", "forecast")
+    },
     "influence, from 50 groups": partial(influence, 50, {}),
     "influence, from 1,000 groups, REML": partial(influence, 1_000, {"reml": True}),
     "influence, from 100 groups, t errors": partial(influence, 100, {"errors": "t"}),

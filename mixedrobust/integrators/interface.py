@@ -25,7 +25,7 @@ class Posterior:
 
     mean: Floats
     cov: Floats
-    loglik: Floats | None = None  # None with several factors, where groups are not independent
+    loglik: Floats | None = None  # None where the levels are not independent
     random_weight: Floats | None = None  # E[W_b | y]
     error_weight: Floats | None = None  # E[W_e | y]
     probabilities: Floats | None = None  # of each mass

@@ -18,7 +18,9 @@ ROW_T = mr.StudentT(df=4, per="row")
 def simulated(groups, seed=0):
     rng, g = np.random.default_rng(seed), np.arange(groups).repeat(5)
     x, b = rng.normal(size=len(g)), rng.normal(size=(2, groups))
-    return pd.DataFrame({"g": g, "x": x, "y": x + b[0, g] + 0.7 * b[1, g] * x + rng.standard_t(4, len(g))})
+    return pd.DataFrame(
+        {"g": g, "half": x > 0, "x": x, "y": x + b[0, g] + 0.7 * b[1, g] * x + rng.standard_t(4, len(g))}
+    )
 
 
 def test_distances_have_uniform_p_values_under_censoring():
@@ -61,18 +63,25 @@ def test_errors_without_a_mean_impute_infinity():
     np.testing.assert_array_equal(imputed, np.select([y <= 21, y >= 28], [-np.inf, np.inf], y))
 
 
-@pytest.mark.parametrize("formula", ["y ~ x + (x|g)", "censored(y, left=-1.5) ~ x + (1|g)"])
+@pytest.mark.parametrize("formula", ["y ~ x + (x|g)", "censored(y, left=-1.5) ~ x + (1|g:half) + (1|g)"])
 def test_influence_needs_few_refits_and_agrees_with_them(formula, monkeypatch):
     data, refits, refit = simulated(150), [], deletion.refit
     fit = mr.fit(formula, data, errors=ROW_T)
     monkeypatch.setattr(deletion, "refit", lambda *given: refits.append(1) or refit(*given))
-    found = fit.influence(n_jobs=1)
+    found = fit.influence("g", n_jobs=1)
     assert len(refits) < 25
     for group in found["cooks_distance"].sort_values().index[[50, 100, 130]]:
         change = fit.fixef() - fit.update(data=data[data["g"] != group]).fixef()
         np.testing.assert_allclose(
             found.loc[group, change.index], change, atol=0.005 * fit.tidy()["std_error"].min()
         )
+
+
+def test_the_outermost_groups_shares_add_up_to_the_likelihood():
+    fit = fitted("score ~ Machine + (1|Worker:Machine) + (1|Worker)", "machines", random=mr.StudentT(4))._fit
+    shares = fit.likelihood.group_posterior(fit.theta).loglik
+    assert len(shares) == 6
+    assert shares.sum() == pytest.approx(fit.estimate.loglik, abs=1e-3)
 
 
 def test_update_keeps_and_changes_laws_by_factor():

@@ -108,11 +108,12 @@ def _working(terms: list[Term]) -> pd.Series:
 
 
 def _can_expand(fit: Fit, codes: Ints) -> bool:
-    """It needs a maximum, independent levels of the first factor, and enough to be quicker than refits."""
+    """It needs a maximum, independent levels of one factor, and enough to be quicker than refits."""
     count, groupings = codes.max() + 1, fit.model.sample.all_groupings
     if count <= max(_FEW_GROUPS, 2 * fit.estimate.n_params) or not (fit.estimate.converged and groupings):
         return False
-    levels = groupings[0].n_levels == count and is_nested(groupings[0].codes, codes)
+    groups = (len(fit.model.sample.groupings) > 1 and fit.model.sample.groups) or groupings[0]
+    levels = groups.n_levels == count and is_nested(groups.codes, codes)
     return levels and fit.likelihood.group_posterior(fit.theta).loglik is not None
 
 

@@ -19,6 +19,7 @@ import numpy as np
 from mixedrobust.arrays import Floats, Ints
 from mixedrobust.integrators.by_rows import ByRows, RowScores
 from mixedrobust.integrators.interface import Posterior, RowPosterior
+from mixedrobust.integrators.propagation.groups import group_logliks
 from mixedrobust.integrators.propagation.levels import FactorLaw, LevelSites, TiltedLevels
 from mixedrobust.integrators.propagation.stacks import applied, eigh, flipped, inverse_root, product
 from mixedrobust.integrators.propagation.system import Marginals, SiteSystem
@@ -176,19 +177,17 @@ class Propagation(ByRows):
                 np.ones(len(mean)) if levels is None else levels.weight,
                 np.bincount(codes, found.rows.weight) / np.bincount(codes),
             )
-            logliks = self._group_logliks(found) if len(laws) == 1 else None
+            logliks = (
+                group_logliks(self.problem, laws, found, codes)
+                if number == self.problem.given.outermost
+                else None
+            )
             posteriors.append(Posterior(*moments, logliks, *weights))
         return tuple(posteriors)
 
-    def _group_logliks(self, found: Sweep) -> Floats:
-        rows, (sites,), (levels,) = self.problem.rows, found.sites.levels, found.levels
-        shares = found.row_logliks - np.log(self.coordinates.unit) * rows.seen
-        logliks = (
-            np.bincount(rows.groupings[0].codes, shares) + np.linalg.slogdet(found.marginals.covs[0])[1] / 2
-        )
-        if sites is None or levels is None:
-            return logliks - (found.marginals.means[0] ** 2).sum(1) / 2
-        return logliks + levels.log_z + np.linalg.slogdet(sites.precision)[1] / 2
+    def group_posterior(self, theta: Floats) -> Posterior:
+        """With nested factors, that of the outermost."""
+        return self.posterior(theta)[self.problem.given.outermost or 0]
 
     def standard_row_posterior(self, theta: Floats) -> RowPosterior:
         tilted = self.converged(theta)[1].rows
