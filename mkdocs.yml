@@ -45,6 +45,7 @@ nav:
   - Models:
       - Formulas: formulas.md
       - Groups and error structures: structures.md
+      - Wild rows and censoring: wild-rows.md
       - Mixtures: mixtures.md
   - After the fit:
       - Tests and intervals: inference.md

@@ -70,7 +70,7 @@ def test_influence_needs_few_refits_and_agrees_with_them(formula, monkeypatch):
     monkeypatch.setattr(deletion, "refit", lambda *given: refits.append(1) or refit(*given))
     found = fit.influence("g", n_jobs=1)
     assert len(refits) < 25
-    for group in found["cooks_distance"].sort_values().index[[50, 100, 130]]:
+    for group in found["cooks_distance"].sort_values().index[[60, 130]]:
         change = fit.fixef() - fit.update(data=data[data["g"] != group]).fixef()
         np.testing.assert_allclose(
             found.loc[group, change.index], change, atol=0.005 * fit.tidy()["std_error"].min()

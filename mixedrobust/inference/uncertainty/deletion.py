@@ -30,6 +30,7 @@ from mixedrobust.model import Model
 from mixedrobust.model.subsets import Support, absorbing
 from mixedrobust.parallel import run_tasks
 from mixedrobust.problem.clusters import enclosing, is_nested
+from mixedrobust.problem.sample import Grouping
 
 _FEW_GROUPS = 30
 _STEP = 0.1  # in standard errors, as is the next
@@ -70,7 +71,7 @@ def deletions(fit: Fit, codes: Ints, n_jobs: int | None, progress: bool | None, 
         with fit.model.threads():
             moves, trusted = _expanded_moves(fit)
         # The groups may be numbered otherwise than the factor's levels.
-        levels = enclosing(codes, fit.model.sample.all_groupings[0].codes)
+        levels = enclosing(codes, _expandable(fit).codes)
         pending = ~trusted[levels]
         changes[~pending] = -moves[levels[~pending]] @ fit.term_jacobian.T
     task = partial(_refit_without, for_refits(fit.model), fit.parameters, codes)
@@ -107,12 +108,18 @@ def _working(terms: list[Term]) -> pd.Series:
     return values_of([term._replace(value=term.working) for term in terms])
 
 
+def _expandable(fit: Fit) -> Grouping:
+    """The levels that `group_posterior` speaks of."""
+    sample = fit.model.sample
+    return sample.groups if len(sample.groupings) > 1 and sample.groups else sample.all_groupings[0]
+
+
 def _can_expand(fit: Fit, codes: Ints) -> bool:
     """It needs a maximum, independent levels of one factor, and enough to be quicker than refits."""
     count, groupings = codes.max() + 1, fit.model.sample.all_groupings
     if count <= max(_FEW_GROUPS, 2 * fit.estimate.n_params) or not (fit.estimate.converged and groupings):
         return False
-    groups = (len(fit.model.sample.groupings) > 1 and fit.model.sample.groups) or groupings[0]
+    groups = _expandable(fit)
     levels = groups.n_levels == count and is_nested(groups.codes, codes)
     return levels and fit.likelihood.group_posterior(fit.theta).loglik is not None
 
