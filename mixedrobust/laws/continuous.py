@@ -196,9 +196,11 @@ class Continuous(Distribution):
         w = np.linalg.solve(square, ((b - self.location) / lengths).T)
         xi = rotation[:q, 0] @ w / max(abs(rotation[q, 0]), 1e-100)
         kernel = self.mixing.kernel(np.array([float(q)]), skewed=bool(self.skew.any()))
-        with np.errstate(over="ignore", invalid="ignore"):  # in unused moments, beyond a cut-off law's edge
-            value = kernel(np.zeros(len(b), np.intp), (w * w).sum(0), xi)
-        return np.exp(value.log_density - np.linalg.slogdet(square)[1] - np.log(lengths).sum())
+        with np.errstate(all="ignore"):  # at infinity, and in unused moments beyond a cut-off law's edge
+            distance = (w * w).sum(0)
+            value = kernel(np.zeros(len(b), np.intp), distance, xi)
+        density = np.exp(value.log_density - np.linalg.slogdet(square)[1] - np.log(lengths).sum())
+        return np.where(np.isinf(distance), 0, density)
 
     def centred(self) -> "Continuous":
         return replace(self, location=self.location - self.mean)

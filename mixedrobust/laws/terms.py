@@ -21,7 +21,7 @@ class Term(NamedTuple):
     value: float
     kind: Kind
     section: Section = "spread"
-    least: float = 0.0  # the lowest value that a df may be estimated at
+    least: float = 0.0  # the lowest value that a mixing parameter may be estimated at
     # A decay is exp(−rate) over one unit of time. Inference works on the rate, which the unit only scales.
     log_rate: float = 0.0
     lags: tuple[float, float] = (1.0, 1.0)  # the shortest and a typical one in the data

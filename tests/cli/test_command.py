@@ -67,6 +67,9 @@ def test_json_stays_strict_on_a_boundary(run):
     [
         ("--reml --weights age --no-progress", {"reml": True, "weights": "age"}),
         ("--errors t --error-df 4", {"errors": mr.StudentT(4)}),
+        ("--errors row-contaminated --error-share 0.1", {"errors": mr.Contaminated(0.1, per="row")}),
+        ("--random contaminated --random-precision 0.2", {"random": mr.Contaminated(precision=0.2)}),
+        ("--random slash --random-df 2", {"random": mr.Slash(2)}),
         (
             "--random skew-t --random-df 5 --uncentered --errors t --joint --starts 2",
             {"random": mr.SkewT(5, centered=False), "errors": "t", "joint": True, "starts": 2},

@@ -47,6 +47,8 @@ def _scale(term: Term, typical: float) -> Scale:
         return Scale(lambda x: -1 / x, lambda h: -1 / h, (term.least, np.inf))
     if term.kind == "shape":
         return Scale(lambda x: np.sin(np.arctan(x)), lambda h: np.tan(np.arcsin(h)), (-np.inf, np.inf))
+    if term.kind == "probability" and term.least > 0:  # its range spans many powers of ten
+        return Scale(np.log, np.exp, (term.least, 1))
     if term.kind == "decay":
         return Scale(float, lambda h: max(h, 0) ** (1 / _telling_lag(term)), (0, 1))
     ends = {"correlation": (-1, 1), "probability": (0, 1), "exponent": (0, 2)}

@@ -56,6 +56,16 @@ def test_the_search_finds_that_core_when_the_precision_is_fixed(law):
     assert fixed.loglik == pytest.approx(free.loglik, abs=1e-4)
 
 
+@pytest.mark.parametrize("side", ["random", "errors"])
+def test_the_profile_of_a_precision_ends_where_a_fixed_one_loses_enough(side):
+    others = {"errors": "slash"} if side == "random" else {}
+    fit = fitted(*GROWTH, **others, **{side: "contaminated"})
+    (term,) = fit.tidy("all").filter(like="precision", axis=0).index
+    high = fit.confint("profile", terms=term, level=0.9)["conf_high"].iloc[0]
+    held = fit.update(**{side: mr.Contaminated(precision=high)})
+    assert 2 * (fit.loglik - held.loglik) == pytest.approx(stats.chi2.ppf(0.9, 1), abs=0.01)
+
+
 def test_standard_errors_do_not_depend_on_how_tight_the_core_is():
     fits = [fitted(*GROWTH, random=mr.Contaminated(precision=precision)) for precision in (1e-8, 1e-5)]
     tight, loose = (
