@@ -35,14 +35,12 @@ class ByRows(Integrator):
         if problem.correlation is not None:
             return (
                 f"{needs or 'Non-normal effects on several factors'} and correlation cannot be combined. "
-                "Leave out "
-                "correlation: a random slope in time often serves instead."
+                "Leave out correlation: a random slope in time often serves instead."
             )
         if not problem.has_rows:
             return (
                 f"{needs or 'This model'} cannot be fitted to a Dask frame, of which a fit keeps only a "
-                "summary "
-                "of each group. Fit rows that are in memory, such as data.compute()."
+                "summary of each group. Fit rows that are in memory, such as data.compute()."
             )
         if family.reml:
             return "REML is not defined for a censored response. Leave out reml=True."

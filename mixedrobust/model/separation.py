@@ -40,6 +40,5 @@ def check_separation(problem: Problem, design: Design) -> None:
     raise DataError(
         f"The likelihood has no maximum: {listing(terms)} can run to infinity, because the "
         f"{moved.sum():,} rows that would move{named} are all censored on the {sides}. Leave those rows "
-        "out; or "
-        "merge their level with another, use a trend instead of the levels, or drop the term."
+        "out; or merge their level with another, use a trend instead of the levels, or drop the term."
     )

@@ -73,8 +73,7 @@ class Clock:
         if unseen := levels[len(self.known) :].tolist():
             raise DataError(
                 f"{name} has the level {listing(map(repr, unseen))}, which the fit never saw, so its "
-                "place in "
-                f"time is unknown. Use one of {listing(map(repr, self.known.tolist()))}."
+                f"place in time is unknown. Use one of {listing(map(repr, self.known.tolist()))}."
             )
         return where[codes].astype(float)
 

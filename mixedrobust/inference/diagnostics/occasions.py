@@ -15,16 +15,14 @@ def error_cov(fit: Fit) -> pd.DataFrame:
     if (correlation := model.correlation) is None:
         raise ModelError(
             "error_cov() needs a correlation, which says what the occasions are. These errors are "
-            "independent: "
-            "see sigma and dispersion."
+            "independent: see sigma and dispersion."
         )
     model.require_rows("error_cov()")
     occasion, times, labels = _occasions(fit)
     if len(times) > _MOST_OCCASIONS:
         raise ModelError(
             f"These data have {len(times):,} occasions, too many for a matrix. group_moments(level) gives "
-            "the "
-            "covariance of one group's rows."
+            "the covariance of one group's rows."
         )
     sample = model.sample
     log_sigma = (

@@ -109,8 +109,7 @@ def check_error_structure(fit: Fit, past: list[Sample], new: Design) -> None:
         raise DataError(
             f"{factor.name} {listing(factor.levels[codes[pair[:1]]])} has {new.spec.time} = "
             f"{new.spec.clock.texts(times[pair[:1]])[0]} {where}. Under {correlation!r} a group has one "
-            "response at each time, "
-            f"so leave the repeated row out{cure}."
+            f"response at each time, so leave the repeated row out{cure}."
         )
     correlation._check_times(Schedule(times[rows], starts, new.spec.clock.texts))
 
@@ -120,8 +119,7 @@ def _check_nested(samples: list[Sample], new: Design) -> None:
     if not whole.groupings[0].contains(whole.series):
         raise DataError(
             f"In the fit each {new.series.name} lies within one {new.factors[0].name}, and these rows put "
-            "one "
-            "in two. Correct their labels."
+            "one in two. Correct their labels."
         )
 
 

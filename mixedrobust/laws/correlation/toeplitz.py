@@ -82,8 +82,8 @@ class Toeplitz(Patterned):
         if len(unknown := lags[~self._reaches(schedule.time, lags)]):
             raise DataError(
                 f"Two rows of a group are {unknown[0]:g} apart in `{self.time}`, and Toeplitz has "
-                "correlations "
-                f"only for multiples of {self._step:g} up to {self._step * self._n_lags:g}. AR and "
+                f"correlations only for multiples of {self._step:g} up to "
+                f"{self._step * self._n_lags:g}. AR and "
                 "ContinuousAR reach further."
             )
 

@@ -86,8 +86,8 @@ class Unstructured(Patterned):
             j = short[np.argmin(counts[short])]
             raise ModelError(
                 f"Only {counts[j]:.0f} of the groups have a row at {self.time} = {labels[j]}, and "
-                "Unstructured "
-                f"needs more than {companions[j]} to estimate its variance and correlations. {_SIMPLER}"
+                f"Unstructured needs more than {companions[j]} to estimate its variance "
+                f"and correlations. {_SIMPLER}"
             )
         return ready
 
@@ -98,8 +98,7 @@ class Unstructured(Patterned):
         if len(unknown := schedule.time[~np.isin(schedule.time, self._occasions)]):
             raise DataError(
                 f"The fit saw no row at {self.time} = {schedule.label(unknown[:1])[0]}, so Unstructured "
-                "has no "
-                f"covariance for it. Its occasions are {', '.join(self._labels)}."
+                f"has no covariance for it. Its occasions are {', '.join(self._labels)}."
             )
 
     def _check_estimate(self, raw: Floats, converged: bool) -> None:

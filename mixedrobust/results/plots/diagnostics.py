@@ -79,7 +79,7 @@ def plot_diagnostics(fit: Fit, *, simulations: int | None = None, seed: int | No
     if table is not None:
         _p_values(axes[1, 0], table["p_value"], fit.model.spec.all_groupings[0].name)
         if weighted:
-            _weights(axes[1, 1], table, fit.model.spec.all_groupings[0].name)
+            _weights(axes[1, 1], table, fit)
     if spare := [panel for panel in axes[1] if not panel.has_data()]:
         residuals.draw_histogram(spare[0])
         for panel in spare[1:]:
@@ -120,19 +120,22 @@ def _p_values(panel: Any, p_values: pd.Series, factor: str) -> None:
     panel.set(title=title, xlabel="Expected −log₁₀ p", ylabel="Observed −log₁₀ p")
 
 
-def _weights(panel: Any, table: pd.DataFrame, factor: str) -> None:
+def _weights(panel: Any, table: pd.DataFrame, fit: Fit) -> None:
     """One weight against the other; or against its rank, if the other is constant or the same."""
+    factor = fit.model.spec.all_groupings[0].name
     weights = table[[name for name in _WEIGHTS if not np.allclose(table[name], 1)]]
     x, y = weights.iloc[:, 0].to_numpy(), weights.iloc[:, -1].to_numpy()
     xlabel, ylabel = _WEIGHTS[weights.columns[0]], _WEIGHTS[weights.columns[-1]]
-    lowest = np.minimum(x, y)
+    # The mean weight is 1 for t, but less for laws whose W never exceeds 1.
+    usual_x, usual_y = x.mean(), y.mean()
+    lowest = np.minimum(x / usual_x, y / usual_y)
     if np.allclose(x, y):
         y, ylabel = np.argsort(np.argsort(x)) + 1.0, "Rank"
         xlabel = xlabel if weights.shape[1] == 1 else "Shared weight (low: outlying)"
         panel.locator_params(axis="y", integer=True)
     else:
-        panel.axhline(1, color=GREY, linewidth=0.8)
-    panel.axvline(1, color=GREY, linewidth=0.8)
+        panel.axhline(usual_y, color=GREY, linewidth=0.8)
+    panel.axvline(usual_x, color=GREY, linewidth=0.8)
     drawing.dots(panel, x, y)
     named = np.argsort(lowest)[: min(int((lowest < _LOW_WEIGHT).sum()), _MOST_NAMES)]
     drawing.name_points(panel, table.index[named], x[named], y[named])

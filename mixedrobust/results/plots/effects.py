@@ -107,6 +107,13 @@ def _density(panel: Any, law: Continuous, means: Floats, upright: bool = True) -
     widths, bar = np.diff(edges), panel.bar if upright else panel.barh
     bar(edges[:-1], drawing.shares(means, edges) / widths, widths, align="edge", label=_MEANS, **drawing.BARS)
     grid = np.linspace(edges[0], edges[-1], 500)
+    step = grid[1] - grid[0]
+    if np.sqrt(law.scale[0, 0]) < step:
+        # A core that is narrower than the grid would vanish, or dwarf the rest of the curve.
+        grid = grid[np.abs(grid - law.location[0]) > 4 * step]
+        share = np.mean(np.abs(_draws(law) - law.location) < step)
+        line = panel.axvline if upright else panel.axhline
+        line(law.location[0], color=VERMILION, linestyle="--", label=f"{share:.0%} of the fitted law")
     curve = grid, law.pdf(grid[:, None])
     panel.plot(*(curve if upright else curve[::-1]), color=VERMILION, label=_LAW)
     return edges

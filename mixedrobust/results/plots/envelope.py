@@ -45,8 +45,7 @@ def simulated(
     if len(found) < _LEAST_SHARE * simulations:
         raise ModelError(
             f"The effects could be predicted in only {len(found)} of {simulations} simulated samples, too "
-            "few "
-            "for an envelope. The tails may be too heavy: try a fixed df, as in StudentT(df=4)."
+            "few for an envelope. The tails may be too heavy: try a fixed df, as in StudentT(df=4)."
         )
     return [np.array(arrays) for arrays in zip(*found, strict=True)]
 
