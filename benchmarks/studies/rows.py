@@ -13,7 +13,7 @@ import mixedrobust as mr
 from mixedrobust.parallel import run_tasks, seeds
 
 SEED, GROUPS, ROWS = 13, 40, 6
-QUICK_SAMPLES, FULL_SAMPLES = 2, 150
+QUICK_SAMPLES, FULL_SAMPLES = 2, 100
 WILD_SHARE, WILD_SCALE, LIMIT = 0.05, 10, -1
 TERMS = ("slope", "SD of groups")
 PLAIN = {"normal": ("y", "normal"), "row-t": ("y", "row-t")}

@@ -1,7 +1,7 @@
 """How far a fit's log-likelihood is from the true one, and whether that could overturn a lead."""
 
+from contextlib import suppress
 from dataclasses import dataclass
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -12,9 +12,8 @@ from mixedrobust.integrators.sampling.check import FEWEST_DRAWS, true_loglik
 from mixedrobust.parallel import seeds
 
 _UNRELIABLE = 0.5  # a standard error at which a few draws carry all the weight
-# No error this large has been seen, even at 1 df: a lead beyond it is not worth the cost of a check.
+# A lead beyond this is far above the approximation's errors, and not worth the cost of a check.
 _BEYOND_DOUBT, _FOR_EACH_ROW = 10.0, 0.02
-_errors: WeakKeyDictionary[Fit, float] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, repr=False)
@@ -58,7 +57,8 @@ def check_loglik(fit: Fit, draws: int | None, seed: int | None) -> LoglikCheck:
 
 def _check(fit: Fit, draws: int | None, seed: int | None) -> LoglikCheck:
     rng = np.random.default_rng(seeds(seed, 1)[0])
-    with fit.model.threads():
+    value = error = np.nan
+    with fit.model.threads(), suppress(np.linalg.LinAlgError):
         value, error, used = true_loglik(fit.likelihood, fit.theta, draws, rng)
     if not np.isfinite(value + error):
         raise ModelError("The likelihood cannot be checked at these estimates. See the fit's notes.")
@@ -70,9 +70,15 @@ def doubt_about_lead(lead: float, *fits: Fit) -> float | None:
     approximate = [fit for fit in fits if not fit.model.integrator.exact]
     if not (approximate and abs(lead) < _BEYOND_DOUBT + _FOR_EACH_ROW * fits[0].model.sample.nobs):
         return None
-    for fit in approximate:
-        if fit not in _errors:
-            found = _check(fit, None, 0)
-            _errors[fit] = abs(found.loglik - found.reported) + 2 * found.std_error
-    error = sum(_errors[fit] for fit in approximate)
+    if not all(fit.estimate.converged for fit in fits):  # which is said already, and matters more
+        return None
+    error = sum(fit.derived(_error) for fit in approximate)
     return error if abs(lead) <= error else None
+
+
+def _error(fit: Fit) -> float:
+    try:
+        found = _check(fit, None, 0)
+    except ModelError:
+        return np.inf
+    return abs(found.loglik - found.reported) + 2 * found.std_error

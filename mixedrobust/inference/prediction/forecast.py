@@ -52,7 +52,13 @@ def _predictive(fit: Fit, new: Design, observed: Design | None) -> Predictive:
         raise ModelError(f"This fit has no forecasts. {advice(fit)}")
     past = [fit.model.sample] if observed is None else [fit.model.sample, sample_of(observed)]
     check_error_structure(fit, past, new)
-    return fit.likelihood.predictive(fit.theta, fit.curvature.root, past, sample_of(new))
+    try:
+        return fit.likelihood.predictive(fit.theta, fit.curvature.root, past, sample_of(new))
+    except np.linalg.LinAlgError:
+        raise ModelError(
+            "The effects of these groups cannot be computed from their rows. Look for extreme values in "
+            "observed, or refit with lighter tails, as in StudentT(df=4)."
+        ) from None
 
 
 def read_rows(model: Model, newdata: Any, observed: Any) -> tuple[Design, Design | None]:

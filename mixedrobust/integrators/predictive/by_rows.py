@@ -47,8 +47,8 @@ class RowForecast:
 
     def summary(self, tail: float) -> Floats:
         estimation, table = (self._slopes**2).sum(1), np.empty((len(self._mean), 4))
-        known, error = self._known_variance(), self._scale**2 * self._parameters.error_mixing.moment(-1)
-        laws = self._laws_of_groups(error) if len(self._known) == 1 else self._laws_of_factors(known)
+        known, error = self._known_variance(), self._error_variance()
+        laws = self._laws_of_groups() if len(self._known) == 1 else self._laws_of_factors(known)
         for rows, law in laws:
             table[rows, 2:] = np.column_stack(law.moved(self._mean[rows], estimation[rows]).limits(tail))
         table[:, 0], table[:, 1] = self._mean, np.sqrt(known + self._new_variance() + error + estimation)
@@ -56,18 +56,14 @@ class RowForecast:
 
     def cov(self) -> Floats:
         """Two rows that share a new level whose variance is infinite have none."""
-        cov, error = self._slopes @ self._slopes.T, self._scale**2 * self._parameters.error_mixing.moment(-1)
-        if self._family.mixes_groups:
-            for _ in self._laws_of_groups(error):
-                pass
+        cov, error = self._slopes @ self._slopes.T, self._error_variance()
         diagonal = cov.diagonal() + self._known_variance() + self._new_variance() + error
         if len(self._known) > 1:
             cov += self._cov_of_factors(full=True)
         for f, (grouping, law) in enumerate(zip(self._new.groupings, self._parameters.effects, strict=True)):
             first, second = np.nonzero(grouping.codes[:, None] == grouping.codes)
             known, Z = self._known[f][first], grouping.Z
-            spread = np.where(np.isfinite(law.cov), law.cov, np.nan) * ~known[:, None, None]
-            spread[known] = 0
+            spread = np.where(known[:, None, None], 0, np.where(np.isfinite(law.cov), law.cov, np.nan))
             if len(self._known) == 1 and self._informed:
                 spread[known] = self._posteriors[0].cov[grouping.codes[first[known]]]
             cov[first, second] += np.einsum("ra,rab,rb->r", Z[first], spread, Z[second])
@@ -116,6 +112,18 @@ class RowForecast:
                 found[~known] += ((Z @ law.cov) * Z).sum(1)
         return found
 
+    def _error_variance(self) -> Floats:
+        """A group's past tells of a W that its errors share."""
+        mixing = self._parameters.error_mixing
+        factor = np.full(len(self._mean), mixing.moment(-1))
+        if self._family.mixes_groups and self._informed:
+            past = self._likelihood.problem.rows
+            seen = np.bincount(past.groupings[0].codes, np.isfinite(past.upper - past.lower))
+            for rows, probability, _, over_w in self._given_groups():
+                finite = mixing.tail_index + seen[self._new.groupings[0].codes[rows]] > 2
+                factor[rows] = np.where(finite, (probability * over_w).sum((1, 2)), np.inf)
+        return factor * self._scale**2
+
     # The laws that follow are those of a response less its mean, without the error in the estimates.
 
     def _laws_of_factors(self, known_variance: Floats) -> Iterator[tuple[Ints, Normals]]:
@@ -127,23 +135,28 @@ class RowForecast:
                     law += self._new_level(f, rows, np.zeros(len(rows)))
             yield rows, law
 
-    def _laws_of_groups(self, error_variance: Floats) -> Iterator[tuple[Ints, Normals]]:
-        """Where a group's past tells of its errors' W, `error_variance` is corrected along the way."""
-        (known,), (grouping,), mixing = self._known, self._new.groupings, self._parameters.error_mixing
-        for rows in _batches(np.flatnonzero(~known), _ROWS_AT_ONCE):
+    def _laws_of_groups(self) -> Iterator[tuple[Ints, Normals]]:
+        mixing = self._parameters.error_mixing
+        for rows in _batches(np.flatnonzero(~self._known[0]), _ROWS_AT_ONCE):
             scale = self._scale[rows]
             if self._family.joint:
                 yield rows, self._new_level(0, rows, scale)
             else:
                 yield rows, self._new_level(0, rows, 0 * scale) + Normals.errors(mixing, scale)
-        if not self._informed:
-            return
-        sampler, order = (
-            GroupSampler(self._likelihood, self._theta),
-            np.argsort(grouping.codes, kind="stable"),
-        )
-        codes, past = grouping.codes[order], self._likelihood.problem.rows
-        seen = np.bincount(past.groupings[0].codes, past.seen)
+        for rows, probability, values, over_w in self._given_groups() if self._informed else ():
+            scale = self._scale[rows]
+            if self._family.mixes_groups:
+                yield rows, Normals.of(probability, values, over_w * scale[:, None, None] ** 2).thinned()
+            else:
+                yield rows, Normals.of(probability, values, 0.0).thinned() + Normals.errors(mixing, scale)
+
+    def _given_groups(self) -> Iterator[tuple[Ints, Floats, Floats, Floats]]:
+        """Rows of known groups; and as rows × values × nodes, the probabilities of z'b and of a shared
+        1/W.
+        """
+        sampler, (grouping,) = GroupSampler(self._likelihood, self._theta), self._new.groupings
+        order = np.argsort(grouping.codes, kind="stable")
+        codes = grouping.codes[order]
         for found in sampler.weighted(1, _POINTS[grouping.Z.shape[1] > 1], np.random.default_rng(0)):
             levels, terms = found.run.levels, found.log_terms[:, 0]
             probability = normalised(terms.reshape(len(terms), -1), 1)[0].reshape(terms.shape)
@@ -152,14 +165,7 @@ class RowForecast:
             for rows in _batches(asked, max(1, _CELLS_AT_ONCE // terms[0].size)):
                 group = grouping.codes[rows] - levels.start
                 values = np.einsum("rq,rkq->rk", grouping.Z[rows], effects[group])[..., None]
-                if not self._family.mixes_groups:
-                    law = Normals.of(probability[group], values, 0.0).thinned()
-                    yield rows, law + Normals.errors(mixing, self._scale[rows])
-                    continue
-                variances = (self._scale[rows, None] ** 2 * np.exp(-found.log_w[group]))[:, None]
-                finite = mixing.tail_index + seen[grouping.codes[rows]] > 2
-                error_variance[rows] = np.where(finite, (probability[group] * variances).sum((1, 2)), np.inf)
-                yield rows, Normals.of(probability[group], values, variances).thinned()
+                yield rows, probability[group], values, np.exp(-found.log_w[group])[:, None]
 
     def _new_level(self, factor: int, rows: Ints, shared_scale: Floats) -> Normals:
         """Of z'b, and of an error that shares its W. It is zero for a row whose level is known."""
