@@ -28,11 +28,16 @@ def plot_weights(fit: Fit) -> Any:
 
     figure, (by_row, by_fitted) = drawing.grid(2, 2, (4.2, 3.8))
     by_row.set(yscale="log", xlabel="Row of the data", ylabel="Weight", title="Weight of each row")
+    by_row.yaxis.set_major_formatter("{x:g}")
+    by_row.yaxis.set_minor_formatter("{x:g}" if weights.max() < 10 * weights.min() else "")
     by_row.axhline(limit, color=GREY, linewidth=0.8, linestyle="--")
     by_fitted.plot(*[[fitted.min(), fitted.max()]] * 2, color=BLACK, linewidth=1)
     name = "Response, or its limit" if sides.any() else drawing.label(design.spec.response)
     by_fitted.set(xlabel="Fitted value", ylabel=name, title="Responses against fitted values")
-    kinds = [(~low, BLUE, "Other rows"), (low, VERMILION, "Below a quarter of the median weight")]
+    kinds = [(low, VERMILION, "Below a quarter of the median weight"), (~low, BLUE, "Other rows")]
+    for rows, colour, text in kinds:
+        if sides[rows].all():  # the legend still needs the colour
+            drawing.dots(by_row, np.zeros(0), np.zeros(0), color=colour, label=text)
     for panel, across, up in ((by_row, places, weights), (by_fitted, fitted, y)):
         for rows, colour, text in kinds:
             drawing.row_dots(panel, across[rows], up[rows], sides[rows], color=colour, label=text)
