@@ -40,6 +40,7 @@ nav:
   - Home: index.md
   - Start:
       - Getting started: vignettes/getting_started.md
+      - A clinical trial: vignettes/trial.md
       - Choosing a family: choosing.md
       - Coming from R: from-r.md
   - Models:

@@ -12,6 +12,7 @@ SHAPES = {
     "chickweight": (578, 4),
     "dyestuff": (30, 2),
     "dyestuff2": (30, 2),
+    "fev": (800, 8),
     "machines": (54, 3),
     "milk": (1337, 4),
     "oats": (72, 4),
@@ -48,6 +49,10 @@ def test_description_covers_every_column_and_gives_credit(name):
 
 def test_claws_are_marked_as_simulated():
     assert datasets.describe("claws_simulated").startswith("Simulated")
+
+
+def test_the_trial_is_marked_as_artificial():
+    assert datasets.describe("fev").startswith("An artificial")
 
 
 def test_each_load_is_a_fresh_copy():

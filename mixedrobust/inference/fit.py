@@ -179,7 +179,9 @@ def _advice_on_collapse(fit: Fit) -> str:
     try:
         with np.errstate(all="ignore"):
             weights = (
-                fit.row_posterior.weight if family.mixes_rows else np.asarray(fit.posterior[0].error_weight)
+                fit.row_posterior.weight
+                if family.mixes_rows
+                else np.asarray(fit.likelihood.group_posterior(fit.theta).error_weight)
             )
     except np.linalg.LinAlgError:
         weights = np.ones(0)
@@ -187,7 +189,7 @@ def _advice_on_collapse(fit: Fit) -> str:
         sizes = (
             np.ones(len(weights))
             if family.mixes_rows
-            else np.bincount(sample.groupings[0].codes, sample.counts)
+            else np.bincount(sample.all_groupings[0].codes, sample.counts)
         )
         df = max(np.ceil(_MARGIN * sizes[~discounted].sum() / discounted.sum()), 4)
         per = ', per="row"' * family.mixes_rows

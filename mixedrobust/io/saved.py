@@ -30,7 +30,7 @@ _FOREIGN = "This is not a saved fit. Give a file that save() wrote; read_table()
 
 def save_fit(fit: Fit, path: str | os.PathLike[str]) -> None:
     model, arrays = model_to_state(fit.model)
-    estimate = estimate_to_state(fit.estimate)
+    estimate = estimate_to_state(fit.estimate, fit.model)
     document = {"format": FORMAT, "version": VERSION, "estimate": estimate, "model": model}
     document["inference"] = inference_to_state(fit.inference, arrays)
     try:

@@ -4,7 +4,7 @@ This is the layout of the newest format. A value of another type or shape raises
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -171,11 +171,15 @@ _PARAMETERS = ("beta", "dispersion", "log_sigma", "correlation")
 _COUNTS = ("size", "masses", "n_params")
 
 
-def estimate_to_state(estimate: Estimate) -> dict[str, Any]:
+def estimate_to_state(estimate: Estimate, model: Model) -> dict[str, Any]:
+    raw = estimate.parameters.correlation
+    stored = replace(
+        estimate.parameters, correlation=model.correlation._to_saved(raw) if model.correlation else raw
+    )
     effects = [_put_all(distribution.state()) for distribution in estimate.parameters.effects]
     errors = _put_all(estimate.parameters.error_mixing.values)
     return {
-        "parameters": {**_put(estimate.parameters, _PARAMETERS), "effects": effects, "errors": errors},
+        "parameters": {**_put(stored, _PARAMETERS), "effects": effects, "errors": errors},
         **_put(estimate, ("loglik", "history")),
         "converged": bool(estimate.converged),
         "n_params": int(estimate.n_params),
@@ -220,6 +224,7 @@ def _get_candidate(saved: Saved) -> Candidate:
 
 def _get_parameters(saved: Saved, model: Model) -> Parameters:
     n_correlation = 0 if model.correlation is None else len(model.correlation._range()[0])
+    raw = get_numbers(saved, "correlation", (n_correlation,))
     require(len(saved["effects"]) == len(model.spec.groupings), "the effects do not match the factors")
     return Parameters(
         beta=get_numbers(saved, "beta", (len(model.design.x_names),)),
@@ -231,7 +236,7 @@ def _get_parameters(saved: Saved, model: Model) -> Parameters:
         ),
         dispersion=get_numbers(saved, "dispersion", (len(model.design.d_names),)),
         log_sigma=get_number(saved, "log_sigma"),
-        correlation=get_numbers(saved, "correlation", (n_correlation,)),
+        correlation=model.correlation._from_saved(raw) if model.correlation else raw,
         error_mixing=model.family.errors._restored_mixing(_Numbers(saved["errors"])),
     )
 

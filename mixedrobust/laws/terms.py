@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from itertools import combinations
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -24,6 +24,7 @@ class Term(NamedTuple):
     least: float = 0.0  # the lowest value that a mixing parameter may be estimated at
     # A decay is exp(−rate) over one unit of time. Inference works on the rate, which the unit only scales.
     log_rate: float = 0.0
+    # A serial correlation is likewise judged at a lag that the data have.
     lags: tuple[float, float] = (1.0, 1.0)  # the shortest and a typical one in the data
 
     @property
@@ -37,6 +38,10 @@ class Term(NamedTuple):
         if self.kind != "decay":
             return 1.0
         return float(-self.value * np.exp(self.log_rate)) if self.value else 0.0
+
+
+def signed_power(values: Any, power: float) -> Any:
+    return np.sign(values) * np.abs(values) ** power
 
 
 def decay_term(name: str, log_rate: float, lags: tuple[float, float]) -> Term:

@@ -47,7 +47,7 @@ class Coordinates:
 
     def _standardise_dispersion(self, sample: Sample) -> None:
         """Write D·coefficients as log σ plus centred columns D·d_map[:, 1:] times η."""
-        self.d_map = np.ones((1, 1))
+        self.d_map = self._d_root = np.ones((1, 1))
         if sample.D is None:
             return
         scale = None if sample.counts is None else np.sqrt(sample.counts)
@@ -60,6 +60,8 @@ class Coordinates:
         basis = np.linalg.qr(R[:-1, -1:], mode="complete")[0]
         basis[:, 0] = R[:-1, -1]
         self.d_map = _inverse(R[:-1, :-1], "the dispersion formula") @ basis
+        # Its inverse, kept because elimination is not accurate for columns of very different sizes.
+        self._d_root = np.linalg.solve(basis, R[:-1, :-1])
 
     def restricted_shift(self) -> float:
         """What the change of X's and y's units adds to the REML log-likelihood."""
@@ -94,5 +96,5 @@ class Coordinates:
         return self.d_map @ np.concatenate([[log_sigma + np.log(self.unit)], eta])
 
     def dispersion_from_data(self, coefficients: Floats) -> tuple[float, Floats]:
-        both = np.linalg.solve(self.d_map, coefficients)
+        both = self._d_root @ coefficients
         return float(both[0] - np.log(self.unit)), both[1:]

@@ -40,7 +40,7 @@ def pooled(groups: Groups) -> Groups:
     source, count = np.concatenate([np.flatnonzero(alone), *sources]), np.r_[np.ones(alone.sum()), *repeats]
     starts, like = _rows_of(groups, source)
     return Groups(
-        partial(np.hstack, [groups.rows[:, alone.repeat(groups.sizes)], *blocks]),
+        partial(np.asfortranarray, np.hstack([groups.rows[:, alone.repeat(groups.sizes)], *blocks])),
         0,
         starts,
         groups.n[source] * count,

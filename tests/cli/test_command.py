@@ -446,3 +446,17 @@ def test_each_factor_takes_its_own_law(run):
     }.items():
         done = run(f"{line} {flags}")
         assert done.status and cause in done.err
+
+
+def test_a_trial_is_fitted_from_a_file_with_dates(run):
+    data = mr.datasets.load("fev").dropna()
+    data.assign(day=pd.Timestamp("2024-02-20") + pd.to_timedelta(7 * data["VISITN"], "D")).to_csv("trial.csv")
+    line = 'fit trial.csv "FEV1 ~ ARMCD" --group USUBJID --json --correlation '
+    for flags, structure in {
+        "unstructured --time AVISIT --one-variance": mr.Unstructured("VISITN", "USUBJID", variances=False),
+        "damped-exponential --time day": mr.DampedExponential("VISITN", "USUBJID"),
+        "arma --p 0 --q 1 --time VISITN": mr.ARMA(0, 1, "VISITN", "USUBJID"),
+    }.items():
+        expected = mr.fit("FEV1 ~ ARMCD", data, correlation=structure).loglik
+        assert report(run(line + flags))["loglik"] == pytest.approx(expected, abs=1e-5)
+    assert "needs --q" in run(line + "arma --p 1").err

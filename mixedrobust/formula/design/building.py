@@ -27,6 +27,8 @@ from mixedrobust.formula.tables.conversion import column_names
 from mixedrobust.formula.tables.frames import listing
 from mixedrobust.triangles import triangle
 
+_MOST_DIGITS = 150  # half of the exponent of the largest float, with room for a standard error
+
 
 def build_design(
     formula: str,
@@ -68,7 +70,9 @@ def build_design(
 
     X, *others = full = [matrix.build_all(table) for matrix in spec.matrices]
     with_response = triangle(X, y[:, None])
-    spec = drop_aliased(spec, [with_response[:-1, :-1], *map(triangle, others)], n_rows)
+    triangles = [with_response[:-1, :-1], *map(triangle, others)]
+    check_magnitudes(spec, triangles, with_response[:, -1], n_rows)
+    spec = drop_aliased(spec, triangles, n_rows)
     for grouping in spec.groupings:
         check_effect_count(grouping, n_rows)
     check_response(spec, with_response, n_rows)
@@ -216,6 +220,32 @@ def _without_covered(grouping: GroupingSpec) -> GroupingSpec:
             )
     matrices, independent = zip(*terms, strict=True)
     return replace(grouping, matrices=matrices, independent=independent)
+
+
+def check_magnitudes(spec: Spec, triangles: Sequence[Floats], response: Floats, n_rows: int) -> None:
+    """Variances are in squared units, which floating point must be able to hold.
+
+    `triangles` are as for `drop_aliased`, and `response` is the response's column of X's triangle.
+    """
+
+    def powers_of_ten(columns: Floats) -> Floats:
+        sizes = np.hypot.reduce(columns / np.sqrt(n_rows), axis=0, initial=0.0)
+        return np.log10(np.where(sizes == 0, 1, np.nan_to_num(sizes, nan=np.finfo(float).max)))
+
+    (own,) = powers_of_ten(response[:, None])
+    found = [(f"The response {spec.response} is", own)]
+    for matrix, upper in zip(spec.matrices, triangles, strict=True):
+        for name, power in zip(matrix.all_names, powers_of_ten(upper), strict=True):
+            found += [
+                (f"{name} is", power),
+                (f"The effect of {name} on {spec.response} would be", own - power),
+            ]
+    for subject, power in found:
+        if abs(power) > _MOST_DIGITS:
+            raise DataError(
+                f"{subject} of the order of 1e{power:+.0f}, and variances of that size cannot be stored. "
+                "Change the units, or look for a code that stands for a missing value."
+            )
 
 
 def drop_aliased(spec: Spec, triangles: Sequence[Floats], n_rows: int) -> Spec:

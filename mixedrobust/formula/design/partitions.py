@@ -16,6 +16,7 @@ from mixedrobust.arrays import Floats, Ints
 from mixedrobust.formula.design.building import (
     check_effect_count,
     check_levels,
+    check_magnitudes,
     check_response,
     check_terms_differ,
     check_varies,
@@ -265,7 +266,9 @@ class Evidence:
             check_levels(grouping, n_rows)
             widths = [len(matrix.all_names) for matrix in grouping.matrices]
             terms = np.split(others.pop(0), np.cumsum(widths)[:-1], axis=1)
-        spec = drop_aliased(spec, [with_response[:-1, :-1], *map(triangle, terms), *others], n_rows)
+        triangles = [with_response[:-1, :-1], *map(triangle, terms), *others]
+        check_magnitudes(spec, triangles, with_response[:, -1], n_rows)
+        spec = drop_aliased(spec, triangles, n_rows)
         for grouping in spec.groupings:
             check_effect_count(grouping, n_rows)
         check_response(spec, with_response, n_rows)

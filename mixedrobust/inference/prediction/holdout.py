@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mixedrobust.arguments import check_count
-from mixedrobust.arrays import Bools
+from mixedrobust.arrays import Bools, Ints
 from mixedrobust.errors import DataError, DataWarning, MixedRobustError, ModelError, printable, warn
 from mixedrobust.formula import Design, check_effect_count, check_factors, check_levels, extend, listing
 from mixedrobust.inference.fit import Fit, fit_model
@@ -73,7 +73,7 @@ def holdout(fit: Fit, last: int, level: float) -> Holdout:
     held[order] = np.arange(len(order)) >= np.repeat(starts + sizes - last * (sizes > last), sizes)
     rows = "row" if last == 1 else f"{last:,} rows"
     try:
-        smaller, support = _model_of(fit.model, ~held)
+        smaller, support = _model_of(fit.model, _kept(fit.model, held, factor.codes))
         refitted = fit_model(smaller)
     except MixedRobustError as error:
         raise type(error)(f"Without the last {rows} of each {factor.name} there is no fit. {error}") from None
@@ -102,6 +102,14 @@ def holdout(fit: Fit, last: int, level: float) -> Holdout:
         f"of {factor.name} ({fit.model.family.name})"
     )
     return Holdout(forecasts, float(level), heading)
+
+
+def _kept(model: Model, held: Bools, codes: Ints) -> Bools:
+    """Groups too short to give up a row keep them all, but cannot by themselves support a late occasion."""
+    if model.correlation is None or not model.correlation._free_by_occasion:
+        return ~held
+    times = model.sample.times
+    return ~held & (times <= times[~held & np.isin(codes, codes[held])].max())
 
 
 def _reached(smaller: Model, design: Design) -> Bools:

@@ -7,6 +7,7 @@ with β profiled out, and the derivatives of (X'V⁻¹X)⁻¹ give Satterthwaite
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -100,10 +101,13 @@ def _principal_axes(
     count = steps.shape[1]
     if not count:
         return np.zeros(0), np.zeros((0, 0)), np.zeros((len(function(theta)) - len(theta), 0))
-    differences = Jacobian(lambda u: function(theta + steps @ np.atleast_1d(u)), step=1.0, method="central")
+    at = cache(lambda *u: function(theta + steps @ u))
+    differences = Jacobian(lambda u: at(*np.atleast_1d(u))[: len(theta)], step=1.0, method="central")
     with np.errstate(all="ignore"):
         jacobian = np.nan_to_num(differences(np.zeros(count)).reshape(-1, count))
-    information = -steps.T @ jacobian[: len(theta)]
+        # The library loops in Python over every output, and a covariance matrix has too many for that.
+        slopes = np.nan_to_num([(at(*u) - at(*-u))[len(theta) :] / 2 for u in np.eye(count)]).T
+    information = -steps.T @ jacobian
     size = np.sqrt(np.maximum(np.abs(np.diag(information)), 1e-300))
     values, vectors = np.linalg.eigh((information + information.T) / 2 / size / size[:, None])
-    return values, vectors / size[:, None], jacobian[len(theta) :]
+    return values, vectors / size[:, None], slopes

@@ -16,7 +16,7 @@ from mixedrobust.arrays import Floats
 from mixedrobust.inference.fit import Fit
 from mixedrobust.inference.uncertainty.curvature import leaks
 from mixedrobust.inference.uncertainty.matrices import transport
-from mixedrobust.laws.terms import Term
+from mixedrobust.laws.terms import Term, signed_power
 from mixedrobust.model import Model
 
 
@@ -129,7 +129,9 @@ def within_range(term: Term, margin: float) -> Floats:
         if kind == "positive":
             return x * np.exp(margins / x)
         if kind == "correlation":
-            return np.tanh(np.arctanh(x) + margins / (1 - x * x))
+            step = term.lags[0]
+            x, margins = signed_power(x, step), margins * step * abs(x) ** (step - 1)
+            return signed_power(np.tanh(np.arctanh(x) + margins / (1 - x * x)), 1 / step)
         if kind == "probability":
             return special.expit(special.logit(x) + margins / (x * (1 - x)))
         if kind == "decay":

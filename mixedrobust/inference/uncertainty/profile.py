@@ -21,7 +21,7 @@ from mixedrobust.errors import ConvergenceWarning, warn
 from mixedrobust.formula import listing
 from mixedrobust.inference.fit import Fit, require_maximum
 from mixedrobust.inference.tests.comparison import by_ml
-from mixedrobust.laws.terms import Term
+from mixedrobust.laws.terms import Term, signed_power
 from mixedrobust.parallel import run_tasks
 from mixedrobust.search.newton import Ascent, climb
 
@@ -49,6 +49,8 @@ def _scale(term: Term, typical: float) -> Scale:
         return Scale(lambda x: np.sin(np.arctan(x)), lambda h: np.tan(np.arcsin(h)), (-np.inf, np.inf))
     if term.kind == "probability" and term.least > 0:  # its range spans many powers of ten
         return Scale(np.log, np.exp, (term.least, 1))
+    if term.kind == "correlation" and (step := term.lags[0]) > 1:
+        return Scale(partial(signed_power, power=step), partial(signed_power, power=1 / step), (-1, 1))
     if term.kind == "decay":
         return Scale(float, lambda h: max(h, 0) ** (1 / _telling_lag(term)), (0, 1))
     ends = {"correlation": (-1, 1), "probability": (0, 1), "exponent": (0, 2)}

@@ -34,3 +34,16 @@ def solve(problem: Problem, sigma: float, structure: Floats, reml: bool, beta: F
     loglik += reml * np.log(np.diag(root)).sum()
     by_beta = products @ coefficients / sigma
     return Solution(loglik, beta, sigma**2 * root @ root.T, by_beta, (), distance - count, by_structure)
+
+
+def expected_information(problem: Problem, structure: Floats) -> Floats | None:
+    """About log σ and the correlation, where there is no dispersion and the process knows it."""
+    total = np.zeros((1 + len(structure),) * 2)
+    for groups in problem.pooled_chunks:
+        if problem.n_eta or groups.process is None:
+            return None
+        repeats = np.ones(len(groups.starts)) if groups.repeats is None else groups.repeats
+        if (part := groups.process.information(structure, repeats)) is None:
+            return None
+        total += part
+    return total

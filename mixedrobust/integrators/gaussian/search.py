@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mixedrobust.arrays import Floats
+from mixedrobust.integrators.gaussian import no_factor
 from mixedrobust.problem.coordinates import block_slices
 from mixedrobust.search.ecm import iterate, likelihood_step, take_steps
 from mixedrobust.search.estimate import Controls
-from mixedrobust.search.newton import Ascent, climb
+from mixedrobust.search.newton import Ascent, climb, made_definite
 
 if TYPE_CHECKING:
     from mixedrobust.integrators.gaussian.likelihood import Gaussian
@@ -48,6 +49,7 @@ def _go_on(likelihood: Gaussian, at: Ascent, controls: Controls) -> Ascent:
     if controls.method == "auto":
         # Saddle points lie where L is singular. Away from there, large data need no second Hessian.
         if not likelihood.laws and len(at.theta[likelihood.structure]) > _MANY_PARAMETERS:
+            _inform(likelihood, at)
             return climb(land, at, controls.max_iter, controls.tol, verify=False)
         if likelihood.problem.nobs > _MANY_ROWS and likelihood.laws:
             at = climb(land, at, controls.max_iter, controls.tol, verify=False)
@@ -60,6 +62,17 @@ def _go_on(likelihood: Gaussian, at: Ascent, controls: Controls) -> Ascent:
         return likelihood_step(likelihood, land, _variance_step(likelihood, theta))
 
     return iterate(land, step, at, controls.max_iter, controls.tol)
+
+
+def _inform(likelihood: Gaussian, at: Ascent) -> None:
+    """Begin with Fisher's scoring, which saves a pass over the data for every parameter."""
+    if not np.isfinite(at.loglik):
+        return
+    expected = no_factor.expected_information(likelihood.problem, at.theta[likelihood.structure])
+    if expected is not None:
+        information, place = np.eye(len(at.theta)), slice(likelihood.log_sigma, likelihood.structure.stop)
+        information[place, place] = expected
+        at.information = made_definite(likelihood.profiled_landscape(), at, information)[0]
 
 
 def _with_beta(likelihood: Gaussian, at: Ascent) -> Ascent:

@@ -14,7 +14,7 @@ from mixedrobust.laws.correlation.patterns import Patterned
 from mixedrobust.laws.correlation.processes import Autoregression, Markov, Process, autocorrelations, levinson
 from mixedrobust.laws.correlation.schedule import Schedule
 from mixedrobust.laws.correlation.structures import MOST_LAGS, RAW_LIMIT, Correlation
-from mixedrobust.laws.terms import Term, decay_term
+from mixedrobust.laws.terms import Term, decay_term, signed_power
 
 _MOST_GRID_PER_ROW = 50
 _LONGEST_LAG = 100_000
@@ -93,27 +93,34 @@ class AR(Correlation):
         return _whole(since_first)
 
     def _phi(self, raw: Floats) -> Floats:
-        return levinson(raw)[0][-1]
+        # raw is for the data's common step, so that a search goes the same way in every unit of time.
+        return signed_power(levinson(raw)[0][-1], 1 / self._step)
+
+    def _to_saved(self, raw: Floats) -> Floats:
+        return raw if self._step == 1 else np.arctanh(self._phi(raw))
+
+    def _from_saved(self, saved: Floats) -> Floats:
+        return saved if self._step == 1 else np.arctanh(signed_power(np.tanh(saved), self._step))
 
     def _terms(self, raw: Floats, sigma: float) -> Iterator[Term]:
         if self._step % 2:
-            yield from super()._terms(raw, sigma)
-        else:
-            with np.errstate(divide="ignore"):
-                yield decay_term("phi[1]", np.log(-np.log(np.tanh(abs(raw[0])))), self._gaps[:2])
+            return (term._replace(lags=(self._step,) * 2) for term in super()._terms(raw, sigma))
+        with np.errstate(divide="ignore"):
+            log_rate = np.log(-np.log(np.tanh(abs(raw[0]))) / self._step)
+        return iter([decay_term("phi[1]", log_rate, self._gaps[:2])])
 
     def _range(self) -> tuple[Floats, Floats, Floats]:
-        typical = self._gaps.typical
+        typical = self._gaps.typical / self._step
         limit, start = np.full(self.order, RAW_LIMIT + np.log(typical) / 2), np.zeros(self.order)
         start[0] = np.arctanh(0.2 ** (1 / typical))
         # Even steps show only φ², so its positive root is reported.
-        return start, -limit * (self._step % 2), limit
+        return start, -limit if self._step % 2 else np.zeros(1), limit
 
     def _off_plateau(self, raw: Floats) -> Floats:
         # With no two rows one step apart, the likelihood is flat at φ = 0.
-        if self.order > 1 or self._gaps.shortest < 2:
+        if self.order > 1 or (shortest := self._gaps.shortest / self._step) < 1.5:
             return raw
-        return np.copysign(np.maximum(np.abs(raw), np.arctanh(np.exp(-FELT / self._gaps.shortest))), raw)
+        return np.copysign(np.maximum(np.abs(raw), np.arctanh(np.exp(-FELT / shortest))), raw)
 
     def _process(self, time: Floats, starts: Ints) -> Process:
         if self.order == 1:
@@ -123,7 +130,8 @@ class AR(Correlation):
     def _at_lags(self, lags: Floats, raw: Floats) -> Floats:
         steps = np.rint(lags).astype(np.int64)
         if self.order == 1:
-            return np.tanh(raw[0]) ** steps
+            # Whole steps stay smooth through zero, where the root that gives φ does not.
+            return np.tanh(raw[0]) ** (steps // self._step) * self._phi(raw)[0] ** (steps % self._step)
         return autocorrelations(raw, steps.max(initial=0))[steps]
 
     def _contains(self, other: Correlation) -> bool:

@@ -128,9 +128,11 @@ class Patterns(Process):
 
     def _padded(self, u: Floats) -> list[Floats]:
         """For each batch, series × length × the rows of u."""
-        by_row = np.zeros((self._n + 1, len(u)))
-        by_row[:-1] = u.T
-        return [by_row.take(batch.rows, axis=0) for batch in self._batches]
+        by_row = np.ascontiguousarray(u.T)
+        parts = [by_row.take(batch.rows, axis=0, mode="clip") for batch in self._batches]
+        for part, batch in zip(parts, self._batches, strict=True):
+            part[batch.rows == self._n] = 0
+        return parts
 
     def _unpadded(self, parts: list[Floats]) -> Floats:
         flat = [part.reshape(-1, part.shape[-1]) for part in parts]
@@ -153,12 +155,24 @@ class Patterns(Process):
         lefts, by_cell, misfits = self._padded(left), np.zeros(len(self._cells) + 2), []
         rights = lefts if right is left else self._padded(right)
         for batch, inverse, a, b in zip(self._batches, self._factors(raw)[1], lefts, rights, strict=True):
-            K, E = inverse.transpose(0, 2, 1).copy() @ inverse, a @ b.transpose(0, 2, 1).copy()
+            K, E = inverse.transpose(0, 2, 1).copy() @ inverse, a @ b.transpose(0, 2, 1)
             misfits.append(np.einsum("gij,gij->gi", K.take(batch.pattern, axis=0), E)[..., None])
             counts = np.add.reduceat(repeats[batch.series], batch.firsts)
             slopes = K @ np.add.reduceat(E, batch.firsts) @ K - counts[:, None, None] * K
             by_cell += np.bincount(batch.cells.ravel(), slopes.ravel(), len(by_cell))
         return self._unpadded(misfits)[0], self._structure._score(self._cells, raw, by_cell[:-2] / 2)
+
+    def information(self, raw: Floats, repeats: Floats) -> Floats:
+        """Each entry is ½ Σ m tr(K ∂C K ∂C), and log σ has ∂C = 2C."""
+        structure = self._structure
+        slopes = np.vstack([2 * structure._values(self._cells, raw), structure._slopes(self._cells, raw)])
+        slopes, total = np.pad(slopes, [(0, 0), (0, 2)]), np.zeros((len(slopes),) * 2)
+        for batch, inverses in zip(self._batches, self._factors(raw)[1], strict=True):
+            counts = np.add.reduceat(repeats[batch.series], batch.firsts)
+            for cells, inverse, count in zip(batch.cells, inverses, counts, strict=True):
+                white = (inverse @ slopes[:, cells] @ inverse.T).reshape(len(slopes), -1)
+                total += count / 2 * (white @ white.T)
+        return total
 
 
 def sort_alike(table: Floats) -> tuple[Ints, Ints]:

@@ -43,6 +43,10 @@ class Process(ABC):
         """
         return None
 
+    def information(self, raw: Floats, repeats: Floats) -> Floats | None:
+        """The expected information of normal errors about log σ and `raw`, if it is quick to find."""
+        return None
+
 
 class Markov(Process):
     """Each row has correlation `decay(gap, raw)` with the one before, and no other memory."""

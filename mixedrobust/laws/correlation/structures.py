@@ -28,6 +28,7 @@ class Correlation(Choice, ABC):
 
     _serial: ClassVar[bool] = True  # it reads a time
     _ordered: ClassVar[bool] = True  # the order of the times matters
+    _free_by_occasion: ClassVar[bool] = False  # it learns nothing about one time from the others
     _positive: ClassVar[bool] = False  # independence is on the edge of its range
     _any_unit: ClassVar[bool] = False  # it describes the same matrices in every unit of time
     _raw: Floats | None = field(default=None, kw_only=True, compare=False)
@@ -100,6 +101,12 @@ class Correlation(Choice, ABC):
 
     def _phi(self, raw: Floats) -> Floats:
         return np.tanh(raw)
+
+    def _to_saved(self, raw: Floats) -> Floats:
+        return raw
+
+    def _from_saved(self, saved: Floats) -> Floats:
+        return saved
 
     def _terms(self, raw: Floats, sigma: float) -> Iterator[Term]:
         kind: Kind = "correlation" if len(raw) == 1 else "coefficient"

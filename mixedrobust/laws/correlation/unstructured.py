@@ -50,7 +50,7 @@ class Unstructured(Patterned):
         [5.4, 2.7, 3.8, 2.7]
     """
 
-    _ordered = False
+    _ordered, _free_by_occasion = False, True
     time: str
     group: str | None = field(default=None, repr=False)
     variances: bool = field(default=True, repr=False)

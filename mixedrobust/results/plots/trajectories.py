@@ -90,7 +90,7 @@ def plot_trajectories(
         figure, panel = new_figure(size=(7.5, 5))
         axes = [panel]
         for stratum, part in rows.groupby("stratum"):
-            _draw_overlaid(panel, part, shown, stratum, names[stratum])
+            _draw_overlaid(panel, part, shown, stratum, names[stratum], bool(design.factors))
     for panel in axes:
         abscissa.mark(panel, narrow=panels)
     # The figure's own x label would collide with the legend, so a panel of the last row carries it.
@@ -143,8 +143,14 @@ def _draw_group(panel: Any, rows: pd.DataFrame, names: list[str]) -> None:
         panel.plot(line["mean"], marker=mark, label=names[stratum], **mean)
 
 
-def _draw_overlaid(panel: Any, rows: pd.DataFrame, shown: Ints, stratum: int, name: str) -> None:
-    """One stratum. Its mean profile comes from all of its groups, shown or not."""
+def _draw_overlaid(
+    panel: Any, rows: pd.DataFrame, shown: Ints, stratum: int, name: str, has_effects: bool
+) -> None:
+    """One stratum. Its mean profile comes from all of its groups, shown or not.
+
+    Without random effects no group has a fitted line of its own, so its responses are joined.
+    """
+    joined, legend = ("fitted", "Fitted for each group") if has_effects else ("y", "Observed in each group")
     colour, style = _STRATA[stratum]
     visible = rows[rows["group"].isin(shown)]
     drawing.row_dots(
@@ -157,9 +163,9 @@ def _draw_overlaid(panel: Any, rows: pd.DataFrame, shown: Ints, stratum: int, na
         markersize=3,
         label="Observed",
     )
-    for _, line in visible.groupby(["group", "x"])["fitted"].mean().groupby("group"):
+    for _, line in visible.groupby(["group", "x"])[joined].mean().groupby("group"):
         look = {"color": colour, "linewidth": 0.7, "alpha": 0.45, "marker": "_" if len(line) == 1 else None}
-        panel.plot(line.index.get_level_values("x"), line.to_numpy(), label="Fitted for each group", **look)
+        panel.plot(line.index.get_level_values("x"), line.to_numpy(), label=legend, **look)
     places = rows["x"]
     if places.nunique() > _PROFILE_POINTS:
         places = pd.qcut(places, _PROFILE_POINTS // 2, labels=False, duplicates="drop")
