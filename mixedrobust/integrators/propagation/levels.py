@@ -142,7 +142,7 @@ class _AtNodes:
             self.towards = np.concatenate([along * over_s, [rho / w * over_s]])
             log_cdf, self.mills = normal_cdf(self.xi)
             terms += log_cdf + np.log(2)
-        self.probability, self.log_z = (np.ones(terms.shape), terms[0]) if len(w) == 1 else normalised(terms)
+        self.probability, self.log_z = normalised(terms)
 
     def moments(self) -> tuple[Floats, ...]:
         """log Z, E[W], and the mean and covariance of u followed by e."""
