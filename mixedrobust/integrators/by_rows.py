@@ -14,6 +14,8 @@ from mixedrobust.problem.clusters import Clusters
 from mixedrobust.problem.problem import Problem
 from mixedrobust.problem.sample import Sample
 
+NEARBY = 5e-3  # a step in θ, in its scales, that may be meant as a difference
+
 
 @dataclass(frozen=True, eq=False)
 class RowScores:
@@ -70,6 +72,11 @@ class ByRows(Integrator):
     def unit_shift(self) -> float:
         """What the response's unit adds to the log-likelihood."""
         return -float(np.log(self.coordinates.unit)) * int(self.problem.rows.seen.sum())
+
+    def in_data_units(self, logliks: Floats, factor: int = 0) -> Floats:
+        """The log-likelihoods of a factor's levels, with their shares of `unit_shift`."""
+        rows = self.problem.rows
+        return logliks - np.log(self.coordinates.unit) * np.bincount(rows.groupings[factor].codes, rows.seen)
 
     def score_of_rows(self, found: RowScores) -> Floats:
         """The score in all but the laws of effects."""

@@ -105,6 +105,15 @@ class Integrator(Likelihood):
         """That of the only factor; or, without random effects, of the correlation's groups."""
         return self.posterior(theta)[0]
 
+    @property
+    def splits_by_group(self) -> bool:
+        return self.problem.by_groups and self.exact and not self.gaussian
+
+    def group_scores(self, theta: Floats) -> Floats:
+        return self.cluster_scores(
+            theta, _own_groups(self.problem.whole if self.by_rows else self.problem.given)
+        )
+
     def effect_means(self, theta: Floats) -> list[Floats]:
         return [posterior.mean for posterior in self.posterior(theta)]
 
@@ -125,3 +134,8 @@ class Integrator(Likelihood):
 
     def profiled(self, theta: Floats) -> Profiled:
         raise NotImplementedError("Only jointly normal responses give β in closed form.")
+
+
+def _own_groups(sample: Sample) -> Clusters:
+    (grouping,) = sample.groupings
+    return Clusters(grouping.n_levels, grouping.codes, (np.arange(grouping.n_levels),))

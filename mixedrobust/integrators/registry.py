@@ -6,6 +6,7 @@ from mixedrobust.integrators.interface import Integrator
 from mixedrobust.integrators.marginal import Marginal
 from mixedrobust.integrators.masses.likelihood import MassSum
 from mixedrobust.integrators.propagation.likelihood import Propagation
+from mixedrobust.integrators.propagation.shared_mixing import SharedMixingPropagation
 from mixedrobust.integrators.quadrature.likelihood import Quadrature
 from mixedrobust.integrators.scale_mixture.likelihood import ScaleMixture
 from mixedrobust.laws.family import Family, Parameters
@@ -22,6 +23,7 @@ INTEGRATORS: tuple[type[Integrator], ...] = (
     MassSum,
     Quadrature,
     Propagation,
+    SharedMixingPropagation,
 )
 
 

@@ -17,7 +17,7 @@ import numpy as np
 from scipy import special
 
 from mixedrobust.arrays import Floats, Ints
-from mixedrobust.laws.mixing.interface import Mixing, NodeKernel, Nodes, Tilt, normalised
+from mixedrobust.laws.mixing.interface import Mixing, NodeKernel, Nodes, Tilt, normal_cdf, normalised
 
 _DEPTH = 12.0
 # Rows within each of these squared distances share one set of nodes.
@@ -113,6 +113,9 @@ class ScaleMixtureRows(RowLaw):
 
     def _beyond(self, x: Floats) -> Floats:
         """For responses that lie below x."""
+        if self._mixing.normal and not self._count:
+            log_z, mills = normal_cdf(x)
+            return np.array([log_z, -mills, -mills * x, np.ones(x.shape)])
         return self._tabulated(x, False) if self._many_nodes else self._directly(np.full(x.shape, -np.inf), x)
 
     @cached_property

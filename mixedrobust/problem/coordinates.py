@@ -4,6 +4,8 @@ X, each block of Z and the dispersion matrix get orthogonal columns of unit mean
 replaced by its least-squares residual, scaled in the same way.
 """
 
+from copy import copy
+
 import numpy as np
 from scipy import linalg
 
@@ -27,6 +29,8 @@ def _inverse(R: Floats, what: str) -> Floats:
 
 class Coordinates:
     """The maps between a sample's units and the standardised ones."""
+
+    robust = False
 
     def __init__(self, sample: Sample) -> None:
         self.nobs = sample.nobs
@@ -62,6 +66,12 @@ class Coordinates:
         self.d_map = _inverse(R[:-1, :-1], "the dispersion formula") @ basis
         # Its inverse, kept because elimination is not accurate for columns of very different sizes.
         self._d_root = np.linalg.solve(basis, R[:-1, :-1])
+
+    def moved_to(self, beta: Floats, spread: float) -> "Coordinates":
+        """With a robust fit, which is given in these coordinates, in place of least squares."""
+        moved = copy(self)
+        moved.origin, moved.unit, moved.robust = self.beta_to_data(beta), self.unit * spread, True
+        return moved
 
     def restricted_shift(self) -> float:
         """What the change of X's and y's units adds to the REML log-likelihood."""

@@ -13,13 +13,14 @@ from mixedrobust.problem.compression import cells_of, compress
 from mixedrobust.problem.coordinates import Coordinates
 from mixedrobust.problem.groups import Groups
 from mixedrobust.problem.pooling import pooled
-from mixedrobust.problem.rows import Rows
+from mixedrobust.problem.rows import Rows, robust_regression
 from mixedrobust.problem.sample import Sample, sort_rows
 
 # Threads gain only when each NumPy call takes far longer than handing over the interpreter's lock.
 _CHUNK_GROUPS, _CHUNK_NUMBERS = 18_000, 1_500_000
 _WORTH_SPLITTING = 0.4  # of a chunk
 _SCOUT_GROUPS, _SCOUT_ROWS = 1000, 30_000
+_RUINED = 0.1  # the robust spread of the residuals, over that of least squares
 _UNSEEN, _WITNESSES = 1e-8, 20
 
 Prepared = TypeVar("Prepared")
@@ -60,6 +61,19 @@ class Problem:
     @cached_property
     def rows(self) -> Rows:
         return Rows.of(self.whole, self.coordinates)
+
+    @cached_property
+    def robust_regression(self) -> tuple[Floats, float]:
+        return robust_regression(self.rows)
+
+    @cached_property
+    def without_wild_rows(self) -> "Problem":
+        """In coordinates that wild rows have not set, for laws that discount them; or this problem itself."""
+        if self._coordinates is not None or not self.has_rows or self.robust_regression[1] > _RUINED:
+            return self
+        twin = Problem(self.given, self.correlation, self.coordinates.moved_to(*self.robust_regression))
+        twin.found = self.found
+        return twin
 
     @property
     def has_rows(self) -> bool:

@@ -8,6 +8,9 @@ from mixedrobust.arrays import Bools, Floats
 from mixedrobust.problem.coordinates import Coordinates
 from mixedrobust.problem.sample import Grouping, Sample
 
+_MAD_TO_SD = 1.4826
+_MOST_REWEIGHTINGS = 60
+
 
 @dataclass(frozen=True, eq=False)
 class Rows:
@@ -42,3 +45,18 @@ class Rows:
             np.zeros(n) if sample.weights is None else -0.5 * np.log(sample.weights),
             origin,
         )
+
+
+def robust_regression(rows: Rows) -> tuple[Floats, float]:
+    """β and the spread of the residuals, by Cauchy weights on the scale of the median residual."""
+    precision, beta, spread = np.exp(-rows.log_scale), np.zeros(rows.X.shape[1]), np.inf
+    for _ in range(_MOST_REWEIGHTINGS):
+        residuals, earlier = (rows.y - rows.X @ beta) * precision, spread
+        # Ties at a limit, or in a coarse response, can put more than half of the rows on the fit.
+        sizes = np.abs(residuals[rows.seen if 4 * rows.seen.sum() > len(residuals) else slice(None)])
+        spread = max(_MAD_TO_SD * np.median(sizes), np.quantile(sizes, 0.8) / 3) or float(np.std(residuals))
+        if abs(spread - earlier) < 1e-3 * spread:
+            break
+        weighted = rows.X.T * (precision**2 / (1 + (residuals / (2 * spread)) ** 2))
+        beta = np.linalg.lstsq(weighted @ rows.X, weighted @ rows.y, rcond=None)[0]
+    return beta, float(spread)

@@ -10,6 +10,7 @@ M(θ) − θ + S·score. Each iteration keeps the better of that and the plain s
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -90,7 +91,9 @@ def likelihood_step(
         moving[: likelihood.structure.start] = False
     if not moving.any():
         return theta
-    part = land.within(np.where(moving, land.lower, theta), np.where(moving, land.upper, theta))
+    part = replace(land, guess=None).within(
+        np.where(moving, land.lower, theta), np.where(moving, land.upper, theta)
+    )
     return climb(part, part.begin(theta), 1, 0.0, verify=False).theta
 
 
@@ -155,10 +158,20 @@ def ecm_step(likelihood: Likelihood, theta: Floats) -> Floats:
     return mixing_step(likelihood, theta) if likelihood.estimated[likelihood.tails].any() else theta
 
 
-def go_on(likelihood: Likelihood, at: Ascent, controls: Controls, verify: bool = True) -> Ascent:
+def go_on(
+    likelihood: Likelihood,
+    at: Ascent,
+    controls: Controls,
+    verify: bool = True,
+    pointless: Callable[[Ascent], bool] | None = None,
+) -> Ascent:
     """Climb to the end by the chosen method."""
     land = likelihood.landscape()
+
+    def stop(at: Ascent) -> bool:
+        return likelihood.has_collapsed(at.theta) or (pointless is not None and pointless(at))
+
     if controls.method == "auto":
-        return climb(land, at, controls.max_iter, controls.tol, verify=verify)
+        return climb(land, at, controls.max_iter, controls.tol, verify=verify, pointless=stop)
     step = ecm_step if controls.method == "ecm" else ecme_step
     return iterate(land, partial(step, likelihood), at, controls.max_iter, controls.tol)

@@ -58,7 +58,7 @@ def _plainly_lower(likelihood: Likelihood, at: Ascent, theta: Floats) -> bool:
         variances = np.diag(np.linalg.inv(at.information))
     except np.linalg.LinAlgError:
         return False
-    return bool(np.any(step**2 > _UNLIKELY * np.abs(variances)))
+    return bool(np.any(step**2 > _UNLIKELY * (1 if likelihood.exact else 0.3) * np.abs(variances)))
 
 
 def _stalled_in_a_fall(likelihood: Likelihood, at: Ascent) -> bool:

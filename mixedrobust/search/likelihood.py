@@ -6,7 +6,8 @@ in standardised coordinates. The laws own their blocks; an integrator supplies t
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import ClassVar
+from copy import copy
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -22,6 +23,8 @@ from mixedrobust.search.newton import Landscape, Objective
 
 # σ this far below the spread of the response means that the likelihood has no maximum.
 _LEAST_LOG_SIGMA, _COLLAPSED_LOG_SIGMA = -27.0, -20.0
+# With fewer, a likelihood has more and narrower maxima, and the groups' scores say little of its curvature.
+MANY_GROUPS = 100
 
 
 class Likelihood(ABC):
@@ -29,8 +32,10 @@ class Likelihood(ABC):
 
     exact: ClassVar[bool] = True  # otherwise the value is approximate, and the score not quite its gradient
     by_rows: ClassVar[bool] = False  # it reads single rows, has no EM steps, and needs a robust start
+    rough = False
 
     def __init__(self, problem: Problem, family: Family, n_masses: int = 0) -> None:
+        problem = problem.without_wild_rows if family.mixes_rows else problem
         self.problem, self.family, self.coordinates = problem, family, problem.coordinates
         owner = "effects and errors" if family.joint else "errors"
         self.error_mixing = _mixing_block("errors", family.errors, owner, family.joint)
@@ -76,9 +81,24 @@ class Likelihood(ABC):
     def effect_means(self, theta: Floats) -> list[Floats]:
         """For each factor, E[b | y] by level in the data's units."""
 
+    def roughly(self) -> Self:
+        """The same with coarser integrals: good enough to rank starts and to steer by, never to report."""
+        rough = copy(self)
+        rough.rough = True
+        return rough
+
     def rough_near(self, theta: Floats) -> Objective:
-        """For an approximate likelihood: a cheaper one near θ, whose curvature is good enough to climb by."""
-        return self
+        """An objective whose curvature near θ is good enough to climb by."""
+        return self.roughly()
+
+    @property
+    def splits_by_group(self) -> bool:
+        """Whether `group_scores` exists."""
+        return False
+
+    def group_scores(self, theta: Floats) -> Floats:
+        """Parameters × independent groups."""
+        raise NotImplementedError
 
     def regression_step(self, theta: Floats) -> Floats:
         """EM's step in β, the effects' blocks and σ. It stays put if the integrator has none."""
@@ -94,6 +114,10 @@ class Likelihood(ABC):
         Also the slope and curvature of the expected log-likelihood in c, where that location is −cγ.
         """
         return self(theta)[1], (0.0, 0.0)
+
+    def nested(self) -> list[Family]:
+        """The families to start from. Those that wild rows would ruin are no help."""
+        return [family for family in self.family.nested() if family.mixes_rows or not self.coordinates.robust]
 
     @property
     def scale_blocks(self) -> list[ScaleBlock]:
@@ -130,15 +154,20 @@ class Likelihood(ABC):
         return scales
 
     def landscape(self) -> Landscape:
-        return Landscape(
-            self,
-            self.lower,
-            self.upper,
-            self.scales,
-            self.exact,
-            None if self.exact else self.rough_near,
-            self.along_ridges,
+        guess = (
+            self._outer_products if self.problem.n_groups >= MANY_GROUPS and self.splits_by_group else None
         )
+        return Landscape(
+            self, self.lower, self.upper, self.scales, self.exact, self.rough_near, self.along_ridges, guess
+        )
+
+    def _outer_products(self, theta: Floats) -> Floats:
+        """The spread of the groups' scores estimates the information in one pass."""
+        with np.errstate(all="ignore"):
+            scores = np.nan_to_num(self.roughly().group_scores(theta), nan=0, posinf=0, neginf=0)
+        scores *= self.estimated[:, None]
+        scores -= scores.mean(1, keepdims=True)
+        return scores @ scores.T + np.diag(self.scales(theta) ** -2.0)
 
     def decode(self, theta: Floats, *, in_order: bool = True) -> Parameters:
         log_sigma, n_eta = float(theta[self.log_sigma]), self.problem.n_eta

@@ -36,27 +36,26 @@ MaximaOf = Callable[[Problem, Family, Controls], tuple[Likelihood, list[Ascent]]
 _ECME_STEPS = 2
 _BRIEF_STEPS, _ROUGH_TOL = 9, 1e-4
 _FINALISTS, _WITHIN_REACH = 3, 1.5
+_ALL_BUT, _SAME_HILL, _WIDE_HILL = 0.02, 1.0, 8.0  # in log-likelihood
 _CLOSE_ON_A_SHARE = 4.0
 _HOPELESS = 0.1  # in log-likelihood for each row
 
 
 def climb_from(likelihood: Likelihood, theta: Floats, controls: Controls) -> Ascent:
     """To the nearest maximum."""
-    return _run(likelihood, _unstuck(likelihood, theta, controls), controls)
+    return _run(likelihood, [_unstuck(likelihood, theta, controls)], controls)[0]
 
 
 def find_maxima(likelihood: Likelihood, controls: Controls, maxima_of: MaximaOf) -> list[Ascent]:
     problem = likelihood.problem
     if problem.scout is not problem:
         return _finish_on_all_groups(likelihood, controls, maxima_of)
-    nested = [
-        _adopted_maxima(likelihood, simpler, controls, maxima_of) for simpler in likelihood.family.nested()
-    ]
+    nested = [_adopted_maxima(likelihood, simpler, controls, maxima_of) for simpler in likelihood.nested()]
     starts = _starts(likelihood, nested, controls, maxima_of)
     if len(starts) > _FINALISTS:
         found = _race(likelihood, starts, controls)
     else:
-        found = [_run(likelihood, theta, controls) for theta in starts]
+        found = _run(likelihood, starts, controls)
     return _no_lower_than(
         likelihood, contenders(found, _FINALISTS), [maxima[0] for maxima in nested], controls
     )
@@ -81,33 +80,81 @@ def _unstuck(likelihood: Likelihood, theta: Floats, controls: Controls) -> Float
     return theta if controls.method == "auto" else loosened(likelihood, theta)
 
 
-def _run(likelihood: Likelihood, theta: Floats, controls: Controls) -> Ascent:
+def _run(likelihood: Likelihood, starts: list[Floats], controls: Controls) -> list[Ascent]:
+    """Each start to the end, the likeliest first, unless it is on its way to a maximum that is known."""
     land = likelihood.landscape()
-    at = land.begin(theta)
-    if controls.method == "auto" and not likelihood.by_rows:
-        take_steps(land, partial(ecme_step, likelihood), at, min(_ECME_STEPS, controls.max_iter))
-    return go_on(likelihood, at, controls)
+    found: list[Ascent] = []
+    following = partial(_following, found, hill=_SAME_HILL if likelihood.family.skewed else _WIDE_HILL)
+    for at in sorted(map(land.begin, starts), key=lambda at: -at.loglik):
+        if controls.method == "auto" and not likelihood.by_rows and not following(at):
+            take_steps(land, partial(ecme_step, likelihood), at, min(_ECME_STEPS, controls.max_iter))
+        if not following(at) and not following(go_on(likelihood, at, controls, True, following)):
+            found.append(at)
+    return found
 
 
 def _race(likelihood: Likelihood, starts: list[Floats], controls: Controls) -> list[Ascent]:
     """Run every start briefly, the best few nearly to the end, and the winner to the end."""
-    land, brief, shared = likelihood.landscape(), [], None
+    coarse = likelihood.roughly() if controls.method == "auto" else likelihood
+    land, effort, shared = coarse.landscape(), search_effort(likelihood.problem), None
     rough = replace(controls, tol=max(controls.tol, _ROUGH_TOL))
-    for theta in starts:
-        at = take_steps(land, likelihood.regression_step, land.begin(theta), 1)
-        if controls.method == "auto" and np.isfinite(at.loglik):
+    runners = [take_steps(land, coarse.regression_step, land.begin(theta), 1) for theta in starts]
+    brief: list[Ascent] = []
+    # The likeliest go first, so that the others can stop once they are following one, or far behind.
+    for at in sorted(runners, key=lambda at: -at.loglik):
+        if controls.method == "auto" and np.isfinite(at.loglik) and land.guess is None:
             # The starts differ mostly in their laws, so the rest of the Hessian is differenced once.
             shared = (
                 land.information(at) if shared is None else land.information(at, shared, likelihood.effects)
             )
             at.information = made_definite(land, at, shared)[0]
         limit = min(controls.max_iter, _BRIEF_STEPS)
-        brief.append(go_on(likelihood, at, replace(rough, max_iter=limit), verify=False))
-    effort = search_effort(likelihood.problem)
-    finalists = contenders(brief, effort * _FINALISTS, within=effort * _WITHIN_REACH)
-    best, *others = contenders([go_on(likelihood, at, rough, verify=False) for at in finalists], _FINALISTS)
+        pointless = partial(_pointless, brief) if effort == 1 else None
+        brief.append(go_on(coarse, at, replace(rough, max_iter=limit), False, pointless))
+    finalists: list[Ascent] = []
+    for at in contenders(brief, effort * _FINALISTS, within=effort * _WITHIN_REACH):
+        if not _following(finalists, at):
+            finalists.append(go_on(coarse, at, rough, False, partial(_following, finalists)))
+    best, *others = (
+        _sharpened(likelihood, at)
+        for at in contenders(
+            [at for at in finalists if at is finalists[0] or not _following(finalists, at)], _FINALISTS
+        )
+    )
     close = [go_on(likelihood, at, controls) if at.loglik > best.loglik - 0.1 else at for at in others]
     return [go_on(likelihood, best, controls), *close]
+
+
+def _following(ahead: list[Ascent], at: Ascent, hill: float = _SAME_HILL) -> bool:
+    """Whether a climb is on the slope of a maximum that another has all but reached."""
+    for other in ahead:
+        if (
+            other is not at
+            and other.information is not None
+            and other.promised < _ALL_BUT
+            and other.loglik > at.loglik
+        ):
+            gap = at.theta - other.theta
+            fall, seen = gap @ other.information @ gap / 2, other.loglik - at.loglik
+            if fall < hill and fall / 2 < seen < 2 * fall and at.score @ gap < 0:
+                return True
+    return False
+
+
+def _pointless(ahead: list[Ascent], at: Ascent) -> bool:
+    behind = max((other.loglik for other in ahead), default=-np.inf) - at.loglik
+    return _following(ahead, at) or (len(at.history) > 4 and behind > _WITHIN_REACH + 4 * at.promised)
+
+
+def _sharpened(likelihood: Likelihood, rough: Ascent) -> Ascent:
+    """A climb on the rough likelihood, handed over to the true one."""
+    at = likelihood.landscape().begin(rough.theta)
+    at.history[:0], at.information = (
+        [value for value in rough.history[:-1] if value <= at.loglik],
+        rough.information,
+    )
+    at.converged = rough.converged
+    return at
 
 
 def _starts(
@@ -146,6 +193,8 @@ def _symmetric_starts(
             robust,
             *(loosened(likelihood, maxima[0].theta) for maxima in nested if maxima[0].loglik > floor),
         ]
+    if not nested:
+        return [robust_start(likelihood)]
     best = max((maxima[0] for maxima in nested), key=lambda at: at.loglik)
     return [loosened(likelihood, at.theta) for at in _promising(likelihood, [m[:1] for m in nested], best)]
 
@@ -177,7 +226,7 @@ def _finish_on_all_groups(likelihood: Likelihood, controls: Controls, maxima_of:
     # A nested family can only win on the whole if it came close on the share.
     floor = scouted_maxima[0].loglik - _CLOSE_ON_A_SHARE
     rivals = [
-        f for f in family.nested() if maxima_of(problem.scout, f, helping(controls))[1][0].loglik > floor
+        f for f in likelihood.nested() if maxima_of(problem.scout, f, helping(controls))[1][0].loglik > floor
     ]
     nested = [_adopted_maxima(likelihood, simpler, controls, maxima_of)[0] for simpler in rivals]
     return _no_lower_than(likelihood, contenders(found, _FINALISTS), nested, controls)

@@ -32,6 +32,7 @@ class Ascent:
     history: list[float] = field(default_factory=list)
     converged: bool = False
     information: Floats | None = None  # an estimate of minus the Hessian
+    promised: float = np.inf  # the gain of the next Newton step
 
     def informed_by(self, other: "Ascent", factor: float) -> "Ascent":
         """Start from the curvature of a climb on `factor` times less data."""
@@ -58,6 +59,7 @@ class Landscape:
     exact: bool = True
     rough_near: Callable[[Floats], Objective] | None = None  # a cheaper objective, good enough to difference
     along_ridges: Callable[[Floats], Iterable[Floats]] = lambda theta: ()  # where straight steps only creep
+    guess: Callable[[Floats], Floats] | None = None  # a quick estimate of the information, to set out with
 
     def __call__(self, theta: Floats) -> tuple[float, Floats]:
         """The objective, or −∞ where it cannot be computed."""
@@ -134,24 +136,35 @@ class Landscape:
         return False
 
 
-def climb(land: Landscape, at: Ascent, max_iter: int, tol: float, *, verify: bool = True) -> Ascent:
+def climb(
+    land: Landscape,
+    at: Ascent,
+    max_iter: int,
+    tol: float,
+    *,
+    verify: bool = True,
+    pointless: Callable[[Ascent], bool] | None = None,
+) -> Ascent:
     """Climb until Newton's step promises less than `tol`.
 
     With `verify`, that must hold for a fresh Hessian, and a saddle point is left along its rising axis.
+    A climb also stops, unconverged, where going on is `pointless`.
     """
     at.converged = False
     if not np.isfinite(at.loglik):
         return at
     tol = tol + 2e-14 * abs(at.loglik) if land.exact else max(tol, _UNREACHABLE / 10)
     fresh, rising = False, None
+    if at.information is None and land.guess is not None:
+        at.information = made_definite(land, at, land.guess(at.theta))[0]
     for _ in range(max_iter + 1):
         if land.leap(at) or at.information is None:
             at.information, rising = made_definite(land, at, land.information(at))
             fresh = True
         direction = _newton_direction(land, at, at.information)
-        promised = 0.5 * at.score @ direction
+        promised = at.promised = 0.5 * float(at.score @ direction)
         theta, score = at.theta, at.score
-        if len(at.history) > max_iter and promised >= tol:
+        if promised >= tol and (len(at.history) > max_iter or (pointless is not None and pointless(at))):
             break
         if promised >= tol and land.line_search(at, direction):
             at.information = _updated(at.information, at.theta - theta, score - at.score)

@@ -7,12 +7,7 @@ import numpy as np
 from mixedrobust.arrays import Floats
 from mixedrobust.laws.continuous import ScaleBlock
 from mixedrobust.problem.problem import Problem
-from mixedrobust.problem.rows import Rows
-from mixedrobust.search.likelihood import Likelihood
-
-_FEW_GROUPS = 100
-_MAD_TO_SD = 1.4826
-_MOST_REWEIGHTINGS = 60
+from mixedrobust.search.likelihood import MANY_GROUPS, Likelihood
 
 
 def loosened(likelihood: Likelihood, theta: Floats, heavy: bool = True) -> Floats:
@@ -42,7 +37,7 @@ def other_tails(likelihood: Likelihood, theta: Floats) -> Iterator[Floats]:
 
 def search_effort(problem: Problem) -> int:
     """Few groups make more and narrower maxima, and each start is cheap."""
-    return 2 if problem.n_groups < _FEW_GROUPS else 1
+    return 2 if problem.n_groups < MANY_GROUPS else 1
 
 
 def skew_count(likelihood: Likelihood) -> int:
@@ -115,7 +110,7 @@ def robust_start(likelihood: Likelihood) -> Floats:
 
     Least squares itself is no start: a few wild rows can put it in the basin of a far lower maximum.
     """
-    beta, spread = likelihood.problem.prepared(_robust_regression)
+    beta, spread = likelihood.problem.robust_regression
     theta, laws = np.zeros(len(likelihood.lower)), likelihood.scale_blocks
     theta[likelihood.beta], theta[likelihood.log_sigma] = beta, np.log(spread * (0.6 if laws else 1))
     for law in laws:
@@ -123,19 +118,3 @@ def robust_start(likelihood: Likelihood) -> Floats:
     for block in likelihood.mixings:
         theta[block.place] = block.starts[0]
     return theta
-
-
-def _robust_regression(problem: Problem) -> tuple[Floats, float]:
-    """Cauchy weights on the scale of the median residual, from the least-squares fit at β = 0."""
-    rows: Rows = problem.rows
-    precision, beta, spread = np.exp(-rows.log_scale), np.zeros(problem.p), np.inf
-    for _ in range(_MOST_REWEIGHTINGS):
-        residuals, earlier = (rows.y - rows.X @ beta) * precision, spread
-        # Ties at a limit, or in a coarse response, can put more than half of the rows on the fit.
-        sizes = np.abs(residuals[rows.seen if 4 * rows.seen.sum() > len(residuals) else slice(None)])
-        spread = max(_MAD_TO_SD * np.median(sizes), np.quantile(sizes, 0.8) / 3) or float(np.std(residuals))
-        if abs(spread - earlier) < 1e-3 * spread:
-            break
-        weighted = rows.X.T * (precision**2 / (1 + (residuals / (2 * spread)) ** 2))
-        beta = np.linalg.lstsq(weighted @ rows.X, weighted @ rows.y, rcond=None)[0]
-    return beta, float(spread)

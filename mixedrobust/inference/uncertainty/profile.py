@@ -245,7 +245,9 @@ class Path:
             miss = (target(theta) - aim) / width
             return loglik - miss**2 / 2, score - miss / width * target.gradient(theta)
 
-        land = replace(fit.likelihood.landscape(), objective=penalised, upper=target.upper, rough_near=None)
+        land = replace(
+            fit.likelihood.landscape(), objective=penalised, upper=target.upper, rough_near=None, guess=None
+        )
         at = land.begin(self._off_saddles(start.theta))
         self._warm_up(at, width)
         plain = target.linear and fit.likelihood.gaussian and self.information is not None

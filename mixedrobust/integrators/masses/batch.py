@@ -19,6 +19,7 @@ from mixedrobust.problem.problem import Problem
 from mixedrobust.search.likelihood import Likelihood
 
 _RIDGE = 1e-9  # keeps H invertible for a mass that holds no group
+_SINGLE_PRECISION = 5e-4  # a smaller share of the response's variance would be lost in its rounding
 _CELLS_AT_ONCE = 60_000
 
 
@@ -70,32 +71,36 @@ class BatchEm:
             squares = (c[:, :, None] * c[:, None]).reshape(len(c), -1) @ self._grams
         return squares, (c @ self.products[:, self.q :]).transpose(1, 0, 2)
 
-    def log_terms(self, batch: Batch) -> tuple[Floats, Floats | None]:
-        """log π f as candidates × masses × groups, without log det Σ; and E[W_e] unless it is 1."""
-        squares, z_r = self.residuals(batch.beta)
+    def log_terms(self, batch: Batch, rough: bool = False) -> tuple[Floats, Floats | None]:
+        """log π f as candidates × masses × groups, without log det Σ; and E[W_e] unless it is 1.
+
+        If `rough`, they are in single precision, which is several times quicker and enough to rank by.
+        """
         points, log_weights = batch.points, np.log(np.maximum(batch.weights, 1e-100))
-        outer = (points[..., None] * points[:, :, None]).reshape(-1, self.q**2)
-        delta = (outer @ self.products[:, : self.q].reshape(self.q**2, -1)).reshape(*log_weights.shape, -1)
-        delta += squares[:, None]
-        cross = 2 * points @ z_r
         if self.mirrored:
-            delta = np.concatenate([delta - cross, delta + cross], axis=1)
-            log_weights = np.concatenate([log_weights, log_weights], axis=1) - np.log(2)
-        else:
-            delta -= cross
-        delta /= batch.variance[:, None, None]
-        terms, weight = self._kernel.symmetric(self._which, delta)
-        terms += log_weights[..., None]
+            points, log_weights = (
+                np.hstack([points, -points]),
+                np.hstack([log_weights, log_weights]) - np.log(2),
+            )
+        # δ = r'r − 2p'Z'r + p'Z'Zp, as one product.
+        (count, size, q), sums = points.shape, np.empty((len(points), 1 + self.q + self.q**2, len(self.n)))
+        sums[:, 0], sums[:, 1 : 1 + q] = self.residuals(batch.beta)
+        sums[:, 1 + q :] = self.products[:, :q].reshape(q * q, -1)
+        outer = (points[..., None] * points[:, :, None]).reshape(count, size, -1)
+        factors = np.concatenate([np.ones((count, size, 1)), -2 * points, outer], axis=2)
+        delta = (factors / batch.variance[:, None, None]) @ sums
+        terms, weight = self._kernel.symmetric(self._which, delta.astype(np.float32) if rough else delta)
+        terms += log_weights[..., None].astype(terms.dtype)
         return terms, None if self._kernel.normal else weight
 
-    def step(self, batch: Batch) -> tuple[Floats, Batch]:
+    def step(self, batch: Batch, rough: bool = False) -> tuple[Floats, Batch]:
         """Each candidate's log-likelihood, and where one step takes it."""
-        terms, mixing = self.log_terms(batch)
+        terms, mixing = self.log_terms(batch, rough)
         tau, loglik = normalised(terms, -2)
-        omega = tau if mixing is None else tau * mixing
+        omega = (tau if mixing is None else tau * mixing).astype(float, copy=False)
         (count, size), p, q = batch.weights.shape, self.p, self.q
         sums = omega.reshape(-1, len(self.n)) @ self.products.reshape(-1, len(self.n)).T
-        sums, weights = sums.reshape(count, -1, q, q + p + 1), tau.mean(2)
+        sums, weights = sums.reshape(count, -1, q, q + p + 1), tau.mean(2).astype(float)
         H, C = sums[:, :size, :, :q] + _RIDGE * np.eye(q), sums[:, :size, :, q:]
         if self.mirrored:
             H, C = H + sums[:, size:, :, :q], C - sums[:, size:, :, q:]
@@ -111,7 +116,7 @@ class BatchEm:
         beta = np.linalg.solve(schur[:, :p, :p] + _RIDGE * np.eye(p), schur[:, :p, p:])[..., 0]
         c = np.column_stack([-beta, np.ones(count)])
         variance = np.maximum(np.einsum("sa,sab,sb->s", c, schur, c) / self.nobs, 1e-24)
-        total = loglik.sum(1) + self._constant - 0.5 * self.nobs * np.log(batch.variance)
+        total = loglik.sum(1, dtype=float) + self._constant - 0.5 * self.nobs * np.log(batch.variance)
         return total, Batch(beta, np.einsum("skac,sc->ska", maps, c), weights, variance)
 
     def _gram(self, weights: Floats) -> Floats:
@@ -121,14 +126,14 @@ class BatchEm:
         pieces = [zip(self._parts, np.split(each, edges), strict=True) for each in weights]
         return np.array([sum(s.weighted_gram(w) for s, w in each) for each in pieces])
 
-    def run(self, batch: Batch, steps: int, tol: float) -> tuple[Floats, Batch]:
+    def run(self, batch: Batch, steps: int, tol: float, rough: bool = False) -> tuple[Floats, Batch]:
         """Up to `steps` steps for each candidate: their log-likelihoods by step, and where they end."""
         at_once = max(1, _CELLS_AT_ONCE // (batch.weights.shape[1] * (1 + self.mirrored) * len(self.n)))
         paths, finished = np.full((len(batch), steps), -np.inf), []
         for first in range(0, len(batch), at_once):
             part, path = batch[first : first + at_once], paths[first : first + at_once]
             for number in range(steps):
-                loglik, part = self.step(part)
+                loglik, part = self.step(part, rough and part.variance.min() > _SINGLE_PRECISION)
                 rising = np.any(loglik - path[:, number] > tol)
                 path[:, number:] = np.where(np.isnan(loglik), -np.inf, loglik)[:, None]
                 if not rising:
@@ -158,11 +163,11 @@ class Proposer:
         self._gram = em.products[:, :q].transpose(2, 0, 1)
         # A very wide prior leaves least squares alone where it is defined.
         prior = _PRIOR_WIDENING * guide.effects_root @ guide.effects_root.T / guide.variance + np.eye(q)
-        self._inverse = np.linalg.inv(self._gram + np.linalg.inv(prior))
+        self._inverse = np.linalg.inv(self._gram + np.linalg.inv(prior)).transpose(1, 2, 0).copy()
 
     def _own_effects(self, beta: Floats) -> Floats:
         """Candidates × groups × q."""
-        return np.einsum("gab,sbg->sga", self._inverse, self._em.residuals(beta)[1])
+        return (self._inverse * self._em.residuals(beta)[1][:, None]).sum(2).transpose(0, 2, 1)
 
     def fresh(self, size: int, count: int) -> Batch:
         """β scattered about the normal fit's, with masses spread over the groups as in k-means++."""
@@ -192,11 +197,11 @@ class Proposer:
         for number in range(len(parents)):
             one = parents[number : number + 1]
             alone = Batch(one.beta, sites[number : number + 1], np.ones((1, sites.shape[1])), one.variance)
-            ratio = em.log_terms(alone)[0][0] - density[number]
+            ratio = em.log_terms(alone, rough=True)[0][0] - density[number]
             if em.mirrored:
-                ratio = np.logaddexp(*np.split(ratio, 2))
+                ratio = ratio[len(ratio) // 2 :] + _softplus(np.subtract(*np.split(ratio, 2)))
             # The gain from a small step towards the new mass; its slope is the directional derivative.
-            gains.append(np.logaddexp(ratio - np.log(groups), 0).sum(1))
+            gains.append(_softplus(ratio - np.log(groups)).sum(1))
         count = min(count, sites.shape[1])
         best = np.argsort(-np.array(gains), axis=1, kind="stable")[:, :count]
         origin = np.repeat(np.arange(len(parents)), count)
@@ -259,3 +264,8 @@ def batch_em(likelihood: Likelihood, rest: Floats) -> BatchEm:
     theta = np.r_[np.zeros(likelihood.structure.start), rest]
     mixing, mirrored = likelihood.error_mixing.mixing(theta), mass_block(likelihood).arrangement.mirrored
     return BatchEm(likelihood.problem, theta[likelihood.structure], mixing, mirrored)
+
+
+def _softplus(x: Floats) -> Floats:
+    """log(1 + eˣ), which NumPy's own function computes slowly."""
+    return np.maximum(x, 0) + np.log1p(np.exp(-np.minimum(np.abs(x), 60)))

@@ -83,6 +83,7 @@ class MassSearch:
     def estimate(self, problem: Problem, family: Family) -> Estimate:
         law = family.masses
         assert law is not None
+        problem = self._likelihood(problem, family, 1).problem
         penalty = 2.0 if law._arguments()["criterion"] == "aic" else np.log(problem.nobs)
         fits: dict[int, Estimate] = {}
         for size in law._sizes() or range(1, min(MOST_SEARCHED, problem.n_groups) + 1):
@@ -92,6 +93,14 @@ class MassSearch:
             chosen = min(usable, key=lambda k: round(penalty * fits[k].n_params - 2 * fits[k].loglik, 4))
             if law._sizes() is None and (size - chosen >= _SIZES_WITHOUT_GAIN or fits[size].collapsed):
                 break
+        # A fresh Hessian costs as much as a climb, so only the winner is checked for a saddle point.
+        found = self._best(problem, family, chosen)
+        verified = (
+            go_on(found.likelihood, replace(found.at, history=list(found.at.history)), self.controls)
+            if self.controls.method == "auto"
+            else found.at
+        )
+        fits[chosen] = to_estimate(found.likelihood, rest_on_boundary(found.likelihood, replace(verified)))
         counts = {size: fit.parameters.effects[0].n_masses for size, fit in fits.items()}
         notes, asked = list(fits[chosen].notes), chosen * (1 + law._mirrored)
         if counts[chosen] < asked:
@@ -232,7 +241,7 @@ class MassSearch:
         return best
 
     def _polished(self, likelihood: Integrator, at: Ascent) -> Fitted:
-        return Fitted(likelihood, go_on(likelihood, at, self.controls))
+        return Fitted(likelihood, go_on(likelihood, at, self.controls, verify=False))
 
     def _merged(self, fitted: Fitted) -> Fitted:
         """The fit without the masses that coincide or hold nothing."""
@@ -268,7 +277,7 @@ def _race(em: BatchEm, proposals: Batch, known: float | None) -> tuple[Floats, B
     """
     paths = np.empty((len(proposals), 0))
     for steps, share in ((6, 4), (12, 4), (60, 1)):
-        more, proposals = em.run(proposals, steps, _GAIN / 10)
+        more, proposals = em.run(proposals, steps, _GAIN / 10, rough=share > 1)
         repeats = np.zeros(len(more), bool) if known is None else np.abs(more[:, -1] - known) < _GAIN
         order = np.lexsort((-more[:, -1], repeats))
         distinct = np.r_[True, np.abs(np.diff(more[order, -1])) > _GAIN / 10]

@@ -1,7 +1,5 @@
 """Each outermost group's share of an approximate log-likelihood, for one factor or nested ones."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -12,35 +10,33 @@ from mixedrobust.arrays import Floats, Ints
 from mixedrobust.integrators.sparse.pattern import Columns
 from mixedrobust.problem.problem import Problem
 
-if TYPE_CHECKING:
-    from mixedrobust.integrators.propagation.levels import FactorLaw
-    from mixedrobust.integrators.propagation.likelihood import Sweep
+from mixedrobust.integrators.propagation.stacks import inverse_root, log_diagonal
+from mixedrobust.integrators.propagation.sweeps import Sweep, Sweeps
 
 
-def group_logliks(problem: Problem, laws: list[FactorLaw], found: Sweep, codes: Ints) -> Floats:
-    """`codes` give each row's group, within which every level lies."""
-    rows, owners = problem.rows, []
-    logliks = np.bincount(codes, found.row_logliks - np.log(problem.coordinates.unit) * rows.seen)
+def group_logliks(sweeps: Sweeps, found: Sweep, codes: Ints) -> Floats:
+    """`codes` give each row's group, within which every level lies. The response is in its standard unit."""
+    laws, owners, logliks = sweeps.laws, [], np.bincount(codes, found.row_logliks)
     for grouping, sites, levels, mean in zip(
-        rows.groupings, found.sites.levels, found.levels, found.marginals.means, strict=True
+        sweeps.system.groupings, found.sites.levels, found.levels, found.marginals.means, strict=True
     ):
         owners.append(owner := np.empty(grouping.n_levels, np.intp))
         owner[grouping.codes] = codes
         if sites is None or levels is None:
             logliks -= np.bincount(owner, (mean * mean).sum(1)) / 2
         else:
-            logliks += np.bincount(owner, levels.log_z + np.linalg.slogdet(sites.precision)[1] / 2)
+            logliks += np.bincount(owner, levels.log_z - log_diagonal(inverse_root(sites.precision.T)))
     if len(laws) == 1:
-        return logliks + np.linalg.slogdet(found.marginals.covs[0])[1] / 2
+        return logliks - log_diagonal(inverse_root(found.marginals.covs[0].T))
     by_column = np.concatenate([owner.repeat(law.block.q) for owner, law in zip(owners, laws, strict=True)])
-    return logliks - np.bincount(by_column, _log_pivots(problem, laws, found)) / 2
+    return logliks - np.bincount(by_column, _log_pivots(sweeps, found)) / 2
 
 
-def _log_pivots(problem: Problem, laws: list[FactorLaw], found: Sweep) -> Floats:
+def _log_pivots(sweeps: Sweeps, found: Sweep) -> Floats:
     """Of the posterior precision of u. Those of a group's columns add up to its block's log determinant."""
     from scipy.sparse.linalg import splu
 
-    groupings, root_tau, priors = problem.rows.groupings, np.sqrt(found.sites.tau)[:, None], []
+    groupings, laws, root_tau, priors = sweeps.system.groupings, sweeps.laws, np.sqrt(found.sites.tau)[:, None], []
     for grouping, law, sites in zip(groupings, laws, found.sites.levels, strict=True):
         blocks, places = (
             (sites or law.first_sites(grouping.n_levels)).precision,

@@ -29,6 +29,7 @@ from mixedrobust.integrators.propagation.stacks import (
 )
 from mixedrobust.integrators.scale_mixture.rules import effects_distance
 from mixedrobust.laws.continuous import ScaleBlock
+from mixedrobust.laws.mixing.constant import Constant
 from mixedrobust.laws.mixing.interface import ONE_NODE, Nodes, Tilt, normal_cdf, normalised
 
 _DEPTH = 12.0
@@ -46,13 +47,17 @@ class LevelSites(NamedTuple):
 
 
 class FactorLaw:
-    """One factor's law at one θ."""
+    """One factor's law at one θ. If `given_w`, its mixing variable is known, and is left to the caller."""
 
-    def __init__(self, block: ScaleBlock, theta: Floats) -> None:
+    def __init__(self, block: ScaleBlock, theta: Floats, rough: bool = False, given_w: bool = False) -> None:
+        self.depth = _DEPTH / 2 if rough else _DEPTH
         self.block, self.mixing, A = block, block.mixing.mixing(theta), block.matrix(theta)
         self.skew, self.shift = A[:, 0], block.shift(self.mixing)
         self.location = -self.shift * self.skew
         self.slopes = bool(block.mixing.estimated.any())
+        self.shift_slopes = self.mixing.half_normal_mean_slopes
+        if given_w:
+            self.mixing, self.slopes = Constant(), False
         self.normal = self.mixing.normal and not (block.skewed or self.slopes)  # so it needs no sites
         # The columns of `turn` are Q's rows, and then e's direction.
         self.root, self.turn = A[:, 1:], np.roll(np.eye(block.q + 1), -1, axis=1)
@@ -76,7 +81,7 @@ class TiltedLevels:
         lam, axes = eigh(product(root, flipped(root)) - P)
         lam, to_axes = np.maximum(lam, 0), flipped(axes)
         g, centre = applied(to_axes, applied(P, mean.T) - sites.linear.T), applied(to_axes, mean.T)
-        if not law.mixing.normal:
+        if law.slopes or not law.mixing.normal:
             lam = np.maximum(lam, g * g / (2 * _MOST_GAIN))
         self._cavities = lam, g, centre, applied(to_axes, law.turn[0, :-1, None] + 0 * centre)
         nodes = self._nodes(slopes=False)
@@ -107,13 +112,16 @@ class TiltedLevels:
         return np.hstack([_AtNodes(self._law, nodes, *cavities).scores() for cavities in self._pieces(nodes)])
 
     def _nodes(self, slopes: bool) -> Nodes:
-        (lam, g, centre, _), mixing = self._cavities, self._law.mixing
+        (lam, g, centre, delta), mixing = self._cavities, self._law.mixing
         if mixing.normal and not slopes:
             return ONE_NODE
-        distance = effects_distance((g + lam * centre) ** 2 / (lam + 1e-300), lam, mixing.tail_index).max()
+        own = (g + lam * centre) / (lam + 1e-12)
+        # A level on the thin side of a skew law is farther out than it looks.
+        detour = np.minimum((delta * own).sum(0), 0) ** 2 / max(self._law.turn[0, -1] ** 2, 1e-3)
+        distance = effects_distance(lam * own * own, lam, mixing.tail_index, detour).max()
         # Each direction that the data pin down adds a factor √W in the tail.
         pinned = float((lam > 0.5).sum(0).min())
-        return mixing.nodes(Tilt(pinned, len(lam) + 1.0, 0.0, float(distance)), _DEPTH, slopes)
+        return mixing.nodes(Tilt(pinned, len(lam) + 1.0, 0.0, float(distance)), self._law.depth, slopes)
 
     def _pieces(self, nodes: Nodes) -> Iterator[list[Floats]]:
         step = max(1, _CELLS_AT_ONCE // len(nodes.log_w))

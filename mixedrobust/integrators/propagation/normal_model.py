@@ -20,8 +20,8 @@ class NormalModel:
     """Standardised. Lists have an entry for each factor, and `groupings` hold the rows' loads on t."""
 
     def __init__(self, likelihood: Propagation, theta: Floats) -> None:
-        (self.laws, found), rows = likelihood.converged(theta), likelihood.problem.rows
-        self.tau, self.means = found.sites.tau, found.marginals.means
+        (sweeps, found), rows = likelihood.converged(theta), likelihood.problem.rows
+        self.laws, self.tau, self.means = sweeps.laws, found.sites.tau, found.marginals.means
         self.loads = [grouping.Z @ law.root for grouping, law in zip(rows.groupings, self.laws, strict=True)]
         self.roots, self.predictor = [], rows.X @ theta[likelihood.beta]
         for grouping, law, sites, mean in zip(

@@ -14,7 +14,6 @@ from mixedrobust.integrators.propagation.stacks import applied, flipped, inverse
 from mixedrobust.integrators.sparse.factorisation import Factorisation
 from mixedrobust.integrators.sparse.pattern import entries_of
 from mixedrobust.integrators.sparse.plan import make_plan
-from mixedrobust.problem.problem import Problem
 from mixedrobust.problem.sample import Grouping
 
 
@@ -28,8 +27,8 @@ class Marginals(NamedTuple):
 
 
 class SiteSystem:
-    def __init__(self, problem: Problem) -> None:
-        self.groupings: Sequence[Grouping] = problem.rows.groupings
+    def __init__(self, groupings: Sequence[Grouping]) -> None:
+        self.groupings = groupings
         if len(self.groupings) > 1:
             self._order = np.argsort([-g.n_levels * g.Z.shape[1] for g in self.groupings], kind="stable")
             ordered = [self.groupings[f] for f in self._order]

@@ -7,7 +7,7 @@ is evaluated, panels are cut down to the scale of every known peak near them.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol, TypeVar
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from scipy import special
@@ -70,35 +70,54 @@ class Peaks:
     cut: Bools  # whether it may jump at u = 0
 
 
-def integrate(
-    peaks: Peaks, evaluate: Callable[[Ints, Floats, Floats], Found]
-) -> tuple[Floats, list[tuple[Found, Bools]]]:
-    """The log of each integral; and what was evaluated, each with the panels that the sum includes.
+class Mesh(NamedTuple):
+    """Panels in t, each with its integral; and each integral's map from t to u."""
 
-    `evaluate` takes each panel's integral, and the panels × points values of u and logs of their weights.
+    owner: Ints
+    low: Floats
+    high: Floats
+    centre: Floats
+    width: Floats
+
+
+class Integrals(NamedTuple, Generic[Found]):
+    logs: Floats
+    evaluated: list[tuple[Found, Bools]]  # each with the panels that the sums include
+    mesh: Mesh  # of those panels
+
+
+def integrate(
+    mesh: Mesh, evaluate: Callable[[Ints, Floats, Floats], Found], slack: float = 1.0
+) -> Integrals[Found]:
+    """`evaluate` takes each panel's integral, and the panels × points values of u and logs of their weights.
+
+    `slack` is a factor on the tolerance.
     """
-    count = len(peaks.centre)
-    owner, low, high = _first_panels(peaks)
-    level, total, kept = np.full(count, -np.inf), np.zeros(count), []
+    (owner, low, high, centres, widths), count = mesh, len(mesh.centre)
+    level, total, evaluated, panels = np.full(count, -np.inf), np.zeros(count), [], []
     for left in reversed(range(_MOST_ROUNDS)):
-        t, width = low[:, None] + _PLACES * (high - low)[:, None], peaks.width[owner, None]
-        u = peaks.centre[owner, None] + width * np.sinh(t)
+        t, width = low[:, None] + _PLACES * (high - low)[:, None], widths[owner, None]
+        u = centres[owner, None] + width * np.sinh(t)
         found = evaluate(owner, u, np.log(width * np.cosh(t) * (high - low)[:, None] * _KRONROD))
         earlier = level.copy()
         np.fmax.at(level, owner, found.log_terms.max(1))
         total *= np.exp(earlier - level)
         terms = np.exp(np.maximum(found.log_terms - level[owner, None], -200))
         sums = terms.sum(1)
-        doubtful = np.abs(terms @ _DOUBT) > _TOLERANCE * (total + np.bincount(owner, sums, count))[owner]
+        doubtful = (
+            np.abs(terms @ _DOUBT) > slack * _TOLERANCE * (total + np.bincount(owner, sums, count))[owner]
+        )
         total += np.bincount(owner, sums * ~doubtful, count)
-        kept.append((found, ~doubtful))
+        evaluated.append((found, ~doubtful))
+        panels.append((owner[~doubtful], low[~doubtful], high[~doubtful]))
         if not doubtful.any():
             break
         if not left or doubtful.sum() > _MOST_PANELS * count:
             total[owner[doubtful]] = np.nan
             break
         owner, low, high = _halved(owner[doubtful], low[doubtful], high[doubtful])
-    return level + np.log(total), kept
+    owner, low, high = map(np.concatenate, zip(*panels, strict=True))
+    return Integrals(level + np.log(total), evaluated, Mesh(owner, low, high, centres, widths))
 
 
 def _halved(owner: Ints, low: Floats, high: Floats) -> tuple[Ints, Floats, Floats]:
@@ -106,28 +125,26 @@ def _halved(owner: Ints, low: Floats, high: Floats) -> tuple[Ints, Floats, Float
     return np.tile(owner, 2), np.r_[low, middle], np.r_[middle, high]
 
 
-def _first_panels(peaks: Peaks) -> tuple[Ints, Floats, Floats]:
-    end = np.maximum(np.arcsinh(peaks.reach / peaks.width), 2 * _CORE)
-    zero = np.where(peaks.cut, np.arcsinh(-peaks.centre / peaks.width), 0)
+def first_mesh(peaks: Peaks) -> Mesh:
+    centre, width = peaks.centre, peaks.width
+    end = np.maximum(np.arcsinh(peaks.reach / width), 2 * _CORE)
+    zero = np.where(peaks.cut, np.arcsinh(-centre / width), 0)
     edges = np.sort(
         np.column_stack([-end, np.outer(np.ones(len(end)), [-_CORE, 0, _CORE]), zero, end]), axis=1
     )
     owner, place = np.nonzero(np.diff(edges, axis=1) > 0)
+    # The map already widens the panels by degrees as they leave the highest peak.
+    highest = (np.abs(peaks.places - centre[:, None]) < width[:, None]) & (2 * peaks.widths > width[:, None])
+    places = np.where(highest, np.nan, peaks.places)
     panels, finished = (owner, edges[owner, place], edges[owner, place + 1]), []
     for _ in range(_MOST_ROUNDS):
         owner, low, high = panels
-        start, stop = (peaks.centre[owner] + peaks.width[owner] * np.sinh(t) for t in (low, high))
-        away = np.maximum(
-            np.maximum(start[:, None] - peaks.places[owner], peaks.places[owner] - stop[:, None]), 0
-        )
-        # The sinh map already widens the panels by degrees as they leave the highest peak.
-        own = (np.abs(peaks.places - peaks.centre[:, None]) < peaks.width[:, None]) & (
-            2 * peaks.widths > peaks.width[:, None]
-        )
-        coarse = (((stop - start)[:, None] > _LONGEST * (peaks.widths[owner] + away)) & ~own[owner]).any(1)
+        start, stop = ((centre[owner] + width[owner] * np.sinh(t))[:, None] for t in (low, high))
+        away = np.maximum(np.maximum(start - places[owner], places[owner] - stop), 0)
+        coarse = (stop - start > _LONGEST * (peaks.widths[owner] + away)).any(1)
         finished.append((owner[~coarse], low[~coarse], high[~coarse]))
         panels = _halved(owner[coarse], low[coarse], high[coarse])
         if not coarse.any():
             break
     owner, low, high = map(np.concatenate, zip(*finished, panels, strict=True))
-    return owner, low, high
+    return Mesh(owner, low, high, centre, width)

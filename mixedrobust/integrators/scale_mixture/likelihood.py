@@ -99,7 +99,9 @@ class ScaleMixture(Integrator):
     def rule(self, groups: Groups, at: Point, slopes: bool = False) -> Rule:
         wanted = [slopes and bool(block.estimated.any()) for block in (self.law.mixing, self.error_mixing)]
         sizes = groups.distinct_n[0].tobytes()
-        return rule_for(at.effects, at.errors, self.family.joint, sizes, self.law.skewed, tuple(wanted))
+        return rule_for(
+            at.effects, at.errors, self.family.joint, sizes, self.law.skewed, tuple(wanted), self.rough
+        )
 
     def expect(
         self,

@@ -23,6 +23,7 @@ NodeSummary = Callable[[AtNodes], Moments]
 Pass = tuple[Ints, AtNodes, Moments]
 
 _RATIO_DEPTH = 18.0
+_ROUGH = 0.45
 _MARGIN = 2.0
 _WELL_SEEN = 0.01
 _MODE_STEPS = 4
@@ -34,6 +35,7 @@ class Rule(ABC):
     """`slopes` says whether the scores of the effects' and of the errors' mixing law are wanted."""
 
     kernel: Kernel
+    coarseness = 1.0  # a factor on the depth to which integrands are followed
 
     def __init__(self, effects: Mixing, errors: Mixing, slopes: tuple[bool, bool]) -> None:
         self.effects, self.errors, self.slopes = effects, errors, slopes
@@ -70,12 +72,25 @@ class Rule(ABC):
         return owner[kept], weight[kept], Places(*(x[None, kept] for x in places))
 
 
-@lru_cache(maxsize=4)
+@lru_cache(maxsize=8)
 def rule_for(
-    effects: Mixing, errors: Mixing, joint: bool, sizes: bytes, skewed: bool, slopes: tuple[bool, bool]
+    effects: Mixing,
+    errors: Mixing,
+    joint: bool,
+    sizes: bytes,
+    skewed: bool,
+    slopes: tuple[bool, bool],
+    rough: bool = False,
 ) -> Rule:
     """Kept, as the mixing laws stay put from chunk to chunk, and through most of a differenced Hessian."""
-    counts = np.frombuffer(sizes)
+    rule = _quickest_rule(effects, errors, joint, np.frombuffer(sizes), skewed, slopes)
+    rule.coarseness = _ROUGH if rough else 1.0
+    return rule
+
+
+def _quickest_rule(
+    effects: Mixing, errors: Mixing, joint: bool, counts: Floats, skewed: bool, slopes: tuple[bool, bool]
+) -> Rule:
     if joint:
         return SharedRule(errors, counts, skewed, slopes[1])
     eps_b, eps_e = (
@@ -123,10 +138,11 @@ class ProductRule(Rule):
         # E[1/W_b] matters only along axes that the rows hardly see.
         tilt_b = Tilt(-fewer * (geometry.lam.min(0) < _WELL_SEEN), q + 1.0, 0.0, own)
         tilt_e = Tilt(np.maximum(geometry.n - q, 0) - fewer, geometry.n, geometry.s, geometry.s + squares)
-        needed = self.effects.node_counts(tilt_b) * self.errors.node_counts(tilt_e)
+        depth = DEPTH * self.coarseness
+        needed = self.effects.node_counts(tilt_b, depth) * self.errors.node_counts(tilt_e, depth)
         for groups, _ in batches(np.broadcast_to(needed, geometry.n.shape)):
-            b = self.effects.nodes(tilt_b.take(groups), DEPTH, self.slopes[0])
-            e = self.errors.nodes(tilt_e.take(groups), DEPTH, self.slopes[1])
+            b = self.effects.nodes(tilt_b.take(groups), depth, self.slopes[0])
+            e = self.errors.nodes(tilt_e.take(groups), depth, self.slopes[1])
             shape = (len(b.log_w), len(e.log_w), len(groups))
             grids = b.log_w[:, None] - e.log_w, b.log_w[:, None], b.log_weight[:, None] + e.log_weight
             places = Places(*(np.broadcast_to(x, shape).reshape(-1, len(groups)) for x in grids))
@@ -180,7 +196,7 @@ class RatioRule(Rule):
 
     def batches(self, geometry: Geometry, variances: bool) -> Iterator[Pass]:
         # Near the normal limit the score in ε is a small difference, which magnifies the rule's error.
-        depth = _RATIO_DEPTH * (1 + variances) - min(np.log(self.total), 0)
+        depth = _RATIO_DEPTH * self.coarseness * (1 + variances) - min(np.log(self.total), 0)
         low, high, step = _window(geometry, self, depth)
         pending = np.arange(len(low))
         for left in reversed(range(_MOST_WIDENINGS)):

@@ -256,12 +256,12 @@ class NodeKernel(Kernel):
 
     def __call__(self, which: Ints, delta: Floats, xi: Floats | None = None) -> KernelValue:
         found = np.empty((3 + self._slopes * len(self._mixing.parameters), delta.size))
-        for at in self._posteriors(which, delta, xi, slopes=self._slopes):
-            found[0, at.cells], found[1, at.cells] = at.log_density, (at.probability * at.w).sum(0)
+        for cells, at in self._posteriors(which, delta, xi, slopes=self._slopes):
+            found[0, cells], found[1, cells] = at.log_density, at.weight()
             if xi is not None:
-                found[2, at.cells] = (at.probability * at.mills * np.sqrt(at.w)).sum(0)
+                found[2, cells] = at.kappa()
             if self._slopes:
-                found[3:, at.cells] = at.nodes.scores(at.probability, at.by_log_w)
+                found[3:, cells] = at.nodes.scores(at.probability, at.by_log_w)
         found = found.reshape(len(found), *delta.shape)
         return KernelValue(found[0], found[1], None if xi is None else found[2], found[3:])
 
@@ -269,10 +269,10 @@ class NodeKernel(Kernel):
         self, which: Ints, delta: Floats, xi: Floats | None, value: KernelValue
     ) -> tuple[Floats, Floats | None]:
         over, mills = np.empty((2, delta.size))
-        for at in self._posteriors(which, delta, xi, fewer=2):
-            over[at.cells] = (at.probability / at.w).sum(0)
+        for cells, at in self._posteriors(which, delta, xi, fewer=2):
+            over[cells] = (at.probability / at.w).sum(0)
             if xi is not None:
-                mills[at.cells] = (at.probability * at.mills / np.sqrt(at.w)).sum(0)
+                mills[cells] = (at.probability * at.mills / np.sqrt(at.w)).sum(0)
         over = np.where(self._mixing.tail_index + self._sizes[which] > 2, over.reshape(delta.shape), np.inf)
         return over, None if xi is None else mills.reshape(delta.shape)
 
@@ -280,30 +280,33 @@ class NodeKernel(Kernel):
         self, which: Ints, delta: Floats, xi: Floats | None, value: KernelValue, negligible: float
     ) -> Components:
         parts = []
-        for at in self._posteriors(which, delta, xi):
+        for cells, at in self._posteriors(which, delta, xi):
             node, cell = np.nonzero(~(at.probability < negligible))
             w = np.broadcast_to(at.w, at.probability.shape)
-            parts.append((at.cells[cell], at.probability[node, cell], w[node, cell]))
+            parts.append((cells[cell], at.probability[node, cell], w[node, cell]))
         group, probability, w = map(np.concatenate, zip(*parts, strict=True))
         order, ones = np.argsort(group, kind="stable"), np.ones(len(group))
         return Components(group[order], probability[order], w[order], np.inf * ones, ones)
 
     def _posteriors(
         self, which: Ints, delta: Floats, xi: Floats | None, fewer: int = 0, slopes: bool = False
-    ) -> Iterator["_NodePosterior"]:
+    ) -> Iterator[tuple[Ints, "NodePosterior"]]:
         n, delta = np.broadcast_to(self._sizes[which], delta.shape).ravel(), np.maximum(delta.ravel(), 0)
         # On the wrong side of a skew law, Φ falls as one more square would.
         tilt = Tilt(n - fewer, n, delta, delta if xi is None else delta + np.minimum(xi.ravel(), 0) ** 2)
         for cells, _ in batches(np.broadcast_to(self._mixing.node_counts(tilt), n.shape)):
             nodes = self._mixing.nodes(tilt.take(cells), slopes=slopes)
-            yield _NodePosterior(
-                nodes, cells, n[cells], delta[cells], None if xi is None else xi.ravel()[cells]
+            yield (
+                cells,
+                NodePosterior(nodes, n[cells], delta[cells], None if xi is None else xi.ravel()[cells]),
             )
 
 
-class _NodePosterior:
-    def __init__(self, nodes: Nodes, cells: Ints, n: Floats, delta: Floats, xi: Floats | None) -> None:
-        self.nodes, self.cells, self.w, self._n = nodes, cells, np.exp(nodes.log_w), n
+class NodePosterior:
+    """The kernel's terms, as nodes × groups."""
+
+    def __init__(self, nodes: Nodes, n: Floats, delta: Floats, xi: Floats | None) -> None:
+        self.nodes, self.w, self._n = nodes, np.exp(nodes.log_w), n
         self._stretch = self.w * delta
         terms = nodes.log_weight + 0.5 * (n * nodes.log_w - self._stretch)
         if xi is not None:
@@ -313,6 +316,12 @@ class _NodePosterior:
             self._stretch -= x * self.mills
         self.probability, total = normalised(terms)
         self.log_density = total - 0.5 * n * np.log(2 * np.pi)
+
+    def weight(self) -> Floats:
+        return (self.probability * self.w).sum(0)
+
+    def kappa(self) -> Floats:
+        return (self.probability * self.mills * np.sqrt(self.w)).sum(0)
 
     def by_log_w(self) -> Floats:
         return 0.5 * self.probability * (self._n - self._stretch)
@@ -337,7 +346,8 @@ def normalised(log_terms: Floats, axis: int = 0) -> tuple[Floats, Floats]:
     """The terms over their sum along an axis, and the log of that sum."""
     peak = log_terms.max(axis, keepdims=True)
     # The floor keeps denormal numbers, which are very slow, out of the sums.
-    terms = np.exp(np.maximum(log_terms - peak, -200))
+    terms = log_terms - peak
+    np.exp(np.maximum(terms, -200 if terms.itemsize == 8 else -60, out=terms), out=terms)
     total = terms.sum(axis, keepdims=True)
     terms /= total
     return terms, (peak + np.log(total)).squeeze(axis)

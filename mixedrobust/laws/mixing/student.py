@@ -49,10 +49,20 @@ class StudentKernel(Kernel):
         return KernelValue(log_density, weight * (1 + eps * skewing), kappa, slope[None])
 
     def symmetric(self, which: Ints, delta: Floats) -> tuple[Floats, Floats]:
+        constant, growth = (
+            x[which].astype(delta.dtype) for x in (self._constant, 1 + self.eps * self._sizes)
+        )
         if self.normal:
-            return self._constant[which] - 0.5 * delta, np.ones(1)
-        spread, growth = 1 + np.maximum(delta, 0) * self.eps, 1 + self.eps * self._sizes[which]
-        return np.log(spread) * (-0.5 * growth / self.eps) + self._constant[which], growth / spread
+            terms = -0.5 * delta
+            terms += constant
+            return terms, np.ones(1)
+        spread = np.abs(delta)
+        spread *= self.eps
+        terms = np.log1p(spread)
+        terms *= growth * (-0.5 / self.eps)
+        terms += constant
+        spread += 1
+        return terms, np.divide(growth, spread, out=spread)
 
     def inverse_moments(
         self, which: Ints, delta: Floats, xi: Floats | None, value: KernelValue

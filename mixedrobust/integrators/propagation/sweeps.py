@@ -1,0 +1,287 @@
+"""The sweeps of expectation propagation (Minka, 2001), with all sites updated at once.
+
+Each row's likelihood, and each level's law if it is not normal, is replaced by a Gaussian site. That leaves a
+weighted normal mixed model. A sweep solves it, divides each site out of its marginal to get a cavity, and
+moves the site towards the one that gives the marginal the moments that the true factor gives the cavity.
+For a row with cavity N(m, v), and α and κ from its law,
+
+    τ = max(0, κ / (1 − vκ))        ν = α (1 + vτ) + mτ
+
+Without that clipping, and the levels' like it, the sweeps can diverge.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from mixedrobust.arrays import Floats, Ints
+from mixedrobust.integrators.propagation.levels import FactorLaw, LevelSites, TiltedLevels
+from mixedrobust.integrators.propagation.stacks import (
+    applied,
+    eigh,
+    flipped,
+    inverse_root,
+    log_diagonal,
+    product,
+)
+from mixedrobust.integrators.propagation.system import Marginals, SiteSystem
+from mixedrobust.laws.rows import RowLaw, Tilted
+
+# Changes in a site are measured in units of its marginal. Sweeps end once the greatest has fallen by a
+# factor, as long as it then lies between two limits.
+_FALL, TIGHT, LOOSE = 4e-3, 1e-8, 5e-3
+ROUGH = 2e-2
+_MOST_SWEEPS, _PATIENCE = 200, 30
+_DAMPING, _SLOWEST, _SETTLED = 0.7, 0.02, 0.1
+_MEMORY = 5  # sweeps that Anderson's extrapolation draws on
+
+
+class Sites(NamedTuple):
+    """A row's is on its whole linear predictor, so that it stays apt when β moves."""
+
+    tau: Floats
+    nu: Floats
+    levels: list[LevelSites | None]  # None for a normal law, which needs none
+
+    def flat(self) -> Floats:
+        return np.concatenate(
+            [self.tau, self.nu, *(x.T.ravel() for sites in self.levels if sites for x in sites)]
+        )
+
+    def like(self, flat: Floats) -> "Sites":
+        end = 0
+
+        def taken(model: Floats) -> Floats:
+            nonlocal end
+            return flat[end : (end := end + model.size)].reshape(model.shape[::-1]).T
+
+        return Sites(taken(self.tau), taken(self.nu), [sites and LevelSites(*map(taken, sites)) for sites in self.levels])
+
+    @property
+    def proper(self) -> bool:
+        """Whether the levels' sites are normal laws."""
+        matrices = [sites.precision for sites in self.levels if sites]
+        return all(eigh(P.T)[0].min() > 0 for P in matrices)
+
+    def owners(self) -> Ints:
+        """For each entry of `flat`, the number of its site."""
+        parts, count = [np.arange(len(self.tau))] * 2, len(self.tau)
+        for sites in filter(None, self.levels):
+            levels, q = sites.linear.shape
+            parts, count = [*parts, np.tile(np.arange(count, count + levels), q * (q + 1))], count + levels
+        return np.concatenate(parts)
+
+    def clipped(self, near: "Sweep") -> "Sites":
+        """Without the negative τ that an extrapolation may give, but with the same slopes at the marginals."""
+        excess = np.minimum(self.tau, 0)
+        return self._replace(tau=self.tau - excess, nu=self.nu - excess * near.predictor)
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """The normal model at some sites, and the true factors against its cavities."""
+
+    sites: Sites
+    wanted: Sites
+    predictor: Floats  # each row's marginal mean
+    width: Floats  # the scale on which a change in it matters
+    loglik: float
+    row_logliks: Floats  # each row's share of it
+    marginals: Marginals  # of u
+    rows: Tilted
+    predictor_variance: Floats
+    shrinkage: Floats  # the marginal variance of each row's predictor over its cavity's
+    levels: list[TiltedLevels | None]
+
+    def in_marginal_units(self, flat: Floats) -> Floats:
+        """A change in the sites, as one in the curvature and the slope at each marginal's mean."""
+        change = self.sites.like(flat)
+        parts = [change.tau * self.width**2, (change.nu - change.tau * self.predictor) * self.width]
+        for sites, mean, cov in zip(change.levels, self.marginals.means, self.marginals.covs, strict=True):
+            if sites is not None:
+                sd = np.sqrt(cov.T.diagonal().T)
+                parts += [sites.precision.T * sd[:, None] * sd, (sites.linear.T - applied(sites.precision.T, mean.T)) * sd]
+        return np.concatenate(parts, axis=None)
+
+
+class Sweeps:
+    def __init__(
+        self,
+        system: SiteSystem,
+        laws: list[FactorLaw],
+        row_law: RowLaw,
+        y: Floats,
+        fixed: Floats,
+        stretch: Floats | float = 1.0,
+    ) -> None:
+        """`stretch` is a factor on each row's effects."""
+        self.system, self.laws, self.row_law, self.fixed = system, laws, row_law, fixed
+        self.stretch = stretch
+        self._y = y  # with stand-ins for censored responses
+        self.loads = [
+            law.root.T @ grouping.Z.T * stretch for law, grouping in zip(laws, system.groupings, strict=True)
+        ]
+
+    def suits(self, sites: Sites) -> bool:
+        return len(sites.tau) == len(self.fixed)
+
+    def first_sites(self) -> Sites:
+        """From reweighted least squares, which starts by blaming the errors for any wild row."""
+        counts = [grouping.n_levels for grouping in self.system.groupings]
+        levels = [
+            None if law.normal else law.first_sites(count)
+            for law, count in zip(self.laws, counts, strict=True)
+        ]
+        mean, variance = self.fixed, np.sum([(load * load).sum(0) for load in self.loads], axis=0)
+        for _ in range(4):
+            tilted = self.row_law.tilted(mean, variance)
+            tau = tilted.weight / self.row_law.scale**2
+            found = self.system.solve(self.loads, tau, tau * (self._y - self.fixed))
+            parts = list(zip(self.loads, found.means, found.with_rows, self.system.groupings, strict=True))
+            mean = self.fixed + sum(
+                (load * means.T.take(grouping.codes, axis=1)).sum(0) for load, means, _, grouping in parts
+            )
+            variance = variance / 4
+        return Sites(tau, tau * self._y, levels)
+
+    def run(self, sites: Sites, tolerance: float | None = None) -> tuple[Sweep, float]:
+        """Damped steps, and once they have settled, Anderson's extrapolation from the last few.
+
+        Rows that contradict each other can make their sites swing to and fro, so each site has its own
+        damping. Gives the last sweep, and the change that is still worth making.
+        """
+        owner = sites.owners()
+        rate, last, least, stale = np.full(owner[-1] + 1, _DAMPING), np.zeros(len(owner)), np.inf, 0
+        points: list[Floats] = []
+        steps: list[Floats] = []
+        for _ in range(_MOST_SWEEPS):
+            found = self.sweep(sites)
+            here = sites.flat()
+            step = found.wanted.flat() - here
+            size = found.in_marginal_units(step)
+            change = float(np.abs(size).max())
+            if not np.isfinite(change + found.loglik):
+                raise np.linalg.LinAlgError("a site is not finite")
+            tolerance = tolerance or float(np.clip(_FALL * change, TIGHT, LOOSE))
+            if change < tolerance:
+                return found, change
+            least, stale = (change, 0) if change < 0.8 * least else (least, stale + 1)
+            if stale > _PATIENCE:
+                break
+            if not points or change > _SETTLED:
+                swinging = np.bincount(owner, size * last) < -0.4 * np.bincount(owner, last * last)
+                rate = np.where(swinging, np.maximum(0.5 * rate, _SLOWEST), np.minimum(1.2 * rate, 1))
+            if change > _SETTLED or change > 3 * least or stale % 8 == 7:
+                points, steps = [], []
+            else:
+                points, steps = [*points[-_MEMORY:], here], [*steps[-_MEMORY:], step]
+            sites, last = sites.like(here + rate[owner] * step), size
+            if len(points) > 1:
+                moves, falls = np.diff(points, axis=0), np.diff(steps, axis=0)
+                scaled = np.array([found.in_marginal_units(fall) for fall in falls])
+                products = scaled @ scaled.T
+                shares = np.linalg.solve(products + 1e-10 * np.diag(products.diagonal() + 1e-290), scaled @ size)
+                leap = sites.like(here - shares @ moves + rate[owner] * (step - shares @ falls)).clipped(found)
+                sites = leap if leap.proper else sites
+        # A few sites that never settle blur the score a little, and the climb then says whether it converged.
+        return found, 0.0
+
+    def sweep(self, sites: Sites) -> Sweep:
+        groupings, loads, base = self.system.groupings, list(self.loads), self.fixed
+        # With a site, u = prior mean + root·t.
+        roots: dict[int, tuple[Floats, Floats, Floats]] = {}
+        for f, level_sites in enumerate(sites.levels):
+            if level_sites is not None:
+                root, codes = inverse_root(level_sites.precision.T), groupings[f].codes
+                prior_mean = applied(root, applied(flipped(root), level_sites.linear.T))
+                roots[f] = root, prior_mean, root.take(codes, axis=2)
+                base = base + (loads[f] * prior_mean.take(codes, axis=1)).sum(0)
+                loads[f] = applied(flipped(roots[f][2]), loads[f])
+        found = self.system.solve(loads, sites.tau, sites.nu - sites.tau * base)
+        mean, variance = base, np.zeros(len(base))
+        for load, means, with_rows, grouping in zip(
+            loads, found.means, found.with_rows, groupings, strict=True
+        ):
+            mean = mean + (load * means.T.take(grouping.codes, axis=1)).sum(0)
+            variance += (load * with_rows).sum(0)
+
+        shrinkage, slope = np.maximum(1 - sites.tau * variance, 1e-12), sites.nu - sites.tau * mean
+        v = np.maximum(variance, 0) / shrinkage
+        m = mean - v * slope
+        tilted = self.row_law.tilted(m, v)
+        tau = np.maximum(tilted.kappa / np.maximum(1 - v * tilted.kappa, 1e-12), 0)
+        row_logliks = tilted.log_z + 0.5 * (v * slope * slope - np.log(shrinkage))
+        loglik = row_logliks.sum() - 0.5 * found.log_det
+        width = np.minimum(self.row_law.scale, np.sqrt(np.maximum(variance, 0)) + 0.1 * self.row_law.scale)
+
+        levels: list[TiltedLevels | None] = []
+        for f, (law, level_sites) in enumerate(zip(self.laws, sites.levels, strict=True)):
+            if level_sites is None:
+                levels.append(None)
+                loglik -= 0.5 * np.vdot(found.means[f], found.means[f])
+                continue
+            root, prior_mean, root_by_row = roots[f]
+            u, cov = (
+                prior_mean + applied(root, found.means[f].T),
+                product(product(root, found.covs[f].T), flipped(root)),
+            )
+            found.means[f], found.covs[f] = u.T, cov.T
+            found.with_rows[f] = applied(root_by_row, found.with_rows[f])
+            levels.append(own := TiltedLevels(law, level_sites, u.T, cov.T))
+            loglik += own.log_z.sum()
+        wanted = Sites(
+            tau,
+            tilted.alpha * (1 + v * tau) + m * tau,
+            [None if each is None else each.sites for each in levels],
+        )
+        return Sweep(
+            sites,
+            wanted,
+            mean, width,
+            float(loglik),
+            row_logliks,
+            found,
+            tilted,
+            variance,
+            shrinkage,
+            levels,
+        )
+
+    def by_effects(self, found: Sweep, number: int) -> tuple[Floats, Floats | float]:
+        """For each row, E[w ∂ log p(y | η) / ∂η] for one factor's w, in the basis of u and e.
+
+        A level whose site is clipped varies more than the normal model knows. That is allowed for here, and
+        the second answer is what it adds to each row's score in log σ.
+        """
+        law, codes, tilted = self.laws[number], self.system.groupings[number].codes, found.rows
+        levels, with_rows, by_variance = (
+            found.levels[number],
+            found.marginals.with_rows[number],
+            tilted.kappa / found.shrinkage,
+        )
+        by_e = np.zeros(len(codes))
+        if levels is None:
+            return np.vstack(
+                [found.marginals.means[number][codes].T * tilted.alpha - with_rows * by_variance, by_e]
+            ), 0.0
+        cov = found.marginals.covs[number].T
+        root = inverse_root(cov)
+        regression = applied(product(root, flipped(root)).take(codes, axis=2), with_rows)
+        excess = applied((levels.cov.T - cov).take(codes, axis=2), regression)
+        through_rows = with_rows * by_variance + excess * found.sites.tau
+        if law.block.skewed:
+            by_e = levels.hidden_mean[codes] * tilted.alpha - (
+                levels.hidden_slope[codes].T * through_rows
+            ).sum(0)
+        by_u = levels.mean[codes].T * tilted.alpha - through_rows
+        return np.vstack([by_u, by_e]), found.sites.tau * (excess * regression).sum(0)
+
+
+    def moments(self, found: Sweep, number: int) -> tuple[Floats, Floats, Floats]:
+        """For one factor's levels: the mean and covariance of b − μ, and E[W]."""
+        root, levels, marginals = self.laws[number].root, found.levels[number], found.marginals
+        mean, cov = (
+            (marginals.means[number], marginals.covs[number]) if levels is None else (levels.mean, levels.cov)
+        )
+        return mean @ root.T, root @ cov @ root.T, np.ones(len(mean)) if levels is None else levels.weight
