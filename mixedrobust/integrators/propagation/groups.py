@@ -1,22 +1,20 @@
 """Each outermost group's share of an approximate log-likelihood, for one factor or nested ones."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
 
 from mixedrobust.arrays import Floats, Ints
-from mixedrobust.integrators.sparse.pattern import Columns
-from mixedrobust.problem.problem import Problem
-
 from mixedrobust.integrators.propagation.stacks import inverse_root, log_diagonal
 from mixedrobust.integrators.propagation.sweeps import Sweep, Sweeps
+from mixedrobust.integrators.sparse.pattern import Columns
 
 
 def group_logliks(sweeps: Sweeps, found: Sweep, codes: Ints) -> Floats:
     """`codes` give each row's group, within which every level lies. The response is in its standard unit."""
-    laws, owners, logliks = sweeps.laws, [], np.bincount(codes, found.row_logliks)
+    laws, owners = sweeps.laws, []
+    logliks: Floats = np.bincount(codes, found.row_logliks)
     for grouping, sites, levels, mean in zip(
         sweeps.system.groupings, found.sites.levels, found.levels, found.marginals.means, strict=True
     ):
@@ -36,7 +34,12 @@ def _log_pivots(sweeps: Sweeps, found: Sweep) -> Floats:
     """Of the posterior precision of u. Those of a group's columns add up to its block's log determinant."""
     from scipy.sparse.linalg import splu
 
-    groupings, laws, root_tau, priors = sweeps.system.groupings, sweeps.laws, np.sqrt(found.sites.tau)[:, None], []
+    groupings, laws, root_tau, priors = (
+        sweeps.system.groupings,
+        sweeps.laws,
+        np.sqrt(found.sites.tau)[:, None],
+        [],
+    )
     for grouping, law, sites in zip(groupings, laws, found.sites.levels, strict=True):
         blocks, places = (
             (sites or law.first_sites(grouping.n_levels)).precision,

@@ -5,6 +5,7 @@ gradient, and the estimate is the score's root.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,16 +13,19 @@ import numpy as np
 from mixedrobust.arrays import Floats
 from mixedrobust.integrators.by_rows import NEARBY, ByRows, RowScores
 from mixedrobust.integrators.interface import Posterior, RowPosterior
+from mixedrobust.integrators.propagation.groups import group_logliks
 from mixedrobust.integrators.propagation.levels import FactorLaw
 from mixedrobust.integrators.propagation.sweeps import LOOSE, ROUGH, TIGHT, Sites, Sweep, Sweeps
 from mixedrobust.integrators.propagation.system import SiteSystem
-from mixedrobust.laws.family import Family
+from mixedrobust.laws.family import Family, Parameters
 from mixedrobust.problem.clusters import Clusters
 from mixedrobust.problem.problem import Problem
+from mixedrobust.search.estimate import Controls, Estimate
+from mixedrobust.search.maxima import MaximaOf
 from mixedrobust.search.newton import Objective
-from mixedrobust.integrators.propagation.groups import group_logliks
 
-_FAR_BELOW = 10.0
+_FAR_BELOW, _SAME_FIXED_POINT = 10.0, 0.02  # in log-likelihood
+_MOST_RESTARTS = 3
 
 
 class Shares(NamedTuple):
@@ -53,6 +57,30 @@ class Propagation(ByRows):
             if family.mixes_groups
             else super().refusal(problem, family)
         )
+
+    @classmethod
+    def estimate(
+        cls,
+        problem: Problem,
+        family: Family,
+        controls: Controls,
+        start: Parameters | None,
+        maxima_of: MaximaOf,
+    ) -> Estimate:
+        """The sites can have several fixed points, and whatever follows the fit starts them afresh.
+
+        So the estimate must hold for fresh sites too, and reports their value.
+        """
+        found = super().estimate(problem, family, controls, start, maxima_of)
+        for _ in range(_MOST_RESTARTS * found.converged):
+            fresh = cls.at(problem, family, found.parameters)
+            loglik = fresh.landscape()(fresh.encode(found.parameters))[0]
+            if abs(loglik - found.loglik) < _SAME_FIXED_POINT:
+                return replace(found, loglik=loglik, history=np.append(found.history[:-1], loglik))
+            if not np.isfinite(loglik):
+                break
+            found = super().estimate(problem, family, controls, found.parameters, maxima_of)
+        return replace(found, converged=False)
 
     def __call__(self, theta: Floats) -> tuple[float, Floats]:
         return self._value_and_score(*self._settled(theta))
@@ -138,7 +166,11 @@ class Propagation(ByRows):
         (sweeps, found), rows, posteriors = self.converged(theta), self.problem.rows, []
         for number, (law, grouping) in enumerate(zip(sweeps.laws, rows.groupings, strict=True)):
             mean, cov, weight = sweeps.moments(found, number)
-            logliks = self.in_data_units(group_logliks(sweeps, found, grouping.codes), number) if number == self.problem.given.outermost else None
+            logliks = (
+                self.in_data_units(group_logliks(sweeps, found, grouping.codes), number)
+                if number == self.problem.given.outermost
+                else None
+            )
             error_weight = np.bincount(grouping.codes, found.rows.weight) / np.bincount(grouping.codes)
             moments = self.coordinates.moments_to_data(law.location + mean, cov, number)
             posteriors.append(Posterior(*moments, logliks, weight, error_weight))
@@ -178,7 +210,10 @@ class Propagation(ByRows):
         tolerance = ROUGH if self.rough else tolerance
         if anchor is None or not sweeps.suits(anchor.sites):
             # The first point may be a difference's, or the estimate itself.
-            found, change = sweeps.run(sweeps.first_sites(), tolerance or 100 * TIGHT)
+            try:
+                found, change = sweeps.run(sweeps.first_sites(), tolerance or 100 * TIGHT)
+            except np.linalg.LinAlgError:
+                found, change = sweeps.run(sweeps.first_sites(), tolerance or 100 * TIGHT, gently=True)
         elif not self.rough and 0 < np.abs((theta - anchor.theta) / self.scales(theta)).max() < NEARBY:
             return sweeps, self._beside(anchor, sweeps, theta, tolerance)
         else:
@@ -199,7 +234,9 @@ class Propagation(ByRows):
             mirrored = sites.like(2 * sites.flat() - last.sites.flat())
             # A row's site that is clipped on one side has no mirror image.
             kept = mirrored.tau >= 0
-            sites = mirrored._replace(tau=np.where(kept, mirrored.tau, sites.tau), nu=np.where(kept, mirrored.nu, sites.nu))
+            sites = mirrored._replace(
+                tau=np.where(kept, mirrored.tau, sites.tau), nu=np.where(kept, mirrored.nu, sites.nu)
+            )
             tolerance = tolerance or 10 * last.change or None
         found, change = sweeps.run(sites, tolerance)
         self._neighbour = _Settled(theta.copy(), found.sites, change)

@@ -11,6 +11,7 @@ import numpy as np
 from mixedrobust.arrays import Floats
 from mixedrobust.integrators.by_rows import ByRows, RowScores
 from mixedrobust.integrators.interface import Posterior, RowPosterior
+from mixedrobust.integrators.propagation.groups import group_logliks
 from mixedrobust.integrators.propagation.levels import FactorLaw
 from mixedrobust.integrators.propagation.likelihood import Propagation, Shares
 from mixedrobust.integrators.propagation.sweeps import Sweep, Sweeps
@@ -20,7 +21,6 @@ from mixedrobust.laws.mixing.constant import Constant
 from mixedrobust.laws.mixing.interface import Nodes, Tilt, normalised
 from mixedrobust.laws.rows import ScaleMixtureRows
 from mixedrobust.problem.problem import Problem
-from mixedrobust.integrators.propagation.groups import group_logliks
 
 _DEPTH = 11.0
 
@@ -32,7 +32,9 @@ class _Copies(Sweeps):
 
     def posterior(self, found: Sweep) -> tuple[Floats, Floats]:
         """Each copy's probability, as nodes × groups, and each group's log-likelihood."""
-        return normalised(self.by_copy(group_logliks(self, found, self.system.groupings[0].codes)) + self.nodes.log_weight)
+        return normalised(
+            self.by_copy(group_logliks(self, found, self.system.groupings[0].codes)) + self.nodes.log_weight
+        )
 
     def by_copy(self, values: Floats) -> Floats:
         return values.reshape(*values.shape[:-1], len(self.nodes.log_w), -1)

@@ -22,7 +22,6 @@ from mixedrobust.integrators.propagation.stacks import (
     eigh,
     flipped,
     inverse_root,
-    log_diagonal,
     product,
 )
 from mixedrobust.integrators.propagation.system import Marginals, SiteSystem
@@ -32,8 +31,9 @@ from mixedrobust.laws.rows import RowLaw, Tilted
 # factor, as long as it then lies between two limits.
 _FALL, TIGHT, LOOSE = 4e-3, 1e-8, 5e-3
 ROUGH = 2e-2
-_MOST_SWEEPS, _PATIENCE = 200, 30
-_DAMPING, _SLOWEST, _SETTLED = 0.7, 0.02, 0.1
+_MOST_SWEEPS, _PATIENCE = 120, 20
+_DAMPING, _GENTLE, _SLOWEST = 0.7, 0.2, 0.02
+_SETTLED, _NEARLY = 0.1, 0.05
 _MEMORY = 5  # sweeps that Anderson's extrapolation draws on
 
 
@@ -56,7 +56,11 @@ class Sites(NamedTuple):
             nonlocal end
             return flat[end : (end := end + model.size)].reshape(model.shape[::-1]).T
 
-        return Sites(taken(self.tau), taken(self.nu), [sites and LevelSites(*map(taken, sites)) for sites in self.levels])
+        return Sites(
+            taken(self.tau),
+            taken(self.nu),
+            [sites and LevelSites(*map(taken, sites)) for sites in self.levels],
+        )
 
     @property
     def proper(self) -> bool:
@@ -73,7 +77,9 @@ class Sites(NamedTuple):
         return np.concatenate(parts)
 
     def clipped(self, near: "Sweep") -> "Sites":
-        """Without the negative τ that an extrapolation may give, but with the same slopes at the marginals."""
+        """Without the negative τ that an extrapolation may give, but with the same slopes at the
+        marginals.
+        """
         excess = np.minimum(self.tau, 0)
         return self._replace(tau=self.tau - excess, nu=self.nu - excess * near.predictor)
 
@@ -101,7 +107,10 @@ class Sweep:
         for sites, mean, cov in zip(change.levels, self.marginals.means, self.marginals.covs, strict=True):
             if sites is not None:
                 sd = np.sqrt(cov.T.diagonal().T)
-                parts += [sites.precision.T * sd[:, None] * sd, (sites.linear.T - applied(sites.precision.T, mean.T)) * sd]
+                parts += [
+                    sites.precision.T * sd[:, None] * sd,
+                    (sites.linear.T - applied(sites.precision.T, mean.T)) * sd,
+                ]
         return np.concatenate(parts, axis=None)
 
 
@@ -145,17 +154,25 @@ class Sweeps:
             variance = variance / 4
         return Sites(tau, tau * self._y, levels)
 
-    def run(self, sites: Sites, tolerance: float | None = None) -> tuple[Sweep, float]:
+    def run(
+        self, sites: Sites, tolerance: float | None = None, *, gently: bool = False
+    ) -> tuple[Sweep, float]:
         """Damped steps, and once they have settled, Anderson's extrapolation from the last few.
 
         Rows that contradict each other can make their sites swing to and fro, so each site has its own
         damping. Gives the last sweep, and the change that is still worth making.
         """
         owner = sites.owners()
-        rate, last, least, stale = np.full(owner[-1] + 1, _DAMPING), np.zeros(len(owner)), np.inf, 0
+        rate, last, least, stale = (
+            np.full(owner[-1] + 1, _GENTLE if gently else _DAMPING),
+            np.zeros(len(owner)),
+            np.inf,
+            0,
+        )
         points: list[Floats] = []
         steps: list[Floats] = []
-        for _ in range(_MOST_SWEEPS):
+        best, effort = None, 5 if gently else 1
+        for _ in range(effort * _MOST_SWEEPS):
             found = self.sweep(sites)
             here = sites.flat()
             step = found.wanted.flat() - here
@@ -166,12 +183,18 @@ class Sweeps:
             tolerance = tolerance or float(np.clip(_FALL * change, TIGHT, LOOSE))
             if change < tolerance:
                 return found, change
+            if change < _NEARLY and (best is None or change < best[1]):
+                best = found, change
             least, stale = (change, 0) if change < 0.8 * least else (least, stale + 1)
-            if stale > _PATIENCE:
+            if stale > effort * _PATIENCE:
                 break
             if not points or change > _SETTLED:
                 swinging = np.bincount(owner, size * last) < -0.4 * np.bincount(owner, last * last)
-                rate = np.where(swinging, np.maximum(0.5 * rate, _SLOWEST), np.minimum(1.2 * rate, 1))
+                rate = np.where(
+                    swinging,
+                    np.maximum(0.5 * rate, _SLOWEST),
+                    np.minimum(1.2 * rate, _GENTLE if gently else 1),
+                )
             if change > _SETTLED or change > 3 * least or stale % 8 == 7:
                 points, steps = [], []
             else:
@@ -181,11 +204,18 @@ class Sweeps:
                 moves, falls = np.diff(points, axis=0), np.diff(steps, axis=0)
                 scaled = np.array([found.in_marginal_units(fall) for fall in falls])
                 products = scaled @ scaled.T
-                shares = np.linalg.solve(products + 1e-10 * np.diag(products.diagonal() + 1e-290), scaled @ size)
-                leap = sites.like(here - shares @ moves + rate[owner] * (step - shares @ falls)).clipped(found)
+                shares = np.linalg.solve(
+                    products + 1e-10 * np.diag(products.diagonal() + 1e-290), scaled @ size
+                )
+                leap = sites.like(here - shares @ moves + rate[owner] * (step - shares @ falls)).clipped(
+                    found
+                )
                 sites = leap if leap.proper else sites
-        # A few sites that never settle blur the score a little, and the climb then says whether it converged.
-        return found, 0.0
+        if best is None:
+            raise np.linalg.LinAlgError("the sites did not settle")
+        # A few sites that never quite settle blur the score a little, and the climb then says whether it
+        # converged.
+        return best[0], 0.0
 
     def sweep(self, sites: Sites) -> Sweep:
         groupings, loads, base = self.system.groupings, list(self.loads), self.fixed
@@ -238,7 +268,8 @@ class Sweeps:
         return Sweep(
             sites,
             wanted,
-            mean, width,
+            mean,
+            width,
             float(loglik),
             row_logliks,
             found,
@@ -276,7 +307,6 @@ class Sweeps:
             ).sum(0)
         by_u = levels.mean[codes].T * tilted.alpha - through_rows
         return np.vstack([by_u, by_e]), found.sites.tau * (excess * regression).sum(0)
-
 
     def moments(self, found: Sweep, number: int) -> tuple[Floats, Floats, Floats]:
         """For one factor's levels: the mean and covariance of b − μ, and E[W]."""
