@@ -171,6 +171,10 @@ def with_blank_rows(sample: Sample, n_groups: int) -> Sample:
 
     D, time = (None if array is None else zeros(array) for array in (sample.D, sample.time))
     blank = replace(grouping, codes=codes, Z=zeros(grouping.Z))
-    series = sample.own_series and Grouping.without_effects(np.zeros(len(codes), np.intp), 1)
+    series = sample.own_series
+    if series is not None:  # each is a series of its own, which keeps the series within their groups
+        series = Grouping.without_effects(
+            series.n_levels + np.arange(len(codes)), series.n_levels + len(codes)
+        )
     y = zeros(sample.y)
     return stack([sample, Sample(y, zeros(sample.X), (blank,), None, D, time, y, own_series=series)])

@@ -241,3 +241,13 @@ def test_an_independent_route_gives_the_likelihood(design):
     fit = fitted("ar", design).update(reml=False)
     check = fit.check_loglik()
     assert check.loglik == pytest.approx(fit.loglik, abs=1e-5 + 4 * check.std_error)
+
+
+@pytest.mark.parametrize("errors", ["normal", "t"])
+def test_new_groups_do_not_change_the_forecasts_of_others(errors):
+    fit = fitted("unstructured", "around the series", errors)
+    new = pd.concat(
+        [NEW.iloc[-1:].assign(id=100 + site, site=site) for site in (0, 1, 8, 9)], ignore_index=True
+    )
+    alone = pd.concat([fit.forecast(new.iloc[[row]]) for row in range(len(new))])
+    pd.testing.assert_frame_equal(fit.forecast(new), alone)
