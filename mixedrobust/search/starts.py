@@ -33,6 +33,13 @@ def other_tails(likelihood: Likelihood, theta: Floats) -> Iterator[Floats]:
             if block.fixed:
                 # A fixed parameter may put the outliers so far out that they must carry the variance.
                 yield likelihood.rescaled(moved, block, mixing.moment(-1) ** -0.5)
+        if block.kind.far_starts and block.estimated.any() and not likelihood.by_rows:
+            far = [
+                block.with_values(theta, block.kind(*start).coordinates) for start in block.kind.far_starts
+            ]
+            land = likelihood.landscape()
+            if (best := max([theta, *far], key=lambda point: land(point)[0])) is not theta:
+                yield best
 
 
 def search_effort(problem: Problem) -> int:

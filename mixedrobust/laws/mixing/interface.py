@@ -114,6 +114,9 @@ class Mixing(ABC):
 
     parameters: ClassVar[tuple[Parameter, ...]]
     starts: ClassVar[tuple[tuple[float, ...], ...]]
+    far_starts: ClassVar[
+        tuple[tuple[float, ...], ...]
+    ] = ()  # for gross outliers; only the likeliest is tried
     legend: ClassVar[str] = ""
 
     @abstractmethod

@@ -1,6 +1,7 @@
 """The contaminated laws at the edges of their range."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -26,6 +27,16 @@ def test_gross_outliers_are_never_explained_by_a_share_of_zero(random):
     assert fit.update(errors=mr.Contaminated(share=0)).loglik == pytest.approx(
         fit.update(errors="normal").loglik
     )
+
+
+def test_an_absurd_group_is_blamed_on_its_effect_although_the_errors_could_explain_it():
+    rng, g = np.random.default_rng(1), np.arange(40).repeat(5)
+    data = pd.DataFrame({"g": g, "x": rng.normal(size=200)})
+    data["y"] = data["x"] + rng.normal(size=40)[g] + rng.normal(size=200) + 1e4 * (g == 0)
+    data.loc[7, "y"] -= 1e6
+    fit = mr.fit("y ~ x + (1|g)", data, random="contaminated", errors="t")
+    assert fit.ranef()["g"].iloc[0, 0] == pytest.approx(1e4, abs=5)
+    assert fit.loglik >= fit.update(random=mr.Contaminated(1 / 40, 1e-8)).loglik - 1e-6
 
 
 def test_only_a_new_share_of_outliers_loses_its_p_value():
