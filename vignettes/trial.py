@@ -82,8 +82,7 @@ print(differences(robust))
 
 # %% [markdown]
 # The intervals at the first three visits are narrower again, though not as narrow as before the fault.
-# The weights show who was discounted, and `row_weights()` gives
-# them row by row.
+# The weights show who was discounted, and `row_weights()` gives them row by row.
 
 # %%
 print(robust.diagnostics().nsmallest(6, "error_weight")[["distance", "error_weight"]].round(2))

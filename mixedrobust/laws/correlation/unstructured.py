@@ -44,8 +44,8 @@ class Unstructured(Patterned):
     Examples:
         >>> import mixedrobust as mr
         >>> structure = mr.Unstructured("age", group="Subject")
-        >>> fit = mr.fit("distance ~ age*Sex", mr.datasets.load("orthodont"), correlation=structure,
-        reml=True)
+        >>> teeth = mr.datasets.load("orthodont")
+        >>> fit = mr.fit("distance ~ age*Sex", teeth, correlation=structure, reml=True)
         >>> fit.error_cov().loc[8].round(1).tolist()
         [5.4, 2.7, 3.8, 2.7]
     """
