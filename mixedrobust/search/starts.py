@@ -6,6 +6,7 @@ import numpy as np
 
 from mixedrobust.arrays import Floats
 from mixedrobust.laws.continuous import ScaleBlock
+from mixedrobust.laws.mixing.interface import LOG
 from mixedrobust.problem.problem import Problem
 from mixedrobust.search.likelihood import MANY_GROUPS, Likelihood
 
@@ -124,4 +125,18 @@ def robust_start(likelihood: Likelihood) -> Floats:
         law.place_matrix(0.75 * spread * np.eye(law.q) / np.sqrt(sum(each.q for each in laws)), theta)
     for block in likelihood.mixings:
         theta[block.place] = block.starts[0]
+    return _with_room_for_outliers(likelihood, theta)
+
+
+def _with_room_for_outliers(likelihood: Likelihood, theta: Floats) -> Floats:
+    """Lower the errors' precision while that pays. Its tails are normal, so gross outliers would drag β."""
+    block, land = likelihood.error_mixing, likelihood.landscape()
+    for j, parameter in enumerate(block.kind.parameters):
+        if parameter.link is LOG and block.estimated[j]:
+            value, step = land(theta)[0], 2.0 * np.eye(len(block.lower))[j]
+            while True:
+                lower = block.with_values(theta, theta[block.place] - step)
+                if (found := land(lower)[0]) <= value + 1:
+                    break
+                theta, value = lower, found
     return theta

@@ -105,3 +105,11 @@ def test_select_without_a_random_term_ranks_the_laws_of_errors(tmp_path):
     assert plain.loglik == pytest.approx(-950.1465, abs=1e-3)  # R's lm
     plain.save(tmp_path / "plain.fit")
     assert str(mr.load(tmp_path / "plain.fit").summary()) == str(plain.summary())
+
+
+def test_gross_outliers_do_not_drag_a_crossed_contaminated_fit():
+    milk, formula = mr.datasets.load("milk").iloc[:400], "protein ~ Time + (1|Cow) + (1|Time)"
+    spoiled = milk.assign(protein=milk["protein"].mask(milk.index % 40 == 7, 100 * milk["protein"]))
+    fit = mr.fit(formula, spoiled, errors="row-contaminated")
+    assert fit.loglik > mr.fit(formula, milk).loglik - 120
+    np.testing.assert_allclose(fit.fixef(), mr.fit(formula, milk).fixef(), atol=0.02)
