@@ -49,18 +49,20 @@ def fit(
     Args:
         formula: In lme4's grammar, such as `"distance ~ age + (1|Subject)"`.
         data: A pandas, Polars, Arrow or Dask table, or a dict of columns. It is never changed.
-        random: The law of the random effects: "normal", "t", "slash" or "contaminated", each also with
-            "skew-" before it; "masses" or "symmetric-masses"; or a law object. A dict gives a law to each
-            factor that it names, and leaves the others normal.
+        random: The distribution of the random effects: "normal", "t", "slash" or "contaminated", each also
+        with
+            "skew-" before it; "masses" or "symmetric-masses"; or an object such as `SkewT(df=4)`. A dict
+            gives one to each factor that it names, and leaves the others normal.
         errors: "normal"; "t", "slash" or "contaminated", for groups that are noisy as a whole; the same
-            with "row-" before it, for single wild rows; or a law object.
-        joint: Let a group's effects and errors share one mixing variable, and its parameters.
+            with "row-" before it, for single wild rows; or an object such as `StudentT(df=4)`.
+        joint: Give a group's effects and errors one weight, so that outlying groups are also the noisy ones.
         reml: Fit a normal model by REML. The default is ML, so that any two fits compare.
         dispersion: A one-sided formula for log sigma, such as `"~ Sex"`.
         correlation: That of the errors within groups: `AR`, `ARMA`, `ContinuousAR`, `DampedExponential`,
             `Exchangeable`, `Toeplitz` or `Unstructured`. With its `group`, the formula needs no random term.
         weights: A column of precision weights: the error variance is sigma² / weight.
-        method: "auto" takes ECME steps and then Newton-type steps; "ecm" and "ecme" run that algorithm alone.
+        method: The optimiser. "auto" takes EM steps and then Newton-type steps; "ecm" and "ecme" run that
+        variant of EM alone.
         starts: The number of starting points. The default suits the family.
         seed: The seed of the starting points. The same call gives the same answer.
         max_iter: The most iterations from one start; 1,000 by default.
@@ -69,6 +71,21 @@ def fit(
         inference: The method for standard errors, tests and intervals; see `Result.with_inference`.
         cluster: The column of independent clusters, for "cluster" and "jackknife". On its own it asks for
             "cluster".
+
+    Returns:
+        The fit. Print its `summary()`, and look at its `plot()`.
+
+    Raises:
+        FormulaError: The formula cannot be read.
+        DataError: The data cannot be used as they are.
+        ModelError: The model is unknown, or impossible for these data.
+
+    Examples:
+        >>> import mixedrobust as mr
+        >>> data = mr.datasets.load("orthodont")
+        >>> fit = mr.fit("distance ~ age + (1|Subject)", data, errors="row-t")
+        >>> fit.fixef().round(1).to_dict()
+        {'Intercept': 17.6, 'age': 0.6}
     """
     family = {"random": random, "errors": errors, "joint": joint, "reml": reml}
     structure = {"dispersion": dispersion, "correlation": correlation, "weights": weights}
@@ -98,6 +115,16 @@ def compare(
         bootstrap: The number of samples from which to simulate each p-value.
         seed: The seed of those samples.
         n_jobs: The number of workers that fit them.
+
+    Returns:
+        A row for each fit, with `n_params`, `loglik`, `aic`, `bic`, `delta_aic` and `delta_bic`, and the
+        likelihood-ratio test's `lrt`, `df` and `p_value`.
+
+    Examples:
+        >>> import mixedrobust as mr
+        >>> fit = mr.fit("Reaction ~ Days + (Days|Subject)", mr.datasets.load("sleepstudy"))
+        >>> mr.compare(fit, fit.update(errors="t"))["delta_bic"].round().to_dict()
+        {'normal/normal': 32.0, 'normal/t': 0.0}
     """
     if not fits or not all(isinstance(each, Result) for each in fits):
         raise ModelError(
@@ -109,7 +136,7 @@ def compare(
 def select(
     formula: str, data: Any, *, criterion: str = "bic", families: Iterable[str] | None = None, **options: Any
 ) -> Selection:
-    """Fit every family to one design, and rank them.
+    """Fit many families, each a pair of distributions for the effects and the errors, and rank them.
 
     Args:
         formula: As for `fit`.
@@ -118,6 +145,16 @@ def select(
         families: Names such as "skew-t/normal" or "joint t"; 24 by default.
         **options: The error structure, the search options, `inference`, `cluster` and `progress` as for
             `fit`; and `n_jobs`.
+
+    Returns:
+        The ranking, which prints with a verdict. Its `best` is the winning fit.
+
+    Examples:
+        >>> import mixedrobust as mr
+        >>> data = mr.datasets.load("orthodont")
+        >>> families = ["normal/normal", "normal/t", "t/normal"]
+        >>> mr.select("distance ~ age + (1|Subject)", data, families=families).best.family
+        'normal/t'
     """
     return select_with(formula, data, criterion, families, options, caller_context())
 
@@ -154,5 +191,22 @@ def select_with(
 
 
 def load(path: str | PathLike[str]) -> Result:
-    """Open a fit that `save` wrote, without refitting and without running any code from the file."""
+    """Open a fit that `save` wrote, without refitting and without running any code from the file.
+
+    Args:
+        path: The file's name.
+
+    Returns:
+        The fit, with all its methods.
+
+    Raises:
+        DataError: The file is missing, damaged, not a saved fit, or from a later release.
+
+    Examples:
+        >>> import mixedrobust as mr
+        >>> fit = mr.fit("Reaction ~ Days + (Days|Subject)", mr.datasets.load("sleepstudy"))
+        >>> fit.save("sleep.fit")
+        >>> mr.load("sleep.fit").formula
+        'Reaction ~ Days + (Days|Subject)'
+    """
     return Result(load_fit(path))

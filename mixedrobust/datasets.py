@@ -14,18 +14,51 @@ __all__ = ["describe", "load", "names"]
 
 
 def names() -> list[str]:
-    """The names of the bundled data sets, in alphabetical order."""
+    """The names of the bundled data sets, in alphabetical order.
+
+    Returns:
+        The names that `load` and `describe` take.
+
+    Examples:
+        >>> import mixedrobust as mr
+        >>> mr.datasets.names()[:2]
+        ['cake', 'chickweight']
+    """
     return sorted(_catalogue())
 
 
 def load(name: str) -> pd.DataFrame:
-    """A fresh copy of the bundled data set `name`."""
+    """Read a bundled data set.
+
+    Args:
+        name: One of `names()`.
+
+    Returns:
+        A fresh copy of it.
+
+    Examples:
+        >>> import mixedrobust as mr
+        >>> mr.datasets.load("sleepstudy").columns.tolist()
+        ['Reaction', 'Days', 'Subject']
+    """
     _check_name(name)
     return pd.read_csv(_folder() / f"{name}.csv")
 
 
 def describe(name: str) -> str:
-    """A data set's title (the first line), columns, example formula, credits and licence."""
+    """Say what a bundled data set holds, and whom to credit.
+
+    Args:
+        name: One of `names()`.
+
+    Returns:
+        Its title (the first line), columns, example formula, credits and licence.
+
+    Examples:
+        >>> import mixedrobust as mr
+        >>> mr.datasets.describe("sleepstudy").splitlines()[0]
+        'Reaction times of 18 people deprived of sleep'
+    """
     rows = len(load(name))
     entry = _catalogue()[name]
     width = max(map(len, entry["columns"]))

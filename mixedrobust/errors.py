@@ -15,30 +15,78 @@ def printable(text: str) -> str:
 
 
 class MixedRobustError(ValueError):
-    """Base of every error that the package raises on purpose."""
+    """The base of every error that the package raises on purpose. It is a `ValueError`.
+
+    Examples:
+        >>> import mixedrobust as mr
+        >>> issubclass(mr.DataError, mr.MixedRobustError)
+        True
+    """
 
     def __str__(self) -> str:
         return printable(super().__str__())
 
 
 class FormulaError(MixedRobustError):
-    """The formula cannot be read or evaluated."""
+    """The formula cannot be read or evaluated.
+
+    Examples:
+        >>> import mixedrobust as mr
+        >>> data = mr.datasets.load("orthodont")
+        >>> mr.fit("distance ~ age + (1|Subject", data)
+        Traceback (most recent call last):
+        mixedrobust.errors.FormulaError: Unbalanced parentheses in 'distance ~ age + (1|Subject':...
+    """
 
 
 class DataError(MixedRobustError):
-    """The data, or a file, cannot be used as they are."""
+    """The data, or a file, cannot be used as they are.
+
+    Examples:
+        >>> import mixedrobust as mr
+        >>> mr.load("absent.fit")
+        Traceback (most recent call last):
+        mixedrobust.errors.DataError: absent.fit: No such file or directory. Give the...
+    """
 
 
 class ModelError(MixedRobustError):
-    """The model, or what is asked of it, is unknown or impossible."""
+    """The model, or what is asked of it, is unknown or impossible.
+
+    Examples:
+        >>> import mixedrobust as mr
+        >>> data = mr.datasets.load("orthodont")
+        >>> mr.fit("distance ~ age + (1|Subject)", data, errors="t", reml=True)
+        Traceback (most recent call last):
+        mixedrobust.errors.ModelError: REML is defined for normal models only, not...
+    """
 
 
 class DataWarning(UserWarning):
-    """Rows or columns were left out."""
+    """Rows or columns were left out, or were read in a way that you should check.
+
+    Examples:
+        >>> import mixedrobust as mr
+        >>> import warnings
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     fit = mr.fit("FEV1 ~ ARMCD + (1|USUBJID)", mr.datasets.load("fev"))
+        >>> caught[0].category.__name__, fit.nobs
+        ('DataWarning', 537)
+    """
 
 
 class ConvergenceWarning(UserWarning):
-    """A fit did not reach a maximum."""
+    """A fit did not reach a maximum. The message says what to try.
+
+    Examples:
+        >>> import mixedrobust as mr
+        >>> data = mr.datasets.load("orthodont")
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="ignore", category=mr.ConvergenceWarning):
+        ...     fit = mr.fit("distance ~ age + (age|Subject)", data, errors="t", max_iter=1)
+        >>> fit.converged
+        False
+    """
 
 
 def warn(message: str, category: type[Warning]) -> None:

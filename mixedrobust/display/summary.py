@@ -35,13 +35,31 @@ class Facts:
 
 @dataclass(frozen=True, repr=False)
 class Summary:
-    """A report that prints as text and renders in a notebook. A string among `parts` is a note."""
+    """A report that prints as text and renders in a notebook, as `summary()` returns it.
+
+    Examples:
+        >>> import mixedrobust as mr
+        >>> fit = mr.fit("Reaction ~ Days + (Days|Subject)", mr.datasets.load("sleepstudy"))
+        >>> report = fit.summary()
+        >>> str(report) == report.as_text()
+        True
+    """
 
     title: str
     parts: Sequence[Table | Facts | str]
 
     def as_text(self) -> str:
-        """Plain text."""
+        """The report for a terminal or a text file.
+
+        Returns:
+            Plain text, as `print` shows it.
+
+        Examples:
+            >>> import mixedrobust as mr
+            >>> fit = mr.fit("Reaction ~ Days + (Days|Subject)", mr.datasets.load("sleepstudy"))
+            >>> "Fixed effects" in fit.summary().as_text()
+            True
+        """
         blocks = [printable(self.title)]
         for part in self.parts:
             if isinstance(part, str):
@@ -53,7 +71,17 @@ class Summary:
         return "\n\n".join(block for block in blocks if block)
 
     def as_html(self) -> str:
-        """An HTML fragment."""
+        """The report for a web page.
+
+        Returns:
+            An HTML fragment.
+
+        Examples:
+            >>> import mixedrobust as mr
+            >>> fit = mr.fit("Reaction ~ Days + (Days|Subject)", mr.datasets.load("sleepstudy"))
+            >>> "<table" in fit.summary().as_html()
+            True
+        """
         blocks = [f"<h4>{escape_html(self.title)}</h4>"]
         for part in self.parts:
             if isinstance(part, str):
@@ -66,10 +94,19 @@ class Summary:
         return "\n".join(['<div class="tex2jax_ignore mathjax_ignore">', *blocks, "</div>"])
 
     def as_latex(self) -> str:
-        """A LaTeX fragment; it needs the booktabs package.
+        """The report for a paper.
 
-        Letters that pdfLaTeX lacks, such as Cyrillic or Chinese, print as themselves in XeLaTeX and
-        LuaLaTeX, and as their code points in pdfLaTeX.
+        Letters that pdfLaTeX lacks, such as Cyrillic or Chinese, print as themselves in XeLaTeX and LuaLaTeX,
+        and as their code points in pdfLaTeX.
+
+        Returns:
+            A LaTeX fragment, which needs the booktabs package.
+
+        Examples:
+            >>> import mixedrobust as mr
+            >>> fit = mr.fit("Reaction ~ Days + (Days|Subject)", mr.datasets.load("sleepstudy"))
+            >>> "toprule" in fit.summary().as_latex()
+            True
         """
         blocks = [rf"\textbf{{{escape_latex(self.title)}}}"]
         for part in self.parts:

@@ -56,7 +56,21 @@ class ContinuousLaw(Law):
         return self._fitted().skew.copy()
 
     def pdf(self, b: ArrayLike) -> Any:
-        """The density at one point, or at each point along the last axis of `b`."""
+        """The density of the fitted distribution of the effects.
+
+        Args:
+            b: One point, or an array whose last axis runs over the effects.
+
+        Returns:
+            The density at each point.
+
+        Examples:
+            >>> import mixedrobust as mr
+            >>> data = mr.datasets.load("orthodont")
+            >>> fit = mr.fit("distance ~ age + (1|Subject)", data)
+            >>> fit.random["Subject"].pdf([[0], [2]]).round(2).tolist()
+            [0.19, 0.12]
+        """
         q = len(self.skew)
         try:
             points = np.asarray(b, dtype=float)

@@ -81,7 +81,21 @@ class Law(Choice, ABC):
         return self._fitted().cov
 
     def sample(self, n: int, seed: int | np.random.Generator | None = None) -> Floats:
-        """Draw n effects, one to a row."""
+        """Draw random effects from the fitted distribution.
+
+        Args:
+            n: The number of draws.
+            seed: A seed or a NumPy generator.
+
+        Returns:
+            A row for each draw, and a column for each effect.
+
+        Examples:
+            >>> import mixedrobust as mr
+            >>> fit = mr.fit("Reaction ~ Days + (Days|Subject)", mr.datasets.load("sleepstudy"))
+            >>> fit.random["Subject"].sample(5, seed=1).shape
+            (5, 2)
+        """
         check_count("n", n, 0)
         try:
             rng = np.random.default_rng(seed)

@@ -99,6 +99,13 @@ class SymmetricMasses(MassLaw):
     Args:
         pairs: The number of pairs, or several candidates; None searches upwards.
         criterion: "bic" or "aic", to choose among the candidates.
+
+    Examples:
+        >>> import mixedrobust as mr
+        >>> girls = mr.datasets.load("orthodont_girls")
+        >>> fit = mr.fit("distance ~ age + (1|Subject)", girls, random=mr.SymmetricMasses(2))
+        >>> fit.random["Subject"].points.ravel().round(1).tolist()
+        [-3.5, -1.0, 1.0, 3.5]
     """
 
     name = "symmetric-masses"
@@ -116,6 +123,13 @@ class PointMasses(MassLaw):
     Args:
         k: The number of masses, or several candidates; None searches upwards.
         criterion: "bic" or "aic", to choose among the candidates.
+
+    Examples:
+        >>> import mixedrobust as mr
+        >>> girls = mr.datasets.load("orthodont_girls")
+        >>> fit = mr.fit("distance ~ age + (1|Subject)", girls, random=mr.PointMasses(4))
+        >>> fit.random["Subject"].weights.round(2).tolist()
+        [0.09, 0.27, 0.45, 0.18]
     """
 
     name = "masses"

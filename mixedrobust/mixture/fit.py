@@ -46,9 +46,18 @@ def fit_mixture(
         cuts: For `"multinomial"`, the cut points. By default the deciles.
         seed: The seed for the choice of triples, when not all are used.
 
+    Returns:
+        The two components, numbered by rising mean.
+
     Raises:
         DataError: No group has three measurements.
         ModelError: The data show no sign of two components, or the estimate does not exist.
+
+    Examples:
+        >>> import mixedrobust as mr
+        >>> fit = mr.fit_mixture("rt ~ (1|child)", mr.datasets.load("reaction_times"))
+        >>> fit.means.round(1).tolist()
+        [1.7, 2.9]
     """
     check_options(method, triples, cuts)
     rng = np.random.default_rng(seeds(seed, 1)[0])

@@ -47,6 +47,12 @@ class MixtureResult:
     Attributes:
         formula: The formula as given.
         method: `"el"`, `"normal"` or `"multinomial"`.
+
+    Examples:
+        >>> import mixedrobust as mr
+        >>> fit = mr.fit_mixture("rt ~ (1|child)", mr.datasets.load("reaction_times"))
+        >>> fit.weights.round(1).tolist(), fit.n_groups
+        ([0.7, 0.3], {'child': 197})
     """
 
     formula: str
@@ -86,22 +92,73 @@ class MixtureResult:
         return {self._labels.factor: len(self._labels.groups)}
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """The first component's weight and both means, with asymptotic standard errors and intervals."""
+        """The first component's weight and both means, with asymptotic standard errors and intervals.
+
+        Args:
+            level: The confidence level.
+
+        Returns:
+            The columns of `Result.tidy`, for `weight`, `mean[1]` and `mean[2]`. The weight's p-value is not a
+            test for a second component.
+
+        Examples:
+            >>> import mixedrobust as mr
+            >>> fit = mr.fit_mixture("rt ~ (1|child)", mr.datasets.load("reaction_times"))
+            >>> fit.tidy()["std_error"].round(2).to_dict()
+            {'weight': 0.05, 'mean[1]': 0.05, 'mean[2]': 0.15}
+        """
         table = wald_table(self._estimates(), np.sqrt(np.diag(self._fit.cov)), level=level)
         limits = ["conf_low", "conf_high"]
         table.loc["weight", limits] = table.loc["weight", limits].clip(0, 1)
         return table
 
     def derive(self, function: Derivation, level: float = 0.95) -> pd.DataFrame:
-        """`tidy()`'s columns, by the delta method, for a function of its estimates that returns a dict."""
+        """Estimates and intervals for functions of the weight and the means, by the delta method.
+
+        Args:
+            function: Takes the estimates of `tidy()` as a Series, and returns a dict of numbers.
+            level: The confidence level.
+
+        Returns:
+            The columns of `tidy()`, with a row for each key of that dict.
+
+        Examples:
+            >>> import mixedrobust as mr
+            >>> fit = mr.fit_mixture("rt ~ (1|child)", mr.datasets.load("reaction_times"))
+            >>> fit.derive(lambda p: {"gap": p["mean[2]"] - p["mean[1]"]})["estimate"].round(1).to_dict()
+            {'gap': 1.2}
+        """
         return delta_table(function, self._estimates(), self._fit.cov, level)
 
     def summary(self) -> Summary:
-        """A report that prints as text and has `as_html()` and `as_latex()`."""
+        """The fit as a report: its estimates, components and notes.
+
+        Returns:
+            A report that prints as text and has `as_html()` and `as_latex()`.
+
+        Examples:
+            >>> import mixedrobust as mr
+            >>> fit = mr.fit_mixture("rt ~ (1|child)", mr.datasets.load("reaction_times"))
+            >>> print(fit.summary().as_text().splitlines()[0])
+            Two-component mixture by empirical likelihood
+        """
         return _summarize(self.formula, self.method, self._labels, self._sample, self._fit, self.tidy())
 
     def cdf(self, values: ArrayLike) -> pd.DataFrame:
-        """Each component's distribution function, with a row for each of `values`."""
+        """Each component's distribution function.
+
+        Args:
+            values: A number or a list of them, in the response's units.
+
+        Returns:
+            A row for each value, and a column for each component.
+
+        Examples:
+            >>> import mixedrobust as mr
+            >>> fit = mr.fit_mixture("rt ~ (1|child)", mr.datasets.load("reaction_times"))
+            >>> fit.cdf([2]).iloc[0].round(1).to_dict()
+            {1: 0.8, 2: 0.2}
+        """
         try:
             points = np.atleast_1d(np.asarray(values, dtype=float))
         except (TypeError, ValueError):
@@ -112,20 +169,56 @@ class MixtureResult:
         return _by_component(heights, pd.Index(points, name=self._labels.response))
 
     def posterior(self) -> pd.DataFrame:
-        """Each group's probability of belonging to each component."""
+        """Each group's probability of belonging to each component.
+
+        Returns:
+            A row for each group, and a column for each component.
+
+        Examples:
+            >>> import mixedrobust as mr
+            >>> fit = mr.fit_mixture("rt ~ (1|child)", mr.datasets.load("reaction_times"))
+            >>> fit.posterior().shape
+            (197, 2)
+        """
         return _by_component(self._fit.posterior, self._labels.groups)
 
     def bootstrap(
         self, n: int = 1000, *, seed: int | None = 0, n_jobs: int | None = None, progress: bool | None = None
     ) -> Bootstrap:
-        """Refit to `n` samples of whole groups, drawn with replacement, on the same triples or cuts."""
+        """Refit to samples of whole groups, drawn with replacement, on the same triples or cuts.
+
+        Args:
+            n: The number of samples.
+            seed: The same seed gives the same answer, whatever `n_jobs` is.
+            n_jobs: The number of workers.
+            progress: Show a progress bar.
+
+        Returns:
+            The estimates of every refit, with methods for intervals.
+
+        Examples:
+            >>> import mixedrobust as mr
+            >>> fit = mr.fit_mixture("rt ~ (1|child)", mr.datasets.load("reaction_times"))
+            >>> fit.bootstrap(5).estimates.shape
+            (5, 3)
+        """
         check_replicates(n)
         task = partial(_resample, self._fit.refit, len(self._labels.groups))
         refits = run_tasks(task, seeds(seed, n), n_jobs=n_jobs, progress=progress, label="Bootstrap")
         return collect_replicates(self._estimates(), refits)
 
     def plot(self) -> Any:
-        """A matplotlib figure: the measurements' histogram, split by membership, and the component CDFs."""
+        """Draw the measurements' histogram, split by membership, beside the components' distributions.
+
+        Returns:
+            A matplotlib figure.
+
+        Examples:
+            >>> import mixedrobust as mr
+            >>> fit = mr.fit_mixture("rt ~ (1|child)", mr.datasets.load("reaction_times"))
+            >>> len(fit.plot().axes)
+            2
+        """
         return _plot_mixture(self._labels.response, self._sample, self._fit)
 
     def __repr__(self) -> str:

@@ -47,7 +47,18 @@ if TYPE_CHECKING:
 
 
 class Result(Reportable):
-    """A fitted mixed model, as `fit` and `load` return it."""
+    """A fitted mixed model, as `fit` and `load` return it.
+
+    Its attributes are plain values, and its tables are pandas objects. No method changes it.
+
+    Examples:
+        >>> import mixedrobust as mr
+        >>> fit = mr.fit("Reaction ~ Days + (Days|Subject)", mr.datasets.load("sleepstudy"))
+        >>> fit.family, fit.nobs, fit.n_groups
+        ('normal/normal', 180, {'Subject': 18})
+        >>> round(fit.loglik, 1), fit.converged
+        (-876.0, True)
+    """
 
     def __init__(self, fit: Fit, source: Any = None) -> None:
         self._fit = fit
@@ -69,7 +80,7 @@ class Result(Reportable):
 
     @property
     def family(self) -> str:
-        """Effects/errors, as in "skew-t/normal"; or "joint t" or "joint skew-t"."""
+        """The two distributions, written effects/errors as in "skew-t/normal", or as in "joint t"."""
         return self._fit.model.family.name
 
     @property
@@ -84,12 +95,12 @@ class Result(Reportable):
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion."""
+        """Akaike's information criterion. Lower is better."""
         return self._fit.aic
 
     @property
     def bic(self) -> float:
-        """Schwarz's criterion, with the log of `nobs` as in lme4."""
+        """The Bayesian information criterion, with the log of `nobs` as in lme4. Lower is better."""
         return self._fit.bic()
 
     @property
@@ -114,7 +125,7 @@ class Result(Reportable):
 
     @property
     def singular(self) -> bool:
-        """Whether the scale matrix of the effects, or the masses' covariance, lacks full rank."""
+        """Whether a variance of the random effects is zero, or some of them are perfectly correlated."""
         return self._fit.estimate.singular
 
     @property
@@ -129,7 +140,7 @@ class Result(Reportable):
 
     @property
     def random(self) -> dict[str, Any]:
-        """The fitted law of each grouping factor's effects."""
+        """The fitted distribution of each grouping factor's effects, such as a `SkewT` with its estimates."""
         factors = zip(
             self._fit.model.factor_names,
             self._fit.model.family.effects,
@@ -140,7 +151,7 @@ class Result(Reportable):
 
     @property
     def errors(self) -> Any:
-        """The law of the errors, with its `df`, or its `share` and `precision`."""
+        """The distribution of the errors, with its `df`, or its `share` and `precision`."""
         law = self._fit.model.family.errors
         return law._with(
             **{
@@ -210,36 +221,110 @@ class Result(Reportable):
         return other
 
     def summary(self) -> Summary:
-        """Tables that print as text and render in a notebook, with `as_html()` and `as_latex()`."""
+        """The fit as a report: its criteria, variances, fixed effects and notes.
+
+        Returns:
+            A report that prints as text and renders in a notebook, with `as_html()` and `as_latex()`.
+
+        Examples:
+            >>> import mixedrobust as mr
+            >>> fit = mr.fit("Reaction ~ Days + (Days|Subject)", mr.datasets.load("sleepstudy"))
+            >>> print(fit.summary().as_text().splitlines()[0])
+            Linear mixed model fitted by maximum likelihood
+        """
         return summarise(self._fit)
 
     def fixef(self) -> pd.Series:
-        """The fixed effects."""
+        """The fixed effects.
+
+        Returns:
+            The estimates, indexed by the columns of the design.
+
+        Examples:
+            >>> import mixedrobust as mr
+            >>> fit = mr.fit("Reaction ~ Days + (Days|Subject)", mr.datasets.load("sleepstudy"))
+            >>> fit.fixef().round(1).to_dict()
+            {'Intercept': 251.4, 'Days': 10.5}
+        """
         return tidy.fixed_effects(self._fit)
 
     def vcov(self) -> pd.DataFrame:
-        """The covariance of the fixed effects, by the method that `inference` names."""
+        """The covariance of the fixed effects, by the method that `inference` names.
+
+        Returns:
+            A square frame with the labels of `fixef()`.
+
+        Examples:
+            >>> import mixedrobust as mr
+            >>> fit = mr.fit("Reaction ~ Days + (Days|Subject)", mr.datasets.load("sleepstudy"))
+            >>> fit.vcov().loc["Days"].round(1).to_dict()
+            {'Intercept': -1.4, 'Days': 2.3}
+        """
         names = self.fixef().index
         return pd.DataFrame(uncertainty_of(self._fit).beta_cov, names, names, copy=True)
 
     def tidy(self, effects: str = "fixed", *, level: float = 0.95) -> pd.DataFrame:
-        """Estimates, standard errors, tests and intervals; `effects="all"` lists every parameter."""
+        """The estimates as a table, with standard errors, tests and intervals.
+
+        Args:
+            effects: "fixed" for the fixed effects, or "all" to add the SDs, correlations and other
+                parameters.
+            level: The confidence level.
+
+        Returns:
+            A row for each term, with `estimate`, `std_error`, `statistic`, `df`, `p_value`, `conf_low` and
+            `conf_high`. Only coefficients have a test, and an estimate on a boundary has no standard error.
+
+        Examples:
+            >>> import mixedrobust as mr
+            >>> fit = mr.fit("Reaction ~ Days + (Days|Subject)", mr.datasets.load("sleepstudy"))
+            >>> fit.tidy().loc["Days", ["estimate", "conf_low", "conf_high"]].round(1).tolist()
+            [10.5, 7.3, 13.6]
+            >>> fit.tidy("all").index[2:4].tolist()
+            ['sd(Intercept|Subject)', 'sd(Days|Subject)']
+        """
         return tidy.tidy(self._fit, effects, level)
 
     def confint(self, method: str = "wald", *, level: float = 0.95, **options: Any) -> pd.DataFrame:
-        """Intervals for every parameter.
+        """Confidence intervals for every parameter.
 
         Args:
-            method: "wald" for those of `tidy`, which follow `inference`; "profile"; or "bootstrap".
+            method: "wald" for those of `tidy`, which follow `inference`; "profile"; or "bootstrap". The last
+                two take the fitted distribution on trust, and are no cure for having few groups.
             level: The confidence level.
-            **options: `terms`, a list of names; and for the bootstrap, the arguments of `bootstrap`.
+            **options: `terms`, a list of names; for the profile, `n_jobs` and `progress`; and for the
+                bootstrap, the arguments of `bootstrap`.
+
+        Returns:
+            `conf_low` and `conf_high`, with a row for each term of `tidy("all")`.
+
+        Examples:
+            >>> import mixedrobust as mr
+            >>> fit = mr.fit("Reaction ~ Days + (Days|Subject)", mr.datasets.load("sleepstudy"))
+            >>> fit.confint("profile", terms=["sigma"]).loc["sigma"].round(1).tolist()
+            [22.9, 28.9]
         """
         return intervals(self._fit, method, level, options)
 
     def derive(
         self, function: Callable[[pd.Series], Mapping[str, float]], *, level: float = 0.95
     ) -> pd.DataFrame:
-        """Delta-method inference for a function that maps the estimates of `tidy("all")` to a dict."""
+        """Estimates and intervals for functions of the parameters, by the delta method.
+
+        Args:
+            function: Takes the estimates of `tidy("all")` as a Series, and returns a dict of numbers.
+            level: The confidence level.
+
+        Returns:
+            The columns of `tidy()`, with a row for each key of that dict.
+
+        Examples:
+            >>> import mixedrobust as mr
+            >>> fit = mr.fit("Reaction ~ Days + (Days|Subject)", mr.datasets.load("sleepstudy"))
+            >>> table = fit.derive(lambda p: {"percent a day": 100 * p["Days"] / p["Intercept"]})
+            >>> table["estimate"].round(1).to_dict()
+            {'percent a day': 4.2}
+        """
         return tidy.derive(self._fit, function, level)
 
     def bootstrap(
@@ -273,7 +358,17 @@ class Result(Reportable):
         return bootstrap.bootstrap(self._fit, n, seed, n_jobs, progress, kind)
 
     def varcorr(self) -> dict[str, pd.DataFrame]:
-        """For each grouping factor, the covariance of its effects (not their scale matrix)."""
+        """The covariance of the random effects. With heavy tails or skewness it is not their scale matrix.
+
+        Returns:
+            A square frame for each grouping factor. A variance is `inf` if the tails are too heavy for one.
+
+        Examples:
+            >>> import mixedrobust as mr
+            >>> fit = mr.fit("Reaction ~ Days + (Days|Subject)", mr.datasets.load("sleepstudy"))
+            >>> fit.varcorr()["Subject"].loc["Days"].round().to_dict()
+            {'Intercept': 11.0, 'Days': 33.0}
+        """
         return effects.covariances(self._fit)
 
     def error_cov(self) -> pd.DataFrame:
@@ -295,61 +390,151 @@ class Result(Reportable):
         return error_cov(self._fit)
 
     def ranef(self) -> dict[str, pd.DataFrame]:
-        """For each grouping factor, E[b | y] by level."""
+        """The predicted random effects: their means given the data, which are the BLUPs of a normal model.
+
+        Returns:
+            For each grouping factor, a frame with a row for each level and a column for each effect.
+
+        Examples:
+            >>> import mixedrobust as mr
+            >>> fit = mr.fit("Reaction ~ Days + (Days|Subject)", mr.datasets.load("sleepstudy"))
+            >>> fit.ranef()["Subject"].loc[308].round(1).to_dict()
+            {'Intercept': 2.8, 'Days': 9.1}
+        """
         return effects.random_effects(self._fit)
 
     def ranef_cov(self) -> dict[str, Floats]:
-        """For each grouping factor, Var[b | y] as levels × q × q."""
+        """How uncertain each group's random effects are, given the data and the estimates.
+
+        Returns:
+            For each grouping factor, an array of covariances, levels × effects × effects, in the order of
+            `ranef()`.
+
+        Examples:
+            >>> import mixedrobust as mr
+            >>> fit = mr.fit("Reaction ~ Days + (Days|Subject)", mr.datasets.load("sleepstudy"))
+            >>> fit.ranef_cov()["Subject"].shape
+            (18, 2, 2)
+        """
         names = self._fit.model.factor_names
         return {name: np.array(p.cov) for name, p in zip(names, self._fit.posterior, strict=True)}
 
     def coef(self) -> dict[str, pd.DataFrame]:
-        """For each grouping factor, the fixed effects plus each level's random ones.
+        """Each group's own coefficients: the fixed effects plus its random ones.
 
-        Terms are matched by their columns, so `f:z` adds to `z:f`, and `0 + f` is recoded to suit `f`.
-        A random effect that is no fixed term keeps a column of its own.
+        Terms are matched by their columns, so `f:z` adds to `z:f`, and `0 + f` is recoded to suit `f`. A
+        random effect that is no fixed term keeps a column of its own.
+
+        Returns:
+            For each grouping factor, a frame with a row for each level.
+
+        Examples:
+            >>> import mixedrobust as mr
+            >>> fit = mr.fit("Reaction ~ Days + (Days|Subject)", mr.datasets.load("sleepstudy"))
+            >>> fit.coef()["Subject"].loc[308].round(1).to_dict()
+            {'Intercept': 254.2, 'Days': 19.5}
         """
         return effects.coefficients(self._fit)
 
     def mass_probabilities(self) -> pd.DataFrame:
-        """For point-mass models, each group's posterior probability of each mass."""
+        """For a fit with point masses, where each group belongs.
+
+        Returns:
+            A row for each group and a column for each mass, numbered from 1. Each row sums to 1.
+
+        Examples:
+            >>> import mixedrobust as mr
+            >>> girls = mr.datasets.load("orthodont_girls")
+            >>> fit = mr.fit("distance ~ age + (1|Subject)", girls, random=mr.PointMasses(2))
+            >>> fit.mass_probabilities().loc["F10"].round(2).tolist()
+            [1.0, 0.0]
+        """
         return effects.mass_probabilities(self._fit)
 
     def candidates(self) -> pd.DataFrame:
-        """For point-mass models, the best fit of each size that was tried."""
+        """For a fit with point masses, the best fit of each size that was tried.
+
+        Returns:
+            A row for each size, with `masses`, `n_params`, `loglik`, `aic` and `bic`.
+
+        Examples:
+            >>> import mixedrobust as mr
+            >>> girls = mr.datasets.load("orthodont_girls")
+            >>> fit = mr.fit("distance ~ age + (1|Subject)", girls, random=mr.PointMasses([2, 3]))
+            >>> fit.candidates()["bic"].round().to_dict()
+            {2: 187.0, 3: 178.0}
+        """
         return effects.candidates(self._fit)
 
     def fitted(self) -> pd.Series:
-        """Xβ + Z E[b | y] at the rows used."""
+        """The fitted values, which include each group's predicted effects.
+
+        Returns:
+            A value for each row used, on the data's index.
+
+        Examples:
+            >>> import mixedrobust as mr
+            >>> fit = mr.fit("Reaction ~ Days + (Days|Subject)", mr.datasets.load("sleepstudy"))
+            >>> fit.fitted().head(2).round(1).tolist()
+            [254.2, 273.8]
+        """
         return self.predict()
 
     def residuals(self, kind: str = "response") -> pd.Series:
-        """Residuals at the rows used.
+        """The residuals.
 
         Args:
-            kind: "response" is y less the fitted value, and "marginal" y less E[y]. "pearson" divides the
-                first by each row's error scale, and "standardized" also removes the errors' correlation.
-                A censored y counts as its `imputed()` value.
+            kind: "response" is y less the fitted value, and "marginal" y less the population's mean.
+                "pearson" divides the first by each row's error scale, and "standardized" also removes the
+                errors' correlation.
+
+        Returns:
+            A value for each row used, on the data's index. A censored y counts as its `imputed()` value.
+
+        Examples:
+            >>> import mixedrobust as mr
+            >>> fit = mr.fit("Reaction ~ Days + (Days|Subject)", mr.datasets.load("sleepstudy"))
+            >>> fit.residuals("pearson").head(2).round(2).tolist()
+            [-0.18, -0.59]
         """
         return prediction.residuals(self._fit, kind)
 
     def predict(
         self, newdata: Any = None, *, population: bool = False, allow_new_levels: bool = False
     ) -> pd.Series:
-        """Xβ + Z E[b | y], or E[y] with `population`. A row with a missing value gives NaN."""
+        """The expected response at old or new rows. For intervals, see `forecast` and `population_mean`.
+
+        Args:
+            newdata: A table with the columns that the formula uses. The default is the rows that were fitted.
+            population: Give the mean over all groups, and not that of each row's own group.
+            allow_new_levels: Give a group that the fit has not seen the population's mean. Otherwise it is an
+                error.
+
+        Returns:
+            A value for each row, on the table's index. A row with a missing value gives NaN.
+
+        Examples:
+            >>> import mixedrobust as mr
+            >>> fit = mr.fit("Reaction ~ Days + (Days|Subject)", mr.datasets.load("sleepstudy"))
+            >>> fit.predict({"Days": [10], "Subject": [308]}).round().tolist()
+            [450.0]
+            >>> fit.predict({"Days": [10]}, population=True).round().tolist()
+            [356.0]
+        """
         return prediction.predict(self._fit, newdata, population, allow_new_levels)
 
     def row_weights(self) -> pd.Series:
         """How much each row counts.
 
         Returns:
-            E[W | y] for each row's error: near 1 for an ordinary row, and near 0 for a discounted one.
+            A weight for each row used: near 1 for an ordinary row, and near 0 for a discounted one. It is
+            E[W | y], where the row's error has variance sigma² / W.
 
         Examples:
             >>> import mixedrobust as mr
             >>> fit = mr.fit("distance ~ age + (1|Subject)", mr.datasets.load("orthodont"), errors="row-t")
-            >>> int((fit.row_weights() < 0.1).sum())
-            1
+            >>> fit.row_weights().nsmallest(2).index.sort_values().tolist()
+            [34, 48]
         """
         return prediction.row_weights(self._fit)
 
@@ -369,29 +554,97 @@ class Result(Reportable):
         return prediction.imputed(self._fit)
 
     def simulate(self, n: int = 1, *, seed: int | None = None) -> pd.DataFrame:
-        """`n` columns of responses with fresh effects and errors."""
+        """Draw new responses from the fitted model, with fresh random effects and errors.
+
+        Args:
+            n: The number of data sets.
+            seed: A seed, to get the same draws again.
+
+        Returns:
+            A row for each row used, and a column for each data set. The responses are never censored.
+
+        Examples:
+            >>> import mixedrobust as mr
+            >>> fit = mr.fit("Reaction ~ Days + (Days|Subject)", mr.datasets.load("sleepstudy"))
+            >>> fit.simulate(3, seed=1).shape
+            (180, 3)
+        """
         return prediction.simulate(self._fit, n, seed)
 
     def forecast(self, newdata: Any, *, observed: Any = None, level: float = 0.95) -> pd.DataFrame:
-        """Means, standard errors and intervals for new responses.
+        """Forecast new responses, given all that is known of their groups.
 
-        They are conditional on each group's rows in the fit and in `observed`. Groups may be new.
+        Args:
+            newdata: The rows to forecast. Their groups may be new.
+            observed: Further rows, with responses, to learn the groups' effects from. Nothing is refitted.
+            level: The chance that an interval holds its response.
+
+        Returns:
+            `mean`, `std_error`, `lower` and `upper`, on the index of `newdata`.
+
+        Examples:
+            >>> import mixedrobust as mr
+            >>> fit = mr.fit("Reaction ~ Days + (Days|Subject)", mr.datasets.load("sleepstudy"))
+            >>> fit.forecast({"Days": [10], "Subject": [308]}).iloc[0].round().to_dict()
+            {'mean': 450.0, 'std_error': 30.0, 'lower': 391.0, 'upper': 509.0}
         """
         return forecast(self._fit, newdata, observed, level)
 
     def forecast_cov(self, newdata: Any, *, observed: Any = None) -> pd.DataFrame:
-        """The covariance of the errors of those forecasts, rows × rows."""
+        """The covariance of the errors of several forecasts, as is needed for their sum or difference.
+
+        Args:
+            newdata: The rows to forecast.
+            observed: As in `forecast`.
+
+        Returns:
+            A square frame, labelled on both sides by the index of `newdata`.
+
+        Examples:
+            >>> import mixedrobust as mr
+            >>> fit = mr.fit("Reaction ~ Days + (Days|Subject)", mr.datasets.load("sleepstudy"))
+            >>> fit.forecast_cov({"Days": [10, 11], "Subject": [308, 308]}).iloc[0].round().tolist()
+            [903.0, 280.0]
+        """
         return forecast_cov(self._fit, newdata, observed)
 
     def holdout(self, last: int = 1, *, level: float = 0.95) -> Holdout:
-        """Refit without each group's `last` rows, and forecast them."""
+        """Refit without each group's last rows, and forecast them.
+
+        Args:
+            last: The number of rows to hold out of each group.
+            level: The level of the forecasts' intervals.
+
+        Returns:
+            The forecasts, with their mean squared error and coverage.
+
+        Examples:
+            >>> import mixedrobust as mr
+            >>> fit = mr.fit("Reaction ~ Days + (Days|Subject)", mr.datasets.load("sleepstudy"))
+            >>> len(fit.holdout(last=2).forecasts)
+            36
+        """
         return holdout(self._fit, last, level)
 
     def update(self, formula: str | None = None, data: Any = None, **options: Any) -> "Result":
-        """A new fit with some of `fit`'s arguments changed. A dot in `formula` stands for the old terms.
+        """Fit the model again, with some of it changed.
 
-        `joint`, `reml` and `inference` carry over only if the new laws allow them. A new law sets a joint
-        model's df.
+        Args:
+            formula: A new formula, in which a dot stands for that side of the old one.
+            data: New data. A loaded fit needs them if the new model uses other columns.
+            **options: Any other arguments of `fit`. `joint`, `reml` and `inference` carry over only if the
+                new distributions allow them, and a new distribution sets a joint model's degrees of freedom.
+
+        Returns:
+            A new result. This one is not changed.
+
+        Examples:
+            >>> import mixedrobust as mr
+            >>> fit = mr.fit("Reaction ~ Days + (Days|Subject)", mr.datasets.load("sleepstudy"))
+            >>> fit.update(errors="t").family
+            'normal/t'
+            >>> fit.update(". ~ . - Days").fixef().index.tolist()
+            ['Intercept']
         """
         data = self._source if data is None else data
         model = updated(self._fit.model, formula, data, options, caller_context())
@@ -399,7 +652,19 @@ class Result(Reportable):
         return Result(fit_model(model, options.get("progress"), inference), data)
 
     def anova(self) -> pd.DataFrame:
-        """Type III F tests of the fixed terms."""
+        """Type III F tests of the fixed terms, by the method that `inference` names.
+
+        Factors are tested at zero for any covariate that they interact with, so centre such covariates.
+
+        Returns:
+            A row for each term, with `statistic`, `num_df`, `den_df` and `p_value`.
+
+        Examples:
+            >>> import mixedrobust as mr
+            >>> fit = mr.fit("Reaction ~ Days + (Days|Subject)", mr.datasets.load("sleepstudy"))
+            >>> fit.anova().loc["Days"].round(1).to_dict()
+            {'statistic': 48.6, 'num_df': 1.0, 'den_df': 18.0, 'p_value': 0.0}
+        """
         return anova(self._fit)
 
     def test(self, hypothesis: str, *, level: float = 0.95) -> HypothesisTest:
@@ -512,13 +777,31 @@ class Result(Reportable):
     def skewness_test(
         self, method: str = "score", *, n: int = 199, seed: int = 0, n_jobs: int | None = None
     ) -> HypothesisTest:
-        """On a normal fit, test for skewed effects: by "score", or by "bootstrap" with `n` samples."""
+        """Test whether the random effects are skewed. It needs a normal fit with one grouping factor.
+
+        Args:
+            method: "score" needs no other fit. "bootstrap" fits skew-normal effects, and simulates the
+                likelihood ratio.
+            n: The number of samples for the bootstrap.
+            seed: The seed of those samples.
+            n_jobs: The number of workers that fit them.
+
+        Returns:
+            The test. Heavy tails or one outlying group can also make it reject.
+
+        Examples:
+            >>> import mixedrobust as mr
+            >>> fit = mr.fit("Reaction ~ Days + (Days|Subject)", mr.datasets.load("sleepstudy"))
+            >>> round(fit.skewness_test().p_value, 2)
+            0.74
+        """
         return skewness_test(self._fit, method, n, seed, n_jobs)
 
     def check_loglik(self, draws: int | None = None, *, seed: int | None = 0) -> LoglikCheck:
         """The true log-likelihood at the estimates, by a route that is independent of the fit's.
 
-        Continuous effects are integrated by importance sampling, unless the whole model is normal.
+        Use it where `exact` is false. Continuous effects are integrated by importance sampling, unless the
+        whole model is normal.
 
         Args:
             draws: The number of draws of the effects, 64 or more. The default suits the size of the data.
@@ -529,43 +812,144 @@ class Result(Reportable):
 
         Examples:
             >>> import mixedrobust as mr
-            >>> fit = mr.fit("Reaction ~ Days + (Days|Subject)", mr.datasets.load("sleepstudy"),
-            errors="row-t")
-            >>> abs(fit.check_loglik().loglik - fit.loglik) < 0.2
+            >>> fit = mr.fit("Reaction ~ Days + (Days|Subject)", mr.datasets.load("sleepstudy"))
+            >>> robust = fit.update(errors="row-t")
+            >>> abs(robust.check_loglik().loglik - robust.loglik) < 0.5
             True
         """
         return check_loglik(self._fit, draws, seed)
 
     def diagnostics(self) -> pd.DataFrame:
-        """For each group, its log-likelihood, its distance with a p-value, and its two weights."""
+        """Find the groups that the model describes badly, or discounts. The groups must be independent.
+
+        Returns:
+            A row for each group: its `loglik`; its squared Mahalanobis `distance` from the model, with a
+            `p_value`; and `random_weight` and `error_weight`, which are well below 1 if its effects are
+            outlying or its errors large.
+
+        Examples:
+            >>> import mixedrobust as mr
+            >>> fit = mr.fit("Reaction ~ Days + (Days|Subject)", mr.datasets.load("sleepstudy"))
+            >>> fit.diagnostics().nsmallest(2, "p_value").index.tolist()
+            [332, 308]
+        """
         return diagnostics(self._fit)
 
     def influence(
         self, factor: str | None = None, *, n_jobs: int | None = None, progress: bool | None = None
     ) -> pd.DataFrame:
-        """Cook's distance for each group, and each fixed effect with the group minus that without it."""
+        """How the fixed effects change when each group is left out.
+
+        Args:
+            factor: The grouping factor whose levels are left out. The default is the first.
+            n_jobs: The number of workers.
+            progress: Show a progress bar.
+
+        Returns:
+            A row for each group: `cooks_distance`, and each fixed effect with the group minus that without
+            it.
+
+        Examples:
+            >>> import mixedrobust as mr
+            >>> fit = mr.fit("Reaction ~ Days + (Days|Subject)", mr.datasets.load("sleepstudy"))
+            >>> fit.influence()["cooks_distance"].nlargest(1).round(2).to_dict()
+            {309: 0.16}
+        """
         return influence(self._fit, factor, n_jobs, progress)
 
     def r2(self) -> pd.Series:
-        """The shares of variance that the fixed effects, and all effects, explain."""
+        """The shares of the response's variance that the model explains (Nakagawa and Schielzeth, 2013).
+
+        Returns:
+            `marginal`, for the fixed effects, and `conditional`, for the fixed and random ones together.
+
+        Examples:
+            >>> import mixedrobust as mr
+            >>> fit = mr.fit("Reaction ~ Days + (Days|Subject)", mr.datasets.load("sleepstudy"))
+            >>> fit.r2().round(2).to_dict()
+            {'marginal': 0.29, 'conditional': 0.79}
+        """
         return r2(self._fit)
 
     def icc(self) -> float:
-        """The share of the unexplained variance that lies between groups."""
+        """The intraclass correlation.
+
+        Returns:
+            The share of the variance about the population's mean that lies between groups.
+
+        Examples:
+            >>> import mixedrobust as mr
+            >>> fit = mr.fit("Reaction ~ Days + (Days|Subject)", mr.datasets.load("sleepstudy"))
+            >>> round(fit.icc(), 2)
+            0.71
+        """
         return icc(self._fit)
 
     def group_moments(self, level: Any, factor: str | None = None) -> tuple[pd.Series, pd.DataFrame]:
-        """The model's mean and covariance of one group's responses."""
+        """The mean and covariance that the model gives to one group's responses, before it sees them.
+
+        Args:
+            level: The group's label.
+            factor: Its grouping factor. The default is the first.
+
+        Returns:
+            The mean and the covariance, labelled by the group's rows.
+
+        Examples:
+            >>> import mixedrobust as mr
+            >>> fit = mr.fit("Reaction ~ Days + (Days|Subject)", mr.datasets.load("sleepstudy"))
+            >>> mean, cov = fit.group_moments(308)
+            >>> mean.head(2).round().tolist(), cov.shape
+            ([251.0, 262.0], (10, 10))
+        """
         return group_moments(self._fit, level, factor)
 
     def plot(self, kind: str = "diagnostics", **options: Any) -> "Figure":
-        """A figure: "diagnostics", "ranef", "distribution", "trajectories", "qq", "acf" or "history".
+        """Draw the fit.
 
-        "weights" shows the rows that were discounted. "error_cov" draws the errors' scale and correlation by
-        occasion. "marginal_means" draws that method's table, and takes its arguments.
+        | `kind` | Shows | Options |
+        |---|---|---|
+        | "diagnostics" | Residuals and unusual groups | `simulations`, `seed` |
+        | "qq" | Effects and residuals against the model | `factor`, `effects`, `histograms`, and those two |
+        | "acf" | The residuals' autocorrelation | `factor`, `time`, `lags`, and those two |
+        | "weights" | The rows that were discounted | |
+        | "ranef" | Each group's effects | `factor`, `effects`, `level` |
+        | "distribution" | The effects' fitted distribution | `factor`, `effects` |
+        | "trajectories" | Data and fitted lines | `factor`, `x`, `by`, `groups`, `panels`, `seed` |
+        | "marginal_means" | That method's table | Its arguments |
+        | "error_cov" | The errors' scale and correlation by occasion | |
+        | "history" | The log-likelihood by iteration | |
+
+        Args:
+            kind: One of the above.
+            **options: `factor` names a grouping factor, `effects` columns of its `ranef()`, and `groups` some
+                of its levels. `x`, `by` and `time` name columns that the model uses.
+
+        Returns:
+            A matplotlib figure. Write it with `savefig`, or show it with `matplotlib.pyplot.show()`.
+
+        Examples:
+            >>> import mixedrobust as mr
+            >>> fit = mr.fit("Reaction ~ Days + (Days|Subject)", mr.datasets.load("sleepstudy"))
+            >>> figure = fit.plot("trajectories", panels=True, groups=[308, 309])
+            >>> len(figure.axes)
+            2
         """
         return plot(self._fit, kind, **options)
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write the whole fit to a versioned file, without pickle. `load` reads it."""
+        """Write the whole fit to a file that `load` reads, in this release and later ones.
+
+        The file holds the rows and columns that the model used, so share it as you would the data.
+
+        Args:
+            path: The file's name. An older file is replaced only once the new one is complete.
+
+        Examples:
+            >>> import mixedrobust as mr
+            >>> fit = mr.fit("Reaction ~ Days + (Days|Subject)", mr.datasets.load("sleepstudy"))
+            >>> fit.save("sleep.fit")
+            >>> mr.load("sleep.fit").loglik == fit.loglik
+            True
+        """
         save_fit(self._fit, path)

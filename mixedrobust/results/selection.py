@@ -33,6 +33,14 @@ class Selection:
         fits: The results, by the table's index.
         best: The first of them.
         criterion: "bic" or "aic".
+
+    Examples:
+        >>> import mixedrobust as mr
+        >>> data = mr.datasets.load("orthodont")
+        >>> families = ["normal/normal", "normal/t"]
+        >>> selection = mr.select("distance ~ age + (1|Subject)", data, families=families)
+        >>> selection.table["delta_bic"].round().to_dict()
+        {'normal/t': 0.0, 'normal/normal': 13.0}
     """
 
     def __init__(self, found: dict[str, Fit | str], criterion: str, source: Any) -> None:
@@ -51,7 +59,19 @@ class Selection:
         self.best = next(iter(self.fits.values()))
 
     def summary(self) -> Summary:
-        """The ranking, and in plain words what won and by how much."""
+        """The ranking, and in plain words what won and by how much.
+
+        Returns:
+            The report that printing the selection shows, with `as_html()` and `as_latex()`.
+
+        Examples:
+            >>> import mixedrobust as mr
+            >>> data = mr.datasets.load("orthodont")
+            >>> families = ["normal/normal", "normal/t"]
+            >>> selection = mr.select("distance ~ age + (1|Subject)", data, families=families)
+            >>> "Best: normal/t" in selection.summary().as_text()
+            True
+        """
         ranked, label = self.table.loc[list(self.fits)], self.criterion.upper()
         shown = pd.DataFrame({"Parameters": ranked["n_params"].map("{:.0f}".format)})
         for title, column in (
@@ -65,7 +85,19 @@ class Selection:
         return Summary(title, [Table("", shown), self._verdict(), *self._near_ties(), *self._reasons()])
 
     def plot(self) -> "Figure":
-        """The ranking as a chart."""
+        """The ranking as a chart.
+
+        Returns:
+            A matplotlib figure of how far each family is behind the best.
+
+        Examples:
+            >>> import mixedrobust as mr
+            >>> data = mr.datasets.load("orthodont")
+            >>> families = ["normal/normal", "normal/t"]
+            >>> selection = mr.select("distance ~ age + (1|Subject)", data, families=families)
+            >>> selection.plot().axes[0].get_title()
+            'Families ranked by BIC'
+        """
         return plot_ranking(
             self.table, self.criterion, [name for name, fit in self.fits.items() if not fit.converged]
         )

@@ -25,6 +25,13 @@ class LoglikCheck:
         std_error: Its Monte Carlo standard error, which is 0 where the route is exact.
         reported: The fit's own log-likelihood.
         draws: The number of draws, which is 0 where the route is exact.
+
+    Examples:
+        >>> import mixedrobust as mr
+        >>> fit = mr.fit("Reaction ~ Days + (Days|Subject)", mr.datasets.load("sleepstudy"))
+        >>> check = fit.check_loglik()
+        >>> round(check.loglik, 1), check.std_error
+        (-876.0, 0.0)
     """
 
     loglik: float

@@ -26,6 +26,13 @@ class Holdout:
         forecasts: `observed`, `mean`, `std_error`, `lower` and `upper`, on the index of the held-out rows.
             `observed` is NaN for a censored row, which `mse` and `coverage` leave out.
         level: The level of the intervals.
+
+    Examples:
+        >>> import mixedrobust as mr
+        >>> fit = mr.fit("Reaction ~ Days + (Days|Subject)", mr.datasets.load("sleepstudy"))
+        >>> held = fit.holdout()
+        >>> round(held.mse**0.5), round(held.coverage, 2)
+        (43, 0.94)
     """
 
     forecasts: pd.DataFrame

@@ -30,6 +30,13 @@ class HypothesisTest:
         note: What to bear in mind when reading it, if anything.
         estimates: For a linear hypothesis, a row for each equation: its left side less its right, with a
             standard error, a test and an interval that take no account of the other rows.
+
+    Examples:
+        >>> import mixedrobust as mr
+        >>> fit = mr.fit("Reaction ~ Days + (Days|Subject)", mr.datasets.load("sleepstudy"))
+        >>> test = fit.test("Days = 10")
+        >>> test.distribution, test.df, round(test.p_value, 2)
+        ('F', 1, 0.76)
     """
 
     title: str

@@ -24,6 +24,13 @@ class Bootstrap:
         original: The estimates from the data.
         estimates: A row for each refit that succeeded, and a column for each term.
         failed: The number of refits that failed, and so have no row.
+
+    Examples:
+        >>> import mixedrobust as mr
+        >>> fit = mr.fit("Reaction ~ Days + (1|Subject)", mr.datasets.load("sleepstudy"))
+        >>> draws = fit.bootstrap(10)  # use 1,000 or more in earnest
+        >>> draws.estimates.shape, draws.failed
+        ((10, 4), 0)
     """
 
     original: pd.Series
@@ -31,7 +38,22 @@ class Bootstrap:
     failed: int
 
     def confint(self, level: float = 0.95, method: str = "percentile") -> pd.DataFrame:
-        """Intervals from the refits' percentiles or, with `method="wald"`, their standard deviation."""
+        """Confidence intervals from the refits.
+
+        Args:
+            level: The confidence level.
+            method: "percentile" takes the refits' percentiles, and "wald" their standard deviation.
+
+        Returns:
+            `conf_low` and `conf_high`, with a row for each term.
+
+        Examples:
+            >>> import mixedrobust as mr
+            >>> fit = mr.fit("Reaction ~ Days + (1|Subject)", mr.datasets.load("sleepstudy"))
+            >>> draws = fit.bootstrap(10)  # use 1,000 or more in earnest
+            >>> draws.confint().loc["Days"].between(7, 14).tolist()
+            [True, True]
+        """
         check_choice("method", method, ("percentile", "wald"))
         if method == "wald":
             return wald_table(self.original, self._std_error(), level=level)[_LIMITS]
@@ -41,13 +63,41 @@ class Bootstrap:
         """The original estimates, with bootstrap standard errors and percentile limits.
 
         A refit in which a term is undefined is left out for that term.
+
+        Args:
+            level: The confidence level.
+
+        Returns:
+            The columns of `Result.tidy`, with a row for each term.
+
+        Examples:
+            >>> import mixedrobust as mr
+            >>> fit = mr.fit("Reaction ~ Days + (1|Subject)", mr.datasets.load("sleepstudy"))
+            >>> draws = fit.bootstrap(10)  # use 1,000 or more in earnest
+            >>> draws.tidy()["estimate"].round(1).head(2).to_dict()
+            {'Intercept': 251.4, 'Days': 10.5}
         """
         table = wald_table(self.original, self._std_error(), level=level)
         table[_LIMITS] = np.array([_percentiles(draws, level) for draws in self._draws()])
         return table
 
     def derive(self, function: Derivation, level: float = 0.95) -> pd.DataFrame:
-        """`tidy()` for a function that maps the Series of estimates to a dict of numbers."""
+        """Intervals for functions of the parameters, which are computed for every refit.
+
+        Args:
+            function: Takes the estimates as a Series, and returns a dict of numbers.
+            level: The confidence level.
+
+        Returns:
+            The columns of `tidy()`, with a row for each key of that dict.
+
+        Examples:
+            >>> import mixedrobust as mr
+            >>> fit = mr.fit("Reaction ~ Days + (1|Subject)", mr.datasets.load("sleepstudy"))
+            >>> draws = fit.bootstrap(10)  # use 1,000 or more in earnest
+            >>> draws.derive(lambda p: {"a week": 7 * p["Days"]})["estimate"].round().to_dict()
+            {'a week': 73.0}
+        """
         original = derived_values(function, self.original)
         rows = [derived_values(function, row) for _, row in self.estimates.iterrows()]
         return Bootstrap(original, pd.DataFrame(rows, columns=original.index), self.failed).tidy(level)

@@ -77,7 +77,8 @@ def read_table(
         >>> import pathlib, tempfile
         >>> path = pathlib.Path(tempfile.mkdtemp()) / "growth.csv"
         >>> _ = path.write_text("id;weight\\n01;1,5\\n02;2,5\\n")
-        >>> read_table(path).to_dict("list")
+        >>> import mixedrobust as mr
+        >>> mr.read_table(path).to_dict("list")
         {'id': ['01', '02'], 'weight': [1.5, 2.5]}
     """
     numbered = read_numbered(path, sheet, encoding, delimiter, decimal, header_row, missing, labels, needed)

@@ -65,6 +65,13 @@ class AR(Correlation):
             categories or text. Without it, row order is time.
         group: The column, or `"a:b"`, within whose levels errors are correlated. The default is the
             innermost grouping factor.
+
+    Examples:
+        >>> import mixedrobust as mr
+        >>> sleep = mr.datasets.load("sleepstudy")
+        >>> fit = mr.fit("Reaction ~ Days + (1|Subject)", sleep, correlation=mr.AR(1, "Days"))
+        >>> fit.correlation.phi.round(1).tolist()
+        [0.6]
     """
 
     order: int = 1

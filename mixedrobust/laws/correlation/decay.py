@@ -23,6 +23,13 @@ class ContinuousAR(Correlation):
         time: The column of times: numbers, dates, durations, categories or text.
         group: The column, or `"a:b"`, within whose levels errors are correlated. The default is the
             innermost grouping factor.
+
+    Examples:
+        >>> import mixedrobust as mr
+        >>> data = mr.datasets.load("orthodont")
+        >>> fit = mr.fit("distance ~ age", data, correlation=mr.ContinuousAR("age", group="Subject"))
+        >>> fit.correlation.phi.round(1).tolist()
+        [0.8]
     """
 
     _positive = _any_unit = True

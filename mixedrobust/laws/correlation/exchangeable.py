@@ -16,6 +16,13 @@ class Exchangeable(Correlation):
     Args:
         group: The column, or `"a:b"`, within whose levels errors are correlated. The default is the
             innermost grouping factor.
+
+    Examples:
+        >>> import mixedrobust as mr
+        >>> data = mr.datasets.load("orthodont")
+        >>> fit = mr.fit("distance ~ age", data, correlation=mr.Exchangeable("Subject"))
+        >>> fit.correlation.phi.round(1).tolist()
+        [0.7]
     """
 
     _serial = _ordered = False

@@ -37,7 +37,15 @@ class Constant(Mixing):
 @register
 @dataclass(frozen=True, repr=False)
 class Normal(ContinuousLaw):
-    """The normal law, for effects or errors."""
+    """The normal distribution, for effects or errors.
+
+    Examples:
+        >>> import mixedrobust as mr
+        >>> data = mr.datasets.load("orthodont")
+        >>> fit = mr.fit("distance ~ age + (1|Subject)", data, random=mr.Normal())
+        >>> fit.random["Subject"].cov.round(1).tolist()
+        [[4.3]]
+    """
 
     name = "normal"
     _mixing = Constant
@@ -50,7 +58,14 @@ class SkewNormal(SkewLaw):
     """Skew-normal effects (Lin and Lee, 2008).
 
     Args:
-        centered: Shift the law to mean zero, so that fixed effects are population means.
+        centered: Shift the effects to mean zero, so that fixed effects are population means.
+
+    Examples:
+        >>> import mixedrobust as mr
+        >>> pups = mr.datasets.load("ratpup")
+        >>> fit = mr.fit("weight ~ sex + Lsize + (1|Litter)", pups, random=mr.SkewNormal())
+        >>> fit.random["Litter"].skew.round(1).tolist()
+        [-0.7]
     """
 
     name = "skew-normal"

@@ -74,12 +74,19 @@ class TwoPoint(Mixing):
 @register
 @dataclass(frozen=True, repr=False)
 class Contaminated(ContinuousLaw):
-    """The contaminated normal law, for effects or errors: a share of them has a larger variance.
+    """The contaminated normal distribution, for effects or errors: a share of them has a larger variance.
 
     Args:
         share: The probability of an outlier, from 0 to 1. A number fixes it, and None estimates it.
         precision: The ordinary variance over the outliers', from 1e-8 to 1. Likewise.
         per: For errors, "group" makes whole groups noisy or quiet, and "row" lets single rows be wild.
+
+    Examples:
+        >>> import mixedrobust as mr
+        >>> data = mr.datasets.load("orthodont")
+        >>> fit = mr.fit("distance ~ age + (1|Subject)", data, errors=mr.Contaminated())
+        >>> round(fit.errors.share, 1), round(fit.errors.precision, 1)
+        (0.1, 0.1)
     """
 
     name = "contaminated"
@@ -97,7 +104,14 @@ class SkewContaminated(SkewLaw):
     Args:
         share: The probability of an outlying group, from 0 to 1. A number fixes it, and None estimates it.
         precision: The ordinary scale matrix over the outliers', from 1e-8 to 1. Likewise.
-        centered: Shift the law to mean zero, so that fixed effects are population means.
+        centered: Shift the effects to mean zero, so that fixed effects are population means.
+
+    Examples:
+        >>> import mixedrobust as mr
+        >>> data = mr.datasets.load("orthodont")
+        >>> effects = mr.SkewContaminated(share=0.1, precision=0.2)
+        >>> mr.fit("distance ~ age + (1|Subject)", data, random=effects).family
+        'skew-contaminated/normal'
     """
 
     name = "skew-contaminated"

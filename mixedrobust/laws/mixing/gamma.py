@@ -78,11 +78,18 @@ class Gamma(DensityMixing):
 @register
 @dataclass(frozen=True, repr=False)
 class StudentT(ContinuousLaw):
-    """The multivariate t law, for effects or errors.
+    """The multivariate t distribution, for effects or errors.
 
     Args:
         df: A number fixes the degrees of freedom; None estimates them.
         per: For errors, "group" makes whole groups noisy or quiet, and "row" lets single rows be wild.
+
+    Examples:
+        >>> import mixedrobust as mr
+        >>> data = mr.datasets.load("orthodont")
+        >>> fit = mr.fit("distance ~ age + (1|Subject)", data, errors=mr.StudentT(per="row"))
+        >>> round(fit.errors.df)
+        3
     """
 
     name = "t"
@@ -98,7 +105,14 @@ class SkewT(SkewLaw):
 
     Args:
         df: A number fixes the degrees of freedom; None estimates them.
-        centered: Shift the law to mean zero, so that fixed effects are population means.
+        centered: Shift the effects to mean zero, so that fixed effects are population means.
+
+    Examples:
+        >>> import mixedrobust as mr
+        >>> data = mr.datasets.load("orthodont")
+        >>> fit = mr.fit("distance ~ age + (1|Subject)", data, random=mr.SkewT(df=5))
+        >>> fit.family, fit.random["Subject"].df
+        ('skew-t/normal', 5.0)
     """
 
     name = "skew-t"

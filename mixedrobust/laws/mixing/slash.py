@@ -54,12 +54,20 @@ class Beta(DensityMixing):
 @register
 @dataclass(frozen=True, repr=False)
 class Slash(ContinuousLaw):
-    """The slash law, for effects or errors: a normal centre with heavy tails (Lange and Sinsheimer, 1993).
+    """The slash distribution, for effects or errors: a normal centre with heavy tails (Lange and Sinsheimer,
+    1993).
 
     Args:
         df: A number fixes ν, and None estimates it. It is at least 1 for effects and ½ for errors. The
             smaller it is, the heavier the tails; the variance is finite above 1.
         per: For errors, "group" makes whole groups noisy or quiet, and "row" lets single rows be wild.
+
+    Examples:
+        >>> import mixedrobust as mr
+        >>> data = mr.datasets.load("orthodont")
+        >>> fit = mr.fit("distance ~ age + (1|Subject)", data, errors=mr.Slash())
+        >>> round(fit.errors.df, 1)
+        1.4
     """
 
     name = "slash"
@@ -75,7 +83,14 @@ class SkewSlash(SkewLaw):
 
     Args:
         df: A number of 1 or more fixes ν, and None estimates it.
-        centered: Shift the law to mean zero, so that fixed effects are population means.
+        centered: Shift the effects to mean zero, so that fixed effects are population means.
+
+    Examples:
+        >>> import mixedrobust as mr
+        >>> data = mr.datasets.load("orthodont")
+        >>> fit = mr.fit("distance ~ age + (1|Subject)", data, random=mr.SkewSlash(df=2))
+        >>> fit.family
+        'skew-slash/normal'
     """
 
     name = "skew-slash"
