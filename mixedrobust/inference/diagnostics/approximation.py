@@ -69,7 +69,7 @@ def _check(fit: Fit, draws: int | None, seed: int | None) -> LoglikCheck:
         value, error, used = true_loglik(fit.likelihood, fit.theta, draws, rng)
     if not np.isfinite(value + error):
         raise ModelError("The likelihood cannot be checked at these estimates. See the fit's notes.")
-    return LoglikCheck(value, error, fit.estimate.loglik, used)
+    return LoglikCheck(float(value), error, fit.estimate.loglik, used)
 
 
 def doubt_about_lead(lead: float, *fits: Fit) -> float | None:
