@@ -68,7 +68,7 @@ print(f"statistic {test.statistic:.2f} on {test.df} df, p = {test.p_value:.2g}")
 # carries the estimates and their standard errors over to F and λ.
 
 # %%
-skewed = mr.fit(formula, data, random=mr.SkewNormal(centered=False))
+skewed = mr.fit(formula, data, random=mr.SkewNormal(centered=False), inference="wald")  # as in the paper
 
 
 def in_their_terms(p):

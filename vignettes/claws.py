@@ -39,7 +39,7 @@ figure = normal.plot("qq")
 # In the paper's names these are the NMM, the TMM, the STMM, the assumed GSTMM and the full GSTMM.
 
 # %%
-robust = normal.update(errors="t")
+robust = normal.update(errors="t", inference="wald")  # the paper's standard errors
 fits = [
     normal,
     normal.update(random="t", errors="t", joint=True),

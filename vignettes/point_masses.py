@@ -17,6 +17,7 @@ import mixedrobust as mr
 
 girls = mr.datasets.load("orthodont").query("Sex == 'Female'")
 fit = mr.fit("distance ~ age + (1|Subject)", girls, random=mr.SymmetricMasses(pairs=range(1, 4)))
+fit = fit.with_inference("wald")  # the paper's standard errors
 print(fit.summary())
 
 # %% [markdown]
@@ -119,7 +120,7 @@ print(pd.DataFrame(intervals).T.round(3))
 
 # %%
 boys = mr.datasets.load("oxboys")
-eight = mr.fit("height ~ age + (age|Subject)", boys, random=mr.SymmetricMasses(8))
+eight = mr.fit("height ~ age + (age|Subject)", boys, random=mr.SymmetricMasses(8), inference="wald")
 laws = {
     "7 pairs": (mr.SymmetricMasses(7), 883.95, 912.88),
     "8 pairs": (mr.SymmetricMasses(8), 843.61, 876.32),
@@ -159,11 +160,15 @@ print(eight.bootstrap(200).derive(covariances)[limits].assign(**paper).round(2))
 # Taller boys grow faster. The covariance depends little on where the masses lie; the mean does.
 
 # %%
-means = {"8 pairs": eight.tidy(), "normal": eight.update(random="normal").tidy()}
+means = {
+    "8 pairs, Wald": eight.tidy(),
+    "8 pairs, default": eight.with_inference("auto").tidy(),
+    "normal": eight.update(random="normal").tidy(),
+}
 print(pd.concat(means)[["estimate", "std_error"]].round(3))
 
 # %% [markdown]
-# With symmetric masses the intercept is the centre about which the boys are mirrored. Its standard error,
+# With symmetric masses the intercept is the centre about which the boys are mirrored. Wald's error for it,
 # like the paper's 0.088, holds only while each boy keeps his mass, and the paper's maximum puts it at 148.9,
-# more than twenty such errors from ours. When the effects are really continuous, as heights are, take the
-# uncertainty of the mean from the normal model.
+# more than twenty such errors from ours. When the effects are really continuous, as heights are, the
+# mean is no more certain than the normal model says. The default standard errors allow for that.

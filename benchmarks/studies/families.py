@@ -113,7 +113,7 @@ def estimation_tables(n_groups, n, families, n_jobs):
     where = f"{n_groups} groups, {n} samples"
     return {
         f"Bias, {where}": pd.DataFrame(biases, columns=["Family", *TERMS, "Infinite SD"]),
-        f"Coverage (%) of 95% Wald intervals, {where}": pd.DataFrame(
+        f"Coverage (%) of default 95% intervals, {where}": pd.DataFrame(
             coverage, columns=["Family", *TERMS, "Not converged"]
         ),
     }

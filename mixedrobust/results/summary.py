@@ -13,6 +13,7 @@ from mixedrobust.inference.uncertainty.methods import uncertainty_of
 from mixedrobust.inference.uncertainty.tidy import tidy
 
 _MOST_CORRELATIONS = 6
+_ENOUGH_FOR_A_SHAPE, _ENOUGH_FOR_THE_BLEND = 50, 15  # groups
 
 
 def summarise(fit: Fit) -> Summary:
@@ -184,6 +185,7 @@ def _legend(fit: Fit, everything: pd.DataFrame) -> Iterator[str]:
     if _has_scales(fit):
         yield "Std.Dev. is the standard deviation; Scale is the law's scale parameter."
         yield from filter(None, dict.fromkeys(law._mixing.legend for law in (*family.effects, family.errors)))
+    yield from _few_groups(fit)
     yield from uncertainty_of(fit).notes()
     if not family.centered:
         yield "The skew law is not centred, so the fixed effects are not population means."
@@ -196,6 +198,20 @@ def _legend(fit: Fit, everything: pd.DataFrame) -> Iterator[str]:
         yield "A parameter on a boundary has no standard error, and is held there for the others'."
     if fit.curvature.flat.size:
         yield "The data leave some parameters undetermined, and those have no standard error."
+
+
+def _few_groups(fit: Fit) -> Iterator[str]:
+    """Each group is one draw from a law of effects, or from a law of errors for whole groups."""
+    family, normal = fit.model.family, fit.model.family.with_normal_effects()
+    shaped = [own != plain for own, plain in zip(family.effects, normal.effects, strict=True)]
+    for grouping, has_shape in zip(fit.model.spec.all_groupings, [*shaped, False], strict=False):
+        count = len(grouping.levels)
+        if count < _ENOUGH_FOR_A_SHAPE and (has_shape or family.mixes_groups):
+            doubt = count < _ENOUGH_FOR_THE_BLEND or not uncertainty_of(fit).doubts_the_law
+            yield (
+                f"{grouping.name} has {count} groups, too few to say much about the shape of a law."
+                + " The intervals may be too short." * doubt
+            )
 
 
 def _has_scales(fit: Fit) -> bool:

@@ -19,6 +19,7 @@ CASES = {
     "masses": (SLOPES, {"random": mr.PointMasses(4), "errors": "t", "dispersion": "~ late"}),
     "quadrature": (LEVELS, {"random": "skew-t", "errors": "row-t"}),
     "censored masses": (CENSORED, {"random": mr.SymmetricMasses(2), "errors": "t"}),
+    "normal rows": ("Reaction ~ Days", {"dispersion": "~ late"}),
     "no random term": ("Reaction ~ Days", {"errors": "row-t"}),
     "propagation": (NESTED, {"random": "skew-t", "errors": "row-t"}),
 }

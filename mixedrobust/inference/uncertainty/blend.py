@@ -1,70 +1,141 @@
-"""The default for non-normal models: a law's own variance is trusted as far as the data prove the law."""
+"""The default for all but normal models: a law's own variance is trusted as far as the data prove the law.
 
+A hard edge or a set of point masses makes the likelihood sharp around a maximum that jumps from sample to
+sample, so the Hessian says too little of the error. A plainer model has no such fault. If it is the true one,
+the fit's squared error is its variance plus the squared gap between the two estimates. Layer by layer,
+
+    evidence = gain in log-likelihood − extra parameters × log(groups) / 2 − entropy of the assignment
+    trust    = expit(evidence − 4)
+    cautious = the larger of own and plainer + share × gap·gap'
+    blend    = trust × own + (1 − trust) × cautious
+
+The evidence is the ICL of Biernacki, Celeux and Govaert (2000): masses that merely tile a continuous law
+overlap, and their entropy cancels their gain. docs/inference.md gives the reasons for the other parts.
+"""
+
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
 from scipy import special
 
 from mixedrobust.arrays import Floats
-from mixedrobust.inference.uncertainty.choice import outermost
+from mixedrobust.inference.fit import Fit
 from mixedrobust.inference.uncertainty.interface import Reference, Uncertainty
-from mixedrobust.inference.uncertainty.layers import Layer, Reduction, plainer_fits
-from mixedrobust.inference.uncertainty.matrices import larger
-from mixedrobust.inference.uncertainty.model_based import fewest_levels, least_df
-from mixedrobust.inference.uncertainty.sensitivity import Sensitivity
-from mixedrobust.model import Model
-from mixedrobust.problem.clusters import Clusters
+from mixedrobust.inference.uncertainty.layers import Layer, cautious_variances, layer_of, plainer_fits
+from mixedrobust.inference.uncertainty.matrices import clipped, larger, power
+from mixedrobust.inference.uncertainty.sensitivity import Sensitivity, fewest_levels, least_df
+from mixedrobust.inference.uncertainty.spreads import spread_limits
 
-_DOUBT = 4.0
+_DOUBT = 4.0  # log odds against a law, which allow for its having been picked from many
+_PRIOR = 1.0  # those against a law on its own merits
+_GAP_SHARE = 0.85  # at which an interval covers 95% for gaps of up to a standard error
+_SANDWICH_GROUPS = 100  # at which a sandwich is precise enough to count half
+_GROSS = 10.0  # a ratio of variances that shows outliers at work in the plainer model
 
 
 class Blend(Uncertainty):
     name = "blend"
+    doubts_the_law = True
     t_tests = "t tests with blended standard errors"
     f_tests = "F tests, with the blended covariance"
 
-    @classmethod
-    def refusal(cls, model: Model) -> str | None:
-        if model.integrator.gaussian:
-            return "The blend weighs a law against the normal one, so it is not for normal models."
-        return None
+    @cached_property
+    def _fits(self) -> list[Fit]:
+        return [self.fit, *plainer_fits(self.fit.model)]
 
     @cached_property
-    def reductions(self) -> list[Reduction]:
-        model = self.fit.model
-        clustering = outermost(model)
-        clusters = None if clustering is None else Clusters.of(model.sample, clustering.codes)
-        return [Reduction(fit, clusters) for fit in (self.fit, *plainer_fits(model))]
+    def _layers(self) -> list[Layer]:
+        return [layer_of(fit) for fit in self._fits]
+
+    @cached_property
+    def _groups(self) -> int:
+        return fewest_levels(self.fit.model)
+
+    @cached_property
+    def _trusts(self) -> list[float]:
+        """In each layer but the last."""
+        pairs = zip(self._layers, self._layers[1:], strict=False)
+        return [float(special.expit(evidence(*pair, self._groups) - _DOUBT)) for pair in pairs]
 
     @cached_property
     def cov(self) -> Floats:
-        return blended([each.layer for each in self.reductions], fewest_levels(self.fit.model))
+        return blended(self._layers, self._groups)
 
     @cached_property
     def _sensitivities(self) -> list[Sensitivity]:
-        return [found.restricted() for each in self.reductions if (found := each.layer.sensitivity)]
+        return [layer.sensitivity.restricted() for layer in self._layers if layer.sensitivity]
 
     def df(self, rows: Floats) -> Floats:
-        if not self._sensitivities:
-            return np.full(len(rows), least_df(self.fit.model))
-        return np.min([each.df(rows) for each in self._sensitivities], axis=0)
+        return self._least([each.df(rows) for each in self._sensitivities], len(rows))
 
     def reference(self, rows: Floats, root: Floats) -> Reference:
-        dfs = (each.joint_df(rows) for each in self._sensitivities)
-        return Reference(1.0, min(dfs, default=least_df(self.fit.model)))
+        return Reference(1.0, float(self._least([each.joint_df(rows) for each in self._sensitivities], 1)[0]))
+
+    def _least(self, dfs: Sequence[Floats | float], count: int) -> Floats:
+        """Of the layers' df. Heavy tails do not take them below what the design alone guarantees."""
+        floor = np.full(count, least_df(self.fit.model))
+        return np.minimum(np.maximum(np.array(dfs).min(axis=0), floor), dfs[-1]) if dfs else floor
+
+    @cached_property
+    def working_cov(self) -> Floats:
+        cov = self.around_fixed_effects(self.fit.curvature.root)
+        widen = np.sqrt(cautious_variances(self.fit) / np.where(np.diag(cov) > 0, np.diag(cov), np.nan))
+        widen[: self.p] = 1
+        return cov * widen * widen[:, None]
+
+    @cached_property
+    def term_df(self) -> Floats:
+        return np.full(len(self.fit.terms) - self.p, max(self._groups - 1.0, 1))
+
+    def spread_limits(self, level: float) -> dict[str, Floats]:
+        """An SD's limits stretch to those of a plainer model, as far as its law is in doubt."""
+        found = spread_limits(self._fits[-1], cautious_variances(self._fits[-1]), level)
+        for fit, trust in zip(self._fits[-2::-1], self._trusts[::-1], strict=True):
+            plainer, found = found, spread_limits(fit, cautious_variances(fit), level)
+            for name, (low, high) in plainer.items():
+                own = found.setdefault(name, np.array([low, high]))
+                found[name] = own + (1 - trust) * np.array([min(low - own[0], 0), max(high - own[1], 0)])
+        return found
+
+    def notes(self) -> Iterator[str]:
+        if self._trusts and self._trusts[0] < 0.5:
+            yield (
+                f"The data do not prove this law over {self._fits[1].model.family.name}, so the "
+                "standard errors are mostly that model's, widened by the gap between the two estimates."
+            )
 
 
-def blended(layers: list[Layer], groups: int) -> Floats:
+def evidence(layer: Layer, plainer: Layer, groups: int) -> float:
+    penalty = (layer.n_params - plainer.n_params) * np.log(groups) / 2
+    return float(layer.loglik - plainer.loglik - penalty - layer.entropy)
+
+
+def blended(layers: Sequence[Layer], groups: int) -> Floats:
+    """The covariance of the first layer's fixed effects."""
     layer, *rest = layers
-    sensitivity = next((each.sensitivity for each in layers if each.sensitivity), None)
-    stretch = np.eye(len(layer.beta)) if sensitivity is None else sensitivity.stretch()
     own = layer.cov
-    if layer.influence is not None:
-        own = own + groups / (groups + 50) * (larger(own, layer.influence @ layer.influence.T) - own)
-    own = stretch @ own @ stretch.T
+    if layer.sandwich is not None:
+        own = own + groups / (groups + _SANDWICH_GROUPS) * (larger(own, layer.sandwich) - own)
+    if sensitivity := next((each.sensitivity for each in layers if each.sensitivity), None):
+        stretch = sensitivity.stretch()
+        own = stretch @ own @ stretch.T
     if not rest:
         return own
-    gap = layer.beta - rest[0].beta
-    evidence = layer.loglik - rest[0].loglik - (layer.n_params - rest[0].n_params) * np.log(groups) / 2
-    trust = special.expit(evidence - layer.entropy - _DOUBT)
-    return trust * own + (1 - trust) * larger(own, blended(rest, groups) + np.outer(gap, gap))
+    plainer, gap = blended(rest, groups), layer.beta - rest[0].beta
+    own = own + _squared_bias(layer.means, own, plainer, gap)
+    odds = evidence(layer, rest[0], groups)
+    cautious = larger(own, plainer + _GAP_SHARE * special.expit(_PRIOR - odds) * np.outer(gap, gap))
+    return cautious + special.expit(odds - _DOUBT) * (own - cautious)
+
+
+def _squared_bias(means: Floats, own: Floats, plainer: Floats, gap: Floats) -> Floats:
+    """A wrong law of effects misplaces their mean, however well it fits, and a normal law does not.
+
+    If the law is right, the gap's variance is the difference of the two (Hausman, 1978). This is the rest.
+    """
+    white = power(means.T @ own @ means, -0.5) @ means.T
+    gap, ratio = white @ gap, white @ plainer @ white.T
+    excess = clipped(np.outer(gap, gap) - clipped(ratio - np.eye(len(gap)), 0, np.inf), 0, np.inf)
+    back = power(np.eye(len(gap)) + ratio @ ratio / _GROSS**2, -0.5) @ np.linalg.pinv(white).T
+    return back.T @ excess @ back

@@ -16,6 +16,7 @@ from mixedrobust.integrators.interface import Integrator
 from mixedrobust.search.likelihood import Likelihood
 
 _STEP = 1e-3
+_MANY_ROWS, _SHORTER = 100_000, 0.02  # beyond which one-sided, shorter steps halve the passes
 _WEAK = 1e-4  # an eigenvalue of the scaled Hessian that the first differences do not resolve
 _FLAT = 1e-6
 _HOPELESS = 1e3  # a standard error, in standardised coordinates
@@ -77,7 +78,8 @@ def _inverted(
     likelihood: Likelihood, function: Callable[[Floats], Floats], theta: Floats, steps: Floats
 ) -> tuple[Floats, Floats, Floats]:
     """A root of the inverse information, the flat directions, and the slopes of what follows the score."""
-    values, axes, slopes = _principal_axes(function, theta, steps)
+    large = likelihood.exact and likelihood.problem.nobs > _MANY_ROWS
+    values, axes, slopes = _principal_axes(function, theta, steps, one_sided=large)
     if values.min(initial=1) < _WEAK:
         # Strong curvature has swamped weak: difference again along the axes, each with a step to suit it.
         steps = steps @ axes * (0.01 / np.sqrt(np.maximum(np.abs(values), 1e-12)))
@@ -93,7 +95,7 @@ def _inverted(
 
 
 def _principal_axes(
-    function: Callable[[Floats], Floats], theta: Floats, steps: Floats
+    function: Callable[[Floats], Floats], theta: Floats, steps: Floats, one_sided: bool = False
 ) -> tuple[Floats, Floats, Floats]:
     """The information's eigenvalues at unit diagonal, and its axes in units of the steps."""
     from numdifftools import Jacobian
@@ -104,7 +106,12 @@ def _principal_axes(
     at = cache(lambda *u: function(theta + steps @ u))
     differences = Jacobian(lambda u: at(*np.atleast_1d(u))[: len(theta)], step=1.0, method="central")
     with np.errstate(all="ignore"):
-        jacobian = np.nan_to_num(differences(np.zeros(count)).reshape(-1, count))
+        if one_sided:
+            centre = function(theta)
+            jacobian = np.transpose([function(theta + _SHORTER * step) - centre for step in steps.T]) / _SHORTER
+        else:
+            jacobian = differences(np.zeros(count)).reshape(-1, count)
+        jacobian = np.nan_to_num(jacobian)
         # The library loops in Python over every output, and a covariance matrix has too many for that.
         slopes = np.nan_to_num([(at(*u) - at(*-u))[len(theta) :] / 2 for u in np.eye(count)]).T
     information = -steps.T @ jacobian

@@ -17,6 +17,7 @@ from mixedrobust.inference.fit import Fit
 from mixedrobust.inference.uncertainty.curvature import leaks
 from mixedrobust.inference.uncertainty.matrices import transport
 from mixedrobust.laws.terms import Term, signed_power
+from mixedrobust.inference.uncertainty.spreads import spread_limits
 from mixedrobust.model import Model
 
 
@@ -30,6 +31,7 @@ class Reference(NamedTuple):
 class Uncertainty(ABC):
     name: ClassVar[str]
     clustered: ClassVar[bool] = False  # it takes the user's clusters
+    doubts_the_law: ClassVar[bool] = False  # it allows for a maximum that jumps from sample to sample
 
     def __init__(self, fit: Fit) -> None:
         self.fit, self.p = fit, len(fit.parameters.beta)
@@ -103,7 +105,18 @@ class Uncertainty(ABC):
         """For the terms after the fixed effects: terms × 2."""
         margins = quantile(self.term_df, level) * np.sqrt(np.diag(self.working_cov)[self.p :])
         pairs = zip(self.fit.terms[self.p :], margins, strict=True)
-        return np.reshape([within_range(term, margin) for term, margin in pairs], (-1, 2))
+        limits = np.reshape([within_range(term, margin) for term, margin in pairs], (-1, 2))
+        spreads = self.spread_limits(level)
+        with np.errstate(over="ignore"):
+            for row, term in enumerate(self.fit.terms[self.p :]):
+                if term.name in spreads:
+                    low, high = np.exp(spreads[term.name])
+                    limits[row] = min(low, term.value), max(high, term.value)
+        return limits
+
+    def spread_limits(self, level: float) -> dict[str, Floats]:
+        """The logs of the limits of those SDs and scales that are not to have Wald's."""
+        return spread_limits(self.fit, np.diag(self.working_cov), level)
 
     def around_fixed_effects(self, root: Floats) -> Floats:
         """The terms' covariance from a root of Var[θ], stretched so that the fixed effects have `cov`."""

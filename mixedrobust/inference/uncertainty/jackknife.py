@@ -77,6 +77,9 @@ class Jackknife(Uncertainty):
     def term_df(self) -> Floats:
         return np.full(len(self.fit.terms) - self.p, self.clustering.count - 1.0)
 
+    def spread_limits(self, level: float) -> dict[str, Floats]:
+        return {}
+
     def df(self, rows: Floats) -> Floats:
         return np.full(len(rows), self.clustering.count - 1.0)
 

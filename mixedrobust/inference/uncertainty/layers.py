@@ -3,20 +3,23 @@
 Point masses, skewness and heavy-tailed effects go first, and then the errors' heavy tails. Censoring stays.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
 from mixedrobust.arrays import Floats
 from mixedrobust.errors import MixedRobustError
 from mixedrobust.inference.fit import Fit
+from mixedrobust.inference.uncertainty.choice import outermost
 from mixedrobust.inference.uncertainty.sensitivity import Sensitivity, sensitivity_of
 from mixedrobust.laws.family import Family
 from mixedrobust.model import Model
 from mixedrobust.problem.clusters import Clusters
 from mixedrobust.search.maxima import helping
+
+_UNSPANNED = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,68 +29,54 @@ class Layer:
     loglik: float
     n_params: int
     entropy: float  # of the groups' assignment to point masses
-    new_effects: bool  # whether its law of effects is not that of the next layer
+    means: Floats  # orthonormal changes in `beta` that move the mean of a law which the next layer lacks
     beta: Floats
     cov: Floats
-    influence: Floats | None  # each cluster's on `beta`; crossed factors have no clusters
+    sandwich: Floats | None  # crossed factors have no clusters
     sensitivity: Sensitivity | None
 
 
-@dataclass(frozen=True, eq=False)
-class Spread:
-    """A positive term, such as an SD, on the log scale."""
+def layer_of(fit: Fit) -> Layer:
+    family, p = fit.model.family, len(fit.parameters.beta)
+    root, influence = fit.curvature.root[:p], fit.derived(cluster_influence)
+    shares = fit.posterior[0].probabilities if family.discrete else None
+    laws = zip(family.effects, (plainer_family(family) or family).effects, strict=True)
+    shifts = [fit.model.problem.z_on_x(number) for number, (own, next_) in enumerate(laws) if own != next_]
+    return Layer(
+        fit.estimate.loglik,
+        fit.estimate.n_params,
+        0.0 if shares is None else float(special.entr(shares).sum()),
+        linalg.orth(np.hstack(shifts), _UNSPANNED) if shifts and p else np.zeros((p, 0)),
+        fit.likelihood.coordinates.beta_from_data(fit.mean_coefficients()),
+        root @ root.T,
+        None if influence is None else influence[:p] @ influence[:p].T,
+        fit.derived(sensitivity_of),
+    )
 
-    value: float
-    bias: float  # what REML would add
-    variance: float
-    influence: Floats | None
+
+def cluster_influence(fit: Fit) -> Floats | None:
+    """Each independent cluster's first-order effect on θ: parameters × clusters.
+
+    Crossed factors have no clusters, and the closed form for several factors does not split its score.
+    """
+    model, root, clustering = fit.model, fit.curvature.root, outermost(fit.model)
+    if clustering is None or (
+        fit.likelihood.gaussian and model.problem.n_factors and not model.problem.by_groups
+    ):
+        return None
+    with model.threads():
+        scores = fit.likelihood.cluster_scores(fit.theta, Clusters.of(model.sample, clustering.codes))
+    free = root.any(axis=1)
+    return root @ (root[free].T @ scores[free])
 
 
-class Reduction:
-    """One of the fits. What only the SDs need is computed when they are asked for."""
-
-    def __init__(self, fit: Fit, clusters: Clusters | None) -> None:
-        self.fit, self.clusters = fit, clusters
-
-    @cached_property
-    def influence(self) -> Floats | None:
-        """On θ: parameters × clusters."""
-        if self.clusters is None:
-            return None
-        fit, root = self.fit, self.fit.curvature.root
-        with fit.model.threads():
-            scores = fit.likelihood.cluster_scores(fit.theta, self.clusters)
-        free = root.any(axis=1)
-        return root @ (root[free].T @ scores[free])
-
-    @cached_property
-    def layer(self) -> Layer:
-        fit, family, p = self.fit, self.fit.model.family, len(self.fit.parameters.beta)
-        root, plainer = fit.curvature.root[:p], plainer_family(family)
-        shares = fit.posterior[0].probabilities if family.discrete else None
-        return Layer(
-            fit.estimate.loglik,
-            fit.estimate.n_params,
-            0.0 if shares is None else float(special.entr(shares).sum()),
-            plainer is not None and plainer.effects != family.effects,
-            fit.likelihood.coordinates.beta_from_data(fit.mean_coefficients()),
-            root @ root.T,
-            None if self.influence is None else self.influence[:p],
-            sensitivity_of(fit),
-        )
-
-    @cached_property
-    def spreads(self) -> dict[str, Spread]:
-        """Those that have a standard error."""
-        fit, found, sensitivity = self.fit, {}, self.layer.sensitivity
-        move = np.zeros(len(fit.theta)) if sensitivity is None else sensitivity.moves @ sensitivity.bias
-        variances = np.diag(fit.curvature.propagate(fit.term_jacobian))
-        for term, slope, variance in zip(fit.terms, fit.term_jacobian, variances, strict=True):
-            if term.kind == "positive" and np.isfinite(variance):
-                influence = None if self.influence is None else slope @ self.influence / term.value
-                bias, variance = slope @ move / term.value, variance / term.value**2
-                found[term.name] = Spread(np.log(term.value), bias, variance, influence)
-        return found
+def cautious_variances(fit: Fit) -> Floats:
+    """Of the terms: the Hessian's or the sandwich's, whichever is larger. An SD's depends on the kurtosis."""
+    variances, influence = np.diag(fit.curvature.propagate(fit.term_jacobian)), fit.derived(cluster_influence)
+    if influence is None:
+        return variances
+    count = influence.shape[1]
+    return np.maximum(variances, ((fit.term_jacobian @ influence) ** 2).sum(1) * count / max(count - 2, 1))
 
 
 def plainer_family(family: Family) -> Family | None:
@@ -102,11 +91,9 @@ def plainer_fits(model: Model) -> list[Fit]:
     fits, family = [], plainer_family(model.family)
     while family is not None:
         plainer = model.with_family(family, helping(model.controls))
-        try:
+        with suppress(MixedRobustError):
             fit = Fit(plainer, plainer.estimate())
-            if not fit.estimate.collapsed and np.isfinite(fit.curvature.beta_cov).all():
+            if np.isfinite(fit.curvature.beta_cov).all() and not fit.estimate.collapsed:
                 fits.append(fit)
-        except MixedRobustError:
-            pass
         family = plainer_family(family)
     return fits

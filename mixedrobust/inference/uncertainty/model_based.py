@@ -22,6 +22,9 @@ class Wald(Uncertainty):
     def reference(self, rows: Floats, root: Floats) -> Reference:
         return Reference(1.0, np.inf)
 
+    def spread_limits(self, level: float) -> dict[str, Floats]:
+        return {}
+
     def notes(self) -> Iterator[str]:
         if self.fit.model.family.discrete:
             yield (
@@ -43,7 +46,7 @@ class Satterthwaite(Uncertainty):
 
     @cached_property
     def sensitivity(self) -> Sensitivity:
-        found = sensitivity_of(self.fit)
+        found = self.fit.derived(sensitivity_of)
         assert found is not None
         return found
 
@@ -56,13 +59,3 @@ class Satterthwaite(Uncertainty):
         if np.allclose(dfs, dfs[0], rtol=1e-6):
             return Reference(1.0, float(dfs[0]))
         return Reference(1.0, 2.0 if dfs.min() <= 2 else float(2 + 1 / np.mean(1 / (dfs - 2))))
-
-
-def fewest_levels(model: Model) -> int:
-    """Of any grouping factor; the rows if there is none."""
-    return min((grouping.n_levels for grouping in model.sample.all_groupings), default=model.sample.nobs)
-
-
-def least_df(model: Model) -> float:
-    """As if every fixed effect varied only between the levels of the smallest factor."""
-    return float(max(fewest_levels(model) - model.sample.X.shape[1], 1))

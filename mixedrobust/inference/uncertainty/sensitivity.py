@@ -16,6 +16,7 @@ from mixedrobust.inference.fit import Fit
 from mixedrobust.inference.uncertainty.matrices import clipped, power, variances
 from mixedrobust.integrators.interface import Integrator
 from mixedrobust.integrators.registry import integrator_for
+from mixedrobust.model import Model
 from mixedrobust.problem.problem import Problem
 
 _STEP = 1e-4
@@ -29,6 +30,7 @@ class Sensitivity:
     cov: Floats
     slopes: Floats
     moves: Floats
+    most_lost: float = 0.0  # the share of a variance that ML can lose to the fixed effects; 0 under REML
 
     def df(self, rows: Floats) -> Floats:
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -43,12 +45,12 @@ class Sensitivity:
     @cached_property
     def bias(self) -> Floats:
         """The move from ML towards REML, along each of `moves`: the slope of ½ log det `cov`."""
-        return np.einsum("jk,mkj->m", power(self.cov, -1), self.slopes) / 2
+        return np.einsum("jk,mkj->m", power(self.cov, -1), self.slopes) / 2 * (self.most_lost > 0)
 
     def stretch(self, exponent: float = 0.5) -> Floats:
         """The T for which T·cov·T' is REML's. With G groups and r terms between them, T² is G / (G − r)."""
         root, inverse = power(self.cov, 0.5), power(self.cov, -0.5)
-        lost = clipped(inverse @ np.tensordot(self.bias, self.slopes, 1) @ inverse, 0, _MOST_LOST)
+        lost = clipped(inverse @ np.tensordot(self.bias, self.slopes, 1) @ inverse, 0, self.most_lost)
         return root @ power(np.eye(len(lost)) - lost, -exponent) @ inverse
 
     def restricted(self) -> "Sensitivity":
@@ -60,9 +62,10 @@ class Sensitivity:
 def sensitivity_of(fit: Fit) -> Sensitivity | None:
     """Point masses have no scale matrix, and so none."""
     likelihood, curvature, p = fit.likelihood, fit.curvature, len(fit.parameters.beta)
+    most_lost = 0.0 if fit.model.family.reml else min(p / fewest_levels(fit.model), _MOST_LOST)
     if curvature.beta_cov_slopes is not None:
         root = curvature.root[:p]
-        return Sensitivity(root @ root.T, curvature.beta_cov_slopes, curvature.root[:, p:])
+        return Sensitivity(root @ root.T, curvature.beta_cov_slopes, curvature.root[:, p:], most_lost)
     if fit.model.family.discrete:
         return None
     normal = _normal_twin(likelihood)
@@ -85,7 +88,17 @@ def sensitivity_of(fit: Fit) -> Sensitivity | None:
     with fit.model.threads():
         cov = cov_at(fit.theta)
         slopes = [(cov_at(fit.theta + h * move) - cov) / h for h, move in zip(steps, moves.T, strict=True)]
-    return Sensitivity(cov, np.reshape(slopes, (len(steps), p, p)), moves)
+    return Sensitivity(cov, np.reshape(slopes, (len(steps), p, p)), moves, most_lost)
+
+
+def fewest_levels(model: Model) -> int:
+    """Of any grouping factor; the rows if there is none."""
+    return min((grouping.n_levels for grouping in model.sample.all_groupings), default=model.sample.nobs)
+
+
+def least_df(model: Model) -> float:
+    """As if every fixed effect varied only between the levels of the smallest factor."""
+    return float(max(fewest_levels(model) - model.sample.X.shape[1], 1))
 
 
 def _normal_twin(likelihood: Integrator) -> Integrator:

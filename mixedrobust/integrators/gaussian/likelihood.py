@@ -15,6 +15,7 @@ from mixedrobust.integrators.gaussian.whitened import WhitenedSystem
 from mixedrobust.integrators.interface import Integrator, Posterior, Predictive, Profiled
 from mixedrobust.integrators.marginal import Marginal
 from mixedrobust.integrators.propagation.likelihood import Propagation
+from mixedrobust.integrators.quadrature.likelihood import Quadrature
 from mixedrobust.integrators.scale_mixture.likelihood import ScaleMixture
 from mixedrobust.laws.family import Family
 from mixedrobust.problem.clusters import Clusters
@@ -139,7 +140,7 @@ class Gaussian(Integrator):
     def cluster_scores(self, theta: Floats, clusters: Clusters) -> Floats:
         """The general integrators are exact for normal laws."""
         family = replace(self.family, reml=False)
-        for general in (Marginal, ScaleMixture, Propagation):
+        for general in (Marginal, ScaleMixture, Quadrature, Propagation):
             if general.refusal(self.problem, family) is None and not (
                 self.crossed and self.problem.correlation
             ):
