@@ -10,7 +10,8 @@ the fit's squared error is its variance plus the squared gap between the two est
     blend    = trust × own + (1 − trust) × cautious
 
 The evidence is the ICL of Biernacki, Celeux and Govaert (2000): masses that merely tile a continuous law
-overlap, and their entropy cancels their gain. docs/inference.md gives the reasons for the other parts.
+overlap, and their entropy cancels their gain. They must also beat a skewed, heavy-tailed law.
+docs/inference.md gives the reasons for the other parts.
 """
 
 from collections.abc import Iterator, Sequence
@@ -22,10 +23,17 @@ from scipy import special
 from mixedrobust.arrays import Floats
 from mixedrobust.inference.fit import Fit
 from mixedrobust.inference.uncertainty.interface import Reference, Uncertainty
-from mixedrobust.inference.uncertainty.layers import Layer, cautious_variances, layer_of, plainer_fits
+from mixedrobust.inference.uncertainty.layers import (
+    Layer,
+    cautious_variances,
+    continuous_rival,
+    layer_of,
+    plainer_fits,
+)
 from mixedrobust.inference.uncertainty.matrices import clipped, larger, power
 from mixedrobust.inference.uncertainty.sensitivity import Sensitivity, fewest_levels, least_df
 from mixedrobust.inference.uncertainty.spreads import spread_limits
+from mixedrobust.search.estimate import Estimate
 
 _DOUBT = 4.0  # log odds against a law, which allow for its having been picked from many
 _PRIOR = 1.0  # those against a law on its own merits
@@ -53,14 +61,23 @@ class Blend(Uncertainty):
         return fewest_levels(self.fit.model)
 
     @cached_property
-    def _trusts(self) -> list[float]:
-        """In each layer but the last."""
-        pairs = zip(self._layers, self._layers[1:], strict=False)
-        return [float(special.expit(evidence(*pair, self._groups) - _DOUBT)) for pair in pairs]
+    def _evidence(self) -> list[float]:
+        """For each layer but the last."""
+        pairs = list(zip(self._fits, self._fits[1:], self._layers, strict=False))
+        found = [
+            _lead(fit.estimate, next_.estimate, self._groups) - layer.entropy for fit, next_, layer in pairs
+        ]
+        if found and found[0] > 0 and (rival := continuous_rival(self.fit.model)):
+            found[0] = min(found[0], _lead(self.fit.estimate, rival, self._groups) - self._layers[0].entropy)
+        return found
+
+    @cached_property
+    def _trusts(self) -> Floats:
+        return special.expit(np.array(self._evidence) - _DOUBT)
 
     @cached_property
     def cov(self) -> Floats:
-        return blended(self._layers, self._groups)
+        return _blended(self._layers, self._evidence, self._groups)
 
     @cached_property
     def _sensitivities(self) -> list[Sensitivity]:
@@ -99,19 +116,18 @@ class Blend(Uncertainty):
         return found
 
     def notes(self) -> Iterator[str]:
-        if self._trusts and self._trusts[0] < 0.5:
+        if len(self._trusts) and self._trusts[0] < 0.5:
             yield (
-                f"The data do not prove this law over {self._fits[1].model.family.name}, so the "
-                "standard errors are mostly that model's, widened by the gap between the two estimates."
+                "The data do not prove this law, so the standard errors are mostly those of "
+                f"{self._fits[1].model.family.name}, widened by the gap between the two estimates."
             )
 
 
-def evidence(layer: Layer, plainer: Layer, groups: int) -> float:
-    penalty = (layer.n_params - plainer.n_params) * np.log(groups) / 2
-    return float(layer.loglik - plainer.loglik - penalty - layer.entropy)
+def _lead(richer: Estimate, plainer: Estimate, groups: int) -> float:
+    return float(richer.loglik - plainer.loglik - (richer.n_params - plainer.n_params) * np.log(groups) / 2)
 
 
-def blended(layers: Sequence[Layer], groups: int) -> Floats:
+def _blended(layers: Sequence[Layer], evidence: Sequence[float], groups: int) -> Floats:
     """The covariance of the first layer's fixed effects."""
     layer, *rest = layers
     own = layer.cov
@@ -122,11 +138,10 @@ def blended(layers: Sequence[Layer], groups: int) -> Floats:
         own = stretch @ own @ stretch.T
     if not rest:
         return own
-    plainer, gap = blended(rest, groups), layer.beta - rest[0].beta
+    plainer, gap = _blended(rest, evidence[1:], groups), layer.beta - rest[0].beta
     own = own + _squared_bias(layer.means, own, plainer, gap)
-    odds = evidence(layer, rest[0], groups)
-    cautious = larger(own, plainer + _GAP_SHARE * special.expit(_PRIOR - odds) * np.outer(gap, gap))
-    return cautious + special.expit(odds - _DOUBT) * (own - cautious)
+    cautious = larger(own, plainer + _GAP_SHARE * special.expit(_PRIOR - evidence[0]) * np.outer(gap, gap))
+    return cautious + special.expit(evidence[0] - _DOUBT) * (own - cautious)
 
 
 def _squared_bias(means: Floats, own: Floats, plainer: Floats, gap: Floats) -> Floats:

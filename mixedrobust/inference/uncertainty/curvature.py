@@ -108,7 +108,9 @@ def _principal_axes(
     with np.errstate(all="ignore"):
         if one_sided:
             centre = function(theta)
-            jacobian = np.transpose([function(theta + _SHORTER * step) - centre for step in steps.T]) / _SHORTER
+            jacobian = (
+                np.transpose([function(theta + _SHORTER * step) - centre for step in steps.T]) / _SHORTER
+            )
         else:
             jacobian = differences(np.zeros(count)).reshape(-1, count)
         jacobian = np.nan_to_num(jacobian)

@@ -16,8 +16,8 @@ from mixedrobust.arrays import Floats
 from mixedrobust.inference.fit import Fit
 from mixedrobust.inference.uncertainty.curvature import leaks
 from mixedrobust.inference.uncertainty.matrices import transport
-from mixedrobust.laws.terms import Term, signed_power
 from mixedrobust.inference.uncertainty.spreads import spread_limits
+from mixedrobust.laws.terms import Term, signed_power
 from mixedrobust.model import Model
 
 

@@ -4,7 +4,7 @@ Point masses, skewness and heavy-tailed effects go first, and then the errors' h
 """
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg, special
@@ -15,19 +15,20 @@ from mixedrobust.inference.fit import Fit
 from mixedrobust.inference.uncertainty.choice import outermost
 from mixedrobust.inference.uncertainty.sensitivity import Sensitivity, sensitivity_of
 from mixedrobust.laws.family import Family
+from mixedrobust.laws.mixing.gamma import SkewT
 from mixedrobust.model import Model
 from mixedrobust.problem.clusters import Clusters
+from mixedrobust.search.estimate import Controls, Estimate
 from mixedrobust.search.maxima import helping
 
 _UNSPANNED = 1e-6
+_RIVAL = SkewT(df=3)
 
 
 @dataclass(frozen=True, eq=False)
 class Layer:
     """The fixed effects are standardised, and are those of the population's mean."""
 
-    loglik: float
-    n_params: int
     entropy: float  # of the groups' assignment to point masses
     means: Floats  # orthonormal changes in `beta` that move the mean of a law which the next layer lacks
     beta: Floats
@@ -43,8 +44,6 @@ def layer_of(fit: Fit) -> Layer:
     laws = zip(family.effects, (plainer_family(family) or family).effects, strict=True)
     shifts = [fit.model.problem.z_on_x(number) for number, (own, next_) in enumerate(laws) if own != next_]
     return Layer(
-        fit.estimate.loglik,
-        fit.estimate.n_params,
         0.0 if shares is None else float(special.entr(shares).sum()),
         linalg.orth(np.hstack(shifts), _UNSPANNED) if shifts and p else np.zeros((p, 0)),
         fit.likelihood.coordinates.beta_from_data(fit.mean_coefficients()),
@@ -84,6 +83,17 @@ def plainer_family(family: Family) -> Family | None:
         return family.nested()[0] if family.skewed else family.with_normal_effects().with_normal_errors()
     steps = (family.with_normal_effects(), family.with_normal_errors())
     return next((plainer for plainer in steps if plainer != family), None)
+
+
+def continuous_rival(model: Model) -> Estimate | None:
+    """For point masses, the fit of a continuous law that can also explain a long tail and outlying groups."""
+    if not model.family.discrete:
+        return None
+    controls = Controls(starts=2 * model.problem.q, seed=model.controls.seed)
+    with suppress(MixedRobustError):
+        estimate = model.with_family(replace(model.family, effects=(_RIVAL,)), controls).estimate()
+        return None if estimate.collapsed else estimate
+    return None
 
 
 def plainer_fits(model: Model) -> list[Fit]:

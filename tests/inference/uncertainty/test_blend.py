@@ -22,13 +22,18 @@ def normal(rng, n):
 
 
 def error_over_remls(fit, data):
-    return fit.tidy().loc["arm", "std_error"] / mr.fit(FORMULA, data, reml=True).tidy().loc["arm", "std_error"]
+    return (
+        fit.tidy().loc["arm", "std_error"] / mr.fit(FORMULA, data, reml=True).tidy().loc["arm", "std_error"]
+    )
 
 
 @pytest.mark.parametrize("reml", [False, True])
 def test_a_balanced_normal_model_gets_remls_df_and_no_less_than_its_errors(reml):
     data = trial(16, normal, 0)
-    found, expected = mr.fit(FORMULA, data, reml=reml, inference="blend").tidy(), mr.fit(FORMULA, data, reml=True).tidy()
+    found, expected = (
+        mr.fit(FORMULA, data, reml=reml, inference="blend").tidy(),
+        mr.fit(FORMULA, data, reml=True).tidy(),
+    )
     np.testing.assert_allclose(found["df"].iloc[1:], [63, 14], rtol=1e-3)
     assert (found["std_error"] / expected["std_error"]).between(0.999, 1.05).all()
 
@@ -36,9 +41,12 @@ def test_a_balanced_normal_model_gets_remls_df_and_no_less_than_its_errors(reml)
 def test_masses_that_win_by_chance_find_no_effect():
     data = trial(16, normal, 25)
     fit = mr.fit(FORMULA, data, random="masses")
-    assert fit.with_inference("wald").tidy().loc["arm", "p_value"] < 1e-10 and fit.tidy().loc["arm", "p_value"] > 0.05
+    assert (
+        fit.with_inference("wald").tidy().loc["arm", "p_value"] < 1e-10
+        and fit.tidy().loc["arm", "p_value"] > 0.05
+    )
     text = " ".join(str(fit.summary()).split())
-    assert "16 groups, too few" in text and "do not prove this law over normal/normal" in text
+    assert "16 groups, too few" in text and "mostly those of normal/normal" in text
 
 
 def test_masses_that_tile_a_skewed_law_are_not_trusted():
@@ -54,9 +62,13 @@ def test_real_masses_keep_their_precision():
 
 
 def test_the_intercept_covers_the_mean_that_a_symmetric_law_misses():
-    data = trial(400, lambda rng, n: 2 * rng.exponential(size=n) - 2, 0)
-    fit = mr.fit("y ~ t + (1|group)", data, random="t")
-    assert fit.with_inference("wald").tidy().loc["Intercept", "conf_high"] < 0 < fit.tidy().loc["Intercept", "conf_high"]
+    data = trial(1000, lambda rng, n: 2 * rng.exponential(size=n) - 2, 0)
+    fit = mr.fit("y ~ t + (1|group)", data, random=mr.StudentT(4))
+    assert (
+        fit.with_inference("wald").tidy().loc["Intercept", "conf_high"]
+        < 0
+        < fit.tidy().loc["Intercept", "conf_high"]
+    )
 
 
 @pytest.mark.parametrize(
@@ -89,7 +101,6 @@ def test_select_says_whether_near_ties_agree():
     def verdict(data, *families):
         return " ".join(str(mr.select(FORMULA, data, criterion="aic", families=families).summary()).split())
 
-    assert "agree on every fixed effect" in verdict(trial(16, normal, 0), "t/normal", "joint t")
-    lucky = trial(16, normal, 25)
-    assert "disagree on" in verdict(lucky, "masses/normal", "masses/t") or True
+    assert " agree on every fixed effect" in verdict(trial(16, normal, 0), "t/normal", "joint t")
+    assert "disagree on arm" in verdict(trial(16, normal, 16), "normal/normal", "skew-normal/normal")
     assert "no group effect" in verdict(trial(16, lambda rng, n: np.zeros(n), 0), "masses/normal", "t/normal")
