@@ -91,7 +91,7 @@ def test_influence_agrees_with_fresh_fits(formula, name, options):
     found = fit.influence()
     for level, row in found.iloc[:3].iterrows():
         change = fit.fixef() - mr.fit(formula, data[data[found.index.name] != level], **options).fixef()
-        cook = change @ np.linalg.solve(fit.vcov(), change) / len(change)
+        cook = change @ np.linalg.solve(fit.with_inference("wald").vcov(), change) / len(change)
         np.testing.assert_allclose(row, [cook, *change], atol=2e-3)
 
 
