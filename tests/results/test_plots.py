@@ -222,3 +222,24 @@ def test_the_weights_plot_names_a_wild_row():
     assert by_row.texts[0].get_text() == by_fitted.texts[0].get_text() == "43"
     with pytest.raises(mr.ModelError, match="row-t"):
         fitted().plot("weights")
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"panels": True}, {"panels": True, "groups": ["The worker who has number 1"]}]
+)
+def test_long_labels_of_trajectories_stay_inside_and_apart(options):
+    data = mr.datasets.load("machines")
+    data["Machine"] = "The machine of brand " + data["Machine"]
+    data["Shift of the working day"] = np.where(
+        data["Worker"] > 3, "late in the evening", "early in the morning"
+    )
+    data["Worker"] = "The worker who has number " + data["Worker"].astype(str)
+    fit = mr.fit("score ~ Machine + `Shift of the working day` + (1|Worker)", data)
+    figure = fit.plot("trajectories", by="Shift of the working day", **options)
+    figure.canvas.draw()
+    texts = [
+        text for panel in figure.axes for text in (panel.title, *panel.get_xticklabels()) if text.get_text()
+    ]
+    boxes = [each.get_window_extent() for each in (*figure.legends, *texts)]
+    assert all(figure.bbox.contains(*box.min) and figure.bbox.contains(*box.max) for box in boxes)
+    assert all(box.count_overlaps(boxes) == 1 for box in boxes)

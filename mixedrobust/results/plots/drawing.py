@@ -1,18 +1,21 @@
 """Layouts, labels and marks that stay readable with few values and with many."""
 
 import math
+import textwrap
 from typing import Any
 
 import numpy as np
 
 from mixedrobust.arrays import Floats, Ints
-from mixedrobust.display.style import BLUE, SKY, new_figure, plain
+from mixedrobust.display.style import BLUE, GREY, SKY, new_figure, plain
 from mixedrobust.formula import Design
 
 BAND: dict[str, Any] = {"color": SKY, "alpha": 0.35, "linewidth": 0}
 BARS: dict[str, Any] = {"color": SKY, "edgecolor": "white", "linewidth": 0.5}
 _LONGEST_LABEL = 32
 _WILD = 12
+_LEGEND_LINE = 0.35  # inches
+_LETTER = 0.02  # of a panel's width
 _MARKS = (("o", ""), ("v", "Left-censored"), ("^", "Right-censored"), ("D", "In an interval"))
 
 
@@ -36,14 +39,36 @@ def grid(count: int, across: int, panel: tuple[float, float], **options: Any) ->
     return figure, list(axes.flat[:count])
 
 
-def legend_below(figure: Any, across: int = 4) -> None:
-    """One legend for all panels, where it cannot hide any data."""
+def wrapped(text: object, width: int) -> str:
+    """A label in lines of about `width` characters."""
+    return textwrap.fill(label(text), width)
+
+
+def legend_below(figure: Any, across: int = 4, neutral: tuple[str, ...] = ()) -> None:
+    """One legend for all panels, where it cannot hide any data, in as many columns as fit.
+
+    The `neutral` entries stand for marks of several colours, and are shown in grey.
+    """
     entries: dict[str, Any] = {}
     for panel in figure.axes:
         handles, texts = panel.get_legend_handles_labels()
         entries |= dict(zip(texts, handles, strict=True))
-    legend = figure.legend(entries.values(), entries, loc="outside lower center", ncols=across, frameon=False)
-    for handle in legend.legend_handles:
+    for columns in range(across, 0, -1):
+        legend = figure.legend(
+            entries.values(), entries, loc="outside lower center", ncols=columns, frameon=False
+        )
+        box = legend.get_window_extent()
+        if box.width <= figure.bbox.width or columns == 1:
+            break
+        legend.remove()
+    # The figure's size allows for one line of legend; more must not come out of the panels.
+    width, height = figure.get_size_inches()
+    figure.set_size_inches(
+        max(width, box.width / figure.dpi + 0.2), height + max(box.height / figure.dpi - _LEGEND_LINE, 0)
+    )
+    for handle, text in zip(legend.legend_handles, entries, strict=True):
+        if text in neutral:
+            handle.set(color=GREY, markerfacecolor=GREY, alpha=1)
         if hasattr(handle, "set_markersize"):
             handle.set_markersize(6)
 
@@ -85,12 +110,14 @@ def tame(panel: Any, values: Floats, axes: str) -> None:
 def name_points(panel: Any, names: Any, x: Floats, y: Floats) -> None:
     """Label points in turn, leaving out any label that would cover an earlier one."""
     panel.autoscale_view()
-    taken: list[Floats] = []
+    taken: list[tuple[Floats, float]] = []
     for name, point in zip(names, np.column_stack([x, y]), strict=True):
         place = (panel.transScale + panel.transLimits).transform(point)
-        if all((np.abs(place - other) > (0.2, 0.05)).any() for other in taken):
-            taken.append(place)
-            side, shift = ("right", -6) if place[0] > 0.5 else ("left", 6)
+        side, shift = ("right", -6) if place[0] > 0.5 else ("left", 6)
+        reach = _LETTER * (len(label(name)) + 2) / 2
+        centre = np.array([place[0] + np.sign(shift) * reach, place[1]])
+        if all((np.abs(centre - other) > (reach + its_reach, 0.05)).any() for other, its_reach in taken):
+            taken.append((centre, reach))
             offset = {"xytext": (shift, -1), "textcoords": "offset points", "va": "center"}
             panel.annotate(label(name), point, ha=side, fontsize="small", **offset)
 

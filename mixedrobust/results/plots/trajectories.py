@@ -29,6 +29,13 @@ _STRATA = tuple(
     )
 )
 _MOST_TICKS = 12
+_IN_EVERY_STRATUM = (
+    "Observed",
+    "Observed mean",
+    "Observed in each group",
+    "Fitted for each group",
+    "Fitted for the group",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +52,7 @@ class Abscissa:
             return
         places = np.arange(0, len(self.levels), -(-len(self.levels) // _MOST_TICKS))
         texts = [drawing.label(level) for level in self.levels[places]]
-        crowded = len(texts) * (1 + max(map(len, texts))) > (16 if narrow else 70)
+        crowded = len(texts) * (1 + max(map(len, texts))) > (14 if narrow else 60)
         panel.set_xticks(places, texts, rotation=90 if crowded else 0)
         panel.set_xlim(-0.4, len(self.levels) - 0.6)
 
@@ -85,7 +92,8 @@ def plot_trajectories(
         )
         for code, panel in zip(shown, axes, strict=True):
             _draw_group(panel, rows[rows["group"] == code], names)
-            panel.set_title(drawing.label(grouping.levels[code]), fontsize="small", pad=2)
+            title = drawing.wrapped(grouping.levels[code], 18 if len(shown) > 4 else 32)
+            panel.set_title(title, fontsize="small", pad=2)
     else:
         figure, panel = new_figure(size=(7.5, 5))
         axes = [panel]
@@ -93,13 +101,16 @@ def plot_trajectories(
             _draw_overlaid(panel, part, shown, stratum, names[stratum], bool(design.factors))
     for panel in axes:
         abscissa.mark(panel, narrow=panels)
+    if tall := [text for text in axes[-1].get_xticklabels() if text.get_rotation()]:
+        extra = max(text.get_window_extent().height for text in tall) / figure.dpi
+        figure.set_figheight(figure.get_figheight() + extra)
     # The figure's own x label would collide with the legend, so a panel of the last row carries it.
     last_row = [panel for panel in axes if panel.get_subplotspec().is_last_row()]
     last_row[len(last_row) // 2].set_xlabel(drawing.label(abscissa.name))
     figure.supylabel(drawing.label(design.spec.response), fontsize="medium")
     share = f": {len(shown)} of {len(grouping.levels):,} groups" if len(shown) < len(grouping.levels) else ""
     figure.suptitle(f"Trajectories by {drawing.label(grouping.name)}{share}")
-    drawing.legend_below(figure, 3)
+    drawing.legend_below(figure, 3, _IN_EVERY_STRATUM if len(names) > 1 else ())
     return figure
 
 
