@@ -13,7 +13,11 @@ validation:
   unrecognized_links: warn
   anchors: warn
 
+hooks: [tools/mathematics.py]
+
 markdown_extensions:
+  - pymdownx.arithmatex:
+      generic: true
   - pymdownx.highlight
   - pymdownx.superfences
   - toc:
@@ -40,6 +44,7 @@ nav:
   - Home: index.md
   - Start:
       - Getting started: vignettes/getting_started.md
+      - From your problem to a model: problems.md
       - A clinical trial: vignettes/trial.md
       - Choosing a family: choosing.md
       - Coming from R: from-r.md
@@ -70,5 +75,6 @@ nav:
       - Speed: speed.md
       - Simulations: simulations.md
       - Limits: limits.md
+      - References: references.md
       - Architecture: architecture.md
       - Extending: extending.md

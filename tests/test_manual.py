@@ -3,9 +3,11 @@
 import re
 
 import pytest
+from markdown import markdown
 
 import mixedrobust as mr
 from tools.drift import drift
+from tools.mathematics import on_page_content
 from tools.pages import DOCS, FIGURES, ROOT, render, sources, stored_at
 
 OPTIONAL = ("dask", "distributed", "maketables", "polars", "pyarrow")
@@ -33,6 +35,27 @@ def test_every_figure_is_shown_and_every_shown_figure_exists():
 def test_the_reference_lists_every_public_name():
     listed = re.findall(r"^::: mixedrobust\.(\w+)", (DOCS / "api.md").read_text("utf-8"), re.M)
     assert set(mr.__all__) <= set(listed)
+
+
+def test_the_sentences_to_report_quote_their_examples():
+    for section in (DOCS / "problems.md").read_text("utf-8").split("\n## ")[1:]:
+        printed = re.findall(r"\d+\.\d+", "".join(re.findall(r"```text\n(.*?)```", section, re.S)))
+        sentence = "".join(re.findall(r"^>.*", section, re.M))
+        assert sentence
+        for quoted in re.findall(r"(?<!< )\b\d+\.\d+", sentence):
+            last_digit = 10.0 ** -len(quoted.partition(".")[2])
+            assert any(abs(float(quoted) - float(number)) < 1.5 * last_digit for number in printed), quoted
+
+
+def test_mathematics_is_typeset():
+    text = markdown(
+        "Of $a < b$ and `$30`.\n\n$$\n\\sqrt{x}\n$$",
+        extensions=["pymdownx.arithmatex"],
+        extension_configs={"pymdownx.arithmatex": {"generic": True}},
+    )
+    page = on_page_content(text)
+    assert re.findall(r'display="(\w+)"', page) == ["inline", "block"]
+    assert "<msqrt>" in page and "<code>$30</code>" in page and "\\" not in page
 
 
 def test_blocks_share_names_and_get_their_output(tmp_path):

@@ -54,7 +54,10 @@ print(robust.summary())
 # - **Tails** gives degrees of freedom (df): 4 is very heavy, 30 is nearly normal, and `inf` is normal. The
 #   errors have heavy tails. The children's effects show no clear sign of them.
 # - **Fixed effects** are still population means. The boys' extra growth is a little smaller, and its standard
-#   error is a fifth smaller, since the noisy children count for less.
+#   error is smaller too, since the noisy children count for less.
+#
+# The standard errors are *blended*: they trust a distribution only [as far as the data prove
+# it](../inference.md#the-blend).
 #
 # ## Which is better?
 
@@ -63,19 +66,20 @@ print(mr.compare(normal, robust))
 
 # %% [markdown]
 # Lower AIC and BIC are better, so the robust model wins. It may have more freedom than it needs, though.
-# `select` fits all 14 families and ranks them.
+# `select` ranks 24 *families*, each a distribution for the effects and one for the errors.
 
 # %%
 selection = mr.select(formula, data)
 print(selection)
 
 # %% [markdown]
-# The gain comes from the t errors; normal effects will do. [Choosing a family](../choosing.md) says more.
+# The gain comes from the errors; normal effects will do. It is a tie between discounting single rows
+# (`row-t`) and whole children (`t`), and we take the second. [Choosing a family](../choosing.md) says more.
 #
 # ## Who is unusual?
 
 # %%
-best = selection.best
+best = selection.fits["normal/t"]
 print(best.diagnostics().nsmallest(3, "error_weight").round(2))
 
 # %% [markdown]
@@ -114,5 +118,5 @@ with tempfile.TemporaryDirectory() as folder:
     print(mr.load(Path(folder) / "growth.fit"))
 
 # %% [markdown]
-# From here, go on to [tests and intervals](../inference.md), [unequal variances and serial
-# correlation](../structures.md), or the [translations from R](../from-r.md).
+# From here, go on to [your own problem](../problems.md), [tests and intervals](../inference.md),
+# or the [translations from R](../from-r.md).

@@ -74,7 +74,7 @@ def estimate(task):
 
 def choose(task):
     family, seed = task
-    return mr.select("y ~ t + treated + (1|id)", draw(family, 200, 1, seed)).best.family
+    return mr.select("y ~ t + treated + (1|id)", draw(family, 200, 1, seed), families=FAMILIES).best.family
 
 
 def skewness_p_value(task):
