@@ -3,7 +3,7 @@
 #
 # Lin and Lee (2008) follow the cholesterol of 133 people in the Framingham heart study, measured six times
 # over ten years. A few people lie far above the rest and none far below, so they give the random intercepts
-# and slopes a skew-normal law.
+# and slopes a skew-normal distribution.
 #
 # The Framingham data cannot be distributed, so this page draws 133 people from the paper's fitted model.
 # To use the real data, give the path of a CSV file as the first argument or in the environment variable
@@ -95,13 +95,13 @@ print(table.assign(paper_loglik=[-100.89, -94.18], paper_bic=[240.90, 237.26]).r
 # - **The normal fit** has the paper's log-likelihood, fixed effects and σ. Its F differs, because the paper's
 #   Table I has the square roots of the single entries of F², not the root of the matrix.
 # - **The skew-normal fit** is better than the paper's: −92.24 against −94.18. The paper's point, with λ₂ at
-#   exactly zero, is not the maximum. The likelihood goes on rising as λ grows without bound, to a law that
+#   exactly zero, is not the maximum. The likelihood goes on rising as λ grows without bound, to a distribution that
 #   is cut off on one side. λ is then reported as infinite, without a standard error. Simulated samples
 #   of this size often end there too.
 #
 # ## Each person's effects
 #
-# The points are the posterior means E[b | y], and the contours the fitted law, as in the paper's Figure 3.
+# The points are the posterior means E[b | y], and the contours the fitted distribution, as in the paper's Figure 3.
 
 # %%
 print(skewed.ranef()["subject"].head().round(3))
@@ -124,7 +124,7 @@ for fit in (normal, skewed):
     print(ahead.assign(below=ahead["mean"] - ahead["lower"], above=ahead["upper"] - ahead["mean"]).round(2))
 
 # %% [markdown]
-# The less we know of a person, the more the law of the effects matters. With six readings the models nearly
+# The less we know of a person, the more the distribution of the effects matters. With six readings the models nearly
 # agree. With none, the skew-normal interval reaches further up than down.
 #
 # ## Held-out error

@@ -84,7 +84,7 @@ def test_the_caterpillar_puts_each_name_beside_its_effects():
 def test_a_marginal_density_is_that_of_the_fitted_law():
     fit = fitted(random="skew-normal")
     law = fit.random["Subject"]
-    x, height = line(fit.plot("distribution", effects="Intercept").axes[0], "Fitted law")
+    x, height = line(fit.plot("distribution", effects="Intercept").axes[0], "Fitted distribution")
     scale = np.sqrt(law.scale[0, 0])
     shape = law.skew[0] / np.sqrt(scale**2 - law.skew[0] ** 2)
     np.testing.assert_allclose(height, stats.skewnorm.pdf(x, shape, law.location[0], scale), atol=1e-8)

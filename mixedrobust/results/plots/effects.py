@@ -16,7 +16,7 @@ from mixedrobust.results.plots.options import Effect, chosen_effects
 from mixedrobust.triangles import lower_root
 
 _MOST_NAMED, _MOST_DRAWN = 50, 150
-_MEANS, _LAW, _MASSES = "Posterior means", "Fitted law", "Fitted masses"
+_MEANS, _LAW, _MASSES = "Posterior means", "Fitted distribution", "Fitted masses"
 _CONTOURS = {0.95: ":", 0.8: "--", 0.5: "-"}
 _DRAWS = 20_000
 _COLLINEAR = 1e-10
@@ -101,7 +101,7 @@ def _density(panel: Any, law: Continuous, means: Floats, upright: bool = True) -
     edges = drawing.bin_edges(means, *np.quantile(_draws(law), [0.007, 0.993]))
     if not law.scale.any():
         line = panel.axvline if upright else panel.axhline
-        line(law.location[0], color=VERMILION, label="Fitted law: no variance")
+        line(law.location[0], color=VERMILION, label="Fitted distribution: no variance")
         (panel.set_xlim if upright else panel.set_ylim)(edges[0], edges[-1])
         return edges
     widths, bar = np.diff(edges), panel.bar if upright else panel.barh
