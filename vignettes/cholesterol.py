@@ -95,13 +95,15 @@ print(table.assign(paper_loglik=[-100.89, -94.18], paper_bic=[240.90, 237.26]).r
 # - **The normal fit** has the paper's log-likelihood, fixed effects and σ. Its F differs, because the paper's
 #   Table I has the square roots of the single entries of F², not the root of the matrix.
 # - **The skew-normal fit** is better than the paper's: −92.24 against −94.18. The paper's point, with λ₂ at
-#   exactly zero, is not the maximum. The likelihood goes on rising as λ grows without bound, to a distribution that
+#   exactly zero, is not the maximum. The likelihood goes on rising as λ grows without bound, to a
+# distribution that
 #   is cut off on one side. λ is then reported as infinite, without a standard error. Simulated samples
 #   of this size often end there too.
 #
 # ## Each person's effects
 #
-# The points are the posterior means E[b | y], and the contours the fitted distribution, as in the paper's Figure 3.
+# The points are the posterior means E[b | y], and the contours the fitted distribution, as in the paper's
+# Figure 3.
 
 # %%
 print(skewed.ranef()["subject"].head().round(3))
@@ -124,8 +126,8 @@ for fit in (normal, skewed):
     print(ahead.assign(below=ahead["mean"] - ahead["lower"], above=ahead["upper"] - ahead["mean"]).round(2))
 
 # %% [markdown]
-# The less we know of a person, the more the distribution of the effects matters. With six readings the models nearly
-# agree. With none, the skew-normal interval reaches further up than down.
+# The less we know of a person, the more the distribution of the effects matters. With six readings the models
+# nearly agree. With none, the skew-normal interval reaches further up than down.
 #
 # ## Held-out error
 #

@@ -31,8 +31,8 @@ normal = mr.fit(
 figure = normal.plot("qq")
 
 # %% [markdown]
-# The residuals leave the envelope at both ends. The effects were drawn from a normal distribution, but three claws
-# happen to be very short, and they make the sample lean to the left.
+# The residuals leave the envelope at both ends. The effects were drawn from a normal distribution, but three
+# claws happen to be very short, and they make the sample lean to the left.
 #
 # ## Five models
 #
@@ -107,8 +107,8 @@ paper = {
 print(parameters(normal).assign(**paper).round(2))
 
 # %% [markdown]
-# In both data sets the normal model's σ² are the larger. They are variances, whereas a t distribution's σ² is a
-# squared scale, and its variance is ν / (ν − 2) times that.
+# In both data sets the normal model's σ² are the larger. They are variances, whereas a t distribution's σ² is
+# a squared scale, and its variance is ν / (ν − 2) times that.
 #
 # ## Do the calipers agree?
 #
@@ -144,8 +144,8 @@ print(robust.derive(digital_against_dial)[["estimate", "conf_low", "conf_high"]]
 #
 # ## The t QQ plot, and the outliers
 #
-# The paper sets the residuals against a t distribution. `plot` sets them against residuals simulated from the fit,
-# which also allows for a claw's 18 errors sharing one scale. They now follow the envelope.
+# The paper sets the residuals against a t distribution. `plot` sets them against residuals simulated from the
+# fit, which also allows for a claw's 18 errors sharing one scale. They now follow the envelope.
 
 # %%
 figure = robust.plot("qq", histograms=False)

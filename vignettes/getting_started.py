@@ -31,7 +31,8 @@ print(normal.summary())
 
 # %% [markdown]
 # Children differ with a standard deviation of 1.7 mm, and one child's measurements scatter by 1.4 mm. Girls
-# grow by 0.48 mm a year, and boys by 0.30 mm more. All of this assumes normal distributions, so look at the fit.
+# grow by 0.48 mm a year, and boys by 0.30 mm more. All of this assumes normal distributions, so look at the
+# fit.
 
 # %%
 figure = normal.plot()
@@ -41,15 +42,16 @@ figure = normal.plot()
 #
 # ## A robust model
 #
-# `random` sets the distribution of the children's effects and `errors` that of the errors. The skew-t allows a
-# lopsided distribution and outlying children. t errors allow some children to be much noisier than others.
+# `random` sets the distribution of the children's effects and `errors` that of the errors. The skew-t allows
+# a lopsided distribution and outlying children. t errors allow some children to be much noisier than others.
 
 # %%
 robust = mr.fit(formula, data, random="skew-t", errors="t")
 print(robust.summary())
 
 # %% [markdown]
-# - **Std.Dev.** means what it did. **Scale** is a parameter of the distribution, and not a standard deviation.
+# - **Std.Dev.** means what it did. **Scale** is a parameter of the distribution, and not a standard
+# deviation.
 # - **Skew** and **Shape** are positive when the long tail is on the right.
 # - **Tails** gives degrees of freedom (df): 4 is very heavy, 30 is nearly normal, and `inf` is normal. The
 #   errors have heavy tails. The children's effects show no clear sign of them.

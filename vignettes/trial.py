@@ -64,8 +64,8 @@ figure = normal.plot("marginal_means", by="ARMCD", within="AVISIT")
 # %% [markdown]
 # ## When some patients are wild
 #
-# These data were drawn from a normal distribution, and real ones seldom are. Suppose that a faulty spirometer gave
-# five patients readings 30 points too high and too low in turn.
+# These data were drawn from a normal distribution, and real ones seldom are. Suppose that a faulty spirometer
+# gave five patients readings 30 points too high and too low in turn.
 
 # %%
 faulty = trial["USUBJID"].isin(["PT4", "PT8", "PT12", "PT16", "PT20"])

@@ -183,7 +183,7 @@ def _legend(fit: Fit, everything: pd.DataFrame) -> Iterator[str]:
     if not fit.likelihood.exact:
         yield "The likelihood is approximate, by expectation propagation. check_loglik() measures its error."
     if _has_scales(fit):
-        yield "Std.Dev. is the standard deviation; Scale is the law's scale parameter."
+        yield "Std.Dev. is the standard deviation; Scale is the distribution's scale parameter."
         yield from filter(None, dict.fromkeys(law._mixing.legend for law in (*family.effects, family.errors)))
     yield from _few_groups(fit)
     yield from uncertainty_of(fit).notes()
@@ -209,7 +209,7 @@ def _few_groups(fit: Fit) -> Iterator[str]:
         if count < _ENOUGH_FOR_A_SHAPE and (has_shape or family.mixes_groups):
             doubt = count < _ENOUGH_FOR_THE_BLEND or not uncertainty_of(fit).doubts_the_law
             yield (
-                f"{grouping.name} has {count} groups, too few to say much about the shape of a law."
+                f"{grouping.name} has {count} groups, too few to say much about the shape of a distribution."
                 + " The intervals may be too short." * doubt
             )
 

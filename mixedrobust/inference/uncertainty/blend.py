@@ -118,7 +118,7 @@ class Blend(Uncertainty):
     def notes(self) -> Iterator[str]:
         if len(self._trusts) and self._trusts[0] < 0.5:
             yield (
-                "The data do not prove this law, so the standard errors are mostly those of "
+                "The data do not prove this family, so the standard errors are mostly those of "
                 f"{self._fits[1].model.family.name}, widened by the gap between the two estimates."
             )
 

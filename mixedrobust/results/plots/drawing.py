@@ -14,6 +14,7 @@ BAND: dict[str, Any] = {"color": SKY, "alpha": 0.35, "linewidth": 0}
 BARS: dict[str, Any] = {"color": SKY, "edgecolor": "white", "linewidth": 0.5}
 _LONGEST_LABEL = 32
 _WILD = 12
+_BACKING = {"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 0.5}  # keeps a name legible among dots
 _LEGEND_LINE = 0.35  # inches
 _LETTER = 0.02  # of a panel's width
 _MARKS = (("o", ""), ("v", "Left-censored"), ("^", "Right-censored"), ("D", "In an interval"))
@@ -119,7 +120,7 @@ def name_points(panel: Any, names: Any, x: Floats, y: Floats) -> None:
         if all((np.abs(centre - other) > (reach + its_reach, 0.05)).any() for other, its_reach in taken):
             taken.append((centre, reach))
             offset = {"xytext": (shift, -1), "textcoords": "offset points", "va": "center"}
-            panel.annotate(label(name), point, ha=side, fontsize="small", **offset)
+            panel.annotate(label(name), point, ha=side, fontsize="small", bbox=_BACKING, **offset)
 
 
 def some_ranks(n: int, most: int = 400) -> Ints:

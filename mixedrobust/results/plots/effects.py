@@ -113,7 +113,7 @@ def _density(panel: Any, law: Continuous, means: Floats, upright: bool = True) -
         grid = grid[np.abs(grid - law.location[0]) > 4 * step]
         share = np.mean(np.abs(_draws(law) - law.location) < step)
         line = panel.axvline if upright else panel.axhline
-        line(law.location[0], color=VERMILION, linestyle="--", label=f"{share:.0%} of the fitted law")
+        line(law.location[0], color=VERMILION, linestyle="--", label=f"{share:.0%} of the distribution")
     curve = grid, law.pdf(grid[:, None])
     panel.plot(*(curve if upright else curve[::-1]), color=VERMILION, label=_LAW)
     return edges
