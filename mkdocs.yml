@@ -30,6 +30,7 @@ plugins:
         python:
           paths: [.]
           options:
+            docstring_options: { returns_multiple_items: false, returns_named_value: false }
             filters: ["!^_"]
             heading_level: 3
             inherited_members: true

@@ -50,8 +50,7 @@ def fit(
         formula: In lme4's grammar, such as `"distance ~ age + (1|Subject)"`.
         data: A pandas, Polars, Arrow or Dask table, or a dict of columns. It is never changed.
         random: The distribution of the random effects: "normal", "t", "slash" or "contaminated", each also
-        with
-            "skew-" before it; "masses" or "symmetric-masses"; or an object such as `SkewT(df=4)`. A dict
+            with "skew-" before it; "masses" or "symmetric-masses"; or an object such as `SkewT(df=4)`. A dict
             gives one to each factor that it names, and leaves the others normal.
         errors: "normal"; "t", "slash" or "contaminated", for groups that are noisy as a whole; the same
             with "row-" before it, for single wild rows; or an object such as `StudentT(df=4)`.
@@ -62,7 +61,7 @@ def fit(
             `Exchangeable`, `Toeplitz` or `Unstructured`. With its `group`, the formula needs no random term.
         weights: A column of precision weights: the error variance is sigma² / weight.
         method: The optimiser. "auto" takes EM steps and then Newton-type steps; "ecm" and "ecme" run that
-        variant of EM alone.
+            variant of EM alone.
         starts: The number of starting points. The default suits the family.
         seed: The seed of the starting points. The same call gives the same answer.
         max_iter: The most iterations from one start; 1,000 by default.

@@ -91,6 +91,8 @@ def test_a_vignette_shows_prose_last_values_and_figures(tmp_path):
         ("-0.00 3e-17", "0.00 -8e-16", True),
         ("1,783.10 1.0e-05", "1,783.11 9.99e-06", True),
         ("[1.5] dtype: object", "[np.float64(1.5)] dtype: str", True),
+        ("4.59e-04", "4.71e-04", True),
+        ("4.59e-04", "5.59e-04", False),
         ("0.25", "0.27", False),
         ("0.5", "0.59", False),
         ("-875.97", "-885.97", False),

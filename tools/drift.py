@@ -12,12 +12,15 @@ _TOKEN = re.compile(rf"(?P<number>{_NUMBER})|[^\W\d]+|\S")
 _DTYPE = re.compile(r"dtype(?:: |=)'?\w+'?|np\.(?:float|int|str_)\d*\(([^()]*)\)")
 _RELATIVE = Decimal("0.005")
 _NEGLIGIBLE = Decimal("1e-8")
+_TINY = Decimal("0.001")
 
 
 def drift(stored: str, fresh: str) -> str | None:
     """The first real difference between two versions of a page, or None.
 
-    Words must be the same. In output blocks, numbers may differ by 0.5% and by one in the last decimal.
+    Words must be the same. In output blocks, numbers may differ by 0.5% and by one in the last decimal. A
+    tiny p-value magnifies any change in its statistic, so numbers below 0.001 may also differ by 1% of their
+    log.
     """
     for old, new in zip_longest(_tokens(stored), _tokens(fresh), fillvalue=("", None, "(the end)")):
         if old[0] != new[0] and not _close(old[1], new[1]):
@@ -38,6 +41,8 @@ def _tokens(page: str) -> Iterator[tuple[str, Decimal | None, str]]:
 def _close(old: Decimal | None, new: Decimal | None) -> bool:
     if old is None or new is None:
         return False
+    if 0 < old < _TINY and new > 0 and abs((new / old).ln()) <= -2 * _RELATIVE * old.ln():
+        return True
     allowed = _RELATIVE * abs(old) + min(_last_decimal(old), _last_decimal(new)) + _NEGLIGIBLE
     return abs(old - new) <= allowed
 

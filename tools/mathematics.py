@@ -15,5 +15,7 @@ def on_page_content(page_html: str, /, **_: Any) -> str:
 
 
 def _typeset(formula: re.Match[str]) -> str:
-    tag, tex = formula[1], html.unescape(formula[2])
-    return f'<{tag} class="arithmatex">{convert(tex, display="block" if tag == "div" else "inline")}</{tag}>'
+    tex = html.unescape(formula[2])
+    if formula[1] == "span":
+        return convert(tex)
+    return f'<div style="overflow: auto hidden; padding: 0.3em 0">{convert(tex, display="block")}</div>'

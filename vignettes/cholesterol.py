@@ -96,9 +96,8 @@ print(table.assign(paper_loglik=[-100.89, -94.18], paper_bic=[240.90, 237.26]).r
 #   Table I has the square roots of the single entries of F², not the root of the matrix.
 # - **The skew-normal fit** is better than the paper's: −92.24 against −94.18. The paper's point, with λ₂ at
 #   exactly zero, is not the maximum. The likelihood goes on rising as λ grows without bound, to a
-# distribution that
-#   is cut off on one side. λ is then reported as infinite, without a standard error. Simulated samples
-#   of this size often end there too.
+#   distribution that is cut off on one side. λ is then reported as infinite, without a standard error.
+#   Simulated samples of this size often end there too.
 #
 # ## Each person's effects
 #

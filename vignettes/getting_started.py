@@ -51,7 +51,7 @@ print(robust.summary())
 
 # %% [markdown]
 # - **Std.Dev.** means what it did. **Scale** is a parameter of the distribution, and not a standard
-# deviation.
+#   deviation.
 # - **Skew** and **Shape** are positive when the long tail is on the right.
 # - **Tails** gives degrees of freedom (df): 4 is very heavy, 30 is nearly normal, and `inf` is normal. The
 #   errors have heavy tails. The children's effects show no clear sign of them.

@@ -45,11 +45,10 @@ figure = normal.plot("error_cov")
 # ## Differences by visit
 
 # %%
-shown = ["estimate", "std_error", "df", "conf_low", "conf_high", "p_value"]
 
 
 def differences(fit):
-    return fit.marginal_means("ARMCD", within="AVISIT", versus="PBO")[shown].round(3)
+    return fit.marginal_means("ARMCD", within="AVISIT", versus="PBO").round(3)
 
 
 print(differences(normal))
