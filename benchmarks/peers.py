@@ -27,21 +27,46 @@ seconds <- sapply(seq_len(as.integer(arguments[3])), function(i) {
 cat(median(seconds), format(as.numeric(logLik(fit)), digits = 15))
 """
 
+_GLMMTMB = """
+suppressMessages(library(glmmTMB))
+arguments <- commandArgs(TRUE)
+data <- read.csv(arguments[1], stringsAsFactors = TRUE)
+invisible(summary(glmmTMB(Reaction ~ Days + (1 | Subject), lme4::sleepstudy)))
+seconds <- sapply(seq_len(as.integer(arguments[3])), function(i) {
+  start <- Sys.time()
+  fit <<- suppressWarnings(glmmTMB(as.formula(arguments[2]), data, family = t_family()))
+  coef(summary(fit))
+  as.numeric(Sys.time() - start, units = "secs")
+})
+cat(median(seconds), format(-fit$fit$objective, digits = 15))
+"""
 
-def _r(script, *arguments):
-    command = ["Rscript", "-e", script, *map(str, arguments)]
-    return subprocess.run(command, check=True, capture_output=True, text=True).stdout
+
+def run_r(script, *arguments):
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "script.R").write_text(script)
+        command = ["Rscript", Path(folder, "script.R"), *map(str, arguments)]
+        return subprocess.run(command, check=True, capture_output=True, text=True).stdout
 
 
-def _has_lme4():
-    return bool(shutil.which("Rscript")) and _r("cat(requireNamespace('lme4', quietly = TRUE))") == "TRUE"
+def timed_in_r(script, formula, data, repeats):
+    """The seconds and the log-likelihood that the script prints."""
+    with tempfile.TemporaryDirectory() as folder:
+        data.to_csv(path := Path(folder, "data.csv"), index=False)
+        seconds, loglik = run_r(script, path, formula, repeats).split()
+    return float(seconds), float(loglik)
+
+
+def _r_has(package):
+    asked = f"cat(requireNamespace('{package}', quietly = TRUE))"
+    return bool(shutil.which("Rscript")) and run_r(asked) == "TRUE"
 
 
 def find(install):
     """Stop unless every peer is there; with `install`, fetch the missing ones first."""
     wanted = []
-    if not _has_lme4():
-        wanted += [["apt-get", "update"], ["apt-get", "install", "-y", "r-cran-lme4"]]
+    if missing := [f"r-cran-{name.lower()}" for name in ("lme4", "glmmTMB") if not _r_has(name)]:
+        wanted += [["apt-get", "update"], ["apt-get", "install", "-y", *missing]]
     if not importlib.util.find_spec("mixedlm_rs"):
         wanted += [[sys.executable, "-m", "pip", "install", "mixedlm-rs"]]
     if wanted and not install:
@@ -52,17 +77,18 @@ def find(install):
 
 def lme4(formula, data, repeats=1):
     """The median seconds of lme4's ML fit, and its log-likelihood."""
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "data.csv")
-        data.to_csv(path, index=False)
-        seconds, loglik = _r(_LME4, path, formula, repeats).split()
-    return float(seconds), float(loglik)
+    return timed_in_r(_LME4, formula, data, repeats)
+
+
+def glmmtmb(formula, data, repeats=1):
+    """The same for glmmTMB's fit with t errors, whose log-likelihood is Laplace's approximation."""
+    return timed_in_r(_GLMMTMB, formula, data, repeats)
 
 
 def insteval():
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "insteval.csv")
-        _r("write.csv(lme4::InstEval, commandArgs(TRUE)[1], row.names = FALSE)", path)
+        run_r("write.csv(lme4::InstEval, commandArgs(TRUE)[1], row.names = FALSE)", path)
         return pd.read_csv(path)
 
 

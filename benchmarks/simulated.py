@@ -24,3 +24,16 @@ def simulate(n_groups, seed=0, rows=(6, 14)):
     y = 10 + t + 0.5 * x + treated[group] + effects[group, 0] + effects[group, 1] * t + errors
     arm = pd.Categorical.from_codes(treated[group].astype(int), ["control", "treated"])
     return pd.DataFrame({"y": y, "t": t, "x": x, "arm": arm, "id": group})
+
+
+CROSSED_FORMULA = "y ~ frequency + native + (1|subject) + (1|word)"
+
+
+def simulate_crossed(subjects=21, words=79, seed=0):
+    """Every subject responds to every word, with normal effects and t errors of 4 df."""
+    rng = np.random.default_rng(seed)
+    subject, word = np.divmod(np.arange(subjects * words), words)
+    frequency, native = rng.standard_normal(words)[word], subject % 2
+    effects = rng.normal(0, 1, subjects)[subject] + rng.normal(0, 0.4, words)[word]
+    y = 50 - 0.4 * frequency + native + effects + rng.standard_t(4, len(word))
+    return pd.DataFrame({"y": y, "frequency": frequency, "native": native, "subject": subject, "word": word})

@@ -1,6 +1,6 @@
-"""Time and memory beside lme4, statsmodels and mixedlm-rs, in one run. It prints Markdown tables.
+"""Time and memory beside lme4, glmmTMB, statsmodels and mixedlm-rs, in one run. It prints Markdown tables.
 
-    python benchmarks/speed.py [--install] [million] [families] [small] [crossed] [scaling] [series] [imports]
+    python benchmarks/speed.py [--install] [--real FOLDER] [table ...]
 
 Every fit runs in a process of its own, after a small fit that loads the libraries.
 """
@@ -14,12 +14,13 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
+from pathlib import Path
 from statistics import median
 
 import numpy as np
 import pandas as pd
 import peers
-from simulated import FORMULA, simulate
+from simulated import CROSSED_FORMULA, FORMULA, simulate, simulate_crossed
 from tables import markdown
 
 import mixedrobust as mr
@@ -34,7 +35,7 @@ MILLION_TARGETS = {
     "symmetric-masses/normal": 1,
     "skew-t/t": 3,
 }
-SMALL_TARGETS = {"normal/normal": None, "joint skew-t": 20, "skew-t/t": 80, "select": 500}
+SMALL_TARGETS = {"normal/normal": 0.3, "joint skew-t": 4, "skew-t/t": 15, "select": 200}
 SAME_MAXIMUM = 0.01
 
 
@@ -96,12 +97,12 @@ def beside_lme4(make_data, formula, targets, rivals=(), repeats=1, unchecked=())
     rows = [("lme4", base, 1.0, None, None, "yes")]
     runs = [(name, None, (python_peer, name, make_data, repeats)) for name in rivals]
     for family, target in targets.items():
-        slow = family == "select" or (repeats <= 3 and family != "normal/normal")
+        runs_of_ours = {"select": 1, "normal/normal": max(repeats, 3)}.get(family, repeats)
         runs.append(
             (
                 family,
                 target,
-                (ours, make_data, formula, family, 1 if slow else repeats, family not in unchecked),
+                (ours, make_data, formula, family, runs_of_ours, family not in unchecked),
             )
         )
     for name, target, call in runs:
@@ -115,15 +116,20 @@ def beside_lme4(make_data, formula, targets, rivals=(), repeats=1, unchecked=())
 
 def million():
     """100,000 groups, a million rows"""
-    targets = MILLION_TARGETS | {name: None for name in DEFAULT_FAMILIES if name not in MILLION_TARGETS}
-    others = [name for name in targets if name not in MILLION_TARGETS]
-    return beside_lme4(partial(simulate, 100_000), FORMULA, targets, ["mixedlm-rs"], 3, others)
+    return beside_lme4(partial(simulate, 100_000), FORMULA, MILLION_TARGETS, ["mixedlm-rs"])
 
 
-def families():
+def memory():
+    """Every other family of `select`, on a million rows"""
+    names = [name for name in DEFAULT_FAMILIES if name not in MILLION_TARGETS]
+    rows = [(name, *isolated(ours, partial(simulate, 100_000), FORMULA, name)) for name in names]
+    return pd.DataFrame(rows, columns=["Model", "Seconds", "Peak MB", "Log-likelihood", "Converged"])
+
+
+def large():
     """10,000 groups, 100,000 rows"""
-    targets = dict.fromkeys(name for name in DEFAULT_FAMILIES if "masses" not in name)
-    return beside_lme4(partial(simulate, 10_000), FORMULA, targets, ["statsmodels", "mixedlm-rs"], 1, targets)
+    targets = {"normal/normal": None, "joint skew-t": None, "skew-t/t": 2}
+    return beside_lme4(partial(simulate, 10_000), FORMULA, targets, ["statsmodels", "mixedlm-rs"])
 
 
 def small():
@@ -136,7 +142,36 @@ def small():
 def crossed():
     """InstEval, 73,421 rows, three crossed factors"""
     formula = "y ~ service + (1|s) + (1|d) + (1|dept)"
-    return beside_lme4(peers.insteval, formula, {"normal/normal": 0.33}, repeats=3)
+    return beside_lme4(
+        peers.insteval, formula, {"normal/normal": 0.33, "t/normal": 6}, unchecked=["t/normal"]
+    )
+
+
+def beside_glmmtmb(name, make_data, formula, target, repeats):
+    base, _ = peers.glmmtmb(formula, make_data(), repeats)
+    seconds, peak, _, converged = isolated(ours, make_data, formula, "normal/row-t", repeats)
+    row = {"Data": name, "Seconds": seconds, "glmmTMB": base, "Ratio": seconds / base, "Target": target}
+    return row | {"Peak MB": round(peak), "Converged": converged}
+
+
+def rows():
+    """Row-wise t errors, beside glmmTMB's t_family"""
+    cases = [
+        ("21 × 79 crossed", simulate_crossed, CROSSED_FORMULA, 0.4, 3),
+        ("100,000 rows in 10,000 groups", partial(simulate, 10_000), FORMULA, 0.1, 1),
+    ]
+    return pd.DataFrame([beside_glmmtmb(*case) for case in cases])
+
+
+def real(folder):
+    """The tables for two data sets that may not be shipped here."""
+    framingham, lexdec = (partial(pd.read_csv, folder / f"{name}.csv") for name in ("framingham", "lexdec"))
+    yield (
+        "Framingham",
+        beside_lme4(framingham, "chol ~ sex + age + t + (t|subject)", SMALL_TARGETS, repeats=7),
+    )
+    formula = "RT ~ Frequency + NativeLanguage + (1|Subject) + (1|Word)"
+    yield "Lexical decisions", pd.DataFrame([beside_glmmtmb("lexdec", lexdec, formula, 0.4, 3)])
 
 
 def with_huge_group():
@@ -211,14 +246,20 @@ def imports():
 
 
 def main():
-    parts = {part.__name__: part for part in (million, families, small, crossed, scaling, series, imports)}
+    parts = {
+        part.__name__: part
+        for part in (small, large, million, crossed, rows, scaling, series, imports, memory)
+    }
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("parts", nargs="*", help="which tables to measure; all by default")
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
+    parser.add_argument("--real", type=Path, help="a folder with framingham.csv and lexdec.csv")
     parser.add_argument("--install", action="store_true", help="install missing peers with apt-get and pip")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(parts):
         parser.error(f"unknown table {unknown.pop()}; choose from {', '.join(parts)}")
     peers.find(arguments.install)
+    for title, table in real(arguments.real) if arguments.real else ():
+        print(f"### {title}\n\n{markdown(table)}\n", flush=True)
     for name in arguments.parts or parts:
         print(f"### {parts[name].__doc__}\n\n{markdown(parts[name]())}\n", flush=True)
 

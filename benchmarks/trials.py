@@ -6,13 +6,13 @@ Both are timed in CPU seconds, from a frame in memory to the table of coefficien
 It needs Rscript with the mmrm package, which conda-forge has as r-mmrm.
 """
 
-import subprocess
 import tempfile
 import time
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from peers import run_r, timed_in_r
 from tables import markdown
 
 import mixedrobust as mr
@@ -38,13 +38,6 @@ write.csv(data, commandArgs(TRUE)[1], row.names = FALSE)
 FORMULA = "y ~ baseline + race + arm*visit"
 
 
-def _r(script, *arguments):
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "script.R").write_text(script)
-        command = ["Rscript", Path(folder, "script.R"), *map(str, arguments)]
-        return subprocess.run(command, check=True, capture_output=True, text=True).stdout
-
-
 def simulated_trial(patients, visits=10, seed=0):
     """At each visit 3% of the patients drop out, and 5% of the rest stay away."""
     rng, week = np.random.default_rng(seed), np.arange(visits)
@@ -68,7 +61,7 @@ def simulated_trial(patients, visits=10, seed=0):
 
 def bcva():
     with tempfile.TemporaryDirectory() as folder:
-        _r(_BCVA, path := Path(folder, "bcva.csv"))
+        run_r(_BCVA, path := Path(folder, "bcva.csv"))
         return pd.read_csv(path).dropna()
 
 
@@ -84,10 +77,7 @@ def ours(data, repeats=3, **options):
 
 
 def mmrm(data, repeats=2):
-    with tempfile.TemporaryDirectory() as folder:
-        data.to_csv(path := Path(folder, "trial.csv"), index=False)
-        seconds, loglik = _r(_MMRM, path, FORMULA, repeats).split()
-    return float(seconds), float(loglik)
+    return timed_in_r(_MMRM, FORMULA, data, repeats)
 
 
 def against_mmrm(data):

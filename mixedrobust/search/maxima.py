@@ -37,7 +37,8 @@ _ECME_STEPS = 2
 _BRIEF_STEPS, _ROUGH_TOL = 9, 1e-4
 _FINALISTS, _WITHIN_REACH = 3, 1.5
 _ALL_BUT, _SAME_HILL, _WIDE_HILL = 0.02, 1.0, 8.0  # in log-likelihood
-_CLOSE_ON_A_SHARE = 4.0
+_CLOSE_ON_A_SHARE, _FIRM = 4.0, 1e-3
+_SWAYED = 0.3  # the robust spread of the residuals, over that of least squares
 _HOPELESS = 0.1  # in log-likelihood for each row
 
 
@@ -196,7 +197,14 @@ def _symmetric_starts(
     if not nested:
         return [robust_start(likelihood)]
     best = max((maxima[0] for maxima in nested), key=lambda at: at.loglik)
-    return [loosened(likelihood, at.theta) for at in _promising(likelihood, [m[:1] for m in nested], best)]
+    starts = [loosened(likelihood, at.theta) for at in _promising(likelihood, [m[:1] for m in nested], best)]
+    return starts + ([robust_start(likelihood)] if _has_wild_groups(likelihood) else [])
+
+
+def _has_wild_groups(likelihood: Likelihood) -> bool:
+    """Whether the normal fit may lie in another basin than that of errors which can discount a group."""
+    problem = likelihood.problem
+    return likelihood.family.mixes_groups and problem.has_rows and problem.robust_regression[1] < _SWAYED
 
 
 def _promising(likelihood: Likelihood, nested: list[list[Ascent]], best: Ascent) -> list[Ascent]:
@@ -222,7 +230,7 @@ def _finish_on_all_groups(likelihood: Likelihood, controls: Controls, maxima_of:
     for scouted in contenders(scouted_maxima, _FINALISTS, within=_CLOSE_ON_A_SHARE):
         at = land.begin(_unstuck(likelihood, scouted.theta, controls))
         at.informed_by(scouted, problem.nobs / problem.scout.nobs)
-        found.append(go_on(likelihood, at, controls))
+        found.append(go_on(likelihood, at, controls, verify=not _firm(scouted)))
     # A nested family can only win on the whole if it came close on the share.
     floor = scouted_maxima[0].loglik - _CLOSE_ON_A_SHARE
     rivals = [
@@ -230,3 +238,13 @@ def _finish_on_all_groups(likelihood: Likelihood, controls: Controls, maxima_of:
     ]
     nested = [_adopted_maxima(likelihood, simpler, controls, maxima_of)[0] for simpler in rivals]
     return _no_lower_than(likelihood, contenders(found, _FINALISTS), nested, controls)
+
+
+def _firm(at: Ascent) -> bool:
+    """Whether the likelihood falls away in every direction, so that its curvature carries over to more
+    data.
+    """
+    if not at.converged or at.information is None:
+        return False
+    size = np.sqrt(np.diag(at.information))
+    return bool(np.linalg.eigvalsh(at.information / size / size[:, None])[0] > _FIRM)

@@ -121,6 +121,7 @@ def robust_start(likelihood: Likelihood) -> Floats:
     beta, spread = likelihood.problem.robust_regression
     theta, laws = np.zeros(len(likelihood.lower)), likelihood.scale_blocks
     theta[likelihood.beta], theta[likelihood.log_sigma] = beta, np.log(spread * (0.6 if laws else 1))
+    theta[likelihood.structure] = likelihood.problem.structure_range[0]
     for law in laws:
         law.place_matrix(0.75 * spread * np.eye(law.q) / np.sqrt(sum(each.q for each in laws)), theta)
     for block in likelihood.mixings:

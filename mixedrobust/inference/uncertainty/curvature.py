@@ -1,4 +1,4 @@
-"""The covariance of the estimates, from the numerical Hessian: central differences of the exact score.
+"""The covariance of the estimates, from the numerical Hessian: differences of the exact score.
 
 Parameters on a boundary are held there, so the others get the standard errors of the smaller model.
 Normal models follow lme4 and lmerTest: β has covariance (X'V⁻¹X)⁻¹, the other parameters use the likelihood
@@ -7,17 +7,17 @@ with β profiled out, and the derivatives of (X'V⁻¹X)⁻¹ give Satterthwaite
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 
 from mixedrobust.arrays import Bools, Floats
 from mixedrobust.integrators.interface import Integrator
-from mixedrobust.search.likelihood import Likelihood
+from mixedrobust.search.likelihood import MANY_GROUPS, Likelihood
 
 _STEP = 1e-3
-_MANY_ROWS, _SHORTER = 100_000, 0.02  # beyond which one-sided, shorter steps halve the passes
 _WEAK = 1e-4  # an eigenvalue of the scaled Hessian that the first differences do not resolve
+# With many groups, differences on one side over this share of a step do as well at half the cost.
+_SHORT, _WEAK_ONE_SIDED = 2e-3, 2e-3
 _FLAT = 1e-6
 _HOPELESS = 1e3  # a standard error, in standardised coordinates
 _LEAK = 1e-2
@@ -78,9 +78,9 @@ def _inverted(
     likelihood: Likelihood, function: Callable[[Floats], Floats], theta: Floats, steps: Floats
 ) -> tuple[Floats, Floats, Floats]:
     """A root of the inverse information, the flat directions, and the slopes of what follows the score."""
-    large = likelihood.exact and likelihood.problem.nobs > _MANY_ROWS
-    values, axes, slopes = _principal_axes(function, theta, steps, one_sided=large)
-    if values.min(initial=1) < _WEAK:
+    one_sided = likelihood.splits_by_group and likelihood.problem.n_groups >= MANY_GROUPS
+    values, axes, slopes = _principal_axes(function, theta, steps, central=not one_sided)
+    if values.min(initial=1) < (_WEAK_ONE_SIDED if one_sided else _WEAK):
         # Strong curvature has swamped weak: difference again along the axes, each with a step to suit it.
         steps = steps @ axes * (0.01 / np.sqrt(np.maximum(np.abs(values), 1e-12)))
         limit = np.minimum(_STEP, _room(likelihood, theta))[:, None]
@@ -95,27 +95,18 @@ def _inverted(
 
 
 def _principal_axes(
-    function: Callable[[Floats], Floats], theta: Floats, steps: Floats, one_sided: bool = False
+    function: Callable[[Floats], Floats], theta: Floats, steps: Floats, *, central: bool = True
 ) -> tuple[Floats, Floats, Floats]:
     """The information's eigenvalues at unit diagonal, and its axes in units of the steps."""
-    from numdifftools import Jacobian
-
-    count = steps.shape[1]
-    if not count:
-        return np.zeros(0), np.zeros((0, 0)), np.zeros((len(function(theta)) - len(theta), 0))
-    at = cache(lambda *u: function(theta + steps @ u))
-    differences = Jacobian(lambda u: at(*np.atleast_1d(u))[: len(theta)], step=1.0, method="central")
     with np.errstate(all="ignore"):
-        if one_sided:
-            centre = function(theta)
-            jacobian = (
-                np.transpose([function(theta + _SHORTER * step) - centre for step in steps.T]) / _SHORTER
-            )
+        here = function(theta)  # first, since an iterative integrator sets out from its last solution
+        if not steps.shape[1]:
+            return np.zeros(0), np.zeros((0, 0)), np.zeros((len(here) - len(theta), 0))
+        if central:
+            changes = [(function(theta + step) - function(theta - step)) / 2 for step in steps.T]
         else:
-            jacobian = differences(np.zeros(count)).reshape(-1, count)
-        jacobian = np.nan_to_num(jacobian)
-        # The library loops in Python over every output, and a covariance matrix has too many for that.
-        slopes = np.nan_to_num([(at(*u) - at(*-u))[len(theta) :] / 2 for u in np.eye(count)]).T
+            changes = [(function(theta + _SHORT * step) - here) / _SHORT for step in steps.T]
+    jacobian, slopes = np.split(np.nan_to_num(changes).T, [len(theta)])
     information = -steps.T @ jacobian
     size = np.sqrt(np.maximum(np.abs(np.diag(information)), 1e-300))
     values, vectors = np.linalg.eigh((information + information.T) / 2 / size / size[:, None])

@@ -4,7 +4,7 @@ Its score is Fisher's identity under the tilted laws. Since sites are clipped, t
 gradient, and the estimate is the score's root.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -127,7 +127,7 @@ class Propagation(ByRows):
         return shares.loglik + self.unit_shift, score
 
     def cluster_scores(self, theta: Floats, clusters: Clusters) -> Floats:
-        sweeps, found = self.converged(theta)
+        sweeps, found = self.converged(theta, 100 * TIGHT)
         shares = self.shares(sweeps, found)
         scores = self.cluster_scores_of_rows(shares.rows, clusters)
         self._add_laws(
@@ -184,10 +184,10 @@ class Propagation(ByRows):
         tilted = self.converged(theta)[1].rows
         return RowPosterior(tilted.weight, tilted.response)
 
-    def converged(self, theta: Floats) -> tuple[Sweeps, Sweep]:
-        """The sweeps at θ, and the last of them, to full precision."""
+    def converged(self, theta: Floats, tolerance: float = TIGHT) -> tuple[Sweeps, Sweep]:
+        """The sweeps at θ, and the last of them."""
         with np.errstate(all="ignore"):
-            return self._settled(theta, TIGHT)
+            return self._settled(theta, tolerance)
 
     def sweeps(self, theta: Floats) -> Sweeps:
         laws = [FactorLaw(block, theta, self.rough) for block in self.scale_blocks]
@@ -209,11 +209,7 @@ class Propagation(ByRows):
         sweeps, anchor = self.sweeps(theta), self._anchor
         tolerance = ROUGH if self.rough else tolerance
         if anchor is None or not sweeps.suits(anchor.sites):
-            # The first point may be a difference's, or the estimate itself.
-            try:
-                found, change = sweeps.run(sweeps.first_sites(), tolerance or 100 * TIGHT)
-            except np.linalg.LinAlgError:
-                found, change = sweeps.run(sweeps.first_sites(), tolerance or 100 * TIGHT, gently=True)
+            found, change = self._afresh(sweeps, theta, tolerance)
         elif not self.rough and 0 < np.abs((theta - anchor.theta) / self.scales(theta)).max() < NEARBY:
             return sweeps, self._beside(anchor, sweeps, theta, tolerance)
         else:
@@ -223,6 +219,19 @@ class Propagation(ByRows):
             self._anchor, self._neighbour = _Settled(theta.copy(), found.sites, change), None
             self._highest = max(self._highest, found.loglik)
         return sweeps, found
+
+    def _afresh(self, sweeps: Sweeps, theta: Floats, tolerance: float | None) -> tuple[Sweep, float]:
+        """The first point may be the estimate, which the fit and its standard errors both settle."""
+        latest, key = self.problem.prepared(_latest_fresh_start), (self.family, theta.tobytes(), tolerance)
+        if (known := latest.get(key)) is not None and sweeps.suits(known.sites):
+            return sweeps.sweep(known.sites), known.change
+        try:
+            found, change = sweeps.run(sweeps.first_sites(), tolerance or 100 * TIGHT)
+        except np.linalg.LinAlgError:
+            found, change = sweeps.run(sweeps.first_sites(), tolerance or 100 * TIGHT, gently=True)
+        latest.clear()
+        latest[key] = _Settled(theta, found.sites, change)
+        return found, change
 
     def _beside(self, anchor: _Settled, sweeps: Sweeps, theta: Floats, tolerance: float | None) -> Sweep:
         if anchor.change > 100 * TIGHT:
@@ -245,3 +254,7 @@ class Propagation(ByRows):
 
 def _site_system(problem: Problem) -> SiteSystem:
     return SiteSystem(problem.rows.groupings)
+
+
+def _latest_fresh_start(problem: Problem) -> dict[Hashable, _Settled]:
+    return {}

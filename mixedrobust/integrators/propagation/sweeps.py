@@ -34,6 +34,7 @@ ROUGH = 2e-2
 _MOST_SWEEPS, _PATIENCE = 120, 20
 _DAMPING, _GENTLE, _SLOWEST = 0.7, 0.2, 0.02
 _SETTLED, _NEARLY = 0.1, 0.05
+_MANY_SITES = 20.0  # the root of their number
 _MEMORY = 5  # sweeps that Anderson's extrapolation draws on
 
 
@@ -180,9 +181,11 @@ class Sweeps:
             change = float(np.abs(size).max())
             if not np.isfinite(change + found.loglik):
                 raise np.linalg.LinAlgError("a site is not finite")
-            tolerance = tolerance or float(np.clip(_FALL * change, TIGHT, LOOSE))
-            if change < tolerance:
-                return found, change
+            # The score is a sum over the sites, so among very many, a few slow ones matter less.
+            overall = min(change, _MANY_SITES * float(np.sqrt(size @ size / len(size))))
+            tolerance = tolerance or float(np.clip(_FALL * overall, TIGHT, LOOSE))
+            if overall < tolerance:
+                return found, overall
             if change < _NEARLY and (best is None or change < best[1]):
                 best = found, change
             least, stale = (change, 0) if change < 0.8 * least else (least, stale + 1)
