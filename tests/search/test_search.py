@@ -233,3 +233,12 @@ def test_several_factors_own_up_to_lost_precision():
         warnings.simplefilter("ignore", mr.ConvergenceWarning)
         fit = mr.fit("y ~ 1 + (1|a) + (1|b)", {"a": a, "b": b, "y": y})
     assert any("costs precision" in note for note in fit.notes)
+
+
+def test_a_wild_group_and_a_wild_row_do_not_hide_the_maximum():
+    data = mr.datasets.load("orthodont")
+    data.loc[data["Subject"] == data["Subject"].iloc[0], "distance"] += 1000
+    data.loc[50, "distance"] -= 1000
+    fit = mr.fit(GIRLS, data, errors="t")
+    assert fit.loglik > mr.fit(GIRLS, data, errors="t", starts=30).loglik - 1e-4
+    assert fit.params["age"] == pytest.approx(0.6, abs=0.1)
