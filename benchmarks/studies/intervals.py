@@ -20,7 +20,7 @@ import pandas as pd
 import mixedrobust as mr
 from mixedrobust.parallel import run_tasks
 
-SEED, ROWS, SD, ITEMS = 15, 5, 2.0, 15
+SEED, ROWS, SD, ITEMS = 16, 5, 2.0, 15
 TREATMENTS = {15: 1, 40: 2, 200: 4}
 HALF_NORMAL = np.sqrt(2 / np.pi)
 # Each has mean 0 and variance 1.

@@ -6,7 +6,7 @@ the fit's squared error is its variance plus the squared gap between the two est
 
     evidence = gain in log-likelihood − extra parameters × log(groups) / 2 − entropy of the assignment
     trust    = expit(evidence − 4)
-    cautious = the larger of own and plainer + share × gap·gap'
+    cautious = the larger of own and plainer + ¾ gap·gap'
     blend    = trust × own + (1 − trust) × cautious
 
 The evidence is the ICL of Biernacki, Celeux and Govaert (2000): masses that merely tile a continuous law
@@ -36,8 +36,7 @@ from mixedrobust.inference.uncertainty.spreads import spread_limits
 from mixedrobust.search.estimate import Estimate
 
 _DOUBT = 4.0  # log odds against a law, which allow for its having been picked from many
-_PRIOR = 1.0  # those against a law on its own merits
-_GAP_SHARE = 0.85  # at which an interval covers 95% for gaps of up to a standard error
+_GAP_SHARE = 0.75  # at which a 95% interval covers 94% or more, whatever the gap
 _SANDWICH_GROUPS = 100  # at which a sandwich is precise enough to count half
 _GROSS = 10.0  # a ratio of variances that shows outliers at work in the plainer model
 
@@ -140,7 +139,7 @@ def _blended(layers: Sequence[Layer], evidence: Sequence[float], groups: int) ->
         return own
     plainer, gap = _blended(rest, evidence[1:], groups), layer.beta - rest[0].beta
     own = own + _squared_bias(layer.means, own, plainer, gap)
-    cautious = larger(own, plainer + _GAP_SHARE * special.expit(_PRIOR - evidence[0]) * np.outer(gap, gap))
+    cautious = larger(own, plainer + _GAP_SHARE * np.outer(gap, gap))
     return cautious + special.expit(evidence[0] - _DOUBT) * (own - cautious)
 
 
