@@ -5,17 +5,27 @@ from mixedrobust.formula.design.building import (
     check_effect_count,
     check_factors,
     check_levels,
+    check_times_differ,
     report_missing,
 )
-from mixedrobust.formula.design.design import Design, Factor, GroupingSpec, Spec
+from mixedrobust.formula.design.design import Design, Factor, GroupingSpec, PendingLevels, Spec
 from mixedrobust.formula.design.hypotheses import boolean_variables, read_constraints, type_three_rows
 from mixedrobust.formula.design.matrix import Aliasing, find_aliasing
-from mixedrobust.formula.design.partitions import Census, Evidence, add_fingerprints, fingerprint
+from mixedrobust.formula.design.partitions import (
+    Census,
+    Evidence,
+    Tally,
+    add_fingerprints,
+    fingerprint,
+    group_hashes,
+    stacked_frames,
+)
 from mixedrobust.formula.design.plan import INNERMOST, ROW_ORDER, Plan, RowOrder, read_plan
-from mixedrobust.formula.design.reference_grid import Combinations, ReferenceGrid
+from mixedrobust.formula.design.reference_grid import Combinations, ReferenceGrid, Typical
 from mixedrobust.formula.design.saving import design_from_state, design_to_state
 from mixedrobust.formula.expressions.censoring import ResponseBounds
 from mixedrobust.formula.expressions.evaluation import Context, TravellingContext, caller_context
+from mixedrobust.formula.expressions.variables import EvaluatedRows
 from mixedrobust.formula.limits import MAX_CELLS
 from mixedrobust.formula.syntax.dots import has_dot, spell_out, update_formula
 from mixedrobust.formula.syntax.expression import Expression, quoted
@@ -26,6 +36,7 @@ from mixedrobust.formula.syntax.grammar import (
     split_sides,
     term_name,
 )
+from mixedrobust.formula.tables.columns import kind_of, plain
 from mixedrobust.formula.tables.conversion import Snapshot, as_frame, is_dask_frame
 from mixedrobust.formula.tables.frames import UnknownColumnError, complete_rows, listing, suggestion
 from mixedrobust.formula.tables.levels import extend, factorize
@@ -41,17 +52,21 @@ __all__ = [
     "Combinations",
     "Context",
     "Design",
+    "EvaluatedRows",
     "Evidence",
     "Expression",
     "Factor",
     "GroupingSpec",
+    "PendingLevels",
     "Plan",
     "ReferenceGrid",
     "ResponseBounds",
     "RowOrder",
     "Snapshot",
     "Spec",
+    "Tally",
     "TravellingContext",
+    "Typical",
     "UnknownColumnError",
     "add_fingerprints",
     "as_frame",
@@ -61,6 +76,7 @@ __all__ = [
     "check_effect_count",
     "check_factors",
     "check_levels",
+    "check_times_differ",
     "complete_rows",
     "design_from_state",
     "design_to_state",
@@ -69,12 +85,15 @@ __all__ = [
     "find_aliasing",
     "fingerprint",
     "from_json",
+    "group_hashes",
     "has_dot",
     "is_dask_frame",
     "is_mark",
+    "kind_of",
     "listing",
     "marks_among_numbers",
     "no_random_term",
+    "plain",
     "quoted",
     "read_constraints",
     "read_dispersion",
@@ -84,6 +103,7 @@ __all__ = [
     "spell_out",
     "split_limit",
     "split_sides",
+    "stacked_frames",
     "suggestion",
     "term_name",
     "to_json",

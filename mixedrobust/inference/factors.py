@@ -21,13 +21,18 @@ def factor_number(fit: Fit, factor: str | None) -> int:
     return names.index(factor)
 
 
-def level_code(grouping: GroupingSpec, level: Any) -> int:
+def place_of(levels: pd.Index, level: Any) -> int:
+    """−1 if it is none of them."""
     try:
-        place = grouping.levels.get_loc(level)
+        place = levels.get_loc(level)
     except (KeyError, TypeError, ValueError, pd.errors.InvalidIndexError):
-        place = None
+        return -1
     # Part of a nested level's label gives a range of places.
-    if not pd.api.types.is_integer(place):
+    return int(place) if pd.api.types.is_integer(place) else -1
+
+
+def level_code(grouping: GroupingSpec, level: Any) -> int:
+    if (place := place_of(grouping.levels, level)) < 0:
         known = listing(grouping.levels.tolist())
         raise DataError(f"{grouping.name} has no level {level!r} in this fit. Its levels are {known}.")
-    return int(place)
+    return place

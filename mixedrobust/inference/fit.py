@@ -61,7 +61,7 @@ class Fit:
     def bic(self, count: int | None = None) -> float:
         """With the log of the number of observations, unless another count is given."""
         return float(
-            np.log(count or self.model.sample.nobs) * self.estimate.n_params - 2 * self.estimate.loglik
+            np.log(count or self.model.outline.nobs) * self.estimate.n_params - 2 * self.estimate.loglik
         )
 
     @cached_property
@@ -126,7 +126,7 @@ class Fit:
         """The fixed effects, with as much of the mean of an uncentred law as they can take up."""
         if self.model.family.centered:
             return self.parameters.beta
-        sample, laws = self.model.sample, self.parameters.effects
+        sample, laws = self.model.outline, self.parameters.effects
         shifts = [grouping.Z @ law.mean for grouping, law in zip(sample.groupings, laws, strict=True)]
         basis, upper = np.linalg.qr(sample.X)
         return self.parameters.beta + np.linalg.solve(upper, basis.T @ np.sum(shifts, axis=0))

@@ -41,8 +41,8 @@ class ByRows(Integrator):
             )
         if not problem.has_rows:
             return (
-                f"{needs or 'This model'} cannot be fitted to a Dask frame, of which a fit keeps only a "
-                "summary of each group. Fit rows that are in memory, such as data.compute()."
+                f"{needs or 'This model'} cannot be fitted to the summaries of groups that this fit keeps. "
+                "Fit the Dask frame again, with fit() or update()."
             )
         if family.reml:
             return "REML is not defined for a censored response. Leave out reml=True."

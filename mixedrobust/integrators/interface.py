@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import ClassVar, Protocol
 
 import numpy as np
+from scipy import special
 
 from mixedrobust.arrays import Floats
 from mixedrobust.errors import ModelError
@@ -17,6 +18,7 @@ from mixedrobust.search.finishing import rest_on_boundary, to_estimate
 from mixedrobust.search.likelihood import Likelihood
 from mixedrobust.search.maxima import MaximaOf, climb_from, find_maxima
 from mixedrobust.search.newton import Ascent
+from mixedrobust.triangles import triangle
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,6 +115,16 @@ class Integrator(Likelihood):
         return self.cluster_scores(
             theta, _own_groups(self.problem.whole if self.by_rows else self.problem.given)
         )
+
+    def score_root(self, theta: Floats) -> Floats:
+        """A square matrix whose rows have the same products as those of the independent groups' scores."""
+        sample = self.problem.whole if self.by_rows else self.problem.given
+        scores = self.cluster_scores(theta, Clusters.of(sample, sample.all_groupings[0].codes))
+        return triangle(np.nan_to_num(scores).T).T
+
+    def entropy(self, theta: Floats) -> float:
+        """Of the groups' assignment to point masses."""
+        return float(special.entr(np.asarray(self.posterior(theta)[0].probabilities)).sum())
 
     def effect_means(self, theta: Floats) -> list[Floats]:
         return [posterior.mean for posterior in self.posterior(theta)]

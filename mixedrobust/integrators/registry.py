@@ -9,7 +9,9 @@ from mixedrobust.integrators.propagation.likelihood import Propagation
 from mixedrobust.integrators.propagation.shared_mixing import SharedMixingPropagation
 from mixedrobust.integrators.quadrature.likelihood import Quadrature
 from mixedrobust.integrators.scale_mixture.likelihood import ScaleMixture
+from mixedrobust.integrators.summed import summed
 from mixedrobust.laws.family import Family, Parameters
+from mixedrobust.problem.parted import PartedProblem
 from mixedrobust.problem.problem import Problem
 from mixedrobust.search.estimate import Controls, Estimate
 from mixedrobust.search.likelihood import Likelihood
@@ -35,7 +37,7 @@ def integrator_for(problem: Problem, family: Family) -> type[Integrator]:
         )
     for integrator in INTEGRATORS:
         if (refusal := integrator.refusal(problem, family)) is None:
-            return integrator
+            return summed(integrator) if isinstance(problem, PartedProblem) else integrator
     raise ModelError(refusal)
 
 

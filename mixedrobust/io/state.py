@@ -26,10 +26,11 @@ from mixedrobust.search.estimate import Candidate, Estimate
 
 Saved = Mapping[str, Any]
 _CONTROLS = ("method", "starts", "seed", "max_iter", "tol")
-_SAMPLE_ARRAYS = ("y", "X", "weights", "D", "time", "counts")
+_SAMPLE_ARRAYS = ("y", "X", "weights", "D", "time", "counts", "bounds")
 
 
 def model_to_state(model: Model) -> tuple[dict[str, Any], dict[str, Floats]]:
+    model = model.fetched
     design, arrays = design_to_state(model.design)
     family, correlation = model.family, model.correlation
     saved = {
@@ -42,8 +43,8 @@ def model_to_state(model: Model) -> tuple[dict[str, Any], dict[str, Floats]]:
         "correlation": correlation and _put_choice(type(correlation).__name__, correlation),
         "controls": {name: to_json(getattr(model.controls, name)) for name in _CONTROLS},
         "design": design,
-        # Only a compressed sample cannot be made from the design again.
-        "sample": None if model.sample.counts is None else _put_sample(model.sample, arrays),
+        # Only the sample of a Dask frame cannot be made from the design again.
+        "sample": _put_sample(model.sample, arrays) if model.partitioned else None,
     }
     return saved, arrays
 
@@ -62,6 +63,7 @@ def model_from_state(saved: Saved, arrays: Mapping[str, Floats]) -> Model:
         choose_family(random, errors, get_value(laws, "joint", bool), get_value(laws, "reml", bool)),
         None if saved["correlation"] is None else _get_choice(saved["correlation"], CORRELATIONS),
         choose_controls(**{name: saved["controls"][name] for name in _CONTROLS}),
+        partitioned=saved["sample"] is not None,
     )
     _check_structure(model)
     _check_sample(model.sample, design)
@@ -92,7 +94,7 @@ def _put_sample(sample: Sample, arrays: dict[str, Floats]) -> dict[str, Any]:
 
     factors = [
         {"codes": put(f"codes_{number}", grouping.codes), "Z": put(f"Z_{number}", grouping.Z)}
-        for number, grouping in enumerate(sample.groupings)
+        for number, grouping in enumerate(sample.all_groupings)
     ]
     return {**{name: put(name, getattr(sample, name)) for name in _SAMPLE_ARRAYS}, "factors": factors}
 
@@ -102,11 +104,14 @@ def _get_sample(saved: Saved, arrays: Mapping[str, Any], design: Design) -> Samp
         Grouping(
             arrays[f["codes"]].astype(np.intp, casting="same_kind"), len(g.levels), arrays[f["Z"]], g.blocks
         )
-        for g, f in zip(design.spec.groupings, saved["factors"], strict=True)
+        for g, f in zip(design.spec.all_groupings, saved["factors"], strict=True)
     )
-    found: dict[str, Any] = {name: arrays[saved[name]] for name in _SAMPLE_ARRAYS if saved[name] is not None}
-    require("counts" in found, "the sample has no counts")
-    return Sample(groupings=groupings, **found)
+    found: dict[str, Any] = {
+        name: arrays[saved[name]] for name in _SAMPLE_ARRAYS if saved.get(name) is not None
+    }
+    spec, n = design.spec, len(design.factors)
+    own_series = groupings[n] if spec.own_series else None
+    return Sample(groupings=groupings[:n], own_series=own_series, **found)
 
 
 def _check_structure(model: Model) -> None:
@@ -130,7 +135,7 @@ def _check_sample(sample: Sample, design: Design) -> None:
         *((name, getattr(sample, name), (n,)) for name in ("weights", "time", "counts")),
         ("D", sample.D, (n, len(design.d_names))),
     ]
-    for grouping, named in zip(sample.groupings, design.spec.groupings, strict=True):
+    for grouping, named in zip(sample.all_groupings, design.spec.all_groupings, strict=True):
         shapes.append(("Z", grouping.Z, (n, len(named.columns))))
         every_level = grouping.n_levels <= n and np.array_equal(
             np.unique(grouping.codes), np.arange(grouping.n_levels)
@@ -140,6 +145,10 @@ def _check_sample(sample: Sample, design: Design) -> None:
         if array is not None:
             require(array.shape == shape and array.dtype.kind in "if", f"{name} has the wrong shape or type")
             require(np.isfinite(array).all(), f"{name} is not finite")
+    if (bounds := sample.bounds) is not None:
+        require(
+            bounds.shape == (n, 2) and (bounds[:, 0] <= bounds[:, 1]).all(), "the bounds are out of order"
+        )
     require(sample.D is not None or len(design.d_names) == 1, "D is missing")
     require(sample.weights is None or (sample.weights > 0).all(), "a weight is not positive")
     require(sample.counts is None or (sample.counts >= 0).all(), "a count is negative")

@@ -1,23 +1,25 @@
 """A model that is ready to be fitted."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from mixedrobust.arrays import Floats
 from mixedrobust.errors import ModelError
-from mixedrobust.formula import Design, Factor, Spec
+from mixedrobust.formula import Design, Factor, ResponseBounds, Spec
 from mixedrobust.integrators import registry
 from mixedrobust.integrators.interface import Integrator
 from mixedrobust.laws.correlation.structures import Correlation
 from mixedrobust.laws.family import Family, Parameters
 from mixedrobust.laws.terms import Term, spread_terms
+from mixedrobust.model.partitioned.tasks import each_design
 from mixedrobust.model.separation import check_separation
 from mixedrobust.model.simulation import draw_response
 from mixedrobust.parallel import serial_blas
+from mixedrobust.problem.parted import Answer
 from mixedrobust.problem.problem import Problem
 from mixedrobust.problem.sample import Grouping, Sample
 from mixedrobust.search.estimate import Controls, Estimate
@@ -47,6 +49,10 @@ def sample_of(design: Design) -> Sample:
     )
 
 
+def _on_sample(function: Callable[[Sample], Answer], design: Design) -> Answer:
+    return function(sample_of(design))
+
+
 @dataclass(frozen=True, eq=False)
 class Source:
     """The Dask frame that a model was built from, and the fingerprint of the rows that it used."""
@@ -59,7 +65,7 @@ class Source:
 class Model:
     """`design` gives the names and the rows as the user knows them; `sample` is what gets fitted.
 
-    If the model is `partitioned`, its design has one row as an example, and its sample is compressed.
+    If the model is `partitioned`, its design has one row as an example, and its sample may be compressed.
     """
 
     design: Design
@@ -68,6 +74,7 @@ class Model:
     correlation: Correlation | None
     controls: Controls
     source: Source | None = None
+    partitioned: bool = False  # it was built from a Dask frame
 
     def __post_init__(self) -> None:
         if self.correlation is not None and self.correlation._spacing is None:
@@ -82,16 +89,50 @@ class Model:
         return None if self.sample.outermost is None else self.design.all_factors[self.sample.outermost]
 
     @property
-    def partitioned(self) -> bool:
-        """Whether it was built from a Dask frame."""
-        return self.sample.counts is not None
+    def on_workers(self) -> bool:
+        """Whether its likelihood is a sum over groups that other processes hold."""
+        return False
+
+    @property
+    def outline(self) -> Sample:
+        """For the sample's counts, shapes and spans. Unlike `sample`, it never has to be fetched."""
+        return self.sample
+
+    @property
+    def some_groups(self) -> Sample:
+        """The sample; or a share of its groups, if they are on the workers."""
+        return self.sample
+
+    @property
+    def fetched(self) -> "Model":
+        """With its sample and its levels in this process."""
+        return self
+
+    @property
+    def n_censored(self) -> dict[str, int]:
+        if self.partitioned:
+            return ResponseBounds(*self.sample.limits.T, None, None).counts
+        bounds = self.design.bounds
+        return {"left": 0, "right": 0, "interval": 0} if bounds is None else dict(bounds.counts)
+
+    def each_design(self, caller: str, function: Callable[[Design], Answer]) -> list[Answer]:
+        """The function's value on the rows: on all at once, or on each partition that has any."""
+        if not self.partitioned:
+            return [function(self.design)]
+        return each_design(self.require_source(caller).frame, self.spec, function)
+
+    def each_sample(self, caller: str, function: Callable[[Sample], Answer]) -> list[Answer]:
+        """As `each_design`, for a function that needs only numbers, but single rows."""
+        if self.sample.counts is None:
+            return [function(self.sample)]
+        return self.each_design(caller, partial(_on_sample, function))
 
     def require_rows(self, caller: str) -> None:
         """Refuse `caller`, which reads the rows of `design`, if they are not there."""
         if self.partitioned:
             raise ModelError(
-                f"{caller} needs the rows in memory, and a fit to a Dask frame keeps only a summary of each "
-                "group. Fit groups that fit in memory, as in update(data=part.compute())."
+                f"{caller} needs the rows in memory, and a fit to a Dask frame leaves them on the "
+                "workers. Fit groups that fit in memory, as in update(data=part.compute())."
             )
 
     def require_source(self, caller: str) -> Source:
@@ -124,7 +165,7 @@ class Model:
 
     def threads(self) -> Any:
         """The context to compute in: only large crossed factors have products that BLAS should share."""
-        effects = sorted(g.n_levels * g.Z.shape[1] for g in self.sample.groupings)
+        effects = sorted(g.n_levels * g.Z.shape[1] for g in self.outline.groupings)
         return serial_blas(sum(effects[:-1]) < _WORTH_BLAS_THREADS)
 
     def estimate(self, start: Parameters | None = None) -> Estimate:
@@ -133,7 +174,7 @@ class Model:
             start = replace(start, correlation=self.correlation._off_plateau(start.correlation))
         try:
             with self.threads():
-                check_separation(self.problem, self.design)
+                self._check_separation()
                 estimate = registry.estimate(self.problem, self.family, self.controls, start)
         except np.linalg.LinAlgError:
             raise ModelError(
@@ -143,6 +184,9 @@ class Model:
         if self.correlation is not None:
             self.correlation._check_estimate(estimate.parameters.correlation, estimate.converged)
         return estimate
+
+    def _check_separation(self) -> None:
+        check_separation(self.problem, self.design)
 
     def likelihood(self, parameters: Parameters) -> Integrator:
         with self.threads():
@@ -155,6 +199,8 @@ class Model:
     def with_response(self, y: Floats, rng: np.random.Generator) -> "Model":
         """For a simulated response without its offset, which is censored as the data were."""
         if self.partitioned:
+            if self.design.bounds is not None:
+                self.require_rows("Censoring a simulated response, as a bootstrap does,")
             return self.with_sample(replace(self.sample, y=y))
         design = replace(self.design, y=y if self.design.offset is None else y + self.design.offset)
         if design.bounds is None:

@@ -17,12 +17,13 @@ from mixedrobust.formula import (
     build_design,
     is_dask_frame,
     no_random_term,
+    read_plan,
 )
 from mixedrobust.laws.correlation.registry import CORRELATIONS
 from mixedrobust.laws.correlation.structures import Correlation
 from mixedrobust.laws.family import Family, choose_family
 from mixedrobust.model.model import Model, sample_of
-from mixedrobust.model.partitioned.building import reduce_frame
+from mixedrobust.model.partitioned.building import model_of_frame
 from mixedrobust.problem.coordinates import block_slices
 from mixedrobust.problem.sample import Sample
 from mixedrobust.search.estimate import METHODS, Controls
@@ -95,26 +96,26 @@ def build_model(
             f'AR(1, "visit"); got {correlation!r}.'
         )
     correlation = correlation and correlation._afresh()
-    if is_dask_frame(data):
-        design, sample, source = reduce_frame(formula, data, dispersion, correlation, weights, context)
-    else:
-        design = build_design(
-            formula,
-            data,
-            dispersion=dispersion,
-            weights=weights,
-            time=_time_of(correlation),
-            series=None if correlation is None else correlation._group or INNERMOST,
-            context=context,
-        )
-        sample, source = sample_of(design), None
     mixes_rows = any(each.mixes_rows for each in (family, *rivals))
-    if not (design.all_factors or dispersion is not None or mixes_rows or design.bounds is not None):
-        raise no_random_term(design.spec.formula)
-    family = family.on([factor.name for factor in design.factors])
-    model = Model(design, sample, family, correlation, controls, source)
-    check_structure(design, model.sample, model.correlation)
-    _warn_of_text_order(design, correlation)
+    structure: dict[str, Any] = {
+        "dispersion": dispersion,
+        "weights": weights,
+        "time": _time_of(correlation),
+        "series": None if correlation is None else correlation._group or INNERMOST,
+        "context": context,
+    }
+    if is_dask_frame(data):
+        plan = read_plan(formula, list(data.columns), **structure)
+        model = model_of_frame(plan, data, family, correlation, controls, mixes_rows)
+    else:
+        design = build_design(formula, data, **structure)
+        if not (design.all_factors or dispersion is not None or mixes_rows or design.bounds is not None):
+            raise no_random_term(design.spec.formula)
+        family = family.on([factor.name for factor in design.factors])
+        model = Model(design, sample_of(design), family, correlation, controls)
+    if correlation is not None:
+        check_structure(model.design, model.some_groups, model.correlation)
+    _warn_of_text_order(model.design, correlation)
     check_family(model)
     return model
 
@@ -127,7 +128,7 @@ def _time_of(correlation: Correlation | None) -> str | RowOrder | None:
 
 def check_family(model: Model) -> None:
     """Refuse a family that cannot be fitted to this design."""
-    family, sample = model.family, model.sample
+    family, sample = model.family, model.outline
     if model.integrator.by_rows and model.controls.method != "auto":
         raise ModelError(
             f'method="{model.controls.method}" needs one grouping factor, and no row-wise errors or '

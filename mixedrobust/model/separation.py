@@ -7,6 +7,7 @@ finds it (Silvapulle and Burridge, 1986).
 
 import numpy as np
 
+from mixedrobust.arrays import Floats
 from mixedrobust.errors import DataError
 from mixedrobust.formula import Design, listing
 from mixedrobust.problem.problem import Problem
@@ -15,15 +16,24 @@ from mixedrobust.triangles import triangle
 _ROUNDING, _MOVED = 1e-9, 1e-6
 
 
+def closed_rows(problem: Problem) -> Floats:
+    """The triangle of X at the rows that are bounded on both sides."""
+    rows = problem.rows
+    return triangle(rows.X[np.isinf(rows.upper) == np.isinf(rows.lower)])
+
+
+def unseen_directions(closed: Floats, nobs: int) -> Floats:
+    _, sizes, axes = np.linalg.svd(triangle(closed))
+    return axes[sizes < _ROUNDING * np.sqrt(nobs)].T
+
+
 def check_separation(problem: Problem, design: Design) -> None:
     """The design supplies names. It has other rows than the problem in some refits."""
     if not (problem.censored and problem.has_rows and problem.p):
         return
     rows = problem.rows
     side = np.isinf(rows.upper).astype(float) - np.isinf(rows.lower)
-    closed = np.vstack([rows.X[side == 0], np.zeros((problem.p, problem.p))])
-    _, sizes, axes = np.linalg.svd(triangle(closed))
-    unseen = axes[sizes < _ROUNDING * np.sqrt(len(side))].T
+    unseen = unseen_directions(closed_rows(problem), len(side))
     if not unseen.size:
         return
     from scipy.optimize import linprog

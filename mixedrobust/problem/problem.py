@@ -1,6 +1,7 @@
 """A sample made ready for the integrators. Fits of several families to one design share it."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, TypeVar
 
@@ -21,7 +22,7 @@ _CHUNK_GROUPS, _CHUNK_NUMBERS = 18_000, 1_500_000
 _WORTH_SPLITTING = 0.4  # of a chunk
 _SCOUT_GROUPS, _SCOUT_ROWS = 1000, 30_000
 _RUINED = 0.1  # the robust spread of the residuals, over that of least squares
-_UNSEEN, _WITNESSES = 1e-8, 20
+UNSEEN, WITNESSES = 1e-8, 20
 
 Prepared = TypeVar("Prepared")
 
@@ -71,9 +72,26 @@ class Problem:
         """In coordinates that wild rows have not set, for laws that discount them; or this problem itself."""
         if self._coordinates is not None or not self.has_rows or self.robust_regression[1] > _RUINED:
             return self
-        twin = Problem(self.given, self.correlation, self.coordinates.moved_to(*self.robust_regression))
+        twin = self.in_coordinates(self.coordinates.moved_to(*self.robust_regression))
         twin.found = self.found
         return twin
+
+    def in_coordinates(self, coordinates: Coordinates) -> "Problem":
+        return Problem(self.given, self.correlation, coordinates)
+
+    @cached_property
+    def uncensored(self) -> "Problem":
+        """With the stand-ins taken for responses."""
+        return Problem(replace(self.given, bounds=None), self.correlation, self.coordinates)
+
+    @cached_property
+    def outline(self) -> Sample:
+        """It has the sample's counts and shapes, even where the rows are with other processes."""
+        return self.given
+
+    def each(self, function: Callable[["Problem"], Prepared]) -> list[Prepared]:
+        """The function's value on each part of the groups. This problem is all one part."""
+        return [function(self)]
 
     @property
     def has_rows(self) -> bool:
@@ -81,11 +99,11 @@ class Problem:
 
     @property
     def censored(self) -> bool:
-        return self.given.bounds is not None
+        return self.outline.bounds is not None
 
     @property
     def n_factors(self) -> int:
-        return len(self.given.groupings)
+        return len(self.outline.groupings)
 
     @property
     def n_eta(self) -> int:
@@ -100,17 +118,17 @@ class Problem:
     @cached_property
     def by_groups(self) -> bool:
         """Whether it has one factor, whose levels are independent: no series runs across them."""
-        return self.n_factors == 1 and self.given.outermost == 0
+        return self.n_factors == 1 and self.outline.outermost == 0
 
     @property
     def q(self) -> int:
         """The effects that a chunk's groups carry."""
-        return self.given.groupings[0].Z.shape[1] if self.by_groups else 0
+        return self.outline.groupings[0].Z.shape[1] if self.by_groups else 0
 
     @property
     def n_groups(self) -> int:
         """The levels of the largest factor; the rows if there is none."""
-        groupings = self.given.groupings or self.given.all_groupings
+        groupings = self.outline.groupings or self.outline.all_groupings
         return max((grouping.n_levels for grouping in groupings), default=self.nobs)
 
     @cached_property
@@ -217,7 +235,7 @@ class Problem:
     def _share(self) -> "Problem | None":
         if not self.by_groups:
             return None
-        groups = int(np.clip(_SCOUT_ROWS * self.n_groups / len(self.sample.y), 300, _SCOUT_GROUPS))
+        groups = scout_size(self.n_groups, len(self.sample.y))
         if self.n_groups <= 2 * groups:
             return None
         chosen = np.zeros(self.n_groups, bool)
@@ -238,14 +256,16 @@ class Problem:
             for _ in standardise:
                 part = matrix[chosen[codes]] @ standardise
                 values, vectors = np.linalg.eigh(part.T @ part)
-                missing = standardise @ vectors[:, values < _UNSEEN * values[-1]]
+                missing = standardise @ vectors[:, values < UNSEEN * values[-1]]
                 if not missing.size:
                     break
                 for direction in missing.T:
-                    chosen[codes[np.argpartition(-np.abs(matrix @ direction), _WITNESSES)[:_WITNESSES]]] = (
-                        True
-                    )
+                    chosen[codes[np.argpartition(-np.abs(matrix @ direction), WITNESSES)[:WITNESSES]]] = True
         return np.flatnonzero(chosen[codes])
+
+
+def scout_size(n_groups: int, n_rows: int) -> int:
+    return int(np.clip(_SCOUT_ROWS * n_groups / n_rows, 300, _SCOUT_GROUPS))
 
 
 def _standardised(sample: Sample, coordinates: Coordinates, rows: Ints | slice, q: int) -> Floats:

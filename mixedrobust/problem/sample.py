@@ -90,7 +90,7 @@ class Sample:
 
     @property
     def nobs(self) -> int:
-        return len(self.y) if self.counts is None else int(self.counts.sum())
+        return len(self.y) if self.counts is None else round(self.counts.sum())
 
     @property
     def times(self) -> Floats:

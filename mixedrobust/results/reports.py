@@ -67,12 +67,12 @@ class Reportable:
                 return variance.icc(fit) if key == "icc" else variance.r2(fit)[key.removeprefix("r2_")]
             except ModelError:
                 return "undefined"
-        counts = {grouping.name: len(grouping.levels) for grouping in fit.model.spec.groupings}
+        counts = {grouping.name: grouping.n_levels for grouping in fit.model.spec.groupings}
         listed = ", ".join(f"{count:,} ({name})" for name, count in counts.items())
         known = {
             **{term.name: term.value if np.isfinite(term.value) else str(term.value) for term in fit.terms},
             "family": fit.model.family.name + " (REML)" * fit.model.family.reml,
-            "N": fit.model.sample.nobs,
+            "N": fit.model.outline.nobs,
             "n_groups": listed if len(counts) > 1 else sum(counts.values()),
             "n_params": fit.estimate.n_params,
             "ll": fit.estimate.loglik,

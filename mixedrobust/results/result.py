@@ -106,7 +106,7 @@ class Result(Reportable):
     @property
     def nobs(self) -> int:
         """The number of rows used."""
-        return self._fit.model.sample.nobs
+        return self._fit.model.outline.nobs
 
     @property
     def n_params(self) -> int:
@@ -116,7 +116,7 @@ class Result(Reportable):
     @property
     def n_groups(self) -> dict[str, int]:
         """The number of levels of each grouping factor, and of the correlation's group."""
-        return {grouping.name: len(grouping.levels) for grouping in self._fit.model.spec.all_groupings}
+        return {grouping.name: grouping.n_levels for grouping in self._fit.model.spec.all_groupings}
 
     @property
     def converged(self) -> bool:
@@ -169,8 +169,7 @@ class Result(Reportable):
     @property
     def n_censored(self) -> dict[str, int]:
         """How many responses are censored on the `left`, on the `right` and in an `interval`."""
-        bounds = self._fit.model.design.bounds
-        return {"left": 0, "right": 0, "interval": 0} if bounds is None else dict(bounds.counts)
+        return self._fit.model.n_censored
 
     @property
     def sigma(self) -> float:

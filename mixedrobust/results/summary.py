@@ -38,15 +38,15 @@ def _facts(fit: Fit) -> Facts:
         "Correlation": model.correlation,
         "Weights": model.spec.weights,
     }
-    groups = ", ".join(f"{grouping.name}, {len(grouping.levels):,}" for grouping in model.spec.all_groupings)
-    counts = {} if model.design.bounds is None else model.design.bounds.counts
+    groups = ", ".join(f"{grouping.name}, {grouping.n_levels:,}" for grouping in model.spec.all_groupings)
+    counts = {} if model.design.bounds is None else model.n_censored
     censored = ", ".join(f"{count:,} {side}" for side, count in counts.items() if count)
     return Facts(
         [
             ("Formula", " ".join(model.spec.formula.split())),
             ("Family", model.family.name),
             *((label, str(value)) for label, value in options.items() if value is not None),
-            ("Observations", f"{model.sample.nobs:,}"),
+            ("Observations", f"{model.outline.nobs:,}"),
             *([("Censored", censored)] if censored else []),
             *([("Groups", groups)] if groups else []),
             ("Parameters", str(estimate.n_params)),
@@ -205,7 +205,7 @@ def _few_groups(fit: Fit) -> Iterator[str]:
     family, normal = fit.model.family, fit.model.family.with_normal_effects()
     shaped = [own != plain for own, plain in zip(family.effects, normal.effects, strict=True)]
     for grouping, has_shape in zip(fit.model.spec.all_groupings, [*shaped, False], strict=False):
-        count = len(grouping.levels)
+        count = grouping.n_levels
         if count < _ENOUGH_FOR_A_SHAPE and (has_shape or family.mixes_groups):
             doubt = count < _ENOUGH_FOR_THE_BLEND or not uncertainty_of(fit).doubts_the_law
             yield (

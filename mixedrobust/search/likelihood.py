@@ -57,7 +57,11 @@ class Likelihood(ABC):
         )
 
     def _effects_block(self, number: int, n_masses: int) -> EffectsBlock:
-        law, grouping, family = self.family.effects[number], self.problem.given.groupings[number], self.family
+        law, grouping, family = (
+            self.family.effects[number],
+            self.problem.outline.groupings[number],
+            self.family,
+        )
         label = f" of {family.factors[number]}" if family.factors and len(family.factors) > 1 else ""
         unit = np.eye(grouping.Z.shape[1])
         maps = (

@@ -18,7 +18,7 @@ def loosened(likelihood: Likelihood, theta: Floats, heavy: bool = True) -> Float
         if heavy and block.near_limit(theta):
             theta[block.place] = block.starts[0]
     problem = likelihood.problem
-    for law, grouping in zip(likelihood.scale_blocks, problem.given.groupings, strict=True):
+    for law, grouping in zip(likelihood.scale_blocks, problem.outline.groupings, strict=True):
         # A fifth of the standard error of one level's effect.
         theta = law.widened(theta, 0.2 * likelihood.sigma(theta) * np.sqrt(grouping.n_levels / problem.nobs))
     return theta

@@ -99,7 +99,7 @@ def _term_lists(plan: Plan) -> list[tuple[FormulaTerm, ...]]:
     return [plan.side.terms, *(bar.effects for bar in plan.side.bars), plan.dispersion_terms]
 
 
-def _covariates(plan: Plan) -> list[Expression]:
+def covariates_of(plan: Plan) -> list[Expression]:
     return list(dict.fromkeys(e for terms in _term_lists(plan) for term in terms for e in term))
 
 
@@ -112,7 +112,7 @@ def _lacking_margins(plan: Plan) -> set[Expression]:
     return found
 
 
-def _bars_by_group(plan: Plan) -> list[list[Bar]]:
+def bars_by_group(plan: Plan) -> list[list[Bar]]:
     by_group: dict[frozenset[Expression], list[Bar]] = {}
     for bar in plan.side.bars:
         by_group.setdefault(frozenset(bar.group), []).append(bar)
@@ -127,9 +127,9 @@ def with_levels(
     plan: Plan, table: EvaluatedRows, variables: Mapping[Expression, Variable]
 ) -> dict[str, list[Variable]]:
     """Every categorical covariate and grouping factor by name, with the variables that it crosses."""
-    covariates = [variables[expression] for expression in _covariates(plan)]
+    covariates = [variables[expression] for expression in covariates_of(plan)]
     found = {variable.name: [variable] for variable in covariates if table.is_categorical(variable)}
-    for first, *_ in _bars_by_group(plan):
+    for first, *_ in bars_by_group(plan):
         found[term_name(first.group)] = [variables[expression] for expression in first.group]
     return found
 
@@ -138,12 +138,12 @@ def learn_spec(plan: Plan, table: EvaluatedRows, levels: Mapping[str, pd.Index] 
     """A spec with every column. `levels`, keyed as by `with_levels`, replace those in the rows."""
     levels, n_rows = levels or {}, len(table.frame)
     variables, lacking = learn_transforms(plan, table), _lacking_margins(plan)
-    for expression in _covariates(plan):
+    for expression in covariates_of(plan):
         variable = variables[expression]
         in_full = table.is_boolean(variable) and expression in lacking
         variables[expression] = as_two_levels(variable) if in_full else learn_coding(variable, table, levels)
     groupings = []
-    for bars in _bars_by_group(plan):
+    for bars in bars_by_group(plan):
         name, members = term_name(bars[0].group), tuple(variables[e] for e in bars[0].group)
         grouping = GroupingSpec(
             members,
@@ -281,7 +281,7 @@ def _report_dropped(matrix: Matrix, role: str) -> None:
 
 
 def check_levels(grouping: GroupingSpec, n_rows: int) -> None:
-    name, n_levels = grouping.name, len(grouping.levels)
+    name, n_levels = grouping.name, grouping.n_levels
     if n_levels < 2:
         raise DataError(
             f"The grouping factor {name} has only one level, {listing(grouping.levels)}, in the rows used. "
@@ -296,7 +296,7 @@ def check_levels(grouping: GroupingSpec, n_rows: int) -> None:
 
 def check_effect_count(grouping: GroupingSpec, n_rows: int) -> None:
     """lme4's rule: each correlated block has fewer effects in all than there are rows."""
-    n_levels, width = len(grouping.levels), max(grouping.blocks)
+    n_levels, width = grouping.n_levels, max(grouping.blocks)
     if n_levels * width >= n_rows:
         raise ModelError(
             f"{grouping.name} has {n_levels * width:,} random effects ({n_levels:,} levels × {width}: "
@@ -337,7 +337,7 @@ def check_factors(design: Design, y: Floats) -> None:
                 "cannot be told apart. Remove one of the two terms."
             )
     if design.time is not None and isinstance(design.spec.time, str) and design.all_factors:
-        _check_times_differ(design.time, design.spec, design.series)
+        check_times_differ(design.time, design.spec, design.series)
 
 
 def check_varies_within(spec: Spec, grouping: GroupingSpec, constant: bool) -> None:
@@ -379,7 +379,7 @@ def is_constant_within(values: Floats, codes: Ints) -> bool:
     return True
 
 
-def _check_times_differ(time: Floats, spec: Spec, factor: Factor) -> None:
+def check_times_differ(time: Floats, spec: Spec, factor: Factor) -> None:
     order = np.lexsort((time, factor.codes))
     repeats = order[1:][(np.diff(time[order]) == 0) & (np.diff(factor.codes[order]) == 0)]
     if len(repeats):

@@ -1,6 +1,6 @@
 """A Design, the arrays that are fitted; and its Spec, the recipe that makes them from any rows."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -39,13 +39,40 @@ class Factor:
 
 
 @dataclass(frozen=True, eq=False)
+class PendingLevels:
+    """Levels that other processes hold. A copy for another process is the levels themselves."""
+
+    count: int
+    fetch: Callable[[], pd.Index]
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __reduce__(self) -> Any:
+        return self.fetch().__reduce__()
+
+
+@dataclass(frozen=True, eq=False)
 class GroupingSpec:
-    """All bar terms on one factor: the recipe of each one's Z, and whether it has a double bar."""
+    """All bar terms on one factor: the recipe of each one's Z, and whether it has a double bar.
+
+    If no levels are `known`, each table has its own.
+    """
 
     variables: tuple[Variable, ...]
-    levels: pd.Index
+    known: pd.Index | PendingLevels | None
     matrices: tuple[Matrix, ...]
     independent: tuple[bool, ...]
+
+    @property
+    def levels(self) -> pd.Index:
+        assert self.known is not None
+        return self.known.fetch() if isinstance(self.known, PendingLevels) else self.known
+
+    @property
+    def n_levels(self) -> int:
+        assert self.known is not None
+        return len(self.known)
 
     @property
     def name(self) -> str:
@@ -63,7 +90,7 @@ class GroupingSpec:
     def factor(self, table: EvaluatedRows, parts: Sequence[Floats]) -> Factor:
         """The factor on the table's rows, given each term's Z. New groups follow the fit's levels."""
         codes, levels = group_codes(self.variables, table)
-        if not (levels.dtype == self.levels.dtype and levels.equals(self.levels)):
+        if self.known is not None and not (levels.dtype == self.levels.dtype and levels.equals(self.levels)):
             where, levels = extend(self.levels, levels, self.name)
             codes = where[codes]
         Z = parts[0] if len(parts) == 1 else np.asfortranarray(np.hstack([np.empty((len(codes), 0)), *parts]))
@@ -175,7 +202,13 @@ class Spec:
 
     def with_levels_of(self, factors: Sequence[Factor]) -> "Spec":
         """The spec that knows the levels of these, which stand for `all_groupings`."""
-        known = [replace(g, levels=f.levels) for g, f in zip(self.all_groupings, factors, strict=True)]
+        return self.with_levels([factor.levels for factor in factors])
+
+    def without_levels(self) -> "Spec":
+        return self.with_levels([None] * len(self.all_groupings))
+
+    def with_levels(self, levels: Sequence[pd.Index | PendingLevels | None]) -> "Spec":
+        known = [replace(g, known=each) for g, each in zip(self.all_groupings, levels, strict=True)]
         own = self.own_series and known[-1]
         return replace(self, groupings=tuple(known[: len(self.groupings)]), own_series=own)
 

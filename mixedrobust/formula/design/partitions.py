@@ -14,6 +14,7 @@ import pandas as pd
 
 from mixedrobust.arrays import Floats, Ints
 from mixedrobust.formula.design.building import (
+    bars_by_group,
     check_effect_count,
     check_levels,
     check_magnitudes,
@@ -21,20 +22,23 @@ from mixedrobust.formula.design.building import (
     check_terms_differ,
     check_varies,
     check_varies_within,
+    covariates_of,
     drop_aliased,
     is_constant_within,
     learn_spec,
     learn_transforms,
     with_levels,
 )
-from mixedrobust.formula.design.design import Spec, group_codes
+from mixedrobust.formula.design.clock import Clock
+from mixedrobust.formula.design.design import Design, GroupingSpec, Spec, group_codes
 from mixedrobust.formula.design.plan import Plan
 from mixedrobust.formula.expressions.censoring import check_not_wholly_censored
 from mixedrobust.formula.expressions.operators import Categories
 from mixedrobust.formula.expressions.pooling import Lesson, cannot_pool, learnt_from, next_lesson
 from mixedrobust.formula.expressions.variables import EvaluatedRows, Variable, check_not_numbers, own_dtypes
 from mixedrobust.formula.syntax.expression import Expression
-from mixedrobust.formula.tables.columns import plain
+from mixedrobust.formula.syntax.grammar import term_name
+from mixedrobust.formula.tables.columns import kind_of, plain
 from mixedrobust.formula.tables.levels import CategoryLists, cross, factorize, first_rows, retyped, stacked
 from mixedrobust.triangles import triangle
 
@@ -79,6 +83,7 @@ def _coded(labels: Sequence[pd.Series]) -> tuple[Ints, pd.Index]:
 Key = TypeVar("Key")
 
 _HEAD_ROWS = 16
+MANY_LEVELS = 50_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +92,8 @@ class Census:
 
     An expression waits for the pooled `categories` of its columns, and levels wait until no lessons are left.
     Until the census is `finished`, it is taken again with the plan that it has `taught`.
+    A grouping factor with too many levels to list has None for its tally. `times` are enough to set the
+    clock.
     """
 
     n_input: int
@@ -95,9 +102,11 @@ class Census:
     fingerprint: int
     head: pd.DataFrame
     lessons: dict[Expression, Lesson]
-    tallies: dict[str, Tally]
+    tallies: dict[str, Tally | None]
     categories: dict[str, CategoryLists]
     finished: bool
+    groups: frozenset[str]  # the names of the tallies that no covariate needs
+    times: pd.Series | None
 
     @classmethod
     def of(cls, plan: Plan, partition: pd.DataFrame) -> "Census":
@@ -112,22 +121,37 @@ class Census:
             found = with_levels(plan, table, _rowwise_variables(plan, table))
             tallies = {name: Tally.of(variables, table) for name, variables in found.items()}
         missing, head = Counter(rows.missing), _thinned(rows.frame)
-        summaries = lessons, tallies, categories, not (waiting or lessons)
+        groups = frozenset(term_name(first.group) for first, *_ in bars_by_group(plan))
+        groups -= {expression.name for expression in covariates_of(plan)}
+        times = _telling_times(rows.frame[plan.time]) if n_rows and isinstance(plan.time, str) else None
+        summaries = lessons, _listed(tallies, groups), categories, not (waiting or lessons), groups, times
         return cls(len(partition), n_rows, missing, fingerprint(rows.frame), head, *summaries)
 
     @classmethod
     def merge(cls, parts: Sequence["Census"]) -> "Census":
+        times = [part.times for part in parts if part.times is not None]
         return cls(
             sum(part.n_input for part in parts),
             sum(part.n_rows for part in parts),
             sum((part.missing for part in parts), Counter()),
             add_fingerprints([part.fingerprint for part in parts]),
-            _thinned(_stacked_frames([part.head for part in parts if part.n_rows] or [parts[0].head])),
+            _thinned(stacked_frames([part.head for part in parts if part.n_rows] or [parts[0].head])),
             _merged_by_key([part.lessons for part in parts], Lesson.merge),
-            _merged_by_key([part.tallies for part in parts], Tally.merge),
+            _listed(_merged_by_key([part.tallies for part in parts], _merged_tallies), parts[0].groups),
             _merged_by_key([part.categories for part in parts], CategoryLists.merge),
             all(part.finished for part in parts),
+            parts[0].groups,
+            _telling_times(stacked(times)) if times else None,
         )
+
+    @property
+    def lists_groups(self) -> bool:
+        return all(tally is not None for tally in self.tallies.values())
+
+    @property
+    def dtypes(self) -> dict[str, pd.CategoricalDtype]:
+        """Of the columns with categories."""
+        return self._dtypes(self.categories)
 
     def taught(self, plan: Plan) -> Plan:
         """The plan with this reading's categories or, once it has those, its lessons."""
@@ -149,19 +173,63 @@ class Census:
         return row.assign(**{name: retyped(plain(row[name]), dtype).array for name, dtype in dtypes.items()})
 
     def spec(self, plan: Plan) -> Spec:
-        """The spec with every column, aliased ones included."""
+        """The spec with every column, aliased ones included. It knows the groups that were listed."""
         table = EvaluatedRows(self.head, plan.context)
         # Rows of different partitions can expose a function that looked harmless within each.
         _rowwise_variables(plan, table)
         dtypes = self._dtypes(self.categories)
-        tallies = {name: tally.in_order(dtypes) if dtypes else tally for name, tally in self.tallies.items()}
+        tallies = {name: t.in_order(dtypes) if dtypes else t for name, t in self.tallies.items() if t}
         levels = {name: tally.levels() for name, tally in tallies.items()}
-        spec = learn_spec(plan, EvaluatedRows(self.head, plan.context), levels)
+        spec = learn_spec(replace(plan, series=None), EvaluatedRows(self.head, plan.context), levels)
+        spec = spec.with_levels([levels.get(grouping.name) for grouping in spec.groupings])
+        if isinstance(plan.series, tuple) and set(plan.series) not in [set(b.group) for b in plan.side.bars]:
+            members = tuple(learn_transforms(plan, table)[expression] for expression in plan.series)
+            spec = replace(spec, own_series=GroupingSpec(members, None, (), ()))
+        if self.times is not None:
+            times = retyped(self.times, dtypes[plan.time]) if plan.time in dtypes else self.times
+            spec = replace(spec, clock=Clock.of(times, str(plan.time)))
         for variable in dict.fromkeys(v for m in spec.matrices for v in m.variables if v.categorical):
             tally = tallies.get(variable.name)  # a Boolean has none
             if tally and isinstance(table.value(variable), pd.Series) and tally.labels[0].dtype != "category":
                 check_not_numbers(levels[variable.name], tally.counts, tally.labels[0].index, variable.name)
         return spec
+
+
+def _merged_tallies(parts: Sequence[Tally | None]) -> Tally | None:
+    listed = [part for part in parts if part is not None]
+    return Tally.merge(listed) if len(listed) == len(parts) else None
+
+
+def _listed(tallies: Mapping[str, Tally | None], groups: frozenset[str]) -> dict[str, Tally | None]:
+    return {
+        name: None if tally and name in groups and len(tally.counts) > MANY_LEVELS else tally
+        for name, tally in tallies.items()
+    }
+
+
+def _telling_times(column: pd.Series) -> pd.Series:
+    """Every label; or the first time, with a date that is not at midnight if there is one."""
+    column = plain(column)
+    if kind_of(column) == "label":
+        return column.drop_duplicates()
+    if (clock := Clock.of(column, str(column.name))).kind != "dates" or clock.calendar:
+        return column.iloc[:1]
+    local = pd.DatetimeIndex(column).tz_localize(None)
+    return column.iloc[[0, int(np.argmax(local != local.normalize()))]]
+
+
+def group_hashes(grouping: GroupingSpec, table: EvaluatedRows) -> Ints:
+    """For each row, a number that its group has in every partition, whatever type its labels take there."""
+    codes, levels = group_codes(grouping.variables, table)
+    columns = {}
+    for number in range(levels.nlevels):
+        labels = plain(pd.Series(levels.get_level_values(number)))
+        if isinstance(labels.dtype, pd.DatetimeTZDtype):
+            labels = labels.dt.tz_convert(None)
+        if labels.dtype.kind in "mM":
+            labels = labels.dt.as_unit("us").astype(np.int64)
+        columns[number] = labels.astype(float) + 0.0 if kind_of(labels) == "number" else labels.map(str)
+    return pd.util.hash_pandas_object(pd.DataFrame(columns), index=False).to_numpy()[codes]
 
 
 def fingerprint(frame: pd.DataFrame) -> int:
@@ -188,7 +256,7 @@ def _computed_columns(plan: Plan) -> set[str]:
     return {name for expression, used in plan.uses.items() if not expression.is_column for name in used}
 
 
-def _stacked_frames(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
+def stacked_frames(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
     columns = {name: stacked([frame[name] for frame in frames]) for name in frames[0]}
     index = next(iter(columns.values())).index
     return pd.DataFrame({name: c.reset_index(drop=True) for name, c in columns.items()}).set_axis(index)
@@ -211,7 +279,8 @@ class Evidence:
     """For a spec with all its columns and at most one grouping factor.
 
     `triangles` are those of [X y], Z and D. `group_values` are the groups and their one response, or None
-    once it is seen to vary in a group. `hashes` are the smallest of those of the cells of group and D.
+    once it is seen to vary in a group. Unless the spec knows its groups, each must lie in one partition.
+    `hashes` are the smallest of those of the cells of group and D.
     `n_censored` counts the censored rows by kind.
     """
 
@@ -224,9 +293,11 @@ class Evidence:
     @classmethod
     def of(cls, spec: Spec, partition: pd.DataFrame) -> "Evidence | None":
         design = spec.own_rows(partition)
+        return cls.of_design(design) if len(design.X) else None
+
+    @classmethod
+    def of_design(cls, design: Design) -> "Evidence":
         assert design.y is not None
-        if not len(design.y):
-            return None
         codes = design.factors[0].codes if design.factors else np.zeros(len(design.y), np.intp)
         y = design.y if design.offset is None else design.y - design.offset
         triangles = [triangle(design.X, y[:, None]), *(triangle(factor.Z) for factor in design.factors)]
@@ -236,7 +307,10 @@ class Evidence:
             cells = pd.DataFrame(design.D).assign(group=codes)
             hashes = pd.util.hash_pandas_object(cells, index=False).to_numpy()
         n_censored = design.bounds.counts if design.bounds else {"left": 0, "right": 0, "interval": 0}
-        return cls(_extremes(design.y), triangles, _one_each(codes, y), _smallest(hashes), n_censored)
+        values = _one_each(codes, y)
+        if values and any(grouping.known is None for grouping in design.spec.all_groupings):
+            values = np.zeros(1, np.intp), np.zeros(1)  # no other partition can contradict it
+        return cls(_extremes(design.y), triangles, values, _smallest(hashes), n_censored)
 
     @classmethod
     def merge(cls, parts: Sequence["Evidence"]) -> "Evidence":

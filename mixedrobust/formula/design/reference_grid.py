@@ -11,12 +11,14 @@ import pandas as pd
 
 from mixedrobust.arrays import Floats
 from mixedrobust.errors import ModelError
-from mixedrobust.formula.design.design import Design
+from mixedrobust.formula.design.design import Design, Spec
+from mixedrobust.formula.design.partitions import stacked_frames
 from mixedrobust.formula.expressions.evaluation import Context
 from mixedrobust.formula.expressions.variables import EvaluatedRows, Variable
 from mixedrobust.formula.limits import check_size
 from mixedrobust.formula.tables.columns import kind_of, plain
 from mixedrobust.formula.tables.frames import listing, suggestion
+from mixedrobust.formula.tables.levels import retyped
 
 _STEP = 1e-5  # of a covariate's spread
 
@@ -40,6 +42,86 @@ class _GridRows(EvaluatedRows):
         return self.given[variable] if variable in self.given else super().coded(variable)
 
 
+@dataclass(frozen=True, eq=False)
+class Typical:
+    """What a grid needs of the rows. Those of several partitions merge.
+
+    `frame` has a row for each level and extreme of every column. `means` are those of the columns that
+    are no labels, and `offsets` those of each offset. `counts` are of the labels in an offset's columns.
+    """
+
+    n_rows: int
+    frame: pd.DataFrame
+    means: dict[str, Any]
+    offsets: Floats
+    counts: dict[str, pd.Series]
+
+    @classmethod
+    def of(cls, design: Design, thin: bool = False) -> "Typical":
+        spec, rows = design.spec, EvaluatedRows(design.frame, design.spec.context)
+        columns = {name: plain(design.frame[name]) for name in _grid_columns(spec)}
+        means = {name: column.mean() for name, column in columns.items() if _has_mean(column)}
+        counts = {
+            name: columns[name].value_counts() for name in _columns_of(spec.offsets) if name not in means
+        }
+        offsets = np.array([rows.numbers(variable).mean() for variable in spec.offsets])
+        frame = _telling_rows(spec, design.frame) if thin else design.frame
+        return cls(len(design.frame), frame, means, offsets, counts)
+
+    @classmethod
+    def merge(cls, parts: Sequence["Typical"], example: pd.DataFrame) -> "Typical":
+        """`example` has the categories of all the partitions."""
+        sizes, first = np.array([part.n_rows for part in parts]), parts[0]
+        shares = (sizes / sizes.sum()).tolist()
+
+        def mean(name: str) -> Any:  # of differences, as dates do not add
+            steps = [
+                share * (part.means[name] - first.means[name])
+                for share, part in zip(shares, parts, strict=True)
+            ]
+            return sum(steps, first.means[name])
+
+        frame = stacked_frames([part.frame for part in parts])
+        pooled = {
+            name: retyped(frame[name], c.dtype).array for name, c in example.items() if c.dtype == "category"
+        }
+        counts = {
+            name: pd.concat([p.counts[name] for p in parts]).groupby(level=0, observed=True).sum()
+            for name in first.counts
+        }
+        offsets = np.array(shares) @ np.array([part.offsets for part in parts])
+        return cls(
+            int(sizes.sum()),
+            frame.assign(**pooled),
+            {name: mean(name) for name in first.means},
+            offsets,
+            counts,
+        )
+
+
+def _has_mean(column: pd.Series) -> bool:
+    return column.dtype.kind in "iufbmM" or kind_of(column) == "number"
+
+
+def _grid_columns(spec: Spec) -> list[str]:
+    return list(dict.fromkeys([*spec.fixed_columns, *_columns_of(spec.offsets)]))
+
+
+def _telling_rows(spec: Spec, frame: pd.DataFrame) -> pd.DataFrame:
+    """Every label; and of numbers the extremes, and three values in each interval that the formula codes."""
+    kept = [np.zeros(1, np.intp)]
+    for name in _grid_columns(spec):
+        values = plain(frame[name]).reset_index(drop=True).drop_duplicates()
+        if _has_mean(values):
+            table = EvaluatedRows(values.to_frame(name), spec.context)
+            coders = [v for v in spec.fixed.variables if v.levels is not None and v.columns == (name,)]
+            cells = values.groupby([np.zeros(len(values)), *(table.coded(v) for v in coders)])
+            ends = values.iloc[[values.to_numpy().argmin(), values.to_numpy().argmax()]]
+            values = pd.concat([cells.head(3), ends])
+        kept.append(values.index.to_numpy())
+    return frame.take(np.unique(np.concatenate(kept)))
+
+
 class ReferenceGrid:
     """The values that the columns of the fixed part take. `at` chooses some of them.
 
@@ -50,20 +132,20 @@ class ReferenceGrid:
         mean_offset: The mean of the offsets that do not follow the factors, or None if there are none.
     """
 
-    def __init__(self, design: Design, at: Mapping[str, Any] | None = None) -> None:
-        self.spec = spec = design.spec
+    def __init__(self, spec: Spec, typical: Typical, at: Mapping[str, Any] | None = None) -> None:
+        self.spec, self._typical = spec, typical
         self.factors: dict[str, pd.Series] = {}
         self.covariates: dict[str, object] = {}
-        self._frame, at = design.frame, at or {}
+        self._frame, at = typical.frame, at or {}
         self._stand_ins: set[str] = set()  # columns whose values only stand for their intervals
-        self._columns = list(dict.fromkeys([*spec.fixed_columns, *_columns_of(spec.offsets)]))
+        self._columns = _grid_columns(spec)
         for name in at:
             self._check_column(name, "at")
         for name in dict.fromkeys([*spec.fixed_columns, *at]):
-            column = plain(design.frame[name]).reset_index(drop=True)
+            column = plain(self._frame[name]).reset_index(drop=True)
             values = _chosen(name, column, at[name]) if name in at else self._levels(name, column)
             if values is None:
-                self.covariates[name] = column.mean()
+                self.covariates[name] = typical.means[name] if name in typical.means else column.mean()
             else:
                 self.factors[name] = values
         exact = self.factors.keys() - self._stand_ins
@@ -71,9 +153,8 @@ class ReferenceGrid:
         if idle := at.keys() - {*spec.fixed_columns, *_columns_of(self._offsets)}:
             raise ModelError(f"at must set every column of the offset with {listing(sorted(idle))}, or none.")
         self.mean_offset = None
-        if design.offset is not None and len(self._offsets) < len(spec.offsets):
-            rows = EvaluatedRows(design.frame, spec.context)
-            self.mean_offset = float(np.mean(design.offset - sum(map(rows.numbers, self._offsets))))
+        if len(self._offsets) < len(spec.offsets):
+            self.mean_offset = float(typical.offsets[[v not in self._offsets for v in spec.offsets]].sum())
         self._derived = [
             v for v in spec.fixed.variables if _has_levels(v) and self.covariates.keys() & v.columns
         ]
@@ -176,8 +257,8 @@ class ReferenceGrid:
     def _typical_values(self) -> dict[str, object]:
         """Typical values of the columns that only an offset uses, for the slope of that offset."""
         names = (name for name in self._columns if name not in self.factors and name not in self.covariates)
-        columns = {name: plain(self._frame[name]) for name in names}
-        return {name: c.mode()[0] if kind_of(c) == "label" else c.mean() for name, c in columns.items()}
+        means, counts = self._typical.means, self._typical.counts
+        return {name: means[name] if name in means else counts[name].sort_index().idxmax() for name in names}
 
 
 def _offset_column(offset: Variable, rows: EvaluatedRows) -> Floats:

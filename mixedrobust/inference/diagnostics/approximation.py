@@ -2,12 +2,14 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from mixedrobust.arguments import check_count
 from mixedrobust.errors import ConvergenceWarning, ModelError, warn
 from mixedrobust.inference.fit import Fit, advice
+from mixedrobust.inference.parts import each_part
 from mixedrobust.integrators.sampling.check import FEWEST_DRAWS, true_loglik
 from mixedrobust.parallel import seeds
 
@@ -62,11 +64,21 @@ def check_loglik(fit: Fit, draws: int | None, seed: int | None) -> LoglikCheck:
     return found
 
 
+def _true_loglik(draws: int | None, seed: int | None, fit: Fit, number: int) -> tuple[float, float, int]:
+    rng = np.random.default_rng(seeds(seed, number + 1)[number])
+    return true_loglik(fit.likelihood, fit.theta, draws, rng)
+
+
 def _check(fit: Fit, draws: int | None, seed: int | None) -> LoglikCheck:
-    rng = np.random.default_rng(seeds(seed, 1)[0])
     value = error = np.nan
     with fit.model.threads(), suppress(np.linalg.LinAlgError):
-        value, error, used = true_loglik(fit.likelihood, fit.theta, draws, rng)
+        of_part = partial(_true_loglik, draws, seed)
+        parts = np.array(each_part(fit, of_part) if fit.model.on_workers else [of_part(fit, 0)])
+        value, error, used = (
+            float(parts[:, 0].sum()),
+            float(np.linalg.norm(parts[:, 1])),
+            int(parts[:, 2].max()),
+        )
     if not np.isfinite(value + error):
         raise ModelError("The likelihood cannot be checked at these estimates. See the fit's notes.")
     return LoglikCheck(float(value), error, fit.estimate.loglik, used)
@@ -75,7 +87,7 @@ def _check(fit: Fit, draws: int | None, seed: int | None) -> LoglikCheck:
 def doubt_about_lead(lead: float, *fits: Fit) -> float | None:
     """The fits' errors of approximation together, if they could undo this lead in log-likelihood."""
     approximate = [fit for fit in fits if not fit.model.integrator.exact]
-    if not (approximate and abs(lead) < _BEYOND_DOUBT + _FOR_EACH_ROW * fits[0].model.sample.nobs):
+    if not (approximate and abs(lead) < _BEYOND_DOUBT + _FOR_EACH_ROW * fits[0].model.outline.nobs):
         return None
     if not all(fit.estimate.converged for fit in fits):  # which is said already, and matters more
         return None

@@ -7,16 +7,18 @@ Scale matrices exist at every df, which covariances do not.
 
 import pandas as pd
 
+from mixedrobust.arrays import Floats
 from mixedrobust.display.numbers import above_zero
 from mixedrobust.errors import ModelError
 from mixedrobust.formula import listing
 from mixedrobust.inference.diagnostics.simulated_distances import simulated_distances
 from mixedrobust.inference.fit import Fit
+from mixedrobust.inference.parts import by_groups, in_parts
 
 
 def has_diagnostics(fit: Fit) -> bool:
     """Whether the first of the model's groupings is the only one with effects, and has independent levels."""
-    return len(fit.model.sample.groupings) <= 1 and fit.model.sample.outermost == 0
+    return len(fit.model.outline.groupings) <= 1 and fit.model.outline.outermost == 0
 
 
 def diagnostics(fit: Fit) -> pd.DataFrame:
@@ -34,7 +36,7 @@ def diagnostics(fit: Fit) -> pd.DataFrame:
     with fit.model.threads():
         posterior = fit.posterior[0] if fit.posterior else fit.likelihood.group_posterior(fit.theta)
         by_rows = fit.model.family.mixes_rows or fit.model.problem.censored
-        distance, p_value = simulated_distances(fit) if by_rows else fit.likelihood.distances(fit.theta)
+        distance, p_value = _simulated(fit) if by_rows else fit.likelihood.distances(fit.theta)
     columns = {
         "loglik": posterior.loglik,
         "distance": distance,
@@ -43,3 +45,7 @@ def diagnostics(fit: Fit) -> pd.DataFrame:
         "error_weight": posterior.error_weight,
     }
     return pd.DataFrame(columns, index=groupings[0].levels)
+
+
+def _simulated(fit: Fit, number: int = 0) -> Floats:
+    return by_groups(fit, _simulated) if in_parts(fit) else simulated_distances(fit)

@@ -1,11 +1,15 @@
 """The errors' scale matrix over the occasions of a group."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
-from mixedrobust.arrays import Floats, Ints
+from mixedrobust.arrays import Floats
 from mixedrobust.errors import ModelError
+from mixedrobust.formula import Design
 from mixedrobust.inference.fit import Fit
+from mixedrobust.problem.sample import Sample
 
 _MOST_OCCASIONS = 2000
 
@@ -17,42 +21,56 @@ def error_cov(fit: Fit) -> pd.DataFrame:
             "error_cov() needs a correlation, which says what the occasions are. These errors are "
             "independent: see sigma and dispersion."
         )
-    model.require_rows("error_cov()")
-    occasion, times, labels = _occasions(fit)
+    log_sigma, times, labels = _occasions(fit)
     if len(times) > _MOST_OCCASIONS:
         raise ModelError(
             f"These data have {len(times):,} occasions, too many for a matrix. group_moments(level) gives "
             "the covariance of one group's rows."
         )
-    sample = model.sample
-    log_sigma = (
-        parameters.dispersion[0] * np.ones(len(occasion))
-        if sample.D is None
-        else sample.D @ parameters.dispersion
-    )
-    scales = np.exp(np.bincount(occasion, log_sigma) / np.bincount(occasion))
+    scales = np.exp(log_sigma)
     matrix = correlation._matrix(times, parameters.correlation) * np.outer(scales, scales)
     # Two occasions that no group has both of can be a lag apart that the structure does not know.
     known = correlation._reaches(np.repeat(times, len(times)), (times[:, None] - times).ravel())
     return pd.DataFrame(np.where(known.reshape(matrix.shape), matrix, np.nan), labels, labels)
 
 
-def _occasions(fit: Fit) -> tuple[Ints, Floats, pd.Index]:
-    """Each row's occasion, and the occasions' times and labels."""
-    design, spec = fit.model.design, fit.model.spec
-    if design.time is not None:
-        times, occasion = np.unique(design.time, return_inverse=True)
-        if isinstance(spec.time, str):
-            return occasion, times, spec.clock.labels(times).rename(spec.time)
-        return occasion, times, pd.Index(times.astype(int) + 1, name="row")
-    codes = design.series.codes
-    if spec.log_sigma is not None:
+def _occasions(fit: Fit) -> tuple[Floats, Floats, pd.Index]:
+    """The occasions' mean log sigma, their times and their labels."""
+    model, spec, dispersion = fit.model, fit.model.spec, fit.parameters.dispersion
+    table = _pooled(model.each_sample("error_cov()", partial(_by_time_or_turn, dispersion)))
+    times = table.index.to_numpy(dtype=float)
+    labels = pd.Index(times.astype(int) + 1, name="row")
+    if isinstance(spec.time, str):
+        labels = spec.clock.labels(times).rename(spec.time)
+    elif spec.time is None:
+        times = np.zeros(len(times))
         # Without a time, a dispersion that differs at every row of a group tells its occasions apart.
-        columns = list(dict.fromkeys(c for variable in spec.log_sigma.variables for c in variable.columns))
-        if columns:
-            cells = design.frame.reset_index(drop=True).groupby(columns, observed=True)
-            cell, count = cells.ngroup().to_numpy(), cells.ngroups
-            if count == np.bincount(codes).max() and len(np.unique(codes * count + cell)) == len(cell):
-                return cell, np.zeros(count), cells.size().index
-    occasion = pd.Series(codes).groupby(codes).cumcount().to_numpy()
-    return occasion, np.zeros(occasion.max() + 1), pd.RangeIndex(1, occasion.max() + 2, name="row")
+        variables = spec.log_sigma.variables if spec.log_sigma else []
+        if columns := list(dict.fromkeys(c for variable in variables for c in variable.columns)):
+            cells = _pooled(model.each_design("error_cov()", partial(_by_cell, dispersion, columns)))
+            if len(cells) == len(times) and not cells["repeats"].any():
+                table, labels = cells, cells.index
+    return (table["log_sigma"] / table["rows"]).to_numpy(), times, labels
+
+
+def _pooled(parts: list[pd.DataFrame]) -> pd.DataFrame:
+    table = pd.concat(parts)
+    return table.groupby(level=table.index.names if table.index.nlevels > 1 else 0, observed=True).sum()
+
+
+def _rows(dispersion: Floats, D: Floats | None, count: int) -> pd.DataFrame:
+    return pd.DataFrame({"log_sigma": dispersion[0] if D is None else D @ dispersion, "rows": np.ones(count)})
+
+
+def _by_time_or_turn(dispersion: Floats, sample: Sample) -> pd.DataFrame:
+    codes = sample.series.codes
+    occasion = pd.Series(codes).groupby(codes).cumcount() if sample.time is None else sample.time
+    return _rows(dispersion, sample.D, len(codes)).groupby(occasion).sum()
+
+
+def _by_cell(dispersion: Floats, columns: list[str], design: Design) -> pd.DataFrame:
+    keys = [design.frame[name].reset_index(drop=True) for name in columns]
+    repeats = pd.concat([*keys, pd.Series(design.series.codes)], axis=1, ignore_index=True).duplicated()
+    return (
+        _rows(dispersion, design.D, len(repeats)).assign(repeats=repeats).groupby(keys, observed=True).sum()
+    )

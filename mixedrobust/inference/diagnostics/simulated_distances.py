@@ -19,8 +19,8 @@ def simulated_distances(fit: Fit) -> Floats:
     """Each group's distance, and below it the chance of one at least as large."""
     model, measure, rng = fit.model, _Distance(fit), np.random.default_rng(0)
     (observed,) = measure(model.sample.limits[None])
-    count = int(np.clip(_ROWS // model.sample.nobs, _FEWEST, _MOST))
-    step, larger = max(1, _CELLS_AT_ONCE // model.sample.nobs), np.zeros(len(observed))
+    count = int(np.clip(_ROWS // model.outline.nobs, _FEWEST, _MOST))
+    step, larger = max(1, _CELLS_AT_ONCE // model.outline.nobs), np.zeros(len(observed))
     for done in range(0, count, step):
         drawn = [
             model.with_response(model.draw(fit.parameters, rng), rng) for _ in range(min(step, count - done))

@@ -4,6 +4,8 @@ R² is that of Nakagawa and Schielzeth (2013), with Johnson's (2014) mean over r
 The same mean serves for errors whose variance differs between rows.
 """
 
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,19 +13,19 @@ import pandas as pd
 
 from mixedrobust.arrays import Floats
 from mixedrobust.errors import ModelError
-from mixedrobust.formula import MAX_CELLS
-from mixedrobust.inference.factors import factor_number, level_code
+from mixedrobust.formula import MAX_CELLS, Design, stacked_frames
+from mixedrobust.inference.factors import factor_number, level_code, place_of
 from mixedrobust.inference.fit import Fit
+from mixedrobust.inference.parts import in_parts
 from mixedrobust.inference.prediction.fitted import expected
-from mixedrobust.model import sample_of
+from mixedrobust.laws.correlation.structures import Correlation
+from mixedrobust.laws.family import Parameters
+from mixedrobust.model import Model, sample_of
+from mixedrobust.problem.sample import Sample
 
 
 def r2(fit: Fit) -> pd.Series:
-    fit.model.require_rows("r2()")
-    random, errors = _mean_variances(fit, "r2()")
-    design = fit.model.design
-    # An offset is known beforehand, so it explains nothing.
-    fixed = np.var(expected(fit, design, True) - (0 if design.offset is None else design.offset), ddof=1)
+    fixed, random, errors = _variances(fit, "r2()")
     shares = np.array([fixed, fixed + random]) / (fixed + random + errors)
     return pd.Series(shares, index=["marginal", "conditional"], name="r2")
 
@@ -34,21 +36,21 @@ def icc(fit: Fit) -> float:
             "icc() is the share of the random effects, and this model has none. With a correlation, "
             "error_cov() shows how alike the rows of a group are."
         )
-    if fit.model.spec.weights is not None:  # a triangle keeps only its rows' geometric mean weight
-        fit.model.require_rows("icc() with weights")
-    random, errors = _mean_variances(fit, "icc()")
+    if in_parts(fit) or fit.model.spec.weights is not None:
+        _, random, errors = _variances(fit, "icc()")
+    else:  # triangles will do, which a saved fit to a Dask frame still has
+        _require_variances(fit, "icc()")
+        _, random, errors, *_ = _sums(fit.parameters, fit.model.correlation, fit.model.sample).tolist()
     return random / (random + errors)
 
 
 def group_moments(fit: Fit, level: Any, factor: str | None) -> tuple[pd.Series, pd.DataFrame]:
     """E[y] and Var[y] at the rows of one level, before any response is seen."""
-    fit.model.require_rows("group_moments()")
-    model, number = fit.model, factor_number(fit, factor)
-    rows = model.design.all_factors[number].codes == level_code(model.spec.all_groupings[number], level)
+    model = fit.model
+    design = _group_design(model, factor_number(fit, factor), level)
     _require_variances(fit, "group_moments()")
-    if (n := int(rows.sum())) ** 2 > MAX_CELLS:
+    if (n := len(design.X)) ** 2 > MAX_CELLS:
         raise ModelError(f"Level {level!r} has {n:,} rows, too many for a covariance matrix. See varcorr().")
-    design = model.design.take(rows)
     sample = sample_of(design)
     correlation = np.eye(len(sample.y))
     if model.correlation is not None:
@@ -56,7 +58,7 @@ def group_moments(fit: Fit, level: Any, factor: str | None) -> tuple[pd.Series, 
             own = np.flatnonzero(sample.series.codes == code)
             matrix = model.correlation._matrix(sample.times[own], fit.parameters.correlation)
             correlation[np.ix_(own, own)] = matrix
-    spread = _error_spread(fit, sample.log_error_scale(fit.parameters.dispersion))
+    spread = _error_spread(fit.parameters, sample.log_error_scale(fit.parameters.dispersion))
     cov = correlation * np.outer(spread, spread)
     for grouping, law in zip(sample.groupings, fit.parameters.effects, strict=True):
         cov += (grouping.codes[:, None] == grouping.codes) * (grouping.Z @ law.cov @ grouping.Z.T)
@@ -64,20 +66,48 @@ def group_moments(fit: Fit, level: Any, factor: str | None) -> tuple[pd.Series, 
     return mean, pd.DataFrame(cov, design.index, design.index)
 
 
-def _mean_variances(fit: Fit, what: str) -> tuple[float, float]:
-    """Of Zb and of the errors, averaged over the rows."""
+def _rows_of(number: int, level: Any, design: Design) -> tuple[pd.DataFrame, Floats | None]:
+    factor = design.all_factors[number]
+    rows = factor.codes == place_of(factor.levels, level)
+    return design.frame[rows], None if design.time is None else design.time[rows]
+
+
+def _group_design(model: Model, number: int, level: Any) -> Design:
+    grouping = model.spec.all_groupings[number]
+    if not model.partitioned:
+        return model.design.take(model.design.all_factors[number].codes == level_code(grouping, level))
+    pieces = model.each_design("group_moments()", partial(_rows_of, number, level))
+    if not (pieces := [piece for piece in pieces if len(piece[0])]):
+        level_code(grouping, level)  # which names the levels that there are
+    design = model.spec.without_levels().own_rows(stacked_frames([frame for frame, _ in pieces]))
+    return replace(design, time=pieces[0][1])  # a group with times lies in one part
+
+
+def _sums(parameters: Parameters, correlation: Correlation | None, sample: Sample) -> Floats:
+    """The count; the variances of Zb and of the errors; and E[y] and its squares about their own mean."""
+    pairs = list(zip(sample.groupings, parameters.effects, strict=True))
+    random = sum(np.vdot(grouping.Z @ law.cov, grouping.Z) for grouping, law in pairs)
+    spread = _error_spread(parameters, sample.log_error_scale(parameters.dispersion))
+    if correlation is not None:
+        spread *= correlation._scales(sample.times, parameters.correlation)
+    errors = np.average(spread**2, weights=sample.counts) * sample.nobs
+    # An offset is known beforehand, so it explains nothing.
+    mean = sum((grouping.Z @ law.mean for grouping, law in pairs), sample.X @ parameters.beta)
+    return np.array([sample.nobs, random, errors, mean.sum(), len(mean) * np.var(mean)])
+
+
+def _variances(fit: Fit, what: str) -> tuple[float, float, float]:
+    """Of the fixed part over the rows; and of Zb and of the errors, averaged over the rows."""
     _require_variances(fit, what)
-    sample, parameters = fit.model.sample, fit.parameters
-    pairs = zip(sample.groupings, parameters.effects, strict=True)
-    random = sum(np.vdot(grouping.Z @ law.cov, grouping.Z) for grouping, law in pairs) / sample.nobs
-    spread = _error_spread(fit, sample.log_error_scale(parameters.dispersion))
-    if fit.model.correlation is not None:
-        spread *= fit.model.correlation._scales(sample.times, parameters.correlation)
-    return float(random), float(np.average(spread**2, weights=sample.counts))
+    parts = fit.model.each_sample(what, partial(_sums, fit.parameters, fit.model.correlation))
+    counts, random, errors, totals, squares = np.transpose(parts)
+    n = counts.sum()
+    between = counts @ (totals / counts - totals.sum() / n) ** 2
+    return (squares.sum() + between) / (n - 1), float(random.sum() / n), float(errors.sum() / n)
 
 
-def _error_spread(fit: Fit, log_scale: Floats) -> Floats:
-    return np.exp(log_scale) * np.sqrt(fit.parameters.error_mixing.moment(-1))
+def _error_spread(parameters: Parameters, log_scale: Floats) -> Floats:
+    return np.exp(log_scale) * np.sqrt(parameters.error_mixing.moment(-1))
 
 
 def _require_variances(fit: Fit, what: str) -> None:

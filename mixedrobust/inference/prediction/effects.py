@@ -23,7 +23,7 @@ def random_effects(fit: Fit) -> dict[str, pd.DataFrame]:
 
 def coefficients(fit: Fit) -> dict[str, pd.DataFrame]:
     """Each level's fixed effects plus its random ones, matched by what their columns hold and not by name."""
-    fixed, sample, found = fixed_effects(fit), fit.model.sample, {}
+    fixed, sample, found = fixed_effects(fit), fit.model.outline, {}
     for grouping, (factor, effects) in zip(sample.groupings, random_effects(fit).items(), strict=True):
         recoding = _as_fixed_columns(sample.X, grouping.Z)
         shared = fixed.to_numpy() + effects.to_numpy() @ recoding.T
@@ -73,5 +73,5 @@ def candidates(fit: Fit) -> pd.DataFrame:
     size = fit.model.family.masses._size_argument
     table = pd.DataFrame(list(fit.estimate.candidates), columns=[size, "masses", "n_params", "loglik"])
     table["aic"] = 2 * table["n_params"] - 2 * table["loglik"]
-    table["bic"] = np.log(fit.model.sample.nobs) * table["n_params"] - 2 * table["loglik"]
+    table["bic"] = np.log(fit.model.outline.nobs) * table["n_params"] - 2 * table["loglik"]
     return table.set_index(size)

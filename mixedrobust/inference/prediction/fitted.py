@@ -13,6 +13,7 @@ from mixedrobust.arrays import Floats
 from mixedrobust.errors import DataError
 from mixedrobust.formula import Design, Spec, as_frame, is_dask_frame, listing
 from mixedrobust.inference.fit import Fit
+from mixedrobust.inference.parts import by_rows, in_parts
 from mixedrobust.inference.prediction.censored import expected_responses, with_drawn_responses
 from mixedrobust.laws.correlation.structures import Correlation
 from mixedrobust.laws.family import Family, Parameters
@@ -125,6 +126,8 @@ def expected(fit: Fit, design: Design, population: bool = False) -> Floats:
 def predict(fit: Fit, newdata: Any, population: bool, allow_new_levels: bool) -> pd.Series:
     check_flag("population", population)
     check_flag("allow_new_levels", allow_new_levels)
+    if newdata is None and in_parts(fit):
+        return _from_parts(fit, partial(_fitted_part, population), fit.model.spec.response)
     predictor = Predictor.of(fit, population)
     if newdata is None:
         return _at_own_rows(fit, predictor, _fitted, "fitted(), or predict() without newdata,")
@@ -143,6 +146,9 @@ def residual_values(fit: Fit, kind: str, rng: np.random.Generator) -> Floats:
 
 
 def residuals(fit: Fit, kind: str) -> pd.Series:
+    if in_parts(fit):
+        check_choice("kind", kind, RESIDUALS)
+        return _from_parts(fit, partial(_of_part, partial(residuals, kind=kind)), "residual")
     if fit.model.problem.censored and not fit.model.partitioned:
         completed = replace(fit.model.design, y=expected_responses(fit))
         return _residuals(kind, _residual_predictor(fit, kind), completed)
@@ -151,19 +157,41 @@ def residuals(fit: Fit, kind: str) -> pd.Series:
 
 def simulate(fit: Fit, n: int, seed: int | None) -> pd.DataFrame:
     check_count("n", n, 1)
+    if in_parts(fit):
+        return by_rows(fit, partial(_simulated_part, seeds(seed, n)), pd.DataFrame(np.empty((0, n))))
     if fit.model.partitioned:
         draw = partial(_simulated_partition, seeds(seed, n))
         return _at_own_rows(fit, Predictor.of(fit, population=True), draw, "simulate()", numbered=True)
-    design = fit.model.design
-    draws = np.column_stack(
-        [fit.model.draw(fit.parameters, np.random.default_rng(s)) for s in seeds(seed, n)]
+    return _simulated(fit, seeds(seed, n))
+
+
+def _simulated_part(streams: Sequence[np.random.SeedSequence], fit: Fit, number: int) -> pd.DataFrame:
+    return _simulated(
+        fit, [np.random.SeedSequence(s.entropy, spawn_key=(*s.spawn_key, number)) for s in streams]
     )
+
+
+def _simulated(fit: Fit, streams: Sequence[np.random.SeedSequence]) -> pd.DataFrame:
+    design = fit.model.design
+    draws = np.column_stack([fit.model.draw(fit.parameters, np.random.default_rng(s)) for s in streams])
     return pd.DataFrame(draws if design.offset is None else draws + design.offset[:, None], design.index)
 
 
 def _residual_predictor(fit: Fit, kind: str) -> Predictor:
     check_choice("kind", kind, RESIDUALS)
     return Predictor.of(fit, population=kind == "marginal")
+
+
+def _from_parts(fit: Fit, values: Callable[[Fit, int], pd.Series], name: str) -> Any:
+    return by_rows(fit, values, pd.Series([], dtype=float, name=name))
+
+
+def _of_part(values: Callable[[Fit], pd.Series], fit: Fit, number: int) -> pd.Series:
+    return values(fit)
+
+
+def _fitted_part(population: bool, fit: Fit, number: int) -> pd.Series:
+    return _fitted(Predictor.of(fit, population), fit.model.design)
 
 
 def _travelling(predictor: Predictor) -> Predictor:
@@ -201,10 +229,28 @@ def _simulated_partition(
 
 
 def row_weights(fit: Fit) -> pd.Series:
-    fit.model.require_rows("row_weights()")
+    if in_parts(fit):
+        return _from_parts(fit, partial(_of_part, row_weights), "weight")
+    if fit.model.partitioned:
+        fit.model.require_source("row_weights()")
+        weights = np.ones(fit.model.spec.groupings[0].n_levels)
+        if fit.model.family.mixes_groups:
+            weights = np.asarray(fit.posterior[0].error_weight)
+        return _at_own_rows(fit, Predictor.of(fit, True), partial(_group_weights, weights), "row_weights()")
     return pd.Series(fit.row_posterior.weight, fit.model.design.index, name="weight", copy=True)
 
 
 def imputed(fit: Fit) -> pd.Series:
-    fit.model.require_rows("imputed()")
+    if in_parts(fit):
+        return _from_parts(fit, partial(_of_part, imputed), fit.model.spec.response)
+    if fit.model.partitioned:
+        return _at_own_rows(fit, Predictor.of(fit, True), _responses, "imputed()")
     return pd.Series(expected_responses(fit), fit.model.design.index, name=fit.model.spec.response)
+
+
+def _group_weights(weights: Floats, predictor: Predictor, design: Design) -> pd.Series:
+    return pd.Series(weights[design.factors[0].codes], design.index, name="weight")
+
+
+def _responses(predictor: Predictor, design: Design) -> pd.Series:
+    return pd.Series(design.y, design.index, name=predictor.spec.response)

@@ -13,6 +13,7 @@ from mixedrobust.arrays import Floats, Ints
 from mixedrobust.errors import DataError, DataWarning, ModelError, warn
 from mixedrobust.formula import ROW_ORDER, Design, listing
 from mixedrobust.inference.fit import Fit, advice
+from mixedrobust.inference.parts import for_groups_in
 from mixedrobust.inference.uncertainty.wald import check_level
 from mixedrobust.integrators.interface import Predictive
 from mixedrobust.laws.correlation.schedule import Schedule
@@ -24,6 +25,7 @@ COLUMNS = ["mean", "std_error", "lower", "upper"]
 
 def forecast(fit: Fit, newdata: Any, observed: Any, level: float) -> pd.DataFrame:
     check_level(level)
+    fit = for_groups_in(fit, newdata, observed)
     new, further = read_rows(fit.model, newdata, observed)
     table = np.full((new.n_input, len(COLUMNS)), np.nan)
     if len(new.positions):
@@ -32,6 +34,7 @@ def forecast(fit: Fit, newdata: Any, observed: Any, level: float) -> pd.DataFram
 
 
 def forecast_cov(fit: Fit, newdata: Any, observed: Any) -> pd.DataFrame:
+    fit = for_groups_in(fit, newdata, observed)
     new, further = read_rows(fit.model, newdata, observed)
     cov = np.full((new.n_input, new.n_input), np.nan)
     if len(new.positions):

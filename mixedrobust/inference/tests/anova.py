@@ -15,7 +15,7 @@ def anova(fit: Fit) -> pd.DataFrame:
     model = fit.model
     with model.threads():
         hypotheses = type_three_rows(
-            model.spec.fixed, triangle(model.sample.X), boolean_variables(model.design)
+            model.spec.fixed, triangle(model.outline.X), boolean_variables(model.design)
         )
         tests = [f_test(fit, rows) for rows in hypotheses.values()]
     table = pd.DataFrame(tests, pd.Index(list(hypotheses), name="term"), list(FTest._fields), dtype=float)

@@ -30,7 +30,7 @@ def criteria(fits: Sequence[Fit], names: Sequence[str], bic: str = "observations
         counts = {
             grouping.n_levels
             for fit in fits
-            for grouping in fit.model.sample.all_groupings[: len(fit.model.sample.groupings) or 1]
+            for grouping in fit.model.outline.all_groupings[: len(fit.model.outline.groupings) or 1]
         }
         if len(counts) != 1:
             raise ModelError('bic="groups" needs one grouping factor that all the fits share.')

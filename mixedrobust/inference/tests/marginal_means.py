@@ -5,6 +5,7 @@ Marginal means and slopes share one table, whose rows are cells, or differences 
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -16,7 +17,7 @@ from mixedrobust.arrays import Ints
 from mixedrobust.display.frames import with_notes
 from mixedrobust.display.numbers import format_number
 from mixedrobust.errors import DataError, ModelError
-from mixedrobust.formula import Combinations, ReferenceGrid, listing, suggestion
+from mixedrobust.formula import Combinations, ReferenceGrid, Typical, listing, suggestion
 from mixedrobust.inference.fit import Fit
 from mixedrobust.inference.tests.contrasts import contrast_cov, contrast_table
 from mixedrobust.inference.tests.multiplicity import ADJUSTMENTS, adjusted, describe_adjustment
@@ -80,10 +81,9 @@ class _Combinations:
 
 
 def marginal_means(fit: Fit, question: Question) -> pd.DataFrame:
-    fit.model.require_rows("marginal_means()")
     if question.by is None:
         raise ModelError("by must name one factor, or list several different ones; got None.")
-    grid = ReferenceGrid(fit.model.design, question.at)
+    grid = ReferenceGrid(fit.model.spec, fit.derived(_typical), question.at)
     within, by = _factors(grid, question)
     notes = list(_grid_notes(grid, within + by))
     if grid.mean_offset is not None and not question.compares:
@@ -93,14 +93,21 @@ def marginal_means(fit: Fit, question: Question) -> pd.DataFrame:
 
 
 def marginal_slopes(fit: Fit, of: str, question: Question) -> pd.DataFrame:
-    fit.model.require_rows("marginal_slopes()")
-    grid = ReferenceGrid(fit.model.design, question.at)
+    grid = ReferenceGrid(fit.model.spec, fit.derived(_typical), question.at)
     within, by = _factors(grid, question)
     slopes = grid.slopes(of, within + by)
     cells = _cells(grid, by) if by else _Combinations(["slope"], [(of,)])
     table = _table(_centred(fit), slopes, _cells(grid, within), cells, question)
     heading = f"Slopes of {fit.model.spec.response} in {of}."
     return with_notes(table, [heading, *_grid_notes(grid, within + by), *table.attrs["notes"]])
+
+
+def _typical(fit: Fit) -> Typical:
+    model = fit.model
+    if not model.partitioned:
+        return Typical.of(model.design)
+    parts = model.each_design("A marginal mean or slope", partial(Typical.of, thin=True))
+    return Typical.merge(parts, model.design.frame)
 
 
 def population_mean(fit: Fit, newdata: Any, level: float) -> pd.DataFrame:
@@ -117,8 +124,8 @@ def _centred(fit: Fit) -> Fit:
     """The same model with the mean of its skew law moved into the fixed effects."""
     if fit.model.family.centered:
         return fit
-    X, effects = fit.model.sample.X, fit.parameters.effects
-    laws = zip(fit.model.sample.groupings, fit.model.family.effects, strict=True)
+    X, effects = fit.model.outline.X, fit.parameters.effects
+    laws = zip(fit.model.outline.groupings, fit.model.family.effects, strict=True)
     if not all(law._centered or spans(X, grouping.Z) for grouping, law in laws):
         raise ModelError(
             "With centered=False the mean response depends on random terms that are not among the fixed "

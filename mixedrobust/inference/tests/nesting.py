@@ -53,7 +53,7 @@ def matching_rows(first: Fit, second: Fit) -> Ints | slice:
 
 
 def _check_sizes(first: Fit, second: Fit) -> None:
-    one, other = first.model.sample.nobs, second.model.sample.nobs
+    one, other = first.model.outline.nobs, second.model.outline.nobs
     if one != other:
         raise ModelError(
             f"The fits use different rows ({one:,} and {other:,}), so their likelihoods do not "
@@ -63,13 +63,11 @@ def _check_sizes(first: Fit, second: Fit) -> None:
 
 def _different_responses(first: Fit, second: Fit) -> ModelError:
     names = first.model.spec.response, second.model.spec.response
-    counts = [
-        fit.model.design.bounds and sum(fit.model.design.bounds.counts.values()) for fit in (first, second)
-    ]
+    counts = [sum(fit.model.n_censored.values()) for fit in (first, second)]
     if any(counts):
         return ModelError(
-            f"The fits use different responses, or censor them differently ({counts[0] or 0:,} and "
-            f"{counts[1] or 0:,} rows are censored), so their likelihoods do not compare. Give both one "
+            f"The fits use different responses, or censor them differently ({counts[0]:,} and "
+            f"{counts[1]:,} rows are censored), so their likelihoods do not compare. Give both one "
             "left side."
         )
     what = f"rows or values of {names[0]}" if names[0] == names[1] else f"responses ({' and '.join(names)})"

@@ -7,13 +7,13 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg, special
+from scipy import linalg
 
 from mixedrobust.arrays import Floats
 from mixedrobust.errors import MixedRobustError
 from mixedrobust.inference.fit import Fit
 from mixedrobust.inference.uncertainty.choice import outermost
-from mixedrobust.inference.uncertainty.sensitivity import Sensitivity, sensitivity_of
+from mixedrobust.inference.uncertainty.sensitivity import Sensitivity, fewest_levels, sensitivity_of
 from mixedrobust.laws.family import Family
 from mixedrobust.laws.mixing.gamma import SkewT
 from mixedrobust.model import Model
@@ -40,11 +40,10 @@ class Layer:
 def layer_of(fit: Fit) -> Layer:
     family, p = fit.model.family, len(fit.parameters.beta)
     root, influence = fit.curvature.root[:p], fit.derived(cluster_influence)
-    shares = fit.posterior[0].probabilities if family.discrete else None
     laws = zip(family.effects, (plainer_family(family) or family).effects, strict=True)
     shifts = [fit.model.problem.z_on_x(number) for number, (own, next_) in enumerate(laws) if own != next_]
     return Layer(
-        0.0 if shares is None else float(special.entr(shares).sum()),
+        fit.likelihood.entropy(fit.theta) if family.discrete else 0.0,
         linalg.orth(np.hstack(shifts), _UNSPANNED) if shifts and p else np.zeros((p, 0)),
         fit.likelihood.coordinates.beta_from_data(fit.mean_coefficients()),
         root @ root.T,
@@ -57,14 +56,18 @@ def cluster_influence(fit: Fit) -> Floats | None:
     """Each independent cluster's first-order effect on θ: parameters × clusters.
 
     Crossed factors have no clusters, and the closed form for several factors does not split its score.
+    For groups on the workers, a few columns stand for them all, and have the same products.
     """
-    model, root, clustering = fit.model, fit.curvature.root, outermost(fit.model)
-    if clustering is None or (
+    model, root = fit.model, fit.curvature.root
+    if model.on_workers:
+        scores = fit.likelihood.score_root(fit.theta)
+    elif (clustering := outermost(model)) is None or (
         fit.likelihood.gaussian and model.problem.n_factors and not model.problem.by_groups
     ):
         return None
-    with model.threads():
-        scores = fit.likelihood.cluster_scores(fit.theta, Clusters.of(model.sample, clustering.codes))
+    else:
+        with model.threads():
+            scores = fit.likelihood.cluster_scores(fit.theta, Clusters.of(model.sample, clustering.codes))
     free = root.any(axis=1)
     return root @ (root[free].T @ scores[free])
 
@@ -74,7 +77,7 @@ def cautious_variances(fit: Fit) -> Floats:
     variances, influence = np.diag(fit.curvature.propagate(fit.term_jacobian)), fit.derived(cluster_influence)
     if influence is None:
         return variances
-    count = influence.shape[1]
+    count = fewest_levels(fit.model) if fit.model.on_workers else influence.shape[1]
     return np.maximum(variances, ((fit.term_jacobian @ influence) ** 2).sum(1) * count / max(count - 2, 1))
 
 

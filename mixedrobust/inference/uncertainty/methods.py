@@ -71,6 +71,6 @@ def changed_inference(old: Fit, model: Model, data: Any, changes: dict[str, Any]
     elif kept is not None and (
         METHODS[method].clustered if method in METHODS else "inference" not in changes
     ):
-        same_rows = data is None and not model.partitioned and model.sample.nobs == len(kept.codes)
+        same_rows = data is None and not model.partitioned and model.outline.nobs == len(kept.codes)
         clustering = kept if same_rows else read_clustering(model, kept.name, data)
     return check_inference(model, Inference(method, clustering))

@@ -17,7 +17,6 @@ from mixedrobust.inference.uncertainty.matrices import clipped, power, variances
 from mixedrobust.integrators.interface import Integrator
 from mixedrobust.integrators.registry import integrator_for
 from mixedrobust.model import Model
-from mixedrobust.problem.problem import Problem
 
 _STEP = 1e-4
 _MOST_LOST = 0.75
@@ -93,21 +92,17 @@ def sensitivity_of(fit: Fit) -> Sensitivity | None:
 
 def fewest_levels(model: Model) -> int:
     """Of any grouping factor; the rows if there is none."""
-    return min((grouping.n_levels for grouping in model.sample.all_groupings), default=model.sample.nobs)
+    return min((grouping.n_levels for grouping in model.outline.all_groupings), default=model.outline.nobs)
 
 
 def least_df(model: Model) -> float:
     """As if every fixed effect varied only between the levels of the smallest factor."""
-    return float(max(fewest_levels(model) - model.sample.X.shape[1], 1))
+    return float(max(fewest_levels(model) - model.outline.X.shape[1], 1))
 
 
 def _normal_twin(likelihood: Integrator) -> Integrator:
     problem = likelihood.problem
     family = likelihood.family.with_normal_effects().with_normal_errors()
     if problem.censored:
-        problem = problem.prepared(_uncensored)
+        problem = problem.uncensored
     return integrator_for(problem, family)(problem, family)
-
-
-def _uncensored(problem: Problem) -> Problem:
-    return Problem(replace(problem.given, bounds=None), problem.correlation, problem.coordinates)

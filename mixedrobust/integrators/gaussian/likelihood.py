@@ -69,16 +69,17 @@ class Gaussian(Integrator):
             latest = self._latest = key, self._solve(theta, profile)
         return latest[1]
 
-    def _solve(self, theta: Floats, profile: bool) -> tuple[float, Floats, Solution]:
+    def solution(self, theta: Floats, beta: Floats | None) -> Solution:
         roots, sigma, reml = self.roots(theta), float(np.exp(theta[self.log_sigma])), self.family.reml
-        beta = None if profile else theta[self.beta]
-        shift = self.coordinates.restricted_shift() if reml else 0.0
         if self.crossed:
-            solution = self._system(theta).solve(roots, sigma, reml=reml, beta=beta)
-        elif not roots:
-            solution = no_factor.solve(self.problem, sigma, theta[self.structure], reml, beta)
-        else:
-            solution = one_factor.solve(self.problem, roots[0], sigma, theta[self.structure], reml, beta)
+            return self._system(theta).solve(roots, sigma, reml=reml, beta=beta)
+        if not roots:
+            return no_factor.solve(self.problem, sigma, theta[self.structure], reml, beta)
+        return one_factor.solve(self.problem, roots[0], sigma, theta[self.structure], reml, beta)
+
+    def _solve(self, theta: Floats, profile: bool) -> tuple[float, Floats, Solution]:
+        solution = self.solution(theta, None if profile else theta[self.beta])
+        shift = self.coordinates.restricted_shift() if self.family.reml else 0.0
         score = np.zeros(len(theta))
         score[self.beta] = 0 if profile else solution.beta_score
         score[self.log_sigma], score[self.structure] = solution.log_sigma_score, solution.structure_score

@@ -11,14 +11,29 @@ from mixedrobust.problem.groups import ExpectedErrors
 from mixedrobust.problem.problem import Problem
 
 
-def solve(problem: Problem, sigma: float, structure: Floats, reml: bool, beta: Floats | None) -> Solution:
+def products_at(problem: Problem, sigma: float, structure: Floats) -> Floats:
+    """σ² X'V⁻¹[X y]."""
+    whitened = (groups.whiten(groups.rows, structure)[0] for groups in problem.pooled_chunks)
+    return np.sum([white[:-1] @ white.T for white in whitened], axis=0)
+
+
+def solve(
+    problem: Problem,
+    sigma: float,
+    structure: Floats,
+    reml: bool,
+    beta: Floats | None,
+    total: Floats | None = None,
+) -> Solution:
+    """If the problem is one part of several, `total` is the sum of their products."""
     p, chunks = problem.p, problem.pooled_chunks
     whitened = [groups.whiten(groups.rows, structure) for groups in chunks]
     products = np.sum([white[:-1] @ white.T for white, _ in whitened], axis=0)
+    total = products if total is None else total
     # root·root' = (X'V⁻¹X)⁻¹ / σ²
-    root = np.linalg.inv(np.linalg.cholesky(products[:, :p])).T
+    root = np.linalg.inv(np.linalg.cholesky(total[:, :p])).T
     if beta is None:
-        beta = root @ (root.T @ products[:, p])
+        beta = root @ (root.T @ total[:, p])
     coefficients = np.append(-beta, 1) / sigma
     columns = np.zeros((p + 1, 1 + reml * p))
     columns[:p, :-1], columns[:, -1] = root[:, : reml * p], coefficients

@@ -44,21 +44,37 @@ def _whiten(groups: Groups, relative: Floats, structure: Floats) -> _Whitened:
     return _Whitened(groups, summaries, top, np.sum([rows[:-1] @ rows.T for rows in top], axis=0), logdet)
 
 
-def solve(
-    problem: Problem, L: Floats, sigma: float, structure: Floats, reml: bool, beta: Floats | None
-) -> Solution:
-    p, q, relative = problem.p, problem.q, L / sigma
-
+def _whitened(problem: Problem, relative: Floats, structure: Floats) -> tuple[tuple[_Whitened, ...], Floats]:
     def whiten(groups: Groups) -> tuple[_Whitened, Floats]:
         chunk = _whiten(groups, relative, structure)
-        return chunk, chunk.products[q:, q:] + chunk.summaries.pooled[:-1]
+        return chunk, chunk.products[groups.q :, groups.q :] + chunk.summaries.pooled[:-1]
 
     chunks, parts = zip(*map_chunks(whiten, problem.chunks), strict=True)
-    products = np.sum(parts, axis=0)
+    return chunks, np.sum(parts, axis=0)
+
+
+def products_at(problem: Problem, L: Floats, sigma: float, structure: Floats) -> Floats:
+    """σ² X'V⁻¹[X y]."""
+    return _whitened(problem, L / sigma, structure)[1]
+
+
+def solve(
+    problem: Problem,
+    L: Floats,
+    sigma: float,
+    structure: Floats,
+    reml: bool,
+    beta: Floats | None,
+    total: Floats | None = None,
+) -> Solution:
+    """If the problem is one part of several, `total` is the sum of their products."""
+    p, q, relative = problem.p, problem.q, L / sigma
+    chunks, products = _whitened(problem, relative, structure)
+    total = products if total is None else total
     # root·root' = (X'V⁻¹X)⁻¹ / σ²
-    root = np.linalg.inv(np.linalg.cholesky(products[:, :p])).T
+    root = np.linalg.inv(np.linalg.cholesky(total[:, :p])).T
     if beta is None:
-        beta = root @ (root.T @ products[:, p])
+        beta = root @ (root.T @ total[:, p])
     coefficients = np.append(-beta, 1) / sigma
     # Each column is a combination of [X y] whose square enters the expected log-likelihood.
     columns = np.zeros((p + 1, 1 + reml * p))

@@ -68,10 +68,11 @@ def _inform(likelihood: Gaussian, at: Ascent) -> None:
     """Begin with Fisher's scoring, which saves a pass over the data for every parameter."""
     if not np.isfinite(at.loglik):
         return
-    expected = no_factor.expected_information(likelihood.problem, at.theta[likelihood.structure])
-    if expected is not None:
+    structure = at.theta[likelihood.structure]
+    parts = likelihood.problem.each(partial(no_factor.expected_information, structure=structure))
+    if len(expected := [part for part in parts if part is not None]) == len(parts):
         information, place = np.eye(len(at.theta)), slice(likelihood.log_sigma, likelihood.structure.stop)
-        information[place, place] = expected
+        information[place, place] = np.sum(expected, axis=0)
         at.information = made_definite(likelihood.profiled_landscape(), at, information)[0]
 
 
@@ -84,7 +85,7 @@ def _with_beta(likelihood: Gaussian, at: Ascent) -> Ascent:
 def _variance_step(likelihood: Gaussian, theta: Floats) -> Floats:
     """The M step: Ψ becomes the mean of E[bb' | y] and σ² that of E[e² | y], both read off the score."""
     solution, moved = likelihood.solve(theta)[2], theta.copy()
-    groupings = likelihood.problem.sample.groupings
+    groupings = likelihood.problem.outline.groupings
     for factor, (L, by_root) in enumerate(zip(likelihood.roots(theta), solution.root_scores, strict=True)):
         second = np.eye(len(L)) + L.T @ by_root / groupings[factor].n_levels
         law = likelihood.scale_blocks[factor]

@@ -87,6 +87,10 @@ class Correlation(Choice, ABC):
     def _learn(self, schedule: Schedule) -> Self:
         return self
 
+    def _own_times(self) -> tuple[float, ...]:
+        """The times that have parameters to themselves."""
+        return ()
+
     def _check_times(self, schedule: Schedule) -> None:
         """Refuse times that the structure cannot describe."""
         return

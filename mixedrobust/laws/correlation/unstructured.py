@@ -94,6 +94,9 @@ class Unstructured(Patterned):
     def _reaches(self, times: Floats, since_first: Floats) -> Bools:
         return np.isin(times, self._occasions)
 
+    def _own_times(self) -> tuple[float, ...]:
+        return self._occasions
+
     def _check_times(self, schedule: Schedule) -> None:
         if len(unknown := schedule.time[~np.isin(schedule.time, self._occasions)]):
             raise DataError(

@@ -1,1 +1,1 @@
-"""Models of Dask frames. Workers reduce the rows to a triangle for each group, and only those are fitted."""
+"""Models of Dask frames: the client fits a triangle for each group, or the workers keep whole groups."""

@@ -5,27 +5,48 @@ frame again, and reduce the columns of both together.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
 from mixedrobust.arrays import Floats, Ints
 from mixedrobust.errors import ModelError
-from mixedrobust.formula import Design, Spec, add_fingerprints, fingerprint
-from mixedrobust.model.model import Model
+from mixedrobust.formula import (
+    Design,
+    EvaluatedRows,
+    Spec,
+    add_fingerprints,
+    fingerprint,
+    group_hashes,
+    stacked_frames,
+)
+from mixedrobust.model.model import Model, sample_of
+from mixedrobust.model.partitioned.parted import PartedModel
 from mixedrobust.model.partitioned.tasks import fold, for_workers
 from mixedrobust.problem.sample import Grouping, Sample
 from mixedrobust.triangles import triangle
 
+_FEW_GROUPS, _HEAD_ROWS = 200, 100
+
 
 def same_sample(one: Sample, other: Sample) -> bool:
     def arrays(sample: Sample) -> list[Floats | None]:
-        groupings = [array for grouping in sample.groupings for array in (grouping.codes, grouping.Z)]
-        return [sample.y, sample.X, sample.weights, sample.D, sample.counts, *groupings]
+        groupings = [array for grouping in sample.all_groupings for array in (grouping.codes, grouping.Z)]
+        return [
+            sample.y,
+            sample.X,
+            sample.weights,
+            sample.D,
+            sample.counts,
+            sample.time,
+            sample.bounds,
+            *groupings,
+        ]
 
-    return len(one.groupings) == len(other.groupings) and all(
+    return len(one.all_groupings) == len(other.all_groupings) and all(
         a is b or (a is not None and b is not None and np.array_equal(a, b))
         for a, b in zip(arrays(one), arrays(other), strict=True)
     )
@@ -61,12 +82,59 @@ class _Joint:
         return cls(prints, upper, np.unique(np.concatenate([part.pairs for part in parts])), same)
 
 
+@dataclass(frozen=True, eq=False)
+class _FewRows:
+    """For models that need real rows: some that span all the others, and the heads of a few groups.
+
+    `frame` is None if the models' responses differ.
+    """
+
+    fingerprints: tuple[int, ...]
+    frame: pd.DataFrame | None
+
+    @classmethod
+    def of(cls, specs: Sequence[Spec], partition: pd.DataFrame) -> "_FewRows | None":
+        frames = [spec.complete_rows(partition) for spec in specs]
+        if not any(len(rows.frame) for rows in frames):
+            return None
+        same = np.array_equal(frames[0].positions, frames[1].positions)
+        prints = tuple(fingerprint(rows.frame) for rows in frames)
+        return cls(prints, _thinned(specs, partition.take(frames[0].positions)) if same else None)
+
+    @classmethod
+    def merge(cls, specs: Sequence[Spec], parts: Sequence["_FewRows"]) -> "_FewRows":
+        prints = tuple(map(add_fingerprints, zip(*(part.fingerprints for part in parts), strict=True)))
+        frames = [part.frame for part in parts if part.frame is not None]
+        return cls(prints, _thinned(specs, stacked_frames(frames)) if len(frames) == len(parts) else None)
+
+    def sample(self, model: Model) -> Sample:
+        """With the model's own numbers of levels, which tell apart most factors that these rows do not."""
+        sample = sample_of(model.spec.without_levels().own_rows(self.frame))
+        pairs = zip(sample.all_groupings, model.outline.all_groupings, strict=True)
+        return sample.with_all_groupings([replace(few, n_levels=whole.n_levels) for few, whole in pairs])
+
+
+def _thinned(specs: Sequence[Spec], rows: pd.DataFrame) -> pd.DataFrame | None:
+    designs = [spec.own_rows(rows) for spec in specs]
+    limits = [(d.y, d.y) if d.bounds is None else (d.bounds.lower, d.bounds.upper) for d in designs]
+    if not np.allclose(np.array(limits[0]), np.array(limits[1]), rtol=1e-12, atol=0):
+        return None
+    columns = np.column_stack([*_columns(*designs), *(d.time for d in designs if d.time is not None)])
+    sizes = np.linalg.norm(columns, axis=0)
+    kept = [linalg.qr((columns / np.where(sizes, sizes, 1)).T, mode="r", pivoting=True)[1][: len(sizes)]]
+    for spec in specs:
+        hashes = group_hashes(spec.all_groupings[0], EvaluatedRows(rows, spec.context))
+        chosen = np.flatnonzero(hashes <= np.unique(hashes)[:_FEW_GROUPS][-1])
+        kept.append(pd.Series(chosen).groupby(hashes[chosen]).head(_HEAD_ROWS).to_numpy())
+    return rows.take(np.unique(np.concatenate(kept)))
+
+
 def _columns(one: Design, other: Design) -> list[Floats]:
     """The differences in offset and in log weight, and then each design's X, Z and D."""
     ones = np.ones((len(one.X), 1))
     offsets = [ones * 0 if d.offset is None else d.offset[:, None] for d in (one, other)]
     weights = [ones if d.weights is None else d.weights[:, None] for d in (one, other)]
-    matrices = [(d.X, d.factors[0].Z, ones if d.D is None else d.D) for d in (one, other)]
+    matrices = [(d.X, d.all_factors[0].Z, ones if d.D is None else d.D) for d in (one, other)]
     return [offsets[1] - offsets[0], np.log(weights[0] / weights[1]), *matrices[0], *matrices[1]]
 
 
@@ -75,14 +143,18 @@ def paired_samples(one: Model, other: Model) -> tuple[Sample, Sample] | None:
 
     None if the models' rows or responses differ.
     """
-    if same_sample(one.sample, other.sample):
+    models, parted = (one, other), [isinstance(model, PartedModel) for model in (one, other)]
+    if one.outline is other.outline:
+        return one.some_groups, other.some_groups
+    if not any(parted) and same_sample(one.sample, other.sample):
         return one.sample, other.sample
-    models, specs = (one, other), [for_workers(model.spec) for model in (one, other)]
-    if any(len(model.sample.groupings) > 1 or model.correlation is not None for model in models):
+    if any(len(model.spec.groupings) > 1 or not model.spec.all_groupings for model in models):
         raise ModelError(
-            "compare() cannot set a fit to a Dask frame beside one with several grouping factors or a "
-            "correlation. Fit both to the rows in memory."
+            "compare() cannot set a fit to a Dask frame beside one with several grouping factors, or with "
+            "no groups. Fit both to the rows in memory."
         )
+    by_rows = any(parted) or any(model.correlation or model.design.bounds for model in models)
+    specs = [for_workers(model.spec.without_levels() if by_rows else model.spec) for model in models]
     sources = [model.require_source("compare()") if model.partitioned else None for model in models]
     wanted = tuple(
         source.fingerprint if source else fingerprint(model.design.frame)
@@ -95,6 +167,11 @@ def paired_samples(one: Model, other: Model) -> tuple[Sample, Sample] | None:
             "compare() needs one Dask frame with the columns of both fits. Fit both to the same frame."
         )
     for frame in frames.values():
+        if by_rows:
+            few = fold(frame[columns], partial(_FewRows.of, specs), partial(_FewRows.merge, specs))
+            if few.fingerprints == wanted:
+                return None if few.frame is None else (few.sample(one), few.sample(other))
+            continue
         joint = fold(frame[columns], partial(_Joint.of, specs), _Joint.merge)
         if joint.fingerprints == wanted:
             return _samples(joint, one, other) if joint.same_responses else None

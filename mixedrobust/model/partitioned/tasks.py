@@ -6,10 +6,12 @@ from functools import partial
 from typing import Any, TypeVar
 from uuid import uuid4
 
+import numpy as np
 import pandas as pd
 
-from mixedrobust.errors import DataError
-from mixedrobust.formula import Plan, Spec, TravellingContext
+from mixedrobust.errors import DataError, MixedRobustError
+from mixedrobust.formula import Design, Plan, Spec, TravellingContext
+from mixedrobust.parallel import serial_blas
 
 Reduction = TypeVar("Reduction")
 Recipe = TypeVar("Recipe", Plan, Spec)
@@ -88,13 +90,105 @@ def fold(
 
 def lazily(frame: Any, function: Callable[..., Any], like: Any, numbered: bool = False) -> Any:
     """A Dask series or frame with the columns of `like`. If `numbered`, the function also gets a number."""
-    from dask import dataframe, delayed
+    if not numbered:
+        return frame.map_partitions(_run, _Job(function), meta=_meta(frame, like))
+    # Dask would otherwise join partitions, and so renumber them, to suit each later use.
+    frame = frame.optimize()
+    return from_partitions(frame, lambda _: numbered_partitions(frame, function), like)
+
+
+def numbered_partitions(frame: Any, function: Callable[[pd.DataFrame, int], Any]) -> list[Any]:
+    job = _shared(function)
+    return [later(_run, partition, job, number) for number, partition in enumerate(frame.to_delayed())]
+
+
+def _meta(frame: Any, like: Any) -> Any:
     from dask.dataframe.dispatch import make_meta
 
-    meta = like.set_axis(make_meta(frame).index)
-    if not numbered:
-        return frame.map_partitions(_run, _Job(function), meta=meta)
-    # Dask would otherwise join partitions, and so renumber them, to suit each later use.
-    frame, job = frame.optimize(), _shared(function)
-    parts = [delayed(_run)(partition, job, number) for number, partition in enumerate(frame.to_delayed())]
-    return dataframe.from_delayed(parts, meta, frame.divisions if frame.known_divisions else None)
+    return like.set_axis(make_meta(frame).index)
+
+
+def from_partitions(frame: Any, partitions: Callable[[Any], list[Any]], like: Any) -> Any:
+    """A Dask object that lines up with the frame. `partitions` makes its delayed ones, given an empty one."""
+    from dask import dataframe
+
+    meta = _meta(frame, like)
+    return dataframe.from_delayed(partitions(meta), meta, frame.divisions if frame.known_divisions else None)
+
+
+def later(function: Callable[..., Any], *arguments: Any, nout: int | None = None) -> Any:
+    from dask import delayed
+
+    return delayed(function, nout=nout, pure=False)(*arguments)
+
+
+def each_design(frame: Any, spec: Spec, function: Callable[[Design], Reduction]) -> list[Reduction]:
+    """The function's value on each partition that has complete rows."""
+    found = computed(each_partition(frame[spec.columns], partial(_on_design, function, for_workers(spec))))
+    return [answer for answer in found if answer is not None]
+
+
+def _on_design(function: Callable[[Design], Reduction], spec: Spec, rows: pd.DataFrame) -> Reduction | None:
+    design = spec.own_rows(rows)
+    return function(design) if len(design.X) else None
+
+
+class Kept:
+    """Delayed values that the workers keep. The scheduler makes those of a lost worker again.
+
+    So does this, from their `recipes`, if their cluster has given way to another scheduler.
+    """
+
+    def __init__(self, recipes: Sequence[Any], quicker: Sequence[Any] | None = None) -> None:
+        self._recipes = recipes
+        self._keep(quicker or recipes)
+
+    def __len__(self) -> int:
+        return len(self._recipes)
+
+    def _keep(self, values: Sequence[Any]) -> None:
+        from dask.base import get_scheduler, persist
+
+        self._scheduler, self._values = get_scheduler(), persist(*values, optimize_graph=False)
+
+    @property
+    def values(self) -> Sequence[Any]:
+        from dask.base import get_scheduler
+
+        if get_scheduler() != self._scheduler:
+            self._keep(self._recipes)
+        return self._values
+
+    def turned(self, function: Callable[[int, Any], Any], numbers: Sequence[int]) -> "Kept":
+        """What the function makes of some of the values and their numbers, kept in their stead."""
+        job = _shared(function)
+        both = ([later(_turn, job, n, values[n]) for n in numbers] for values in (self._recipes, self.values))
+        return Kept(*both)
+
+    def lazily(self, function: Callable[[Any], Any]) -> list[Any]:
+        """From the recipes, so that the answers outlive the cluster as the frame does."""
+        job = _shared(function)
+        return [later(_turn, job, recipe) for recipe in self._recipes]
+
+    def each(self, function: Callable[[Any], Reduction]) -> list[Reduction]:
+        from dask.base import compute
+
+        job = _Job(function)
+        found = compute(*(later(_quietly, job, value) for value in self.values), optimize_graph=False)
+        for answer in found:
+            if isinstance(answer, Exception):
+                raise answer
+        return list(found)
+
+
+def _turn(job: _Job, *arguments: Any) -> Any:
+    return job.function(*arguments)
+
+
+def _quietly(job: _Job, value: Any) -> Any:
+    """A wild trial point is no failure for a worker to log, so its error goes back as an answer."""
+    try:
+        with np.errstate(all="ignore"), serial_blas():
+            return job.function(value)
+    except (np.linalg.LinAlgError, MixedRobustError) as error:
+        return error

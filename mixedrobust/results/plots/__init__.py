@@ -38,6 +38,6 @@ def plot(fit: Fit, kind: str, /, **options: Any) -> Any:
     if unknown := [name for name in options if name not in known]:
         offer = f"Its options are {', '.join(known)}." if known else "It takes none."
         raise ModelError(f'plot("{kind}") has no option {unknown[0]!r}. {offer}')
-    if kind not in ("ranef", "distribution", "history"):
+    if kind not in ("ranef", "distribution", "history", "error_cov", "marginal_means"):
         fit.model.require_rows(f'plot("{kind}")')
     return KINDS[kind](fit, **options)

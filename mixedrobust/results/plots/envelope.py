@@ -30,7 +30,9 @@ def simulated(
     model = fit.model
     if simulations is None:
         cost = (
-            _COST_BY_ROWS * (model.sample.nobs + _OVERHEAD) if model.integrator.by_rows else model.sample.nobs
+            _COST_BY_ROWS * (model.outline.nobs + _OVERHEAD)
+            if model.integrator.by_rows
+            else model.outline.nobs
         )
         simulations = int(np.clip(_ROWS // cost, _LEAST, _MOST))
     check_count("simulations", simulations, _LEAST)

@@ -1,12 +1,16 @@
 """Data with everything that partitions can get wrong, and their fits in memory and through Dask."""
 
+from contextlib import contextmanager
 from functools import cache
+from unittest.mock import patch
 
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 
 import mixedrobust as mr
+from mixedrobust.formula.design import partitions
+from mixedrobust.model.partitioned import building
 
 FORMULA = "y ~ t + arm + (t|id)"
 
@@ -38,6 +42,13 @@ DATA = _simulated()
 def split(data=DATA, by="t", npartitions=6):
     """By t, each group is in every partition, in pieces too short to compress. By arm, levels are absent."""
     return dd.from_pandas(data.sort_values(by, kind="stable"), npartitions=npartitions, sort=False)
+
+
+@contextmanager
+def on_workers():
+    """Treat any frame as one with too many rows and groups for the client."""
+    with patch.object(building, "_FEW_ROWS", 0), patch.object(partitions, "MANY_LEVELS", 0):
+        yield
 
 
 @cache

@@ -1,0 +1,180 @@
+"""A problem whose groups stay with other processes, in parts that share one set of coordinates."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any, Protocol, TypeVar
+from uuid import uuid4
+
+import numpy as np
+from scipy import linalg
+
+from mixedrobust.arrays import Floats, Ints
+from mixedrobust.laws.correlation.structures import Correlation
+from mixedrobust.problem.coordinates import Coordinates
+from mixedrobust.problem.groups import Groups
+from mixedrobust.problem.problem import Problem
+from mixedrobust.problem.rows import Rows
+from mixedrobust.problem.sample import Grouping, Sample
+from mixedrobust.triangles import triangle
+
+Answer = TypeVar("Answer")
+
+
+class Part(Protocol):
+    """Some whole groups, where they are kept."""
+
+    @property
+    def sample(self) -> Sample: ...
+
+    def remembered(self, kind: str, key: Hashable, make: Callable[[], Answer]) -> Answer:
+        """The last few things of each kind are kept. Any of them may be lost, and made again."""
+
+
+class Parts(Protocol):
+    """All the groups, as the client sees them."""
+
+    @property
+    def outline(self) -> Sample:
+        """As `outline_of` gives it."""
+
+    @property
+    def sample(self) -> Sample:
+        """All the groups, which are fetched for it."""
+
+    @property
+    def order(self) -> Ints:
+        """What sorts the groups of all parts, end to end, by their levels. It is fetched too."""
+
+    def share(self, coordinates: Coordinates, correlation: Correlation | None) -> Sample:
+        """A few random groups, among which no column is missing."""
+
+    def each(self, function: Callable[[Any], Answer]) -> list[Answer]:
+        """The function's value on each part, always in one order."""
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """All that a part needs to make its own problem."""
+
+    correlation: Correlation | None
+    coordinates: Coordinates
+    without_bounds: bool = False
+    name: str = field(default_factory=lambda: uuid4().hex)
+
+    def problem(self, part: Part) -> Problem:
+        def make() -> Problem:
+            sample = replace(part.sample, bounds=None) if self.without_bounds else part.sample
+            return Problem(sample, self.correlation, self.coordinates)
+
+        return part.remembered("problem", self.name, make)
+
+
+class PartedProblem(Problem):
+    """The search needs only its `outline`, its `scout` and sums. Whatever asks for rows fetches them all."""
+
+    def __init__(self, parts: Parts, setting: Setting) -> None:
+        self.parts, self.setting = parts, setting
+        self.correlation, self._coordinates = setting.correlation, None
+        self.nobs, self.p = parts.outline.nobs, parts.outline.X.shape[1]
+        self.coordinates, self.found, self._prepared = setting.coordinates, {}, {}
+
+    def each(self, function: Callable[[Problem], Answer]) -> list[Answer]:
+        return self.parts.each(partial(_on_problem, function, self.setting))
+
+    @cached_property
+    def outline(self) -> Sample:
+        return replace(self.parts.outline, bounds=None) if self.setting.without_bounds else self.parts.outline
+
+    @cached_property
+    def scout(self) -> Problem:
+        share = self.parts.share(self.coordinates, self.correlation)
+        scout = Problem(share, self.correlation, self.coordinates)
+        scout._share = None
+        return scout
+
+    @cached_property
+    def robust_regression(self) -> tuple[Floats, float]:
+        return self.scout.robust_regression
+
+    @cached_property
+    def structure_starts(self) -> list[Floats]:
+        return self.scout.structure_starts
+
+    @property
+    def has_rows(self) -> bool:
+        return True
+
+    @cached_property
+    def without_wild_rows(self) -> Problem:
+        return self if self.coordinates.robust else super().without_wild_rows
+
+    def in_coordinates(self, coordinates: Coordinates) -> "PartedProblem":
+        return PartedProblem(self.parts, Setting(self.correlation, coordinates))
+
+    @cached_property
+    def uncensored(self) -> Problem:
+        return PartedProblem(self.parts, Setting(self.correlation, self.coordinates, without_bounds=True))
+
+    def z_on_x(self, factor: int = 0) -> Floats:
+        return Problem(self.outline, None, self.coordinates).z_on_x(factor)
+
+    @cached_property
+    def fetched(self) -> Problem:
+        sample = replace(self.parts.sample, bounds=None) if self.setting.without_bounds else self.parts.sample
+        return Problem(sample, self.correlation, self.coordinates)
+
+    @cached_property
+    def given(self) -> Sample:  # type: ignore[override]
+        return self.fetched.given
+
+    @cached_property
+    def whole(self) -> Sample:
+        return self.fetched.whole
+
+    @cached_property
+    def rows(self) -> Rows:
+        return self.fetched.rows
+
+    @cached_property
+    def chunks(self) -> list[Groups]:
+        return self.fetched.chunks
+
+
+def _on_problem(function: Callable[[Problem], Answer], setting: Setting, part: Part) -> Answer:
+    return function(setting.problem(part))
+
+
+def triangles_of(sample: Sample) -> tuple[Floats, Floats]:
+    """Those of [Z X y], with the weights folded in, and of [1 D]. They merge by stacking."""
+    scale = None if sample.weights is None else np.sqrt(sample.weights)
+    columns = triangle(*(g.Z for g in sample.groupings), sample.X, sample.y[:, None], scale=scale)
+    return columns, triangle(np.ones((len(sample.y), 1)), *([] if sample.D is None else [sample.D]))
+
+
+def outline_of(
+    like: Sample,
+    triangles: Sequence[tuple[Floats, Floats]],
+    nobs: int,
+    n_levels: Sequence[int],
+    censored: bool,
+) -> Sample:
+    """A few rows with the counts and the cross-products of all, which set the same coordinates.
+
+    The triangle of [Z X y] counts for no observation. Rows of zeros count for them all, and their D lie in
+    pairs about its mean, so as to have its covariance. The codes mean nothing.
+    """
+    upper, of_D = (triangle(np.vstack(each)) for each in zip(*triangles, strict=True))
+    spread = of_D[1:, 1:] * np.sqrt((len(of_D) - 1) / nobs)
+    points = of_D[0, 1:] / of_D[0, 0] + np.vstack([spread, -spread]) if len(spread) else np.empty((1, 0))
+    rows = linalg.block_diag(upper, np.empty((len(points), 0)))
+    counts = np.r_[np.zeros(len(upper)), np.full(len(points), nobs / len(points))]
+    D = None if like.D is None else np.vstack([np.zeros((len(upper), points.shape[1])), points])
+    q, y = sum(g.Z.shape[1] for g in like.groupings), rows[:, -1]
+    groupings = [
+        Grouping(np.zeros(len(y), np.intp), count, rows[:, : g.Z.shape[1]], g.blocks)
+        for g, count in zip(like.all_groupings, n_levels, strict=True)
+    ]
+    bounds = np.column_stack([y, y]) if censored else None
+    outline = replace(like, y=y, X=rows[:, q:-1], weights=None, D=D, time=None, counts=counts, bounds=bounds)
+    return outline.with_all_groupings(groupings)
