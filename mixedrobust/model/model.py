@@ -111,7 +111,7 @@ class Model:
     @property
     def n_censored(self) -> dict[str, int]:
         if self.partitioned:
-            return ResponseBounds(*self.sample.limits.T, None, None).counts
+            return ResponseBounds(*self.sample.limits.T).counts
         bounds = self.design.bounds
         return {"left": 0, "right": 0, "interval": 0} if bounds is None else dict(bounds.counts)
 

@@ -97,7 +97,9 @@ def test_compressed_sample_comes_back_without_the_rows(kept, reload):
     small = Sample(np.column_stack([y @ basis, rest]).ravel(), X, groupings, counts=np.tile([1.0, 1, 8], 18))
     few = design.take(np.arange(kept))
     factors = tuple(replace(factor, levels=design.factors[0].levels) for factor in few.factors)
-    model = replace(fit.model, sample=small, design=replace(few, spec=design.spec, factors=factors))
+    model = replace(
+        fit.model, partitioned=True, sample=small, design=replace(few, spec=design.spec, factors=factors)
+    )
 
     back = reload(mr.Result(Fit(model, fit.estimate)))
     assert (back.nobs, len(back._fit.model.design.frame)) == (180, kept)

@@ -25,6 +25,7 @@ from tests.model.partitioned.cases import DATA, FORMULA, assert_same_fit, both, 
         (FORMULA, "t", {"random": mr.SymmetricMasses(pairs=1)}),
         ("y ~ t + offset(x) + (t||id)", "x", {"weights": "w", "dispersion": "~ late + arm"}),
         ("y ~ factor(site) + cut(t, c(-1, 4, 9, 20)) + (1|site:unit)", "site", {"weights": "w"}),
+        (FORMULA, "t", {"dispersion": "~ x"}),
         ("y ~ 0 + (1|id)", "t", {"dispersion": "~ scale(unit)"}),
     ],
 )
@@ -137,17 +138,9 @@ def test_a_bad_row_is_named():
         mr.fit(FORMULA, split(DATA.assign(y=DATA["y"].mask(DATA.index == 77, np.inf))))
 
 
-@pytest.mark.parametrize(
-    ("formula", "options", "words"),
-    [
-        (FORMULA, {"correlation": mr.AR(1, "t")}, "correlation=AR"),
-        ("y ~ t + (1|id) + (1|site)", {}, r"several \(id, site\)"),
-        (FORMULA, {"dispersion": "~ x"}, "about 15 values in each level of id"),
-    ],
-)
-def test_what_needs_the_rows_is_refused(formula, options, words):
-    with pytest.raises(ModelError, match=words):
-        mr.fit(formula, split(), **options)
+def test_several_factors_are_refused():
+    with pytest.raises(ModelError, match=r"several \(id, site\)"):
+        mr.fit("y ~ t + (1|id) + (1|site)", split())
 
 
 def test_a_frame_that_changes_between_readings_is_refused():

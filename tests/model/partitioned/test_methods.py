@@ -32,20 +32,18 @@ SAME = {
     "tidy": lambda fit: fit.tidy("all"),
     "varcorr": lambda fit: fit.varcorr()["id"],
     "vcov": lambda fit: fit.vcov(),
+    "marginal_means": lambda fit: fit.marginal_means("arm"),
+    "marginal_slopes": lambda fit: fit.marginal_slopes("t"),
+    "group_moments": lambda fit: fit.group_moments("s0")[1],
+    "icc": lambda fit: fit.icc(),
+    "r2": lambda fit: fit.r2(),
+    "check_loglik": lambda fit: fit.check_loglik().loglik,
+    "with_inference": lambda fit: fit.with_inference("jackknife").tidy(),
 }
-REFUSED = {
-    "imputed": [],
-    "row_weights": [],
-    "marginal_slopes": ["t"],
-    "group_moments": ["s0"],
-    "holdout": [],
-    "icc": [],
-    "marginal_means": ["arm"],
-    "r2": [],
-}
+REFUSED = {"holdout": []}
 TESTED_APART = {
     *("bootstrap", "fitted", "influence", "predict", "residuals", "save", "simulate", "update"),
-    *("candidates", "mass_probabilities", "plot", "summary"),
+    *("candidates", "mass_probabilities", "plot", "summary", "imputed", "row_weights", "error_cov"),
 }
 
 
@@ -88,3 +86,18 @@ def test_figures_of_rows_are_refused(kind):
 def test_figures_of_groups_are_drawn(kind):
     local, spread = ([axes.get_xlabel() for axes in fit.plot(kind).axes] for fit in both())
     assert spread == local and spread
+
+
+@pytest.mark.parametrize(
+    ("formula", "by"),
+    [
+        ("y ~ arm * poly(x, 2) + late + offset(log(w)) + (1|id)", "arm"),
+        ("y ~ cut(t, c(-1, 4, 9, 20)) + factor(x > 0) + x + (1|id)", "t"),
+        ("y ~ factor(site) * log(w) + (1|id)", "site"),
+    ],
+)
+def test_marginal_means_pool_the_partitions(formula, by):
+    local, spread = both(formula, "x")
+    found, expected = spread.marginal_means(by), local.marginal_means(by)
+    pd.testing.assert_frame_equal(found, expected, rtol=1e-4, check_index_type=False)
+    assert found.attrs["notes"] == expected.attrs["notes"]

@@ -25,6 +25,8 @@ def test_values_by_row_are_lazy():
     local, spread = both(*RICH, **STRUCTURE)
     assert_lazy_equal(spread.fitted(), local.fitted())
     assert_lazy_equal(spread.predict(population=True), local.predict(population=True))
+    assert_lazy_equal(spread.imputed(), local.imputed())
+    assert_lazy_equal(both(errors="t")[1].row_weights(), both(errors="t")[0].row_weights())
     for kind in ("response", "marginal", "pearson", "standardized"):
         assert_lazy_equal(spread.residuals(kind), local.residuals(kind))
 
