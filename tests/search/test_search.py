@@ -241,4 +241,4 @@ def test_a_wild_group_and_a_wild_row_do_not_hide_the_maximum():
     data.loc[50, "distance"] -= 1000
     fit = mr.fit(GIRLS, data, errors="t")
     assert fit.loglik > mr.fit(GIRLS, data, errors="t", starts=30).loglik - 1e-4
-    assert fit.params["age"] == pytest.approx(0.6, abs=0.1)
+    assert fit.fixef()["age"] == pytest.approx(0.6, abs=0.1)
