@@ -1,9 +1,12 @@
-"""Fit Parquet data that are larger than the workers' memory, and print the times and peaks as Markdown.
+"""Fit Parquet files of ever more small groups on two local workers, and print times and peaks as Markdown.
 
-python benchmarks/dask_parquet.py [--rows 2000000] [--spread]
+python benchmarks/dask_parquet.py [--groups 100000 1000000] [--families normal row-t]
+
+Then the last family is fitted to the fewest groups again, while a worker is killed.
 """
 
 import argparse
+import gc
 import os
 import tempfile
 import threading
@@ -19,37 +22,26 @@ from simulated import FORMULA, simulate
 
 import mixedrobust as mr
 
-GROUP_ROWS, FILE_ROWS = 100, 250_000
-FAMILIES = {"normal": {}, "joint t": {"random": "t", "errors": "t", "joint": True}}
+GROUP_ROWS, FILE_GROUPS = 5, 50_000
+FAMILIES = {
+    "normal": {},
+    "joint-t": {"random": "t", "errors": "t", "joint": True},
+    "serial": {"correlation": mr.ContinuousAR("t")},
+    "row-t": {"errors": "row-t"},
+}
 
 
-def write_files(folder, n_rows, spread):
-    """Write one file at a time. Returns the data's size as one pandas frame, in bytes."""
-    size, n_groups, at_once = 0, n_rows // GROUP_ROWS, FILE_ROWS // GROUP_ROWS
-    for number, first in enumerate(range(0, n_groups, at_once)):
-        part = simulate(min(at_once, n_groups - first), seed=number, rows=(GROUP_ROWS, GROUP_ROWS))
-        part["id"] += first
-        size += part.memory_usage(deep=True).sum()
-        part.to_parquet(folder / f"part-{number:05}.parquet", index=False)
-    if spread:
-        deal_rows(folder)
-    return size
+def write_file(number, n_groups, folder):
+    first = number * FILE_GROUPS
+    part = simulate(min(FILE_GROUPS, n_groups - first), seed=number, rows=(GROUP_ROWS, GROUP_ROWS))
+    part.assign(id=part["id"] + first).to_parquet(folder / f"part-{number:05}.parquet", index=False)
 
 
-def deal_rows(folder):
-    """Rewrite the files so that each holds a few rows of every group."""
-    import pyarrow.parquet as pq
-
-    files = sorted(folder.iterdir())
-    schema = pq.read_schema(files[0])
-    writers = [pq.ParquetWriter(file.with_stem(f"dealt-{file.stem}"), schema) for file in files]
-    for file in files:
-        table = pq.read_table(file)
-        for number, writer in enumerate(writers):
-            writer.write_table(table.take(np.arange(number, len(table), len(writers))))
-        file.unlink()
-    for writer in writers:
-        writer.close()
+def write_files(client, folder, n_groups):
+    """On the workers, so that the client's memory is that of the fits alone."""
+    folder.mkdir()
+    numbers = range(-(-n_groups // FILE_GROUPS))
+    client.gather(client.map(write_file, numbers, n_groups=n_groups, folder=folder))
 
 
 @contextmanager
@@ -70,45 +62,78 @@ def peaks(pids):
         watcher.join()
 
 
-def measure(client, folder, name, options):
+def fitted(folder, family):
+    fit = mr.fit(FORMULA, dd.read_parquet(folder), **FAMILIES[family])
+    if not fit.converged:
+        raise SystemExit(f"The {family} fit did not converge.")
+    return fit.loglik, fit.tidy("all")
+
+
+def measure(client, folder, family):
     workers = client.run(os.getpid)
     with peaks([os.getpid(), *workers.values()]) as highest:
         start = time.perf_counter()
-        fit = mr.fit(FORMULA, dd.read_parquet(folder), **options)
-        fit.tidy()
+        found = fitted(folder, family)
         seconds = time.perf_counter() - start
-    if not fit.converged or client.run(os.getpid) != workers:
-        raise SystemExit(f"The {name} fit did not converge, or a worker ran out of memory.")
-    print(f"| {name} | {seconds:.1f} | {highest[1:].max():.0f} | {highest[0]:.0f} | {fit.loglik:.2f} |")
+    if client.run(os.getpid) != workers:
+        raise SystemExit("A worker ran out of memory.")
+    print(
+        f"| {int(folder.name):,} | {family} | {seconds:.0f} | {highest[1:].max():.0f} | {highest[0]:.0f} |",
+        flush=True,
+    )
+    return found
+
+
+@contextmanager
+def losing_a_worker(client):
+    """Kill one, a second after the workers hold their parts."""
+    worker, done = psutil.Process(next(iter(client.run(os.getpid).values()))), threading.Event()
+
+    def strike():
+        while not done.wait(0.05):
+            if any(str(key).startswith("_part-") for keys in client.has_what().values() for key in keys):
+                return done.wait(1) or worker.kill()
+
+    striker = threading.Thread(target=strike)
+    striker.start()
+    try:
+        yield
+    finally:
+        done.set()
+        striker.join()
+    if worker.is_running():
+        raise SystemExit("The fit ended before the worker was killed. Use more groups.")
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--rows", type=int, default=20_000_000)
-    parser.add_argument("--memory", type=int, default=600, help="each worker's limit in MB")
-    parser.add_argument("--spread", action="store_true", help="put rows of every group into every file")
+    parser.add_argument("--groups", type=int, nargs="+", default=[100_000, 1_000_000])
+    parser.add_argument("--families", nargs="+", choices=FAMILIES, default=["normal", "joint-t"])
     arguments = parser.parse_args()
-    with tempfile.TemporaryDirectory() as scratch:
-        folder = Path(scratch, "data")
-        folder.mkdir()
-        size = write_files(folder, arguments.rows, arguments.spread)
+    settings = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        LocalCluster(local_directory=scratch, **settings) as cluster,
+        Client(cluster) as client,
+    ):
+        print("| Groups | Family | Seconds | Worker's peak (MB) | Client's peak (MB) |")
+        print("|---:|---|---:|---:|---:|")
+        folders, found = [Path(scratch, str(n_groups)) for n_groups in sorted(arguments.groups)], {}
+        for folder in folders:
+            write_files(client, folder, int(folder.name))
+            for family in arguments.families:
+                found[folder, family] = measure(client, folder, family)
+                gc.collect()  # a fit that is gone frees its parts
+        with losing_a_worker(client):
+            loglik, table = fitted(folders[0], family)
+        intact, before = found[folders[0], family]
+        moved = ((table["estimate"] - before["estimate"]) / before["std_error"]).abs().max()
+        widened = (table["std_error"] / before["std_error"] - 1).abs().max()
         print(
-            f"{arguments.rows:,} rows in {arguments.rows // GROUP_ROWS:,} groups take {size / 1e6:.0f} MB in "
-            f"memory. Each of two workers may use {arguments.memory} MB.\n"
+            f"\nWith a worker killed, the {family} fit's log-likelihood changes by "
+            f"{abs(loglik - intact):.1g}, "
+            f"its estimates by {moved:.1g} standard errors, and those by {widened:.1g} of themselves."
         )
-        cluster = LocalCluster(
-            n_workers=2,
-            threads_per_worker=1,
-            memory_limit=arguments.memory * 10**6,
-            local_directory=scratch,
-            host="127.0.0.1",
-            dashboard_address=None,
-        )
-        with cluster, Client(cluster) as client:
-            print("| Family | Seconds | Worker's peak (MB) | Client's peak (MB) | Log-likelihood |")
-            print("|---|---:|---:|---:|---:|")
-            for name, options in FAMILIES.items():
-                measure(client, folder, name, options)
 
 
 if __name__ == "__main__":

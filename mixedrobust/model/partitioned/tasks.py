@@ -162,7 +162,7 @@ class Kept:
     def turned(self, function: Callable[[int, Any], Any], numbers: Sequence[int]) -> "Kept":
         """What the function makes of some of the values and their numbers, kept in their stead."""
         job = _shared(function)
-        both = ([later(_turn, job, n, values[n]) for n in numbers] for values in (self._recipes, self.values))
+        both = ([later(_part, job, n, values[n]) for n in numbers] for values in (self._recipes, self.values))
         return Kept(*both)
 
     def lazily(self, function: Callable[[Any], Any]) -> list[Any]:
@@ -183,6 +183,11 @@ class Kept:
 
 def _turn(job: _Job, *arguments: Any) -> Any:
     return job.function(*arguments)
+
+
+def _part(job: _Job, number: int, value: Any) -> Any:
+    """A name of its own shows the kept values on Dask's dashboard."""
+    return job.function(number, value)
 
 
 def _quietly(job: _Job, value: Any) -> Any:
