@@ -69,18 +69,20 @@ def fitted(folder, family):
     return fit.loglik, fit.tidy("all")
 
 
+def cpu_seconds(client):
+    return time.process_time() + sum(client.run(time.process_time).values())
+
+
 def measure(client, folder, family):
     workers = client.run(os.getpid)
     with peaks([os.getpid(), *workers.values()]) as highest:
-        start = time.perf_counter()
+        start, used = time.perf_counter(), cpu_seconds(client)
         found = fitted(folder, family)
-        seconds = time.perf_counter() - start
+        seconds, used = time.perf_counter() - start, cpu_seconds(client) - used
     if client.run(os.getpid) != workers:
         raise SystemExit("A worker ran out of memory.")
-    print(
-        f"| {int(folder.name):,} | {family} | {seconds:.0f} | {highest[1:].max():.0f} | {highest[0]:.0f} |",
-        flush=True,
-    )
+    figures = " | ".join(f"{each:,.0f}" for each in (seconds, used, highest[1:].max(), highest[0]))
+    print(f"| {int(folder.name):,} | {family} | {figures} |", flush=True)
     return found
 
 
@@ -116,8 +118,8 @@ def main():
         LocalCluster(local_directory=scratch, **settings) as cluster,
         Client(cluster) as client,
     ):
-        print("| Groups | Family | Seconds | Worker's peak (MB) | Client's peak (MB) |")
-        print("|---:|---|---:|---:|---:|")
+        print("| Groups | Family | Seconds | CPU seconds | Worker's peak (MB) | Client's peak (MB) |")
+        print("|---:|---|---:|---:|---:|---:|")
         folders, found = [Path(scratch, str(n_groups)) for n_groups in sorted(arguments.groups)], {}
         for folder in folders:
             write_files(client, folder, int(folder.name))

@@ -126,8 +126,6 @@ def expected(fit: Fit, design: Design, population: bool = False) -> Floats:
 def predict(fit: Fit, newdata: Any, population: bool, allow_new_levels: bool) -> pd.Series:
     check_flag("population", population)
     check_flag("allow_new_levels", allow_new_levels)
-    if newdata is None and in_parts(fit):
-        return _from_parts(fit, partial(_fitted_part, population), fit.model.spec.response)
     predictor = Predictor.of(fit, population)
     if newdata is None:
         return _at_own_rows(fit, predictor, _fitted, "fitted(), or predict() without newdata,")
@@ -146,10 +144,11 @@ def residual_values(fit: Fit, kind: str, rng: np.random.Generator) -> Floats:
 
 
 def residuals(fit: Fit, kind: str) -> pd.Series:
-    if in_parts(fit):
-        check_choice("kind", kind, RESIDUALS)
-        return _from_parts(fit, partial(_of_part, partial(residuals, kind=kind)), "residual")
-    if fit.model.problem.censored and not fit.model.partitioned:
+    check_choice("kind", kind, RESIDUALS)
+    model = fit.model
+    if model.partitioned and (model.problem.censored or (kind == "standardized" and model.correlation)):
+        return _from_parts(fit, partial(residuals, kind=kind), "residual", "residuals()")
+    if model.problem.censored:
         completed = replace(fit.model.design, y=expected_responses(fit))
         return _residuals(kind, _residual_predictor(fit, kind), completed)
     return _at_own_rows(fit, _residual_predictor(fit, kind), partial(_residuals, kind), "residuals()")
@@ -182,16 +181,14 @@ def _residual_predictor(fit: Fit, kind: str) -> Predictor:
     return Predictor.of(fit, population=kind == "marginal")
 
 
-def _from_parts(fit: Fit, values: Callable[[Fit, int], pd.Series], name: str) -> Any:
-    return by_rows(fit, values, pd.Series([], dtype=float, name=name))
+def _from_parts(fit: Fit, values: Callable[[Fit], pd.Series], name: str, caller: str) -> Any:
+    """For values that depend on the other rows of a group in more ways than through its effects."""
+    fit.model.require_source(caller)
+    return by_rows(fit, partial(_of_part, values), pd.Series([], dtype=float, name=name))
 
 
 def _of_part(values: Callable[[Fit], pd.Series], fit: Fit, number: int) -> pd.Series:
     return values(fit)
-
-
-def _fitted_part(population: bool, fit: Fit, number: int) -> pd.Series:
-    return _fitted(Predictor.of(fit, population), fit.model.design)
 
 
 def _travelling(predictor: Predictor) -> Predictor:
@@ -229,27 +226,26 @@ def _simulated_partition(
 
 
 def row_weights(fit: Fit) -> pd.Series:
-    if in_parts(fit):
-        return _from_parts(fit, partial(_of_part, row_weights), "weight")
+    if fit.model.partitioned and fit.model.family.mixes_rows:
+        return _from_parts(fit, row_weights, "weight", "row_weights()")
     if fit.model.partitioned:
-        fit.model.require_source("row_weights()")
-        weights = np.ones(fit.model.spec.groupings[0].n_levels)
+        weights = np.ones(fit.model.spec.all_groupings[0].n_levels)
         if fit.model.family.mixes_groups:
-            weights = np.asarray(fit.posterior[0].error_weight)
+            weights = np.asarray(fit.likelihood.group_posterior(fit.theta).error_weight)
         return _at_own_rows(fit, Predictor.of(fit, True), partial(_group_weights, weights), "row_weights()")
     return pd.Series(fit.row_posterior.weight, fit.model.design.index, name="weight", copy=True)
 
 
 def imputed(fit: Fit) -> pd.Series:
-    if in_parts(fit):
-        return _from_parts(fit, partial(_of_part, imputed), fit.model.spec.response)
+    if fit.model.partitioned and fit.model.problem.censored:
+        return _from_parts(fit, imputed, fit.model.spec.response, "imputed()")
     if fit.model.partitioned:
         return _at_own_rows(fit, Predictor.of(fit, True), _responses, "imputed()")
     return pd.Series(expected_responses(fit), fit.model.design.index, name=fit.model.spec.response)
 
 
 def _group_weights(weights: Floats, predictor: Predictor, design: Design) -> pd.Series:
-    return pd.Series(weights[design.factors[0].codes], design.index, name="weight")
+    return pd.Series(weights[design.all_factors[0].codes], design.index, name="weight")
 
 
 def _responses(predictor: Predictor, design: Design) -> pd.Series:

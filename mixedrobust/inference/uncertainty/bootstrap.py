@@ -23,7 +23,7 @@ from mixedrobust.problem.sample import sort_rows
 
 def for_refits(model: Model) -> Model:
     """The model with the quickest way to a nearby maximum, whatever found the first one."""
-    return replace(model, controls=replace(model.controls, method="auto"))
+    return replace(model.fetched, controls=replace(model.controls, method="auto"))
 
 
 def bootstrap(

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from mixedrobust.arrays import Ints
-from mixedrobust.errors import ModelError
+from mixedrobust.errors import DataWarning, ModelError, warn
 from mixedrobust.formula import Design, EvaluatedRows, Spec, Tally, extend
 from mixedrobust.laws.correlation.structures import Correlation
 from mixedrobust.model.model import sample_of
@@ -119,6 +119,13 @@ class Parts:
 
     def by_rows(self, function: Callable[[Part], Any], like: Any) -> Any:
         """A lazy series or frame, in the partitions and the order of the rows that it was computed from."""
+        if not self.frame.known_divisions and any(self.each(_repeats_labels)):
+            warn(
+                "The Dask frame's index repeats its labels, and Dask joins these values to a frame by label, "
+                "so assign() may give them to the wrong rows. They are in the frame's order when computed. "
+                "To join them lazily, give the frame a unique index and fit again.",
+                DataWarning,
+            )
         parcels = self.kept.lazily(partial(_addressed, function))
         returned = delivered(parcels, self.frame.npartitions)
         return from_partitions(self.frame, lambda meta: [later(_opened, p, meta) for p in returned], like)
@@ -126,6 +133,10 @@ class Parts:
 
 def part_of(spec: Spec, number: int, parcel: Parcel) -> Part:
     return Part(parcel, spec, number)
+
+
+def _repeats_labels(part: Part) -> bool:
+    return not part.parcel.frame.index.is_unique
 
 
 def _tallies(part: Part) -> Sequence[Tally]:

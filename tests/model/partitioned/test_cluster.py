@@ -1,15 +1,19 @@
 """Fits and refits on a real cluster of worker processes on this machine."""
 
 import os
+from itertools import count
 
+import dask
 import joblib
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
 from distributed import Client, LocalCluster
 
 import mixedrobust as mr
-from tests.model.partitioned.cases import DATA, FORMULA, assert_same_fit, both, split
+from mixedrobust.model.partitioned.tasks import Kept
+from tests.model.partitioned.cases import DATA, FORMULA, assert_same_fit, both, on_workers, split
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -69,3 +73,23 @@ def test_a_worker_lost_in_mid_run_changes_nothing(tmp_path):
     spread = mr.fit(FORMULA, split().map_partitions(fatal_once, meta=split()))
     assert lost.exists() and readings.stat().st_size > 18
     assert_same_fit(mr.fit(FORMULA, DATA), spread)
+
+
+def test_a_worker_lost_with_its_parts_changes_nothing_and_nor_does_leaving_the_cluster(client, monkeypatch):
+    each, rounds, killed = Kept.each, count(), []
+
+    def fatal_once(kept, function):
+        if next(rounds) == 12:  # in the search
+            holder = next(worker for worker, keys in client.has_what().items() if keys)
+            killed.append(client.run(os.getpid)[holder])
+            psutil.Process(killed[0]).kill()
+        return each(kept, function)
+
+    client.wait_for_workers(2)
+    monkeypatch.setattr(Kept, "each", fatal_once)
+    formula, structure = "y ~ t + (1|id)", mr.AR(1, "t")
+    with on_workers():
+        spread = mr.fit(formula, split(), correlation=structure)
+    assert killed and killed[0] not in client.run(os.getpid).values()
+    with dask.config.set(scheduler="synchronous"):
+        assert_same_fit(mr.fit(formula, DATA, correlation=structure), spread)

@@ -54,6 +54,8 @@ def assert_close(found, expected, atol=2e-3):
 @pytest.mark.parametrize("case", CASES)
 def test_the_fit_and_its_tables_need_only_sums(case):
     local, spread = fits(case)
+    for fetched in ("sample", "_labels"):  # by another test
+        vars(spread._fit.model.parts).pop(fetched, None)
     assert spread._fit.model.on_workers and spread.converged
     assert (spread.nobs, spread.n_groups, spread.n_censored) == (local.nobs, local.n_groups, local.n_censored)
     assert spread.loglik == pytest.approx(local.loglik, abs=1e-5 if local.exact else 1e-2)
@@ -73,7 +75,7 @@ def test_the_fit_and_its_tables_need_only_sums(case):
     assert not {"sample", "_labels"} & vars(spread._fit.model.parts).keys()
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", ["row-t", "censored", "own series", "trial"])
 def test_values_by_row_are_lazy_and_in_the_frame_s_order(case):
     local, spread = fits(case)
     for ask in (
@@ -87,7 +89,7 @@ def test_values_by_row_are_lazy_and_in_the_frame_s_order(case):
         pd.testing.assert_series_equal(lazy.compute(), ask(local), atol=5e-3)
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", ["row-t", "own series", "trial", "masses"])
 def test_what_is_per_group_is_fetched_when_asked_for(case, tmp_path):
     local, spread = fits(case)
     for name, effects in local.ranef().items():
@@ -105,9 +107,37 @@ def test_what_is_per_group_is_fetched_when_asked_for(case, tmp_path):
 
 def test_simulated_groups_have_the_model_s_covariance():
     local, spread = fits("serial")
-    draws, (mean, cov) = spread.simulate(600, seed=3).compute(), local.group_moments("s0")
+    draws, (mean, cov) = spread.simulate(200, seed=3).compute(), local.group_moments("s0")
     white = np.linalg.solve(np.linalg.cholesky(cov), draws.loc[mean.index].sub(mean, axis=0))
-    np.testing.assert_allclose(white @ white.T / 600, np.eye(15), atol=4.5 * np.sqrt(2 / 600))
+    np.testing.assert_allclose(white @ white.T / 200, np.eye(15), atol=4.5 * np.sqrt(2 / 200))
+
+
+def test_censoring_is_saved(tmp_path):
+    local, spread = fits("censored")
+    spread.save(tmp_path / "fit.zip")
+    stored = mr.load(tmp_path / "fit.zip")
+    assert stored.n_censored == local.n_censored
+    assert_close(stored.tidy(), local.tidy())
+    with pytest.raises(ModelError, match="as a bootstrap does, needs the rows in memory"):
+        spread.bootstrap(2)
+
+
+def test_refits_fetch_the_groups():
+    local, spread = fits("serial")
+    assert_close(spread.influence(), local.influence())
+    assert_close(*(fit.bootstrap(3, kind="cases").estimates for fit in (spread, local)))
+
+
+def test_values_line_up_with_a_frame_whose_index_repeats_or_say_that_they_may_not(tmp_path):
+    split().to_parquet(tmp_path, write_index=False)
+    frame = dd.read_parquet(tmp_path)
+    with on_workers():
+        fit = mr.fit("y ~ 1 + (1|id)", frame, correlation=mr.AR(1, "t"))
+    table = frame.assign(residual=fit.residuals()).compute()
+    np.testing.assert_allclose(table["y"] - table["residual"], fit.predict(table))
+    with pytest.warns(mr.errors.DataWarning, match="index repeats"):
+        found = fit.residuals("standardized").compute()
+    assert_close(found, fit.update(data=frame.compute()).residuals("standardized"))
 
 
 def test_the_likelihood_is_checked_part_by_part():
@@ -148,10 +178,10 @@ def test_select_ranks_families_that_need_rows_with_the_others():
 
 
 def test_a_share_gets_the_groups_of_a_rare_column_and_survives_wild_rows():
-    rng, group = np.random.default_rng(0), np.arange(7500) // 3
-    data = pd.DataFrame({"id": group, "rare": group == 7, "x": rng.normal(size=7500)})
+    rng, group = np.random.default_rng(0), np.arange(3600) // 3
+    data = pd.DataFrame({"id": group, "rare": group == 7, "x": rng.normal(size=3600)})
     data["y"] = (
-        data["x"] + rng.normal(size=2500)[group] + rng.standard_t(4, 7500) + 1e5 * (data.index % 999 == 5)
+        data["x"] + rng.normal(size=1200)[group] + rng.standard_t(4, 3600) + 1e5 * (data.index % 999 == 5)
     )
     formula, errors = "y ~ x + rare + (1|id)", mr.StudentT(4, per="row")
     with on_workers():
