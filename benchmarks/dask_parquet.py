@@ -110,7 +110,7 @@ def losing_a_worker(client):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--groups", type=int, nargs="+", default=[100_000, 1_000_000])
-    parser.add_argument("--families", nargs="+", choices=FAMILIES, default=["normal", "joint-t"])
+    parser.add_argument("--families", nargs="+", choices=FAMILIES, default=["normal"])
     arguments = parser.parse_args()
     settings = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with (

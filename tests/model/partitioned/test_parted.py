@@ -2,6 +2,7 @@
 
 import pickle
 from functools import cache
+from itertools import count
 
 import dask
 import dask.dataframe as dd
@@ -234,3 +235,18 @@ def test_too_many_rows_are_not_fetched(monkeypatch):
         fit = mr.fit(FORMULA, split(), correlation=mr.AR(1, "t"))
     with pytest.raises(ModelError, match="all 360 rows in one process"):
         fit.influence()
+
+
+def test_an_approximate_fit_survives_parts_that_forget_their_work(monkeypatch):
+    each, rounds, expected = parts.Parts.each, count(1), fits("row-t slopes")[1]
+
+    def forgetful(self, function):
+        if next(rounds) % 5 == 0:
+            each(self, lambda part: part._memory.clear())
+        return each(self, function)
+
+    monkeypatch.setattr(parts.Parts, "each", forgetful)
+    with on_workers():
+        found = mr.fit(FORMULA, split(rows_of("row-t slopes")), errors="row-t")
+    assert found.loglik == pytest.approx(expected.loglik, abs=1e-4)
+    assert_close(found.tidy(), expected.tidy())
