@@ -10,6 +10,7 @@ For a row with cavity N(m, v), and α and κ from its law,
 Without that clipping, and the levels' like it, the sweeps can diverge.
 """
 
+from collections import deque
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -115,6 +116,33 @@ class Sweep:
         return np.concatenate(parts, axis=None)
 
 
+class _Past:
+    """The differences between the last few sweeps, from which Anderson's (1965) method extrapolates."""
+
+    def __init__(self) -> None:
+        self.latest: tuple[Floats, Floats, Floats] | None = None
+        self._changes: deque[tuple[Floats, Floats, Floats]] = deque(maxlen=_MEMORY)
+
+    def add(self, sites: Floats, step: Floats, size: Floats) -> None:
+        """`size` is the step in marginal units."""
+        if self.latest is not None:
+            # They only steer, so single precision will do, and saves much memory.
+            move, fall = (sites - self.latest[0]).astype("f"), (step - self.latest[1]).astype("f")
+            self._changes.append((move, fall, size - self.latest[2]))
+        self.latest = sites, step, size
+
+    def extrapolated(self, rate: Floats) -> Floats | None:
+        if self.latest is None or not self._changes:
+            return None
+        (sites, step, size), sizes = self.latest, [change[2] for change in self._changes]
+        products = np.array([[one @ other for other in sizes] for one in sizes])
+        products += 1e-10 * np.diag(products.diagonal() + 1e-290)
+        shares = np.linalg.solve(products, [one @ size for one in sizes])
+        for share, (move, fall, _) in zip(shares, self._changes, strict=True):
+            sites, step = sites - share * move, step - share * fall
+        return sites + rate * step
+
+
 class Sweeps:
     def __init__(
         self,
@@ -170,9 +198,7 @@ class Sweeps:
             np.inf,
             0,
         )
-        points: list[Floats] = []
-        steps: list[Floats] = []
-        best, effort = None, 5 if gently else 1
+        past, best, effort = _Past(), None, 5 if gently else 1
         for _ in range(effort * _MOST_SWEEPS):
             found = self.sweep(sites)
             here = sites.flat()
@@ -187,11 +213,11 @@ class Sweeps:
             if overall < tolerance:
                 return found, overall
             if change < _NEARLY and (best is None or change < best[1]):
-                best = found, change
+                best = sites, change
             least, stale = (change, 0) if change < 0.8 * least else (least, stale + 1)
             if stale > effort * _PATIENCE:
                 break
-            if not points or change > _SETTLED:
+            if past.latest is None or change > _SETTLED:
                 swinging = np.bincount(owner, size * last) < -0.4 * np.bincount(owner, last * last)
                 rate = np.where(
                     swinging,
@@ -199,26 +225,19 @@ class Sweeps:
                     np.minimum(1.2 * rate, _GENTLE if gently else 1),
                 )
             if change > _SETTLED or change > 3 * least or stale % 8 == 7:
-                points, steps = [], []
+                past = _Past()
             else:
-                points, steps = [*points[-_MEMORY:], here], [*steps[-_MEMORY:], step]
+                past.add(here, step, size)
             sites, last = sites.like(here + rate[owner] * step), size
-            if len(points) > 1:
-                moves, falls = np.diff(points, axis=0), np.diff(steps, axis=0)
-                scaled = np.array([found.in_marginal_units(fall) for fall in falls])
-                products = scaled @ scaled.T
-                shares = np.linalg.solve(
-                    products + 1e-10 * np.diag(products.diagonal() + 1e-290), scaled @ size
-                )
-                leap = sites.like(here - shares @ moves + rate[owner] * (step - shares @ falls)).clipped(
-                    found
-                )
+            if (extrapolated := past.extrapolated(rate[owner])) is not None:
+                leap = sites.like(extrapolated).clipped(found)
                 sites = leap if leap.proper else sites
+            del found  # so that two sweeps are not in memory together
         if best is None:
             raise np.linalg.LinAlgError("the sites did not settle")
         # A few sites that never quite settle blur the score a little, and the climb then says whether it
         # converged.
-        return best[0], 0.0
+        return self.sweep(best[0]), 0.0
 
     def sweep(self, sites: Sites) -> Sweep:
         groupings, loads, base = self.system.groupings, list(self.loads), self.fixed
