@@ -49,19 +49,37 @@ class Cell(NamedTuple):
 
 # Point masses are the costliest to fit, so the cells that rank them have the fewest samples.
 CELLS = [
-    Cell("plain", "normal", 15, RANKED, 150),
-    Cell("wild rows", "normal", 15, ("normal/row-t",), 150),
-    Cell("censored", "normal", 15, ("normal/normal",), 150),
-    Cell("crossed", "gamma", 15, ("skew-normal/normal",), 50),
-    Cell("slopes", "skew-normal", 15, ("skew-normal/normal",), 100),
-    *(Cell("plain", effects, 15, RANKED, 60) for effects in ("gamma", "t", "two humps", "two points")),
-    *(Cell("plain", "skew-normal", n, ("skew-normal/normal",), 200) for n in TREATMENTS),
-    *(Cell("joint", "t", n, ("joint t",), 200) for n in TREATMENTS),
-    *(Cell("plain", effects, 40, RANKED, 40) for effects in EFFECTS if effects != "skew-normal"),
-    *(Cell("plain", effects, 200, RANKED, 20) for effects in EFFECTS if effects != "skew-normal"),
-    Cell("wild rows", "normal", 40, ("normal/row-t",), 60),
-    Cell("censored", "normal", 40, ("normal/normal",), 60),
+    Cell("plain", "normal", 15, RANKED, 105),
+    Cell("wild rows", "normal", 15, ("normal/row-t",), 105),
+    Cell("censored", "normal", 15, ("normal/normal",), 105),
+    Cell("crossed", "gamma", 15, ("skew-normal/normal",), 35),
+    Cell("slopes", "skew-normal", 15, ("skew-normal/normal",), 70),
+    *(Cell("plain", effects, 15, RANKED, 42) for effects in ("gamma", "t", "two humps", "two points")),
+    *(Cell("plain", "skew-normal", n, ("skew-normal/normal",), 140) for n in TREATMENTS),
+    *(Cell("joint", "t", n, ("joint t",), 140) for n in TREATMENTS),
+    *(Cell("plain", effects, 40, RANKED, 28) for effects in EFFECTS if effects != "skew-normal"),
+    *(Cell("plain", effects, 200, RANKED, 14) for effects in EFFECTS if effects != "skew-normal"),
+    Cell("wild rows", "normal", 40, ("normal/row-t",), 42),
+    Cell("censored", "normal", 40, ("normal/normal",), 42),
 ]
+
+
+OVERVIEW = {
+    "Skew-normal, on skew-normal": "design == 'plain' and effects == 'skew-normal' and fit != 'REML'",
+    "Joint t, on joint t": "design == 'joint' and fit != 'REML'",
+    "Masses, on two points": "fit == 'masses/normal' and effects == 'two points'",
+    "Masses, on four continuous shapes": "fit == 'masses/normal' and effects != 'two points'",
+    "t, on all five shapes": "fit == 't/normal'",
+    "Skew-normal, on all five": "design == 'plain' and fit == 'skew-normal/normal' and effects != "
+    "'skew-normal'",
+    "Normal by ML, on all five": "design == 'plain' and fit == 'normal/normal'",
+    "The winner of `select`, on all five": "fit == 'select'",
+    "The winner of `select`, on normal": "fit == 'select' and effects == 'normal'",
+    "Row-wise t, with 5% wild rows": "design == 'wild rows' and fit != 'REML'",
+    "Normal, a quarter censored": "design == 'censored' and fit != 'REML'",
+    "Skew-normal, crossed, on gamma": "design == 'crossed' and fit != 'REML'",
+    "Skew-normal, with random slopes": "design == 'slopes' and fit != 'REML'",
+}
 
 
 def draw(cell: Cell, rng: np.random.Generator) -> tuple[str, pd.DataFrame]:
@@ -126,6 +144,21 @@ def one_sample(cell: Cell, seed: int, number: int) -> list[dict]:
         return [labels | row for row in measures(*fitted(cell, seed, number))]
 
 
+def overview(rows: pd.DataFrame) -> pd.DataFrame:
+    """Like cells pooled, with a figure for each number of groups."""
+    lines = {}
+    for label, query in OVERVIEW.items():
+        cells = rows.query(query).groupby("groups")
+        means = cells.mean(numeric_only=True)
+        columns = {
+            name: means[name].map("{:.0f}".format) for name in ("Wald", "treatment", "intercept", "SD")
+        }
+        columns["width"] = (means["width"] / means["REML's width"]).map("{:.2f}".format)
+        columns["samples"] = cells.size().map(str)
+        lines[label] = {name[0].upper() + name[1:]: ", ".join(texts) for name, texts in columns.items()}
+    return pd.DataFrame(lines).T.rename_axis("Fit, and true effects")
+
+
 def tables(rows: pd.DataFrame) -> dict[str, pd.DataFrame]:
     """The Monte Carlo error is that of a coverage of 95% from one interval in each sample."""
     cells = rows.groupby(["design", "effects", "fit", "groups"], sort=False)
@@ -133,7 +166,7 @@ def tables(rows: pd.DataFrame) -> dict[str, pd.DataFrame]:
     table["width"] = (table["width"] / table.pop("REML's width")).round(2)
     table["samples"] = cells.size()
     table["MC error"] = np.sqrt(95 * 5 / table["samples"]).round(1)
-    return {
+    return {"Coverage (%) and width over REML's, with 15, 40 and 200 groups": overview(rows)} | {
         f"Coverage (%) of default intervals, and the treatment's width over REML's: {design}": part.droplevel(
             0
         ).sort_index()
@@ -144,7 +177,7 @@ def tables(rows: pd.DataFrame) -> dict[str, pd.DataFrame]:
 def run(quick: bool, n_jobs: int, scale: float = 1.0, seed: int = SEED) -> dict[str, pd.DataFrame]:
     rows = []
     for cell in CELLS:
-        if quick and cell.groups > 15:
+        if quick and cell.groups > min(TREATMENTS):
             continue
         numbers = range(1 if quick else max(round(scale * cell.samples), 1))
         for found in run_tasks(partial(one_sample, cell, seed), numbers, n_jobs=n_jobs):
