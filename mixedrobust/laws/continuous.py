@@ -42,17 +42,17 @@ class ContinuousLaw(Law):
 
     @property
     def location(self) -> Floats:
-        """μ: zero, unless it centres a skew law."""
+        """The location μ: zero, unless it shifts skewed effects to mean zero."""
         return self._fitted().location.copy()
 
     @property
     def scale(self) -> Floats:
-        """The scale matrix Ψ, which is the covariance only for the normal law."""
+        """The scale matrix Ψ, which is the covariance only for normal effects."""
         return self._fitted().scale
 
     @property
     def skew(self) -> Floats:
-        """γ = Ψ^½ λ / √(1 + λ'λ), in the units of the effects."""
+        """The skewness γ, in the units of the effects. It is positive for a long right tail."""
         return self._fitted().skew.copy()
 
     def pdf(self, b: ArrayLike) -> Any:
@@ -127,7 +127,7 @@ class SkewLaw(ContinuousLaw):
 
     @property
     def shape(self) -> Floats:
-        """Azzalini's λ. It is infinite when the law is cut off on one side."""
+        """Azzalini's shape λ. It is infinite when the distribution is cut off on one side."""
         return self._fitted().shape
 
     def _terms(self, columns: Sequence[str], blocks: Sequence[int], factor: str) -> Iterator[Term]:

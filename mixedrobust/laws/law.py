@@ -72,12 +72,12 @@ class Law(Choice, ABC):
 
     @property
     def mean(self) -> Floats:
-        """E[b]."""
+        """The mean of the effects, which is zero unless centring was turned off."""
         return self._fitted().mean
 
     @property
     def cov(self) -> Floats:
-        """Var[b]. Where the tails are too heavy, the variances are `inf` and the covariances NaN."""
+        """The effects' covariance. If the tails are too heavy, variances are `inf` and covariances NaN."""
         return self._fitted().cov
 
     def sample(self, n: int, seed: int | np.random.Generator | None = None) -> Floats:

@@ -8,6 +8,7 @@ import pandas as pd
 from mixedrobust.errors import ModelError
 from mixedrobust.inference.diagnostics import variance
 from mixedrobust.inference.fit import Fit
+from mixedrobust.inference.uncertainty.methods import uncertainty_of
 from mixedrobust.inference.uncertainty.tidy import tidy
 
 _COLUMNS = {"estimate": "b", "std_error": "se", "statistic": "t", "p_value": "p", "df": "df"}
@@ -49,7 +50,10 @@ class Reportable:
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, str]:
-        return {"vcov_type": "GLS" if self._fit.likelihood.gaussian else "Hessian"}
+        method = uncertainty_of(self._fit).name
+        if method in ("wald", "satterthwaite"):
+            return {"vcov_type": "GLS" if self._fit.likelihood.gaussian else "Hessian"}
+        return {"vcov_type": method.title()}
 
     @property
     def __maketables_stat_labels__(self) -> dict[str, str]:
@@ -67,7 +71,7 @@ class Reportable:
                 return variance.icc(fit) if key == "icc" else variance.r2(fit)[key.removeprefix("r2_")]
             except ModelError:
                 return "undefined"
-        counts = {grouping.name: grouping.n_levels for grouping in fit.model.spec.groupings}
+        counts = {grouping.name: grouping.n_levels for grouping in fit.model.spec.all_groupings}
         listed = ", ".join(f"{count:,} ({name})" for name, count in counts.items())
         known = {
             **{term.name: term.value if np.isfinite(term.value) else str(term.value) for term in fit.terms},

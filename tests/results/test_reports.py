@@ -32,7 +32,7 @@ def test_intervals_and_other_parameters_can_be_asked_for():
     assert found["df(errors)"][0] == "-"
     assert float(found["df(errors)"][1]) == pytest.approx(fitted(errors="t").errors.df, abs=1e-3)
     assert found["Marginal R²"][::2] == ["0.288", "undefined"]
-    assert found["S.E. type"] == ["GLS", "Hessian", "Hessian"]
+    assert found["S.E. type"] == ["GLS", "Blend", "Blend"]
 
 
 def test_several_factors_are_named():
@@ -46,3 +46,10 @@ def test_labels_of_the_data_reach_the_latex():
     latex = maketables.ETable([mr.fit(SLEEP, data)]).make(type="tex")
     assert "Nights of short sleep" in latex
     assert "10.467" in latex
+
+
+def test_a_table_names_the_method_and_counts_groups_without_a_random_term():
+    data = mr.datasets.load("orthodont")
+    fit = mr.fit("distance ~ age", data, correlation=mr.Exchangeable("Subject"), inference="cluster")
+    assert fit.__maketables_vcov_info__ == {"vcov_type": "Cluster"}
+    assert fit.__maketables_stat__("n_groups") == 27

@@ -125,7 +125,7 @@ def _contours(panel: Any, law: Continuous) -> None:
     if np.linalg.det(scale) <= _COLLINEAR * scale[0, 0] * scale[1, 1]:
         ordered = draws[np.argsort(draws[:, np.argmax(np.diag(scale))])]
         ends = ordered[[_DRAWS // 40, -_DRAWS // 40]]
-        panel.plot(*ends.T, color=BLACK, linewidth=1, label="95% of the law, which is singular")
+        panel.plot(*ends.T, color=BLACK, linewidth=1, label="95% of the distribution, which is singular")
         return
     # A grid along the law's own axes resolves a thin ridge, and runs parallel to a cut-off edge.
     root = np.linalg.cholesky(scale)
@@ -137,7 +137,7 @@ def _contours(panel: Any, law: Continuous) -> None:
     look = {"colors": BLACK, "linewidths": 1, "linestyles": list(_CONTOURS.values())}
     panel.contour(points[..., 0], points[..., 1], heights, levels, **look)
     for share, style in reversed(_CONTOURS.items()):
-        panel.plot([], [], style, color=BLACK, linewidth=1, label=f"{share:.0%} of the law")
+        panel.plot([], [], style, color=BLACK, linewidth=1, label=f"{share:.0%} of the distribution")
 
 
 def _masses(law: Discrete, chosen: list[Effect], means: Floats) -> Any:
