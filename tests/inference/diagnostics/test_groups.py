@@ -37,7 +37,7 @@ def test_p_values_are_uniform_under_the_fitted_law(family):
     model = replace(small.model, sample=sample_of(design))
     model = model.with_sample(replace(model.sample, y=model.draw(small.parameters, np.random.default_rng(2))))
     (grouping,) = model.spec.groupings
-    spec = replace(model.spec, groupings=(replace(grouping, levels=design.factors[0].levels),))
+    spec = replace(model.spec, groupings=(replace(grouping, known=design.factors[0].levels),))
     found = diagnostics(Fit(replace(model, design=replace(design, spec=spec)), small.estimate))
     assert stats.kstest(found["p_value"], "uniform").pvalue > 0.001
     assert (found["p_value"] < 0.02).mean() == pytest.approx(0.02, abs=0.01)
