@@ -14,7 +14,7 @@ from mixedrobust.inference.fit import Fit
 from mixedrobust.model import Model
 from mixedrobust.problem.sample import Grouping, Sample
 from tests.fits import SLEEP, fitted
-from tests.io.stored_fits.make import FITS, numbers
+from tests.io.stored_fits.make import numbers
 
 GROWTH = "distance ~ age + (1|Subject)"
 STORED = Path(__file__).with_name("stored_fits")
@@ -107,10 +107,10 @@ def test_compressed_sample_comes_back_without_the_rows(kept, reload):
     np.testing.assert_allclose(back.ranef()["Subject"], fitted().ranef()["Subject"])
 
 
-@pytest.mark.parametrize("name", FITS)
-def test_stored_fits_of_version_1_still_open(name):
-    expected = json.loads((STORED / f"v1_{name}.json").read_text())
-    found = numbers(mr.load(STORED / f"v1_{name}.fit"), expected.pop("data"))
+@pytest.mark.parametrize("path", sorted(STORED.glob("v*.fit")), ids=lambda path: path.stem)
+def test_stored_fits_of_every_version_still_open(path):
+    expected = json.loads(path.with_suffix(".json").read_text())
+    found = numbers(mr.load(path), expected.pop("data"))
     assert found.pop("labels") == expected.pop("labels")
     for key, values in expected.items():
         # Standard errors come from differences, and the rest from closed forms or quadrature.

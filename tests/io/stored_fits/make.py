@@ -24,6 +24,24 @@ FITS = {
         {"correlation": mr.Exchangeable(), "weights": "age"},
     ),
     "masses": ("distance ~ age + (1|Subject)", "orthodont", {"random": mr.PointMasses(range(2, 5))}),
+    "rows": ("distance ~ age + (1|Subject)", "orthodont", {"errors": "row-t", "inference": "wald"}),
+    "censored": ("censored(distance, left=21) ~ age + (1|Subject)", "orthodont", {"random": "skew-normal"}),
+    "laws_by_factor": (
+        "score ~ Machine + (1|Worker) + (1|Worker:Machine)",
+        "machines",
+        {"random": {"Worker:Machine": mr.StudentT(4)}},
+    ),
+    "contaminated": (
+        "Reaction ~ Days + (1|Subject)",
+        "sleepstudy",
+        {"random": "contaminated", "errors": "contaminated", "joint": True},
+    ),
+    "slash": ("distance ~ age + (1|Subject)", "orthodont", {"errors": "slash"}),
+    "unstructured": (
+        "distance ~ age * Sex",
+        "orthodont",
+        {"correlation": mr.Unstructured("age", group="Subject"), "reml": True, "inference": "kenward-roger"},
+    ),
 }
 
 
