@@ -39,10 +39,11 @@ def _occasions(fit: Fit) -> tuple[Floats, Floats, pd.Index]:
     model, spec, dispersion = fit.model, fit.model.spec, fit.parameters.dispersion
     table = _pooled(model.each_sample("error_cov()", partial(_by_time_or_turn, dispersion)))
     times = table.index.to_numpy(dtype=float)
-    labels = pd.Index(times.astype(int) + 1, name="row")
     if isinstance(spec.time, str):
         labels = spec.clock.labels(times).rename(spec.time)
-    elif spec.time is None:
+    else:
+        labels = pd.Index(times.astype(int) + 1, name="row")
+    if spec.time is None:
         times = np.zeros(len(times))
         # Without a time, a dispersion that differs at every row of a group tells its occasions apart.
         variables = spec.log_sigma.variables if spec.log_sigma else []
