@@ -250,12 +250,15 @@ def test_plots_are_written(run):
     assert b"<svg" in Path("b.svg").read_bytes()
 
 
+MISSED_VISITS = "mixedrobust: warning: Dropped 263 of 800 rows with missing values (FEV1: 263).\n"
+
+
 @pytest.mark.parametrize("name", mr.datasets.names())
 def test_example_of_each_data_set_fits(name, run):
     assert name in run("datasets").out
     formula = run(f"datasets {name}").out.partition("Example: ")[2].splitlines()[0]
     done = run(f'fit {name} "{formula}" --json')
-    assert (report(done)["converged"], done.err) == (True, "")
+    assert (report(done)["converged"], done.err) == (True, MISSED_VISITS * (name == "fev"))
 
 
 @pytest.mark.parametrize("command", ["fit", "select"])
@@ -266,7 +269,7 @@ def test_examples_in_the_help_run(command, run):
     assert examples
     for example in examples:
         done = run(example.removeprefix("  mixedrobust "))
-        assert (done.status, done.err) == (0, "")
+        assert (done.status, done.err) == (0, MISSED_VISITS * (" fev " in example))
 
 
 def test_version(run):

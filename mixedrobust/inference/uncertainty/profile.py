@@ -157,7 +157,8 @@ class Path:
         estimate = target.fit.terms[target.row].value
         if np.isnan(estimate) and (target.constant or np.isnan(self.start)):
             raise ProfileFailure("the term is undefined at the estimate")
-        if target.constant or (estimate == self.edge and not self.room > 0):
+        # A decay can round to its edge in the data's unit of time, and yet have room on its working scale.
+        if target.constant or (estimate == self.edge and not self.room > _AT_EDGE):
             return estimate
         inside, outside = _ProfilePoint(target.origin, 0.0, 0.0, 0.0, True), np.inf
         first = wanted = self._first_step()
