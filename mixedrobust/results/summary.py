@@ -148,12 +148,16 @@ def _fixed_effects(fit: Fit, rows: pd.DataFrame) -> Table:
     shown = _estimates(rows).iloc[:, :2]
     letter = "z" if np.isinf(rows["df"]).all() else "t"
     if letter == "t":
-        shown = shown.assign(df=rows["df"].map("{:.1f}".format))
+        shown = shown.assign(df=_unless_missing(rows["df"], "{:.1f}"))
     tests = {
-        f"{letter} value": rows["statistic"].map("{:.2f}".format),
+        f"{letter} value": _unless_missing(rows["statistic"], "{:.2f}"),
         f"Pr(>|{letter}|)": rows["p_value"].map(format_p),
     }
     return Table(f"Fixed effects ({uncertainty_of(fit).t_tests})", shown.assign(**tests))
+
+
+def _unless_missing(values: pd.Series, pattern: str) -> list[str]:
+    return ["" if np.isnan(value) else pattern.format(value) for value in values]
 
 
 def notes(fit: Fit) -> list[str]:

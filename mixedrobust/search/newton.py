@@ -203,7 +203,9 @@ def _newton_direction(land: Landscape, at: Ascent, information: Floats) -> Float
     while True:
         direction = np.zeros(len(free))
         scaled = (information / size / size[:, None])[free][:, free] + 1e-13 * np.eye(free.sum())
-        direction[free] = np.linalg.solve(scaled, (at.score / size)[free]) / size[free]
+        with np.errstate(over="ignore"):
+            step = np.linalg.solve(scaled, (at.score / size)[free]) / size[free]
+        direction[free] = np.clip(step, -1e100, 1e100)  # a flat parameter's step can overflow
         blocked = free & ~land.movable(at.theta, direction)
         if not blocked.any():
             return direction

@@ -36,6 +36,7 @@ def test_a_collapse_is_said_once_and_its_advice_works(formula, data, errors):
         fit = mr.fit(formula, data, errors=errors)
     assert len(caught) == len(fit.notes) == str(fit.summary()).count("maximum:") == 1
     assert fit.tidy()[["std_error", "statistic", "p_value"]].isna().all(axis=None)
+    assert " nan" not in str(fit.summary())
     with pytest.raises(mr.ModelError, match="no maximum"):
         fit.forecast(data.head())
     df = float(re.search(r"StudentT\(df=(\d+)", fit.notes[0])[1])
