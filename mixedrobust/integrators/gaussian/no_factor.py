@@ -6,7 +6,7 @@ REML treats β as missing, which adds X Var[β] X' to the products of residuals 
 import numpy as np
 
 from mixedrobust.arrays import Floats
-from mixedrobust.integrators.gaussian.solution import Solution
+from mixedrobust.integrators.gaussian.solution import Solution, regress
 from mixedrobust.problem.groups import ExpectedErrors
 from mixedrobust.problem.problem import Problem
 
@@ -29,14 +29,7 @@ def solve(
     p, chunks = problem.p, problem.pooled_chunks
     whitened = [groups.whiten(groups.rows, structure) for groups in chunks]
     products = np.sum([white[:-1] @ white.T for white, _ in whitened], axis=0)
-    total = products if total is None else total
-    # root·root' = (X'V⁻¹X)⁻¹ / σ²
-    root = np.linalg.inv(np.linalg.cholesky(total[:, :p])).T
-    if beta is None:
-        beta = root @ (root.T @ total[:, p])
-    coefficients = np.append(-beta, 1) / sigma
-    columns = np.zeros((p + 1, 1 + reml * p))
-    columns[:p, :-1], columns[:, -1] = root[:, : reml * p], coefficients
+    beta, root, coefficients, columns = regress(products if total is None else total, sigma, reml, beta)
     distance, logdet, by_structure = 0.0, 0.0, np.zeros(len(structure))
     for groups, (white, logdets) in zip(chunks, whitened, strict=True):
         distance += np.square(coefficients @ white).sum()

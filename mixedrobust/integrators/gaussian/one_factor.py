@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mixedrobust.arrays import Floats
-from mixedrobust.integrators.gaussian.solution import Solution
+from mixedrobust.integrators.gaussian.solution import Solution, regress
 from mixedrobust.parallel import map_chunks, sum_chunks
 from mixedrobust.problem.groups import ExpectedErrors, Groups, Summaries
 from mixedrobust.problem.problem import Problem
@@ -70,15 +70,7 @@ def solve(
     """If the problem is one part of several, `total` is the sum of their products."""
     p, q, relative = problem.p, problem.q, L / sigma
     chunks, products = _whitened(problem, relative, structure)
-    total = products if total is None else total
-    # root·root' = (X'V⁻¹X)⁻¹ / σ²
-    root = np.linalg.inv(np.linalg.cholesky(total[:, :p])).T
-    if beta is None:
-        beta = root @ (root.T @ total[:, p])
-    coefficients = np.append(-beta, 1) / sigma
-    # Each column is a combination of [X y] whose square enters the expected log-likelihood.
-    columns = np.zeros((p + 1, 1 + reml * p))
-    columns[:p, :-1], columns[:, -1] = root[:, : reml * p], coefficients
+    beta, root, coefficients, columns = regress(products if total is None else total, sigma, reml, beta)
 
     def sums(chunk: _Whitened) -> tuple[float, float, Floats, Floats]:
         z = columns.T @ chunk.top[:, q:]

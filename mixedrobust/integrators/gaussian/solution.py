@@ -1,4 +1,4 @@
-"""What the one-factor and the several-factor normal solvers both return."""
+"""What the normal solvers return, and the regression that those for independent groups share."""
 
 from dataclasses import dataclass, field
 
@@ -21,3 +21,20 @@ class Solution:
     root_scores: tuple[Floats, ...]  # ∂ loglik / ∂L, a full q × q matrix for each factor
     log_sigma_score: float  # with every L held fixed
     structure_score: Floats = field(default_factory=lambda: np.zeros(0))  # dispersion, then correlation
+
+
+def regress(
+    products: Floats, sigma: float, reml: bool, beta: Floats | None
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """From X'V⁻¹[X y]: β unless it is given, a root of (X'V⁻¹X)⁻¹ / σ², and combinations of [X y].
+
+    Those are the residual over σ, and then as columns all whose squares enter the expected log-likelihood.
+    """
+    p = len(products)
+    root = np.linalg.inv(np.linalg.cholesky(products[:, :p])).T
+    if beta is None:
+        beta = root @ (root.T @ products[:, p])
+    coefficients = np.append(-beta, 1) / sigma
+    columns = np.zeros((p + 1, 1 + reml * p))
+    columns[:p, :-1], columns[:, -1] = root[:, : reml * p], coefficients
+    return beta, root, coefficients, columns
