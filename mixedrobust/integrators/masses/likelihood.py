@@ -58,9 +58,7 @@ class MassSum(Integrator):
         start: Parameters | None,
         maxima_of: MaximaOf,
     ) -> Estimate:
-        if start is not None:
-            return search.refit(cls.at(problem, family, start), controls, start)
-        return search.MassSearch(cls, controls, maxima_of).estimate(problem, family)
+        return search.estimate(cls, problem, family, controls, start, maxima_of)
 
     @property
     def law(self) -> MassBlock:

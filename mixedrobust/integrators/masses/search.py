@@ -64,7 +64,21 @@ class Fitted:
         return as_batch(self.likelihood, self.at.theta)
 
 
-def refit(likelihood: Integrator, controls: Controls, start: Parameters) -> Estimate:
+def estimate(
+    integrator: type[Integrator],
+    problem: Problem,
+    family: Family,
+    controls: Controls,
+    start: Parameters | None,
+    maxima_of: MaximaOf,
+) -> Estimate:
+    """`Integrator.estimate` for point masses, whichever integrator sums over them."""
+    if start is not None:
+        return _refit(integrator.at(problem, family, start), controls, start)
+    return MassSearch(integrator, controls, maxima_of).estimate(problem, family)
+
+
+def _refit(likelihood: Integrator, controls: Controls, start: Parameters) -> Estimate:
     """Keep every mass, so that the estimates line up with those of the fit that gave the start."""
     land = likelihood.landscape()
     rough = Fitted(likelihood, land.begin(likelihood.encode(start)))

@@ -72,9 +72,7 @@ class Quadrature(ByRows):
     ) -> Estimate:
         if not family.discrete:
             return super().estimate(problem, family, controls, start, maxima_of)
-        if start is not None:
-            return mass_search.refit(cls.at(problem, family, start), controls, start)
-        return mass_search.MassSearch(cls, controls, maxima_of).estimate(problem, family)
+        return mass_search.estimate(cls, problem, family, controls, start, maxima_of)
 
     def __call__(self, theta: Floats) -> tuple[float, Floats]:
         effect, found = self._expect(theta, posterior=False)
