@@ -15,8 +15,21 @@ from mixedrobust.laws.terms import Term, decay_term
 _GONE, FELT = 25.0, 3.0
 
 
+class _Decay(Correlation):
+    """A positive correlation in any unit of time, whose `phi` is what its terms report."""
+
+    _positive = _any_unit = True
+
+    def __post_init__(self) -> None:
+        self._require_time()
+        super().__post_init__()
+
+    def _phi(self, raw: Floats) -> Floats:
+        return np.array([term.value for term in self._terms(raw, 1.0)])
+
+
 @dataclass(frozen=True, repr=False)
-class ContinuousAR(Correlation):
+class ContinuousAR(_Decay):
     """Errors whose correlation is `phi[0]` to the power of the time between them.
 
     Args:
@@ -32,16 +45,8 @@ class ContinuousAR(Correlation):
         [0.8]
     """
 
-    _positive = _any_unit = True
     time: str
     group: str | None = field(default=None, repr=False)
-
-    def __post_init__(self) -> None:
-        self._require_time()
-        super().__post_init__()
-
-    def _phi(self, raw: Floats) -> Floats:
-        return np.array([term.value for term in self._terms(raw, 1.0)])
 
     def _terms(self, raw: Floats, sigma: float) -> Iterator[Term]:
         # At the bound every correlation is zero, however short the unit of time.
@@ -64,7 +69,7 @@ class ContinuousAR(Correlation):
 
 
 @dataclass(frozen=True, repr=False)
-class DampedExponential(Patterned):
+class DampedExponential(_Decay, Patterned):
     """Errors whose correlation at a lag d is φ₁ to the power of d^φ₂ (Muñoz et al., 1992).
 
     `phi` is [φ₁, φ₂]. With φ₂ = 1 this is `ContinuousAR`; towards 0 the correlation fades ever more slowly,
@@ -83,16 +88,8 @@ class DampedExponential(Patterned):
         True
     """
 
-    _positive = _any_unit = True
     time: str
     group: str | None = field(default=None, repr=False)
-
-    def __post_init__(self) -> None:
-        self._require_time()
-        super().__post_init__()
-
-    def _phi(self, raw: Floats) -> Floats:
-        return np.array([term.value for term in self._terms(raw, 1.0)])
 
     def _terms(self, raw: Floats, sigma: float) -> Iterator[Term]:
         gone, (shortest, typical, _) = raw[0] >= np.log(_GONE) - 1e-9, self._gaps
