@@ -100,10 +100,6 @@ class Fit:
     def estimates(self) -> pd.Series:
         return values_of(self.terms)
 
-    def term_values(self, theta: Floats) -> Floats:
-        """The terms at another point."""
-        return np.array([term.value for term in self.model.terms(self.likelihood.decode(theta))])
-
     def _working_values(self, theta: Floats) -> Floats:
         return np.array([term.working for term in self.model.terms(self.likelihood.decode(theta))])
 
