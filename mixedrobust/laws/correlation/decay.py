@@ -107,7 +107,9 @@ class DampedExponential(_Decay, Patterned):
         return np.array([min(raw[0], np.log(FELT)), raw[1]])
 
     def _at_lags(self, lags: Floats, raw: Floats) -> Floats:
-        return np.where(lags > 0, np.exp(-np.exp(raw[0]) * (lags / self._gaps.shortest) ** raw[1]), 1.0)
+        # A lag of zero has no power at φ₂ = 0, nor just below it, where the slopes are differenced.
+        gaps = np.where(lags > 0, lags / self._gaps.shortest, 1.0)
+        return np.where(lags > 0, np.exp(-np.exp(raw[0]) * gaps ** raw[1]), 1.0)
 
     def _contains(self, other: Correlation) -> bool:
         return isinstance(other, DampedExponential | ContinuousAR)
