@@ -34,6 +34,11 @@ class ByRows(Integrator):
     @classmethod
     def refusal(cls, problem: Problem, family: Family) -> str | None:
         needs = "Censoring" if problem.censored else "Row-wise errors" if family.mixes_rows else None
+        if problem.correlation is not None and needs is None and family.mixes_groups:
+            return (
+                "Per-group and joint errors take one grouping factor, and this formula has several. With "
+                "correlation, keep one factor, or choose normal laws for both the errors and the effects."
+            )
         if problem.correlation is not None:
             return (
                 f"{needs or 'Non-normal effects on several factors'} and correlation cannot be combined. "

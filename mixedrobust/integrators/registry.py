@@ -33,7 +33,7 @@ def integrator_for(problem: Problem, family: Family) -> type[Integrator]:
     if problem.n_factors == 1 and not problem.by_groups and not family.normal:
         raise ModelError(
             f"The groups of {problem.correlation!r} run across the levels of the random term, which only "
-            f"normal models allow, and not {family.name}. Correlate the errors within those levels."
+            "normal models allow. Correlate the errors within those levels."
         )
     for integrator in INTEGRATORS:
         if (refusal := integrator.refusal(problem, family)) is None:

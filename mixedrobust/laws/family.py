@@ -56,8 +56,8 @@ class Family:
         if self.factors is None:
             if not factors and (self.joint or self.effects != (Normal(),)):
                 raise ModelError(
-                    f"{self.name} models need random effects, and this formula has none. Add a term such as "
-                    "(1|group), or choose only the law of the errors."
+                    "Joint models and non-normal laws of effects need random effects, and this formula has "
+                    "none. Add a term such as (1|group), or choose only the law of the errors."
                 )
             return replace(self, effects=self.effects * len(factors), factors=tuple(factors))
         laws = dict(zip(self.factors, self.effects, strict=True))

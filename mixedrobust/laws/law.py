@@ -188,7 +188,7 @@ class Law(Choice, ABC):
         if len(blocks) > 1 and (self._skewed or self._discrete):
             raise ModelError(
                 f"`||` and several terms on {factor} work with normal and other symmetric continuous laws, "
-                f"but not with {self.name}. Put all its effects into one term with a single bar."
+                "but not with skew laws or masses. Put all its effects into one term with a single bar."
             )
 
     def _contains(self, other: "Law") -> bool:
