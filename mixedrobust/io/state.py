@@ -21,6 +21,7 @@ from mixedrobust.laws.family import Parameters, choose_family
 from mixedrobust.laws.law import Law, SavedNumbers
 from mixedrobust.laws.registry import ERROR_LAWS, RANDOM_LAWS
 from mixedrobust.model import Model, choose_controls, sample_of
+from mixedrobust.notes import Note, Urgency
 from mixedrobust.problem.sample import Grouping, Sample
 from mixedrobust.search.estimate import Candidate, Estimate
 
@@ -194,7 +195,8 @@ def estimate_to_state(estimate: Estimate, model: Model) -> dict[str, Any]:
         "n_params": int(estimate.n_params),
         "singular": bool(estimate.singular),
         "collapsed": bool(estimate.collapsed),
-        "notes": list(estimate.notes),
+        "notes": [note.text for note in estimate.notes],
+        "urgencies": [note.urgency.name.lower() for note in estimate.notes],
         "candidates": [
             {name: int(getattr(candidate, name)) for name in _COUNTS} | _put(candidate, ("loglik",))
             for candidate in estimate.candidates
@@ -203,8 +205,6 @@ def estimate_to_state(estimate: Estimate, model: Model) -> dict[str, Any]:
 
 
 def estimate_from_state(saved: Saved, model: Model) -> Estimate:
-    notes = get_value(saved, "notes", list)
-    require(all(isinstance(note, str) for note in notes), "a note is not text")
     return Estimate(
         parameters=_get_parameters(saved["parameters"], model),
         loglik=get_number(saved, "loglik"),
@@ -213,9 +213,19 @@ def estimate_from_state(saved: Saved, model: Model) -> Estimate:
         n_params=get_value(saved, "n_params", int),
         singular=get_value(saved, "singular", bool),
         collapsed=get_value(saved, "collapsed", bool),
-        notes=tuple(notes),
+        notes=_get_notes(saved),
         candidates=tuple(map(_get_candidate, get_value(saved, "candidates", list))),
     )
+
+
+def _get_notes(saved: Saved) -> tuple[Note, ...]:
+    texts = get_value(saved, "notes", list)
+    require(all(isinstance(text, str) for text in texts), "a note is not text")
+    if "urgencies" not in saved:  # older files have none
+        return tuple(map(Note, texts))
+    known, names = {each.name.lower(): each for each in Urgency}, get_value(saved, "urgencies", list)
+    require(len(names) == len(texts) and all(name in known for name in names), "a note has no urgency")
+    return tuple(Note(text, known[name]) for text, name in zip(texts, names, strict=True))
 
 
 def _put(owner: object, names: tuple[str, ...]) -> dict[str, Any]:

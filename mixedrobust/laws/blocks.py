@@ -12,11 +12,13 @@ import numpy as np
 from mixedrobust.arrays import Bools, Floats
 from mixedrobust.laws.mixing.interface import Mixing, Parameter
 from mixedrobust.laws.terms import Term
+from mixedrobust.notes import Note, Urgency
 
 if TYPE_CHECKING:
     from mixedrobust.laws.law import Distribution
 
 SINGULAR = 1e-4  # lme4's threshold, in units of σ
+ENOUGH_FOR_A_SHAPE = 50  # groups
 _NEAR_LIMIT = 0.01
 
 
@@ -56,7 +58,7 @@ class Block:
                 if np.isfinite(end):
                     yield np.where(np.arange(len(theta)) == self.place.start + j, end, theta)
 
-    def notes(self, theta: Floats) -> list[str]:
+    def notes(self, theta: Floats) -> list[Note]:
         """Plain statements of the boundaries that θ lies on."""
         return []
 
@@ -111,25 +113,27 @@ class MixingBlock(Block):
             yield normal
         yield from super().simplifications(theta, sigma)
 
-    def notes(self, theta: Floats) -> list[str]:
+    def notes(self, theta: Floats) -> list[Note]:
         mixing, notes = self.mixing(theta), []
         for j in np.flatnonzero(self.estimated):
             parameter = self.kind.parameters[j]
             value, subject = mixing.values[parameter.name], f"The {parameter.name} of the {self.owner} is"
             if self._never_varies:
                 given = " and ".join(f"{name} is fixed at {x:g}" for name, x in self.fixed.items())
-                return [f"{subject} undetermined: the law is normal when its {given}."]
+                return [Note(f"{subject} undetermined: the law is normal when its {given}.")]
             if value == parameter.limit:
                 shown = "infinite" if np.isinf(value) else f"{value:g}"
-                return [f"{subject} {shown}: these data show no heavy tails there."]
+                light = f"The {self.owner} show no heavy tails ({parameter.name} is {shown})."
+                return [Note(light, Urgency.ROUTINE)]
             if theta[self.place][j] in (self.lower[j], self.upper[j]):
                 side = "lower" if value < np.mean(self.ends[j]) else "upper"
                 heavy = ", so their variance is infinite" * bool(np.isinf(mixing.moment(-1)))
                 advice = " The data may have even heavier tails; look for gross outliers." * bool(heavy)
                 meaning = f" {parameter.at_least}" * (side == "lower")
-                notes.append(f"{subject} at its {side} limit of {value:g}{heavy}.{advice}{meaning}".rstrip())
+                text = f"{subject} at its {side} limit of {value:g}{heavy}.{advice}{meaning}".rstrip()
+                notes.append(Note(text, Urgency.ACTION if side == "lower" else Urgency.CAUTION))
         if self.estimated.any() and mixing.caution:
-            notes.append(mixing.caution.format(self.owner))
+            notes.append(Note(mixing.caution.format(self.owner), Urgency.ACTION))
         return notes
 
     @property
@@ -157,6 +161,7 @@ class EffectsSpace(NamedTuple):
     from_data: Floats
     independent: Sequence[slice]  # the runs of effects that are independent of each other
     label: str  # what to add to a note to say which factor it is about; empty if there is only one
+    n_levels: int
 
 
 class EffectsBlock(Block, ABC):
@@ -176,8 +181,18 @@ class EffectsBlock(Block, ABC):
         """The inverse of `distribution`, written into θ."""
 
     @abstractmethod
+    def typical_root(self, theta: Floats) -> Floats:
+        """A matrix with a row for each effect, whose product with its transpose is their typical scatter."""
+
     def is_singular(self, theta: Floats, sigma: float) -> bool:
         """Whether some combination of the effects does not vary."""
+        spreads = np.linalg.svd(self.typical_root(theta), compute_uv=False)
+        return bool((spreads >= SINGULAR * sigma).sum() < self.q)
+
+    def without_variance(self, theta: Floats, sigma: float) -> Bools:
+        """For each of the formula's effects, whether it does not vary at all."""
+        spreads = np.linalg.norm(self.space.to_data @ self.typical_root(theta), axis=1)
+        return spreads * np.linalg.norm(self.space.from_data, axis=0) < SINGULAR * sigma
 
     def inflation(self, theta: Floats) -> float:
         """How much larger the effects are than their coordinates in θ."""

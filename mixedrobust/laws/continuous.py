@@ -17,10 +17,11 @@ from scipy import linalg
 from mixedrobust.arguments import check_choice, check_flag
 from mixedrobust.arrays import Bools, Floats
 from mixedrobust.errors import ModelError
-from mixedrobust.laws.blocks import SINGULAR, EffectsBlock, EffectsSpace, MixingBlock
+from mixedrobust.laws.blocks import ENOUGH_FOR_A_SHAPE, EffectsBlock, EffectsSpace, MixingBlock
 from mixedrobust.laws.law import Distribution, Law, SavedNumbers
 from mixedrobust.laws.mixing.interface import Mixing, Parameter
 from mixedrobust.laws.terms import Kind, Term, spread_terms
+from mixedrobust.notes import Note, Urgency
 from mixedrobust.triangles import lower_root
 
 _RANK_TOLERANCE = 1e-12
@@ -286,8 +287,8 @@ class ScaleBlock(EffectsBlock):
         A = self.matrix(theta)
         return super().interior(theta) & np.broadcast_to(A.any(axis=0), A.shape).T[self.mask.T]
 
-    def is_singular(self, theta: Floats, sigma: float) -> bool:
-        return bool(np.linalg.svd(self.matrix(theta))[1].min() * self.inflation(theta) < SINGULAR * sigma)
+    def typical_root(self, theta: Floats) -> Floats:
+        return self.matrix(theta) * self.inflation(theta)
 
     def simplifications(self, theta: Floats, sigma: float) -> Iterator[Floats]:
         """Nearby points with one rank less, in Ψ or in L alone, and the one without skewness."""
@@ -298,16 +299,19 @@ class ScaleBlock(EffectsBlock):
             candidates.append(np.column_stack([np.zeros(self.q), A * self._spreads]))
         return (self.with_root(theta, simpler) for simpler in candidates if simpler is not None)
 
-    def notes(self, theta: Floats) -> list[str]:
-        A = self.matrix(theta)
+    def notes(self, theta: Floats) -> list[Note]:
+        A, label, groups = self.matrix(theta), self.space.label, self.space.n_levels
         if np.isinf(Continuous(A[:, 0], A[:, 0], A[:, 1:], self.mixing.mixing(theta)).shape).any():
-            return [
-                f"The skewness{self.space.label} is at its limit: the shape is infinite, and the fitted "
-                "law is cut off on one side like a half-normal. That is a true maximum, and common with few "
-                "groups."
-            ]
+            cause = (
+                "That is a true maximum, and common with few groups."
+                if groups < ENOUGH_FOR_A_SHAPE
+                else f"With {groups:,} groups, either the effects are at least as skewed as this law can be, "
+                "or each group has too few rows to show the edge."
+            )
+            limit = "the shape is infinite, and the fitted law is cut off on one side like a half-normal"
+            return [Note(f"The skewness{label} is at its limit: {limit}. {cause}")]
         if self.skewed and not A[:, 0].any():
-            return [f"The estimated skewness{self.space.label} is zero, where it has no standard error."]
+            return [Note(f"The estimated skewness{label} is zero.", Urgency.ROUTINE)]
         return []
 
     def branches(self, theta: Floats) -> Iterator[Floats]:

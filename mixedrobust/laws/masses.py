@@ -9,7 +9,7 @@ import numpy as np
 from mixedrobust.arguments import check_choice, is_whole
 from mixedrobust.arrays import Floats, Ints
 from mixedrobust.errors import ModelError
-from mixedrobust.laws.blocks import SINGULAR, EffectsBlock, EffectsSpace, MixingBlock
+from mixedrobust.laws.blocks import EffectsBlock, EffectsSpace, MixingBlock
 from mixedrobust.laws.law import Distribution, Law, SavedNumbers
 from mixedrobust.laws.mixing.constant import Constant
 from mixedrobust.laws.registry import register
@@ -279,7 +279,6 @@ class MassBlock(EffectsBlock):
             distribution.points[order] @ self.space.from_data.T, distribution.weights[order], theta
         )
 
-    def is_singular(self, theta: Floats, sigma: float) -> bool:
+    def typical_root(self, theta: Floats) -> Floats:
         points, weights = self.masses(theta)
-        values = np.linalg.svd(points * np.sqrt(weights)[:, None], compute_uv=False)
-        return bool((values >= SINGULAR * sigma).sum() < self.q)
+        return points.T * np.sqrt(weights)

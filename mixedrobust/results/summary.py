@@ -177,7 +177,7 @@ def notes(fit: Fit) -> list[str]:
             "The fit is singular: some combination of the random effects has no variance (a variance of "
             f"zero, or a correlation of ±1). {cause}"
         )
-    return [*found, *fit.estimate.notes]
+    return [*found, *(note.text for note in fit.estimate.notes)]
 
 
 def _legend(fit: Fit, everything: pd.DataFrame) -> Iterator[str]:

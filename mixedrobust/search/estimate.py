@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from mixedrobust.arrays import Floats
 from mixedrobust.laws.family import Parameters
+from mixedrobust.notes import Note
 
 METHODS = ("auto", "ecm", "ecme")
 
@@ -37,7 +38,7 @@ class Estimate:
     converged: bool
     n_params: int
     singular: bool
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     candidates: tuple[Candidate, ...] = ()
 
     collapsed: bool = False  # the likelihood ran off to infinity, so its value means nothing

@@ -16,6 +16,7 @@ from mixedrobust.laws.blocks import Block, EffectsBlock, EffectsSpace, MixingBlo
 from mixedrobust.laws.continuous import ScaleBlock
 from mixedrobust.laws.family import Family, Parameters
 from mixedrobust.laws.law import Law
+from mixedrobust.notes import Note
 from mixedrobust.problem.coordinates import block_slices
 from mixedrobust.problem.groups import ExpectedErrors
 from mixedrobust.problem.problem import Problem
@@ -73,9 +74,8 @@ class Likelihood(ABC):
             if family.joint
             else _mixing_block(str(number), law, f"random effects{label}", True)
         )
-        return law._block(
-            f"effects {number}", EffectsSpace(*maps, block_slices(grouping.blocks), label), mixing, n_masses
-        )
+        space = EffectsSpace(*maps, block_slices(grouping.blocks), label, grouping.n_levels)
+        return law._block(f"effects {number}", space, mixing, n_masses)
 
     @abstractmethod
     def __call__(self, theta: Floats) -> tuple[float, Floats]:
@@ -148,6 +148,15 @@ class Likelihood(ABC):
     def is_singular(self, theta: Floats) -> bool:
         """Whether some combination of the random effects does not vary."""
         return any(law.is_singular(theta, self.sigma(theta)) for law in self.laws)
+
+    def singular_factors(self, theta: Floats) -> dict[int, Bools]:
+        """By the number of each singular factor, which of its effects have no variance at all."""
+        sigma = self.sigma(theta)
+        return {
+            number: law.without_variance(theta, sigma)
+            for number, law in enumerate(self.laws)
+            if law.is_singular(theta, sigma)
+        }
 
     def scales(self, theta: Floats) -> Floats:
         """For each parameter, a change that matters to one observation."""
@@ -238,11 +247,11 @@ class Likelihood(ABC):
         for other in (structure, *self.mixings, *self.laws):
             yield from other.simplifications(theta, self.sigma(theta))
 
-    def notes(self, theta: Floats) -> list[str]:
+    def notes(self, theta: Floats) -> list[Note]:
         """Plain statements of the boundaries that θ lies on."""
         notes = [note for block in self.mixings for note in block.notes(theta)]
         if not self.interior(theta)[self.structure].all():
-            notes.append("The correlation of the errors is at a limit of its range.")
+            notes.append(Note("The correlation of the errors is at a limit of its range."))
         return notes + [note for law in self.laws for note in law.notes(theta)]
 
 

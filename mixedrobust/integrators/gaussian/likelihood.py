@@ -18,6 +18,7 @@ from mixedrobust.integrators.propagation.likelihood import Propagation
 from mixedrobust.integrators.quadrature.likelihood import Quadrature
 from mixedrobust.integrators.scale_mixture.likelihood import ScaleMixture
 from mixedrobust.laws.family import Family
+from mixedrobust.notes import Note, Urgency
 from mixedrobust.problem.clusters import Clusters
 from mixedrobust.problem.problem import Problem
 from mixedrobust.problem.rows import Rows
@@ -96,14 +97,15 @@ class Gaussian(Integrator):
         lower[self.beta] = upper[self.beta] = 0
         return Landscape(lambda theta: self.solve(theta)[:2], lower, upper, self.scales)
 
-    def notes(self, theta: Floats) -> list[str]:
+    def notes(self, theta: Floats) -> list[Note]:
         ratio = np.abs(theta[self.effects]).max(initial=0) / np.exp(theta[self.log_sigma])
         if not self.crossed or ratio < _PRECISE_UP_TO:
             return super().notes(theta)
-        return [
+        text = (
             f"The random effects are about {ratio:.0e} times sigma. With several factors that costs "
             "precision: the log-likelihood's decimals and the standard errors may be wrong."
-        ]
+        )
+        return [Note(text, Urgency.ACTION)]
 
     def posterior(self, theta: Floats) -> tuple[Posterior, ...]:
         if not self.crossed:

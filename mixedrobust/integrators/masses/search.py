@@ -29,6 +29,7 @@ from mixedrobust.integrators.masses.batch import (
 from mixedrobust.laws.family import Family, Parameters
 from mixedrobust.laws.masses import Arrangement
 from mixedrobust.laws.mixing.constant import Constant
+from mixedrobust.notes import Note, Urgency
 from mixedrobust.problem.problem import Problem
 from mixedrobust.search.ecm import go_on
 from mixedrobust.search.estimate import Candidate, Controls, Estimate
@@ -118,15 +119,14 @@ class MassSearch:
         counts = {size: fit.parameters.effects[0].n_masses for size, fit in fits.items()}
         notes, asked = list(fits[chosen].notes), chosen * (1 + law._mirrored)
         if counts[chosen] < asked:
-            notes.append(
-                f"Masses that coincided or held no group were merged: {counts[chosen]} of {asked} remain."
-            )
+            merged = f"Masses that coincided or held no group were merged: {counts[chosen]} of {asked} remain"
+            notes.append(Note(f"{merged}.", Urgency.ROUTINE))
         if len(fits) > 1 and chosen == max(fits) < problem.n_groups:
-            notes.append(f"The largest size tried, {chosen}, was the best. Give larger candidates to go on.")
+            largest = f"The largest size tried, {chosen}, was the best. Give larger candidates to go on."
+            notes.append(Note(largest, Urgency.ACTION))
         if unbounded := [str(size) for size in fits if size not in usable]:
-            notes.append(
-                f"Size {', '.join(unbounded)} was left out: it fits some groups exactly, and has no maximum."
-            )
+            cause = "it fits some groups exactly, and has no maximum"
+            notes.append(Note(f"Size {', '.join(unbounded)} was left out: {cause}."))
         table = tuple(
             Candidate(size, counts[size], fits[size].n_params, fits[size].loglik) for size in usable
         )
