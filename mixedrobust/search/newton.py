@@ -222,7 +222,9 @@ def _updated(information: Floats, step: Floats, fall: Floats) -> Floats:
     if seen < 0.2 * curvature:
         share = 0.8 * curvature / (curvature - seen)
         fall, seen = share * fall + (1 - share) * expected, 0.2 * curvature
-    return information - np.outer(expected, expected / curvature) + np.outer(fall, fall / seen)
+    updated = information - np.outer(expected, expected / curvature) + np.outer(fall, fall / seen)
+    # Rounding can undo the damping, where curvatures differ by many orders.
+    return updated if (np.diag(updated) > 0).all() else information
 
 
 def _escape(land: Landscape, at: Ascent, rising: Floats, tol: float) -> bool:
