@@ -1,6 +1,7 @@
 """What the figures hold. Rendering is slow, so only a few are saved."""
 
 import io
+from itertools import pairwise
 
 import matplotlib
 import numpy as np
@@ -243,3 +244,16 @@ def test_long_labels_of_trajectories_stay_inside_and_apart(options):
     boxes = [each.get_window_extent() for each in (*figure.legends, *texts)]
     assert all(figure.bbox.contains(*box.min) and figure.bbox.contains(*box.max) for box in boxes)
     assert all(box.count_overlaps(boxes) == 1 for box in boxes)
+
+
+@pytest.mark.parametrize("true_df", [0.7, 30])
+def test_quantiles_at_one_df_are_spread_out_and_their_labels_apart(true_df):
+    rng, g = np.random.default_rng(0), np.arange(1000) // 5
+    data = pd.DataFrame({"g": g, "y": rng.normal(size=200)[g] + rng.standard_t(true_df, 1000)})
+    figure = mr.fit("y ~ 1 + (1|g)", data, errors=mr.StudentT(df=1)).plot("qq", simulations=39)
+    figure.draw_without_rendering()
+    panel = figure.axes[1]
+    low, high = panel.get_xlim()
+    boxes = [x.get_window_extent() for x in panel.get_xticklabels() if low <= x.get_position()[0] <= high]
+    assert panel.get_xscale() == panel.get_yscale() == "symlog" and len(boxes) >= 3
+    assert not any(left.overlaps(right) for left, right in pairwise(boxes))

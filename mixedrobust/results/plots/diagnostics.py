@@ -43,7 +43,7 @@ class Comparison:
         panel.plot(middle, middle, **_EXPECTED)
         sides = self.sides[np.argsort(self.values)][drawing.some_ranks(len(self.values))]
         drawing.row_dots(panel, middle, observed, sides)
-        drawing.tame(panel, self.values, "xy")
+        drawing.tame(panel, self.values, "xy", expected=middle)
         # A heavy tail's envelope is far wider than the data, so it does not get to set the limits.
         bottom, top = panel.get_ylim()
         room = 0.3 * (top - bottom) * (panel.get_yscale() == "linear")

@@ -14,6 +14,7 @@ BAND: dict[str, Any] = {"color": SKY, "alpha": 0.35, "linewidth": 0}
 BARS: dict[str, Any] = {"color": SKY, "edgecolor": "white", "linewidth": 0.5}
 _LONGEST_LABEL = 32
 _WILD = 12
+_TICKS_A_SIDE = {"x": 2, "y": 5}  # of zero, on a logarithmic axis, before their labels collide
 _BACKING = {"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 0.5}  # keeps a name legible among dots
 _LEGEND_LINE = 0.35  # inches
 _LETTER = 0.02  # of a panel's width
@@ -98,14 +99,33 @@ def row_dots(panel: Any, x: Any, y: Any, sides: Any, **options: Any) -> None:
         dots(panel, x[sides == side], y[sides == side], **(options | hollow if side else options))
 
 
-def tame(panel: Any, values: Floats, axes: str) -> None:
-    """Make those axes logarithmic beyond the bulk of the values, if a few wild ones would flatten it."""
-    bulk = np.quantile(np.abs(values), 0.8)
-    if np.abs(values).max() > _WILD * bulk > 0:
-        for axis in axes:
-            getattr(panel, f"set_{axis}scale")("symlog", linthresh=10 ** np.round(np.log10(bulk)))
-            getattr(panel, f"{axis}axis").set_major_formatter("{x:g}")
-        panel.autoscale_view()
+def tame(panel: Any, values: Floats, axes: str, expected: Floats | None = None) -> None:
+    """Make those axes logarithmic beyond the bulk of the values, if a few wild ones would flatten it.
+
+    The wild ones may also be among the `expected` values that share the panel.
+    """
+    bulk, reach = np.quantile(np.abs(values), 0.8), np.abs(values).max()
+    if expected is not None:
+        reach = max(reach, np.abs(expected).max())
+    if not reach > _WILD * bulk > 0:
+        return
+    first, last = round(np.log10(bulk)), math.floor(np.log10(reach))
+    for name in axes:
+        stride = math.ceil((last - first + 1) / _TICKS_A_SIDE[name])
+        ticks = 10.0 ** np.arange(last, first - 1, -stride)[::-1]
+        getattr(panel, f"set_{name}scale")("symlog", linthresh=10.0**first)
+        axis = getattr(panel, f"{name}axis")
+        axis.set_major_locator(_fixed_ticks(np.r_[-ticks[::-1], 0, ticks]))
+        axis.set_minor_locator(_fixed_ticks(np.zeros(0)))
+        axis.set_major_formatter("{x:g}")
+    panel.autoscale_view()
+
+
+def _fixed_ticks(places: Floats) -> Any:
+    """A locator of ticks that, unlike `set_ticks`, leaves the limits alone."""
+    from matplotlib.ticker import FixedLocator
+
+    return FixedLocator(places.tolist())
 
 
 def name_points(panel: Any, names: Any, x: Floats, y: Floats) -> None:
