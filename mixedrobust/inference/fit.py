@@ -161,7 +161,12 @@ def advice(fit: Fit) -> str:
     if len(fit.estimate.history) > controls.max_iter:
         also = "" if controls.method == "auto" else ', or use method="auto"'
         return f"It stopped at max_iter={controls.max_iter}: raise that{also}."
-    return "Try more starts, a fixed df, or fewer random effects."
+    family = fit.model.family
+    cures = ["more starts"]
+    if family.n_mixing_parameters:
+        cures.append("fixed tails, as in StudentT(df=4)")
+    cures.append("fewer random effects" if family.effects else "a simpler model")
+    return f"Look for extreme values in the data. Then try {', or '.join(cures)}."
 
 
 def _advice_on_collapse(fit: Fit) -> str:

@@ -113,6 +113,15 @@ class MixingBlock(Block):
             yield normal
         yield from super().simplifications(theta, sigma)
 
+    def normal_limit(self, theta: Floats) -> str | None:
+        """In words, the estimate that makes the law normal, as in "df is infinite"; None if none does."""
+        values = self.mixing(theta).values
+        for parameter, estimated in zip(self.kind.parameters, self.estimated, strict=True):
+            if estimated and values[parameter.name] == parameter.limit and not self._never_varies:
+                shown = "infinite" if np.isinf(parameter.limit) else f"{parameter.limit:g}"
+                return f"{parameter.name} is {shown}"
+        return None
+
     def notes(self, theta: Floats) -> list[Note]:
         mixing, notes = self.mixing(theta), []
         for j in np.flatnonzero(self.estimated):
@@ -122,9 +131,7 @@ class MixingBlock(Block):
                 given = " and ".join(f"{name} is fixed at {x:g}" for name, x in self.fixed.items())
                 return [Note(f"{subject} undetermined: the law is normal when its {given}.")]
             if value == parameter.limit:
-                shown = "infinite" if np.isinf(value) else f"{value:g}"
-                light = f"The {self.owner} show no heavy tails ({parameter.name} is {shown})."
-                return [Note(light, Urgency.ROUTINE)]
+                return []  # `light_tails` says it for all the laws at once
             if theta[self.place][j] in (self.lower[j], self.upper[j]):
                 side = "lower" if value < np.mean(self.ends[j]) else "upper"
                 heavy = ", so their variance is infinite" * bool(np.isinf(mixing.moment(-1)))
@@ -141,6 +148,18 @@ class MixingBlock(Block):
         """Whether the fixed parameters make W a constant, whatever the others are."""
         typical = self.kind.at(self.starts[0])
         return bool(typical.moment(1) * typical.moment(-1) < 1 + 1e-12)
+
+
+def light_tails(blocks: Sequence[MixingBlock], theta: Floats) -> list[Note]:
+    """A note for all the mixing laws that one parameter's estimate has made normal."""
+    owners: dict[str, list[str]] = {}
+    for block in blocks:
+        if (limit := block.normal_limit(theta)) is not None:
+            owners.setdefault(limit, []).append(f"the {block.owner}")
+    return [
+        Note(f"No heavy tails in {' or '.join(names)}: {limit}.", Urgency.ROUTINE)
+        for limit, names in owners.items()
+    ]
 
 
 def estimated_range(parameter: Parameter, of_effects: bool) -> tuple[float, float]:

@@ -38,9 +38,10 @@ from mixedrobust.inference.uncertainty.replicates import Bootstrap
 from mixedrobust.io.saved import save_fit
 from mixedrobust.laws.correlation.structures import Correlation
 from mixedrobust.model.updating import updated
+from mixedrobust.results.notes import fit_notes
 from mixedrobust.results.plots import plot
 from mixedrobust.results.reports import Reportable
-from mixedrobust.results.summary import notes, summarise
+from mixedrobust.results.summary import summarise
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -130,8 +131,8 @@ class Result(Reportable):
 
     @property
     def notes(self) -> list[str]:
-        """Plain statements of the boundaries that the fit lies on, and of any trouble."""
-        return notes(self._fit)
+        """Plain statements of any trouble and of the fit's boundaries, the most urgent first."""
+        return [note.text for note in fit_notes(self._fit)]
 
     @property
     def history(self) -> Floats:

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _CLOSE = 2.0
+_MOST_NAMES = 4  # of families left out for one reason; the table has them all
 _NORMAL = "normal/normal"
 # The bands of Kass and Raftery (1995).
 _STRENGTHS = ((10, "very strong evidence"), (6, "strong evidence"), (2, "some evidence"))
@@ -150,7 +151,7 @@ class Selection:
         families: dict[str, list[str]] = {}
         for name, why in self.table["note"].drop(list(self.fits)).items():
             families.setdefault(why, []).append(name)
-        return (f"Not fitted: {', '.join(names)}. {why}" for why, names in families.items())
+        return (f"Not fitted: {listing(names, _MOST_NAMES)}. {why}" for why, names in families.items())
 
     def __repr__(self) -> str:
         return self.summary().as_text()

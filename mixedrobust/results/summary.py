@@ -7,13 +7,14 @@ import pandas as pd
 
 from mixedrobust.display.numbers import format_column, format_p
 from mixedrobust.display.summary import Facts, Summary, Table
-from mixedrobust.inference.fit import Fit, advice
+from mixedrobust.inference.fit import Fit
 from mixedrobust.inference.prediction.effects import candidates
 from mixedrobust.inference.uncertainty.methods import uncertainty_of
 from mixedrobust.inference.uncertainty.tidy import tidy
+from mixedrobust.notes import paragraphs
+from mixedrobust.results.notes import has_scales, summary_notes
 
 _MOST_CORRELATIONS = 6
-_ENOUGH_FOR_A_SHAPE, _ENOUGH_FOR_THE_BLEND = 50, 15  # groups
 
 
 def summarise(fit: Fit) -> Summary:
@@ -28,7 +29,7 @@ def summarise(fit: Fit) -> Summary:
     if len(fit.parameters.beta):
         parts.append(_fixed_effects(fit, everything.iloc[: len(fit.parameters.beta)]))
     kind = "Linear mixed model" if fit.model.spec.groupings else "Linear model"
-    return Summary(f"{kind} fitted by {method}", [*parts, *notes(fit), *_legend(fit, everything)])
+    return Summary(f"{kind} fitted by {method}", [*parts, *paragraphs(summary_notes(fit, everything))])
 
 
 def _facts(fit: Fit) -> Facts:
@@ -76,8 +77,7 @@ def _random_effects(fit: Fit, everything: pd.DataFrame) -> Table:
             rows.append(own)
     sigma, factor = float(np.exp(fit.parameters.log_sigma)), fit.parameters.error_mixing.moment(-1)
     labels.append(("Residual", ""))
-    has_scales = _has_scales(fit)
-    rows.append({"sd": sigma * np.sqrt(factor), "scale": sigma if has_scales else None, "cor": ""})
+    rows.append({"sd": sigma * np.sqrt(factor), "scale": sigma if has_scales(fit) else None, "cor": ""})
 
     numbers = pd.DataFrame(rows, pd.MultiIndex.from_tuples(labels, names=["Group", "Effect"]))
     shown = pd.DataFrame({"Variance": format_column(numbers["sd"] ** 2)}, numbers.index)
@@ -158,67 +158,3 @@ def _fixed_effects(fit: Fit, rows: pd.DataFrame) -> Table:
 
 def _unless_missing(values: pd.Series, pattern: str) -> list[str]:
     return ["" if np.isnan(value) else pattern.format(value) for value in values]
-
-
-def notes(fit: Fit) -> list[str]:
-    """What a user must know about where the fit ended."""
-    found = (
-        [] if fit.estimate.converged else [f"The fit did not converge, so do not rely on it. {advice(fit)}"]
-    )
-    if fit.estimate.collapsed:
-        return found
-    if fit.estimate.singular:
-        cause = (
-            "It takes more masses than there are effects to vary in every direction."
-            if fit.model.family.discrete
-            else "The data may not support so many random effects."
-        )
-        found.append(
-            "The fit is singular: some combination of the random effects has no variance (a variance of "
-            f"zero, or a correlation of ±1). {cause}"
-        )
-    return [*found, *(note.text for note in fit.estimate.notes)]
-
-
-def _legend(fit: Fit, everything: pd.DataFrame) -> Iterator[str]:
-    family = fit.model.family
-    if fit.estimate.collapsed:
-        return
-    if not fit.likelihood.exact:
-        yield "The likelihood is approximate, by expectation propagation. check_loglik() measures its error."
-    if _has_scales(fit):
-        yield "Std.Dev. is the standard deviation; Scale is the distribution's scale parameter."
-        yield from filter(None, dict.fromkeys(law._mixing.legend for law in (*family.effects, family.errors)))
-    yield from _few_groups(fit)
-    yield from uncertainty_of(fit).notes()
-    if not family.centered:
-        yield "The skew law is not centred, so the fixed effects are not population means."
-    correlation = fit.model.correlation
-    if correlation is not None and correlation._scale_columns(np.zeros(1)).size:
-        yield "Residual is the geometric mean over the occasions. error_cov() gives their whole matrix."
-    if fit.model.spec.dispersion is not None or fit.model.spec.weights is not None:
-        yield "Residual is at unit weight, and the geometric mean over rows where it varies."
-    if everything["std_error"].isna().any():
-        yield "A parameter on a boundary has no standard error, and is held there for the others'."
-    if fit.curvature.flat.size:
-        yield "The data leave some parameters undetermined, and those have no standard error."
-
-
-def _few_groups(fit: Fit) -> Iterator[str]:
-    """Each group is one draw from a law of effects, or from a law of errors for whole groups."""
-    family, normal = fit.model.family, fit.model.family.with_normal_effects()
-    shaped = [own != plain for own, plain in zip(family.effects, normal.effects, strict=True)]
-    for grouping, has_shape in zip(fit.model.spec.all_groupings, [*shaped, False], strict=False):
-        count = grouping.n_levels
-        if count < _ENOUGH_FOR_A_SHAPE and (has_shape or family.mixes_groups):
-            doubt = count < _ENOUGH_FOR_THE_BLEND or not uncertainty_of(fit).doubts_the_law
-            yield (
-                f"{grouping.name} has {count} groups, too few to say much about the shape of a distribution."
-                + " The intervals may be too short." * doubt
-            )
-
-
-def _has_scales(fit: Fit) -> bool:
-    """Whether some law's scale may differ from its SD."""
-    family = fit.model.family
-    return family.skewed or any(law._mixing.parameters for law in (*family.effects, family.errors))

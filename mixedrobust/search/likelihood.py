@@ -12,7 +12,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from mixedrobust.arrays import Bools, Floats
-from mixedrobust.laws.blocks import Block, EffectsBlock, EffectsSpace, MixingBlock
+from mixedrobust.laws.blocks import Block, EffectsBlock, EffectsSpace, MixingBlock, light_tails
 from mixedrobust.laws.continuous import ScaleBlock
 from mixedrobust.laws.family import Family, Parameters
 from mixedrobust.laws.law import Law
@@ -250,6 +250,7 @@ class Likelihood(ABC):
     def notes(self, theta: Floats) -> list[Note]:
         """Plain statements of the boundaries that θ lies on."""
         notes = [note for block in self.mixings for note in block.notes(theta)]
+        notes += light_tails(self.mixings, theta)
         if not self.interior(theta)[self.structure].all():
             notes.append(Note("The correlation of the errors is at a limit of its range."))
         return notes + [note for law in self.laws for note in law.notes(theta)]

@@ -45,7 +45,8 @@ class Blend(Uncertainty):
     name = "blend"
     doubts_the_law = True
     t_tests = "t tests with blended standard errors"
-    f_tests = "F tests, with the blended covariance"
+    f_tests = "F tests, with the blended covariance (the model's own, widened where its laws are in doubt)"
+    legend = "Blended standard errors widen the model's own, as far as the data leave its laws in doubt."
 
     @cached_property
     def _fits(self) -> list[Fit]:

@@ -32,6 +32,7 @@ class Uncertainty(ABC):
     name: ClassVar[str]
     clustered: ClassVar[bool] = False  # it takes the user's clusters
     doubts_the_law: ClassVar[bool] = False  # it allows for a maximum that jumps from sample to sample
+    legend: ClassVar[str] = ""  # what a word in `t_tests` means, for a note under the table
 
     def __init__(self, fit: Fit) -> None:
         self.fit, self.p = fit, len(fit.parameters.beta)

@@ -33,7 +33,7 @@ class TwoPoint(Mixing):
     # A few outliers, two classes of like size, a few gross outliers, and a tight core.
     starts = ((0.1, 0.2), (0.4, 0.15), (0.03, 0.02), (0.75, 0.02))
     far_starts = tuple((0.03, 10.0**-power) for power in range(3, 9))
-    legend = "A contaminated law has a share of outliers, whose variance is the usual one over the precision."
+    legend = "A contaminated law divides the variance of a share of outliers by the precision."
     share: float
     precision: float
 

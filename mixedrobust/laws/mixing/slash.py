@@ -16,7 +16,7 @@ from mixedrobust.laws.registry import register
 class Beta(DensityMixing):
     parameters = (Parameter("df", "df", RECIPROCAL, (0.5, np.inf), np.inf, least_for_effects=1.0),)
     starts = ((2.0,),)
-    legend = "The tails of a slash law are as heavy as those of t with twice its df."
+    legend = "A slash law has the tails of t with twice its df."
     highest = 0.0
     df: float
 

@@ -1,0 +1,113 @@
+"""What a reader must know of a fit: where its search ended, and how to read its summary."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from mixedrobust.formula import listing
+from mixedrobust.inference.fit import Fit, advice
+from mixedrobust.inference.uncertainty.methods import uncertainty_of
+from mixedrobust.laws.blocks import ENOUGH_FOR_A_SHAPE
+from mixedrobust.notes import Note, Urgency, by_urgency
+
+_ENOUGH_FOR_THE_BLEND = 15  # groups
+
+
+def fit_notes(fit: Fit) -> list[Note]:
+    """The notes on where the search ended, the most urgent first."""
+    notes = []
+    if not fit.estimate.converged:
+        notes.append(Note(f"The fit did not converge, so do not rely on it. {advice(fit)}", Urgency.ACTION))
+    if fit.estimate.collapsed:
+        return notes
+    if fit.estimate.singular:
+        notes.append(_singularity(fit))
+    return by_urgency([*notes, *fit.estimate.notes])
+
+
+def summary_notes(fit: Fit, terms: pd.DataFrame) -> list[Note]:
+    """The fit's notes, and those on its tables. `terms` is the tidy table of all the parameters."""
+    if fit.estimate.collapsed:
+        return fit_notes(fit)
+    keys = [Note(text, Urgency.ROUTINE) for text in _keys_to_tables(fit) if text]
+    return [*fit_notes(fit), *map(Note, _cautions(fit)), *_missing_errors(fit, terms), *keys]
+
+
+def has_scales(fit: Fit) -> bool:
+    """Whether some law's scale may differ from its SD."""
+    family = fit.model.family
+    return family.skewed or any(law._mixing.parameters for law in (*family.effects, family.errors))
+
+
+def _singularity(fit: Fit) -> Note:
+    """A note that names each singular term, and the effects in it that do not vary."""
+    faults = []
+    for number, constant in fit.likelihood.singular_factors(fit.theta).items():
+        grouping = fit.model.spec.groupings[number]
+        columns = np.array(grouping.columns)
+        if constant.any():
+            faults.append(f"({' + '.join(columns[constant])} | {grouping.name}) has no variance")
+        elif len(columns) == 2:
+            faults.append(f"({' + '.join(columns)} | {grouping.name}) has a correlation of ±1")
+        else:
+            faults.append(f"in ({' + '.join(columns)} | {grouping.name}), some effects determine another")
+    # On the threshold itself, rounding can leave no term to name.
+    statement = f"The fit is singular: {'; '.join(faults) or 'some random effects hardly vary'}."
+    if fit.model.family.discrete:
+        return Note(f"{statement} To vary in every direction takes more masses than there are effects.")
+    cure = "Simplify the random terms, or accept that these data cannot measure that variation."
+    return Note(f"{statement} {cure}", Urgency.ACTION)
+
+
+def _cautions(fit: Fit) -> Iterator[str]:
+    """What limits the numbers, however well the search went."""
+    if not fit.model.family.centered:
+        yield "The skew law is not centred, so the fixed effects are not population means."
+    yield from uncertainty_of(fit).notes()
+    yield from _few_groups(fit)
+    if not fit.likelihood.exact:
+        yield "The likelihood is approximate, by expectation propagation. check_loglik() measures its error."
+
+
+def _few_groups(fit: Fit) -> Iterator[str]:
+    """One sentence on the factors with too few draws from a law of effects, or of errors for whole groups."""
+    family, normal = fit.model.family, fit.model.family.with_normal_effects()
+    shaped = [own != plain for own, plain in zip(family.effects, normal.effects, strict=True)]
+    counts = {
+        grouping.name: grouping.n_levels
+        for grouping, has_shape in zip(fit.model.spec.all_groupings, [*shaped, False], strict=False)
+        if grouping.n_levels < ENOUGH_FOR_A_SHAPE and (has_shape or family.mixes_groups)
+    }
+    if counts:
+        subject = " and ".join(f"{name} has {count}" for name, count in counts.items())
+        allowed_for = min(counts.values()) >= _ENOUGH_FOR_THE_BLEND and uncertainty_of(fit).doubts_the_law
+        doubt = "" if allowed_for else " The intervals may be too short."
+        yield f"{subject} groups, too few to say much about the shape of a distribution.{doubt}"
+
+
+def _missing_errors(fit: Fit, terms: pd.DataFrame) -> Iterator[Note]:
+    """Why some parameters have no standard error."""
+    missing, on_boundary = terms["std_error"].isna().to_numpy(), np.isnan(fit.term_jacobian).any(axis=1)
+    if fit.estimate.converged and fit.curvature.flat.size:
+        names = listing(terms.index[missing & ~on_boundary]) or "some parameters"
+        text = f"The data do not determine {names}, so no standard error is given. Simplify the model."
+        yield Note(text, Urgency.ACTION)
+    if (missing & on_boundary).any():
+        yield Note("An estimate on a boundary is held fixed, with no standard error.", Urgency.ROUTINE)
+
+
+def _keys_to_tables(fit: Fit) -> Iterator[str]:
+    """What the tables' words mean, in a short sentence each; some may be empty."""
+    family, spec, correlation = fit.model.family, fit.model.spec, fit.model.correlation
+    if len(fit.parameters.beta):
+        yield uncertainty_of(fit).legend
+    if has_scales(fit):
+        yield "Scale is a law's own parameter, not its SD."
+        yield from (law._mixing.legend for law in (*family.effects, family.errors))
+    if correlation is not None and correlation._scale_columns(np.zeros(1)).size:
+        yield "Residual is the geometric mean over the occasions; error_cov() has them all."
+    if spec.dispersion is not None:
+        yield "Residual is the geometric mean over the rows."
+    if spec.weights is not None:
+        yield "Residual is for a row of weight 1."
