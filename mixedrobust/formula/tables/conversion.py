@@ -67,7 +67,7 @@ def as_frame(data: Any, columns: Sequence[str] | None = None) -> pd.DataFrame:
             import polars as pl
 
             data = data.lazy().select(pl.selectors.by_name(names)).collect().to_dict()
-        values = {name: _converted(data[name]) for name in names}
+        values = {name: _converted(_column(data, name)) for name in names}
         labelled = [column.index for column in values.values() if isinstance(column, pd.Series)]
         if not all(index.equals(labelled[0]) for index in labelled):  # aligning them will leave gaps
             values = {name: _able_to_have_gaps(column) for name, column in values.items()}
@@ -76,6 +76,17 @@ def as_frame(data: Any, columns: Sequence[str] | None = None) -> pd.DataFrame:
         raise DataError(
             f"The data do not form a table ({error}). Give columns of one length, each with its own name."
         ) from None
+
+
+def _column(data: Any, name: str) -> Any:
+    """A Polars Categorical is text also in Arrow and Parquet, where its labels stand as first seen."""
+    column = data[name]
+    if _library(data) == "pyarrow" and hasattr(column.type, "value_type"):
+        notes = data.schema.field(name).metadata or {}
+        if any(key.startswith(b"_PL_CATEGORICAL") for key in notes):
+            column = _without_views(column)
+            return column.cast(column.type.value_type)
+    return column
 
 
 def _converted(values: Any) -> Any:

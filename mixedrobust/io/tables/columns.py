@@ -121,7 +121,7 @@ def from_text(column: pd.Series, conventions: Conventions, wanted: Wanted) -> pd
 
 def from_typed(column: pd.Series, conventions: Conventions, wanted: Wanted) -> pd.Series:
     """A column of a file that declares its types, which hold unless the column is measurements as text."""
-    marked = _is_marked_missing(column, conventions)
+    marked = is_marked_missing(column, conventions)
     kept = _without(column, marked)
     if column.name in wanted.labels and not _is_nested(column):
         codes, values = pd.factorize(kept)
@@ -131,7 +131,7 @@ def from_typed(column: pd.Series, conventions: Conventions, wanted: Wanted) -> p
     # One word among measurements makes a writer store them all as text.
     values = from_text(column.astype(object), conventions, wanted)
     if values.dtype.kind != "f":
-        return kept
+        return values if _holds_marked_measurements(values) else kept
     cells = [tidy(cell) for cell in column.dropna().unique()]
     if marked.any() or not all(cell.lstrip("+-").isdigit() for cell in cells if cell):
         return values
@@ -146,13 +146,19 @@ def from_typed(column: pd.Series, conventions: Conventions, wanted: Wanted) -> p
     return values
 
 
+def _holds_marked_measurements(column: pd.Series) -> bool:
+    """Whether the text is numbers with marks among them, such as <0.5 or BLQ, or limits alone."""
+    cells = [cell for cell in column.unique().tolist() if isinstance(cell, str)]
+    return bool(cells) and (all(map(_is_limit, cells)) or bool(marks_among_numbers(cells)))
+
+
 def with_value_labels(
     column: pd.Series, names: Mapping[Any, str], conventions: Conventions, wanted: Wanted
 ) -> pd.Series:
     """Codes as a factor in the codes' order, if each has a value label. Otherwise they are measurements."""
     marks = set(conventions.missing or ())
     gone = column.isin([code for code, name in names.items() if name in marks])
-    column = _without(column, gone.to_numpy() | _is_marked_missing(column, conventions))
+    column = _without(column, gone.to_numpy() | is_marked_missing(column, conventions))
     codes = sorted(column.dropna().unique())
     named = [code for code in codes if code in names]
     if not named:
@@ -186,12 +192,22 @@ def spelling(value: object) -> str:
         return str(int(value) if abs(float(value)) < LARGEST_EXACT_INTEGER else value)
     if isinstance(value, np.datetime64):
         value = pd.Timestamp(value)
+    if isinstance(value, np.timedelta64 | datetime.timedelta):
+        return _in_hours(pd.Timedelta(value))
     if isinstance(value, datetime.datetime):
         return str(value).removesuffix(" 00:00:00")
     return value.decode(errors="backslashreplace") if isinstance(value, bytes) else str(value)
 
 
-def _is_marked_missing(column: pd.Series, conventions: Conventions) -> np.ndarray:
+def _in_hours(duration: pd.Timedelta) -> str:
+    """As in 26:00:00, which is how spreadsheets and SPSS show a duration."""
+    parts = abs(duration).components
+    fraction = f".{parts.milliseconds:03}{parts.microseconds:03}".rstrip(".0")
+    sign = "-" if duration.days < 0 else ""
+    return f"{sign}{24 * parts.days + parts.hours:02}:{parts.minutes:02}:{parts.seconds:02}{fraction}"
+
+
+def is_marked_missing(column: pd.Series, conventions: Conventions) -> np.ndarray:
     """Which typed cells the caller's own marks name. The mark -999 also names the number -999.0."""
     if not conventions.missing or _is_nested(column):
         return np.zeros(len(column), dtype=bool)

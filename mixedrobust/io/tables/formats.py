@@ -15,8 +15,6 @@ from enum import Enum
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 from mixedrobust.errors import DataError
 from mixedrobust.formula import listing
 
@@ -26,9 +24,6 @@ MOST_UNPACKED_BYTES = 2 * 2**30
 _KEPT_UNMEASURED = 2**28
 _BLOCK = 2**24
 _MOST_LAYERS = 3
-
-#: A frame, and for some of its columns the label of each code.
-Labelled = tuple[pd.DataFrame, dict[str, dict[Any, str]]]
 
 
 class Format(Enum):

@@ -8,10 +8,11 @@ import pandas as pd
 from mixedrobust.errors import DataError
 from mixedrobust.formula import as_frame
 from mixedrobust.io.tables.columns import LARGEST_EXACT_INTEGER
-from mixedrobust.io.tables.formats import Labelled, Unpacked, required
+from mixedrobust.io.tables.formats import Unpacked, required
+from mixedrobust.io.tables.typed import TypedTable
 
 
-def read_parquet(source: Unpacked) -> Labelled:
+def read_parquet(source: Unpacked) -> TypedTable:
     """The file's columns in their own types, after a named index if pandas wrote one."""
     arrow = required("pyarrow", source.format, "parquet")
     from pyarrow import parquet
@@ -21,7 +22,7 @@ def read_parquet(source: Unpacked) -> Labelled:
     except (arrow.ArrowException, OSError, ValueError) as error:
         raise DataError(f"This Parquet file is damaged ({error}). Write or copy it again.") from None
     if len(set(table.column_names)) < table.num_columns:
-        return pd.DataFrame(columns=table.column_names), {}  # which the caller refuses
+        return TypedTable(pd.DataFrame(columns=table.column_names))  # which the caller refuses
     levels, nullable = _pandas_notes(table)
     frame = as_frame(table.replace_schema_metadata())
     columns = {name: _exact(column, name in nullable) for name, column in frame.items()}
@@ -36,7 +37,7 @@ def read_parquet(source: Unpacked) -> Labelled:
             values = range(level["start"], level["stop"], level["step"])
             if len(values) == table.num_rows:
                 index[level["name"]] = pd.Series(values)
-    return pd.DataFrame(index | columns, copy=False), {}
+    return TypedTable(pd.DataFrame(index | columns, copy=False))
 
 
 def _pandas_notes(table: Any) -> tuple[list[Any], set[str]]:

@@ -13,14 +13,23 @@ import pandas as pd
 from mixedrobust.errors import DataError, DataWarning, warn
 from mixedrobust.formula import listing
 from mixedrobust.io.tables import text
-from mixedrobust.io.tables.columns import Conventions, Wanted, from_text, from_typed, with_value_labels
+from mixedrobust.io.tables.columns import (
+    Conventions,
+    Wanted,
+    from_text,
+    from_typed,
+    is_text,
+    with_value_labels,
+)
+from mixedrobust.io.tables.encodings import check_encoding
 from mixedrobust.io.tables.formats import Format, Unpacked, unpacked
 from mixedrobust.io.tables.parquet import read_parquet
 from mixedrobust.io.tables.rds import read_r
 from mixedrobust.io.tables.stata_sas_spss import read_sas, read_spss, read_stata
+from mixedrobust.io.tables.typed import as_times
 from mixedrobust.io.tables.workbook import sheet_as_csv
 
-# Each takes an `Unpacked` file, and gives a frame and the value labels of its columns.
+# Each takes an `Unpacked` file, and gives a `TypedTable`.
 _TYPED_READERS = {
     Format.PARQUET: read_parquet,
     Format.STATA: read_stata,
@@ -34,7 +43,7 @@ _TYPED_READERS = {
 _OPTIONS = {
     Format.TEXT: ("encoding", "delimiter", "header_row"),
     Format.WORKBOOK: ("header_row",),
-    **dict.fromkeys((Format.SAS, Format.SAS_TRANSPORT, Format.SPSS, Format.RDS, Format.RDATA), ("encoding",)),
+    **dict.fromkeys(_TYPED_READERS.keys() - {Format.PARQUET, Format.SPSS_PORTABLE}, ("encoding",)),
 }
 _WIDE = {"i": "int64", "f": "float64"}
 
@@ -58,7 +67,7 @@ def read_table(
     Args:
         path: The file.
         sheet: A workbook's sheet, by name or by position from 0.
-        encoding: The encoding of a text, SAS, SPSS or R file, such as `"cp1250"`.
+        encoding: The encoding of a text, Stata, SAS, SPSS or R file, such as `"cp1250"`.
         delimiter: The character between a text file's cells.
         decimal: The decimal mark, `"."` or `","`.
         header_row: The row of column names, counted from 1.
@@ -117,6 +126,8 @@ def read_numbered(
             {} if any_format else {"encoding": encoding, "delimiter": delimiter}
         )
         _refuse_unused(source.format, given)
+        if encoding is not None:
+            check_encoding(encoding)
         if source.format is Format.TEXT:
             data, guessed = text.to_utf8(source.data, encoding)
             del source  # a large file need not be in memory twice
@@ -126,7 +137,7 @@ def read_numbered(
             return frame
         if source.format is Format.WORKBOOK:
             data, fractional = sheet_as_csv(source.data, sheet, decimal or ".")
-            return _read_text(data, ",", header_row, conventions, wanted, fractional)
+            return _read_text(data, ",", header_row, conventions, wanted, fractional, from_cells=True)
         return _read_typed(
             replace(source, encoding=encoding), replace(conventions, decimal=decimal or "."), wanted
         )
@@ -143,9 +154,10 @@ def _read_text(
     conventions: Conventions,
     wanted: Wanted,
     fractional: Collection[int] = (),
+    from_cells: bool = False,
 ) -> pd.DataFrame:
-    """In the `fractional` columns we wrote a workbook's numbers ourselves, so their decimal mark is sure."""
-    layout = text.find_layout(data, delimiter, header_row)
+    """Text made `from_cells` of a workbook has no stray quotes, and a sure decimal mark in `fractional`."""
+    layout = replace(text.find_layout(data, delimiter, header_row), quotes_may_stray=not from_cells)
     sure = replace(conventions, decimal=conventions.decimal or ".", decimal_is_given=True)
     quotes_labels = b'"' in data[: layout.offset] and b'"NA"' not in data
     conventions = replace(
@@ -160,7 +172,8 @@ def _read_text(
 
 
 def _read_typed(source: Unpacked, conventions: Conventions, wanted: Wanted) -> pd.DataFrame:
-    frame, value_labels = _TYPED_READERS[source.format](source)
+    table = _TYPED_READERS[source.format](source)
+    frame = table.frame
     _check_labels(frame.columns, wanted)
     if frame.columns.has_duplicates:
         name = frame.columns[frame.columns.duplicated()][0]
@@ -168,13 +181,21 @@ def _read_typed(source: Unpacked, conventions: Conventions, wanted: Wanted) -> p
     rows = pd.RangeIndex(1, len(frame) + 1)
     columns = {}
     for name, column in frame.set_axis(rows).items():
-        if name in value_labels:
-            column = with_value_labels(column, value_labels[name], conventions, wanted)
+        if name in table.time_scales:
+            column = as_times(column, table.time_scales[name], conventions, wanted)
+            if is_text(column):
+                columns[name] = column
+                continue
+        elif name in table.value_labels:
+            column = with_value_labels(column, table.value_labels[name], conventions, wanted)
         columns[name] = from_typed(column, conventions, wanted)
         # The statistical programs compute in doubles, and store a column as narrowly as its values allow.
         if source.format is not Format.PARQUET and isinstance(columns[name].dtype, np.dtype):
             columns[name] = columns[name].astype(_WIDE.get(columns[name].dtype.kind, columns[name].dtype))
-    return pd.DataFrame(columns, index=rows, copy=False)
+    frame = pd.DataFrame(columns, index=rows, copy=False)
+    if table.guessed:
+        _warn_of_guessed_letters(frame, wanted)
+    return frame
 
 
 def _check_options(delimiter: str | None, decimal: str | None, header_row: int | None) -> None:
@@ -220,7 +241,7 @@ def _warn_of_guessed_letters(frame: pd.DataFrame, wanted: Wanted) -> None:
     """Code pages agree on ASCII, so the guess matters only where other letters are in the table."""
     used = [name for name in frame if wanted.needs(name)]
     cells = [cell for name in used if frame[name].dtype.kind == "O" for cell in frame[name].dropna().unique()]
-    if example := next((word for word in [*frame.columns, *cells] if not word.isascii()), None):
+    if example := next((word for word in [*frame.columns, *cells] if not str(word).isascii()), None):
         warn(
             f"The file is not UTF-8, so it was read as Western European (cp1252), which gives {example!r}. "
             "Set encoding to 'cp1252' if that is right, or else to the file's own, such as 'cp1250'.",

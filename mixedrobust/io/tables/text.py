@@ -108,8 +108,6 @@ def _is_utf8(data: bytes) -> bool:
 def _recode(data: bytes, encoding: str) -> bytes:
     try:
         return data.decode(encoding).encode()
-    except LookupError:
-        raise DataError(f"There is no encoding {encoding!r}. Try 'utf-8', 'cp1252' or 'cp1250'.") from None
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise DataError(
@@ -127,6 +125,7 @@ class TextLayout:
     first_row: int  # the number of the row under the header, counted from 1
     offset: int  # where that row starts, in bytes
     sample: Records
+    quotes_may_stray: bool = True
 
     @property
     def decimal(self) -> str | None:
@@ -430,7 +429,7 @@ def _check_shape(body: bytes, layout: TextLayout) -> dict[int, int]:
             short_rows[row] = len(cells)
         elif len(cells) > width and any(map(tidy, cells[width:])):
             raise _width_error(row, len(cells), layout)
-        if reader.line_num > lines + 1 and any(_holds_rows(cell, layout) for cell in cells):
+        if reader.line_num > lines + 1 and layout.quotes_may_stray and _swallows_rows(cells, layout):
             raise DataError(f"A quotation mark in row {row} swallows the rows after it. Close or remove it.")
         lines = reader.line_num
     return short_rows
@@ -455,9 +454,22 @@ def _is_rectangular(body: bytes, layout: TextLayout) -> bool:
     return delimiter != b" " and len(skeleton) == len(row) * lines and skeleton == row * lines
 
 
-def _holds_rows(cell: str, layout: TextLayout) -> bool:
-    """Two stray quotation marks in one column make a cell of the whole rows between them."""
-    return "\n" in cell and cell.count(layout.delimiter) == cell.count("\n") * (len(layout.names) - 1)
+def _swallows_rows(cells: list[str], layout: TextLayout) -> bool:
+    """Two stray quotation marks in one column make a cell of the rows between them.
+
+    Its lines then end one row and begin another, which those of a note do only by a rare chance.
+    """
+    last = len(layout.names) - 1
+    for position, cell in enumerate(cells):
+        counts = [line.count(layout.delimiter) for line in cell.split("\n")]
+        if len(counts) > 1 and counts[0] == last - position and counts[-1] == position:
+            next_row = map(tidy, cell.rpartition("\n")[2].split(layout.delimiter))
+            numeric = [new for old, new in zip(cells[:position], next_row, strict=False) if is_number(old)]
+            if len(counts) > 2 and set(counts[1:-1]) <= {0, last} and last in counts[1:-1]:
+                return True
+            if not numeric or any(is_number(new) or new in ("", *MISSING_NUMBERS) for new in numeric):
+                return True
+    return False
 
 
 def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:

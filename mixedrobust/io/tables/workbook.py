@@ -22,6 +22,8 @@ MOST_WORKBOOK_BYTES = 2**30
 MOST_CELLS = 50_000_000
 _BLOCK = 2**22
 _NEAR_COLUMNS = 256
+_SCHEMAS = "http://schemas.openxmlformats.org"
+_DOCUMENT = f"{_SCHEMAS}/officeDocument/2006/relationships/officeDocument"
 
 _TAG = rb"<(?:\w+:)?"
 _END = rb"</(?:\w+:)?"
@@ -41,8 +43,26 @@ _SHARED_TEXT = re.compile(rb"""t=["']s["'][^>]*+>\s*""" + _TAG + rb"v>(\d+)")
 @dataclass(frozen=True)
 class _Sheet:
     title: str
-    part: str
+    link: str
     visible: bool
+
+
+@dataclass(frozen=True)
+class _Link:
+    """Where one part of a workbook says that another is."""
+
+    number: int
+    type: str
+    part: str
+
+    @property
+    def kind(self) -> str:
+        return posixpath.basename(self.type)
+
+    @property
+    def usual_target(self) -> str:
+        """Where Excel would put the part, which is the only place in which calamine looks."""
+        return f"{self.kind}s/sheet{self.number}.xml" if self.kind.endswith("heet") else f"{self.kind}.xml"
 
 
 def sheet_as_csv(data: bytes, sheet: str | int | None, decimal: str) -> tuple[bytes, set[int]]:
@@ -89,10 +109,10 @@ def _chosen_rows(archive: zipfile.ZipFile, sheet: str | int | None) -> list[list
     with zipfile.ZipFile(checked, "w") as copy:
         lengths = parts.copy_shared(copy)
         for each in candidates:
-            xml = parts.read(each.part)
+            xml = parts.read(parts.links[each.link].part)
             _check_size(xml, lengths, each.title)
             xml, uncalculated[each.title] = _without_uncalculated(_with_long_numbers_as_text(xml), unsure)
-            copy.writestr(each.part, xml)
+            copy.writestr(f"xl/{parts.links[each.link].usual_target}", xml)
             del xml
     checked.seek(0)
     workbook = CalamineWorkbook.from_filelike(checked)
@@ -123,7 +143,23 @@ class _Parts:
         self._archive, self._counted = archive, set[str]()
         self._members = {member.filename.replace("\\", "/").lower(): member for member in archive.infolist()}
         self._size = 0
-        self.workbook = "xl/workbook.xml"
+        documents = (link.part for link in self._links_of("").values() if link.kind == "officeDocument")
+        self.workbook = next(documents, "xl/workbook.xml")
+        self.links = self._links_of(self.workbook)
+
+    def _links_of(self, part: str) -> dict[str, _Link]:
+        """By their ids. The part "" is the package itself."""
+        folder, name = posixpath.split(part)
+        listed = posixpath.join(folder, "_rels", f"{name}.rels")
+        links = {}
+        entries = ElementTree.fromstring(self.read(listed)) if listed.lower() in self._members else ()
+        for number, entry in enumerate(entries):
+            target = entry.attrib["Target"].replace("\\", "/")
+            path = posixpath.normpath(posixpath.join(folder, target)).lstrip("/")
+            # Some programs give the path from the top without its first slash.
+            path = path if path.lower() in self._members else target
+            links[entry.attrib["Id"]] = _Link(number, entry.attrib["Type"], path)
+        return links
 
     def read(self, name: str) -> bytes:
         member = self._members[name.lower()]
@@ -139,32 +175,38 @@ class _Parts:
             return file.read(member.file_size + 1)  # which holds even if the recorded size is false
 
     def sheets(self, book: ElementTree.Element) -> list[_Sheet]:
-        links = {
-            link.get("Id"): link for link in ElementTree.fromstring(self.read("xl/_rels/workbook.xml.rels"))
-        }
         sheets = []
         for entry in book.iterfind("{*}sheets/{*}sheet"):
-            link = links[next(value for key, value in entry.items() if key.endswith("}id"))]
-            if link.attrib["Type"].endswith("/worksheet"):
-                target = link.attrib["Target"]
-                part = target if target.startswith("xl/") else posixpath.join("xl", target).lstrip("/")
-                sheets.append(_Sheet(entry.attrib["name"], part, entry.get("state", "visible") == "visible"))
+            link = next(value for key, value in entry.items() if key.endswith("}id"))
+            if self.links[link].kind == "worksheet":
+                sheets.append(_Sheet(entry.attrib["name"], link, entry.get("state", "visible") == "visible"))
         return sheets
 
     def copy_shared(self, copy: zipfile.ZipFile) -> list[int]:
-        """Copy what all sheets need, and return the length of each text that they share."""
-        lengths = []
-        for name in (self.workbook, "xl/_rels/workbook.xml.rels", "_rels/.rels", "xl/styles.xml"):
-            if name in self._members:
-                copy.writestr(name, self.read(name))
-        if "xl/sharedstrings.xml" in self._members:
-            xml = self.read("xl/sharedStrings.xml")
-            lengths = list(map(len, re.split(_TAG + rb"si[\s/>]", xml)[1:]))
-            # calamine would set aside memory for whatever count is claimed.
-            copy.writestr(
-                "xl/sharedStrings.xml", re.sub(rb"""\suniqueCount=["']\d+["']""", b"", xml, count=1)
-            )
-        return lengths
+        """Copy what all sheets need to its usual place; return the length of each text that they share."""
+        copy.writestr("xl/workbook.xml", self.read(self.workbook))
+        copy.writestr("_rels/.rels", _relationships({"book": (_DOCUMENT, "xl/workbook.xml")}))
+        links = {key: (link.type, link.usual_target) for key, link in self.links.items()}
+        copy.writestr("xl/_rels/workbook.xml.rels", _relationships(links))
+        if styles := self._shared("styles"):
+            copy.writestr("xl/styles.xml", styles)
+        if not (xml := self._shared("sharedStrings")):
+            return []
+        # calamine would set aside memory for whatever count is claimed.
+        copy.writestr("xl/sharedStrings.xml", re.sub(rb"""\suniqueCount=["']\d+["']""", b"", xml, count=1))
+        return list(map(len, re.split(_TAG + rb"si[\s/>]", xml)[1:]))
+
+    def _shared(self, kind: str) -> bytes | None:
+        places = [*(link.part for link in self.links.values() if link.kind == kind), f"xl/{kind}.xml"]
+        return next((self.read(place) for place in places if place.lower() in self._members), None)
+
+
+def _relationships(links: dict[str, tuple[str, str]]) -> bytes:
+    """The XML that lists links, each with its type and its target."""
+    root = ElementTree.Element("Relationships", xmlns=f"{_SCHEMAS}/package/2006/relationships")
+    for key, (kind, target) in links.items():
+        ElementTree.SubElement(root, "Relationship", Id=key, Type=kind, Target=target)
+    return ElementTree.tostring(root)
 
 
 def _candidates(sheets: list[_Sheet], sheet: str | int | None) -> list[_Sheet]:

@@ -3,6 +3,7 @@ import io
 import sys
 
 import pandas as pd
+import polars as pl
 import pyarrow as pa
 import pytest
 from pandas.testing import assert_frame_equal
@@ -10,6 +11,7 @@ from pyarrow import parquet as pq
 
 from mixedrobust import datasets
 from mixedrobust.errors import DataError, DataWarning
+from mixedrobust.formula import as_frame
 
 pytestmark = pytest.mark.filterwarnings("error")
 DATA = datasets.load("orthodont")
@@ -113,3 +115,22 @@ def test_nested_columns_do_not_stand_in_the_way(read):
 def test_pandas_integers_with_gaps_stay_integers(read):
     data = pd.DataFrame({"id": pd.array([308, None], "Int64")})
     assert_frame_equal(read(data.to_parquet()), data)
+
+
+def test_polars_categories_mean_the_same_from_parquet_and_arrow(read):
+    labels = ["z", "q", None, "m"]
+    columns = {
+        "seen": pl.Series(labels, dtype=pl.Categorical),
+        "stated": pl.Series(labels, dtype=pl.Enum([*"qzam"])),
+    }
+    frame, file = pl.DataFrame(columns), io.BytesIO()
+    frame.write_parquet(file, row_group_size=2)
+    for table in (read(file.getvalue()), as_frame(frame.to_arrow())):
+        assert_frame_equal(table, as_frame(frame))
+
+
+def test_far_date_does_not_stand_in_the_way(read):
+    content = parquet(
+        y=[1.5], day=pa.array([2**30], pa.date32()), moment=pa.array([2**62], pa.timestamp("us"))
+    )
+    assert read(content, needed=["y"], missing=["-999"])["y"].tolist() == [1.5]

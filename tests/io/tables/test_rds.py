@@ -1,5 +1,7 @@
 """The samples were written by R: see samples/make.R."""
 
+from datetime import datetime
+
 import pandas as pd
 import pytest
 
@@ -39,3 +41,22 @@ def test_classes_of_columns():
 def test_other_objects_are_refused():
     with pytest.raises(DataError, match="no data frame"):
         read_table(SAMPLES / "vector.rds")
+
+
+def test_vectors_have_the_values_that_r_prints():
+    table = read_table(SAMPLES / "odd.rds", needed=[], labels=["amount"])
+    assert cells(table) == {
+        "countdown": [4, 3, 2, 1],
+        "latin": ["18–24 ü"] * 4,
+        "site": ["1", "2", None, "3"],
+        "code": ["100000", None, "7", "8"],
+        "amount": ["0.3", "1e+05", None, "0.333333333333333"],
+        "sex": ["Male", "Female", None, "Male"],
+        "named": [1.5, 2.5, 3.5, 4.5],
+        "founded": [datetime(1477, 10, 7), None, datetime(2024, 2, 29), datetime(9999, 12, 31)],
+        "first": ["2024-01-01", "inf", None, "2024-01-02"],
+    }
+
+
+def test_functions_and_models_do_not_hide_the_data_frame():
+    assert cells(read_table(SAMPLES / "workspace.RData")) == VISITS | {"arm": ARM}

@@ -195,3 +195,20 @@ def test_backslash_at_the_end_of_a_cell_is_no_escape(read):
 
 def test_spaces_in_names_and_dates_do_not_decide_the_delimiter(read):
     assert list(read("day of visit,y\n12 Mar 2024,15\n13 Mar 2024,16\n")) == ["day of visit", "y"]
+
+
+@pytest.mark.parametrize(
+    "note", ["sick, tired, sore\nresolved", "tired, sore\nate, slept", "tired\nate, slept, ran"]
+)
+def test_note_of_two_lines_with_commas_swallows_no_rows(read, note):
+    assert read(f'id,y,note\n1,1.5,fine\n2,2.5,"{note}"\n3,3.5,fine\n')["note"].tolist() == [
+        "fine",
+        note,
+        "fine",
+    ]
+
+
+@pytest.mark.parametrize("rows", ['2,"a,2.5\n3,b",3.5', '2,"a,2.5\nNA,b,\n4,c",4.5', '"2,a,2.5\n3",b,3.5'])
+def test_stray_quotes_in_any_column_are_refused(read, rows):
+    with pytest.raises(DataError, match="row 3 swallows"):
+        read(f"id,g,y\n1,a,1.5\n{rows}\n5,a,5.5\n")

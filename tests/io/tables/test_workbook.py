@@ -140,3 +140,38 @@ def test_limit_on_the_unpacked_size(read, monkeypatch):
 def test_column_at_the_far_edge_is_read(read):
     rows = [{"A": "y", "XFD": "x"}, {"A": 1, "XFD": 1.234}, {"A": 2, "XFD": 0}]
     assert read(workbook(a=rows)).to_dict("list") == {"y": [1, 2], "x": [1.234, 0]}
+
+
+def test_note_that_looks_like_two_rows_is_one_cell(read):
+    notes = ["fine", "tired\n3,4.5,slept", "fine"]
+    content = workbook(a=[["id", "y", "note"], *([row, 1.5, note] for row, note in enumerate(notes))])
+    assert read(content)["note"].tolist() == notes
+
+
+@pytest.mark.parametrize(
+    "moves", [{"xl/": ""}, {"xl/": "Data/", "workbook.xml": "book.xml", "styles.": "looks."}]
+)
+def test_parts_are_found_where_the_links_say(read, moves):
+    def moved(text):
+        for old, new in moves.items():
+            text = text.replace(old, new)
+        return text
+
+    content, file = workbook(a=[["g", "day"], ["x", datetime.date(2024, 2, 29)]]), io.BytesIO()
+    with zipfile.ZipFile(io.BytesIO(content)) as usual, zipfile.ZipFile(file, "w") as archive:
+        for name in usual.namelist():
+            archive.writestr(moved(name), moved(usual.read(name).decode()))
+    assert read(file.getvalue(), header_row=1).to_dict("list") == {"g": ["x"], "day": ["2024-02-29"]}
+
+
+def test_durations_and_a_far_date(read):
+    book, file = openpyxl.Workbook(), io.BytesIO()
+    for row in (
+        ["y", "t", "day"],
+        [1.5, datetime.timedelta(hours=2), 45_000],
+        [2.5, datetime.timedelta(hours=26), 1e12],
+    ):
+        book.active.append(row)
+    book.active["C2"].number_format = book.active["C3"].number_format = "yyyy-mm-dd"
+    book.save(file)
+    assert read(file.getvalue(), needed=["y", "t"])["t"].tolist() == ["02:00:00", "26:00:00"]

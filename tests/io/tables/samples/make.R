@@ -36,3 +36,25 @@ types <- data.frame(
 types$scaled <- scale(1:3)
 types$long <- bit64::as.integer64(c("9007199254740993", "9007199254740992", NA))
 saveRDS(types, "types.rds")
+
+# Vectors that R stores as recipes, text in Latin-1, and times at their limits.
+latin <- "18\x9624 \xfc"
+Encoding(latin) <- "latin1"
+odd <- data.frame(countdown = 4:1, latin = latin)
+odd$site <- as.character(c(1, 2, NA, 3))
+odd$code <- as.character(c(100000L, NA, 7L, 8L))
+odd$amount <- as.character(c(0.1 + 0.2, 1e5, NA, 1 / 3))
+odd$sex <- labelled(c("M", "F", NA, "M"), c(Male = "M", Female = "F"))
+odd$named <- c(a = 1.5, b = 2.5, c = 3.5, d = 4.5)
+odd$founded <- as.Date(c("1477-10-07", NA, "2024-02-29", "9999-12-31"))
+odd$first <- as.Date("2024-01-01") + c(0, Inf, NA, 1)
+attr(odd$named, "transform") <- function(x) x + 1
+saveRDS(odd, "odd.rds")
+
+double <- compiler::cmpfun(function(x) 2 * x)
+model <- lm(y ~ n, visits)
+notes <- list2env(list(a = 1, call = quote(f(x, b = 2))))
+save(double, visits, model, notes, file = "workspace.RData", compress = "xz")
+
+write_sas(data.frame(arm = structure(c(2, 1), format.sas = "arm8.")), "arms.sas7bdat")
+system("gzip -nf arms.sas7bdat")
