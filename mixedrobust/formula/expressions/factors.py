@@ -17,7 +17,7 @@ from mixedrobust.formula.limits import whole_number
 from mixedrobust.formula.syntax.expression import Dialect
 from mixedrobust.formula.tables.columns import as_numbers
 from mixedrobust.formula.tables.frames import listing
-from mixedrobust.formula.tables.levels import extend, factorize
+from mixedrobust.formula.tables.levels import extend, factorize, named_levels
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +37,10 @@ class Scheme:
         options = {"base" if key == "reference" else key: value for key, value in self.options.items()}
         if self.spelt_as_in_r and dialect is Dialect.R:
             arguments, options = self._as_in_r(arguments, options, levels)
+        if self.name in ("treatment", "SAS"):
+            arguments[:1] = [_quoted_level(base, levels) for base in arguments[:1]]
+            if "base" in options:
+                options["base"] = _quoted_level(options["base"], levels)
         return getattr(ContrastsRegistry, self.name)(*arguments, **options)
 
     def _as_in_r(self, arguments: list[Any], options: dict[str, Any], levels: list[Any]) -> tuple[Any, Any]:
@@ -55,6 +59,11 @@ class Scheme:
                 raise ValueError(f"base={base} is not the position of one")
             options["base"] = levels[int(base) - 1]
         return arguments, options
+
+
+def _quoted_level(label: Any, levels: list[Any]) -> Any:
+    """The level that text names. A number is left alone, since it may be a position."""
+    return named_levels([label], levels)[0] if isinstance(label, str) else label
 
 
 def _is_number(value: Any) -> TypeGuard[float]:
@@ -104,7 +113,7 @@ def factor(state: State, column: Any, levels: Any = None, labels: Any = None) ->
     codes, present = factorize(made.column, "its first argument")
     if levels is None and not state:
         state["levels"] = ordered_levels(present, made, "its first argument").tolist()
-    known = _as_list(state["levels"] if levels is None else levels, "levels")
+    known = named_levels(_as_list(state["levels"] if levels is None else levels, "levels"), present.tolist())
     if isinstance(labels, str):
         labels = [f"{labels}{number + 1}" for number in range(len(known))]
     if len(labels := _as_list(labels, "labels")) != len(known):
@@ -136,7 +145,7 @@ def ordered_levels(levels: pd.Index, labels: Categories, name: str) -> pd.Index:
     if labels.levels is None and not labels.references:
         return levels
     present = levels.tolist()
-    order = present if labels.levels is None else labels.levels
+    order = present if labels.levels is None else named_levels(labels.levels, present)
     for ref in labels.references:
         first = _reference(ref, order, name)
         if first not in present:
@@ -151,7 +160,7 @@ def ordered_levels(levels: pd.Index, labels: Categories, name: str) -> pd.Index:
 def _reference(ref: Any, order: list[Any], name: str) -> Any:
     """A number that is no label is a position, as every number is in R."""
     if not (_is_number(ref) and ref in range(1, len(order) + 1)):
-        return ref
+        return named_levels([ref], order)[0]
     placed = order[int(ref) - 1]
     if ref not in order:
         return placed

@@ -3,6 +3,7 @@
 import ast
 import operator
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -15,6 +16,7 @@ from mixedrobust.errors import FormulaError
 from mixedrobust.formula.limits import MAX_COLUMNS
 from mixedrobust.formula.syntax.expression import Dialect
 from mixedrobust.formula.tables.columns import as_numbers, kind_of
+from mixedrobust.formula.tables.levels import named_levels
 
 _ARITHMETIC: dict[type, Callable[[Any, Any], Any]] = {
     ast.Add: operator.add,
@@ -109,6 +111,7 @@ def sequence(first: Any, last: Any) -> list[Any]:
 
 
 def compare(symbol: ast.cmpop, left: Any, right: Any, dialect: Dialect = Dialect.R) -> Any:
+    left, right = _as_level_of(right, left), _as_level_of(left, right)
     if dialect is Dialect.R and isinstance(symbol, ast.Lt | ast.LtE | ast.Gt | ast.GtE):
         left, right = _in_stated_order(left), _in_stated_order(right)
     left, right = (value.column if isinstance(value, Categories) else value for value in (left, right))
@@ -127,12 +130,32 @@ def compare(symbol: ast.cmpop, left: Any, right: Any, dialect: Dialect = Dialect
     return _COMPARISONS[type(symbol)](left, right)
 
 
+def _as_level_of(factor: Any, value: Any) -> Any:
+    """R's levels are text, so beside a factor of numbers "3" is the level 3."""
+    column = factor.column if isinstance(factor, Categories) else factor
+    if isinstance(column, pd.Series) and column.dtype == "category":
+        column = pd.Series(column.cat.categories)
+    elif not isinstance(factor, Categories):
+        return value
+    if kind_of(column) != "number" or isinstance(value, pd.Series | Categories):
+        return value
+    if np.ndim(value) == 1:
+        return [_as_level_of(factor, each) for each in value]
+    if isinstance(value, str):
+        for read in (int, float, {"TRUE": True, "FALSE": False}.__getitem__):
+            with suppress(ValueError, KeyError):
+                return read(value)
+    return value
+
+
 def _in_stated_order(value: Any) -> Any:
     if not isinstance(value, Categories) or value.levels is None:
         return value
-    if not value.column.isin(value.levels).all():
+    levels = [_as_level_of(value, level) for level in value.levels]
+    levels = named_levels(levels, value.column.unique().tolist())
+    if not value.column.isin(levels).all():
         raise FormulaError("the levels must list every label")
-    return value.column.astype(object).astype(pd.CategoricalDtype(value.levels, ordered=True))
+    return value.column.astype(object).astype(pd.CategoricalDtype(levels, ordered=True))
 
 
 def _check_comparable(column: Any, value: Any) -> None:

@@ -246,6 +246,22 @@ def check_spellings(levels: pd.Index, labels: pd.Index, name: str) -> None:
                 )
 
 
+def named_levels(labels: Sequence[Any], levels: Sequence[Any]) -> list[Any]:
+    """The level that each label names, as "3" names 3 in R, where levels are text. Other labels stay."""
+    known = set(levels)
+    if known.issuperset(labels):
+        return list(labels)
+    by_spelling: dict[Any, list[Any]] = {}
+    for level in levels:
+        by_spelling.setdefault(_spelling(level), []).append(level)
+
+    def named(label: Any) -> Any:
+        alike = [level for level in by_spelling.get(_spelling(label), ()) if _kind(level) != _kind(label)]
+        return alike[0] if label not in known and len(alike) == 1 else label
+
+    return list(map(named, labels))
+
+
 def _kind(label: Any) -> str:
     if isinstance(label, datetime.datetime):
         return f"time in {label.tzinfo}"

@@ -104,3 +104,28 @@ def test_partitions_learn_the_same(term):
     formula = f"y ~ {term} + (1|g)"
     found = mr.fit(formula, dd.from_pandas(DATA, npartitions=4)).fixef()
     pd.testing.assert_series_equal(found, mr.fit(formula, DATA).fixef(), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "quoted, bare",
+    [
+        ("relevel(factor(k), ref='3')", "relevel(factor(k), ref=3)"),
+        ("relevel(factor(k / 2), '1.5')", "relevel(factor(k), 3)"),
+        ("relevel(factor(k > 2), 'TRUE')", "I(k <= 2)"),
+        ("factor(k, levels=c('3', '1', '2', '4'))", "factor(k, levels=c(3, 1, 2, 4))"),
+        ("factor(k, c('4', '3', '2', '1'), c('a', 'b', 'c', 'c'))", "factor(k, 4:1, c('a', 'b', 'c', 'c'))"),
+        ("C(k, contr.treatment(base='3'))", "relevel(factor(k), 3)"),
+        ("C(k, Treatment('3'))", "relevel(factor(k), 3)"),
+        ("dummy(k, '3')", "dummy(k, 3)"),
+        ("I(factor(k) == '3')", "I(k == 3)"),
+        ("I(factor(k) %in% c('1', '3'))", "I(k %in% c(1, 3))"),
+        ("I(factor(k, levels=c('4', '3', '2', '1')) > '3')", "I(k < 3)"),
+        ("factor(text, levels=4:1)", "factor(k, levels=4:1)"),
+        ("relevel(factor(day), '1970-01-04')", "relevel(factor(k), 3)"),
+    ],
+)
+def test_a_level_may_be_named_in_another_type_as_in_r(quoted, bare):
+    data = ROWS.assign(text=ROWS["k"].astype(str), day=pd.to_datetime(ROWS["k"], unit="D"))
+    design, expected = build_design(f"y ~ {quoted}", data), build_design(f"y ~ {bare}", data).X
+    np.testing.assert_array_equal(design.X, expected)
+    np.testing.assert_array_equal(design.spec.replay(data.iloc[[7]]).X, expected[[7]])
