@@ -36,6 +36,7 @@ from mixedrobust.formula.syntax.grammar import (
     split_sides,
     term_name,
 )
+from mixedrobust.formula.tables.chronology import warn_of_alphabetical_times
 from mixedrobust.formula.tables.columns import kind_of, plain
 from mixedrobust.formula.tables.conversion import Snapshot, as_frame, is_dask_frame
 from mixedrobust.formula.tables.frames import UnknownColumnError, complete_rows, listing, suggestion
@@ -109,4 +110,5 @@ __all__ = [
     "to_json",
     "type_three_rows",
     "update_formula",
+    "warn_of_alphabetical_times",
 ]

@@ -10,7 +10,14 @@ from numpy.typing import ArrayLike
 
 from mixedrobust.arrays import Ints
 from mixedrobust.errors import DataError, DataWarning, FormulaError, warn
-from mixedrobust.formula import Design, build_design, caller_context, complete_rows
+from mixedrobust.formula import (
+    Design,
+    build_design,
+    caller_context,
+    complete_rows,
+    kind_of,
+    warn_of_alphabetical_times,
+)
 from mixedrobust.mixture.estimators import check_options, estimate
 from mixedrobust.mixture.result import Labels, MixtureResult
 from mixedrobust.mixture.sample import Measurements, rank_within
@@ -142,4 +149,8 @@ def _read_occasions(design: Design, data: Any, name: str) -> tuple[Design, Ints]
             f"{values.iloc[repeats[0]]}. Occasions must differ within a group: correct or remove the repeats."
         )
     shared = len(codes) >= _SHARED * len(factor.levels) * len(levels)
-    return design, codes if shared else rank_within(factor.codes, codes)
+    if shared:
+        return design, codes
+    if kind_of(values) == "label":
+        warn_of_alphabetical_times(pd.Index(levels.tolist()), values.dtype, name)
+    return design, rank_within(factor.codes, codes)

@@ -1,6 +1,5 @@
 """From a user's arguments to a Model. What is not supported is refused by name, never ignored."""
 
-import re
 from collections.abc import Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mixedrobust.arguments import unknown_choice
-from mixedrobust.errors import DataWarning, ModelError, warn
+from mixedrobust.errors import ModelError
 from mixedrobust.formula import (
     INNERMOST,
     ROW_ORDER,
@@ -30,7 +29,6 @@ from mixedrobust.search.estimate import METHODS, Controls
 from mixedrobust.triangles import spans
 
 _MOST_STARTS = 10_000
-_WRITTEN_NUMBER_OR_DATE = re.compile(r"[\d\s.,:/T+-]*\d[\d\s.,:/Z+-]*")
 
 
 FAMILY_OPTIONS = ("random", "errors", "joint", "reml")
@@ -115,7 +113,8 @@ def build_model(
         model = Model(design, sample_of(design), family, correlation, controls)
     if correlation is not None:
         check_structure(model.design, model.some_groups, model.correlation)
-    _warn_of_text_order(model.design, correlation)
+    if correlation is not None and correlation._ordered and isinstance(time := model.spec.time, str):
+        model.spec.clock.check_order(model.design.frame[time])
     check_family(model)
     return model
 
@@ -173,28 +172,3 @@ def check_structure(design: Design, sample: Sample, correlation: Correlation | N
             f"{correlation!r} cannot be told from the random effects of {factor}, as it can give a group's "
             f'rows the same covariance by itself. Leave the random term out, and add group="{factor}".'
         )
-
-
-def _warn_of_text_order(design: Design, correlation: Correlation | None) -> None:
-    """Sorted as text, week 10 comes before week 2."""
-    time, known = design.spec.time, design.spec.clock.known
-    if correlation is None or not correlation._ordered or design.spec.clock.kind != "labels":
-        return
-    if known is None or design.frame[time].dtype == "category":
-        return
-    if all(_WRITTEN_NUMBER_OR_DATE.fullmatch(str(label)) for label in known):
-        warn(
-            f"{time} is text, such as {known[0]!r}, so its values count as one step apart in alphabetical "
-            "order. To count the time between them, convert it with pd.to_numeric or pd.to_datetime.",
-            DataWarning,
-        )
-        return
-    padded = [re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(label)) for label in known]
-    for place in range(1, len(padded)):
-        if padded[place] < padded[place - 1]:
-            warn(
-                f"{time} is text, so its order is alphabetical, and {known[place - 1]!r} comes before "
-                f"{known[place]!r}. Make it numbers, or a categorical with its levels in the order of time.",
-                DataWarning,
-            )
-            return

@@ -8,6 +8,7 @@ import pandas as pd
 
 from mixedrobust.arrays import Floats
 from mixedrobust.errors import DataError
+from mixedrobust.formula.tables.chronology import warn_of_alphabetical_times
 from mixedrobust.formula.tables.columns import as_numbers, check_finite, kind_of, plain
 from mixedrobust.formula.tables.frames import listing
 from mixedrobust.formula.tables.levels import extend, factorize
@@ -40,6 +41,11 @@ class Clock:
             return cls("durations")
         local = moments.tz_localize(None)
         return cls("dates", moments[:1], bool((local == local.normalize()).all()))
+
+    def check_order(self, column: pd.Series) -> None:
+        """Warn if the labels of the `column` that set this clock may not be in the order of time."""
+        if self.kind == "labels" and self.known is not None:
+            warn_of_alphabetical_times(self.known, plain(column).dtype, str(column.name))
 
     def read(self, column: pd.Series, name: str) -> Floats:
         column = plain(column)

@@ -69,6 +69,8 @@ def holdout(fit: Fit, last: int, level: float) -> Holdout:
     if not design.all_factors:
         raise ModelError("holdout() leaves out the last rows of each group, and this model has no groups.")
     factor = max(design.all_factors, key=lambda factor: len(factor.levels))
+    if isinstance(design.spec.time, str):
+        design.spec.clock.check_order(design.frame[design.spec.time])
     order, starts = sort_rows(factor.codes, design.time)
     sizes = np.diff(starts, append=len(order))
     if last >= sizes.max():
