@@ -27,7 +27,7 @@ from scipy import special
 
 from mixedrobust.arrays import Bools, Floats
 from mixedrobust.laws.mixing.gamma import Gamma
-from mixedrobust.laws.mixing.interface import Mixing, Tilt, batches
+from mixedrobust.laws.mixing.interface import Mixing, NodeRange, batches
 
 _NEGLIGIBLE = 1e-5
 _DEPTH = 11.0
@@ -56,11 +56,11 @@ def _gamma_eps(mixing: Mixing) -> float | None:
 def product_tail(distance: Floats, n: Floats, lam: Floats, effects: Mixing, errors: Mixing) -> Floats:
     """A sum over the nodes of W_b and W_e, given which D·W_e is a quadratic form in a normal vector."""
     present, rest = _present(lam, n), np.maximum(n - len(lam), 0)
-    tilt_b, tilt_e = Tilt(0.0, len(lam) + 1.0, 0.0, 4 * distance), Tilt(0.0, n, 0.0, distance)
-    needed = effects.node_counts(tilt_b, _DEPTH) * errors.node_counts(tilt_e, _DEPTH)
+    range_b, range_e = NodeRange(0.0, len(lam) + 1.0, 0.0, 4 * distance), NodeRange(0.0, n, 0.0, distance)
+    needed = effects.node_counts(range_b, _DEPTH) * errors.node_counts(range_e, _DEPTH)
     total = np.empty(len(n))
     for groups, _ in batches(np.broadcast_to(needed, n.shape)):
-        b, e = effects.nodes(tilt_b.take(groups), _DEPTH), errors.nodes(tilt_e.take(groups), _DEPTH)
+        b, e = effects.nodes(range_b.take(groups), _DEPTH), errors.nodes(range_e.take(groups), _DEPTH)
         grids = e.log_w - b.log_w[:, None], e.log_w, e.log_weight + b.log_weight[:, None]
         shape = (len(b.log_w), len(e.log_w), len(groups))
         ratio, w_e, weight = (np.broadcast_to(np.exp(x), shape).reshape(-1, len(groups)) for x in grids)
@@ -124,7 +124,7 @@ def masses_tail(
 
     if (eps := _gamma_eps(errors)) is not None:
         return tail(1.0, eps)
-    nodes = errors.nodes(Tilt(0.0, n, 0.0, distance), _DEPTH)
+    nodes = errors.nodes(NodeRange(0.0, n, 0.0, distance), _DEPTH)
     return np.sum(
         [p * tail(w, 0.0) for w, p in zip(np.exp(nodes.log_w), np.exp(nodes.log_weight), strict=True)], axis=0
     )

@@ -17,7 +17,7 @@ from mixedrobust.search.estimate import Controls, Estimate
 from mixedrobust.search.finishing import rest_on_boundary, to_estimate
 from mixedrobust.search.likelihood import Likelihood
 from mixedrobust.search.maxima import MaximaOf, climb_from, find_maxima
-from mixedrobust.search.newton import Ascent
+from mixedrobust.search.newton import Climb
 from mixedrobust.triangles import triangle
 
 
@@ -89,10 +89,10 @@ class Integrator(Likelihood):
             best = likelihood.climb_from(likelihood.encode(start), controls)
         return to_estimate(likelihood, rest_on_boundary(likelihood, replace(best)))
 
-    def maxima(self, controls: Controls, maxima_of: MaximaOf) -> list[Ascent]:
+    def maxima(self, controls: Controls, maxima_of: MaximaOf) -> list[Climb]:
         return find_maxima(self, controls, maxima_of)
 
-    def climb_from(self, theta: Floats, controls: Controls) -> Ascent:
+    def climb_from(self, theta: Floats, controls: Controls) -> Climb:
         return climb_from(self, theta, controls)
 
     @abstractmethod

@@ -15,7 +15,7 @@ from mixedrobust.problem.parted import PartedProblem
 from mixedrobust.problem.problem import Problem
 from mixedrobust.search.estimate import Controls, Estimate
 from mixedrobust.search.likelihood import Likelihood
-from mixedrobust.search.newton import Ascent
+from mixedrobust.search.newton import Climb
 
 # The quickest come first. The last is the most general, so its refusal is the one that users see.
 INTEGRATORS: tuple[type[Integrator], ...] = (
@@ -48,7 +48,7 @@ def estimate(
     return integrator_for(problem, family).estimate(problem, family, controls, start, maxima_of)
 
 
-def maxima_of(problem: Problem, family: Family, controls: Controls) -> tuple[Likelihood, list[Ascent]]:
+def maxima_of(problem: Problem, family: Family, controls: Controls) -> tuple[Likelihood, list[Climb]]:
     """Each family is searched once, however many richer ones start from it."""
     likelihood, key = integrator_for(problem, family)(problem, family), (family, controls)
     if key not in problem.found:

@@ -22,7 +22,7 @@ from mixedrobust.problem.clusters import Clusters
 from mixedrobust.problem.parted import Answer, Part, PartedProblem, Setting
 from mixedrobust.problem.problem import Problem
 from mixedrobust.problem.sample import Sample
-from mixedrobust.search.newton import Objective
+from mixedrobust.search.newton import ValueAndScore
 from mixedrobust.triangles import triangle
 
 
@@ -61,7 +61,7 @@ class Summed(Integrator):
     problem: PartedProblem
 
     def __new__(cls, problem: Problem | None = None, *arguments: Any) -> Any:
-        """A search makes its own kind on the scout, which is an ordinary problem. Copying gives none."""
+        """A search makes its own kind on the pilot, which is an ordinary problem. Copying gives none."""
         if problem is None or isinstance(problem, PartedProblem):
             return super().__new__(cls)
         return cls.of_part(problem, *arguments)
@@ -76,7 +76,7 @@ class Summed(Integrator):
     def __call__(self, theta: Floats) -> tuple[float, Floats]:
         return _totals(self._each(methodcaller("__call__", theta)))
 
-    def rough_near(self, theta: Floats) -> Objective:
+    def rough_near(self, theta: Floats) -> ValueAndScore:
         return lambda point: _totals(self.problem.parts.each(partial(self._order.near, theta, point)))
 
     def regression_step(self, theta: Floats) -> Floats:
@@ -127,7 +127,7 @@ class _SummedGaussian(Summed, Gaussian):
     def __call__(self, theta: Floats) -> tuple[float, Floats]:
         return Gaussian.__call__(self, theta)
 
-    def rough_near(self, theta: Floats) -> Objective:
+    def rough_near(self, theta: Floats) -> ValueAndScore:
         return self
 
     def solution(self, theta: Floats, beta: Floats | None) -> Solution:

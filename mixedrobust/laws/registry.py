@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from mixedrobust.laws.law import Law
-from mixedrobust.laws.mixing.interface import Mixing, NodeKernel, Tilt
+from mixedrobust.laws.mixing.interface import Mixing, NodeKernel, NodeRange
 
 Registered = TypeVar("Registered", bound=type[Law])
 
@@ -83,7 +83,7 @@ def _faults_of_mixing(kind: type[Mixing]) -> Iterator[str]:
     if not kind.starts or any(len(start) != len(kind.parameters) for start in kind.starts):
         yield "needs at least one start, with a value for each parameter"
     mixing, powers = kind(*kind.starts[0]), np.array([0, -0.5, 1])
-    nodes = mixing.nodes(Tilt(-1.0, 2.0, 0.0, 9.0))
+    nodes = mixing.nodes(NodeRange(-1.0, 2.0, 0.0, 9.0))
     summed = np.exp(nodes.log_weight + powers * nodes.log_w).sum(0)
     for power, value in zip(powers, summed, strict=True):
         if not abs(value / mixing.moment(power) - 1) < _AGREEMENT:

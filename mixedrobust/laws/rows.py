@@ -17,7 +17,7 @@ import numpy as np
 from scipy import special
 
 from mixedrobust.arrays import Floats, Ints
-from mixedrobust.laws.mixing.interface import Mixing, NodeKernel, Nodes, Tilt, normal_cdf, normalised
+from mixedrobust.laws.mixing.interface import Mixing, NodeKernel, NodeRange, Nodes, normal_cdf, normalised
 
 _DEPTH = 12.0
 # Rows within each of these squared distances share one set of nodes.
@@ -129,14 +129,14 @@ class ScaleMixtureRows(RowLaw):
     @cached_property
     def _ordinary_nodes(self) -> Nodes:
         """A row that was seen, and whose variance is at most σ², always adds a factor √W in the tail."""
-        return self._mixing.nodes(Tilt(1.0, 1.0, 0.0, _ORDINARY), _DEPTH, self._slopes)
+        return self._mixing.nodes(NodeRange(1.0, 1.0, 0.0, _ORDINARY), _DEPTH, self._slopes)
 
     @property
     def _many_nodes(self) -> bool:
         return len(self._near_nodes.log_w) > _FEW_NODES
 
     def _nodes(self, distance: float) -> Nodes:
-        return self._mixing.nodes(Tilt(0.0, 1.0, 0.0, distance), _DEPTH, self._slopes)
+        return self._mixing.nodes(NodeRange(0.0, 1.0, 0.0, distance), _DEPTH, self._slopes)
 
     def _directly(self, below: Floats, above: Floats) -> Floats:
         found = self._standard(below.ravel(), above.ravel(), np.zeros(1))

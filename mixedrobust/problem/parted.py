@@ -71,7 +71,7 @@ class Setting:
 
 
 class PartedProblem(Problem):
-    """The search needs only its `outline`, its `scout` and sums. Whatever asks for rows fetches them all."""
+    """The search needs only its `outline`, its `pilot` and sums. Whatever asks for rows fetches them all."""
 
     def __init__(self, parts: Parts, setting: Setting) -> None:
         self.parts, self.setting = parts, setting
@@ -87,19 +87,19 @@ class PartedProblem(Problem):
         return replace(self.parts.outline, bounds=None) if self.setting.without_bounds else self.parts.outline
 
     @cached_property
-    def scout(self) -> Problem:
+    def pilot(self) -> Problem:
         share = self.parts.share(self.coordinates, self.correlation)
-        scout = Problem(share, self.correlation, self.coordinates)
-        scout._share = None
-        return scout
+        pilot = Problem(share, self.correlation, self.coordinates)
+        pilot._share = None
+        return pilot
 
     @cached_property
     def robust_regression(self) -> tuple[Floats, float]:
-        return self.scout.robust_regression
+        return self.pilot.robust_regression
 
     @cached_property
     def structure_starts(self) -> list[Floats]:
-        return self.scout.structure_starts
+        return self.pilot.structure_starts
 
     @property
     def has_rows(self) -> bool:

@@ -20,7 +20,7 @@ from mixedrobust.problem.sample import Sample, sort_rows
 # Threads gain only when each NumPy call takes far longer than handing over the interpreter's lock.
 _CHUNK_GROUPS, _CHUNK_NUMBERS = 18_000, 1_500_000
 _WORTH_SPLITTING = 0.4  # of a chunk
-_SCOUT_GROUPS, _SCOUT_ROWS = 1000, 30_000
+_PILOT_GROUPS, _PILOT_ROWS = 1000, 30_000
 _RUINED = 0.1  # the robust spread of the residuals, over that of least squares
 UNSEEN, WITNESSES = 1e-8, 20
 
@@ -227,7 +227,7 @@ class Problem:
         return maps.x_map.T @ cross @ maps.z_maps[factor] / maps.nobs
 
     @property
-    def scout(self) -> "Problem":
+    def pilot(self) -> "Problem":
         """A fixed random share of many groups, on which to try starts; or this problem itself."""
         return self._share or self
 
@@ -235,16 +235,16 @@ class Problem:
     def _share(self) -> "Problem | None":
         if not self.by_groups:
             return None
-        groups = scout_size(self.n_groups, len(self.sample.y))
+        groups = pilot_size(self.n_groups, len(self.sample.y))
         if self.n_groups <= 2 * groups:
             return None
         chosen = np.zeros(self.n_groups, bool)
         chosen[np.random.default_rng(0).choice(self.n_groups, groups, replace=False)] = True
-        scout = Problem(self.sample.take(self._rows_of(chosen)), self.correlation, self.coordinates)
+        pilot = Problem(self.sample.take(self._rows_of(chosen)), self.correlation, self.coordinates)
         if self.has_rows and self.sample is not self.given:
-            scout._whole_rows = lambda: self.given.take(np.flatnonzero(chosen[self.given.groupings[0].codes]))
-        scout.structure_range, scout._share = self.structure_range, None
-        return scout
+            pilot._whole_rows = lambda: self.given.take(np.flatnonzero(chosen[self.given.groupings[0].codes]))
+        pilot.structure_range, pilot._share = self.structure_range, None
+        return pilot
 
     def _rows_of(self, chosen: Bools) -> Ints:
         """The rows of the chosen groups, and of a few more wherever a rare column would be missing."""
@@ -264,8 +264,8 @@ class Problem:
         return np.flatnonzero(chosen[codes])
 
 
-def scout_size(n_groups: int, n_rows: int) -> int:
-    return int(np.clip(_SCOUT_ROWS * n_groups / n_rows, 300, _SCOUT_GROUPS))
+def pilot_size(n_groups: int, n_rows: int) -> int:
+    return int(np.clip(_PILOT_ROWS * n_groups / n_rows, 300, _PILOT_GROUPS))
 
 
 def _standardised(sample: Sample, coordinates: Coordinates, rows: Ints | slice, q: int) -> Floats:

@@ -24,7 +24,7 @@ from mixedrobust.parallel import sum_chunks
 from mixedrobust.problem.groups import ExpectedErrors
 from mixedrobust.search.estimate import Controls
 from mixedrobust.search.likelihood import Likelihood
-from mixedrobust.search.newton import Ascent, Landscape, climb, remaining_gain
+from mixedrobust.search.newton import Climb, Objective, climb, remaining_gain
 
 EMStep = Callable[[Floats], Floats]
 
@@ -32,34 +32,34 @@ _CLOSE_ENOUGH = 1e-3
 _PATIENCE = 5
 
 
-def take_steps(land: Landscape, step: EMStep, at: Ascent, count: int) -> Ascent:
+def take_steps(objective: Objective, step: EMStep, at: Climb, count: int) -> Climb:
     """Plain steps, for as long as they gain."""
     for _ in range(count):
         if (
             not np.isfinite(at.loglik)
             or (moved := step(at.theta)) is at.theta
-            or not _move_if_higher(land, at, moved)
+            or not _move_if_higher(objective, at, moved)
         ):
             break
     return at
 
 
-def iterate(land: Landscape, step: EMStep, at: Ascent, max_iter: int, tol: float) -> Ascent:
+def iterate(objective: Objective, step: EMStep, at: Climb, max_iter: int, tol: float) -> Climb:
     if not np.isfinite(at.loglik):
         return at
     correction = np.zeros((len(at.theta),) * 2)
     plain, idle = step(at.theta) - at.theta, 0
     while len(at.history) <= max_iter and idle < _PATIENCE:
-        if land.leap(at):
+        if objective.leap(at):
             plain, correction[:] = step(at.theta) - at.theta, 0
         theta, score, loglik, length = at.theta, at.score, at.loglik, len(at.history)
-        free = land.movable(theta, score)
+        free = objective.movable(theta, score)
         direction = free * (plain + correction @ (free * score))
         # EM cannot leave a bound, so approach it no faster than geometrically.
-        direction = np.clip(direction, 0.9 * (land.lower - theta), 0.9 * (land.upper - theta))
-        if not (score @ direction > 0 and land.line_search(at, direction, halvings=6)):
+        direction = np.clip(direction, 0.9 * (objective.lower - theta), 0.9 * (objective.upper - theta))
+        if not (score @ direction > 0 and objective.line_search(at, direction, halvings=6)):
             correction[:] = 0
-        _move_if_higher(land, at, theta + plain)
+        _move_if_higher(objective, at, theta + plain)
         at.history[length:] = [at.loglik]
         idle = idle + 1 if at.loglik - loglik < tol + 2e-14 * abs(loglik) else 0
 
@@ -69,13 +69,13 @@ def iterate(land: Landscape, step: EMStep, at: Ascent, max_iter: int, tol: float
             mapped = earlier - plain + correction @ fall
             correction += np.outer(moved, (1 + fall @ mapped / curvature) * moved - mapped) / curvature
             correction -= np.outer(mapped, moved) / curvature
-    at.converged = remaining_gain(land, at) < max(_CLOSE_ENOUGH, tol) and idle > 0
+    at.converged = remaining_gain(objective, at) < max(_CLOSE_ENOUGH, tol) and idle > 0
     return at
 
 
-def _move_if_higher(land: Landscape, at: Ascent, theta: Floats) -> bool:
-    theta = np.clip(theta, land.lower, land.upper)
-    value, score = land(theta)
+def _move_if_higher(objective: Objective, at: Climb, theta: Floats) -> bool:
+    theta = np.clip(theta, objective.lower, objective.upper)
+    value, score = objective(theta)
     if value <= at.loglik:
         return False
     at.move(theta, value, score)
@@ -83,7 +83,7 @@ def _move_if_higher(land: Landscape, at: Ascent, theta: Floats) -> bool:
 
 
 def likelihood_step(
-    likelihood: Likelihood, land: Landscape, theta: Floats, moving: Bools | None = None
+    likelihood: Likelihood, objective: Objective, theta: Floats, moving: Bools | None = None
 ) -> Floats:
     """ECME's CML step: one Newton step on the likelihood itself, by default in all that follows σ in θ."""
     if moving is None:
@@ -91,8 +91,8 @@ def likelihood_step(
         moving[: likelihood.structure.start] = False
     if not moving.any():
         return theta
-    part = replace(land, guess=None).within(
-        np.where(moving, land.lower, theta), np.where(moving, land.upper, theta)
+    part = replace(objective, guess=None).within(
+        np.where(moving, objective.lower, theta), np.where(moving, objective.upper, theta)
     )
     return climb(part, part.begin(theta), 1, 0.0, verify=False).theta
 
@@ -105,9 +105,9 @@ def structure_step(likelihood: Likelihood, theta: Floats, errors: Sequence[Expec
         value, score = sum_chunks(lambda e: (e.loglik(structure), e.score(structure)), errors)
         return value, score
 
-    land = Landscape(expected, likelihood.lower[where], likelihood.upper[where], np.ones_like)
+    objective = Objective(expected, likelihood.lower[where], likelihood.upper[where], np.ones_like)
     moved = theta.copy()
-    moved[where] = climb(land, land.begin(theta[where]), 3, 1e-14, verify=False).theta
+    moved[where] = climb(objective, objective.begin(theta[where]), 3, 1e-14, verify=False).theta
     return moved
 
 
@@ -135,7 +135,7 @@ def mixing_step(likelihood: Likelihood, theta: Floats) -> Floats:
                 return count * expected(trial) + change * slope - 0.5 * change**2 * curvature
 
             moved[block.place] = _best_coordinate(block, float(theta[block.place][0]), gain)
-    return likelihood_step(likelihood, likelihood.landscape(), moved, others)
+    return likelihood_step(likelihood, likelihood.objective(), moved, others)
 
 
 def _best_coordinate(block: MixingBlock, start: float, gain: Callable[[Mixing], float]) -> float:
@@ -148,7 +148,7 @@ def _best_coordinate(block: MixingBlock, start: float, gain: Callable[[Mixing], 
 
 
 def ecme_step(likelihood: Likelihood, theta: Floats) -> Floats:
-    return likelihood_step(likelihood, likelihood.landscape(), likelihood.regression_step(theta))
+    return likelihood_step(likelihood, likelihood.objective(), likelihood.regression_step(theta))
 
 
 def ecm_step(likelihood: Likelihood, theta: Floats) -> Floats:
@@ -160,18 +160,18 @@ def ecm_step(likelihood: Likelihood, theta: Floats) -> Floats:
 
 def go_on(
     likelihood: Likelihood,
-    at: Ascent,
+    at: Climb,
     controls: Controls,
     verify: bool = True,
-    pointless: Callable[[Ascent], bool] | None = None,
-) -> Ascent:
+    pointless: Callable[[Climb], bool] | None = None,
+) -> Climb:
     """Climb to the end by the chosen method."""
-    land = likelihood.landscape()
+    objective = likelihood.objective()
 
-    def stop(at: Ascent) -> bool:
+    def stop(at: Climb) -> bool:
         return likelihood.has_collapsed(at.theta) or (pointless is not None and pointless(at))
 
     if controls.method == "auto":
-        return climb(land, at, controls.max_iter, controls.tol, verify=verify, pointless=stop)
+        return climb(objective, at, controls.max_iter, controls.tol, verify=verify, pointless=stop)
     step = ecm_step if controls.method == "ecm" else ecme_step
-    return iterate(land, partial(step, likelihood), at, controls.max_iter, controls.tol)
+    return iterate(objective, partial(step, likelihood), at, controls.max_iter, controls.tol)

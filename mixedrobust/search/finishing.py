@@ -7,7 +7,7 @@ from mixedrobust.errors import ModelError
 from mixedrobust.laws.mixing.interface import LOG
 from mixedrobust.search.estimate import Estimate
 from mixedrobust.search.likelihood import Likelihood
-from mixedrobust.search.newton import Ascent
+from mixedrobust.search.newton import Climb
 
 _SAME_MAXIMUM = 2e-3
 _UNLIKELY = 50.0
@@ -19,7 +19,7 @@ def indistinguishable(likelihood: Likelihood) -> float:
     return 2e-7 if likelihood.exact else 1e-4
 
 
-def contenders(found: list[Ascent], most: int, within: float = np.inf) -> list[Ascent]:
+def contenders(found: list[Climb], most: int, within: float = np.inf) -> list[Climb]:
     """The best few climbs that ended in different places, best first."""
     ranked = sorted(found, key=lambda at: -at.loglik)
     kept = ranked[:1]
@@ -29,15 +29,15 @@ def contenders(found: list[Ascent], most: int, within: float = np.inf) -> list[A
     return kept[:most]
 
 
-def rest_on_boundary(likelihood: Likelihood, at: Ascent) -> Ascent:
+def rest_on_boundary(likelihood: Likelihood, at: Climb) -> Climb:
     """Move onto the boundaries that the climb has all but reached, so that they are reported exactly."""
-    land = likelihood.landscape()
+    objective = likelihood.objective()
     floor = at.loglik - indistinguishable(likelihood) - 2e-14 * abs(at.loglik)
     for _ in range(len(at.theta)):
         for theta in likelihood.simplifications(at.theta):
             if _plainly_lower(likelihood, at, theta):
                 continue
-            value, score = land(theta)
+            value, score = objective(theta)
             if value >= floor:
                 at.history = [earlier for earlier in at.history if earlier <= value]
                 at.move(theta, value, score)
@@ -47,7 +47,7 @@ def rest_on_boundary(likelihood: Likelihood, at: Ascent) -> Ascent:
     return at
 
 
-def _plainly_lower(likelihood: Likelihood, at: Ascent, theta: Floats) -> bool:
+def _plainly_lower(likelihood: Likelihood, at: Climb, theta: Floats) -> bool:
     """Whether the curvature at the maximum already rules the point out, which saves a pass over the data."""
     if at.information is None:
         return False
@@ -61,7 +61,7 @@ def _plainly_lower(likelihood: Likelihood, at: Ascent, theta: Floats) -> bool:
     return bool(np.any(step**2 > _UNLIKELY * (1 if likelihood.exact else 0.3) * np.abs(variances)))
 
 
-def _stalled_in_a_fall(likelihood: Likelihood, at: Ascent) -> bool:
+def _stalled_in_a_fall(likelihood: Likelihood, at: Climb) -> bool:
     """Whether a climb gave out at a tiny σ, with the likelihood still rising as fast as one exact row
     makes it.
     """
@@ -72,7 +72,7 @@ def _stalled_in_a_fall(likelihood: Likelihood, at: Ascent) -> bool:
     )
 
 
-def _held_by_a_bound(likelihood: Likelihood, at: Ascent) -> bool:
+def _held_by_a_bound(likelihood: Likelihood, at: Climb) -> bool:
     """Whether only the least precision allowed to the outliers keeps σ from falling to zero.
 
     If so, the likelihood still rises with a σ that is a hundred times smaller, and the outliers as they were.
@@ -83,11 +83,11 @@ def _held_by_a_bound(likelihood: Likelihood, at: Ascent) -> bool:
         if parameter.link is LOG and block.estimated[j] and at.theta[place] < block.lower[j] + 0.1:
             beyond = likelihood.rescaled(at.theta, block, 0.01)
             beyond[place] += 2 * np.log(0.01)
-            return likelihood.landscape()(beyond)[0] > at.loglik
+            return likelihood.objective()(beyond)[0] > at.loglik
     return False
 
 
-def to_estimate(likelihood: Likelihood, at: Ascent) -> Estimate:
+def to_estimate(likelihood: Likelihood, at: Climb) -> Estimate:
     if not np.isfinite(at.loglik):
         raise ModelError(
             "The likelihood cannot be computed from any starting point. Look for extreme values in the data, "

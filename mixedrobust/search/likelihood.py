@@ -20,7 +20,7 @@ from mixedrobust.notes import Note
 from mixedrobust.problem.coordinates import block_slices
 from mixedrobust.problem.groups import ExpectedErrors
 from mixedrobust.problem.problem import Problem
-from mixedrobust.search.newton import Landscape, Objective
+from mixedrobust.search.newton import Objective, ValueAndScore
 
 # σ this far below the spread of the response means that the likelihood has no maximum.
 _LEAST_LOG_SIGMA, _COLLAPSED_LOG_SIGMA = -27.0, -20.0
@@ -91,7 +91,7 @@ class Likelihood(ABC):
         rough.rough = True
         return rough
 
-    def rough_near(self, theta: Floats) -> Objective:
+    def rough_near(self, theta: Floats) -> ValueAndScore:
         """An objective whose curvature near θ is good enough to climb by."""
         return self.roughly()
 
@@ -166,11 +166,11 @@ class Likelihood(ABC):
             scales[law.place] /= law.inflation(theta)
         return scales
 
-    def landscape(self) -> Landscape:
+    def objective(self) -> Objective:
         guess = (
             self._outer_products if self.problem.n_groups >= MANY_GROUPS and self.splits_by_group else None
         )
-        return Landscape(
+        return Objective(
             self, self.lower, self.upper, self.scales, self.exact, self.rough_near, self.along_ridges, guess
         )
 

@@ -19,7 +19,7 @@ from mixedrobust.search.ecm import ecme_step, go_on, take_steps
 from mixedrobust.search.estimate import Controls
 from mixedrobust.search.finishing import contenders, indistinguishable
 from mixedrobust.search.likelihood import Likelihood
-from mixedrobust.search.newton import Ascent, made_definite
+from mixedrobust.search.newton import Climb, made_definite
 from mixedrobust.search.starts import (
     loosened,
     other_tails,
@@ -31,7 +31,7 @@ from mixedrobust.search.starts import (
 )
 
 # Any family's likelihood, and the distinct maxima that were found for it, best first.
-MaximaOf = Callable[[Problem, Family, Controls], tuple[Likelihood, list[Ascent]]]
+MaximaOf = Callable[[Problem, Family, Controls], tuple[Likelihood, list[Climb]]]
 
 _ECME_STEPS = 2
 _BRIEF_STEPS, _ROUGH_TOL = 9, 1e-4
@@ -42,14 +42,14 @@ _SWAYED = 0.3  # the robust spread of the residuals, over that of least squares
 _HOPELESS = 0.1  # in log-likelihood for each row
 
 
-def climb_from(likelihood: Likelihood, theta: Floats, controls: Controls) -> Ascent:
+def climb_from(likelihood: Likelihood, theta: Floats, controls: Controls) -> Climb:
     """To the nearest maximum."""
     return _run(likelihood, [_unstuck(likelihood, theta, controls)], controls)[0]
 
 
-def find_maxima(likelihood: Likelihood, controls: Controls, maxima_of: MaximaOf) -> list[Ascent]:
+def find_maxima(likelihood: Likelihood, controls: Controls, maxima_of: MaximaOf) -> list[Climb]:
     problem = likelihood.problem
-    if problem.scout is not problem:
+    if problem.pilot is not problem:
         return _finish_on_all_groups(likelihood, controls, maxima_of)
     nested = [_adopted_maxima(likelihood, simpler, controls, maxima_of) for simpler in likelihood.nested()]
     starts = _starts(likelihood, nested, controls, maxima_of)
@@ -62,18 +62,18 @@ def find_maxima(likelihood: Likelihood, controls: Controls, maxima_of: MaximaOf)
     )
 
 
-def helping(controls: Controls) -> Controls:
+def default_search(controls: Controls) -> Controls:
     """Nested fits only supply starts and a floor, so they always come from the default search."""
     return Controls(seed=controls.seed)
 
 
 def _adopted_maxima(
     likelihood: Likelihood, family: Family, controls: Controls, maxima_of: MaximaOf
-) -> list[Ascent]:
+) -> list[Climb]:
     """Another family's maxima, as points of this one."""
-    other, maxima = maxima_of(likelihood.problem, family, helping(controls))
+    other, maxima = maxima_of(likelihood.problem, family, default_search(controls))
     points = [likelihood.adopted(other, at.theta) for at in maxima]
-    return [Ascent(theta, at.loglik, np.zeros(len(theta))) for theta, at in zip(points, maxima, strict=True)]
+    return [Climb(theta, at.loglik, np.zeros(len(theta))) for theta, at in zip(points, maxima, strict=True)]
 
 
 def _unstuck(likelihood: Likelihood, theta: Floats, controls: Controls) -> Floats:
@@ -81,38 +81,40 @@ def _unstuck(likelihood: Likelihood, theta: Floats, controls: Controls) -> Float
     return theta if controls.method == "auto" else loosened(likelihood, theta)
 
 
-def _run(likelihood: Likelihood, starts: list[Floats], controls: Controls) -> list[Ascent]:
+def _run(likelihood: Likelihood, starts: list[Floats], controls: Controls) -> list[Climb]:
     """Each start to the end, the likeliest first, unless it is on its way to a maximum that is known."""
-    land = likelihood.landscape()
-    found: list[Ascent] = []
+    objective = likelihood.objective()
+    found: list[Climb] = []
     following = partial(_following, found, hill=_SAME_HILL if likelihood.family.skewed else _WIDE_HILL)
-    for at in sorted(map(land.begin, starts), key=lambda at: -at.loglik):
+    for at in sorted(map(objective.begin, starts), key=lambda at: -at.loglik):
         if controls.method == "auto" and not likelihood.by_rows and not following(at):
-            take_steps(land, partial(ecme_step, likelihood), at, min(_ECME_STEPS, controls.max_iter))
+            take_steps(objective, partial(ecme_step, likelihood), at, min(_ECME_STEPS, controls.max_iter))
         if not following(at) and not following(go_on(likelihood, at, controls, True, following)):
             found.append(at)
     return found
 
 
-def _race(likelihood: Likelihood, starts: list[Floats], controls: Controls) -> list[Ascent]:
+def _race(likelihood: Likelihood, starts: list[Floats], controls: Controls) -> list[Climb]:
     """Run every start briefly, the best few nearly to the end, and the winner to the end."""
     coarse = likelihood.roughly() if controls.method == "auto" else likelihood
-    land, effort, shared = coarse.landscape(), search_effort(likelihood.problem), None
+    objective, effort, shared = coarse.objective(), search_effort(likelihood.problem), None
     rough = replace(controls, tol=max(controls.tol, _ROUGH_TOL))
-    runners = [take_steps(land, coarse.regression_step, land.begin(theta), 1) for theta in starts]
-    brief: list[Ascent] = []
+    runners = [take_steps(objective, coarse.regression_step, objective.begin(theta), 1) for theta in starts]
+    brief: list[Climb] = []
     # The likeliest go first, so that the others can stop once they are following one, or far behind.
     for at in sorted(runners, key=lambda at: -at.loglik):
-        if controls.method == "auto" and np.isfinite(at.loglik) and land.guess is None:
+        if controls.method == "auto" and np.isfinite(at.loglik) and objective.guess is None:
             # The starts differ mostly in their laws, so the rest of the Hessian is differenced once.
             shared = (
-                land.information(at) if shared is None else land.information(at, shared, likelihood.effects)
+                objective.information(at)
+                if shared is None
+                else objective.information(at, shared, likelihood.effects)
             )
-            at.information = made_definite(land, at, shared)[0]
+            at.information = made_definite(objective, at, shared)[0]
         limit = min(controls.max_iter, _BRIEF_STEPS)
         pointless = partial(_pointless, brief) if effort == 1 else None
         brief.append(go_on(coarse, at, replace(rough, max_iter=limit), False, pointless))
-    finalists: list[Ascent] = []
+    finalists: list[Climb] = []
     for at in contenders(brief, effort * _FINALISTS, within=effort * _WITHIN_REACH):
         if not _following(finalists, at):
             finalists.append(go_on(coarse, at, rough, False, partial(_following, finalists)))
@@ -126,7 +128,7 @@ def _race(likelihood: Likelihood, starts: list[Floats], controls: Controls) -> l
     return [go_on(likelihood, best, controls), *close]
 
 
-def _following(ahead: list[Ascent], at: Ascent, hill: float = _SAME_HILL) -> bool:
+def _following(ahead: list[Climb], at: Climb, hill: float = _SAME_HILL) -> bool:
     """Whether a climb is on the slope of a maximum that another has all but reached."""
     for other in ahead:
         if (
@@ -142,14 +144,14 @@ def _following(ahead: list[Ascent], at: Ascent, hill: float = _SAME_HILL) -> boo
     return False
 
 
-def _pointless(ahead: list[Ascent], at: Ascent) -> bool:
+def _pointless(ahead: list[Climb], at: Climb) -> bool:
     behind = max((other.loglik for other in ahead), default=-np.inf) - at.loglik
     return _following(ahead, at) or (len(at.history) > 4 and behind > _WITHIN_REACH + 4 * at.promised)
 
 
-def _sharpened(likelihood: Likelihood, rough: Ascent) -> Ascent:
+def _sharpened(likelihood: Likelihood, rough: Climb) -> Climb:
     """A climb on the rough likelihood, handed over to the true one."""
-    at = likelihood.landscape().begin(rough.theta)
+    at = likelihood.objective().begin(rough.theta)
     at.history[:0], at.information = (
         [value for value in rough.history[:-1] if value <= at.loglik],
         rough.information,
@@ -159,7 +161,7 @@ def _sharpened(likelihood: Likelihood, rough: Ascent) -> Ascent:
 
 
 def _starts(
-    likelihood: Likelihood, nested: list[list[Ascent]], controls: Controls, maxima_of: MaximaOf
+    likelihood: Likelihood, nested: list[list[Climb]], controls: Controls, maxima_of: MaximaOf
 ) -> list[Floats]:
     family = likelihood.family
     if not family.skewed:
@@ -181,15 +183,15 @@ def _starts(
 
 
 def _symmetric_starts(
-    likelihood: Likelihood, nested: list[list[Ascent]], controls: Controls, maxima_of: MaximaOf
+    likelihood: Likelihood, nested: list[list[Climb]], controls: Controls, maxima_of: MaximaOf
 ) -> list[Floats]:
     family, plain = likelihood.family, likelihood.family.with_normal_effects().with_normal_errors()
     if not likelihood.by_rows:
         nested = nested or [_adopted_maxima(likelihood, plain, controls, maxima_of)]
     elif not any(law._n_free for law in family.effects):
         # A second start, from the normal fit, is worth its cost unless wild rows have ruined that.
-        land, robust = likelihood.landscape(), robust_start(likelihood)
-        floor = land(robust)[0] - _HOPELESS * likelihood.problem.nobs
+        objective, robust = likelihood.objective(), robust_start(likelihood)
+        floor = objective(robust)[0] - _HOPELESS * likelihood.problem.nobs
         return [
             robust,
             *(loosened(likelihood, maxima[0].theta) for maxima in nested if maxima[0].loglik > floor),
@@ -207,40 +209,44 @@ def _has_wild_groups(likelihood: Likelihood) -> bool:
     return likelihood.family.mixes_groups and problem.has_rows and problem.robust_regression[1] < _SWAYED
 
 
-def _promising(likelihood: Likelihood, nested: list[list[Ascent]], best: Ascent) -> list[Ascent]:
+def _promising(likelihood: Likelihood, nested: list[list[Climb]], best: Climb) -> list[Climb]:
     """The maxima in one list. Where climbs are costly, it leaves out those that wild rows have ruined."""
     floor = best.loglik - _HOPELESS * likelihood.problem.nobs if likelihood.by_rows else -np.inf
     return [at for maxima in nested for at in maxima if at.loglik >= floor]
 
 
 def _no_lower_than(
-    likelihood: Likelihood, found: list[Ascent], nested: list[Ascent], controls: Controls
-) -> list[Ascent]:
+    likelihood: Likelihood, found: list[Climb], nested: list[Climb], controls: Controls
+) -> list[Climb]:
     """Climb on from any nested maximum that the starts have not beaten."""
-    land = likelihood.landscape()
+    objective = likelihood.objective()
     for simpler in sorted(nested, key=lambda at: -at.loglik):
         if simpler.loglik > found[0].loglik + indistinguishable(likelihood):
-            found = contenders([go_on(likelihood, land.begin(simpler.theta), controls), *found], _FINALISTS)
+            found = contenders(
+                [go_on(likelihood, objective.begin(simpler.theta), controls), *found], _FINALISTS
+            )
     return found
 
 
-def _finish_on_all_groups(likelihood: Likelihood, controls: Controls, maxima_of: MaximaOf) -> list[Ascent]:
-    problem, family, land = likelihood.problem, likelihood.family, likelihood.landscape()
-    scouted_maxima, found = maxima_of(problem.scout, family, controls)[1], []
-    for scouted in contenders(scouted_maxima, _FINALISTS, within=_CLOSE_ON_A_SHARE):
-        at = land.begin(_unstuck(likelihood, scouted.theta, controls))
-        at.informed_by(scouted, problem.nobs / problem.scout.nobs)
-        found.append(go_on(likelihood, at, controls, verify=not _firm(scouted)))
+def _finish_on_all_groups(likelihood: Likelihood, controls: Controls, maxima_of: MaximaOf) -> list[Climb]:
+    problem, family, objective = likelihood.problem, likelihood.family, likelihood.objective()
+    pilot_maxima, found = maxima_of(problem.pilot, family, controls)[1], []
+    for on_pilot in contenders(pilot_maxima, _FINALISTS, within=_CLOSE_ON_A_SHARE):
+        at = objective.begin(_unstuck(likelihood, on_pilot.theta, controls))
+        at.informed_by(on_pilot, problem.nobs / problem.pilot.nobs)
+        found.append(go_on(likelihood, at, controls, verify=not _firm(on_pilot)))
     # A nested family can only win on the whole if it came close on the share.
-    floor = scouted_maxima[0].loglik - _CLOSE_ON_A_SHARE
+    floor = pilot_maxima[0].loglik - _CLOSE_ON_A_SHARE
     rivals = [
-        f for f in likelihood.nested() if maxima_of(problem.scout, f, helping(controls))[1][0].loglik > floor
+        f
+        for f in likelihood.nested()
+        if maxima_of(problem.pilot, f, default_search(controls))[1][0].loglik > floor
     ]
     nested = [_adopted_maxima(likelihood, simpler, controls, maxima_of)[0] for simpler in rivals]
     return _no_lower_than(likelihood, contenders(found, _FINALISTS), nested, controls)
 
 
-def _firm(at: Ascent) -> bool:
+def _firm(at: Climb) -> bool:
     """Whether the likelihood falls away in every direction, so that its curvature carries over to more
     data.
     """

@@ -8,7 +8,7 @@ import numpy as np
 
 from mixedrobust.arrays import Bools, Floats
 
-Objective = Callable[[Floats], tuple[float, Floats]]
+ValueAndScore = Callable[[Floats], tuple[float, Floats]]
 
 # Called after every step of every climb, so that a progress bar can follow a whole search.
 on_iteration: ContextVar[Callable[[], object]] = ContextVar("on_iteration", default=lambda: None)
@@ -23,7 +23,7 @@ _UNREACHABLE = 1e-4
 
 
 @dataclass(eq=False)
-class Ascent:
+class Climb:
     """A point, and the climb that led to it."""
 
     theta: Floats
@@ -34,7 +34,7 @@ class Ascent:
     information: Floats | None = None  # an estimate of minus the Hessian
     promised: float = np.inf  # the gain of the next Newton step
 
-    def informed_by(self, other: "Ascent", factor: float) -> "Ascent":
+    def informed_by(self, other: "Climb", factor: float) -> "Climb":
         """Start from the curvature of a climb on `factor` times less data."""
         self.information = None if other.information is None else factor * other.information
         return self
@@ -46,18 +46,18 @@ class Ascent:
 
 
 @dataclass(frozen=True, eq=False)
-class Landscape:
+class Objective:
     """An objective with its bounds, and the size of a step that matters for each parameter.
 
     Unless it is `exact`, its score is not quite its gradient, and the point sought is the score's root.
     """
 
-    objective: Objective
+    function: ValueAndScore
     lower: Floats
     upper: Floats
     scales: Callable[[Floats], Floats]
     exact: bool = True
-    rough_near: Callable[[Floats], Objective] | None = None  # a cheaper objective, good enough to difference
+    rough_near: Callable[[Floats], ValueAndScore] | None = None  # cheaper, and good enough to difference
     along_ridges: Callable[[Floats], Iterable[Floats]] = lambda theta: ()  # where straight steps only creep
     guess: Callable[[Floats], Floats] | None = None  # a quick estimate of the information, to set out with
 
@@ -65,29 +65,29 @@ class Landscape:
         """The objective, or −∞ where it cannot be computed."""
         try:
             with np.errstate(all="ignore"):
-                value, score = self.objective(theta)
+                value, score = self.function(theta)
         except np.linalg.LinAlgError:
             return -np.inf, np.zeros(len(theta))
         if np.isfinite(value) and np.isfinite(score).all():
             return float(value), score
         return -np.inf, np.zeros(len(theta))
 
-    def within(self, lower: Floats, upper: Floats) -> "Landscape":
+    def within(self, lower: Floats, upper: Floats) -> "Objective":
         return replace(self, lower=lower, upper=upper)
 
-    def begin(self, theta: Floats) -> Ascent:
+    def begin(self, theta: Floats) -> Climb:
         theta = np.clip(theta, self.lower, self.upper)
         value, score = self(theta)
-        return Ascent(theta, value, score, [value])
+        return Climb(theta, value, score, [value])
 
     def movable(self, theta: Floats, direction: Floats) -> Bools:
         return ((theta > self.lower) | (direction > 0)) & ((theta < self.upper) | (direction < 0))
 
-    def information(self, at: Ascent, like: Floats | None = None, anew: slice = slice(None)) -> Floats:
+    def information(self, at: Climb, like: Floats | None = None, anew: slice = slice(None)) -> Floats:
         """Minus the Hessian, by forward differences of the score. Outside `anew` it is copied from `like`."""
         matrix = np.zeros((len(at.theta),) * 2) if like is None else like.copy()
         if self.rough_near is not None:
-            rough = replace(self, objective=self.rough_near(at.theta), rough_near=None)
+            rough = replace(self, function=self.rough_near(at.theta), rough_near=None)
             return rough.information(rough.begin(at.theta), like, anew)
         free, steps = self.lower < self.upper, _DIFFERENCE[self.exact] * self.scales(at.theta)
         for j in np.arange(len(free))[anew][free[anew]]:
@@ -99,7 +99,7 @@ class Landscape:
             matrix[np.r_[: anew.start, anew.stop : len(free)], anew] = np.delete(matrix[anew], anew, axis=1).T
         return (matrix + matrix.T) / 2
 
-    def leap(self, at: Ascent) -> bool:
+    def leap(self, at: Climb) -> bool:
         """Now and then in a long climb, follow the curved ridges for as long as they rise."""
         start = at.theta
         going = self.exact and len(at.history) % _STEPS_BETWEEN_LEAPS == 0
@@ -112,7 +112,7 @@ class Landscape:
                     break
         return at.theta is not start
 
-    def line_search(self, at: Ascent, direction: Floats, halvings: int = _MOST_HALVINGS) -> bool:
+    def line_search(self, at: Climb, direction: Floats, halvings: int = _MOST_HALVINGS) -> bool:
         """Move along the direction, bent to the bounds, if some step raises the objective enough."""
         length = min(1.0, _LONGEST_STEP / max(np.abs(direction).max(), 1e-300))
         # Beyond a bound the other parameters' moves no longer fit together, so stop on the first one.
@@ -137,14 +137,14 @@ class Landscape:
 
 
 def climb(
-    land: Landscape,
-    at: Ascent,
+    objective: Objective,
+    at: Climb,
     max_iter: int,
     tol: float,
     *,
     verify: bool = True,
-    pointless: Callable[[Ascent], bool] | None = None,
-) -> Ascent:
+    pointless: Callable[[Climb], bool] | None = None,
+) -> Climb:
     """Climb until Newton's step promises less than `tol`.
 
     With `verify`, that must hold for a fresh Hessian, and a saddle point is left along its rising axis.
@@ -153,52 +153,52 @@ def climb(
     at.converged = False
     if not np.isfinite(at.loglik):
         return at
-    tol = tol + 2e-14 * abs(at.loglik) if land.exact else max(tol, _UNREACHABLE / 10)
+    tol = tol + 2e-14 * abs(at.loglik) if objective.exact else max(tol, _UNREACHABLE / 10)
     fresh, rising = False, None
-    if at.information is None and land.guess is not None:
-        at.information = made_definite(land, at, land.guess(at.theta))[0]
+    if at.information is None and objective.guess is not None:
+        at.information = made_definite(objective, at, objective.guess(at.theta))[0]
     for _ in range(max_iter + 1):
-        if land.leap(at) or at.information is None:
-            at.information, rising = made_definite(land, at, land.information(at))
+        if objective.leap(at) or at.information is None:
+            at.information, rising = made_definite(objective, at, objective.information(at))
             fresh = True
-        direction = _newton_direction(land, at, at.information)
+        direction = _newton_direction(objective, at, at.information)
         promised = at.promised = 0.5 * float(at.score @ direction)
         theta, score = at.theta, at.score
         if promised >= tol and (len(at.history) > max_iter or (pointless is not None and pointless(at))):
             break
-        if promised >= tol and land.line_search(at, direction):
+        if promised >= tol and objective.line_search(at, direction):
             at.information = _updated(at.information, at.theta - theta, score - at.score)
             fresh = False
             continue
-        doubtful = not fresh and ((verify and land.exact) or promised >= _UNREACHABLE)
-        if not doubtful and not (fresh and rising is not None and _escape(land, at, rising, tol)):
+        doubtful = not fresh and ((verify and objective.exact) or promised >= _UNREACHABLE)
+        if not doubtful and not (fresh and rising is not None and _escape(objective, at, rising, tol)):
             at.converged = bool(promised < max(_UNREACHABLE, tol))
             break
         at.information = None
     return at
 
 
-def remaining_gain(land: Landscape, at: Ascent) -> float:
+def remaining_gain(objective: Objective, at: Climb) -> float:
     """What Newton's step from this point promises."""
-    information, _ = made_definite(land, at, land.information(at))
-    return float(0.5 * at.score @ _newton_direction(land, at, information))
+    information, _ = made_definite(objective, at, objective.information(at))
+    return float(0.5 * at.score @ _newton_direction(objective, at, information))
 
 
-def made_definite(land: Landscape, at: Ascent, information: Floats) -> tuple[Floats, Floats | None]:
+def made_definite(objective: Objective, at: Climb, information: Floats) -> tuple[Floats, Floats | None]:
     """The matrix with its eigenvalues made positive, and a direction of upward curvature if there is one."""
-    scales = land.scales(at.theta)
+    scales = objective.scales(at.theta)
     diagonal = np.abs(np.diag(information)) * scales**2
     size = np.sqrt(np.maximum(diagonal, 1e-13 * diagonal.max() + 1e-300)) / scales
     # A parameter held by its bound must not lend its curvature to the others.
-    free = land.movable(at.theta, at.score)
+    free = objective.movable(at.theta, at.score)
     scaled = np.where(np.outer(free, free), information / np.outer(size, size), np.eye(len(size)))
     values, vectors = np.linalg.eigh(scaled)
     definite = (vectors * np.maximum(np.abs(values), 1e-9)) @ vectors.T * np.outer(size, size)
     return definite, vectors[:, 0] / size / np.sqrt(-values[0]) if values[0] < -1e-5 else None
 
 
-def _newton_direction(land: Landscape, at: Ascent, information: Floats) -> Floats:
-    free = land.movable(at.theta, at.score)
+def _newton_direction(objective: Objective, at: Climb, information: Floats) -> Floats:
+    free = objective.movable(at.theta, at.score)
     size = np.sqrt(np.diag(information))
     while True:
         direction = np.zeros(len(free))
@@ -206,7 +206,7 @@ def _newton_direction(land: Landscape, at: Ascent, information: Floats) -> Float
         with np.errstate(over="ignore"):
             step = np.linalg.solve(scaled, (at.score / size)[free]) / size[free]
         direction[free] = np.clip(step, -1e100, 1e100)  # a flat parameter's step can overflow
-        blocked = free & ~land.movable(at.theta, direction)
+        blocked = free & ~objective.movable(at.theta, direction)
         if not blocked.any():
             return direction
         free &= ~blocked
@@ -227,12 +227,12 @@ def _updated(information: Floats, step: Floats, fall: Floats) -> Floats:
     return updated if (np.diag(updated) > 0).all() else information
 
 
-def _escape(land: Landscape, at: Ascent, rising: Floats, tol: float) -> bool:
+def _escape(objective: Objective, at: Climb, rising: Floats, tol: float) -> bool:
     rising = rising * min(1.0, _LONGEST_STEP / np.abs(rising).max())
     for length in (1, -1, 0.2, -0.2, 0.03, -0.03):
-        theta = np.clip(at.theta + length * rising, land.lower, land.upper)
-        value, score = land(theta)
-        if value > at.loglik + (100 * tol if land.exact else _SLACK / 2):
+        theta = np.clip(at.theta + length * rising, objective.lower, objective.upper)
+        value, score = objective(theta)
+        if value > at.loglik + (100 * tol if objective.exact else _SLACK / 2):
             at.move(theta, value, score)
             return True
     return False

@@ -38,8 +38,8 @@ def other_tails(likelihood: Likelihood, theta: Floats) -> Iterator[Floats]:
             far = [
                 block.with_values(theta, block.kind(*start).coordinates) for start in block.kind.far_starts
             ]
-            land = likelihood.landscape()
-            if (best := max([theta, *far], key=lambda point: land(point)[0])) is not theta:
+            objective = likelihood.objective()
+            if (best := max([theta, *far], key=lambda point: objective(point)[0])) is not theta:
                 yield best
 
 
@@ -131,13 +131,13 @@ def robust_start(likelihood: Likelihood) -> Floats:
 
 def _with_room_for_outliers(likelihood: Likelihood, theta: Floats) -> Floats:
     """Lower the errors' precision while that pays. Its tails are normal, so gross outliers would drag β."""
-    block, land = likelihood.error_mixing, likelihood.landscape()
+    block, objective = likelihood.error_mixing, likelihood.objective()
     for j, parameter in enumerate(block.kind.parameters):
         if parameter.link is LOG and block.estimated[j]:
-            value, step = land(theta)[0], 2.0 * np.eye(len(block.lower))[j]
+            value, step = objective(theta)[0], 2.0 * np.eye(len(block.lower))[j]
             while True:
                 lower = block.with_values(theta, theta[block.place] - step)
-                if (found := land(lower)[0]) <= value + 1:
+                if (found := objective(lower)[0]) <= value + 1:
                     break
                 theta, value = lower, found
     return theta

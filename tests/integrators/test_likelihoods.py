@@ -25,13 +25,13 @@ def effects_on_a_grid(law):
     log_cell = np.log(np.sqrt(1 + x**2) * (u[1] - u[0])).sum(1)
     distance, slant = (x**2).sum(1), x @ law.shape
     if np.isinf(law.mixing.tail_index):
-        tilt = special.log_ndtr(slant)
+        node_range = special.log_ndtr(slant)
     else:
-        tilt = stats.t.logcdf(
+        node_range = stats.t.logcdf(
             slant * np.sqrt((law.mixing.tail_index + q) / (law.mixing.tail_index + distance)),
             law.mixing.tail_index + q,
         )
-    log_mass = np.log(2) + centred_density(np.eye(q), law.mixing.tail_index).logpdf(x) + tilt + log_cell
+    log_mass = np.log(2) + centred_density(np.eye(q), law.mixing.tail_index).logpdf(x) + node_range + log_cell
     return law.location + x @ (vectors * np.sqrt(values)) @ vectors.T, log_mass, distance
 
 

@@ -19,7 +19,7 @@ from mixedrobust.laws.mixing.gamma import SkewT
 from mixedrobust.model import Model
 from mixedrobust.problem.clusters import Clusters
 from mixedrobust.search.estimate import Controls, Estimate
-from mixedrobust.search.maxima import helping
+from mixedrobust.search.maxima import default_search
 
 _UNSPANNED = 1e-6
 _RIVAL = SkewT(df=3)
@@ -103,7 +103,7 @@ def plainer_fits(model: Model) -> list[Fit]:
     """The search has mostly made them already, as starts. One that cannot be fitted is left out."""
     fits, family = [], plainer_family(model.family)
     while family is not None:
-        plainer = model.with_family(family, helping(model.controls))
+        plainer = model.with_family(family, default_search(model.controls))
         with suppress(MixedRobustError):
             fit = Fit(plainer, plainer.estimate())
             if np.isfinite(fit.curvature.beta_cov).all() and not fit.estimate.collapsed:

@@ -23,7 +23,7 @@ from mixedrobust.inference.fit import Fit, require_maximum
 from mixedrobust.inference.tests.comparison import by_ml
 from mixedrobust.laws.terms import Term, signed_power
 from mixedrobust.parallel import run_tasks
-from mixedrobust.search.newton import Ascent, climb
+from mixedrobust.search.newton import Climb, climb
 
 _DIFFERENCE = 1e-7
 
@@ -232,7 +232,7 @@ class Path:
     def _is_blocked(self, point: _ProfilePoint) -> bool:
         """Whether the term has met a limit of a correlation or a mixing law, short of its natural edge."""
         likelihood, onwards = self.target.fit.likelihood, self.sign * self.target.gradient(point.theta)
-        free = likelihood.landscape().movable(point.theta, onwards)
+        free = likelihood.objective().movable(point.theta, onwards)
         return bool(onwards[likelihood.structure.start :].any() and not onwards[free].any())
 
     def _climb(self, start: _ProfilePoint, distance: float, slope: float) -> _ProfilePoint:
@@ -246,14 +246,14 @@ class Path:
             miss = (target(theta) - aim) / width
             return loglik - miss**2 / 2, score - miss / width * target.gradient(theta)
 
-        land = replace(
-            fit.likelihood.landscape(), objective=penalised, upper=target.upper, rough_near=None, guess=None
+        objective = replace(
+            fit.likelihood.objective(), function=penalised, upper=target.upper, rough_near=None, guess=None
         )
-        at = land.begin(self._off_saddles(start.theta))
+        at = objective.begin(self._off_saddles(start.theta))
         self._warm_up(at, width)
         plain = target.linear and fit.likelihood.gaussian and self.information is not None
-        climb(land, at, _MOST_STEPS, _TOLERANCE, verify=not plain)
-        value, fall = target(at.theta), fit.estimate.loglik - fit.likelihood.landscape()(at.theta)[0]
+        climb(objective, at, _MOST_STEPS, _TOLERANCE, verify=not plain)
+        value, fall = target(at.theta), fit.estimate.loglik - fit.likelihood.objective()(at.theta)[0]
         if fall < -_HIGHER * (1 if fit.likelihood.exact else 10):
             raise ProfileFailure("the profile rises above the fit, which is not the highest maximum")
         if np.isnan(value):
@@ -272,7 +272,7 @@ class Path:
             theta = law.off_saddles(theta, _NUDGE * likelihood.sigma(theta))
         return likelihood.off_plateau(theta)
 
-    def _warm_up(self, at: Ascent, width: float) -> None:
+    def _warm_up(self, at: Climb, width: float) -> None:
         if self.information is not None:
             gradient = self.target.gradient(at.theta) / width
             at.information = self.information + np.outer(gradient, gradient)
@@ -333,9 +333,9 @@ def _information(fit: Fit) -> Floats | None:
     likelihood = fit.likelihood
     if (likelihood.estimated != likelihood.interior(fit.theta)).any():
         return None
-    land = likelihood.landscape()
+    objective = likelihood.objective()
     with fit.model.threads():
-        information = land.information(land.begin(fit.theta)) + np.diag(1.0 * ~likelihood.estimated)
+        information = objective.information(objective.begin(fit.theta)) + np.diag(1.0 * ~likelihood.estimated)
     size = np.sqrt(np.abs(np.diag(information)))
     if not size.all() or np.linalg.eigvalsh(information / size / size[:, None])[0] < 1e-4:
         return None

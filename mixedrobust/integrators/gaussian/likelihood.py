@@ -25,7 +25,7 @@ from mixedrobust.problem.rows import Rows
 from mixedrobust.problem.sample import Grouping, Sample
 from mixedrobust.search.estimate import Controls
 from mixedrobust.search.maxima import MaximaOf
-from mixedrobust.search.newton import Ascent, Landscape
+from mixedrobust.search.newton import Climb, Objective
 
 _PRECISE_UP_TO = 1e5
 
@@ -50,10 +50,10 @@ class Gaussian(Integrator):
             return "The closed form needs normal laws, and responses that are not censored."
         return None
 
-    def maxima(self, controls: Controls, maxima_of: MaximaOf) -> list[Ascent]:
+    def maxima(self, controls: Controls, maxima_of: MaximaOf) -> list[Climb]:
         return [search.maximum(self, controls)]
 
-    def climb_from(self, theta: Floats, controls: Controls) -> Ascent:
+    def climb_from(self, theta: Floats, controls: Controls) -> Climb:
         return search.climb_from(self, theta, controls)
 
     def _system(self, theta: Floats) -> CrossedSystem:
@@ -91,11 +91,11 @@ class Gaussian(Integrator):
     def __call__(self, theta: Floats) -> tuple[float, Floats]:
         return self.solve(theta, profile=False)[:2]
 
-    def profiled_landscape(self) -> Landscape:
+    def profiled_landscape(self) -> Objective:
         """The likelihood at the best β for the other parameters, with θ's own β pinned at zero."""
         lower, upper = self.lower.copy(), self.upper.copy()
         lower[self.beta] = upper[self.beta] = 0
-        return Landscape(lambda theta: self.solve(theta)[:2], lower, upper, self.scales)
+        return Objective(lambda theta: self.solve(theta)[:2], lower, upper, self.scales)
 
     def notes(self, theta: Floats) -> list[Note]:
         ratio = np.abs(theta[self.effects]).max(initial=0) / np.exp(theta[self.log_sigma])

@@ -13,7 +13,7 @@ from mixedrobust.integrators.gaussian import no_factor
 from mixedrobust.problem.coordinates import block_slices
 from mixedrobust.search.ecm import iterate, likelihood_step, take_steps
 from mixedrobust.search.estimate import Controls
-from mixedrobust.search.newton import Ascent, climb, made_definite
+from mixedrobust.search.newton import Climb, climb, made_definite
 
 if TYPE_CHECKING:
     from mixedrobust.integrators.gaussian.likelihood import Gaussian
@@ -24,47 +24,49 @@ _MANY_PARAMETERS = 20  # a structure so rich is started from its moments, near i
 _FEW_GROUPS = 60  # below this a second maximum, usually on a boundary, is common enough to look for
 
 
-def climb_from(likelihood: Gaussian, theta: Floats, controls: Controls) -> Ascent:
+def climb_from(likelihood: Gaussian, theta: Floats, controls: Controls) -> Climb:
     at = likelihood.profiled_landscape().begin(theta)
     return _with_beta(likelihood, _go_on(likelihood, at, replace(controls, method="auto")))
 
 
-def maximum(likelihood: Gaussian, controls: Controls) -> Ascent:
-    problem, land = likelihood.problem, likelihood.profiled_landscape()
-    if problem.scout is not problem and controls.method == "auto":
-        scouted = maximum(type(likelihood)(problem.scout, likelihood.family), controls)
-        at = land.begin(scouted.theta).informed_by(scouted, problem.nobs / problem.scout.nobs)
+def maximum(likelihood: Gaussian, controls: Controls) -> Climb:
+    problem, objective = likelihood.problem, likelihood.profiled_landscape()
+    if problem.pilot is not problem and controls.method == "auto":
+        on_pilot = maximum(type(likelihood)(problem.pilot, likelihood.family), controls)
+        at = objective.begin(on_pilot.theta).informed_by(on_pilot, problem.nobs / problem.pilot.nobs)
         return _with_beta(likelihood, _go_on(likelihood, at, controls))
     found = []
     for theta in _starts(likelihood, controls):
-        at = land.begin(theta)
+        at = objective.begin(theta)
         if controls.method == "auto":
-            take_steps(land, partial(_variance_step, likelihood), at, min(_ECME_STEPS, controls.max_iter))
+            take_steps(
+                objective, partial(_variance_step, likelihood), at, min(_ECME_STEPS, controls.max_iter)
+            )
         found.append(_go_on(likelihood, at, controls))
     return _with_beta(likelihood, max(found, key=lambda at: at.loglik))
 
 
-def _go_on(likelihood: Gaussian, at: Ascent, controls: Controls) -> Ascent:
-    land = likelihood.profiled_landscape()
+def _go_on(likelihood: Gaussian, at: Climb, controls: Controls) -> Climb:
+    objective = likelihood.profiled_landscape()
     if controls.method == "auto":
         # Saddle points lie where L is singular. Away from there, large data need no second Hessian.
         if not likelihood.laws and len(at.theta[likelihood.structure]) > _MANY_PARAMETERS:
             _inform(likelihood, at)
-            return climb(land, at, controls.max_iter, controls.tol, verify=False)
+            return climb(objective, at, controls.max_iter, controls.tol, verify=False)
         if likelihood.problem.nobs > _MANY_ROWS and likelihood.laws:
-            at = climb(land, at, controls.max_iter, controls.tol, verify=False)
+            at = climb(objective, at, controls.max_iter, controls.tol, verify=False)
             weakest = min(np.abs(np.diag(L)).min() for L in likelihood.roots(at.theta))
             if at.converged and weakest > _FIRM * np.exp(at.theta[likelihood.log_sigma]):
                 return at
-        return climb(land, at, controls.max_iter, controls.tol)
+        return climb(objective, at, controls.max_iter, controls.tol)
 
     def step(theta: Floats) -> Floats:
-        return likelihood_step(likelihood, land, _variance_step(likelihood, theta))
+        return likelihood_step(likelihood, objective, _variance_step(likelihood, theta))
 
-    return iterate(land, step, at, controls.max_iter, controls.tol)
+    return iterate(objective, step, at, controls.max_iter, controls.tol)
 
 
-def _inform(likelihood: Gaussian, at: Ascent) -> None:
+def _inform(likelihood: Gaussian, at: Climb) -> None:
     """Begin with Fisher's scoring, which saves a pass over the data for every parameter."""
     if not np.isfinite(at.loglik):
         return
@@ -76,7 +78,7 @@ def _inform(likelihood: Gaussian, at: Ascent) -> None:
         at.information = made_definite(likelihood.profiled_landscape(), at, information)[0]
 
 
-def _with_beta(likelihood: Gaussian, at: Ascent) -> Ascent:
+def _with_beta(likelihood: Gaussian, at: Climb) -> Climb:
     at.theta = at.theta.copy()
     at.theta[likelihood.beta] = likelihood.solve(at.theta)[2].beta
     return at

@@ -14,7 +14,13 @@ from mixedrobust.integrators.distances import masses_tail
 from mixedrobust.integrators.interface import Integrator, Posterior, Predictive
 from mixedrobust.integrators.masses import search
 from mixedrobust.integrators.masses.batch import as_batch, batch_em, from_batch, mass_block
-from mixedrobust.integrators.predictive.groups import Forecaster, GroupForecast, Laws, Outlook, slopes_along
+from mixedrobust.integrators.predictive.groups import (
+    Forecaster,
+    GroupForecast,
+    GroupMoments,
+    Laws,
+    slopes_along,
+)
 from mixedrobust.integrators.predictive.mixture import Mixture
 from mixedrobust.integrators.predictive.serial import expand
 from mixedrobust.laws.family import Family, Parameters
@@ -183,12 +189,12 @@ class MassSum(Integrator):
         points, weights = self.law.masses(theta)
         point_slopes = slopes_along(lambda moved: self.law.masses(moved)[0], theta, root)
 
-        def outlook(groups: Groups) -> Outlook:
+        def group_moments(groups: Groups) -> GroupMoments:
             found, which = self.expect(groups, theta, points, weights), groups.distinct_n[1]
             tau = found.tau.T
             mean = tau @ points
             deviations = points - mean[:, None]
-            return Outlook(
+            return GroupMoments(
                 mean,
                 np.einsum("gk,gka,gkb->gab", tau, deviations, deviations),
                 np.zeros((*mean.shape, 0)),
@@ -197,7 +203,7 @@ class MassSum(Integrator):
                 lambda negligible: _laws(found, which, points, negligible),
             )
 
-        return GroupForecast(self, theta, Forecaster(root[self.beta], outlook), past, new)
+        return GroupForecast(self, theta, Forecaster(root[self.beta], group_moments), past, new)
 
 
 def _laws(found: Expectation, which: Ints, points: Floats, negligible: float) -> Laws:

@@ -34,8 +34,8 @@ from mixedrobust.problem.problem import Problem
 from mixedrobust.search.ecm import go_on
 from mixedrobust.search.estimate import Candidate, Controls, Estimate
 from mixedrobust.search.finishing import rest_on_boundary, to_estimate
-from mixedrobust.search.maxima import MaximaOf, helping
-from mixedrobust.search.newton import Ascent
+from mixedrobust.search.maxima import MaximaOf, default_search
+from mixedrobust.search.newton import Climb
 from mixedrobust.search.starts import other_tails
 
 MOST_SEARCHED = 30
@@ -50,7 +50,7 @@ _MERGING_LOSS = 1e-6
 @dataclass(frozen=True, eq=False)
 class Fitted:
     likelihood: Integrator
-    at: Ascent
+    at: Climb
 
     @property
     def rest(self) -> Floats:
@@ -81,11 +81,11 @@ def estimate(
 
 def _refit(likelihood: Integrator, controls: Controls, start: Parameters) -> Estimate:
     """Keep every mass, so that the estimates line up with those of the fit that gave the start."""
-    land = likelihood.landscape()
-    rough = Fitted(likelihood, land.begin(likelihood.encode(start)))
+    objective = likelihood.objective()
+    rough = Fitted(likelihood, objective.begin(likelihood.encode(start)))
     with np.errstate(all="ignore"):
         _, moved = _batch_em(rough, rough.rest).run(rough.as_batch(), 10, _GAIN)
-    at = max(land.begin(from_batch(likelihood, moved, rough.rest)), rough.at, key=lambda a: a.loglik)
+    at = max(objective.begin(from_batch(likelihood, moved, rough.rest)), rough.at, key=lambda a: a.loglik)
     return to_estimate(likelihood, rest_on_boundary(likelihood, go_on(likelihood, at, controls)))
 
 
@@ -140,27 +140,27 @@ class MassSearch:
         size = min(size, problem.n_groups)  # there is always a maximum with no more masses than groups
         key = type(family.masses), family.errors, self.controls, size
         if key not in problem.found:
-            search = self._search if problem.scout is problem else self._finish_on_all_groups
+            search = self._search if problem.pilot is problem else self._finish_on_all_groups
             problem.found[key] = search(self._likelihood(problem, family, size), size)
         return problem.found[key]
 
     def _finish_on_all_groups(self, likelihood: Integrator, size: int) -> Fitted:
         problem = likelihood.problem
-        scouted = self._best(problem.scout, likelihood.family, size)
+        on_pilot = self._best(problem.pilot, likelihood.family, size)
         one, rest, same = (
-            scouted.as_batch(),
-            scouted.rest,
-            scouted.arrangement == mass_block(likelihood).arrangement,
+            on_pilot.as_batch(),
+            on_pilot.rest,
+            on_pilot.arrangement == mass_block(likelihood).arrangement,
         )
         if not same:
             # The whole may need the masses that merged on the share.
             rng = np.random.default_rng([self.controls.seed, size])
-            one = Proposer(_batch_em(scouted, rest), self._guide(scouted.likelihood)[0], rng).padded(
+            one = Proposer(_batch_em(on_pilot, rest), self._guide(on_pilot.likelihood)[0], rng).padded(
                 one, size, 1
             )
-        at = likelihood.landscape().begin(from_batch(likelihood, one, rest))
+        at = likelihood.objective().begin(from_batch(likelihood, one, rest))
         if same:
-            at.informed_by(scouted.at, problem.nobs / problem.scout.nobs)
+            at.informed_by(on_pilot.at, problem.nobs / problem.pilot.nobs)
         return self._merged(self._polished(likelihood, at))
 
     def _guide(self, likelihood: Integrator) -> tuple[Guide, Fitted]:
@@ -168,7 +168,7 @@ class MassSearch:
         problem, family = likelihood.problem, likelihood.family.with_normal_effects()
         family = family if likelihood.by_rows else family.with_normal_errors()
         if (Guide, family) not in problem.found:
-            normal, (at, *_) = self.maxima_of(problem, family, helping(self.controls))
+            normal, (at, *_) = self.maxima_of(problem, family, default_search(self.controls))
             assert isinstance(normal, Integrator)
             root, variance = normal.scale_blocks[0].matrix(at.theta)[:, 1:], normal.sigma(at.theta) ** 2
             if normal.gaussian:
@@ -221,7 +221,7 @@ class MassSearch:
             # favours the point that it was made at, so there every winner is tried.
             if best is not None and not likelihood.by_rows and not path[-1] > best.at.loglik - _NEAR_MISS:
                 return None
-            at = likelihood.landscape().begin(from_batch(likelihood, winner, rest))
+            at = likelihood.objective().begin(from_batch(likelihood, winner, rest))
             if not likelihood.by_rows:
                 at.history[:0] = np.maximum.accumulate(
                     [value for value in path if value <= at.loglik]
@@ -238,7 +238,7 @@ class MassSearch:
         best, idle = attempt(rest, None), 0
         assert best is not None
         for theta in other_tails(likelihood, best.at.theta):
-            other = self._polished(likelihood, likelihood.landscape().begin(theta))
+            other = self._polished(likelihood, likelihood.objective().begin(theta))
             best = other if gains(other, best) else best
         for _ in range(_MOST_ROUNDS):
             if (found := attempt(best.rest, best)) and gains(found, best):
@@ -250,11 +250,11 @@ class MassSearch:
             if rival.at.loglik > best.at.loglik + 1e-6:
                 same = self.integrator(problem, family, rival.arrangement.count)
                 best = self._polished(
-                    same, same.landscape().begin(same.adopted(rival.likelihood, rival.at.theta))
+                    same, same.objective().begin(same.adopted(rival.likelihood, rival.at.theta))
                 )
         return best
 
-    def _polished(self, likelihood: Integrator, at: Ascent) -> Fitted:
+    def _polished(self, likelihood: Integrator, at: Climb) -> Fitted:
         return Fitted(likelihood, go_on(likelihood, at, self.controls, verify=False))
 
     def _merged(self, fitted: Fitted) -> Fitted:
@@ -262,7 +262,7 @@ class MassSearch:
         likelihood, at = fitted.likelihood, fitted.at
         for arrangement, one in _mergers(fitted.arrangement, fitted.as_batch()):
             smaller = self.integrator(likelihood.problem, likelihood.family, arrangement.count)
-            start = smaller.landscape().begin(from_batch(smaller, one, fitted.rest))
+            start = smaller.objective().begin(from_batch(smaller, one, fitted.rest))
             if start.loglik > at.loglik - _MERGING_LOSS:
                 start.history[:0] = [value for value in at.history if value <= start.loglik]
                 return self._merged(self._polished(smaller, start))

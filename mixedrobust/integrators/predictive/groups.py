@@ -25,7 +25,7 @@ Laws = Callable[[Ints, Floats, Floats], Mixture]
 
 
 @dataclass(frozen=True, eq=False)
-class Outlook:
+class GroupMoments:
     """What an integrator knows of a chunk of groups, which lie along the first axis; standardised."""
 
     mean: Floats  # E[b | y]
@@ -40,7 +40,7 @@ class Forecaster(NamedTuple):
     """The errors in the estimates are written in independent sources of unit variance."""
 
     beta_slopes: Floats  # p × sources
-    outlook: Callable[[Groups], Outlook]
+    group_moments: Callable[[Groups], GroupMoments]
 
 
 class _Moments(NamedTuple):
@@ -72,11 +72,11 @@ class GroupForecast:
         """Rows × (mean, standard error, and the limits that leave `tail` on each side)."""
         table = np.empty((len(self._codes), 4))
 
-        def fill(outlook: Outlook, rows: Ints, groups: Ints) -> None:
-            laws = outlook.laws(_NEGLIGIBLE_SHARE * tail)
+        def fill(group_moments: GroupMoments, rows: Ints, groups: Ints) -> None:
+            laws = group_moments.laws(_NEGLIGIBLE_SHARE * tail)
             for start in range(0, len(rows), _QUANTILES_AT_ONCE):
                 some, group = (x[start : start + _QUANTILES_AT_ONCE] for x in (rows, groups))
-                mean, variance, slopes = self._moments(outlook, some, group)
+                mean, variance, slopes = self._moments(group_moments, some, group)
                 estimation = (slopes * slopes).sum(1)
                 limits = laws(group, self._Z[some], self._sd[some]).widened(estimation).limits(tail)
                 table[some] = np.column_stack([mean, np.sqrt(variance + estimation), *limits])
@@ -90,10 +90,10 @@ class GroupForecast:
         variance, error_factor = np.empty((2, count))
         slopes, spread = np.empty((count, self._forecaster.beta_slopes.shape[1])), np.empty(self._Z.shape)
 
-        def fill(outlook: Outlook, rows: Ints, groups: Ints) -> None:
-            _, variance[rows], slopes[rows] = self._moments(outlook, rows, groups)
-            spread[rows] = np.einsum("ra,rab->rb", self._Z[rows], outlook.cov[groups])
-            error_factor[rows] = outlook.error_factor[groups]
+        def fill(group_moments: GroupMoments, rows: Ints, groups: Ints) -> None:
+            _, variance[rows], slopes[rows] = self._moments(group_moments, rows, groups)
+            spread[rows] = np.einsum("ra,rab->rb", self._Z[rows], group_moments.cov[groups])
+            error_factor[rows] = group_moments.error_factor[groups]
 
         self._by_chunk(fill)
         first, second = np.nonzero(self._codes[:, None] == self._codes)
@@ -105,26 +105,26 @@ class GroupForecast:
         cov[first, second] += np.where(first == second, variance[first], np.where(undefined, np.nan, within))
         return self._unit**2 * (cov + cov.T) / 2
 
-    def _moments(self, outlook: Outlook, rows: Ints, groups: Ints) -> _Moments:
-        Z, unbounded = self._Z[rows], outlook.unbounded[groups]
-        variance = np.einsum("ra,rab,rb->r", Z, outlook.cov[groups], Z)
-        variance += outlook.error_factor[groups] * self._sd[rows] ** 2
+    def _moments(self, group_moments: GroupMoments, rows: Ints, groups: Ints) -> _Moments:
+        Z, unbounded = self._Z[rows], group_moments.unbounded[groups]
+        variance = np.einsum("ra,rab,rb->r", Z, group_moments.cov[groups], Z)
+        variance += group_moments.error_factor[groups] * self._sd[rows] ** 2
         reach = np.linalg.norm(np.einsum("ra,rak->rk", Z, unbounded), axis=1)
         # Each column of Z has unit mean square, and the response unit variance.
         variance[reach > 1e-9 * np.linalg.norm(Z, axis=1)] = np.inf
         slopes = self._X[rows] @ self._forecaster.beta_slopes
-        slopes += np.einsum("ra,ras->rs", Z, outlook.slopes[groups])
-        return _Moments(np.einsum("ra,ra->r", Z, outlook.mean[groups]), variance, slopes)
+        slopes += np.einsum("ra,ras->rs", Z, group_moments.slopes[groups])
+        return _Moments(np.einsum("ra,ra->r", Z, group_moments.mean[groups]), variance, slopes)
 
-    def _by_chunk(self, visit: Callable[[Outlook, Ints, Ints], None]) -> None:
-        """Call `visit` with each chunk's outlook, its new rows, and their groups within the chunk."""
+    def _by_chunk(self, visit: Callable[[GroupMoments, Ints, Ints], None]) -> None:
+        """Call `visit` with each chunk's moments, its new rows, and their groups within the chunk."""
         order = np.argsort(self._codes, kind="stable")
         edges = np.cumsum([0, *(len(chunk.n) for chunk in self._chunks)])
         row_edges = np.searchsorted(self._codes[order], edges)
 
         def one(i: int) -> None:
             rows = order[row_edges[i] : row_edges[i + 1]]
-            visit(self._forecaster.outlook(self._chunks[i]), rows, self._codes[rows] - edges[i])
+            visit(self._forecaster.group_moments(self._chunks[i]), rows, self._codes[rows] - edges[i])
 
         map_chunks(one, range(len(self._chunks)))
 

@@ -13,7 +13,7 @@ from scipy import special
 from mixedrobust.arrays import Floats, Ints
 from mixedrobust.integrators.predictive.mixture import Mixture
 from mixedrobust.integrators.predictive.serial import expand
-from mixedrobust.laws.mixing.interface import Mixing, Tilt
+from mixedrobust.laws.mixing.interface import Mixing, NodeRange
 
 _PLACE_STEP, _SCALE_STEP = 0.15, 0.2  # in asinh of the standardised place, and in log scale
 _DEPTH, _NEGLIGIBLE = 14.0, 1e-10
@@ -86,7 +86,7 @@ class Normals:
 
 def mixing_nodes(mixing: Mixing) -> tuple[Floats, Floats]:
     """Probabilities, and the values of W that have them."""
-    nodes = mixing.nodes(Tilt(0.0, 1.0, 0.0, 0.0), _DEPTH)
+    nodes = mixing.nodes(NodeRange(0.0, 1.0, 0.0, 0.0), _DEPTH)
     return np.exp(nodes.log_weight[:, 0]), np.exp(nodes.log_w[:, 0])
 
 

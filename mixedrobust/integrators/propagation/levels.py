@@ -30,7 +30,7 @@ from mixedrobust.integrators.propagation.stacks import (
 from mixedrobust.integrators.scale_mixture.rules import effects_distance
 from mixedrobust.laws.continuous import ScaleBlock
 from mixedrobust.laws.mixing.constant import Constant
-from mixedrobust.laws.mixing.interface import ONE_NODE, Nodes, Tilt, normal_cdf, normalised
+from mixedrobust.laws.mixing.interface import ONE_NODE, NodeRange, Nodes, normal_cdf, normalised
 
 _DEPTH = 12.0
 _LEAST_PRECISION = 1e-3
@@ -121,7 +121,7 @@ class TiltedLevels:
         distance = effects_distance(lam * own * own, lam, mixing.tail_index, detour).max()
         # Each direction that the data pin down adds a factor √W in the tail.
         pinned = float((lam > 0.5).sum(0).min())
-        return mixing.nodes(Tilt(pinned, len(lam) + 1.0, 0.0, float(distance)), self._law.depth, slopes)
+        return mixing.nodes(NodeRange(pinned, len(lam) + 1.0, 0.0, float(distance)), self._law.depth, slopes)
 
     def _pieces(self, nodes: Nodes) -> Iterator[list[Floats]]:
         step = max(1, _CELLS_AT_ONCE // len(nodes.log_w))

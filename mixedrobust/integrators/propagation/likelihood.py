@@ -22,7 +22,7 @@ from mixedrobust.problem.clusters import Clusters
 from mixedrobust.problem.problem import Problem
 from mixedrobust.search.estimate import Controls, Estimate
 from mixedrobust.search.maxima import MaximaOf
-from mixedrobust.search.newton import Objective
+from mixedrobust.search.newton import ValueAndScore
 
 _FAR_BELOW, _SAME_FIXED_POINT = 10.0, 0.02  # in log-likelihood
 _MOST_RESTARTS = 3
@@ -74,7 +74,7 @@ class Propagation(ByRows):
         found = super().estimate(problem, family, controls, start, maxima_of)
         for _ in range(_MOST_RESTARTS * found.converged):
             fresh = cls.at(problem, family, found.parameters)
-            loglik = fresh.landscape()(fresh.encode(found.parameters))[0]
+            loglik = fresh.objective()(fresh.encode(found.parameters))[0]
             if abs(loglik - found.loglik) < _SAME_FIXED_POINT:
                 return replace(found, loglik=loglik, history=np.append(found.history[:-1], loglik))
             if not np.isfinite(loglik):
@@ -85,7 +85,7 @@ class Propagation(ByRows):
     def __call__(self, theta: Floats) -> tuple[float, Floats]:
         return self._value_and_score(*self._settled(theta))
 
-    def rough_near(self, theta: Floats) -> Objective:
+    def rough_near(self, theta: Floats) -> ValueAndScore:
         """One undamped step of the sites stands in for their convergence."""
         coarse = self.roughly()
         try:

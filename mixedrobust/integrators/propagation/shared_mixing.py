@@ -18,7 +18,7 @@ from mixedrobust.integrators.propagation.sweeps import Sweep, Sweeps
 from mixedrobust.integrators.propagation.system import SiteSystem
 from mixedrobust.laws.family import Family
 from mixedrobust.laws.mixing.constant import Constant
-from mixedrobust.laws.mixing.interface import Nodes, Tilt, normalised
+from mixedrobust.laws.mixing.interface import NodeRange, Nodes, normalised
 from mixedrobust.laws.rows import ScaleMixtureRows
 from mixedrobust.problem.problem import Problem
 
@@ -51,8 +51,8 @@ class SharedMixingPropagation(Propagation):
         fixed, scale, codes = self.located(theta, [law]), self.row_law(theta).scale, grouping.codes
         missed = np.maximum(np.maximum(rows.lower - fixed, fixed - rows.upper), 0) / scale
         least = np.maximum(np.bincount(codes, rows.seen) - self.problem.q, 0)
-        tilt = Tilt(least, np.bincount(codes) + 1.0, 0.0, np.bincount(codes, missed**2))
-        nodes = block.mixing(theta).nodes(tilt, _DEPTH, bool(block.estimated.any()))
+        node_range = NodeRange(least, np.bincount(codes) + 1.0, 0.0, np.bincount(codes, missed**2))
+        nodes = block.mixing(theta).nodes(node_range, _DEPTH, bool(block.estimated.any()))
         count = len(nodes.log_w)
         stretch = np.exp(-0.5 * np.broadcast_to(nodes.log_w, (count, grouping.n_levels))[:, codes]).ravel()
         copied = replace(

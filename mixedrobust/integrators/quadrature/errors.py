@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mixedrobust.arrays import Floats, Ints
-from mixedrobust.laws.mixing.interface import KernelValue, Mixing, NodePosterior, Tilt
+from mixedrobust.laws.mixing.interface import KernelValue, Mixing, NodePosterior, NodeRange
 from mixedrobust.laws.rows import ScaleMixtureRows, Tilted
 
 _DEPTH = 14.0
@@ -107,8 +107,8 @@ class SharedErrors:
         farthest += 0 if skew is None else np.minimum(skew, 0) ** 2
         most = count + np.repeat(np.bincount(panel), shape[1])
         # Values of the effect that the limits rule out need no accuracy, and would need many nodes.
-        tilt = Tilt(count, most, distance, np.minimum(farthest, 1e4 * (1 + distance)))
-        nodes = self.mixing.nodes(tilt, _DEPTH, self.slopes)
+        node_range = NodeRange(count, most, distance, np.minimum(farthest, 1e4 * (1 + distance)))
+        nodes = self.mixing.nodes(node_range, _DEPTH, self.slopes)
         w = (
             np.broadcast_to(np.exp(nodes.log_w), (len(nodes.log_w), len(count)))
             .reshape(-1, *shape)

@@ -32,7 +32,7 @@ from mixedrobust.integrators.quadrature.errors import (
 )
 from mixedrobust.integrators.quadrature.panels import Mesh, Peaks, first_mesh, integrate
 from mixedrobust.laws.family import Family, Parameters
-from mixedrobust.laws.mixing.interface import KernelValue, Tilt, normalised
+from mixedrobust.laws.mixing.interface import KernelValue, NodeRange, normalised
 from mixedrobust.parallel import map_chunks
 from mixedrobust.problem.clusters import Clusters, for_each_group
 from mixedrobust.problem.problem import Problem
@@ -384,7 +384,7 @@ class _OneEffect(_Effect):
             [np.where(heights > floor[:, None], places, np.nan), np.where(at_zero > floor, 0, np.nan)]
         )
         widths = np.column_stack([widths, np.full(len(groups), 1 / sharp if 1 < sharp < _SHARPEST else 1.0)])
-        least_w = self.mixing.nodes(Tilt(-1.0 * self.for_posterior, 0.0, 0.0, 0.0)).log_w.min()
+        least_w = self.mixing.nodes(NodeRange(-1.0 * self.for_posterior, 0.0, 0.0, 0.0)).log_w.min()
         reach = np.abs(centre) + np.maximum(
             9 * np.exp(-0.5 * least_w), 4 * np.nanmax(np.abs(places), axis=1, initial=0)
         )

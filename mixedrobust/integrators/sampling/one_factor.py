@@ -18,7 +18,7 @@ from mixedrobust.integrators.sampling.levels import Run, log_prior, propose, run
 from mixedrobust.integrators.sampling.rows import IndependentRows
 from mixedrobust.laws.masses import Discrete
 from mixedrobust.laws.mixing.constant import Constant
-from mixedrobust.laws.mixing.interface import Tilt
+from mixedrobust.laws.mixing.interface import NodeRange
 from mixedrobust.laws.rows import ScaleMixtureRows
 
 _DEPTH, _TYPICAL_NODES = 12.0, 30
@@ -135,7 +135,7 @@ class GroupSampler:
         missed = np.maximum(np.maximum(lower - shift[hidden], shift[hidden] - upper), 0) / scale
         np.add.at(distance, run.owner[hidden], missed * missed)
         far = np.quantile(distance, 0.6, axis=(1, 2))
-        nodes = self._errors.nodes(Tilt(n - 2, n + np.bincount(run.owner, hidden), 0.0, far), _DEPTH)
+        nodes = self._errors.nodes(NodeRange(n - 2, n + np.bincount(run.owner, hidden), 0.0, far), _DEPTH)
         log_w, log_weight = (np.broadcast_to(x, (len(x), len(n))).T[:, None, None] for x in nodes[:2])
         w, count = np.exp(log_w), n[:, None, None, None]
         terms = log_weight + 0.5 * (count * (log_w - np.log(2 * np.pi)) - w * squares[..., None])

@@ -19,7 +19,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mixedrobust.arrays import Floats, Ints
-from mixedrobust.integrators.predictive.groups import Forecaster, Laws, Outlook, slopes_along
+from mixedrobust.integrators.predictive.groups import Forecaster, GroupMoments, Laws, slopes_along
 from mixedrobust.integrators.predictive.mixture import Mixture
 from mixedrobust.integrators.predictive.serial import expand
 from mixedrobust.integrators.scale_mixture.nodes import AtNodes
@@ -46,7 +46,7 @@ def forecaster(likelihood: ScaleMixture, theta: Floats, root: Floats) -> Forecas
     return Forecaster(beta_slopes, partial(_outlook, likelihood, at, beta_slopes))
 
 
-def _outlook(likelihood: ScaleMixture, at: Point, beta_slopes: Floats, groups: Groups) -> Outlook:
+def _outlook(likelihood: ScaleMixture, at: Point, beta_slopes: Floats, groups: Groups) -> GroupMoments:
     reduced, rule = likelihood.reduce(groups, at), likelihood.rule(groups, at)
     found, basis = (
         rule.integrate(reduced.geometry, for_variance, variances=True),
@@ -71,7 +71,7 @@ def _outlook(likelihood: ScaleMixture, at: Point, beta_slopes: Floats, groups: G
     cov[np.isinf(beyond)] = np.nan_to_num(cov[np.isinf(beyond)], posinf=0, neginf=0)
     unbounded = unseen * np.isinf(beyond)[:, None, None]
     error_factor[df_e + groups.n <= 2] = np.inf
-    return Outlook(mean, cov, unbounded, error_factor, slopes, partial(_laws, reduced, at, rule))
+    return GroupMoments(mean, cov, unbounded, error_factor, slopes, partial(_laws, reduced, at, rule))
 
 
 def _beyond(edge: Floats, df: Floats, step: Floats | float) -> Floats:

@@ -15,7 +15,7 @@ import numpy as np
 from mixedrobust.arrays import Floats, Ints
 from mixedrobust.integrators.scale_mixture.nodes import AtNodes, Geometry, Moments, Places
 from mixedrobust.laws.mixing.gamma import Gamma
-from mixedrobust.laws.mixing.interface import DEPTH, Kernel, Mixing, Nodes, Tilt, batches, normalised
+from mixedrobust.laws.mixing.interface import DEPTH, Kernel, Mixing, NodeRange, Nodes, batches, normalised
 from mixedrobust.laws.mixing.student import StudentKernel, stirling_error
 
 NodeSummary = Callable[[AtNodes], Moments]
@@ -136,13 +136,15 @@ class ProductRule(Rule):
         # A group's residuals in Z's span may all be blamed on its effects, or all on its errors.
         own = effects_distance(geometry.z**2, geometry.lam, self.effects.tail_index, _detour(geometry))
         # E[1/W_b] matters only along axes that the rows hardly see.
-        tilt_b = Tilt(-fewer * (geometry.lam.min(0) < _WELL_SEEN), q + 1.0, 0.0, own)
-        tilt_e = Tilt(np.maximum(geometry.n - q, 0) - fewer, geometry.n, geometry.s, geometry.s + squares)
+        range_b = NodeRange(-fewer * (geometry.lam.min(0) < _WELL_SEEN), q + 1.0, 0.0, own)
+        range_e = NodeRange(
+            np.maximum(geometry.n - q, 0) - fewer, geometry.n, geometry.s, geometry.s + squares
+        )
         depth = DEPTH * self.coarseness
-        needed = self.effects.node_counts(tilt_b, depth) * self.errors.node_counts(tilt_e, depth)
+        needed = self.effects.node_counts(range_b, depth) * self.errors.node_counts(range_e, depth)
         for groups, _ in batches(np.broadcast_to(needed, geometry.n.shape)):
-            b = self.effects.nodes(tilt_b.take(groups), depth, self.slopes[0])
-            e = self.errors.nodes(tilt_e.take(groups), depth, self.slopes[1])
+            b = self.effects.nodes(range_b.take(groups), depth, self.slopes[0])
+            e = self.errors.nodes(range_e.take(groups), depth, self.slopes[1])
             shape = (len(b.log_w), len(e.log_w), len(groups))
             grids = b.log_w[:, None] - e.log_w, b.log_w[:, None], b.log_weight[:, None] + e.log_weight
             places = Places(*(np.broadcast_to(x, shape).reshape(-1, len(groups)) for x in grids))

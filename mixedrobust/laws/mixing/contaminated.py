@@ -14,9 +14,9 @@ from mixedrobust.laws.mixing.interface import (
     ONE_NODE,
     TRACE,
     Mixing,
+    NodeRange,
     Nodes,
     Parameter,
-    Tilt,
 )
 from mixedrobust.laws.registry import register
 
@@ -62,7 +62,7 @@ class TwoPoint(Mixing):
     def draw(self, n: int, rng: np.random.Generator) -> Floats:
         return np.where(rng.random(n) < self.share, self.precision, 1.0)
 
-    def nodes(self, tilt: Tilt, depth: float = DEPTH, slopes: bool = False) -> Nodes:
+    def nodes(self, node_range: NodeRange, depth: float = DEPTH, slopes: bool = False) -> Nodes:
         if self.normal and not slopes:
             return ONE_NODE
         weight = np.maximum([[self.share], [1 - self.share]], TRACE)

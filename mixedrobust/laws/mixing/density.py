@@ -1,6 +1,6 @@
 """Nodes for a mixing law that has a density.
 
-They cover a window of x = log W, outside which every integrand of the tilt is negligible. Where the
+They cover a window of x = log W, outside which every integrand of the range is negligible. Where the
 integrand dies away at both ends, the trapezoid rule converges fastest; where W has an upper bound, Gauss and
 Legendre's does. The step follows from the characteristic function of a log-gamma law that is as sharp.
 """
@@ -14,7 +14,7 @@ import numpy as np
 from scipy import special
 
 from mixedrobust.arrays import Floats
-from mixedrobust.laws.mixing.interface import DEPTH, ONE_NODE, TRACE, Mixing, Nodes, Tilt
+from mixedrobust.laws.mixing.interface import DEPTH, ONE_NODE, TRACE, Mixing, NodeRange, Nodes
 
 FARTHEST = 200.0  # in log W
 FLATTEST = 0.25  # the least shape of a gamma law whose tail is followed
@@ -50,9 +50,9 @@ class DensityMixing(Mixing):
             found.append((8 * near - far) / (12 * step.sum()))
         return np.array(found)
 
-    def window(self, tilt: Tilt, depth: float) -> Window:
+    def window(self, node_range: NodeRange, depth: float) -> Window:
         """By bisection, on the integrands that lean farthest to each side."""
-        ends = np.broadcast_arrays(*map(np.atleast_1d, tilt))
+        ends = np.broadcast_arrays(*map(np.atleast_1d, node_range))
         count = np.maximum(np.stack(ends[:2]), 2 * FLATTEST - self.tail_index)
         distance, top = np.stack(ends[:1:-1]), min(self.highest, FARTHEST / 10)
 
@@ -73,23 +73,23 @@ class DensityMixing(Mixing):
         bend = (2 * height(peak - step) - height(peak - 2 * step) - summit) / step**2
         return Window(low, high, np.maximum(bend.max(0), count[1] / 2))
 
-    def nodes(self, tilt: Tilt, depth: float = DEPTH, slopes: bool = False) -> Nodes:
+    def nodes(self, node_range: NodeRange, depth: float = DEPTH, slopes: bool = False) -> Nodes:
         if self._distances().min() < _AT_LIMIT:
-            return self._nodes_at_limit(tilt, depth) if slopes else ONE_NODE
-        window, counts = self._plan(tilt, depth)
+            return self._nodes_at_limit(node_range, depth) if slopes else ONE_NODE
+        window, counts = self._plan(node_range, depth)
         places, log_weights = _rule(int(counts.max()), bool(np.isfinite(self.highest)))
         width = np.atleast_1d(window.high - window.low)
         log_w = window.low + places * width
         log_weight = log_weights + np.log(width) + self.log_density(log_w)
         return Nodes(log_w, log_weight, self.log_density_slopes(log_w) if slopes else None)
 
-    def node_counts(self, tilt: Tilt, depth: float = DEPTH) -> Any:
-        return 1 if self._distances().min() < _AT_LIMIT else self._plan(tilt, depth)[1]
+    def node_counts(self, node_range: NodeRange, depth: float = DEPTH) -> Any:
+        return 1 if self._distances().min() < _AT_LIMIT else self._plan(node_range, depth)[1]
 
-    def _plan(self, tilt: Tilt, depth: float) -> tuple[Window, Any]:
+    def _plan(self, node_range: NodeRange, depth: float) -> tuple[Window, Any]:
         # Near the normal limit the score is a small difference, which magnifies the rule's error.
         depth -= min(np.log(self._distances().min()), 0)
-        window = self.window(tilt, depth)
+        window = self.window(node_range, depth)
         frequency = np.sqrt(2 * depth * window.sharpness + (0.7 * depth) ** 2)
         counts = (window.high - window.low) * frequency / (2 * np.pi) + 2
         if np.isfinite(self.highest):
@@ -99,11 +99,11 @@ class DensityMixing(Mixing):
     def _distances(self) -> Floats:
         return np.abs(self.coordinates - [p.link.forward(p.limit) for p in self.parameters])
 
-    def _nodes_at_limit(self, tilt: Tilt, depth: float) -> Nodes:
+    def _nodes_at_limit(self, node_range: NodeRange, depth: float) -> Nodes:
         """W = 1, and a trace of the law just inside the limit, so that the slope is their difference."""
         at_limit = self._distances() < _AT_LIMIT
         step = _JUST_INSIDE * self.inwards() * at_limit
-        inside = self.at(self.coordinates + step).nodes(tilt, depth)
+        inside = self.at(self.coordinates + step).nodes(node_range, depth)
         one = np.zeros((1, inside.log_w.shape[1]))
         change = np.vstack([one - 1, np.full(inside.log_w.shape, 1 / TRACE)])
         slopes = np.where(at_limit, self.inwards() / _JUST_INSIDE, 0)[:, None, None] * change

@@ -9,7 +9,7 @@ from scipy import special
 from mixedrobust.arrays import Floats
 from mixedrobust.laws.continuous import ContinuousLaw, SkewLaw
 from mixedrobust.laws.mixing.density import FARTHEST, FLATTEST, DensityMixing, Window, log_gamma_tails
-from mixedrobust.laws.mixing.interface import RECIPROCAL, Kernel, Parameter, Tilt
+from mixedrobust.laws.mixing.interface import RECIPROCAL, Kernel, NodeRange, Parameter
 from mixedrobust.laws.mixing.student import StudentKernel, log_t_constant, stirling_error
 from mixedrobust.laws.registry import register
 
@@ -47,10 +47,13 @@ class Gamma(DensityMixing):
         constant = -self.df / 2 - stirling_error(self.eps)[1]
         return (constant + (np.expm1(log_w) - log_w) * (self.df**2 / 2))[None]
 
-    def window(self, tilt: Tilt, depth: float) -> Window:
-        flat, sharp = np.maximum((self.df + tilt.least_count) / 2, FLATTEST), (self.df + tilt.most_count) / 2
-        low = np.log(2 * flat / (self.df + tilt.most_distance)) - log_gamma_tails(flat, depth)[0]
-        high = np.log(2 * sharp / (self.df + tilt.least_distance)) + log_gamma_tails(sharp, depth)[1]
+    def window(self, node_range: NodeRange, depth: float) -> Window:
+        flat, sharp = (
+            np.maximum((self.df + node_range.least_count) / 2, FLATTEST),
+            (self.df + node_range.most_count) / 2,
+        )
+        low = np.log(2 * flat / (self.df + node_range.most_distance)) - log_gamma_tails(flat, depth)[0]
+        high = np.log(2 * sharp / (self.df + node_range.least_distance)) + log_gamma_tails(sharp, depth)[1]
         return Window(np.maximum(low, -FARTHEST), high, sharp)
 
     def half_normal_mean(self) -> float:

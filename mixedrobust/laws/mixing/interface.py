@@ -62,7 +62,7 @@ class Parameter:
         return next((end for end in self.ends if math.isclose(value, end, rel_tol=1e-13)), value)
 
 
-class Tilt(NamedTuple):
+class NodeRange(NamedTuple):
     """The ranges of n and δ that nodes must serve: numbers, or arrays with an entry for each group."""
 
     least_count: Any
@@ -70,8 +70,8 @@ class Tilt(NamedTuple):
     least_distance: Any
     most_distance: Any
 
-    def take(self, groups: Ints) -> "Tilt":
-        return Tilt(*(end[groups] if np.ndim(end) else end for end in self))
+    def take(self, groups: Ints) -> "NodeRange":
+        return NodeRange(*(end[groups] if np.ndim(end) else end for end in self))
 
 
 class Nodes(NamedTuple):
@@ -128,12 +128,12 @@ class Mixing(ABC):
         """n values of W."""
 
     @abstractmethod
-    def nodes(self, tilt: Tilt, depth: float = DEPTH, slopes: bool = False) -> Nodes:
-        """Nodes for each group of the tilt, with a relative error of about exp(−depth)."""
+    def nodes(self, node_range: NodeRange, depth: float = DEPTH, slopes: bool = False) -> Nodes:
+        """Nodes for each group of the range, with a relative error of about exp(−depth)."""
 
-    def node_counts(self, tilt: Tilt, depth: float = DEPTH) -> Any:
+    def node_counts(self, node_range: NodeRange, depth: float = DEPTH) -> Any:
         """How many nodes each group needs."""
-        return len(self.nodes(tilt, depth).log_w)
+        return len(self.nodes(node_range, depth).log_w)
 
     @property
     def tail_index(self) -> float:
@@ -193,7 +193,7 @@ class Mixing(ABC):
 
     def distance_tail(self, distance: Floats, n: Floats) -> Floats:
         """P(χ²_n / W > distance)."""
-        nodes = self.nodes(Tilt(0.0, n, 0.0, distance))
+        nodes = self.nodes(NodeRange(0.0, n, 0.0, distance))
         return (np.exp(nodes.log_weight) * special.chdtrc(n, distance * np.exp(nodes.log_w))).sum(0)
 
     def expected_log_density(self, mean_scores: Floats) -> Callable[[Self], float] | None:
@@ -296,9 +296,11 @@ class NodeKernel(Kernel):
     ) -> Iterator[tuple[Ints, "NodePosterior"]]:
         n, delta = np.broadcast_to(self._sizes[which], delta.shape).ravel(), np.maximum(delta.ravel(), 0)
         # On the wrong side of a skew law, Φ falls as one more square would.
-        tilt = Tilt(n - fewer, n, delta, delta if xi is None else delta + np.minimum(xi.ravel(), 0) ** 2)
-        for cells, _ in batches(np.broadcast_to(self._mixing.node_counts(tilt), n.shape)):
-            nodes = self._mixing.nodes(tilt.take(cells), slopes=slopes)
+        node_range = NodeRange(
+            n - fewer, n, delta, delta if xi is None else delta + np.minimum(xi.ravel(), 0) ** 2
+        )
+        for cells, _ in batches(np.broadcast_to(self._mixing.node_counts(node_range), n.shape)):
+            nodes = self._mixing.nodes(node_range.take(cells), slopes=slopes)
             yield (
                 cells,
                 NodePosterior(nodes, n[cells], delta[cells], None if xi is None else xi.ravel()[cells]),

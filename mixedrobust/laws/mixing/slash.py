@@ -8,7 +8,7 @@ import numpy as np
 from mixedrobust.arrays import Floats
 from mixedrobust.laws.continuous import ContinuousLaw, SkewLaw
 from mixedrobust.laws.mixing.density import FARTHEST, FLATTEST, DensityMixing, Window, log_gamma_tails
-from mixedrobust.laws.mixing.interface import RECIPROCAL, Parameter, Tilt
+from mixedrobust.laws.mixing.interface import RECIPROCAL, NodeRange, Parameter
 from mixedrobust.laws.registry import register
 
 
@@ -36,10 +36,15 @@ class Beta(DensityMixing):
     def log_density_slopes(self, log_w: Floats) -> Floats:
         return (-self.df * (1 + self.df * log_w))[None]
 
-    def window(self, tilt: Tilt, depth: float) -> Window:
+    def window(self, node_range: NodeRange, depth: float) -> Window:
         """Each integrand is a gamma density that is cut off at W = 1."""
-        flat, sharp = np.maximum(self.df + tilt.least_count / 2, FLATTEST), self.df + tilt.most_count / 2
-        far, near = (np.maximum(end / 2, 1e-300) for end in (tilt.most_distance, tilt.least_distance))
+        flat, sharp = (
+            np.maximum(self.df + node_range.least_count / 2, FLATTEST),
+            self.df + node_range.most_count / 2,
+        )
+        far, near = (
+            np.maximum(end / 2, 1e-300) for end in (node_range.most_distance, node_range.least_distance)
+        )
         low = np.minimum(np.log(flat / far), 0) - log_gamma_tails(flat, depth)[0]
         # If it is still rising at W = 1, it falls to the left at least as fast as its tangent there.
         low = np.maximum(low, -depth / np.maximum(flat - far, 1e-300))

@@ -108,7 +108,7 @@ class PartedModel(Model):
 
     @property
     def some_groups(self) -> Sample:
-        return self.problem.scout.given if self.on_workers else self.sample
+        return self.problem.pilot.given if self.on_workers else self.sample
 
     def _check_separation(self) -> None:
         if self.on_workers and self.problem.censored:

@@ -11,7 +11,7 @@ from mixedrobust.arrays import Floats, Ints
 from mixedrobust.laws.correlation.schedule import Schedule
 from mixedrobust.laws.correlation.structures import Correlation
 from mixedrobust.problem.coordinates import Coordinates
-from mixedrobust.problem.problem import UNSEEN, WITNESSES, scout_size
+from mixedrobust.problem.problem import UNSEEN, WITNESSES, pilot_size
 from mixedrobust.problem.sample import Sample, sort_rows, stack
 from mixedrobust.triangles import triangle
 
@@ -28,7 +28,7 @@ def drawn(
 ) -> Sample:
     """Random groups, cut short if they are long; and a few more wherever a rare column would be missing."""
     n_groups = outline.all_groupings[0].n_levels
-    wanted = min(scout_size(n_groups, outline.nobs), n_groups)
+    wanted = min(pilot_size(n_groups, outline.nobs), n_groups)
     longest = _MOST_ROWS // wanted
     share = _end_to_end(each(partial(_random_groups, wanted / n_groups, longest)))
     columns = partial(_standard_columns, coordinates, correlation)

@@ -187,8 +187,8 @@ def test_a_share_gets_the_groups_of_a_rare_column_and_survives_wild_rows():
     formula, errors = "y ~ x + rare + (1|id)", mr.StudentT(4, per="row")
     with on_workers():
         spread = mr.fit(formula, split(data, "x"), errors=errors)
-    scout = spread._fit.likelihood.problem.scout
-    assert scout.n_groups < 1100 and scout.given.X[:, 2].any() and scout.coordinates.robust
+    pilot = spread._fit.likelihood.problem.pilot
+    assert pilot.n_groups < 1100 and pilot.given.X[:, 2].any() and pilot.coordinates.robust
     assert spread.loglik == pytest.approx(mr.fit(formula, data, errors=errors).loglik, abs=1e-3)
 
 
