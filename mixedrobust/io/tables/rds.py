@@ -3,6 +3,7 @@
 Only the data frame's own columns are converted, so functions, models and the like cannot stand in its way.
 """
 
+import re
 import warnings
 from dataclasses import replace
 from typing import Any
@@ -29,7 +30,12 @@ def read_r(source: Unpacked) -> TypedTable:
     """The one data frame in the file, without its row names."""
     parser = required("rdata", source.format, "formats").parser
     with library_errors("R file"):
-        parsed = _parsed(parser, source)
+        try:
+            parsed = _parsed(parser, source)
+        except (NotImplementedError, RecursionError):
+            raise DataError(
+                "This R file holds objects that cannot be read. Save the data frame alone with saveRDS()."
+            ) from None
         native = parsed.extra.encoding
         # R's name for ASCII says only that it ran without a locale.
         declared = None if native in ("ANSI_X3.4-1968", "US-ASCII", "ASCII", "unknown", "") else native
@@ -65,16 +71,21 @@ def _parsed(parser: Any, source: Unpacked) -> Any:
         b"deferred_string": numbers_as_text,
         b"wrap_list": usual[b"wrap_real"],
     }
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="rdata")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="rdata")
+        try:
             extension = ".rds" if source.format is Format.RDS else ".rda"
             return parser.parse_data(source.data, extension=extension, altrep_constructor_dict=recipes)
-    except (NotImplementedError, RecursionError) as error:
-        raise DataError(
-            f"This R file holds objects that cannot be read ({error}). "
-            "Save the data frame alone with saveRDS(), without columns of raw bytes."
-        ) from None
+        except (NotImplementedError, ValueError, AssertionError, IndexError):
+            if not (binary := re.match(rb"(RDX\d\n)?X\n", source.data)):
+                raise
+        from mixedrobust.io.tables.r_workspace import SkippingParser
+
+        body = memoryview(source.data)[binary.end() :]
+        skipping = SkippingParser(body, expand_altrep=True, altrep_constructor_dict=recipes)
+        parsed = skipping.parse_all()
+        skipping.check_complete()
+        return parsed
 
 
 def _as_character(numbers: Any, penalty: int) -> list[str | None]:

@@ -1,5 +1,6 @@
 """The samples were written by R: see samples/make.R."""
 
+import lzma
 from datetime import datetime
 
 import pandas as pd
@@ -58,5 +59,8 @@ def test_vectors_have_the_values_that_r_prints():
     }
 
 
-def test_functions_and_models_do_not_hide_the_data_frame():
-    assert cells(read_table(SAMPLES / "workspace.RData")) == VISITS | {"arm": ARM}
+@pytest.mark.parametrize("name", ["workspace.RData", "exotic.RData"])
+def test_other_objects_do_not_hide_the_data_frame(read, name):
+    assert cells(read_table(SAMPLES / name)) == VISITS | {"arm": ARM}
+    with pytest.raises(DataError, match="no readable R file"):
+        read(lzma.decompress((SAMPLES / name).read_bytes())[:-30])
