@@ -164,7 +164,7 @@ def advice(fit: Fit) -> str:
     family = fit.model.family
     cures = ["more starts"]
     if family.n_mixing_parameters:
-        cures.append("fixed tails, as in StudentT(df=4)")
+        cures.append("a fixed df or other parameter of the tails")
     cures.append("fewer random effects" if family.effects else "a simpler model")
     return f"Look for extreme values in the data. Then try {', or '.join(cures)}."
 

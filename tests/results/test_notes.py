@@ -87,7 +87,7 @@ def test_a_limit_of_skewness_is_called_common_only_with_few_groups(groups, words
 
 def test_advice_names_only_what_the_model_has():
     fit = mr.fit("y ~ t + (1|g)", visits(0))._fit
-    assert "StudentT" not in advice(fit)
+    assert "fixed df" not in advice(fit)
 
 
 @pytest.mark.parametrize(
