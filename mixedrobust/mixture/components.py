@@ -60,7 +60,7 @@ def moment_cdfs(sample: Measurements, pi: float) -> StepCdfs:
 
 
 def binned_posterior(sample: Measurements, pi: float, cdf: StepCdfs) -> Floats:
-    """Bayes' rule on the bins between the data's deciles, which stand in for densities."""
+    """Each subject's probabilities of membership, with bins between the deciles in place of densities."""
     cuts, weights = sample.deciles(), np.array([pi, 1 - pi])
     mass = np.diff(cdf(cuts), axis=0, prepend=0.0, append=1.0)
     # Half a count in each bin keeps one measurement from ruling a component out.

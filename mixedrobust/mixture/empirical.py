@@ -24,13 +24,12 @@ import numpy as np
 
 from mixedrobust.arrays import Floats, Ints
 from mixedrobust.errors import DataError, DataWarning, ModelError, warn
+from mixedrobust.mixture import tolerances
 from mixedrobust.mixture.components import binned_posterior, moment_cdfs
-from mixedrobust.mixture.sample import Measurements, MixtureFit
+from mixedrobust.mixture.sample import Measurements, MixtureFit, Units
 
 _B = np.eye(3)[[0, 0, 0, 1, 1, 1, 2]]
 _C = np.vstack([np.zeros(3), _B])
-_MAX_STEPS = 100
-_TOLERANCE = 1e-12  # on the squared Newton decrement
 
 DEFAULT_TRIPLES = 56  # all those of eight occasions
 MAX_TRIPLES = 5000
@@ -39,7 +38,7 @@ _AMPLE_SUBJECTS = 30
 
 
 def fit_empirical(sample: Measurements, count: int | None, rng: np.random.Generator) -> MixtureFit:
-    """Fit on `count` triples, drawn at random when that is not all of them."""
+    """The fit on `count` triples, drawn at random when that is not all of them."""
     table, triples = _choose_triples(sample, count, rng)
     t = _products(table, triples)
     if unused := int((~t[:, 0].any(axis=0)).sum()):
@@ -50,24 +49,26 @@ def fit_empirical(sample: Measurements, count: int | None, rng: np.random.Genera
         )
     m, statistic = _maximize(t)
     standard = _two_points(m)
-    shift, stretch = sample.units()
-    theta = shift + stretch * standard
-    slopes = np.diag(stretch) @ np.linalg.inv(_moment_slopes(standard))
-    cdf = moment_cdfs(sample, theta[0])
+    units = sample.units()
+    theta = units.to_data(standard)
+    weight = theta[0]
+    slopes = np.diag(units.stretch) @ np.linalg.inv(_moment_slopes(standard))
+    cdf = moment_cdfs(sample, weight)
     return MixtureFit(
         theta=theta,
         cov=slopes @ _moment_cov(t, m) @ slopes.T,
-        posterior=binned_posterior(sample, theta[0], cdf),
+        posterior=binned_posterior(sample, weight, cdf),
         cdf=cdf,
-        refit=partial(_refit, table, triples, shift, stretch),
+        refit=partial(_refit, table, triples, units),
         statistic=statistic,
         triples=triples,
     )
 
 
-def _refit(table: Floats, triples: Ints, shift: Floats, stretch: Floats, subjects: Ints) -> Floats:
+def _refit(table: Floats, triples: Ints, units: Units, subjects: Ints) -> Floats:
+    """θ for the resampled subjects, in the data's units."""
     m, _ = _maximize(_products(table[subjects], triples))
-    return shift + stretch * _two_points(m)
+    return units.to_data(_two_points(m))
 
 
 def _products(table: Floats, triples: Ints) -> Floats:
@@ -81,21 +82,23 @@ def _products(table: Floats, triples: Ints) -> Floats:
 def _maximize(t: Floats) -> tuple[Floats, float]:
     """The moments m and −2 log R."""
     n = t[:, 0].sum(axis=1)
-    w, value = np.ones_like(t[:, 0]), 0.0
-    for _ in range(_MAX_STEPS):
+    w, dual = np.ones_like(t[:, 0]), 0.0
+    for _ in range(tolerances.MOST_NEWTON_STEPS):
         try:
             m, step, decrement = _newton_step(t / w[:, None], n)
         except np.linalg.LinAlgError:
             break
-        if abs(decrement) < _TOLERANCE:
-            return m, 2 * value
+        if abs(decrement) < tolerances.SQUARED_DECREMENT:
+            return m, 2 * dual
         change, cost = (step[:, None] @ t)[:, 0], n @ step[:, 0]
         ratio = change / w
         size = min(1.0, 0.9 / max(-ratio.min(), 0.9))  # keeps w positive
-        while (gain := np.log1p(size * ratio).sum() - size * cost) < 0.1 * size * decrement and size > 1e-8:
+        while (gain := np.log1p(size * ratio).sum() - size * cost) < 0.1 * size * decrement:
+            if size <= tolerances.SHORTEST_STEP:
+                break
             size /= 2
-        w, value = w + size * change, value + gain
-        if not w.max() < 1e10:  # the dual is unbounded: no weights satisfy the equations
+        w, dual = w + size * change, dual + gain
+        if not w.max() < tolerances.LARGEST_DENOMINATOR:  # no weights satisfy the equations
             break
     raise ModelError(
         "The empirical likelihood has no solution: no weighting of the groups gives every occasion the same "
@@ -117,7 +120,7 @@ def _newton_step(u: Floats, n: Floats) -> tuple[Floats, Floats, float]:
 
 
 def _moment_cov(t: Floats, m: Floats) -> Floats:
-    """The sandwich of the paper's Theorem 2.2, with every pair of triples allowed to be dependent."""
+    """The covariance of m: Theorem 2.2's sandwich, with every pair of triples allowed to be dependent."""
     g = t[:, 1:] - (_B @ m)[:, None] * t[:, :1]
     total = (g @ g.swapaxes(1, 2)).sum(axis=0)
     n = t[:, 0].sum()
@@ -129,14 +132,15 @@ def _moment_cov(t: Floats, m: Floats) -> Floats:
 
 def _two_points(m: Floats) -> Floats:
     """θ of the one two-point law whose first three moments are m."""
-    variance = m[1] - m[0] ** 2
+    mean, second, third = m
+    variance = second - mean**2
     if variance <= 0:
         raise ModelError(
             "The data show no sign of two components: the estimated variance between groups is not positive."
         )
-    tilt = (m[2] - 3 * m[0] * variance - m[0] ** 3) / variance  # (μ₁ − m₁) + (μ₂ − m₁)
-    gap = np.sqrt(tilt**2 + 4 * variance)
-    return np.array([(1 + tilt / gap) / 2, m[0] + (tilt - gap) / 2, m[0] + (tilt + gap) / 2])
+    asymmetry = (third - 3 * mean * variance - mean**3) / variance  # (μ₁ − m₁) + (μ₂ − m₁)
+    gap = np.sqrt(asymmetry**2 + 4 * variance)
+    return np.array([(1 + asymmetry / gap) / 2, mean + (asymmetry - gap) / 2, mean + (asymmetry + gap) / 2])
 
 
 def _moment_slopes(theta: Floats) -> Floats:
@@ -153,13 +157,13 @@ def _choose_triples(sample: Measurements, count: int | None, rng: np.random.Gene
     _check_count(count, int(sample.occasion.max()) + 1)
     attendance = np.bincount(sample.occasion)
     fullest = np.sort(np.argsort(-attendance, kind="stable")[:3])
-    most = int((sample.totals(np.isin(sample.occasion, fullest)) == 3).sum())
-    if most < _FEWEST_SUBJECTS:
+    n_complete = int((sample.totals(np.isin(sample.occasion, fullest)) == 3).sum())
+    if n_complete < _FEWEST_SUBJECTS:
         raise DataError(
             f"Empirical likelihood needs at least {_FEWEST_SUBJECTS} groups with three measurements on the "
-            f"same occasions, and there are {most}. With so few, try method='normal'."
+            f"same occasions, and there are {n_complete}. With so few, try method='normal'."
         )
-    needed = max(min(_AMPLE_SUBJECTS, most / 2), most / 20, _FEWEST_SUBJECTS)
+    needed = max(min(_AMPLE_SUBJECTS, n_complete / 2), n_complete / 20, _FEWEST_SUBJECTS)
 
     kept = attendance >= needed
     column, rows = np.cumsum(kept) - 1, kept[sample.occasion]

@@ -32,13 +32,13 @@ def estimate(
     triples: int | None = None,
     cuts: ArrayLike | None = None,
 ) -> MixtureFit:
-    """Fit by `method`, unless the data show no sign of two components."""
+    """The fit by `method`. Data that show no sign of two components are refused."""
     _check_groups_differ(sample, method)
     if method == "el":
         fit = fit_empirical(sample, triples, rng)
     else:
         fit = fit_normal(sample) if method == "normal" else fit_multinomial(sample, cuts)
-    members = min(fit.theta[0], 1 - fit.theta[0]) * len(sample.sizes)
+    members = fit.weights.min() * len(sample.sizes)
     if members < _FEWEST_MEMBERS:
         raise ModelError(
             f"The data show no sign of two components: the smaller would hold {members:.1f} of the "
@@ -67,7 +67,7 @@ def _check_groups_differ(sample: Measurements, method: str) -> None:
 
 
 def _resemblance_p(sample: Measurements, values: Floats) -> float:
-    """A one-sided test that the products of pairs of one subject's centred values have mean zero.
+    """The one-sided p-value for a mean of zero among products of pairs of a subject's centred values.
 
     Unlike the F test, it keeps its level when subjects differ in variance.
     """

@@ -96,7 +96,7 @@ def _read_measurements(
 
 
 def _shuffle_if_sorted(sample: Measurements, rng: np.random.Generator) -> Measurements:
-    """Undo a sort by the response, under which first measurements are minima and last ones maxima."""
+    """The sample, shuffled within groups if a sort by the response made first measurements the least."""
     order = np.lexsort((sample.occasion, sample.subject))
     subject, steps = sample.subject[order], np.diff(sample.y[order])
     within, long = np.diff(subject) == 0, sample.sizes >= 3

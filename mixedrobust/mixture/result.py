@@ -1,6 +1,6 @@
 """The fitted mixture, with its summary and its plot."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -19,6 +19,7 @@ from mixedrobust.inference.uncertainty.replicates import Bootstrap, check_replic
 from mixedrobust.inference.uncertainty.wald import Derivation, delta_table, wald_table
 from mixedrobust.mixture.estimators import METHODS
 from mixedrobust.mixture.sample import Measurements, MixtureFit
+from mixedrobust.notes import Note, Urgency, paragraphs
 from mixedrobust.parallel import run_tasks, seeds
 
 _TERMS = ("weight", "mean[1]", "mean[2]")
@@ -64,12 +65,12 @@ class MixtureResult:
     @property
     def weights(self) -> Floats:
         """The share of groups in each component."""
-        return np.array([self._fit.theta[0], 1 - self._fit.theta[0]])
+        return self._fit.weights
 
     @property
     def means(self) -> Floats:
         """The mean of each component."""
-        return self._fit.theta[1:].copy()
+        return self._fit.means.copy()
 
     @property
     def statistic(self) -> float | None:
@@ -238,6 +239,7 @@ def _by_component(values: Floats, index: pd.Index) -> pd.DataFrame:
 
 
 def _resample(refit: Callable[[Ints], Floats], groups: int, seed: np.random.SeedSequence) -> Floats | None:
+    """θ for one sample of whole groups; None if it has no estimate."""
     try:
         return refit(np.random.default_rng(seed).integers(groups, size=groups))
     except ModelError:
@@ -254,7 +256,7 @@ def _summarize(
         Table("Estimates (weight is the share of component 1)", estimates),
         Table("Components", _components(fit)),
     ]
-    return Summary(f"Two-component mixture by {METHODS[method]}", [*parts, *_notes(sample, fit)])
+    return Summary(f"Two-component mixture by {METHODS[method]}", [*parts, *paragraphs(_notes(sample, fit))])
 
 
 def _data_facts(labels: Labels, sample: Measurements) -> list[tuple[str, object]]:
@@ -270,32 +272,29 @@ def _fit_facts(fit: MixtureFit) -> list[tuple[str, object]]:
 
 
 def _components(fit: MixtureFit) -> pd.DataFrame:
-    columns = {"Weight": [fit.theta[0], 1 - fit.theta[0]], "Mean": fit.theta[1:]}
+    columns = {"Weight": fit.weights, "Mean": fit.means}
     if fit.sds is not None:
         columns["SD"] = fit.sds
     columns["Groups most likely in it"] = np.bincount(fit.posterior.argmax(axis=1), minlength=2)
     return pd.DataFrame(columns, index=[1, 2]).apply(format_column)
 
 
-def _notes(sample: Measurements, fit: MixtureFit) -> list[str]:
-    notes = []
-    if fit.cuts is not None:
-        notes.append(f"Cut points: {', '.join(map(format_number, fit.cuts))}.")
+def _notes(sample: Measurements, fit: MixtureFit) -> Iterator[Note]:
+    if (groups := len(sample.sizes)) < _AMPLE_GROUPS:
+        yield Note(f"With {groups} groups these intervals tend to be short; compare them with bootstrap().")
     if fit.triples is not None and len(fit.triples) == 1:
         p = format_p(special.chdtrc(_SPARE_EQUATIONS, fit.statistic))
-        notes.append(
-            f"-2 log R tests that the occasions share their moments: {_SPARE_EQUATIONS} df, p-value {p}."
-        )
-    if len(sample.sizes) < _AMPLE_GROUPS:
-        notes.append("With so few groups these intervals tend to be short; compare them with bootstrap().")
-    return notes
+        test = f"-2 log R tests that the occasions share their moments: {_SPARE_EQUATIONS} df, p-value {p}."
+        yield Note(test)
+    if fit.cuts is not None:
+        yield Note(f"Cut points: {', '.join(map(format_number, fit.cuts))}.", Urgency.ROUTINE)
 
 
 def _plot_mixture(response: str, sample: Measurements, fit: MixtureFit) -> Any:
     """Two panels on one axis of the response."""
     figure, (histogram, cdfs) = new_figure(1, 2, sharex=True)
-    y, weights = sample.y, (fit.theta[0], 1 - fit.theta[0])
-    names = [f"Component {j} ({weight:.0%})" for j, weight in enumerate(weights, 1)]
+    y = sample.y
+    names = [f"Component {j} ({weight:.0%})" for j, weight in enumerate(fit.weights, 1)]
 
     # A few wild values would squeeze everything else into one bar.
     low, high = np.quantile(y, [0.01, 0.99])

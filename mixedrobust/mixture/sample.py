@@ -3,10 +3,21 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from mixedrobust.arrays import Floats, Ints
+
+
+class Units(NamedTuple):
+    """The map that takes θ = (π, μ₁, μ₂) from standardised units to the data's."""
+
+    shift: Floats
+    stretch: Floats
+
+    def to_data(self, theta: Floats) -> Floats:
+        return self.shift + self.stretch * theta
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +30,7 @@ class Measurements:
 
     @classmethod
     def from_table(cls, table: Floats) -> "Measurements":
-        """From a table of subjects by occasions, with NaN for gaps."""
+        """The measurements in a table of subjects by occasions, with NaN for gaps."""
         subject, occasion = np.nonzero(~np.isnan(table))
         return cls(table[subject, occasion], subject, occasion)
 
@@ -31,17 +42,16 @@ class Measurements:
     def standardized(self) -> Floats:
         return (self.y - self.y.mean()) / self.y.std()
 
-    def units(self) -> tuple[Floats, Floats]:
-        """The shift and the stretch that take θ = (π, μ₁, μ₂) from standardised units to the data's."""
+    def units(self) -> Units:
         center, scale = self.y.mean(), self.y.std()
-        return np.array([0, center, center]), np.array([1, scale, scale])
+        return Units(np.array([0, center, center]), np.array([1, scale, scale]))
 
     def totals(self, values: Floats) -> Floats:
         """The sum of `values` over each subject's rows."""
         return np.bincount(self.subject, weights=values)
 
     def bin_counts(self, cuts: Floats) -> Floats:
-        """Subjects by bins. A value equal to a cut falls in the bin below it."""
+        """Counts of subjects by bins. A value equal to a cut falls in the bin below it."""
         n, bins = len(self.sizes), len(cuts) + 1
         cells = self.subject * bins + np.searchsorted(cuts, self.y)
         return np.bincount(cells, minlength=n * bins).reshape(n, bins).astype(float)
@@ -64,6 +74,14 @@ class MixtureFit:
     triples: Ints | None = None
     cuts: Floats | None = None
     sds: Floats | None = None
+
+    @property
+    def weights(self) -> Floats:
+        return np.array([self.theta[0], 1 - self.theta[0]])
+
+    @property
+    def means(self) -> Floats:
+        return self.theta[1:]
 
 
 def rank_within(subject: Ints, key: Floats) -> Ints:
