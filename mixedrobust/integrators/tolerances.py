@@ -1,0 +1,83 @@
+"""The integrators' numerical tolerances, depths, limits and batch sizes.
+
+A depth d follows an integrand until it has fallen to exp(−d) of its peak, which leaves a relative error of
+about that size. A number `AT_ONCE` bounds the memory of one pass. A step is in standardised units. Constants
+that are only part of a formula stay with it.
+"""
+
+# Normal models
+
+NORMAL_ECME_STEPS = 3  # taken from each start, before Newton's method
+FEW_GROUPS = 60  # below this a second maximum, usually on a boundary, is common enough to look for
+MANY_ROWS = 20_000  # above this a maximum that is far from singular is not verified by a second Hessian
+FAR_FROM_SINGULAR = 0.05  # the least diagonal entry of L at such a maximum, over σ
+RICH_STRUCTURE = 20  # parameters; a richer error structure starts from its moments, near its one maximum
+PRECISE_EFFECTS_RATIO = 1e5  # with several factors, larger effects over σ cost the likelihood its decimals
+WHITENED_ENTRIES = 20_000_000  # the most that the whitened Z of correlated errors may hold,
+WHITENED_ENTRIES_PER_ROW = 100  # and how many more each row allows
+
+# Sparse factorisations
+
+MAX_TAIL = 10_000  # effects in the dense tail; each matrix of this order takes 0.8 GB
+MAX_PAIRS = 40_000_000  # listed pairs of links, of 16 bytes each
+EXTRA_PAIRS_PER_ENTRY = 10  # of Z'Z, so that size alone never rules out a nested design
+BLAS_DENSITY = 0.1  # above this share of non-zeros, a dense product beats a sparse one
+BORDER_CELLS_AT_ONCE = 1 << 20  # levels × columns of a dense border
+PREDICTION_CELLS_AT_ONCE = 1 << 22  # new rows × the effects that they reach
+
+# Scale mixtures
+
+RATIO_DEPTH = 18.0  # of the integral over log v = log(W_b / W_e)
+RATIO_DEPTH_MARGIN = 2.0  # added to it for the first window, so that few groups need a second
+RATIO_MODE_STEPS = 4  # of the fixed-point iteration that brackets the integrand's modes
+RATIO_WINDOWS = 6  # the most that are tried, each wider than the last
+MOST_RATIO_NODES = 4000  # for one group
+FARTHEST_LOG_RATIO = 200.0  # no window reaches beyond this |log v|
+RATIO_INSIDE_LIMIT = 1e-6  # at the normal limit, the scores for two separate df are taken at this 1/df
+ROUGH_DEPTH_SHARE = 0.45  # of every depth, where a rough likelihood will do
+UNSEEN_EIGENVALUE = 1e-14  # a λ below this is rounding: the group's rows do not see that axis of its effects
+WELL_SEEN_EIGENVALUE = 0.01  # a λ below this leaves so much to the prior that E[1/W_b] needs its own nodes
+FAR_OUTSIDE_SKEW = -1e4  # past this ξ, a normal tail leaves |T| no variance that rounding would not swamp
+POSTERIOR_MEAN_STEP = 1e-5  # relative, in the residuals, for the slopes of the effects' posterior mean
+
+# Point masses
+
+MASS_RIDGE = 1e-9  # keeps the normal equations invertible for a mass that holds no group
+SINGLE_PRECISION_VARIANCE = 5e-4  # a smaller share of the response's variance would be lost in its rounding
+MASS_CELLS_AT_ONCE = 60_000  # candidates × masses × groups
+MOST_GRAM_ENTRIES = 5e6  # every group's [X y]'[X y] is kept if together they have fewer entries
+MOST_MASS_SITES = 60  # groups whose own effects are tried as the place of a new mass
+
+# The p-values of Mahalanobis distances
+
+DISTANCE_DEPTH = 11.0  # of the sums over mixing variables
+DISTANCE_NEGLIGIBLE_SHARE = 1e-5  # of the p-value so far; a lighter node ends the walk along log v
+DISTANCE_LONGEST_STEP = 0.7  # of that walk
+DISTANCE_EXACT_NODES = 40  # at which the saddlepoint formula is corrected by a contour integral
+SADDLEPOINT_NEWTON_STEPS = 4  # to that formula's saddle point
+CONTOUR_BISECTIONS = 16  # to the saddle point of a contour integral
+CONTOUR_SADDLE_REACH = 48.0  # how far they look to each side, on a logarithmic scale
+CONTOUR_STEP = 0.3  # of the trapezoid rule along the contour
+MOST_CONTOUR_STEPS = 120
+CONTOUR_TOLERANCE = 1e-6  # a term below this share of the sum is the last
+CONTOUR_RISE = 1.2  # if a term exceeds an earlier one by this factor, the contour is bent the other way
+
+# Predictive laws
+
+ESTIMATE_STEP = 1e-6  # in standard errors, for the slopes of a forecast in the estimates
+NEGLIGIBLE_TAIL_SHARE = 1e-5  # of a tail's probability; lighter components are left out of its quantile
+GROUP_QUANTILES_AT_ONCE = 500  # new rows, with random effects
+MARGINAL_QUANTILES_AT_ONCE = 2000  # new rows, without them
+SERIAL_PAIRS_AT_ONCE = 500_000  # of a new row and a past row of its series
+QUANTILE_TOLERANCE = 1e-7  # in normal scores
+MOST_QUANTILE_STEPS = 200  # of the secant method
+LONGEST_QUANTILE_STEP = 2.0  # in asinh of the standardised response
+WEDGE_DEPTH = 17.0  # of the integral over a wedge of a bivariate t law
+WEDGE_NORMAL_DF = 1e14  # stands for an infinite df in that integral
+WEDGE_NEAR_ZERO = 1e-12  # an edge nearer to the centre is moved out to this distance
+COMPONENT_DEPTH = 14.0  # of the nodes that turn a mixing law into normal components
+NEGLIGIBLE_COMPONENT = 1e-10  # the probability below which such a component is dropped
+COMPONENT_PLACE_BIN = 0.15  # components are merged within this width, in asinh of the standardised mean,
+COMPONENT_SCALE_BIN = 0.2  # and this one in log scale
+HALF_NORMAL_SLICES = 32  # components that stand for a half-normal variable,
+HALF_NORMAL_REACH = 5.0  # which is followed this far

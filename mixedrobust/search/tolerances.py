@@ -1,0 +1,27 @@
+"""The search's numerical tolerances and limits. Those that users can set are in `Controls`.
+
+A gain is in log-likelihood, and a step in the standardised coordinates of θ. Constants that are only part of
+a formula stay with it.
+"""
+
+# Newton's method
+
+HESSIAN_STEP = 1e-5  # for differences of an exact score, as a share of each parameter's scale
+APPROXIMATE_HESSIAN_STEP = 1e-3  # the same for an approximate score, whose noise a short step would magnify
+APPROXIMATION_SLACK = 0.1  # the gain that an approximate likelihood may miss
+LONGEST_STEP = 1.5  # in any coordinate
+MOST_HALVINGS = 25  # of the step, in a line search
+MOST_APPROXIMATE_HALVINGS = 8  # the same for an approximate likelihood
+SUFFICIENT_GAIN = 1e-4  # Armijo's condition: the share of its predicted gain that a step must achieve
+STEPS_BETWEEN_RIDGES = 12  # after so many, a climb tries to follow the curved ridges
+LOGLIK_ROUNDING = 2e-14  # a gain below this share of the log-likelihood is rounding
+# A gain this small, which a fresh Hessian predicts but no step can find, is rounding or quadrature error.
+UNREACHABLE_GAIN = 1e-4
+LEAST_CURVATURE = 1e-9  # the floor on the eigenvalues of the information, at unit diagonal
+SADDLE_CURVATURE = 1e-5  # such an eigenvalue this far below zero marks a saddle point
+
+# ECM and ECME
+
+EM_REMAINING_GAIN = 1e-3  # they have converged if Newton's step promises less
+EM_IDLE_ITERATIONS = 5  # they stop after so many in a row without a gain
+EM_HALVINGS = 6  # of an accelerated step, before the plain one is taken
