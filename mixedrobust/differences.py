@@ -4,6 +4,7 @@ The caller chooses the steps, which suits functions of standardised coordinates,
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,18 +53,13 @@ def derivatives(
     """
     directions = np.eye(len(point)) if directions is None else directions
 
-    def along(direction: Floats, step: float) -> Any:
-        def on_line(t: float) -> Any:
-            if t == 0:
-                return at_point()
-            moved = point + t * direction
-            # Rounding may carry a step that just fits over its bound.
-            return function(moved if bounds is None else np.where(direction, np.clip(moved, *bounds), point))
+    def at(direction: Floats, t: float) -> Any:
+        return at_point() if t == 0 else function(point + t * direction)
 
-        if bounds is None:
-            return scheme.formula(on_line, step)
-        fitting, step = _within_bounds(scheme, step, point, direction, bounds)
-        return fitting.formula(on_line, step)
+    def at_bound(direction: Floats, t: float) -> Any:
+        # Rounding may carry a step that just fits over its bound.
+        moved = np.where(direction, np.clip(point + t * direction, lower, upper), point)
+        return at_point() if t == 0 else function(moved)
 
     def at_point() -> Any:
         nonlocal value
@@ -75,22 +71,29 @@ def derivatives(
         return np.empty((0, *np.shape(at_point())))
     if not scheme.behind:
         at_point()  # first, since an iterative function sets out from its last solution
-    each_step = np.full(len(directions), steps, float).tolist()
-    return np.array([along(direction, step) for direction, step in zip(directions, each_step, strict=True)])
+    steps, crossing = np.full(len(directions), steps, float), np.zeros(len(directions), bool)
+    if bounds is not None:
+        lower, upper = bounds
+        ends = point + np.multiply.outer([scheme.ahead, -scheme.behind], steps)[..., None] * directions
+        crossing = (((ends < lower) | (ends > upper)) & (directions != 0)).any(axis=(0, 2))
+    slopes = []
+    for direction, step, crosses in zip(directions, steps.tolist(), crossing, strict=True):
+        if crosses:
+            one_sided = ONE_SIDED if scheme.behind else scheme
+            step = _step_that_fits(step, one_sided.ahead, point, direction, (lower, upper))
+            slopes.append(one_sided.formula(partial(at_bound, direction), step))
+        else:
+            slopes.append(scheme.formula(partial(at, direction), step))
+    return np.array(slopes)
 
 
-def _within_bounds(
-    scheme: Scheme, step: float, point: Floats, direction: Floats, bounds: tuple[Floats, Floats]
-) -> tuple[Scheme, float]:
-    """The scheme and the step as they are if they stay within the bounds, and otherwise a pair that does."""
+def _step_that_fits(
+    step: float, reach: int, point: Floats, direction: Floats, bounds: tuple[Floats, Floats]
+) -> float:
+    """The step, turned to the side with more room, and shortened until `reach` of them stay in bounds."""
     moving = direction != 0
     to_lower, to_upper = ((bound - point)[moving] / (step * direction[moving]) for bound in bounds)
-    # Both are counted in steps.
-    ahead = np.maximum(to_lower, to_upper).min(initial=np.inf)
-    behind = -np.minimum(to_lower, to_upper).max(initial=-np.inf)
-    if not (ahead < scheme.ahead or (scheme.behind and behind < scheme.behind)):
-        return scheme, step
-    if (room := max(ahead, behind)) <= 0:
+    steps_ahead, steps_behind = np.maximum(to_lower, to_upper).min(), -np.minimum(to_lower, to_upper).max()
+    if (room := max(steps_ahead, steps_behind)) <= 0:
         raise ValueError("the bounds leave no room for a difference along this direction")
-    scheme = ONE_SIDED if scheme.behind else scheme
-    return scheme, (step if ahead >= behind else -step) * min(room / scheme.ahead, 1.0)
+    return (step if steps_ahead >= steps_behind else -step) * min(room / reach, 1.0)

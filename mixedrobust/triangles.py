@@ -8,8 +8,9 @@ from scipy.linalg import lapack
 
 from mixedrobust.arrays import Floats
 
-_ROWS_AT_ONCE = 8192
-_SPANNED, _WELL_APART = 1e-9, 1e-4
+_ROWS_AT_ONCE = 8192  # few enough to stay in the cache
+_SPANNED = 1e-9  # the share of a column's length that a basis may leave, and still span it
+_WELL_APART = 1e-4  # Cholesky is accurate if each column keeps this share of its squares beside the others
 
 
 def triangle(*parts: Floats, scale: Floats | None = None) -> Floats:

@@ -26,13 +26,21 @@ import numpy as np
 from scipy import special
 
 from mixedrobust.arrays import Bools, Floats
+from mixedrobust.integrators.tolerances import (
+    CONTOUR_BISECTIONS,
+    CONTOUR_RISE,
+    CONTOUR_SADDLE_REACH,
+    CONTOUR_STEP,
+    CONTOUR_TOLERANCE,
+    DISTANCE_DEPTH,
+    DISTANCE_EXACT_NODES,
+    DISTANCE_LONGEST_STEP,
+    DISTANCE_NEGLIGIBLE_SHARE,
+    MOST_CONTOUR_STEPS,
+    SADDLEPOINT_NEWTON_STEPS,
+)
 from mixedrobust.laws.mixing.gamma import Gamma
 from mixedrobust.laws.mixing.interface import Mixing, NodeRange, batches
-
-_NEGLIGIBLE = 1e-5
-_DEPTH = 11.0
-_LONGEST_STEP = 0.7
-_EXACT_NODES, _NEWTON_STEPS = 40, 4
 
 
 def continuous_distances(
@@ -57,10 +65,13 @@ def product_tail(distance: Floats, n: Floats, lam: Floats, effects: Mixing, erro
     """A sum over the nodes of W_b and W_e, given which D·W_e is a quadratic form in a normal vector."""
     present, rest = _present(lam, n), np.maximum(n - len(lam), 0)
     range_b, range_e = NodeRange(0.0, len(lam) + 1.0, 0.0, 4 * distance), NodeRange(0.0, n, 0.0, distance)
-    needed = effects.node_counts(range_b, _DEPTH) * errors.node_counts(range_e, _DEPTH)
+    needed = effects.node_counts(range_b, DISTANCE_DEPTH) * errors.node_counts(range_e, DISTANCE_DEPTH)
     total = np.empty(len(n))
     for groups, _ in batches(np.broadcast_to(needed, n.shape)):
-        b, e = effects.nodes(range_b.take(groups), _DEPTH), errors.nodes(range_e.take(groups), _DEPTH)
+        b, e = (
+            effects.nodes(range_b.take(groups), DISTANCE_DEPTH),
+            errors.nodes(range_e.take(groups), DISTANCE_DEPTH),
+        )
         grids = e.log_w - b.log_w[:, None], e.log_w, e.log_weight + b.log_weight[:, None]
         shape = (len(b.log_w), len(e.log_w), len(groups))
         ratio, w_e, weight = (np.broadcast_to(np.exp(x), shape).reshape(-1, len(groups)) for x in grids)
@@ -76,12 +87,12 @@ def _mean_tail(a: Floats, k: Floats, d: Floats, weight: Floats) -> Floats:
     Two densities make a thousand nodes. The saddlepoint formula is then summed over all of them, and its
     error, a few per cent that vary slowly, is measured at nodes that divide the sum into equal shares.
     """
-    if len(weight) > _EXACT_NODES:
+    if len(weight) > DISTANCE_EXACT_NODES:
         rough = np.maximum(_saddlepoint_tail(a, k, d), 1e-300)
         sums = np.cumsum(weight * rough, axis=0)
-        shares = (np.arange(_EXACT_NODES) + 0.5) / _EXACT_NODES
+        shares = (np.arange(DISTANCE_EXACT_NODES) + 0.5) / DISTANCE_EXACT_NODES
         chosen = np.array([(sums < share * sums[-1]).sum(0) for share in shares]), np.arange(len(k))
-        a, d, weight = a[:, *chosen], d[chosen], sums[-1] / _EXACT_NODES / rough[chosen]
+        a, d, weight = a[:, *chosen], d[chosen], sums[-1] / DISTANCE_EXACT_NODES / rough[chosen]
     a = a.reshape(len(a), -1)
     forms = QuadraticForms(a, np.zeros_like(a), np.tile(k, len(d)), d.ravel(), 0.0)
     return (weight * forms.upper_tail().reshape(d.shape)).sum(0)
@@ -96,7 +107,7 @@ def _saddlepoint_tail(a: Floats, k: Floats, d: Floats) -> Floats:
     gaps = poles - first
     # 1/K' is concave in the distance from the first pole, so Newton's steps rise to the root.
     room = (shapes / d - gaps).max(0)
-    for _ in range(_NEWTON_STEPS):
+    for _ in range(SADDLEPOINT_NEWTON_STEPS):
         inverse = 1 / (gaps + room)
         terms = shapes * inverse
         slope, bend = terms.sum(0), (terms * inverse).sum(0)
@@ -124,7 +135,7 @@ def masses_tail(
 
     if (eps := _gamma_eps(errors)) is not None:
         return tail(1.0, eps)
-    nodes = errors.nodes(NodeRange(0.0, n, 0.0, distance), _DEPTH)
+    nodes = errors.nodes(NodeRange(0.0, n, 0.0, distance), DISTANCE_DEPTH)
     return np.sum(
         [p * tail(w, 0.0) for w, p in zip(np.exp(nodes.log_w), np.exp(nodes.log_weight), strict=True)], axis=0
     )
@@ -139,7 +150,7 @@ def separate_mixing_tail(distance: Floats, n: Floats, lam: Floats, eps_b: float,
     eps, present, rest = eps_b * share, _present(lam, n), np.maximum(n - len(lam), 0)
     # The step resolves both the density of x and the rise of the tail along it.
     precision = 0.5 / (eps_b + eps_e) + 0.5 / (1 / (len(lam) + share * n) + eps)
-    step = np.minimum(1.1 / np.sqrt(precision), _LONGEST_STEP)
+    step = np.minimum(1.1 / np.sqrt(precision), DISTANCE_LONGEST_STEP)
     total, mass = np.zeros(len(n)), np.zeros(len(n))
     for node, direction in ((0, 1), (-1, -1)):
         live = np.arange(len(n))
@@ -150,7 +161,7 @@ def separate_mixing_tail(distance: Floats, n: Floats, lam: Floats, eps_b: float,
             weight = np.exp(_log_ratio_density(x, eps_b, eps_e))
             total[live] += weight * QuadraticForms(a, np.zeros_like(a), rest[live], limit, eps).upper_tail()
             mass[live] += weight
-            live, node = live[weight > _NEGLIGIBLE * total[live]], node + direction
+            live, node = live[weight > DISTANCE_NEGLIGIBLE_SHARE * total[live]], node + direction
     return total / mass
 
 
@@ -168,10 +179,8 @@ def _present(lam: Floats, n: Floats) -> Floats:
     return 1.0 * (np.argsort(np.argsort(-lam, axis=0), axis=0) < n)
 
 
-_BISECTIONS, _REACH = 16, 48.0
-_STEP, _MOST_STEPS = 0.3, 120
-_BEND, _RISE, _HEAVY = 0.4, 1.2, 0.08
-_TOLERANCE = 1e-6
+_BEND = 0.4  # the slope of a hyperbola's arms against the imaginary axis
+_HEAVY = 0.08  # the 1/ν above which they always bend to the left
 
 
 @dataclass(frozen=True, eq=False)
@@ -218,8 +227,8 @@ class QuadraticForms:
         def place(x: Floats) -> Floats:
             return pole * np.where(upper, special.expit(x), -np.exp(x))
 
-        short = np.full(len(pole), -_REACH)
-        for step in _REACH / 2 ** np.arange(_BISECTIONS):
+        short = np.full(len(pole), -CONTOUR_SADDLE_REACH)
+        for step in CONTOUR_SADDLE_REACH / 2 ** np.arange(CONTOUR_BISECTIONS):
             s = place(short + step)
             short += step * (s * self._derivatives(s)[0] < 0)
         return place(short)
@@ -237,7 +246,7 @@ class QuadraticForms:
         bend = np.where((right < left) | (self.eps > _HEAVY), -_BEND, _BEND)
         found, rise = self._along(saddle, width, bend)
         # Farther out, a large k can overrule that choice.
-        if (again := rise > _RISE).any():
+        if (again := rise > CONTOUR_RISE).any():
             other, other_rise = self._take(again)._along(saddle[again], width[again], -bend[again])
             found[again] = np.where(other_rise < rise[again], other, found[again])
         return found
@@ -247,19 +256,19 @@ class QuadraticForms:
         total = 0.5 * np.exp(self._log_integrand(saddle).real) / saddle
         forms, live = self, np.arange(len(saddle))
         least, rise = 2 * np.abs(total), np.zeros(len(saddle))
-        for t in _STEP * np.arange(1, _MOST_STEPS):
+        for t in CONTOUR_STEP * np.arange(1, MOST_CONTOUR_STEPS):
             s = saddle[live] + width[live] * (bend[live] * (np.cosh(t) - 1) + 1j * np.sinh(t))
             term = np.exp(forms._log_integrand(s)) / s * (bend[live] * np.sinh(t) + 1j * np.cosh(t))
             size = np.abs(term)
             total[live] += term.imag
             rise[live] = np.fmax(rise[live], np.where(np.isfinite(size), size / least, np.inf))
             least = np.minimum(least, size)
-            going = size > _TOLERANCE * np.abs(total[live])
+            going = size > CONTOUR_TOLERANCE * np.abs(total[live])
             if not going.any():
                 break
             if not going.all():
                 forms, live, least = forms._take(going), live[going], least[going]
-        return total * width * _STEP / np.pi, rise
+        return total * width * CONTOUR_STEP / np.pi, rise
 
 
 def _log(z: Any) -> Any:

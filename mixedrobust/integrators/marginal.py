@@ -13,6 +13,7 @@ from mixedrobust.arrays import Floats, Ints
 from mixedrobust.integrators.interface import Integrator, Posterior, Predictive
 from mixedrobust.integrators.predictive.mixture import Mixture
 from mixedrobust.integrators.predictive.serial import Memory
+from mixedrobust.integrators.tolerances import MARGINAL_QUANTILES_AT_ONCE, NEGLIGIBLE_TAIL_SHARE
 from mixedrobust.laws.family import Family
 from mixedrobust.laws.mixing.interface import KernelValue
 from mixedrobust.parallel import map_chunks, sum_chunks
@@ -20,9 +21,6 @@ from mixedrobust.problem.clusters import Clusters
 from mixedrobust.problem.groups import ExpectedErrors, Groups
 from mixedrobust.problem.problem import Problem
 from mixedrobust.problem.sample import Sample, stack
-
-_NEGLIGIBLE_SHARE = 1e-5  # of a tail's probability
-_QUANTILES_AT_ONCE = 2000
 
 
 class _Evaluated(NamedTuple):
@@ -163,8 +161,10 @@ class MarginalForecast:
 
     def summary(self, tail: float) -> Floats:
         estimation, limits = (self._slopes**2).sum(1), []
-        for rows in np.array_split(np.arange(len(self._sd)), -(-len(self._sd) // _QUANTILES_AT_ONCE)):
-            limits.append(self._laws(rows, _NEGLIGIBLE_SHARE * tail).widened(estimation[rows]).limits(tail))
+        for rows in np.array_split(np.arange(len(self._sd)), -(-len(self._sd) // MARGINAL_QUANTILES_AT_ONCE)):
+            limits.append(
+                self._laws(rows, NEGLIGIBLE_TAIL_SHARE * tail).widened(estimation[rows]).limits(tail)
+            )
         error = np.sqrt(self._factor * self._sd**2 + estimation)
         return np.column_stack([self._mean, error, *(self._mean + np.hstack(limits))])
 

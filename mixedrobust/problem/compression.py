@@ -4,6 +4,7 @@ import numpy as np
 
 from mixedrobust.arrays import Floats, Ints
 from mixedrobust.problem.sample import Grouping, Sample, sort_rows
+from mixedrobust.problem.tolerances import COMPRESSED_CELLS_AT_ONCE
 
 
 def cells_of(sample: Sample) -> Ints:
@@ -61,6 +62,6 @@ def _batches(sizes: Ints, width: int) -> list[Ints]:
     octave = np.ceil(np.log2(sizes[long])).astype(int)
     batches = []
     for power in np.unique(octave):
-        cells, at_once = long[octave == power], max(1, 2**20 // (width << power))
+        cells, at_once = long[octave == power], max(1, COMPRESSED_CELLS_AT_ONCE // (width << power))
         batches += [cells[first : first + at_once] for first in range(0, len(cells), at_once)]
     return batches

@@ -15,15 +15,16 @@ from functools import cached_property
 import numpy as np
 
 from mixedrobust.arrays import Floats, Ints
+from mixedrobust.differences import derivatives
 from mixedrobust.laws.correlation.processes import Process
 from mixedrobust.laws.correlation.structures import Correlation
-
-_STEP = 1e-5
-
-
-_DEPENDENT = 1e-22  # share of a column's sum of squares below which the earlier columns span it
-_CANCELLING = 1e-2
-_MOST_SWEEPS = 12
+from mixedrobust.problem.tolerances import (
+    CANCELLING_SQUARES,
+    JACOBI_TOLERANCE,
+    MOST_JACOBI_SWEEPS,
+    SPANNED_IN_GROUP,
+    STRUCTURE_STEP,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +52,7 @@ class Summaries:
     def pooled_squares(self, coefficients: Floats) -> float:
         """The sum of squares of a combination of `rest`; from the rows, where the products would cancel."""
         squares = coefficients @ self.pooled @ coefficients
-        if squares < _CANCELLING * (coefficients**2 @ np.diag(self.pooled)):
+        if squares < CANCELLING_SQUARES * (coefficients**2 @ np.diag(self.pooled)):
             within = coefficients @ self.rest
             squares = within @ within
         return float(squares)
@@ -99,7 +100,7 @@ def summarise(rows: Floats, q: int, starts: Ints, logdet: Floats) -> Summaries:
         products = np.array(
             [np.add.reduceat(np.multiply(row, rows[j], out=scratch), starts) for row in rows[j:]]
         )
-        spanned = products[0] <= _DEPENDENT * (top[:j, j] ** 2).sum(0)
+        spanned = products[0] <= SPANNED_IN_GROUP * (top[:j, j] ** 2).sum(0)
         square = np.where(spanned, np.inf, products[0])
         top[j, j:] = products / np.sqrt(square)
         for row, slope in zip(rows[j + 1 :], products[1:] / square, strict=True):
@@ -118,7 +119,7 @@ def diagonalise(R: Floats, A: Floats) -> tuple[Floats, Floats, Floats]:
     for j in range(q):
         rows[j, k + j] = 1
     B = rows[:, :k]
-    for _ in range(_MOST_SWEEPS if q > 2 else q - 1):
+    for _ in range(MOST_JACOBI_SWEEPS if q > 2 else q - 1):
         largest = 0.0
         for i in range(q - 1):
             for j in range(i + 1, q):
@@ -134,7 +135,7 @@ def diagonalise(R: Floats, A: Floats) -> tuple[Floats, Floats, Floats]:
                 if q > 2:
                     largest = max(largest, np.max(cross * cross / ((first + 1e-6) * (second + 1e-6))))
         # Convergence is quadratic, so the sweep that met only such small angles has finished the job.
-        if not largest > 1e-13:
+        if not largest > JACOBI_TOLERANCE:
             break
     return B, rows[:, k:], np.einsum("jkg,jkg->jg", B, B)
 
@@ -238,8 +239,7 @@ class ExpectedErrors:
             white, logdet = groups.whiten(rows, point)
             return logdet + np.add.reduceat((white[:count] * white[count:]).sum(0), groups.white_starts)
 
-        steps = _STEP * np.eye(len(structure))
-        return np.array([deviances(structure - h) - deviances(structure + h) for h in steps]) / (4 * _STEP)
+        return -0.5 * derivatives(deviances, structure, STRUCTURE_STEP)
 
     def score(self, structure: Floats) -> Floats:
         """Its gradient, which by Fisher's identity is the score where the expectation was taken."""
@@ -255,7 +255,4 @@ class ExpectedErrors:
         repeats = np.ones(len(groups.process.starts)) if groups.repeats is None else groups.repeats
         if (found := groups.process.score(left, right, raw, repeats)) is not None:
             return np.r_[groups.D @ found[0] - groups.D_totals.sum(1), found[1]]
-        steps = _STEP * np.eye(len(structure))
-        return np.array([self.loglik(structure + h) - self.loglik(structure - h) for h in steps]) / (
-            2 * _STEP
-        )
+        return derivatives(self.loglik, structure, STRUCTURE_STEP)

@@ -25,11 +25,9 @@ from mixedrobust.problem.groups import ExpectedErrors
 from mixedrobust.search.estimate import Controls
 from mixedrobust.search.likelihood import Likelihood
 from mixedrobust.search.newton import Climb, Objective, climb, remaining_gain
+from mixedrobust.search.tolerances import EM_HALVINGS, EM_IDLE_ITERATIONS, EM_REMAINING_GAIN, LOGLIK_ROUNDING
 
 EMStep = Callable[[Floats], Floats]
-
-_CLOSE_ENOUGH = 1e-3
-_PATIENCE = 5
 
 
 def take_steps(objective: Objective, step: EMStep, at: Climb, count: int) -> Climb:
@@ -49,7 +47,7 @@ def iterate(objective: Objective, step: EMStep, at: Climb, max_iter: int, tol: f
         return at
     correction = np.zeros((len(at.theta),) * 2)
     plain, idle = step(at.theta) - at.theta, 0
-    while len(at.history) <= max_iter and idle < _PATIENCE:
+    while len(at.history) <= max_iter and idle < EM_IDLE_ITERATIONS:
         if objective.leap(at):
             plain, correction[:] = step(at.theta) - at.theta, 0
         theta, score, loglik, length = at.theta, at.score, at.loglik, len(at.history)
@@ -57,11 +55,11 @@ def iterate(objective: Objective, step: EMStep, at: Climb, max_iter: int, tol: f
         direction = free * (plain + correction @ (free * score))
         # EM cannot leave a bound, so approach it no faster than geometrically.
         direction = np.clip(direction, 0.9 * (objective.lower - theta), 0.9 * (objective.upper - theta))
-        if not (score @ direction > 0 and objective.line_search(at, direction, halvings=6)):
+        if not (score @ direction > 0 and objective.line_search(at, direction, halvings=EM_HALVINGS)):
             correction[:] = 0
         _move_if_higher(objective, at, theta + plain)
         at.history[length:] = [at.loglik]
-        idle = idle + 1 if at.loglik - loglik < tol + 2e-14 * abs(loglik) else 0
+        idle = idle + 1 if at.loglik - loglik < tol + LOGLIK_ROUNDING * abs(loglik) else 0
 
         earlier, plain = plain, step(at.theta) - at.theta
         moved, fall = at.theta - theta, free * (score - at.score)
@@ -69,7 +67,7 @@ def iterate(objective: Objective, step: EMStep, at: Climb, max_iter: int, tol: f
             mapped = earlier - plain + correction @ fall
             correction += np.outer(moved, (1 + fall @ mapped / curvature) * moved - mapped) / curvature
             correction -= np.outer(mapped, moved) / curvature
-    at.converged = remaining_gain(objective, at) < max(_CLOSE_ENOUGH, tol) and idle > 0
+    at.converged = remaining_gain(objective, at) < max(EM_REMAINING_GAIN, tol) and idle > 0
     return at
 
 

@@ -7,19 +7,26 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from mixedrobust.arrays import Bools, Floats
+from mixedrobust.differences import FORWARD, derivatives
+from mixedrobust.search.tolerances import (
+    APPROXIMATE_HESSIAN_STEP,
+    APPROXIMATION_SLACK,
+    HESSIAN_STEP,
+    LEAST_CURVATURE,
+    LOGLIK_ROUNDING,
+    LONGEST_STEP,
+    MOST_APPROXIMATE_HALVINGS,
+    MOST_HALVINGS,
+    SADDLE_CURVATURE,
+    STEPS_BETWEEN_RIDGES,
+    SUFFICIENT_GAIN,
+    UNREACHABLE_GAIN,
+)
 
 ValueAndScore = Callable[[Floats], tuple[float, Floats]]
 
 # Called after every step of every climb, so that a progress bar can follow a whole search.
 on_iteration: ContextVar[Callable[[], object]] = ContextVar("on_iteration", default=lambda: None)
-
-_DIFFERENCE = {True: 1e-5, False: 1e-3}  # by whether the objective is exact
-_SLACK = 0.1  # the gain that an approximate value may miss
-_LONGEST_STEP = 1.5
-_MOST_HALVINGS = 25
-_STEPS_BETWEEN_LEAPS = 12
-# A gain this small, which a fresh Hessian predicts but no step can find, is rounding or quadrature error.
-_UNREACHABLE = 1e-4
 
 
 @dataclass(eq=False)
@@ -89,12 +96,19 @@ class Objective:
         if self.rough_near is not None:
             rough = replace(self, function=self.rough_near(at.theta), rough_near=None)
             return rough.information(rough.begin(at.theta), like, anew)
-        free, steps = self.lower < self.upper, _DIFFERENCE[self.exact] * self.scales(at.theta)
-        for j in np.arange(len(free))[anew][free[anew]]:
-            moved = at.theta.copy()
-            step = steps[j] if moved[j] + steps[j] <= self.upper[j] else -steps[j]
-            moved[j] += step
-            matrix[j] = free * (at.score - self(moved)[1]) / step
+        free = self.lower < self.upper
+        moving = np.arange(len(free))[anew][free[anew]]
+        steps = (HESSIAN_STEP if self.exact else APPROXIMATE_HESSIAN_STEP) * self.scales(at.theta)
+        hessian_rows = derivatives(
+            lambda theta: self(theta)[1],
+            at.theta,
+            steps[moving],
+            directions=np.eye(len(free))[moving],
+            scheme=FORWARD,
+            bounds=(self.lower, self.upper),
+            value=at.score,
+        )
+        matrix[moving] = np.where(free, -hessian_rows, 0)
         if like is not None:
             matrix[np.r_[: anew.start, anew.stop : len(free)], anew] = np.delete(matrix[anew], anew, axis=1).T
         return (matrix + matrix.T) / 2
@@ -102,7 +116,7 @@ class Objective:
     def leap(self, at: Climb) -> bool:
         """Now and then in a long climb, follow the curved ridges for as long as they rise."""
         start = at.theta
-        going = self.exact and len(at.history) % _STEPS_BETWEEN_LEAPS == 0
+        going = self.exact and len(at.history) % STEPS_BETWEEN_RIDGES == 0
         while going:
             going = False
             for far in self.along_ridges(at.theta):
@@ -112,14 +126,14 @@ class Objective:
                     break
         return at.theta is not start
 
-    def line_search(self, at: Climb, direction: Floats, halvings: int = _MOST_HALVINGS) -> bool:
+    def line_search(self, at: Climb, direction: Floats, halvings: int = MOST_HALVINGS) -> bool:
         """Move along the direction, bent to the bounds, if some step raises the objective enough."""
-        length = min(1.0, _LONGEST_STEP / max(np.abs(direction).max(), 1e-300))
+        length = min(1.0, LONGEST_STEP / max(np.abs(direction).max(), 1e-300))
         # Beyond a bound the other parameters' moves no longer fit together, so stop on the first one.
         with np.errstate(divide="ignore", invalid="ignore"):
             room = np.where(direction > 0, self.upper - at.theta, self.lower - at.theta) / direction
         length = min(length, (1 + 1e-9) * np.min(room[(direction != 0) & (room > 1e-6)], initial=np.inf))
-        for _ in range(halvings if self.exact else min(halvings, 8)):
+        for _ in range(halvings if self.exact else min(halvings, MOST_APPROXIMATE_HALVINGS)):
             theta = np.clip(at.theta + length * direction, self.lower, self.upper)
             promised = float(at.score @ (theta - at.theta))
             if 0 < promised < 1e-15 * abs(at.loglik):
@@ -128,8 +142,8 @@ class Objective:
             gain = value - at.loglik
             if not self.exact:
                 by_score = float((at.score + score) @ (theta - at.theta)) / 2
-                gain = by_score if abs(by_score - gain) < _SLACK and promised < 1 else gain
-            if gain > max(1e-4 * promised, 0):
+                gain = by_score if abs(by_score - gain) < APPROXIMATION_SLACK and promised < 1 else gain
+            if gain > max(SUFFICIENT_GAIN * promised, 0):
                 at.move(theta, value, score)
                 return True
             length *= min(max(0.5 * promised / (promised - gain), 0.1), 0.5) if promised > 0 else 0.3
@@ -153,7 +167,7 @@ def climb(
     at.converged = False
     if not np.isfinite(at.loglik):
         return at
-    tol = tol + 2e-14 * abs(at.loglik) if objective.exact else max(tol, _UNREACHABLE / 10)
+    tol = tol + LOGLIK_ROUNDING * abs(at.loglik) if objective.exact else max(tol, UNREACHABLE_GAIN / 10)
     fresh, rising = False, None
     if at.information is None and objective.guess is not None:
         at.information = made_definite(objective, at, objective.guess(at.theta))[0]
@@ -170,9 +184,9 @@ def climb(
             at.information = _updated(at.information, at.theta - theta, score - at.score)
             fresh = False
             continue
-        doubtful = not fresh and ((verify and objective.exact) or promised >= _UNREACHABLE)
+        doubtful = not fresh and ((verify and objective.exact) or promised >= UNREACHABLE_GAIN)
         if not doubtful and not (fresh and rising is not None and _escape(objective, at, rising, tol)):
-            at.converged = bool(promised < max(_UNREACHABLE, tol))
+            at.converged = bool(promised < max(UNREACHABLE_GAIN, tol))
             break
         at.information = None
     return at
@@ -193,8 +207,8 @@ def made_definite(objective: Objective, at: Climb, information: Floats) -> tuple
     free = objective.movable(at.theta, at.score)
     scaled = np.where(np.outer(free, free), information / np.outer(size, size), np.eye(len(size)))
     values, vectors = np.linalg.eigh(scaled)
-    definite = (vectors * np.maximum(np.abs(values), 1e-9)) @ vectors.T * np.outer(size, size)
-    return definite, vectors[:, 0] / size / np.sqrt(-values[0]) if values[0] < -1e-5 else None
+    definite = (vectors * np.maximum(np.abs(values), LEAST_CURVATURE)) @ vectors.T * np.outer(size, size)
+    return definite, vectors[:, 0] / size / np.sqrt(-values[0]) if values[0] < -SADDLE_CURVATURE else None
 
 
 def _newton_direction(objective: Objective, at: Climb, information: Floats) -> Floats:
@@ -228,11 +242,11 @@ def _updated(information: Floats, step: Floats, fall: Floats) -> Floats:
 
 
 def _escape(objective: Objective, at: Climb, rising: Floats, tol: float) -> bool:
-    rising = rising * min(1.0, _LONGEST_STEP / np.abs(rising).max())
+    rising = rising * min(1.0, LONGEST_STEP / np.abs(rising).max())
     for length in (1, -1, 0.2, -0.2, 0.03, -0.03):
         theta = np.clip(at.theta + length * rising, objective.lower, objective.upper)
         value, score = objective(theta)
-        if value > at.loglik + (100 * tol if objective.exact else _SLACK / 2):
+        if value > at.loglik + (100 * tol if objective.exact else APPROXIMATION_SLACK / 2):
             at.move(theta, value, score)
             return True
     return False

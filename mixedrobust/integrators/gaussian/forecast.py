@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from mixedrobust.arrays import Floats
+from mixedrobust.differences import FORWARD, derivatives
 from mixedrobust.integrators.predictive.serial import Memory
 from mixedrobust.problem.problem import Problem
 from mixedrobust.problem.sample import Sample, stack
@@ -70,13 +71,16 @@ class HendersonForecast:
         """A root of what Henderson's covariance lacks, as it supposes that all rows estimated β."""
         likelihood, theta = self._likelihood, self._theta
         values, vectors = np.linalg.eigh(fitted_cov - _beta_cov(likelihood, theta))
-        beta, centre = likelihood.coordinates.beta_to_data(theta[likelihood.beta]), self._mean(theta)
-        slopes = np.empty((len(centre), len(values)))
-        for j, step in enumerate((vectors * np.sqrt(np.maximum(values, 0))).T):
+        beta = likelihood.coordinates.beta_to_data(theta[likelihood.beta])
+
+        def mean_at(trial: Floats) -> Floats:
             moved = theta.copy()
-            moved[likelihood.beta] = likelihood.coordinates.beta_from_data(beta + step)
-            slopes[:, j] = self._mean(moved) - centre
-        return slopes
+            moved[likelihood.beta] = likelihood.coordinates.beta_from_data(trial)
+            return self._mean(moved)
+
+        # The mean is linear in β, so whole steps are exact.
+        axes = (vectors * np.sqrt(np.maximum(values, 0))).T
+        return derivatives(mean_at, beta, 1.0, directions=axes, scheme=FORWARD, value=self._mean(theta)).T
 
 
 def _beta_cov(likelihood: Gaussian, theta: Floats) -> Floats:

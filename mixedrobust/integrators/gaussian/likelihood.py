@@ -17,6 +17,7 @@ from mixedrobust.integrators.marginal import Marginal
 from mixedrobust.integrators.propagation.likelihood import Propagation
 from mixedrobust.integrators.quadrature.likelihood import Quadrature
 from mixedrobust.integrators.scale_mixture.likelihood import ScaleMixture
+from mixedrobust.integrators.tolerances import PRECISE_EFFECTS_RATIO
 from mixedrobust.laws.family import Family
 from mixedrobust.notes import Note, Urgency
 from mixedrobust.problem.clusters import Clusters
@@ -26,8 +27,6 @@ from mixedrobust.problem.sample import Grouping, Sample
 from mixedrobust.search.estimate import Controls
 from mixedrobust.search.maxima import MaximaOf
 from mixedrobust.search.newton import Climb, Objective
-
-_PRECISE_UP_TO = 1e5
 
 
 class Gaussian(Integrator):
@@ -99,7 +98,7 @@ class Gaussian(Integrator):
 
     def notes(self, theta: Floats) -> list[Note]:
         ratio = np.abs(theta[self.effects]).max(initial=0) / np.exp(theta[self.log_sigma])
-        if not self.crossed or ratio < _PRECISE_UP_TO:
+        if not self.crossed or ratio < PRECISE_EFFECTS_RATIO:
             return super().notes(theta)
         text = (
             f"The random effects are about {ratio:.0e} times sigma. With several factors that costs "

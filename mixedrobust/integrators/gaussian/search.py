@@ -10,6 +10,13 @@ import numpy as np
 
 from mixedrobust.arrays import Floats
 from mixedrobust.integrators.gaussian import no_factor
+from mixedrobust.integrators.tolerances import (
+    FAR_FROM_SINGULAR,
+    FEW_GROUPS,
+    MANY_ROWS,
+    NORMAL_ECME_STEPS,
+    RICH_STRUCTURE,
+)
 from mixedrobust.problem.coordinates import block_slices
 from mixedrobust.search.ecm import iterate, likelihood_step, take_steps
 from mixedrobust.search.estimate import Controls
@@ -17,11 +24,6 @@ from mixedrobust.search.newton import Climb, climb, made_definite
 
 if TYPE_CHECKING:
     from mixedrobust.integrators.gaussian.likelihood import Gaussian
-
-_ECME_STEPS = 3
-_FIRM, _MANY_ROWS = 0.05, 20_000
-_MANY_PARAMETERS = 20  # a structure so rich is started from its moments, near its one maximum
-_FEW_GROUPS = 60  # below this a second maximum, usually on a boundary, is common enough to look for
 
 
 def climb_from(likelihood: Gaussian, theta: Floats, controls: Controls) -> Climb:
@@ -40,7 +42,7 @@ def maximum(likelihood: Gaussian, controls: Controls) -> Climb:
         at = objective.begin(theta)
         if controls.method == "auto":
             take_steps(
-                objective, partial(_variance_step, likelihood), at, min(_ECME_STEPS, controls.max_iter)
+                objective, partial(_variance_step, likelihood), at, min(NORMAL_ECME_STEPS, controls.max_iter)
             )
         found.append(_go_on(likelihood, at, controls))
     return _with_beta(likelihood, max(found, key=lambda at: at.loglik))
@@ -50,13 +52,13 @@ def _go_on(likelihood: Gaussian, at: Climb, controls: Controls) -> Climb:
     objective = likelihood.profiled_landscape()
     if controls.method == "auto":
         # Saddle points lie where L is singular. Away from there, large data need no second Hessian.
-        if not likelihood.laws and len(at.theta[likelihood.structure]) > _MANY_PARAMETERS:
+        if not likelihood.laws and len(at.theta[likelihood.structure]) > RICH_STRUCTURE:
             _inform(likelihood, at)
             return climb(objective, at, controls.max_iter, controls.tol, verify=False)
-        if likelihood.problem.nobs > _MANY_ROWS and likelihood.laws:
+        if likelihood.problem.nobs > MANY_ROWS and likelihood.laws:
             at = climb(objective, at, controls.max_iter, controls.tol, verify=False)
             weakest = min(np.abs(np.diag(L)).min() for L in likelihood.roots(at.theta))
-            if at.converged and weakest > _FIRM * np.exp(at.theta[likelihood.log_sigma]):
+            if at.converged and weakest > FAR_FROM_SINGULAR * np.exp(at.theta[likelihood.log_sigma]):
                 return at
         return climb(objective, at, controls.max_iter, controls.tol)
 
@@ -108,7 +110,7 @@ def _starts(likelihood: Gaussian, controls: Controls) -> list[Floats]:
     """The response's unit variance, shared out between effects and errors in a few ways."""
     problem = likelihood.problem
     sizes = [law.q for law in likelihood.laws]
-    few = problem.n_groups < _FEW_GROUPS
+    few = problem.n_groups < FEW_GROUPS
     rng, starts = np.random.default_rng(controls.seed), []
     shares, structures = 2 if sizes and (few or problem.correlation) else 1, problem.structure_starts
     for number in range(controls.starts or shares * len(structures)):

@@ -18,10 +18,9 @@ from mixedrobust.integrators.gaussian.several_factors import CrossedSystem
 from mixedrobust.integrators.sparse.factorisation import Factorisation
 from mixedrobust.integrators.sparse.pattern import Columns, Pattern
 from mixedrobust.integrators.sparse.plan import plan_for
+from mixedrobust.integrators.tolerances import WHITENED_ENTRIES, WHITENED_ENTRIES_PER_ROW
 from mixedrobust.problem.groups import ExpectedErrors, Groups
 from mixedrobust.problem.sample import Grouping
-
-_MOST_ENTRIES, _ENTRIES_PER_ROW = 20_000_000, 100
 
 
 class WhitenedSystem(CrossedSystem):
@@ -38,7 +37,7 @@ class WhitenedSystem(CrossedSystem):
         owner = touched // size
         place = np.arange(len(touched)) - np.searchsorted(owner, owner)
         width = int(place.max()) + 1
-        if width * max(self._n, width * count) > _MOST_ENTRIES + _ENTRIES_PER_ROW * self._n:
+        if width * max(self._n, width * count) > WHITENED_ENTRIES + WHITENED_ENTRIES_PER_ROW * self._n:
             raise ModelError(
                 f"A group of {series.correlation!r} runs across as many as {width:,} random effects, which "
                 "links too many of them. Correlate the errors within smaller groups, or drop a factor."

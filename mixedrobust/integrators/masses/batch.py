@@ -13,14 +13,17 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from mixedrobust.arrays import Floats, Ints
+from mixedrobust.integrators.tolerances import (
+    MASS_CELLS_AT_ONCE,
+    MASS_RIDGE,
+    MOST_GRAM_ENTRIES,
+    MOST_MASS_SITES,
+    SINGLE_PRECISION_VARIANCE,
+)
 from mixedrobust.laws.masses import MassBlock
 from mixedrobust.laws.mixing.interface import Mixing, normalised
 from mixedrobust.problem.problem import Problem
 from mixedrobust.search.likelihood import Likelihood
-
-_RIDGE = 1e-9  # keeps H invertible for a mass that holds no group
-_SINGLE_PRECISION = 5e-4  # a smaller share of the response's variance would be lost in its rounding
-_CELLS_AT_ONCE = 60_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +59,7 @@ class BatchEm:
         self._constant = -0.5 * sum(s.logdet.sum() for s in self._parts)
         self._pooled = sum(s.weighted_gram(np.ones(len(s.sizes))) for s in self._parts)
         self._grams = None  # [X y]'[X y] by group, where that is small
-        if len(self.n) * (self.p + 1) ** 2 < 5e6:
+        if len(self.n) * (self.p + 1) ** 2 < MOST_GRAM_ENTRIES:
             self._grams = np.concatenate([s.group_grams() for s in self._parts], axis=2).reshape(
                 -1, len(self.n)
             )
@@ -101,7 +104,7 @@ class BatchEm:
         (count, size), p, q = batch.weights.shape, self.p, self.q
         sums = omega.reshape(-1, len(self.n)) @ self.products.reshape(-1, len(self.n)).T
         sums, weights = sums.reshape(count, -1, q, q + p + 1), tau.mean(2).astype(float)
-        H, C = sums[:, :size, :, :q] + _RIDGE * np.eye(q), sums[:, :size, :, q:]
+        H, C = sums[:, :size, :, :q] + MASS_RIDGE * np.eye(q), sums[:, :size, :, q:]
         if self.mirrored:
             H, C = H + sums[:, size:, :, :q], C - sums[:, size:, :, q:]
             weights = weights[:, :size] + weights[:, size:]
@@ -113,7 +116,7 @@ class BatchEm:
             maps = maps - give @ np.linalg.solve(np.einsum("sk,skab->sab", weights, give), mean)[:, None]
         explained = C.reshape(count, -1, p + 1).transpose(0, 2, 1) @ maps.reshape(count, -1, p + 1)
         schur = (self._pooled if mixing is None else self._gram(omega.sum(1))) - explained
-        beta = np.linalg.solve(schur[:, :p, :p] + _RIDGE * np.eye(p), schur[:, :p, p:])[..., 0]
+        beta = np.linalg.solve(schur[:, :p, :p] + MASS_RIDGE * np.eye(p), schur[:, :p, p:])[..., 0]
         c = np.column_stack([-beta, np.ones(count)])
         variance = np.maximum(np.einsum("sa,sab,sb->s", c, schur, c) / self.nobs, 1e-24)
         total = loglik.sum(1, dtype=float) + self._constant - 0.5 * self.nobs * np.log(batch.variance)
@@ -128,12 +131,12 @@ class BatchEm:
 
     def run(self, batch: Batch, steps: int, tol: float, rough: bool = False) -> tuple[Floats, Batch]:
         """Up to `steps` steps for each candidate: their log-likelihoods by step, and where they end."""
-        at_once = max(1, _CELLS_AT_ONCE // (batch.weights.shape[1] * (1 + self.mirrored) * len(self.n)))
+        at_once = max(1, MASS_CELLS_AT_ONCE // (batch.weights.shape[1] * (1 + self.mirrored) * len(self.n)))
         paths, finished = np.full((len(batch), steps), -np.inf), []
         for first in range(0, len(batch), at_once):
             part, path = batch[first : first + at_once], paths[first : first + at_once]
             for number in range(steps):
-                loglik, part = self.step(part, rough and part.variance.min() > _SINGLE_PRECISION)
+                loglik, part = self.step(part, rough and part.variance.min() > SINGLE_PRECISION_VARIANCE)
                 rising = np.any(loglik - path[:, number] > tol)
                 path[:, number:] = np.where(np.isnan(loglik), -np.inf, loglik)[:, None]
                 if not rising:
@@ -142,7 +145,6 @@ class BatchEm:
         return paths, joined(finished)
 
 
-_MOST_SITES = 60
 _PRIOR_WIDENING = 25.0
 
 
@@ -190,7 +192,7 @@ class Proposer:
         """Each parent with one more mass, at `count` sites that would raise its likelihood most."""
         em, groups = self._em, len(self._em.n)
         sites = self._own_effects(parents.beta)
-        if groups > _MOST_SITES:
+        if groups > MOST_MASS_SITES:
             sites = sites[:, self._sites(parents[:1])]
         density = normalised(em.log_terms(parents)[0], -2)[1]
         gains = []
@@ -220,8 +222,8 @@ class Proposer:
         """Among many groups: those that the parent fits worst, and as many at random."""
         em = self._em
         terms = em.log_terms(parent)[0][0]
-        worst = np.argsort(terms.max(0) + 0.5 * (1 + np.log(2 * np.pi)) * em.n)[: _MOST_SITES // 3]
-        return np.r_[worst, self._rng.choice(len(em.n), _MOST_SITES - len(worst), replace=False)]
+        worst = np.argsort(terms.max(0) + 0.5 * (1 + np.log(2 * np.pi)) * em.n)[: MOST_MASS_SITES // 3]
+        return np.r_[worst, self._rng.choice(len(em.n), MOST_MASS_SITES - len(worst), replace=False)]
 
     def swapped(self, parent: Batch, count: int) -> Batch:
         """About `count` candidates in which one of the parent's masses has moved to a group."""

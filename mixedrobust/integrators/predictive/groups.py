@@ -7,19 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from mixedrobust.arrays import Floats, Ints
+from mixedrobust.differences import FORWARD, derivatives
 from mixedrobust.integrators.predictive.mixture import Mixture
 from mixedrobust.integrators.predictive.serial import Memory
+from mixedrobust.integrators.tolerances import ESTIMATE_STEP, GROUP_QUANTILES_AT_ONCE, NEGLIGIBLE_TAIL_SHARE
 from mixedrobust.parallel import map_chunks
 from mixedrobust.problem.groups import Groups
 from mixedrobust.problem.problem import Problem
 from mixedrobust.problem.sample import Grouping, Sample, stack, with_blank_rows
 from mixedrobust.search.likelihood import Likelihood
 
-_QUANTILES_AT_ONCE = 500
-_NEGLIGIBLE_SHARE = 1e-5  # of a tail's probability
-
-
-_STEP = 1e-6
 # From each new row's group, its z and its fresh error's scale, to the law of z'b plus that error.
 Laws = Callable[[Ints, Floats, Floats], Mixture]
 
@@ -73,9 +70,9 @@ class GroupForecast:
         table = np.empty((len(self._codes), 4))
 
         def fill(group_moments: GroupMoments, rows: Ints, groups: Ints) -> None:
-            laws = group_moments.laws(_NEGLIGIBLE_SHARE * tail)
-            for start in range(0, len(rows), _QUANTILES_AT_ONCE):
-                some, group = (x[start : start + _QUANTILES_AT_ONCE] for x in (rows, groups))
+            laws = group_moments.laws(NEGLIGIBLE_TAIL_SHARE * tail)
+            for start in range(0, len(rows), GROUP_QUANTILES_AT_ONCE):
+                some, group = (x[start : start + GROUP_QUANTILES_AT_ONCE] for x in (rows, groups))
                 mean, variance, slopes = self._moments(group_moments, some, group)
                 estimation = (slopes * slopes).sum(1)
                 limits = laws(group, self._Z[some], self._sd[some]).widened(estimation).limits(tail)
@@ -144,8 +141,4 @@ def _of_groups(sample: Sample, asked: Ints) -> Sample:
 
 def slopes_along(function: Callable[[Floats], Floats], theta: Floats, root: Floats) -> Floats:
     """The function's derivative along each column of `root`, on a new last axis."""
-    value = function(theta)
-    slopes = np.empty((*value.shape, root.shape[1]))
-    for j, column in enumerate(root.T):
-        slopes[..., j] = (function(theta + _STEP * column) - value) / _STEP
-    return slopes
+    return np.moveaxis(derivatives(function, theta, ESTIMATE_STEP, directions=root.T, scheme=FORWARD), 0, -1)

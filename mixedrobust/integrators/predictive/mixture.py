@@ -19,10 +19,15 @@ import numpy as np
 from scipy import special
 
 from mixedrobust.arrays import Floats, Ints
+from mixedrobust.integrators.tolerances import (
+    LONGEST_QUANTILE_STEP,
+    MOST_QUANTILE_STEPS,
+    QUANTILE_TOLERANCE,
+    WEDGE_DEPTH,
+    WEDGE_NEAR_ZERO,
+    WEDGE_NORMAL_DF,
+)
 from mixedrobust.laws.mixing.interface import normal_mills
-
-_TOLERANCE = 1e-7  # in normal scores
-_MOST_STEPS, _LONGEST_STEP = 200, 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,25 +94,22 @@ class Mixture:
         low, high = np.full(len(u), -np.inf), np.full(len(u), np.inf)
         last_u, last_gap = np.full((2, len(u)), np.nan)
         active = np.ones(len(u), bool)
-        for _ in range(_MOST_STEPS):
+        for _ in range(MOST_QUANTILE_STEPS):
             cdf = self._cdf(centre + spread * np.sinh(u), np.flatnonzero(active[self.row]))
             gap = np.arcsinh(special.ndtri(np.clip(cdf, 1e-300, 1 - 1e-16))) - target
             low, high = np.where(gap < 0, u, low), np.where(gap > 0, u, high)
-            active &= ~((np.abs(gap) < _TOLERANCE / 3) | (high - low < 1e-13))
+            active &= ~((np.abs(gap) < QUANTILE_TOLERANCE / 3) | (high - low < 1e-13))
             if not active.any():
                 break
             moved = np.abs(u - last_u) > 0
             slope = np.divide(gap - last_gap, u - last_u, out=np.ones(len(u)), where=moved)
-            trial = u - np.clip(gap / np.fmax(slope, 1e-300), -_LONGEST_STEP, _LONGEST_STEP)
+            trial = u - np.clip(gap / np.fmax(slope, 1e-300), -LONGEST_QUANTILE_STEP, LONGEST_QUANTILE_STEP)
             stalled = (trial <= low) | (trial >= high) | (np.abs(gap) > 0.5 * np.abs(last_gap))
             trial = np.where(stalled & np.isfinite(high - low), (low + high) / 2, trial)
             last_u, last_gap, u = u, gap, np.where(active, trial, u)
         return np.where(active, np.nan, centre + spread * np.sinh(u))
 
 
-_DEPTH = 17.0  # the integrand is followed until it has fallen by exp(−_DEPTH)
-_NORMAL_DF = 1e14
-_NEAR_ZERO = 1e-12
 _POINTS, _WEIGHTS = special.roots_sh_legendre(20)
 
 
@@ -126,7 +128,7 @@ def log_student_cdf(x: Floats, df: Floats) -> Floats:
 
 def conditional_cdf(h: Floats, k: Floats, correlation: Floats, df: Floats, log_given: Floats) -> Floats:
     """P(Y ≤ h | R ≤ k), where `log_given` is log T(k)."""
-    h, k = (np.where(np.abs(x) < _NEAR_ZERO, _NEAR_ZERO, x) for x in (h, k))
+    h, k = (np.where(np.abs(x) < WEDGE_NEAR_ZERO, WEDGE_NEAR_ZERO, x) for x in (h, k))
     root = np.sqrt(np.maximum((1 - correlation) * (1 + correlation), 1e-16))
     total = np.exp(np.where((h > 0) & (k > 0), -log_given, -np.inf))
     for edge, other in ((h, k), (k, h)):
@@ -139,11 +141,11 @@ def conditional_cdf(h: Floats, k: Floats, correlation: Floats, df: Floats, log_g
 
 
 def _log_wedge(h: Floats, a: Floats, df: Floats) -> Floats:
-    df = np.minimum(df, _NORMAL_DF)
+    df = np.minimum(df, WEDGE_NORMAL_DF)
     nearest = h * h * (1 + a * a)
-    farthest = nearest + (df + nearest) * np.expm1(2 * _DEPTH / df)
+    farthest = nearest + (df + nearest) * np.expm1(2 * WEDGE_DEPTH / df)
     start = np.arcsinh(a)
-    width = np.clip(np.arccosh(np.sqrt(farthest) / h) - start, 1e-300, _DEPTH)
+    width = np.clip(np.arccosh(np.sqrt(farthest) / h) - start, 1e-300, WEDGE_DEPTH)
     cosh = np.cosh(start + _POINTS[:, None] * width)
     fall = np.log1p(np.maximum((h * cosh) ** 2 - nearest, 0) / (df + nearest))
     integral = _WEIGHTS @ (np.exp(-0.5 * df * fall) / cosh)

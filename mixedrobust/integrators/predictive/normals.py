@@ -13,11 +13,15 @@ from scipy import special
 from mixedrobust.arrays import Floats, Ints
 from mixedrobust.integrators.predictive.mixture import Mixture
 from mixedrobust.integrators.predictive.serial import expand
+from mixedrobust.integrators.tolerances import (
+    COMPONENT_DEPTH,
+    COMPONENT_PLACE_BIN,
+    COMPONENT_SCALE_BIN,
+    HALF_NORMAL_REACH,
+    HALF_NORMAL_SLICES,
+    NEGLIGIBLE_COMPONENT,
+)
 from mixedrobust.laws.mixing.interface import Mixing, NodeRange
-
-_PLACE_STEP, _SCALE_STEP = 0.15, 0.2  # in asinh of the standardised place, and in log scale
-_DEPTH, _NEGLIGIBLE = 14.0, 1e-10
-_SLICES, _LAST_SLICE = 32, 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +38,7 @@ class Normals:
         """From arrays that broadcast to rows × components, along any number of further axes."""
         weight, mean, variance = (x.reshape(len(x), -1) for x in np.broadcast_arrays(weight, mean, variance))
         weight = weight / weight.sum(1, keepdims=True)
-        kept = np.nonzero(weight > _NEGLIGIBLE)
+        kept = np.nonzero(weight > NEGLIGIBLE_COMPONENT)
         return cls(kept[0], weight[kept], mean[kept], variance[kept])
 
     @classmethod
@@ -65,9 +69,9 @@ class Normals:
         log_scale = 0.5 * np.log(self.variance + 1e-300)
         # A geometric mean is a typical distance under any tail. Wide components need only coarse places.
         spread = np.exp(0.5 * np.bincount(row, weight * np.log(away * away + self.variance + 1e-300)))
-        scale_bin = np.floor(log_scale / _SCALE_STEP).astype(np.int64)
-        unit = np.maximum(spread[row], 3 * np.exp(_SCALE_STEP * scale_bin))
-        place_bin = np.rint(np.arcsinh(away / unit) / _PLACE_STEP).astype(np.int64)
+        scale_bin = np.floor(log_scale / COMPONENT_SCALE_BIN).astype(np.int64)
+        unit = np.maximum(spread[row], 3 * np.exp(COMPONENT_SCALE_BIN * scale_bin))
+        place_bin = np.rint(np.arcsinh(away / unit) / COMPONENT_PLACE_BIN).astype(np.int64)
         keys, which = np.unique(
             (row.astype(np.int64) << 28) + ((scale_bin + 2**13) << 14) + place_bin + 2**13,
             return_inverse=True,
@@ -75,7 +79,7 @@ class Normals:
         total = np.bincount(which, weight)
         mean = np.bincount(which, weight * self.mean) / total
         variance = np.bincount(which, weight * (self.variance + (self.mean - mean[which]) ** 2)) / total
-        kept = total > _NEGLIGIBLE
+        kept = total > NEGLIGIBLE_COMPONENT
         return Normals((keys[kept] >> 28).astype(np.intp), total[kept], mean[kept], variance[kept])
 
     def limits(self, tail: float) -> tuple[Floats, Floats]:
@@ -86,14 +90,14 @@ class Normals:
 
 def mixing_nodes(mixing: Mixing) -> tuple[Floats, Floats]:
     """Probabilities, and the values of W that have them."""
-    nodes = mixing.nodes(NodeRange(0.0, 1.0, 0.0, 0.0), _DEPTH)
+    nodes = mixing.nodes(NodeRange(0.0, 1.0, 0.0, 0.0), COMPONENT_DEPTH)
     return np.exp(nodes.log_weight[:, 0]), np.exp(nodes.log_w[:, 0])
 
 
 @cache
 def half_normal_slices() -> tuple[Floats, Floats, Floats]:
     """The probability, mean and variance of |T| in narrow slices, which are narrowest at its edge."""
-    edges = _LAST_SLICE * np.linspace(0, 1, _SLICES + 1) ** 1.5
+    edges = HALF_NORMAL_REACH * np.linspace(0, 1, HALF_NORMAL_SLICES + 1) ** 1.5
     density = np.exp(-edges * edges / 2) / np.sqrt(2 * np.pi)
     probability = -np.diff(special.ndtr(-edges))
     mean = -np.diff(density) / probability

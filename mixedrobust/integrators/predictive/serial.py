@@ -14,11 +14,10 @@ import numpy as np
 from scipy import sparse
 
 from mixedrobust.arrays import Floats, Ints
+from mixedrobust.integrators.tolerances import SERIAL_PAIRS_AT_ONCE
 from mixedrobust.laws.correlation.structures import Correlation
 from mixedrobust.laws.family import Parameters
 from mixedrobust.problem.sample import Sample, sort_rows
-
-_PAIRS_AT_ONCE = 500_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +58,9 @@ class Memory:
         left = self._correlation._scales(self._new.times, self._raw) ** 2
         if len(self._series.order):
             white = np.ascontiguousarray(self.whitened(columns).T)
-            for rows in _batches(np.diff(self._series.white_edges)[self._new.series.codes], _PAIRS_AT_ONCE):
+            for rows in _batches(
+                np.diff(self._series.white_edges)[self._new.series.codes], SERIAL_PAIRS_AT_ONCE
+            ):
                 links = self._links(rows)
                 carried[rows] = links @ white
                 left[rows] -= (links * links).sum(axis=1)

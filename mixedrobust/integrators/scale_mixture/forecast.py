@@ -19,19 +19,19 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mixedrobust.arrays import Floats, Ints
+from mixedrobust.differences import FORWARD, derivatives
 from mixedrobust.integrators.predictive.groups import Forecaster, GroupMoments, Laws, slopes_along
 from mixedrobust.integrators.predictive.mixture import Mixture
 from mixedrobust.integrators.predictive.serial import expand
 from mixedrobust.integrators.scale_mixture.nodes import AtNodes
-from mixedrobust.integrators.scale_mixture.posterior import UNSEEN, basis_of, for_mean, for_variance
+from mixedrobust.integrators.scale_mixture.posterior import basis_of, for_mean, for_variance
 from mixedrobust.integrators.scale_mixture.rules import Rule
+from mixedrobust.integrators.tolerances import POSTERIOR_MEAN_STEP, UNSEEN_EIGENVALUE
 from mixedrobust.laws.continuous import Continuous
 from mixedrobust.problem.groups import Groups
 
 if TYPE_CHECKING:
     from mixedrobust.integrators.scale_mixture.likelihood import Point, Reduced, ScaleMixture
-
-_STEP = 1e-5
 
 
 def forecaster(likelihood: ScaleMixture, theta: Floats, root: Floats) -> Forecaster:
@@ -57,7 +57,7 @@ def _outlook(likelihood: ScaleMixture, at: Point, beta_slopes: Floats, groups: G
 
     # Variances weight small W so heavily that what lies beyond the window can count, or diverge.
     df_b, df_e, step = at.effects.tail_index, at.errors.tail_index, found.get("step", np.inf)
-    seen = groups.n if likelihood.family.joint else (reduced.geometry.lam > UNSEEN).sum(0)
+    seen = groups.n if likelihood.family.joint else (reduced.geometry.lam > UNSEEN_EIGENVALUE).sum(0)
     beyond = _beyond(found["first"], df_b + seen, step)
     factor = found["effect_factor"] + np.where(np.isinf(beyond), 0, beyond)
     cov = loads @ found["cov"].T @ loads.transpose(0, 2, 1)
@@ -88,8 +88,10 @@ def _mean_slopes(reduced: Reduced, at: Point, rule: Rule) -> Floats:
 
     both = np.vstack([geometry.z, geometry.s])
     sizes = np.vstack([geometry.lam**0.25 + 0.01 * np.abs(geometry.z), geometry.s])
-    steps, centre = _STEP * (1 + sizes), mean(both)
-    changes = [(mean(both + steps * unit[:, None]) - centre) / (unit @ steps) for unit in np.eye(len(both))]
+    # Each group has steps of its own, and all groups take them at once.
+    steps = POSTERIOR_MEAN_STEP * (1 + sizes)
+    directions = steps * np.eye(len(both))[..., None]
+    changes = derivatives(mean, both, 1.0, directions=directions, scheme=FORWARD) / steps[:, None]
     z_slopes = np.einsum("jlg,lcg->jcg", reduced.turn, summaries.between[:, :-1]) / at.sigma
     s_slopes = 2 * np.add.reduceat(summaries.rest[:-1] * reduced.within, summaries.starts, axis=1)
     return -np.einsum("jag,jcg->gac", changes, np.concatenate([z_slopes, [s_slopes / at.sigma**2]]))

@@ -14,10 +14,8 @@ import numpy as np
 
 from mixedrobust.arrays import Floats
 from mixedrobust.integrators.scale_mixture.nodes import AtNodes, Moments
+from mixedrobust.integrators.tolerances import FAR_OUTSIDE_SKEW, UNSEEN_EIGENVALUE
 from mixedrobust.laws.mixing.interface import normal_mills
-
-UNSEEN = 1e-14  # a λ below this is rounding
-_FAR_OUTSIDE = -1e4  # past this ξ, a normal tail leaves |T| no variance that rounding would not swamp
 
 
 class Basis(NamedTuple):
@@ -53,7 +51,7 @@ def for_variance(nodes: AtNodes) -> Moments:
     if nodes.xi is not None:
         lost = nodes.weight * mills * (nodes.xi + mills)
         if nodes.kernel.normal:
-            lost = np.where(nodes.xi * nodes.root_w_b < _FAR_OUTSIDE, over, lost)
+            lost = np.where(nodes.xi * nodes.root_w_b < FAR_OUTSIDE_SKEW, over, lost)
         cov -= np.einsum("jkg,lkg->jlg", u * lost, u)
     for_errors, q = over * nodes.v, len(nodes.d)
     cov[range(q), range(q)] += (for_errors * nodes.d).sum(1)
@@ -82,4 +80,4 @@ def _given_v(nodes: AtNodes) -> tuple[Floats, Floats, Floats, Floats]:
 
 
 def _over_length(lam: Floats) -> Floats:
-    return np.where(lam > UNSEEN, lam, np.inf) ** -0.5
+    return np.where(lam > UNSEEN_EIGENVALUE, lam, np.inf) ** -0.5

@@ -14,21 +14,25 @@ import numpy as np
 
 from mixedrobust.arrays import Floats, Ints
 from mixedrobust.integrators.scale_mixture.nodes import AtNodes, Geometry, Moments, Places
+from mixedrobust.integrators.tolerances import (
+    FARTHEST_LOG_RATIO,
+    MOST_RATIO_NODES,
+    RATIO_DEPTH,
+    RATIO_DEPTH_MARGIN,
+    RATIO_INSIDE_LIMIT,
+    RATIO_MODE_STEPS,
+    RATIO_WINDOWS,
+    ROUGH_DEPTH_SHARE,
+    WELL_SEEN_EIGENVALUE,
+)
 from mixedrobust.laws.mixing.gamma import Gamma
-from mixedrobust.laws.mixing.interface import DEPTH, Kernel, Mixing, NodeRange, Nodes, batches, normalised
+from mixedrobust.laws.mixing.interface import Kernel, Mixing, NodeRange, Nodes, batches, normalised
 from mixedrobust.laws.mixing.student import StudentKernel, stirling_error
+from mixedrobust.laws.tolerances import MIXING_DEPTH
 
 NodeSummary = Callable[[AtNodes], Moments]
 # Some groups, with their nodes, the log of their likelihoods, and whatever else the rule knows of them.
 Pass = tuple[Ints, AtNodes, Moments]
-
-_RATIO_DEPTH = 18.0
-_ROUGH = 0.45
-_MARGIN = 2.0
-_WELL_SEEN = 0.01
-_MODE_STEPS = 4
-_MOST_WIDENINGS, _MOST_NODES, _FARTHEST = 6, 4000, 200.0
-_JUST_INSIDE = 1e-6  # at the normal limit, the scores for two separate df are taken this far inside it
 
 
 class Rule(ABC):
@@ -84,7 +88,7 @@ def rule_for(
 ) -> Rule:
     """Kept, as the mixing laws stay put from chunk to chunk, and through most of a differenced Hessian."""
     rule = _quickest_rule(effects, errors, joint, np.frombuffer(sizes), skewed, slopes)
-    rule.coarseness = _ROUGH if rough else 1.0
+    rule.coarseness = ROUGH_DEPTH_SHARE if rough else 1.0
     return rule
 
 
@@ -101,7 +105,9 @@ def _quickest_rule(
         return ProductRule(effects, errors, counts, skewed, slopes)
     if eps_b or eps_e:
         return RatioRule(eps_b, eps_e, counts, skewed, slopes)
-    inside = RatioRule(_JUST_INSIDE, _JUST_INSIDE, counts, skewed, slopes) if any(slopes) else None
+    inside = (
+        RatioRule(RATIO_INSIDE_LIMIT, RATIO_INSIDE_LIMIT, counts, skewed, slopes) if any(slopes) else None
+    )
     return SharedRule(Gamma(np.inf), counts, skewed, False, inside)
 
 
@@ -136,11 +142,11 @@ class ProductRule(Rule):
         # A group's residuals in Z's span may all be blamed on its effects, or all on its errors.
         own = effects_distance(geometry.z**2, geometry.lam, self.effects.tail_index, _detour(geometry))
         # E[1/W_b] matters only along axes that the rows hardly see.
-        range_b = NodeRange(-fewer * (geometry.lam.min(0) < _WELL_SEEN), q + 1.0, 0.0, own)
+        range_b = NodeRange(-fewer * (geometry.lam.min(0) < WELL_SEEN_EIGENVALUE), q + 1.0, 0.0, own)
         range_e = NodeRange(
             np.maximum(geometry.n - q, 0) - fewer, geometry.n, geometry.s, geometry.s + squares
         )
-        depth = DEPTH * self.coarseness
+        depth = MIXING_DEPTH * self.coarseness
         needed = self.effects.node_counts(range_b, depth) * self.errors.node_counts(range_e, depth)
         for groups, _ in batches(np.broadcast_to(needed, geometry.n.shape)):
             b = self.effects.nodes(range_b.take(groups), depth, self.slopes[0])
@@ -198,11 +204,11 @@ class RatioRule(Rule):
 
     def batches(self, geometry: Geometry, variances: bool) -> Iterator[Pass]:
         # Near the normal limit the score in ε is a small difference, which magnifies the rule's error.
-        depth = _RATIO_DEPTH * self.coarseness * (1 + variances) - min(np.log(self.total), 0)
+        depth = RATIO_DEPTH * self.coarseness * (1 + variances) - min(np.log(self.total), 0)
         low, high, step = _window(geometry, self, depth)
         pending = np.arange(len(low))
-        for left in reversed(range(_MOST_WIDENINGS)):
-            needed = np.fmin(np.ceil((high - low)[pending] / step[pending]) + 1, _MOST_NODES).astype(int)
+        for left in reversed(range(RATIO_WINDOWS)):
+            needed = np.fmin(np.ceil((high - low)[pending] / step[pending]) + 1, MOST_RATIO_NODES).astype(int)
             unfinished = []
             for batch, count in batches(needed):
                 groups = pending[batch]
@@ -213,8 +219,8 @@ class RatioRule(Rule):
                 nodes, known, edges = self.trapezoid(part, low[groups], width / (count - 1), count)
                 alive = edges > np.exp(-depth)
                 if alive.any():
-                    low[groups] = np.maximum(low[groups] - alive[0] * width, -_FARTHEST)
-                    high[groups] = np.minimum(high[groups] + alive[1] * width, _FARTHEST)
+                    low[groups] = np.maximum(low[groups] - alive[0] * width, -FARTHEST_LOG_RATIO)
+                    high[groups] = np.minimum(high[groups] + alive[1] * width, FARTHEST_LOG_RATIO)
                     unfinished.append(groups[alive.any(0)])
                     if not left:
                         known["loglik"][alive.any(0)] = np.nan
@@ -292,13 +298,13 @@ def _window(geometry: Geometry, rule: RatioRule, depth: float) -> tuple[Floats, 
     # The inverse shapes of Gamma laws for W_b and W_e: the flattest for the tails, the sharpest for the step.
     flat_b = 2 * eps_b / (1 + eps_b * (explained * explained).sum(0))
     flat_e = 2 * eps_e / (1 + eps_e * np.maximum(n - (explained * (2 - explained)).sum(0), 0))
-    reach = depth + _MARGIN
+    reach = depth + RATIO_DEPTH_MARGIN
     linear = 0.5 * reach * np.stack([flat_b[0], flat_e[1]])
     tail = linear + np.sqrt(linear * linear + 2 * reach * (flat_b + flat_e))
     sharp_b, sharp_e = 2 * eps_b / (1 + eps_b * rank), 2 * eps_e / (1 + eps_e * n)
     variance = sharp_b + sharp_e
     frequency = np.sqrt(2 * depth / variance + (0.7 * depth * np.maximum(sharp_b, sharp_e) / variance) ** 2)
-    modes = np.clip(np.log(v), -_FARTHEST / 2, _FARTHEST / 2)
+    modes = np.clip(np.log(v), -FARTHEST_LOG_RATIO / 2, FARTHEST_LOG_RATIO / 2)
     return modes.min(0) - tail[0], modes.max(0) + tail[1], 2 * np.pi / frequency
 
 
@@ -309,7 +315,7 @@ def _outer_modes(geometry: Geometry, rule: RatioRule, depth: float) -> tuple[Flo
     misfit, count, squares = 1 + eps_e * geometry.s, 1 + eps_e * geometry.n, (geometry.z**2).sum(0)
     lowest = np.exp(-np.minimum(eps_b * (2 * depth + squares), 60))
     v = np.stack([misfit * lowest, (misfit + eps_e * squares) * (1 + eps_b * len(lam))]) / count
-    for _ in range(_MODE_STEPS):
+    for _ in range(RATIO_MODE_STEPS):
         d = 1 / (lam + v)
         a, explained, cut = d * z, d * lam, 0.0
         if g is not None:

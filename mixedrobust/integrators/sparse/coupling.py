@@ -16,9 +16,7 @@ from scipy.sparse import csr_array
 
 from mixedrobust.arrays import Floats, Ints
 from mixedrobust.integrators.sparse.pattern import Front, Pattern, distinct, mirrored
-
-CHUNK_CELLS = 1 << 20
-BLAS_DENSITY = 0.1  # above this share of non-zeros, a dense product beats a sparse one
+from mixedrobust.integrators.tolerances import BLAS_DENSITY, BORDER_CELLS_AT_ONCE
 
 
 def pair_counts(front: Front, border_start: int) -> Ints:
@@ -109,7 +107,7 @@ class Border:
 
     def _chunks(self, h: Floats) -> Iterator[tuple[int, int, slice, Floats | csr_array]]:
         """Yield an effect, a first level, the links of a run of levels, and their h as a matrix."""
-        step = max(CHUNK_CELLS // self.width, self.width // 4, 1)
+        step = max(BORDER_CELLS_AT_ONCE // self.width, self.width // 4, 1)
         for first in range(0, len(self.starts) - 1, step):
             starts = self.starts[first : first + step + 1]
             span = slice(starts[0], starts[-1])

@@ -27,11 +27,10 @@ from scipy.linalg import lapack
 from scipy.sparse import csr_array
 
 from mixedrobust.arrays import Floats, Ints
-from mixedrobust.integrators.sparse.coupling import BLAS_DENSITY, ScalarPairs
+from mixedrobust.integrators.sparse.coupling import ScalarPairs
 from mixedrobust.integrators.sparse.pattern import mirrored
 from mixedrobust.integrators.sparse.plan import Elimination, Stage
-
-CHUNK_CELLS = 1 << 22
+from mixedrobust.integrators.tolerances import BLAS_DENSITY, PREDICTION_CELLS_AT_ONCE
 
 
 class Step:
@@ -268,7 +267,7 @@ class Factorisation:
     def _chunks(self, n_rows: int) -> Iterator[slice]:
         # From each of its levels, a row reaches at most one level in every step.
         reach = len(self.plan.tail) + len(self.roots) * sum(len(step.root) for step in self.steps)
-        step = max(CHUNK_CELLS // reach, 1)
+        step = max(PREDICTION_CELLS_AT_ONCE // reach, 1)
         return (slice(start, min(start + step, n_rows)) for start in range(0, n_rows, step))
 
 

@@ -13,13 +13,10 @@ import numpy as np
 
 from mixedrobust.arrays import Floats, Ints
 from mixedrobust.errors import ModelError
-from mixedrobust.integrators.sparse.coupling import BLAS_DENSITY, Border, Pairs, ScalarPairs, pair_counts
+from mixedrobust.integrators.sparse.coupling import Border, Pairs, ScalarPairs, pair_counts
 from mixedrobust.integrators.sparse.pattern import Columns, Front, Pattern, cross_products
+from mixedrobust.integrators.tolerances import BLAS_DENSITY, EXTRA_PAIRS_PER_ENTRY, MAX_PAIRS, MAX_TAIL
 from mixedrobust.problem.sample import Grouping
-
-MAX_TAIL = 10_000  # effects; each dense matrix of this order takes 0.8 GB
-MAX_PAIRS = 40_000_000  # of 16 bytes each
-EXTRA_PAIRS_PER_ENTRY = 10  # of Z'Z, so that size alone never rules out a nested design
 
 # Rough nanoseconds for one evaluation. They steer the plan and never change the answer.
 STAGE_COST = 300_000.0

@@ -15,9 +15,7 @@ from mixedrobust.laws.correlation.processes import Autoregression, Markov, Proce
 from mixedrobust.laws.correlation.schedule import Schedule
 from mixedrobust.laws.correlation.structures import MOST_LAGS, RAW_LIMIT, Correlation
 from mixedrobust.laws.terms import Term, decay_term, signed_power
-
-_MOST_GRID_PER_ROW = 50
-_LONGEST_LAG = 100_000
+from mixedrobust.laws.tolerances import LONGEST_ARMA_LAG, MOST_GRID_PER_ROW, WHOLE_LAG_ROUNDING
 
 
 def _check_order(what: str, order: object, least: int) -> None:
@@ -26,7 +24,7 @@ def _check_order(what: str, order: object, least: int) -> None:
 
 
 def _whole(lags: Floats) -> Bools:
-    return np.abs(lags - np.rint(lags)) <= 1e-8
+    return np.abs(lags - np.rint(lags)) <= WHOLE_LAG_ROUNDING
 
 
 def _check_whole_steps(name: str, time: str | None, gaps: Floats) -> None:
@@ -90,9 +88,9 @@ class AR(Correlation):
     def _check_times(self, schedule: Schedule) -> None:
         gaps = schedule.gaps
         _check_whole_steps("AR", self.time, gaps)
-        if self.order > 1 and gaps.sum() > _MOST_GRID_PER_ROW * len(gaps) + 1e5:
+        if self.order > 1 and gaps.sum() > MOST_GRID_PER_ROW * len(gaps) + 1e5:
             raise DataError(
-                f"The rows fill less than 1/{_MOST_GRID_PER_ROW} of the steps in `{self.time}`, too few for "
+                f"The rows fill less than 1/{MOST_GRID_PER_ROW} of the steps in `{self.time}`, too few for "
                 f"AR({self.order}). Count time in larger units, or use ContinuousAR({self.time!r})."
             )
 
@@ -201,10 +199,10 @@ class ARMA(Patterned):
 
     def _check_times(self, schedule: Schedule) -> None:
         _check_whole_steps("ARMA", self.time, schedule.gaps)
-        if schedule.longest_lag > _LONGEST_LAG:
+        if schedule.longest_lag > LONGEST_ARMA_LAG:
             raise DataError(
                 f"A group spans {schedule.longest_lag:,.0f} steps of `{self.time}`, and ARMA follows at most "
-                f"{_LONGEST_LAG:,}. Count time in larger units, or use ContinuousAR({self.time!r})."
+                f"{LONGEST_ARMA_LAG:,}. Count time in larger units, or use ContinuousAR({self.time!r})."
             )
 
     def _range(self) -> tuple[Floats, Floats, Floats]:

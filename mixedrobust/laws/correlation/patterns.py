@@ -9,20 +9,24 @@ which is added up by cell, and then carried to the parameters.
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from mixedrobust.arrays import Floats, Ints
+from mixedrobust.differences import derivatives
 from mixedrobust.errors import ModelError
 from mixedrobust.laws.correlation.processes import Process
 from mixedrobust.laws.correlation.schedule import Schedule
 from mixedrobust.laws.correlation.structures import Correlation
+from mixedrobust.laws.tolerances import (
+    CONFOUNDED_SLOPES,
+    CORRELATION_STEP,
+    PATTERN_ENTRIES,
+    PATTERN_ENTRIES_PER_ROW,
+    SHORT_SERIES,
+)
 from mixedrobust.triangles import triangle
-
-_STEP = 1e-5
-_SHORT = 12  # series up to this length are padded to one length, and longer ones by octave
-_MOST_ENTRIES, _ENTRIES_PER_ROW = 30_000_000, 200
-_DEPENDENT = 1e-7
 
 
 @dataclass(frozen=True, repr=False)
@@ -38,10 +42,7 @@ class Patterned(Correlation):
 
     def _slopes(self, cells: Floats, raw: Floats) -> Floats:
         """Parameters × cells."""
-        steps = _STEP * np.eye(len(raw))
-        return np.array([self._values(cells, raw + h) - self._values(cells, raw - h) for h in steps]) / (
-            2 * _STEP
-        )
+        return derivatives(partial(self._values, cells), raw, CORRELATION_STEP)
 
     def _score(self, cells: Floats, raw: Floats, by_cell: Floats) -> Floats:
         """The slopes of a function of the cells' values."""
@@ -68,7 +69,9 @@ class Patterned(Correlation):
         by_cell = np.vstack([self._slopes(cells, raw), means]) * np.sqrt(counts)
         columns = np.hstack([by_cell, np.vstack([np.zeros((len(raw), len(others))), within.T])])
         columns /= np.maximum(np.linalg.norm(columns, axis=1, keepdims=True), 1e-300)
-        ranks = [np.linalg.matrix_rank(part, tol=_DEPENDENT) for part in (columns, columns[len(raw) :])]
+        ranks = [
+            np.linalg.matrix_rank(part, tol=CONFOUNDED_SLOPES) for part in (columns, columns[len(raw) :])
+        ]
         return bool(ranks[0] < ranks[1] + len(raw))
 
 
@@ -88,14 +91,14 @@ class Patterns(Process):
         super().__init__(time, starts)
         self._structure, self._n = structure, len(time)
         self._latest: tuple[bytes, list[Floats], list[Floats]] | None = None
-        octaves, found, entries = np.ceil(np.log2(np.maximum(self.sizes / _SHORT, 1))), [], 0
+        octaves, found, entries = np.ceil(np.log2(np.maximum(self.sizes / SHORT_SERIES, 1))), [], 0
         for octave in np.unique(octaves):
             series = np.flatnonzero(octaves == octave)
             place = np.arange(self.sizes[series].max())
             rows = np.where(place < self.sizes[series, None], starts[series, None] + place, self._n)
             order, firsts = sort_alike(np.append(time, np.inf)[rows])
             entries += len(firsts) * len(place) ** 2
-            if entries > _MOST_ENTRIES + _ENTRIES_PER_ROW * self._n:
+            if entries > PATTERN_ENTRIES + PATTERN_ENTRIES_PER_ROW * self._n:
                 raise ModelError(
                     f"{structure!r} needs a dense matrix for each pattern of times, and groups of up to "
                     f"{self.sizes.max():,} rows make those too large. AR and ContinuousAR take any length."

@@ -15,8 +15,8 @@ from mixedrobust.laws.correlation.schedule import Schedule
 from mixedrobust.laws.correlation.structures import MOST_LAGS, RAW_LIMIT, Correlation
 from mixedrobust.laws.correlation.unstructured import Unstructured
 from mixedrobust.laws.terms import Term
+from mixedrobust.laws.tolerances import GRID_ROUNDING
 
-_ROUNDING = 1e-6
 _AS_CATEGORIES = "To count visits and not time, make the column a categorical of labels; or use ContinuousAR."
 
 
@@ -65,7 +65,7 @@ class Toeplitz(Patterned):
         seen = np.bincount(np.rint((schedule.time[second] - schedule.time[first]) / step).astype(np.intp))
         if not seen.all():
             lag, occasions = np.argmin(seen) * step, np.unique(schedule.time)
-            apart = np.argwhere(np.abs(occasions - occasions[:50, None] - lag) < _ROUNDING * step)
+            apart = np.argwhere(np.abs(occasions - occasions[:50, None] - lag) < GRID_ROUNDING * step)
             example = ", such as {} and {}".format(*schedule.label(occasions[apart[0]])) if len(apart) else ""
             raise DataError(
                 f"No group has two rows {lag:g} apart in `{self.time}`{example}, so Toeplitz cannot estimate "
@@ -112,4 +112,4 @@ class Toeplitz(Patterned):
 
 
 def _broken(steps: Floats) -> Bools:
-    return np.abs(steps - np.rint(steps)) > _ROUNDING
+    return np.abs(steps - np.rint(steps)) > GRID_ROUNDING

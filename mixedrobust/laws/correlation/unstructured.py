@@ -22,10 +22,10 @@ from mixedrobust.laws.correlation.patterns import Patterned
 from mixedrobust.laws.correlation.schedule import Schedule
 from mixedrobust.laws.correlation.structures import RAW_LIMIT, Correlation
 from mixedrobust.laws.terms import Term
+from mixedrobust.laws.tolerances import DETERMINED_OCCASION
 
 _MOST_OCCASIONS = 50
 _LOG_SCALE_LIMIT = 20.0
-_DETERMINED = 2e-3  # the share of an occasion's SD that the earlier ones leave
 _SIMPLER = "Use Toeplitz or AR, which have fewer parameters, or merge or leave out visits."
 
 
@@ -107,7 +107,7 @@ class Unstructured(Patterned):
     def _check_estimate(self, raw: Floats, converged: bool) -> None:
         L, _, scales = self._parts(raw)
         left, (_, lower, upper) = np.diag(L) * scales / scales.max(), self._range()
-        if np.any((raw <= lower) | (raw >= upper)) or (not converged and left.min() < _DETERMINED):
+        if np.any((raw <= lower) | (raw >= upper)) or (not converged and left.min() < DETERMINED_OCCASION):
             raise ModelError(
                 f"The data cannot support the {len(raw) + 1} parameters of Unstructured: the rows at "
                 f"{self.time} = {self._labels[np.argmin(left)]} can be fitted exactly from the fixed effects "

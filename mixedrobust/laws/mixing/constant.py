@@ -8,9 +8,10 @@ from scipy import special
 
 from mixedrobust.arrays import Floats
 from mixedrobust.laws.continuous import ContinuousLaw, SkewLaw
-from mixedrobust.laws.mixing.interface import DEPTH, ONE_NODE, Kernel, Mixing, NodeRange, Nodes
+from mixedrobust.laws.mixing.interface import ONE_NODE, Kernel, Mixing, NodeRange, Nodes
 from mixedrobust.laws.mixing.student import StudentKernel
 from mixedrobust.laws.registry import register
+from mixedrobust.laws.tolerances import MIXING_DEPTH
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,7 @@ class Constant(Mixing):
     def draw(self, n: int, rng: np.random.Generator) -> Floats:
         return np.ones(n)
 
-    def nodes(self, node_range: NodeRange, depth: float = DEPTH, slopes: bool = False) -> Nodes:
+    def nodes(self, node_range: NodeRange, depth: float = MIXING_DEPTH, slopes: bool = False) -> Nodes:
         return ONE_NODE
 
     def kernel(self, sizes: Floats, *, skewed: bool, slopes: bool = False) -> Kernel:

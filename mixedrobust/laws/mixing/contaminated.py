@@ -8,7 +8,6 @@ import numpy as np
 from mixedrobust.arrays import Floats
 from mixedrobust.laws.continuous import ContinuousLaw, SkewLaw
 from mixedrobust.laws.mixing.interface import (
-    DEPTH,
     IDENTITY,
     LOG,
     ONE_NODE,
@@ -19,6 +18,7 @@ from mixedrobust.laws.mixing.interface import (
     Parameter,
 )
 from mixedrobust.laws.registry import register
+from mixedrobust.laws.tolerances import MIXING_DEPTH
 
 _LEAST_PRECISION = 1e-8
 _FAR_APART = "Either the outliers are extremely far out, or the others all but coincide."
@@ -62,7 +62,7 @@ class TwoPoint(Mixing):
     def draw(self, n: int, rng: np.random.Generator) -> Floats:
         return np.where(rng.random(n) < self.share, self.precision, 1.0)
 
-    def nodes(self, node_range: NodeRange, depth: float = DEPTH, slopes: bool = False) -> Nodes:
+    def nodes(self, node_range: NodeRange, depth: float = MIXING_DEPTH, slopes: bool = False) -> Nodes:
         if self.normal and not slopes:
             return ONE_NODE
         weight = np.maximum([[self.share], [1 - self.share]], TRACE)

@@ -14,13 +14,19 @@ import numpy as np
 from scipy import special
 
 from mixedrobust.arrays import Floats
-from mixedrobust.laws.mixing.interface import DEPTH, ONE_NODE, TRACE, Mixing, NodeRange, Nodes
-
-FARTHEST = 200.0  # in log W
-FLATTEST = 0.25  # the least shape of a gamma law whose tail is followed
-_MOST_NODES = 2000
-_AT_LIMIT, _JUST_INSIDE = 1e-7, 1e-5  # distances from the normal limit, in the coordinates
-_HALVINGS = 34
+from mixedrobust.differences import FIVE_POINT, SECOND_FORWARD, derivatives
+from mixedrobust.laws.mixing.interface import ONE_NODE, TRACE, Mixing, NodeRange, Nodes
+from mixedrobust.laws.tolerances import (
+    AT_NORMAL_LIMIT,
+    FARTHEST_LOG_W,
+    FLATTEST_GAMMA_SHAPE,
+    INSIDE_NORMAL_LIMIT,
+    LOG_DENSITY_STEP,
+    MIXING_DEPTH,
+    MOST_MIXING_NODES,
+    WINDOW_BISECTIONS,
+    WINDOW_SLOPE_STEP,
+)
 
 
 class Window(NamedTuple):
@@ -41,40 +47,41 @@ class DensityMixing(Mixing):
 
     def log_density_slopes(self, log_w: Floats) -> Floats:
         """Its derivatives, with the coordinates along a first axis."""
-        here, found = self.coordinates, []
-        for step in 1e-3 * np.diag(np.minimum(self._distances(), 1)):
-            far, near = (
-                self.at(here + k * step).log_density(log_w) - self.at(here - k * step).log_density(log_w)
-                for k in (2, 1)
-            )
-            found.append((8 * near - far) / (12 * step.sum()))
-        return np.array(found)
+        steps = LOG_DENSITY_STEP * np.minimum(self._distances(), 1)
+        return derivatives(
+            lambda x: self.at(x).log_density(log_w), self.coordinates, steps, scheme=FIVE_POINT
+        )
 
     def window(self, node_range: NodeRange, depth: float) -> Window:
         """By bisection, on the integrands that lean farthest to each side."""
         ends = np.broadcast_arrays(*map(np.atleast_1d, node_range))
-        count = np.maximum(np.stack(ends[:2]), 2 * FLATTEST - self.tail_index)
-        distance, top = np.stack(ends[:1:-1]), min(self.highest, FARTHEST / 10)
+        count = np.maximum(np.stack(ends[:2]), 2 * FLATTEST_GAMMA_SHAPE - self.tail_index)
+        distance, top = np.stack(ends[:1:-1]), min(self.highest, FARTHEST_LOG_W / 10)
 
         def height(x: Floats) -> Floats:
             return self.log_density(x) + 0.5 * (count * x - np.exp(x) * distance)
 
         def boundary(inside: Any, outside: Any, holds: Any) -> Floats:
-            for _ in range(_HALVINGS):
+            for _ in range(WINDOW_BISECTIONS):
                 middle = (inside + outside) / 2
                 good = holds(middle)
                 inside, outside = np.where(good, middle, inside), np.where(good, outside, middle)
             return outside
 
-        peak = boundary(np.full(count.shape, -FARTHEST), top, lambda x: height(x) > height(x - 1e-7))
+        peak = boundary(
+            np.full(count.shape, -FARTHEST_LOG_W), top, lambda x: height(x) > height(x - WINDOW_SLOPE_STEP)
+        )
         summit = height(peak)
-        low, high = boundary(peak, np.array([[-FARTHEST], [top]]), lambda x: height(x) > summit - depth)
+        low, high = boundary(peak, np.array([[-FARTHEST_LOG_W], [top]]), lambda x: height(x) > summit - depth)
         step = np.minimum((high - low) / 200, 0.05)
-        bend = (2 * height(peak - step) - height(peak - 2 * step) - summit) / step**2
+        (second,) = derivatives(
+            height, peak, -1.0, directions=step[None], scheme=SECOND_FORWARD, value=summit
+        )
+        bend = -second / step**2
         return Window(low, high, np.maximum(bend.max(0), count[1] / 2))
 
-    def nodes(self, node_range: NodeRange, depth: float = DEPTH, slopes: bool = False) -> Nodes:
-        if self._distances().min() < _AT_LIMIT:
+    def nodes(self, node_range: NodeRange, depth: float = MIXING_DEPTH, slopes: bool = False) -> Nodes:
+        if self._distances().min() < AT_NORMAL_LIMIT:
             return self._nodes_at_limit(node_range, depth) if slopes else ONE_NODE
         window, counts = self._plan(node_range, depth)
         places, log_weights = _rule(int(counts.max()), bool(np.isfinite(self.highest)))
@@ -83,8 +90,8 @@ class DensityMixing(Mixing):
         log_weight = log_weights + np.log(width) + self.log_density(log_w)
         return Nodes(log_w, log_weight, self.log_density_slopes(log_w) if slopes else None)
 
-    def node_counts(self, node_range: NodeRange, depth: float = DEPTH) -> Any:
-        return 1 if self._distances().min() < _AT_LIMIT else self._plan(node_range, depth)[1]
+    def node_counts(self, node_range: NodeRange, depth: float = MIXING_DEPTH) -> Any:
+        return 1 if self._distances().min() < AT_NORMAL_LIMIT else self._plan(node_range, depth)[1]
 
     def _plan(self, node_range: NodeRange, depth: float) -> tuple[Window, Any]:
         # Near the normal limit the score is a small difference, which magnifies the rule's error.
@@ -94,19 +101,19 @@ class DensityMixing(Mixing):
         counts = (window.high - window.low) * frequency / (2 * np.pi) + 2
         if np.isfinite(self.highest):
             counts = counts + 0.45 * depth
-        return window, np.fmin(np.ceil(np.atleast_1d(counts)), _MOST_NODES).astype(np.intp)
+        return window, np.fmin(np.ceil(np.atleast_1d(counts)), MOST_MIXING_NODES).astype(np.intp)
 
     def _distances(self) -> Floats:
         return np.abs(self.coordinates - [p.link.forward(p.limit) for p in self.parameters])
 
     def _nodes_at_limit(self, node_range: NodeRange, depth: float) -> Nodes:
         """W = 1, and a trace of the law just inside the limit, so that the slope is their difference."""
-        at_limit = self._distances() < _AT_LIMIT
-        step = _JUST_INSIDE * self.inwards() * at_limit
+        at_limit = self._distances() < AT_NORMAL_LIMIT
+        step = INSIDE_NORMAL_LIMIT * self.inwards() * at_limit
         inside = self.at(self.coordinates + step).nodes(node_range, depth)
         one = np.zeros((1, inside.log_w.shape[1]))
         change = np.vstack([one - 1, np.full(inside.log_w.shape, 1 / TRACE)])
-        slopes = np.where(at_limit, self.inwards() / _JUST_INSIDE, 0)[:, None, None] * change
+        slopes = np.where(at_limit, self.inwards() / INSIDE_NORMAL_LIMIT, 0)[:, None, None] * change
         return Nodes(
             np.vstack([one, inside.log_w]), np.vstack([one, inside.log_weight + np.log(TRACE)]), slopes
         )

@@ -8,10 +8,11 @@ from scipy import special
 
 from mixedrobust.arrays import Floats
 from mixedrobust.laws.continuous import ContinuousLaw, SkewLaw
-from mixedrobust.laws.mixing.density import FARTHEST, FLATTEST, DensityMixing, Window, log_gamma_tails
+from mixedrobust.laws.mixing.density import DensityMixing, Window, log_gamma_tails
 from mixedrobust.laws.mixing.interface import RECIPROCAL, Kernel, NodeRange, Parameter
 from mixedrobust.laws.mixing.student import StudentKernel, log_t_constant, stirling_error
 from mixedrobust.laws.registry import register
+from mixedrobust.laws.tolerances import FARTHEST_LOG_W, FLATTEST_GAMMA_SHAPE
 
 
 @dataclass(frozen=True)
@@ -49,12 +50,12 @@ class Gamma(DensityMixing):
 
     def window(self, node_range: NodeRange, depth: float) -> Window:
         flat, sharp = (
-            np.maximum((self.df + node_range.least_count) / 2, FLATTEST),
+            np.maximum((self.df + node_range.least_count) / 2, FLATTEST_GAMMA_SHAPE),
             (self.df + node_range.most_count) / 2,
         )
         low = np.log(2 * flat / (self.df + node_range.most_distance)) - log_gamma_tails(flat, depth)[0]
         high = np.log(2 * sharp / (self.df + node_range.least_distance)) + log_gamma_tails(sharp, depth)[1]
-        return Window(np.maximum(low, -FARTHEST), high, sharp)
+        return Window(np.maximum(low, -FARTHEST_LOG_W), high, sharp)
 
     def half_normal_mean(self) -> float:
         # E|t| is 2ν/(ν − 1) times the t density at zero.

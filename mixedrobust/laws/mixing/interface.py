@@ -19,14 +19,14 @@ import numpy as np
 from scipy import special
 
 from mixedrobust.arrays import Floats, Ints
+from mixedrobust.differences import ONE_SIDED, derivatives
 from mixedrobust.laws.terms import Kind
+from mixedrobust.laws.tolerances import HALF_NORMAL_MEAN_STEP, MIXING_DEPTH
 
-DEPTH = 16.0  # parts of an integrand below exp(−DEPTH) of its peak are negligible
 # The weight of a node that is there only for its slope.
 TRACE = 1e-30
 _FALSE_SLOPE = 1e-8 / TRACE
 _NEGLIGIBLE = 1e-9  # below this 1/df the normal limit is exact to rounding
-_STEP = 1e-4
 _CELLS_AT_ONCE, _IDLE_CELLS = 120_000, 5000  # idle cells are cheaper than the fixed cost of one more batch
 
 
@@ -128,10 +128,10 @@ class Mixing(ABC):
         """n values of W."""
 
     @abstractmethod
-    def nodes(self, node_range: NodeRange, depth: float = DEPTH, slopes: bool = False) -> Nodes:
+    def nodes(self, node_range: NodeRange, depth: float = MIXING_DEPTH, slopes: bool = False) -> Nodes:
         """Nodes for each group of the range, with a relative error of about exp(−depth)."""
 
-    def node_counts(self, node_range: NodeRange, depth: float = DEPTH) -> Any:
+    def node_counts(self, node_range: NodeRange, depth: float = MIXING_DEPTH) -> Any:
         """How many nodes each group needs."""
         return len(self.nodes(node_range, depth).log_w)
 
@@ -183,9 +183,8 @@ class Mixing(ABC):
 
     def half_normal_mean_slopes(self) -> Floats:
         """Its derivatives in the coordinates."""
-        here, steps = self.coordinates, _STEP * np.diag(self.inwards())
-        means = [[self.at(here + k * step).half_normal_mean() for k in range(3)] for step in steps]
-        return np.reshape(means, (-1, 3)) @ [-1.5, 2, -0.5] / steps.diagonal()
+        steps = HALF_NORMAL_MEAN_STEP * self.inwards()
+        return derivatives(lambda x: self.at(x).half_normal_mean(), self.coordinates, steps, scheme=ONE_SIDED)
 
     def kernel(self, sizes: Floats, *, skewed: bool, slopes: bool = False) -> "Kernel":
         """The density of a group with this one mixing variable, for groups whose sizes are among `sizes`."""

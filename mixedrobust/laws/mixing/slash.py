@@ -7,9 +7,10 @@ import numpy as np
 
 from mixedrobust.arrays import Floats
 from mixedrobust.laws.continuous import ContinuousLaw, SkewLaw
-from mixedrobust.laws.mixing.density import FARTHEST, FLATTEST, DensityMixing, Window, log_gamma_tails
+from mixedrobust.laws.mixing.density import DensityMixing, Window, log_gamma_tails
 from mixedrobust.laws.mixing.interface import RECIPROCAL, NodeRange, Parameter
 from mixedrobust.laws.registry import register
+from mixedrobust.laws.tolerances import FARTHEST_LOG_W, FLATTEST_GAMMA_SHAPE
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ class Beta(DensityMixing):
     def window(self, node_range: NodeRange, depth: float) -> Window:
         """Each integrand is a gamma density that is cut off at W = 1."""
         flat, sharp = (
-            np.maximum(self.df + node_range.least_count / 2, FLATTEST),
+            np.maximum(self.df + node_range.least_count / 2, FLATTEST_GAMMA_SHAPE),
             self.df + node_range.most_count / 2,
         )
         far, near = (
@@ -49,7 +50,7 @@ class Beta(DensityMixing):
         # If it is still rising at W = 1, it falls to the left at least as fast as its tangent there.
         low = np.maximum(low, -depth / np.maximum(flat - far, 1e-300))
         high = np.minimum(np.log(sharp / near) + log_gamma_tails(sharp, depth)[1], 0)
-        return Window(np.maximum(low, -FARTHEST), high, np.minimum(sharp, far))
+        return Window(np.maximum(low, -FARTHEST_LOG_W), high, np.minimum(sharp, far))
 
     def expected_log_density(self, mean_scores: Floats) -> Callable[["Beta"], float]:
         mean_log_w = -(1 + mean_scores[0] / self.df) / self.df

@@ -19,8 +19,8 @@ from scipy import special
 
 from mixedrobust.arrays import Floats, Ints
 from mixedrobust.laws.mixing.interface import Components, Kernel, KernelValue
+from mixedrobust.laws.tolerances import STIRLING_SERIES_ENDS
 
-_STIRLING_SERIES_ENDS = 0.02
 _REACH, _CELLS, _DEGREE, _TERMS, _TAIL_TERMS = 8.5, 96, 5, 40, 14
 _WIDTH = 2 * _REACH / _CELLS
 
@@ -88,10 +88,10 @@ def stirling_error(eps: Any) -> tuple[Floats, Floats]:
     square = np.square(eps)
     value = eps * (1 / 6 - square * (1 / 45 - square * (8 / 315 - square * 8 / 105)))
     slope = 1 / 6 - square * (1 / 15 - square * (8 / 63 - square * 8 / 15))
-    small = np.less(eps, _STIRLING_SERIES_ENDS)
+    small = np.less(eps, STIRLING_SERIES_ENDS)
     if small.all():
         return value, slope
-    a = 0.5 / np.maximum(eps, _STIRLING_SERIES_ENDS)
+    a = 0.5 / np.maximum(eps, STIRLING_SERIES_ENDS)
     log_a = np.log(a)
     exact = special.gammaln(a) - (a - 0.5) * log_a + a - 0.5 * np.log(2 * np.pi)
     exact_slope = -2 * a * a * (special.digamma(a) - log_a + 0.5 / a)

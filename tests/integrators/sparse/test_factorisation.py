@@ -79,8 +79,8 @@ def route(request, monkeypatch):
         monkeypatch.setattr(plan, name, value)
     for module in (coupling, factorisation):
         monkeypatch.setattr(module, "BLAS_DENSITY", 2 if request.param == "sparse border" else 0)
-    monkeypatch.setattr(coupling, "CHUNK_CELLS", 100)
-    monkeypatch.setattr(factorisation, "CHUNK_CELLS", 400)
+    monkeypatch.setattr(coupling, "BORDER_CELLS_AT_ONCE", 100)
+    monkeypatch.setattr(factorisation, "PREDICTION_CELLS_AT_ONCE", 400)
     return request.param
 
 
