@@ -25,6 +25,7 @@ from mixedrobust.formula.syntax.expression import Expression
 from mixedrobust.formula.syntax.grammar import Bar, FormulaTerm, split_sides, term_name
 from mixedrobust.formula.tables.conversion import column_names
 from mixedrobust.formula.tables.frames import listing
+from mixedrobust.formula.tolerances import COVARIANCE_RANK
 from mixedrobust.triangles import triangle
 
 _MOST_DIGITS = 150  # half of the exponent of the largest float, with room for a standard error
@@ -40,7 +41,7 @@ def build_design(
     series: str | Innermost | None = None,
     context: Mapping[str, Any] | None = None,
 ) -> Design:
-    """Learn the formula from the complete rows of `data` and apply it to them.
+    """The design that the formula learns from the complete rows of `data`, and gives on them.
 
     `series` names what the errors are correlated within. `context` holds the caller's functions and
     constants. Without one, the formula may use only columns, literals and the listed functions.
@@ -104,12 +105,12 @@ def covariates_of(plan: Plan) -> list[Expression]:
 
 
 def _lacking_margins(plan: Plan) -> set[Expression]:
-    """Those in a term that does not also occur without them, where a factor needs all its levels."""
-    found: set[Expression] = set()
+    """Expressions in a term that does not also occur without them, where a factor needs all its levels."""
+    lacking: set[Expression] = set()
     for terms in _term_lists(plan):
         present = set(map(frozenset, terms))
-        found.update(e for term in present for e in term if term - {e} not in present)
-    return found
+        lacking.update(e for term in present for e in term if term - {e} not in present)
+    return lacking
 
 
 def bars_by_group(plan: Plan) -> list[list[Bar]]:
@@ -128,10 +129,10 @@ def with_levels(
 ) -> dict[str, list[Variable]]:
     """Every categorical covariate and grouping factor by name, with the variables that it crosses."""
     covariates = [variables[expression] for expression in covariates_of(plan)]
-    found = {variable.name: [variable] for variable in covariates if table.is_categorical(variable)}
+    crossed = {variable.name: [variable] for variable in covariates if table.is_categorical(variable)}
     for first, *_ in bars_by_group(plan):
-        found[term_name(first.group)] = [variables[expression] for expression in first.group]
-    return found
+        crossed[term_name(first.group)] = [variables[expression] for expression in first.group]
+    return crossed
 
 
 def learn_spec(plan: Plan, table: EvaluatedRows, levels: Mapping[str, pd.Index] | None = None) -> Spec:
@@ -205,7 +206,7 @@ def _learn_series(
 
 
 def _without_covered(grouping: GroupingSpec) -> GroupingSpec:
-    """Leave out a bar term that a correlated one spans: that one's covariance can already hold it."""
+    """The grouping without any bar term that a correlated one spans, whose covariance can hold it."""
     terms = list(zip(grouping.matrices, grouping.independent, strict=True))
     for term in terms[::-1]:
         covers = [
@@ -223,7 +224,7 @@ def _without_covered(grouping: GroupingSpec) -> GroupingSpec:
 
 
 def check_magnitudes(spec: Spec, triangles: Sequence[Floats], response: Floats, n_rows: int) -> None:
-    """Variances are in squared units, which floating point must be able to hold.
+    """Refuse sizes whose squares, the units of a variance, floating point cannot hold.
 
     `triangles` are as for `drop_aliased`, and `response` is the response's column of X's triangle.
     """
@@ -232,15 +233,15 @@ def check_magnitudes(spec: Spec, triangles: Sequence[Floats], response: Floats, 
         sizes = np.hypot.reduce(columns / np.sqrt(n_rows), axis=0, initial=0.0)
         return np.log10(np.where(sizes == 0, 1, np.nan_to_num(sizes, nan=np.finfo(float).max)))
 
-    (own,) = powers_of_ten(response[:, None])
-    found = [(f"The response {spec.response} is", own)]
+    (response_power,) = powers_of_ten(response[:, None])
+    magnitudes = [(f"The response {spec.response} is", response_power)]
     for matrix, upper in zip(spec.matrices, triangles, strict=True):
         for name, power in zip(matrix.all_names, powers_of_ten(upper), strict=True):
-            found += [
+            magnitudes += [
                 (f"{name} is", power),
-                (f"The effect of {name} on {spec.response} would be", own - power),
+                (f"The effect of {name} on {spec.response} would be", response_power - power),
             ]
-    for subject, power in found:
+    for subject, power in magnitudes:
         if abs(power) > _MOST_DIGITS:
             raise DataError(
                 f"{subject} of the order of 1e{power:+.0f}, and variances of that size cannot be stored. "
@@ -295,7 +296,7 @@ def check_levels(grouping: GroupingSpec, n_rows: int) -> None:
 
 
 def check_effect_count(grouping: GroupingSpec, n_rows: int) -> None:
-    """lme4's rule: each correlated block has fewer effects in all than there are rows."""
+    """Refuse a correlated block that has as many effects in all as there are rows, as lme4 does."""
     n_levels, width = grouping.n_levels, max(grouping.blocks)
     if n_levels * width >= n_rows:
         raise ModelError(
@@ -306,7 +307,10 @@ def check_effect_count(grouping: GroupingSpec, n_rows: int) -> None:
 
 
 def check_response(spec: Spec, upper: Floats, n_rows: int) -> None:
-    """`upper` is R in the QR of all columns of X and then the response less its offset."""
+    """Refuse a response that the fixed terms explain exactly.
+
+    `upper` is R in the QR of all columns of X and then the response less its offset.
+    """
     kept = list(spec.aliasing.kept)
     if len(kept) in find_aliasing(upper[:, [*kept, -1]], n_rows).dropped:
         raise DataError(
@@ -349,7 +353,7 @@ def check_varies_within(spec: Spec, grouping: GroupingSpec, constant: bool) -> N
 
 
 def check_terms_differ(factor: GroupingSpec, upper: Floats, n_rows: int) -> None:
-    """`upper` is R in the QR of the factor's Z. Its terms may overlap if their variances stay distinct."""
+    """Refuse terms that overlap, unless their variances stay distinct. `upper` is R in the QR of Z."""
     aliasing, names = find_aliasing(upper, n_rows), factor.columns
     if aliasing.dropped and (len(set(names)) < len(names) or _variances_overlap(factor, upper, aliasing)):
         raise FormulaError(
@@ -367,7 +371,7 @@ def _variances_overlap(factor: GroupingSpec, upper: Floats, aliasing: Aliasing) 
     blocks = np.split((norms[kept, None] * on_kept / norms).T, np.cumsum(factor.blocks)[:-1])
     pairs = [pair for block in blocks for pair in combinations_with_replacement(block, 2)]
     patterns = [(np.outer(a, b) + np.outer(b, a)).ravel() for a, b in pairs]
-    return bool(np.linalg.matrix_rank(patterns, tol=1e-6) < len(pairs))
+    return bool(np.linalg.matrix_rank(patterns, tol=COVARIANCE_RANK) < len(pairs))
 
 
 def is_constant_within(values: Floats, codes: Ints) -> bool:

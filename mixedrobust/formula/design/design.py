@@ -245,16 +245,17 @@ class Spec:
 
     def variables(self, *, response: bool, random: bool, errors: bool) -> list[Variable]:
         """The variables that a replay with these options evaluates."""
-        found = [self.outcome] * response + self.fixed.variables + list(self.offsets)
+        needed = [self.outcome] if response else []
+        needed += [*self.fixed.variables, *self.offsets]
         for grouping in self.groupings if random else ():
-            found += [variable for matrix in grouping.matrices for variable in matrix.variables]
-            found += grouping.variables
+            needed += [variable for matrix in grouping.matrices for variable in matrix.variables]
+            needed += grouping.variables
         if errors:
-            found += self.log_sigma.variables if self.log_sigma else []
-            found += [_column(name) for name in (self.weights, self.time) if isinstance(name, str)]
+            needed += self.log_sigma.variables if self.log_sigma else []
+            needed += [_column(name) for name in (self.weights, self.time) if isinstance(name, str)]
             if self.own_series or (self.time is ROW_ORDER and self.groupings):
-                found += self.series.variables
-        return found
+                needed += self.series.variables
+        return needed
 
     @property
     def columns(self) -> list[str]:
@@ -284,8 +285,9 @@ class Spec:
             self._check_has_groups(column_names(newdata))
         rows = self.complete_rows(newdata, response=response, random=random, errors=errors)
         table = EvaluatedRows(rows.frame, self.context)
-        wanted = [self.fixed, *[self.log_sigma] * errors]
-        wanted += [matrix for grouping in self.groupings for matrix in grouping.matrices] * random
+        wanted = [self.fixed, self.log_sigma if errors else None]
+        if random:
+            wanted += [matrix for grouping in self.groupings for matrix in grouping.matrices]
         built = {matrix: matrix.build(table) for matrix in wanted if matrix}
         return self.assemble(rows, table, built, response=response, random=random, errors=errors)
 

@@ -8,15 +8,17 @@ import re
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 from itertools import pairwise, product
+from typing import NamedTuple
 
 import numpy as np
 
 from mixedrobust.arrays import Floats
 from mixedrobust.errors import ModelError
 from mixedrobust.formula.design.design import Design
-from mixedrobust.formula.design.matrix import Matrix, MatrixTerm, Product
+from mixedrobust.formula.design.matrix import Coding, Matrix, MatrixTerm, Product
 from mixedrobust.formula.expressions.variables import Variable
 from mixedrobust.formula.tables.frames import listing, suggestion
+from mixedrobust.formula.tolerances import CONSTRAINT_RANK, RECODING_NOISE
 
 _NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?(?![\w.])")
 _SYMBOL = re.compile(r"==?|[-+*/(),\s]")
@@ -44,15 +46,15 @@ def read_constraints(text: str, matrix: Matrix) -> tuple[Floats, Floats]:
 
 
 def _with_stand_ins(text: str, matrix: Matrix) -> tuple[str, dict[str, Floats]]:
-    """Each name or number becomes a plain word, for a vector of weights that ends with a constant."""
+    """The text with a plain word for each name or number, and each word's weights and then constant."""
     names, code, start = matrix.names, "", 0
     operands: dict[str, Floats] = {}
     while start < len(text):
         operand = np.zeros(len(names) + 1)
         if number := _NUMBER.match(text, start):
             operand[-1], start = float(number[0]), number.end()
-        elif found := _name_at(text, start, matrix.all_names):
-            name, start = found
+        elif match := _name_at(text, start, matrix.all_names):
+            name, start = match.name, match.end
             if name not in names:
                 raise ModelError(f"{name} has no estimate: the fit dropped it as aliased. Leave it out.")
             operand[names.index(name)] = 1
@@ -73,18 +75,27 @@ def _with_stand_ins(text: str, matrix: Matrix) -> tuple[str, dict[str, Floats]]:
     return code, operands
 
 
-def _name_at(text: str, start: int, names: Sequence[str]) -> tuple[str, int] | None:
-    """The longest name that starts here, and its end. Spaces matter only if they tell two names apart."""
-    found = []
+class _NameMatch(NamedTuple):
+    """In the order of preference: the longest wins, and then the one whose spaces agree."""
+
+    end: int
+    spaces_agree: bool
+    name: str
+
+
+def _name_at(text: str, start: int, names: Sequence[str]) -> _NameMatch | None:
+    """The longest name that starts here. Spaces matter only if they tell two names apart."""
+    matches = []
     for name in names:
         if text[start] in ("`", name[:1]):
             letters = r"\s*".join(map(re.escape, "".join(name.split())))
             if match := re.compile(rf"`{letters}`|{letters}(?![\w.:(\[])").match(text, start):
-                found.append((match.end(), match[0] in (name, f"`{name}`"), name))
-    return (max(found)[2], max(found)[0]) if found else None
+                matches.append(_NameMatch(match.end(), match[0] in (name, f"`{name}`"), name))
+    return max(matches, default=None)
 
 
 def _linear(node: ast.expr, operands: dict[str, Floats]) -> Floats:
+    """The weights of a sum, and then its constant."""
     match node:
         case ast.Name(word):
             return operands[word]
@@ -120,10 +131,7 @@ def _rank(rows: Floats) -> int:
     for axis in (1, 0):
         sizes = np.abs(rows).max(axis=axis, keepdims=True)
         rows = rows / np.where(sizes > 0, sizes, 1)
-    return int(np.linalg.matrix_rank(rows, tol=1e-10))
-
-
-_NOISE = 1e-9
+    return int(np.linalg.matrix_rank(rows, tol=CONSTRAINT_RANK))
 
 
 def boolean_variables(design: Design) -> set[Variable]:
@@ -173,7 +181,7 @@ def type_three_rows(matrix: Matrix, upper: Floats, booleans: Collection[Variable
 
 
 def _has_all_contrasts(variable: Variable) -> bool:
-    """Too few contrasts to tell the levels apart act as covariates."""
+    """Whether its contrasts tell all its levels apart. Fewer act as covariates."""
     if variable.contrasts is None:
         return False
     count = len(variable.contrasts)
@@ -201,15 +209,21 @@ def _recodings(matrix: Matrix, factors: set[Variable]) -> tuple[Floats, Floats]:
         plain[v] = replace(v, names=names, reduced_names=names[1:], contrasts=np.eye(len(names))[:, 1:])
         grid[plain[v]] = grid[v] if v.categorical else grid[v][:, 0].astype(int)
     own = [parts for term in matrix.terms for parts in term.products]
-    treatment = [tuple((plain.get(v, v) if v.categorical else v, r) for v, r in parts) for parts in own]
+    treatment = [
+        tuple(Coding(plain.get(v, v) if v.categorical else v, reduced) for v, reduced in parts)
+        for parts in own
+    ]
     cells = dict.fromkeys(
-        (*((plain[v], False) for v in term.variables if v in plain), *(p for p in parts if p[0] not in plain))
+        (
+            *(Coding(plain[v], reduced=False) for v in term.variables if v in plain),
+            *(part for part in parts if part.variable not in plain),
+        )
         for term in matrix.terms
         for parts in term.products
     )
     wanted = _columns([*treatment, *cells], grid)
     maps = np.linalg.lstsq(_columns(own, grid), wanted, rcond=None)[0]
-    maps[np.abs(maps) < _NOISE * np.abs(maps).max(axis=0)] = 0
+    maps[np.abs(maps) < RECODING_NOISE * np.abs(maps).max(axis=0)] = 0
     return maps[:, : len(maps)], maps[:, len(maps) :]
 
 
@@ -231,8 +245,8 @@ def _columns(products: Iterable[Product], grid: dict[Variable, Floats]) -> Float
     columns = []
     for parts in products:
         block = [np.ones(len(next(iter(grid.values()))))]
-        for variable, reduced in parts:
-            width = len((variable.reduced_names or ()) if reduced else variable.names)
+        for part in parts:
+            (variable, reduced), width = part, len(part.names)
             block = [variable.column(grid[variable], n, reduced) * old for n in range(width) for old in block]
         columns += block
     return np.column_stack(columns)
@@ -246,7 +260,7 @@ def _independent(columns: Floats, weights: Floats) -> list[int]:
     for number, residual in enumerate((columns @ weights).T):
         for _ in range(2):  # once is not accurate for nearly parallel columns
             residual = residual - basis @ residual @ basis
-        if (distance := np.linalg.norm(residual)) > _NOISE * sizes[number]:
+        if (distance := np.linalg.norm(residual)) > RECODING_NOISE * sizes[number]:
             basis[len(kept)] = residual / distance
             kept.append(number)
     return kept

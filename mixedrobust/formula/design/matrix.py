@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from itertools import product
 from math import prod
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,9 +18,7 @@ from mixedrobust.formula.limits import check_size
 from mixedrobust.formula.syntax.expression import Expression
 from mixedrobust.formula.syntax.grammar import FormulaTerm, term_name
 from mixedrobust.formula.tables.columns import check_finite, row_name
-
-ROUNDING = 5e-14
-RECORDING = 1e-7
+from mixedrobust.formula.tolerances import ESTIMABLE, RECORDING, RELATION_ROUNDING, ROUNDING
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,12 +40,13 @@ class Aliasing:
     def violations(self, matrix: Floats) -> Bools:
         """Rows × dropped columns: where rows with all columns break the relation, and are not estimable."""
         kept, dropped = self.select(matrix), matrix[:, list(self.dropped)]
-        slack = 1e-5 * (np.abs(dropped) + self.sizes) + 1e-11 * (np.abs(kept) @ np.abs(self.relation))
+        slack = ESTIMABLE * (np.abs(dropped) + self.sizes)
+        slack = slack + RELATION_ROUNDING * (np.abs(kept) @ np.abs(self.relation))
         return np.abs(dropped - kept @ self.relation) > slack
 
 
 def find_aliasing(upper: Floats, n_rows: int, measured: Sequence[bool] = ()) -> Aliasing:
-    """Gram-Schmidt on the triangle's columns, skipping aliased ones.
+    """Which of the triangle's columns are aliased and how, by Gram-Schmidt.
 
     Column x with regression x ≈ Σ bᵢxᵢ on the earlier columns is aliased if its residual could be rounding:
     if it is below ROUNDING × (‖x‖ + Σ |bᵢ| ‖xᵢ‖). A fixed share of ‖x‖, the usual rule, would drop a time in
@@ -61,7 +60,7 @@ def find_aliasing(upper: Floats, n_rows: int, measured: Sequence[bool] = ()) -> 
     basis, inverse = np.zeros((width, len(upper))), np.zeros((width, width))
     scaled = upper / scales
     floors = np.zeros(width) if not measured else RECORDING * np.linalg.norm(scaled[1:], axis=0) * measured
-    clear, clear_inverse = _clear_start(scaled, floors)
+    clear, clear_inverse = _leading_unaliased(scaled, floors)
     basis[:clear, :clear], inverse[:clear, :clear] = np.eye(clear), clear_inverse
     kept, relations = list(range(clear)), {}
     for number in range(clear, width):
@@ -83,22 +82,33 @@ def find_aliasing(upper: Floats, n_rows: int, measured: Sequence[bool] = ()) -> 
     return Aliasing(tuple(kept), tuple(relations), relation, norms[list(relations)] / np.sqrt(n_rows))
 
 
-def _clear_start(scaled: Floats, floors: Floats) -> tuple[int, Floats]:
+def _leading_unaliased(scaled: Floats, floors: Floats) -> tuple[int, Floats]:
     """How many columns, from the first, are triangular and not aliased; and their inverse.
 
     That is usually all of them, and one inversion is far quicker than a step for each.
     """
     distances = np.abs(np.diag(scaled))
-    fit = (distances > np.maximum(ROUNDING, floors)) & ~np.tril(scaled, -1).any(axis=0)
-    count = int(np.append(fit, False).argmin())
+    unaliased = (distances > np.maximum(ROUNDING, floors)) & ~np.tril(scaled, -1).any(axis=0)
+    count = int(np.append(unaliased, False).argmin())
     inverse = lapack.dtrtri(scaled[:count, :count])[0] if count else np.empty((0, 0))
     with np.errstate(all="ignore"):
         count = int(np.append(ROUNDING * np.abs(inverse).sum(axis=0) < 1, False).argmin())
     return count, inverse[:count, :count]
 
 
-#: Variables to multiply, each with whether it is coded by contrasts rather than in full.
-Product: TypeAlias = tuple[tuple[Variable, bool], ...]
+class Coding(NamedTuple):
+    """A variable as one product has it: `reduced` to its contrasts, or in full."""
+
+    variable: Variable
+    reduced: bool
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (self.variable.reduced_names or ()) if self.reduced else self.variable.names
+
+
+#: The variables whose columns are multiplied together.
+Product: TypeAlias = tuple[Coding, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,11 +123,7 @@ class MatrixTerm:
     @property
     def width(self) -> int:
         """The number of its columns, aliased ones included."""
-        return sum(prod(len(_names(*part)) for part in parts) for parts in self.products)
-
-
-def _names(variable: Variable, reduced: bool) -> tuple[str, ...]:
-    return (variable.reduced_names or ()) if reduced else variable.names
+        return sum(prod(len(part.names) for part in parts) for parts in self.products)
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,17 +133,17 @@ class Matrix:
     terms: tuple[MatrixTerm, ...]
     aliasing: Aliasing
 
-    def _recipes(self) -> Iterator[tuple[MatrixTerm, list[tuple[Variable, bool, int]]]]:
+    def _recipes(self) -> Iterator[tuple[MatrixTerm, list[tuple[Coding, int]]]]:
         """For every column, its term and the column of each variable; the first varies fastest."""
         for term in self.terms:
             for parts in term.products:
-                for numbers in product(*(range(len(_names(*part))) for part in reversed(parts))):
-                    yield term, [(*part, n) for part, n in zip(parts, reversed(numbers), strict=True)]
+                for numbers in product(*(range(len(part.names)) for part in reversed(parts))):
+                    yield term, list(zip(parts, reversed(numbers), strict=True))
 
     @cached_property
     def all_names(self) -> tuple[str, ...]:
         return tuple(
-            ":".join(_names(variable, reduced)[number] for variable, reduced, number in recipe) or "Intercept"
+            ":".join(part.names[number] for part, number in recipe) or "Intercept"
             for _, recipe in self._recipes()
         )
 
@@ -163,7 +169,7 @@ class Matrix:
             return matrix
         values = {variable: table.coded(variable) for variable in self.variables}
         for column, (term, recipe) in zip(matrix.T, self._recipes(), strict=True):
-            factors = [variable.column(values[variable], n, reduced) for variable, reduced, n in recipe]
+            factors = [variable.column(values[variable], n, reduced) for (variable, reduced), n in recipe]
             column[:] = factors[0] if factors else 1.0
             if len(factors) > 1:
                 with np.errstate(all="ignore"):
@@ -219,7 +225,7 @@ class Matrix:
 def plan_matrix(
     terms: Sequence[FormulaTerm], variables: Mapping[Expression, Variable], n_rows: int
 ) -> Matrix:
-    """Code each term so that it adds to the earlier ones just the columns that they do not span."""
+    """The recipe in which each term adds just the columns that the earlier ones do not span."""
     members = [tuple(variables[expression] for expression in term) for term in terms]
     for term, own in zip(terms, members, strict=True):
         check_size(term_name(term), n_rows, prod(len(variable.names) for variable in own))
@@ -245,12 +251,12 @@ def _coded(terms: Sequence[tuple[Variable, ...]]) -> list[tuple[Product, ...]]:
     with_factor = [term for term in terms if any(map(_spans_intercept, term))]
     # Most formulas leave no choice, and so need not wait for formulaic to load.
     if not with_factor or (not terms[0] and all(len(term) == 1 for term in with_factor)):
-        return [(tuple((variable, _spans_intercept(variable)) for variable in term),) for term in terms]
+        return [(tuple(Coding(variable, _spans_intercept(variable)) for variable in term),) for term in terms]
     variables = list(dict.fromkeys(variable for term in terms for variable in term))
     numbers = {variable: number for number, variable in enumerate(variables)}
     skeleton = tuple(tuple(numbers[variable] for variable in term) for term in terms)
     return [
-        tuple(tuple((variables[number], reduced) for number, reduced in parts) for parts in products)
+        tuple(tuple(Coding(variables[number], reduced) for number, reduced in parts) for parts in products)
         for products in _coded_by_formulaic(skeleton, tuple(map(_spans_intercept, variables)))
     ]
 

@@ -75,12 +75,12 @@ class Plan:
 
     @property
     def variables(self) -> list[Variable]:
-        found = []
+        variables = []
         for expression, used in self.uses.items():
             pooled = {name: self.categories[name] for name in used if name in self.categories}
             state = self.learnt.get(expression, {})
-            found.append(Variable(self.context.as_meant(expression), used, state, dtypes=pooled or None))
-        return found
+            variables.append(Variable(self.context.as_meant(expression), used, state, dtypes=pooled or None))
+        return variables
 
     @property
     def columns(self) -> list[str]:
@@ -110,13 +110,13 @@ def read_plan(
         context = Context({} if context is None else context, trusted=context is not None)
     random_terms = [term for bar in side.bars for term in (*bar.effects, bar.group)]
     terms: Iterable[Sequence[Expression]] = ([response], *side.terms, side.offsets, *random_terms)
-    found: dict[str, Any] = {}
+    borrowed: dict[str, Any] = {}
     uses = {
-        expression: _bind(expression, names, context, found)
+        expression: _bind(expression, names, context, borrowed)
         for expression in dict.fromkeys(e for term in (*terms, *dispersion_terms) for e in term)
     }
     for expression in side.subtracted:  # misspelt, it would silently remove nothing
-        _bind(expression, names, context, found)
+        _bind(expression, names, context, borrowed)
     for option, name in (("weights", weights), ("time", None if time is ROW_ORDER else time)):
         if isinstance(name, str):
             uses[column_expression(name)] = (name,)
@@ -130,7 +130,7 @@ def read_plan(
                 raise UnknownColumnError(f'{no_such_column(part, names)} group= takes a column, or "a:b".')
             uses[column_expression(part)] = (part,)
         within = tuple(map(column_expression, dict.fromkeys(parts)))
-    used = Context(found, context.trusted, dated=context.dated)
+    used = Context(borrowed, context.trusted, dated=context.dated)
     measured = _measured_columns(uses, used)
     scale_columns = {column for term in dispersion_terms for e in term for column in uses[e]}
     for option, read in (("dispersion", scale_columns), ("weights", {weights})):
@@ -160,9 +160,9 @@ def _measured_columns(uses: dict[Expression, tuple[str, ...]], context: Context)
 
 
 def _bind(
-    expression: Expression, columns: Collection[Any], context: Context, found: dict[str, Any]
+    expression: Expression, columns: Collection[Any], context: Context, borrowed: dict[str, Any]
 ) -> tuple[str, ...]:
-    """The columns that the expression reads. The caller's names that it needs are added to `found`."""
+    """The columns that the expression reads. The caller's names that it needs go into `borrowed`."""
     nodes = list(ast.walk(expression.tree))
     if not context.trusted and any(isinstance(node, ast.Attribute | ast.Subscript) for node in nodes):
         raise FormulaError(
@@ -181,7 +181,7 @@ def _bind(
         if root not in (None, name) and not listed:
             used.append(str(root))
         elif callers := look_up(name, called, context):
-            found.update(callers)
+            borrowed.update(callers)
         elif not listed:
             raise (
                 _unknown_function(name, context)

@@ -14,7 +14,7 @@ from mixedrobust.arrays import Floats
 from mixedrobust.errors import DataError
 from mixedrobust.formula.design.clock import Clock, TimeKind
 from mixedrobust.formula.design.design import ROW_ARRAYS, Design, Factor, GroupingSpec, Spec
-from mixedrobust.formula.design.matrix import Aliasing, Matrix, MatrixTerm
+from mixedrobust.formula.design.matrix import Aliasing, Coding, Matrix, MatrixTerm
 from mixedrobust.formula.design.plan import ROW_ORDER
 from mixedrobust.formula.expressions.censoring import ResponseBounds
 from mixedrobust.formula.expressions.evaluation import Context, censoring_calls
@@ -146,13 +146,14 @@ def _put_grouping(grouping: GroupingSpec, numbers: dict[Variable, int], store: S
 def _get_spec(saved: dict[str, Any], store: Store, frame: pd.DataFrame) -> Spec:
     variables = [_get_variable(variable, store, frame) for variable in saved["variables"]]
     dated = [variable.name for variable in variables if variable.expression.dialect is Dialect.FIRST]
-    formulas = saved["formula"], saved["dispersion"]
+    formula, dispersion = saved["formula"], saved["dispersion"]
     if _dialect(saved) is Dialect.FIRST:
-        formulas = from_first_dialect(formulas[0]), formulas[1] and from_first_dialect(formulas[1])
+        formula, dispersion = from_first_dialect(formula), dispersion and from_first_dialect(dispersion)
     constants = {name: from_json(value) for name, value in saved["constants"].items()}
     clock, series = saved.get("clock"), saved.get("own_series")
     return Spec(
-        *formulas,
+        formula,
+        dispersion,
         saved["weights"],
         ROW_ORDER if saved["row_order"] else saved["time"],
         Context(constants, trusted=False, lost=saved["lost"], dated=dated),
@@ -200,7 +201,10 @@ def _put_variable(variable: Variable, store: Store) -> dict[str, Any]:
 
 
 def _dialect(saved: dict[str, Any]) -> Dialect:
-    """Format version 1 has no mark. Each variable has its own, as an update can add to an old formula."""
+    """The dialect of a saved spec or variable. Format version 1 has no mark, and means the first.
+
+    Each variable has its own, as an update can add to an old formula.
+    """
     return Dialect(saved.get("dialect", Dialect.FIRST))
 
 
@@ -247,7 +251,10 @@ def _get_matrix(saved: dict[str, Any], variables: list[Variable], store: Store) 
         MatrixTerm(
             term["name"],
             tuple(variables[number] for number in term["variables"]),
-            tuple(tuple((variables[n], bool(reduced)) for n, reduced in parts) for parts in term["products"]),
+            tuple(
+                tuple(Coding(variables[n], bool(reduced)) for n, reduced in parts)
+                for parts in term["products"]
+            ),
         )
         for term in saved["terms"]
     )

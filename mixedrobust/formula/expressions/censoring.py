@@ -13,10 +13,9 @@ from mixedrobust.formula.expressions.operators import check_operands, floats
 from mixedrobust.formula.tables.columns import as_numbers, check_finite, kind_of, parsed_numbers, row_name
 from mixedrobust.formula.tables.levels import factorize
 from mixedrobust.formula.tables.marks import split_limit
+from mixedrobust.formula.tolerances import AT_LIMIT, MONOTONE_ROUNDING, MONOTONE_STEP
 
 _SIDES = {"left": -1, "none": 0, "right": 1, "-1": -1, "0": 0, "1": 1, -1: -1, 0: 0, 1: 1}
-_NUDGE = 1e-6
-_STORED = 2e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,14 +101,14 @@ class ResponseBounds:
         lower, upper = image(self.lower), image(self.upper)
         falls = lower > upper
         for values, images in ((self.lower, lower), (self.upper, upper)):
-            nudge = _NUDGE * (np.abs(values) + (np.median(np.abs(inner)) or 1))
+            nudge = MONOTONE_STEP * (np.abs(values) + (np.median(np.abs(inner)) or 1))
             with np.errstate(invalid="ignore"):
                 ahead, behind = image(values + nudge), image(values - nudge)
             falls |= np.isfinite(images) & np.where(np.isnan(ahead), behind >= images, ahead <= images)
         if same_in_all_rows:
             order = np.argsort(inner)
             images = image(inner)[order]
-            falls[order[1:]] |= images[1:] < images[:-1] - 1e-12 * np.abs(images[1:])
+            falls[order[1:]] |= images[1:] < images[:-1] - MONOTONE_ROUNDING * np.abs(images[1:])
         if falls.any():
             raise DataError(
                 f"{name} is not increasing in the censored value, near {inner[falls.argmax()]:g} in "
@@ -176,7 +175,7 @@ def _within_limits(values: Floats, left: Floats, right: Floats, index: pd.Index)
     check_finite(values, "the response", index)
     # A limit that was stored in single precision, or written to a text file, is no longer quite equal.
     for limit in (left, right):
-        slack = np.minimum(_STORED * np.abs(limit), 10 * _STORED * np.ptp(values))
+        slack = np.minimum(AT_LIMIT * np.abs(limit), 10 * AT_LIMIT * np.ptp(values))
         values = np.where(np.abs(values - limit) <= slack, limit, values)
     lower, upper = np.where(values == left, -np.inf, values), np.where(values == right, np.inf, values)
     return ResponseBounds(lower, upper, left, right)

@@ -17,6 +17,7 @@ from mixedrobust.formula.limits import MAX_COLUMNS
 from mixedrobust.formula.syntax.expression import Dialect
 from mixedrobust.formula.tables.columns import as_numbers, kind_of
 from mixedrobust.formula.tables.levels import named_levels
+from mixedrobust.formula.tolerances import RANGE_END
 
 _ARITHMETIC: dict[type, Callable[[Any, Any], Any]] = {
     ast.Add: operator.add,
@@ -107,7 +108,7 @@ def sequence(first: Any, last: Any) -> list[Any]:
     if not all(isinstance(end, int | float) for end in (first, last)) or not abs(last - first) < MAX_COLUMNS:
         raise FormulaError(f"in a call, a:b counts from one number to another, {MAX_COLUMNS:,} at most")
     step = 1 if last >= first else -1
-    return [first + step * number for number in range(int(abs(last - first) + 1e-10) + 1)]
+    return [first + step * number for number in range(int(abs(last - first) + RANGE_END) + 1)]
 
 
 def compare(symbol: ast.cmpop, left: Any, right: Any, dialect: Dialect = Dialect.R) -> Any:

@@ -28,6 +28,7 @@ from mixedrobust.formula.tables.columns import (
 from mixedrobust.formula.tables.frames import IntervalEnds, listing
 from mixedrobust.formula.tables.levels import extend, factorize, first_rows, has_own_order, retyped
 from mixedrobust.formula.tables.marks import is_mark, marks_among_numbers, split_limit
+from mixedrobust.formula.tolerances import ROWWISE_ABSOLUTE, ROWWISE_RELATIVE
 
 _FEW_LEVELS = 6
 
@@ -115,7 +116,8 @@ class EvaluatedRows:
             if part.shape != whole[rows].shape:
                 return False
             if part.dtype.kind == whole.dtype.kind == "f":
-                if not np.allclose(part, whole[rows], rtol=1e-9, atol=1e-12 * np.abs(part).max()):
+                slack = ROWWISE_ABSOLUTE * np.abs(part).max()
+                if not np.allclose(part, whole[rows], rtol=ROWWISE_RELATIVE, atol=slack):
                     return False
             elif not np.array_equal(part, whole[rows]):
                 return False

@@ -62,7 +62,7 @@ def _with_dot(items: Sequence[Item], meaning: Sequence[Item]) -> list[Item]:
 
 
 def _filled(items: Sequence[Item], old: Side) -> Side:
-    """Operators act on the old fixed terms; its intercept, offsets and bar terms carry over."""
+    """The new side: operators act on the old fixed terms, and its intercept, offsets and bars carry over."""
     side = Side(offsets=list(old.offsets), bars=list(old.bars))
     side.change(() in old.terms, ["1"])
     fixed = read_items("(" + " + ".join(_term_text(term) for term in old.terms if term) + ")")

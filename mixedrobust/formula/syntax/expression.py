@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 from mixedrobust.errors import FormulaError
 from mixedrobust.formula.limits import MAX_LENGTH, MAX_NESTING
@@ -91,37 +91,52 @@ class Dialect(IntEnum):
     R = 2
 
 
+class _Operator(NamedTuple):
+    precedence: int
+    node: Any  # its class in `ast`
+
+
+class Reference(NamedTuple):
+    name: str
+    called: bool
+
+
 R_PACKAGES = ("base", "stats", "splines", "lme4")
 
 # How tightly the operators bind, as in R's ?Syntax. % and // are Python's, and bind as they do there.
 _OR, _AND, _NOT, _COMPARISON, _SUM, _PRODUCT, _SPECIAL, _RANGE, _SIGN, _POWER = range(1, 11)
-_INFIX: dict[str, tuple[int, Any]] = {
-    **dict.fromkeys(("|", "||"), (_OR, ast.Or)),
-    **dict.fromkeys(("&", "&&"), (_AND, ast.And)),
-    "==": (_COMPARISON, ast.Eq),
-    "!=": (_COMPARISON, ast.NotEq),
-    "<": (_COMPARISON, ast.Lt),
-    "<=": (_COMPARISON, ast.LtE),
-    ">": (_COMPARISON, ast.Gt),
-    ">=": (_COMPARISON, ast.GtE),
-    "+": (_SUM, ast.Add),
-    "-": (_SUM, ast.Sub),
-    "*": (_PRODUCT, ast.Mult),
-    "/": (_PRODUCT, ast.Div),
-    "%": (_PRODUCT, ast.Mod),
-    "//": (_PRODUCT, ast.FloorDiv),
-    "%%": (_SPECIAL, ast.Mod),
-    "%/%": (_SPECIAL, ast.FloorDiv),
-    "%in%": (_SPECIAL, ast.In),
-    ":": (_RANGE, ast.Slice),
-    **dict.fromkeys(("^", "**"), (_POWER, ast.Pow)),
+_INFIX: dict[str, _Operator] = {
+    **dict.fromkeys(("|", "||"), _Operator(_OR, ast.Or)),
+    **dict.fromkeys(("&", "&&"), _Operator(_AND, ast.And)),
+    "==": _Operator(_COMPARISON, ast.Eq),
+    "!=": _Operator(_COMPARISON, ast.NotEq),
+    "<": _Operator(_COMPARISON, ast.Lt),
+    "<=": _Operator(_COMPARISON, ast.LtE),
+    ">": _Operator(_COMPARISON, ast.Gt),
+    ">=": _Operator(_COMPARISON, ast.GtE),
+    "+": _Operator(_SUM, ast.Add),
+    "-": _Operator(_SUM, ast.Sub),
+    "*": _Operator(_PRODUCT, ast.Mult),
+    "/": _Operator(_PRODUCT, ast.Div),
+    "%": _Operator(_PRODUCT, ast.Mod),
+    "//": _Operator(_PRODUCT, ast.FloorDiv),
+    "%%": _Operator(_SPECIAL, ast.Mod),
+    "%/%": _Operator(_SPECIAL, ast.FloorDiv),
+    "%in%": _Operator(_SPECIAL, ast.In),
+    ":": _Operator(_RANGE, ast.Slice),
+    **dict.fromkeys(("^", "**"), _Operator(_POWER, ast.Pow)),
 }
-_FIRST_INFIX: dict[str, tuple[int, Any]] = _INFIX | {
+_FIRST_INFIX: dict[str, _Operator] = _INFIX | {
     "%%": _INFIX["%"],
     "%/%": _INFIX["//"],
-    "%in%": (_COMPARISON, ast.In),
+    "%in%": _Operator(_COMPARISON, ast.In),
 }
-_PREFIX = {"!": (_NOT, ast.Not), "-": (_SIGN, ast.USub), "+": (_SIGN, ast.UAdd), "~": (_SIGN, ast.Invert)}
+_PREFIX = {
+    "!": _Operator(_NOT, ast.Not),
+    "-": _Operator(_SIGN, ast.USub),
+    "+": _Operator(_SIGN, ast.UAdd),
+    "~": _Operator(_SIGN, ast.Invert),
+}
 
 
 @dataclass(frozen=True)
@@ -134,15 +149,15 @@ class Expression:
     tree: ast.expr = field(compare=False, repr=False)
     dialect: Dialect = field(default=Dialect.R, compare=False)
 
-    def references(self) -> list[tuple[str, bool]]:
+    def references(self) -> list[Reference]:
         """Each name in the expression from left to right, and whether it is called."""
         nodes = list(ast.walk(self.tree))
         called = {node.func for node in nodes if isinstance(node, ast.Call)}
         names = sorted((node for node in nodes if isinstance(node, ast.Name)), key=lambda n: n.col_offset)
-        return [(node.id, node in called) for node in names]
+        return [Reference(node.id, node in called) for node in names]
 
     def call_numbers(self) -> dict[ast.AST, str]:
-        """Calls are numbered in the order in which they close; what they learn is kept by number."""
+        """Each call's number, in the order in which they close. What it learns is kept by that number."""
         calls = [node for node in ast.walk(self.tree) if isinstance(node, ast.Call)]
         calls.sort(key=lambda call: call.end_col_offset or 0)
         return {call: str(number) for number, call in enumerate(calls)}
@@ -175,7 +190,7 @@ def read_expression(source: str, dialect: Dialect = Dialect.R) -> Expression:
 
 
 def _display_name(tokens: list[str], source: str) -> str:
-    """As Python would print it, which is how formulaic names it; or as written, if it is only R."""
+    """The name as Python would print it, which is formulaic's; or as written, if it is only R."""
     if any(token in ("!", "&&", "||", "%%", "%/%", "%in%") for token in tokens):
         return source
     names: dict[str, str] = {}
@@ -234,8 +249,9 @@ class _Parser:
         """The longest stretch whose operators all bind more tightly than `above`."""
         left = self._operand()
         compared = False
-        while (found := self.infix.get(self._next)) and found[0] > above:
-            (level, kind), _ = found, self._take()
+        while (operator := self.infix.get(self._next)) and operator.precedence > above:
+            self._take()
+            level, kind = operator.precedence, operator.node
             if compared and level == _COMPARISON:
                 raise FormulaError("Comparisons cannot be chained. Join them with &, as in 0 < x & x < 1.")
             compared = level == _COMPARISON

@@ -51,7 +51,7 @@ def read_items(text: str) -> list[Item]:
 
 
 def _is_condition(tokens: list[str]) -> bool:
-    """As in R, `(age > 10)` is a variable without I()."""
+    """Whether the tokens are a comparison: as in R, `(age > 10)` is a variable without I()."""
     return bool(outer_positions(tokens, _COMPARISONS)) and not outer_positions(tokens, ("|", "||"))
 
 
@@ -69,7 +69,7 @@ def _end_of_variable(tokens: list[str], end: int) -> int:
 
 
 def _opens_arguments(tokens: list[str], start: int) -> bool:
-    """R allows `log (x)`, but in `x (1|g)` a plus is missing."""
+    """Whether a call's arguments start here: R allows `log (x)`, but in `x (1|g)` a plus is missing."""
     return tokens[start : start + 1] == ["("] and not {"|", "||"} & {*tokens[start : closing(tokens, start)]}
 
 
@@ -206,7 +206,7 @@ class Bar:
 
     @property
     def meaning(self) -> tuple[object, ...]:
-        """Equal for two spellings of one bar term."""
+        """A key that is equal for two spellings of one bar term."""
         return frozenset(map(frozenset, self.effects)), frozenset(self.group), self.independent
 
 
@@ -214,14 +214,15 @@ class Bar:
 class Side:
     """The right of a formula, gathered one summand at a time."""
 
-    found: dict[frozenset[Expression], FormulaTerm] = field(default_factory=lambda: {frozenset(): ()})
+    # The terms by their sets of variables, so that a:b and b:a are one.
+    by_variables: dict[frozenset[Expression], FormulaTerm] = field(default_factory=lambda: {frozenset(): ()})
     offsets: list[Expression] = field(default_factory=list)
     bars: list[Bar] = field(default_factory=list)
     subtracted: list[Expression] = field(default_factory=list)
 
     @property
     def terms(self) -> tuple[FormulaTerm, ...]:
-        return tuple(sorted(self.found.values(), key=len))
+        return tuple(sorted(self.by_variables.values(), key=len))
 
     def read(self, items: Sequence[Item]) -> "Side":
         for plus, summand in summands(items):
@@ -246,22 +247,26 @@ class Side:
         elif offsets := [item for item in summand if isinstance(item, Expression) and _is_offset(item)]:
             if len(summand) > 1:
                 raise FormulaError(f"{offsets[0].name} cannot interact. Add it as a term of its own.")
-            self.offsets = [offset for offset in self.offsets if offset != offsets[0]] + offsets * plus
+            others = [offset for offset in self.offsets if offset != offsets[0]]
+            self.offsets = others + offsets if plus else others
         else:
             self._change_terms(plus, expand(summand))
 
     def _change_terms(self, plus: bool, terms: list[FormulaTerm]) -> None:
         for term in terms:
             if plus:
-                self.found.setdefault(frozenset(term), term)
+                self.by_variables.setdefault(frozenset(term), term)
             else:
-                self.found.pop(frozenset(term), None)
-        if len(self.found) > MAX_COLUMNS:
+                self.by_variables.pop(frozenset(term), None)
+        if len(self.by_variables) > MAX_COLUMNS:
             raise FormulaError(f"The formula has more than the limit of {MAX_COLUMNS:,} terms.")
 
     def _change_bars(self, plus: bool, bars: list[Bar]) -> None:
-        removed = set() if plus else {bar.meaning for bar in bars}
-        self.bars = [bar for bar in self.bars if bar.meaning not in removed] + bars * plus
+        if plus:
+            self.bars = self.bars + bars
+        else:
+            removed = {bar.meaning for bar in bars}
+            self.bars = [bar for bar in self.bars if bar.meaning not in removed]
         if len(self.bars) > MAX_RANDOM_TERMS:
             raise FormulaError(f"The formula has more than the limit of {MAX_RANDOM_TERMS} random terms.")
 
