@@ -90,8 +90,8 @@ def fit(
     structure = {"dispersion": dispersion, "correlation": correlation, "weights": weights}
     controls = {"method": method, "starts": starts, "seed": seed, "max_iter": max_iter, "tol": tol}
     model = model_from(formula, data, {**family, **structure, **controls}, caller_context())
-    chosen = check_inference(model, read_inference(model, data, inference, cluster))
-    return Result(fit_model(model, progress, chosen), data)
+    checked = check_inference(model, read_inference(model, data, inference, cluster))
+    return Result(fit_model(model, progress, checked), data)
 
 
 def compare(
@@ -166,24 +166,24 @@ def select_with(
     options: Mapping[str, Any],
     context: Mapping[str, Any] | None,
 ) -> Selection:
-    """`select` with the names that its formula may use; None allows only the listed functions."""
+    """The ranking of `select`. `context` has the names that the formula may use; None allows listed ones."""
     check_choice("criterion", criterion, CRITERIA)
     refuse_others(
         "select", options, (*STRUCTURE_OPTIONS, *CONTROL_OPTIONS, *INFERENCE_OPTIONS, "progress", "n_jobs")
     )
-    chosen, controls = chosen_families(families, criterion), choose_controls(**pick(options, CONTROL_OPTIONS))
+    ranked, controls = chosen_families(families, criterion), choose_controls(**pick(options, CONTROL_OPTIONS))
     model = build_model(
         formula,
         data,
         choose_family(),
         controls,
         context=context,
-        rivals=chosen,
+        rivals=ranked,
         **pick(options, STRUCTURE_OPTIONS),
     )
     inference = read_inference(model, data, **pick(options, INFERENCE_OPTIONS))
     return Selection(
-        fit_families(model, chosen, inference, options.get("n_jobs"), options.get("progress")),
+        fit_families(model, ranked, inference, options.get("n_jobs"), options.get("progress")),
         criterion,
         data,
     )

@@ -161,12 +161,12 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     datasets = commands.add_parser("datasets", help=purpose, description=f"{purpose.capitalize()}.")
     datasets.add_argument("name", nargs="?", metavar="NAME", help="the data set to describe")
 
-    given, extra = parser.parse_known_args(arguments)
+    flags, extra = parser.parse_known_args(arguments)
     if extra:
-        commands.choices.get(given.command, parser).refuse(extra)
-    if given.command is None:
+        commands.choices.get(flags.command, parser).refuse(extra)
+    if flags.command is None:
         parser.error(f"Give a command: {', '.join(commands.choices)}")
-    return given
+    return flags
 
 
 def _add_model(parser: ArgumentParser) -> None:
@@ -312,66 +312,67 @@ def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
-def chosen(given: Namespace, names: Iterable[str]) -> dict[str, Any]:
+def chosen(flags: Namespace, names: Iterable[str]) -> dict[str, Any]:
     """Those of the named flags that were given."""
-    return {name: getattr(given, name) for name in names if getattr(given, name) is not None}
+    return {name: getattr(flags, name) for name in names if getattr(flags, name) is not None}
 
 
-def refuse(given: Namespace, names: Iterable[str], reason: str) -> None:
-    for name in chosen(given, names):
+def refuse(flags: Namespace, names: Iterable[str], reason: str) -> None:
+    for name in chosen(flags, names):
         raise UsageError(f"{flag(name)} {reason}.")
 
 
-def family_from_flags(given: Namespace) -> dict[str, Any]:
-    law = (given.errors or "normal").removeprefix("row-")
-    errors = _build(given, "errors", law, ERROR_LAWS, _ERRORS)
+def family_from_flags(flags: Namespace) -> dict[str, Any]:
+    law = (flags.errors or "normal").removeprefix("row-")
+    errors = _build(flags, "errors", law, ERROR_LAWS, _ERRORS)
     options = {
-        "random": _effects_from_flags(given),
-        "errors": errors if given.errors in (None, law) else errors._with(per="row"),
-        **chosen(given, ("joint", "reml")),
+        "random": _effects_from_flags(flags),
+        "errors": errors if flags.errors in (None, law) else errors._with(per="row"),
+        **chosen(flags, ("joint", "reml")),
     }
     masses = choose_family(**options).masses
     if masses is not None and len(masses._sizes() or ()) == 1:
-        refuse(given, ["criterion"], "has nothing to choose. Give several numbers of masses, as in 2-6")
+        refuse(flags, ["criterion"], "has nothing to choose. Give several numbers of masses, as in 2-6")
     return options
 
 
-def _effects_from_flags(given: Namespace) -> Any:
-    """With a law for each factor, a flag such as --random-df goes to all the laws that take it."""
-    if not isinstance(given.random, dict):
-        return _build(given, "random", given.random or "normal", RANDOM_LAWS, _RANDOM)
+def _effects_from_flags(flags: Namespace) -> Any:
+    """The argument `random` of `fit`. A flag such as --random-df goes to all the laws that take it."""
+    if not isinstance(flags.random, dict):
+        return _build(flags, "random", flags.random or "normal", RANDOM_LAWS, _RANDOM)
     laws, unused = {}, dict(_RANDOM)
-    for factor, name in given.random.items():
+    for factor, name in flags.random.items():
         own = {f.name for f in fields(RANDOM_LAWS[name])}
         taken = {key: argument for key, argument in _RANDOM.items() if argument in own}
-        laws[factor] = _build(given, "random", name, RANDOM_LAWS, taken)
+        laws[factor] = _build(flags, "random", name, RANDOM_LAWS, taken)
         unused = {key: argument for key, argument in unused.items() if key not in taken}
-    _build(given, "random", None, RANDOM_LAWS, unused)  # refuses those that were given
+    _build(flags, "random", None, RANDOM_LAWS, unused)  # refuses those that were given
     return laws
 
 
-def shared_options(given: Namespace) -> dict[str, Any]:
+def shared_options(flags: Namespace) -> dict[str, Any]:
     """The options that `fit` and `select` both take."""
-    for field in fields(CORRELATIONS[given.correlation]) if given.correlation else ():
-        if field.default is MISSING and getattr(given, field.name) is None:
+    for field in fields(CORRELATIONS[flags.correlation]) if flags.correlation else ():
+        if field.default is MISSING and getattr(flags, field.name) is None:
             what = "the column of times" if field.name == "time" else "a number of lags"
-            raise UsageError(f"--correlation {given.correlation} needs --{field.name}, {what}.")
-    correlation = _build(given, "correlation", given.correlation, CORRELATIONS, _CORRELATION)
+            raise UsageError(f"--correlation {flags.correlation} needs --{field.name}, {what}.")
+    correlation = _build(flags, "correlation", flags.correlation, CORRELATIONS, _CORRELATION)
     return {
         "correlation": correlation,
-        **chosen(given, ("dispersion", "weights", *CONTROL_OPTIONS, *INFERENCE_OPTIONS, "progress")),
+        **chosen(flags, ("dispersion", "weights", *CONTROL_OPTIONS, *INFERENCE_OPTIONS, "progress")),
     }
 
 
 def _build(
-    given: Namespace,
+    flags: Namespace,
     option: str,
     choice: str | None,
     classes: Mapping[str, Any],
     arguments: Mapping[str, str],
 ) -> Any:
+    """The chosen class, made with its flags' values; None without a choice. Others' flags are refused."""
     values = {}
-    for name, value in chosen(given, arguments).items():
+    for name, value in chosen(flags, arguments).items():
         argument = arguments[name]
         takers = [key for key, kind in classes.items() if any(f.name == argument for f in fields(kind))]
         if choice not in takers:

@@ -10,7 +10,7 @@ import pandas as pd
 from mixedrobust import datasets
 from mixedrobust.api import load, select_with
 from mixedrobust.cli.arguments import chosen, family_from_flags, parse, shared_options
-from mixedrobust.cli.comparisons import Comparisons, shown
+from mixedrobust.cli.comparisons import Comparisons, formatted_estimates
 from mixedrobust.cli.inputs import model_columns, on_rows, read_data, read_newdata
 from mixedrobust.cli.outputs import (
     check_outputs,
@@ -31,56 +31,59 @@ if TYPE_CHECKING:
 
 
 def run(arguments: Sequence[str] | None) -> str:
-    given = parse(arguments)
-    return {"fit": _fit, "select": _select, "show": _show, "datasets": _datasets}[given.command](given)
+    flags = parse(arguments)
+    return {"fit": _fit, "select": _select, "show": _show, "datasets": _datasets}[flags.command](flags)
 
 
-def _fit(given: Namespace) -> str:
-    options, comparisons = family_from_flags(given) | shared_options(given), Comparisons.asked(given)
-    data, rows = _prepare(given)
+def _fit(flags: Namespace) -> str:
+    options, comparisons = family_from_flags(flags) | shared_options(flags), Comparisons.asked(flags)
+    data, rows = _read_tables(flags)
 
     def fitted(table: pd.DataFrame) -> Result:
-        model = model_from(given.formula, table, options, None)
-        inference = check_inference(model, read_inference(model, table, **chosen(given, INFERENCE_OPTIONS)))
-        return Result(fit_model(model, given.progress, inference))
+        model = model_from(flags.formula, table, options, None)
+        inference = check_inference(model, read_inference(model, table, **chosen(flags, INFERENCE_OPTIONS)))
+        return Result(fit_model(model, flags.progress, inference))
 
     result = on_rows(fitted, data)
-    write_outputs(given, result, rows, partial(_draw, result, comparisons))
-    return _report(given, result, comparisons)
+    write_outputs(flags, result, rows, partial(_draw, result, comparisons))
+    return _report(flags, result, comparisons)
 
 
-def _show(given: Namespace) -> str:
-    comparisons = Comparisons.asked(given)
-    check_paths(given, {"the fit": given.file}, [])
-    result = load(given.file)
-    if chosen(given, INFERENCE_OPTIONS):
-        result = result.with_inference(given.inference or "auto", cluster=given.cluster)
-    write_plots(given, partial(_draw, result, comparisons))
-    return _report(given, result, comparisons)
+def _show(flags: Namespace) -> str:
+    comparisons = Comparisons.asked(flags)
+    check_paths(flags, {"the fit": flags.file}, [])
+    result = load(flags.file)
+    if chosen(flags, INFERENCE_OPTIONS):
+        result = result.with_inference(flags.inference or "auto", cluster=flags.cluster)
+    write_plots(flags, partial(_draw, result, comparisons))
+    return _report(flags, result, comparisons)
 
 
-def _select(given: Namespace) -> str:
-    options, comparisons = shared_options(given) | {"n_jobs": given.jobs}, Comparisons.asked(given)
-    data, rows = _prepare(given)
-    criterion = given.criterion or "bic"
-    found = on_rows(
-        lambda table: select_with(given.formula, table, criterion, given.families, options, context=None),
+def _select(flags: Namespace) -> str:
+    options, comparisons = shared_options(flags) | {"n_jobs": flags.jobs}, Comparisons.asked(flags)
+    data, rows = _read_tables(flags)
+    criterion = flags.criterion or "bic"
+    selection = on_rows(
+        lambda table: select_with(flags.formula, table, criterion, flags.families, options, context=None),
         data,
     )
-    best = found.best
-    write_outputs(
-        given, best, rows, lambda kind: found.plot() if kind == "ranking" else _draw(best, comparisons, kind)
-    )
-    if given.json:
-        return selection_json(found, comparisons.tables(best) if comparisons else {})
-    blocks = [found.summary().as_text()]
+    best = selection.best
+
+    def draw(kind: str) -> "Figure":
+        return selection.plot() if kind == "ranking" else _draw(best, comparisons, kind)
+
+    write_outputs(flags, best, rows, draw)
+    if flags.json:
+        return selection_json(selection, comparisons.tables(best) if comparisons else {})
+    blocks = [selection.summary().as_text()]
     if len(best.fixef()):
-        blocks.append(Summary("", [Table(f"Fixed effects of {best.family}", shown(best.tidy()))]).as_text())
+        fixed_effects = Table(f"Fixed effects of {best.family}", formatted_estimates(best.tidy()))
+        blocks.append(Summary("", [fixed_effects]).as_text())
     return "\n\n".join(blocks + ([comparisons.text(best)] if comparisons else []))
 
 
-def _report(given: Namespace, result: Result, comparisons: Comparisons | None) -> str:
-    if given.json:
+def _report(flags: Namespace, result: Result, comparisons: Comparisons | None) -> str:
+    if flags.json:
         return fit_json(result, comparisons.tables(result) if comparisons else {})
     summary = result.summary().as_text()
     return f"{summary}\n\n{comparisons.text(result)}" if comparisons else summary
@@ -90,17 +93,17 @@ def _draw(result: Result, comparisons: Comparisons | None, kind: str) -> "Figure
     return comparisons.plot(result) if comparisons and kind == "marginal_means" else result.plot(kind)
 
 
-def _prepare(given: Namespace) -> tuple[pd.DataFrame, pd.DataFrame]:
+def _read_tables(flags: Namespace) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The rows to fit and the rows to predict."""
-    check_outputs(given)
-    columns = model_columns(given)
-    data = read_data(given, columns)
-    return data, data.reset_index(drop=True) if given.newdata is None else read_newdata(given, columns, data)
+    check_outputs(flags)
+    columns = model_columns(flags)
+    data = read_data(flags, columns)
+    return data, data.reset_index(drop=True) if flags.newdata is None else read_newdata(flags, columns, data)
 
 
-def _datasets(given: Namespace) -> str:
-    if given.name is not None:
-        return datasets.describe(given.name)
+def _datasets(flags: Namespace) -> str:
+    if flags.name is not None:
+        return datasets.describe(flags.name)
     width = max(map(len, datasets.names()))
     return "\n".join(
         f"{name:<{width}}  {datasets.describe(name).splitlines()[0]}" for name in datasets.names()

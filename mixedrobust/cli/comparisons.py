@@ -28,20 +28,20 @@ class Comparisons:
     of: str | None
 
     @classmethod
-    def asked(cls, given: Namespace) -> "Comparisons | None":
+    def asked(cls, flags: Namespace) -> "Comparisons | None":
         """What the flags ask for, checked as far as it can be without the fit."""
-        if given.means is not None:
-            refuse(given, ["slopes"], "cannot go with --means. Save the fit, and show it once for each")
-            of, by = None, given.means
-        elif given.slopes is not None:
-            of, *by = given.slopes
+        if flags.means is not None:
+            refuse(flags, ["slopes"], "cannot go with --means. Save the fit, and show it once for each")
+            of, by = None, flags.means
+        elif flags.slopes is not None:
+            of, *by = flags.slopes
         else:
-            refuse(given, (*_OPTIONS, "at"), "needs --means or --slopes")
+            refuse(flags, (*_OPTIONS, "at"), "needs --means or --slopes")
             return None
-        return cls(Question(by or None, at=_settings(given.at or ()), **chosen(given, _OPTIONS)), of)
+        return cls(Question(by or None, at=_settings(flags.at or ()), **chosen(flags, _OPTIONS)), of)
 
     def tables(self, result: Result) -> dict[str, pd.DataFrame]:
-        """By their keys in the JSON. Differences come with the means or slopes that they are taken from."""
+        """The tables by their keys in the JSON. Differences come with the means or slopes behind them."""
 
         def table(question: Question) -> pd.DataFrame:
             if self.of is None:
@@ -59,7 +59,7 @@ class Comparisons:
         for key, table in tables.items():
             tested = key != "marginal_means"  # that a mean is zero is rarely in question
             title = key.replace("_", " ").capitalize()
-            parts.append(Table(title, shown(table, self.question.level, tested)))
+            parts.append(Table(title, formatted_estimates(table, self.question.level, tested)))
         notes = dict.fromkeys(note for table in tables.values() for note in table.attrs["notes"])
         return Summary("", [*parts, *notes]).as_text()
 
@@ -67,7 +67,7 @@ class Comparisons:
         return result.plot("marginal_means", **asdict(self.question))
 
 
-def shown(table: pd.DataFrame, level: float = 0.95, tested: bool = True) -> pd.DataFrame:
+def formatted_estimates(table: pd.DataFrame, level: float = 0.95, tested: bool = True) -> pd.DataFrame:
     """A table like `tidy()`'s, as text."""
     columns = {
         "Estimate": format_column(table["estimate"]),

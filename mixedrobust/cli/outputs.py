@@ -9,7 +9,7 @@ import os
 from argparse import Namespace
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -34,25 +34,25 @@ _ATTRIBUTES = (
 )
 
 
-def check_outputs(given: Namespace) -> None:
-    if given.predictions is None:
-        refuse(given, ("newdata", "population"), "needs --predictions, the file to write")
-    elif Path(given.predictions).suffix.lower() in _NOT_CSV:
-        raise UsageError(f"--predictions writes CSV, so end the name in .csv; not {given.predictions!r}.")
-    if given.newdata is None:
-        refuse(given, ("newdata_sheet", "allow_new_levels"), "needs --newdata")
-    if given.population:
-        refuse(given, ["allow_new_levels"], "changes nothing with --population. Leave it out")
+def check_outputs(flags: Namespace) -> None:
+    if flags.predictions is None:
+        refuse(flags, ("newdata", "population"), "needs --predictions, the file to write")
+    elif Path(flags.predictions).suffix.lower() in _NOT_CSV:
+        raise UsageError(f"--predictions writes CSV, so end the name in .csv; not {flags.predictions!r}.")
+    if flags.newdata is None:
+        refuse(flags, ("newdata_sheet", "allow_new_levels"), "needs --newdata")
+    if flags.population:
+        refuse(flags, ["allow_new_levels"], "changes nothing with --population. Leave it out")
 
-    taken = {"DATA": given.data} if os.path.isfile(os.path.expanduser(given.data)) else {}
-    taken |= {flag(name): path for name, path in chosen(given, ["newdata"]).items()}
-    outputs = [(flag(name), path) for name, path in chosen(given, ("save", "predictions")).items()]
-    check_paths(given, taken, outputs)
+    taken = {"DATA": flags.data} if os.path.isfile(os.path.expanduser(flags.data)) else {}
+    taken |= {flag(name): path for name, path in chosen(flags, ["newdata"]).items()}
+    outputs = [(flag(name), path) for name, path in chosen(flags, ("save", "predictions")).items()]
+    check_paths(flags, taken, outputs)
 
 
-def check_paths(given: Namespace, taken: dict[str, str], outputs: list[tuple[str, str]]) -> None:
-    """The plots, and other `outputs` by flag, must be writable and leave the `taken` files alone."""
-    for option, path in [*outputs, *(("--plot", path) for _, path in _plots(given))]:
+def check_paths(flags: Namespace, taken: dict[str, str], outputs: list[tuple[str, str]]) -> None:
+    """Refuse plots, and other `outputs` by flag, that cannot be written or would replace a `taken` file."""
+    for option, path in [*outputs, *(("--plot", plot.path) for plot in _plots(flags))]:
         _check_writable(option, path)
         for owner, other in taken.items():
             if _is_same_file(path, other):
@@ -60,19 +60,24 @@ def check_paths(given: Namespace, taken: dict[str, str], outputs: list[tuple[str
         taken[f"{option} {path}"] = path
 
 
-def _plots(given: Namespace) -> list[tuple[str, str]]:
-    kinds, plots = PLOTS[given.command], []
-    for text in given.plot or ():
+class _Plot(NamedTuple):
+    kind: str
+    path: str
+
+
+def _plots(flags: Namespace) -> list[_Plot]:
+    kinds, plots = PLOTS[flags.command], []
+    for text in flags.plot or ():
         kind, equals, path = text.partition("=")
         if not (equals and (kind.isalpha() or kind in kinds)):
             kind, path = kinds[0], text
         if kind not in kinds:
             raise unknown_choice("The kind of --plot", kind, kinds)
-        if kind == "marginal_means" and given.means is None:
+        if kind == "marginal_means" and flags.means is None:
             raise UsageError("--plot marginal_means needs --means, the factor to draw.")
         if Path(path).suffix.lower() not in _PICTURES:
             raise UsageError(f"--plot needs a file that ends in {', '.join(_PICTURES)}; not {path!r}.")
-        plots.append((kind, path))
+        plots.append(_Plot(kind, path))
     return plots
 
 
@@ -111,26 +116,26 @@ def _is_stdout(path: str) -> bool:
 
 
 def write_outputs(
-    given: Namespace, result: Result, rows: pd.DataFrame, draw: Callable[[str], "Figure"]
+    flags: Namespace, result: Result, rows: pd.DataFrame, draw: Callable[[str], "Figure"]
 ) -> None:
-    """`rows` are those to predict. The fit is saved first, so that a later mistake does not lose it."""
-    if given.save is not None:
-        result.save(given.save)
-    if given.predictions is not None:
-        write_csv(_predictions(given, result, rows), given.predictions)
-    write_plots(given, draw)
+    """Write the fit, first so that a later mistake does not lose it; the predictions at `rows`; the plots."""
+    if flags.save is not None:
+        result.save(flags.save)
+    if flags.predictions is not None:
+        write_csv(_predictions(flags, result, rows), flags.predictions)
+    write_plots(flags, draw)
 
 
-def write_plots(given: Namespace, draw: Callable[[str], "Figure"]) -> None:
-    for kind, path in _plots(given):
+def write_plots(flags: Namespace, draw: Callable[[str], "Figure"]) -> None:
+    for kind, path in _plots(flags):
         _write_plot(draw, kind, path)
 
 
-def _predictions(given: Namespace, result: Result, rows: pd.DataFrame) -> pd.DataFrame:
+def _predictions(flags: Namespace, result: Result, rows: pd.DataFrame) -> pd.DataFrame:
     values = result.predict(
-        None if given.newdata is None else rows,
-        population=bool(given.population),
-        allow_new_levels=bool(given.allow_new_levels),
+        None if flags.newdata is None else rows,
+        population=bool(flags.population),
+        allow_new_levels=bool(flags.allow_new_levels),
     )
     name = "predicted"
     while name in rows:
@@ -167,7 +172,7 @@ def _describe(result: Result, tables: Mapping[str, pd.DataFrame]) -> dict[str, A
 
 
 def _records(table: pd.DataFrame) -> list[dict[str, Any]]:
-    """The labels have a key of their own, since a factor may have the name of a column."""
+    """The table's rows. Their labels have a key of their own, since a factor may be named like a column."""
     labels = table.index.to_frame().to_dict("records")
     return [{"levels": levels, **row} for levels, row in zip(labels, table.to_dict("records"), strict=True)]
 
@@ -182,7 +187,7 @@ def _scalar(value: Any) -> Any:
 
 
 def _strict(value: Any) -> Any:
-    """JSON has no NaN or infinity. These spellings suit Python's float() and JavaScript's Number()."""
+    """The value with no NaN or infinity, in spellings that suit float() and JavaScript's Number()."""
     if isinstance(value, dict):
         return {key: _strict(item) for key, item in value.items()}
     if isinstance(value, list):

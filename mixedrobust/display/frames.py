@@ -20,7 +20,7 @@ class NotedFrame(pd.DataFrame):
         return rounded
 
     def to_string(self, *args: Any, **options: Any) -> Any:
-        """A p-value that was rounded to zero prints as a bound."""
+        """The table as text, in which a p-value that was rounded to zero prints as a bound."""
         if "p_value" in self and self._decimals is not None and options.get("formatters") is None:
             pattern = f"{{:.{max(self._decimals, 0)}f}}"
             least = "<" + pattern.format(10.0**-self._decimals)

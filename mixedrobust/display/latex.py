@@ -57,7 +57,7 @@ def escape_latex(text: str) -> str:
     """LaTeX that prints `text` and does nothing else."""
     symbols = unicodedata.normalize("NFC", printable(text))
     return "".join(
-        _where_possible("".join(run)) if lacking else "".join(_command(symbol) or "" for symbol in run)
+        _by_engine("".join(run)) if lacking else "".join(_command(symbol) or "" for symbol in run)
         for lacking, run in itertools.groupby(symbols, lambda symbol: _command(symbol) is None)
     )
 
@@ -75,7 +75,7 @@ def _command(symbol: str) -> str | None:
     return None
 
 
-def _where_possible(symbols: str) -> str:
+def _by_engine(symbols: str) -> str:
     """The symbols for an engine that knows Unicode, and for pdfLaTeX a stand-in that keeps labels apart."""
     return rf"\ifdefined\Umathcode {symbols}\else {''.join(map(_stand_in, symbols))}\fi{{}}"
 

@@ -22,8 +22,8 @@ def format_column(values: Iterable[float], digits: int = 4) -> list[str]:
     in scientific notation and leave the others as they are.
     """
     numbers = [float(x) + 0.0 for x in values]  # adding zero turns -0.0 into 0.0
-    decimals = max((_decimals(x, digits) for x in numbers if _is_plain(x, digits)), default=0)
-    return [f"{x:.{decimals}f}" if _is_plain(x, digits) else _unusual(x, digits) for x in numbers]
+    decimals = max((_decimals(x, digits) for x in numbers if _suits_fixed(x, digits)), default=0)
+    return [f"{x:.{decimals}f}" if _suits_fixed(x, digits) else _scientific(x, digits) for x in numbers]
 
 
 def above_zero(p: Any) -> Any:
@@ -40,7 +40,7 @@ def format_p(p: float) -> str:
     return f"{p:.2e}" if p < 1e-3 else f"{p:#.3g}"
 
 
-def _is_plain(x: float, digits: int) -> bool:
+def _suits_fixed(x: float, digits: int) -> bool:
     return x == 0 or 10.0**-_FIXED_ALLOWANCE <= abs(x) < 10.0 ** (digits + _FIXED_ALLOWANCE + 1)
 
 
@@ -49,5 +49,5 @@ def _decimals(x: float, digits: int) -> int:
     return max(len(mantissa.partition(".")[2].rstrip("0")) - int(exponent), 0)
 
 
-def _unusual(x: float, digits: int) -> str:
+def _scientific(x: float, digits: int) -> str:
     return "" if math.isnan(x) else f"{x:.{digits - 1}e}"

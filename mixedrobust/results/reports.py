@@ -40,12 +40,12 @@ class Reportable:
 
     @property
     def __maketables_fixef_string__(self) -> None:
-        """Its "fixed effects" are absorbed factors, which a mixed model does not have."""
+        """None: its "fixed effects" are absorbed factors, which a mixed model does not have."""
         return None
 
     @property
     def __maketables_var_labels__(self) -> dict[str, str] | None:
-        """Those that the data carried. A result that was loaded or unpickled has none."""
+        """The labels that the data carried. A result that was loaded or unpickled has none."""
         return self._source.attrs.get("variable_labels") if isinstance(self._source, pd.DataFrame) else None
 
     @property
@@ -75,7 +75,7 @@ class Reportable:
         listed = ", ".join(f"{count:,} ({name})" for name, count in counts.items())
         known = {
             **{term.name: term.value if np.isfinite(term.value) else str(term.value) for term in fit.terms},
-            "family": fit.model.family.name + " (REML)" * fit.model.family.reml,
+            "family": fit.model.family.name + (" (REML)" if fit.model.family.reml else ""),
             "N": fit.model.outline.nobs,
             "n_groups": listed if len(counts) > 1 else sum(counts.values()),
             "n_params": fit.estimate.n_params,

@@ -148,7 +148,7 @@ class Result(Reportable):
             self._fit.parameters.effects,
             strict=True,
         )
-        return {name: law._holding(found) for name, law, found in factors}
+        return {name: law._holding(distribution) for name, law, distribution in factors}
 
     @property
     def errors(self) -> Any:

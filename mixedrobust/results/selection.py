@@ -44,16 +44,16 @@ class Selection:
         {'normal/t': 0.0, 'normal/normal': 13.0}
     """
 
-    def __init__(self, found: dict[str, Fit | str], criterion: str, source: Any) -> None:
-        fits = {name: fit for name, fit in found.items() if isinstance(fit, Fit)}
-        reasons = {name: reason for name, reason in found.items() if isinstance(reason, str)}
+    def __init__(self, outcomes: dict[str, Fit | str], criterion: str, source: Any) -> None:
+        fits = {name: fit for name, fit in outcomes.items() if isinstance(fit, Fit)}
+        reasons = {name: reason for name, reason in outcomes.items() if isinstance(reason, str)}
         if not fits:
             raise ModelError(f"No family could be fitted. {next(iter(reasons.values()))}")
         table = criteria(list(fits.values()), list(fits))
         # Rounding lets the simpler family win a tie.
         order = np.argsort(table[criterion].round(5).to_numpy(), kind="stable")
         table = table.reindex([*table.index[order], *reasons]).rename_axis("family")
-        table["note"] = [_note(fits[name]) if name in fits else reasons[name] for name in table.index]
+        table["note"] = [_remarks(fits[name]) if name in fits else reasons[name] for name in table.index]
         self.table, self.criterion = table, criterion
         source = Snapshot.of(source)
         self.fits = {name: Result(fits[name], source) for name in table.index if name in fits}
@@ -127,7 +127,7 @@ class Selection:
         return " ".join(sentences)
 
     def _near_ties(self) -> Iterator[Table | str]:
-        """Whether the families that fit about as well as the best would lead to other conclusions."""
+        """A sentence on whether the families close to the best agree, and a table of where they do not."""
         behind = self.table.loc[list(self.fits), f"delta_{self.criterion}"]
         close = [name for name in behind.index[behind < _CLOSE] if self.fits[name].converged]
         if len(close) < 2 or not len(self.best.fixef()):
@@ -161,17 +161,17 @@ class Selection:
 
 
 def _disagree(rows: pd.DataFrame) -> bool:
-    """Of one coefficient's rows in several fits."""
+    """Whether several fits' rows for one coefficient lead to different conclusions."""
     apart = rows["estimate"].max() - rows["estimate"].min() > rows["std_error"].min()
     return bool(apart or rows["p_value"].min() < 0.05 <= rows["p_value"].max())
 
 
-def _note(fit: Fit) -> str:
+def _remarks(fit: Fit) -> str:
     masses = sum(law.n_masses for law in fit.parameters.effects)
     infinite = {term.kind for term in fit.terms if np.isinf(term.value)}
     flags = {
         "did not converge": not fit.estimate.converged,
-        f"{masses} mass{'es' * (masses > 1)}": masses > 0,
+        f"{masses} mass{'es' if masses > 1 else ''}": masses > 0,
         "approximate": not fit.model.integrator.exact,
         "singular": fit.estimate.singular,
         "infinite df": "df" in infinite,

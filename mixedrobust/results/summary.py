@@ -19,20 +19,20 @@ _MOST_CORRELATIONS = 6
 
 def summarise(fit: Fit) -> Summary:
     family = fit.model.family
-    everything = tidy(fit, "all")
+    terms = tidy(fit, "all")
     method = "REML" if family.reml else "maximum likelihood"
     parts: list[Facts | Table] = [
-        _facts(fit),
-        _random_effects(fit, everything),
-        *_own_parameters(fit, everything),
+        _heading(fit),
+        _random_effects(fit, terms),
+        *_law_and_structure_tables(fit, terms),
     ]
     if len(fit.parameters.beta):
-        parts.append(_fixed_effects(fit, everything.iloc[: len(fit.parameters.beta)]))
+        parts.append(_fixed_effects(fit, terms.iloc[: len(fit.parameters.beta)]))
     kind = "Linear mixed model" if fit.model.spec.groupings else "Linear model"
-    return Summary(f"{kind} fitted by {method}", [*parts, *paragraphs(summary_notes(fit, everything))])
+    return Summary(f"{kind} fitted by {method}", [*parts, *paragraphs(summary_notes(fit, terms))])
 
 
-def _facts(fit: Fit) -> Facts:
+def _heading(fit: Fit) -> Facts:
     model, estimate = fit.model, fit.estimate
     options = {
         "Dispersion": model.spec.dispersion,
@@ -58,8 +58,8 @@ def _facts(fit: Fit) -> Facts:
     )
 
 
-def _random_effects(fit: Fit, everything: pd.DataFrame) -> Table:
-    values, labels, rows = everything["estimate"], [], []
+def _random_effects(fit: Fit, terms: pd.DataFrame) -> Table:
+    values, labels, rows = terms["estimate"], [], []
     for grouping in fit.model.spec.groupings:
         for number, column in enumerate(grouping.columns):
             labels.append((grouping.name if number == 0 else "", column))
@@ -91,17 +91,17 @@ def _random_effects(fit: Fit, everything: pd.DataFrame) -> Table:
 
 
 def _correlation(value: float | None) -> str:
-    """Two decimals; more where those would make a correlation look perfect."""
+    """The correlation to two decimals, or to more where those would make it look perfect."""
     if value is None or np.isnan(value):
         return "    ."
     decimals = next((d for d in range(2, 9) if abs(round(value, d)) < 1 or abs(value) == 1), 9)
     return f"{value:{decimals + 3}.{decimals}f}"
 
 
-def _own_parameters(fit: Fit, everything: pd.DataFrame) -> Iterator[Table]:
+def _law_and_structure_tables(fit: Fit, terms: pd.DataFrame) -> Iterator[Table]:
     family, sections = fit.model.family, np.array([term.section for term in fit.terms])
     if family.masses is not None:
-        yield _masses(fit, everything[sections == "masses"])
+        yield _masses(fit, terms[sections == "masses"])
         if len(fit.estimate.candidates) > 1:
             table = candidates(fit)
             shown = pd.DataFrame(
@@ -110,13 +110,13 @@ def _own_parameters(fit: Fit, everything: pd.DataFrame) -> Iterator[Table]:
             shown[["logLik", "AIC", "BIC"]] = table[["loglik", "aic", "bic"]].map("{:.2f}".format)
             shown.index = pd.Index([f"{table.index.name} = {size}" for size in table.index])
             yield Table(f"Sizes tried, chosen by {family.masses._arguments()['criterion'].upper()}", shown)
-    tails = _estimates(everything[sections == "tails"])
+    tails = _estimates(terms[sections == "tails"])
     for _, term, fixed in family.tail_terms(fit.parameters):
         if fixed and np.isfinite(term.value):
             tails.loc[term.name] = [f"{term.value:g}", "(fixed)", "", ""]
     if len(tails):
         yield Table("Tails", tails)
-    structure = everything[sections == "structure"]
+    structure = terms[sections == "structure"]
     if len(structure):
         yield Table("Error structure", _estimates(structure))
 

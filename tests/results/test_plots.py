@@ -116,7 +116,7 @@ def test_the_envelope_allows_for_shrinkage():
     effect, _ = comparisons(fit._fit, chosen_effects(fit._fit, None), 39, 0)
     variance = fit.varcorr()["g"].iloc[0, 0]
     shrunk = variance / np.sqrt(variance + fit.sigma**2 / 2)
-    assert band(effect.ordered)[1, -20] == pytest.approx(shrunk * stats.norm.isf(20 / groups), rel=0.03)
+    assert band(effect.ordered).middle[-20] == pytest.approx(shrunk * stats.norm.isf(20 / groups), rel=0.03)
     assert len(fit.plot("ranef").axes[0].collections[0].get_segments()) <= 150
     assert len(fit.plot("trajectories").axes[0].lines) < 70
 

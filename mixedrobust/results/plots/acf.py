@@ -14,7 +14,7 @@ from mixedrobust.inference.fit import Fit
 from mixedrobust.inference.prediction.fitted import residual_values
 from mixedrobust.problem.sample import sort_rows, time_gaps
 from mixedrobust.results.plots import drawing
-from mixedrobust.results.plots.envelope import ENVELOPE, band, imputing, simulated
+from mixedrobust.results.plots.envelope import ENVELOPE, band, imputation_rng, simulated
 from mixedrobust.results.plots.options import model_column, numbers, row_numbers
 
 _LEAST_PAIRS = 5
@@ -37,22 +37,22 @@ class LaggedPairs:
 
 
 def lagged_pairs(codes: Ints, time: Floats, most: int) -> LaggedPairs:
-    """Lags are rounded to multiples of the median step. Those with too few pairs are left out."""
+    """The pairs up to `most` median steps apart, by rounded lag. Lags with too few are left out."""
     order, starts = sort_rows(codes, time)
     gaps = time_gaps(time[order], starts)
     unit = np.quantile(gaps[gaps > 0], 0.5, method="lower") if gaps.any() else 1.0
-    found = [np.empty((3, 0), np.intp)]
+    by_offset = [np.empty((3, 0), np.intp)]
     for offset in range(1, _ROWS_PER_LAG * most):
         first, second = order[:-offset], order[offset:]
         steps = np.minimum(np.rint((time[second] - time[first]) / unit), most + 1)
         near = (codes[first] == codes[second]) & (steps <= most)
         if not near.any():
             break
-        found.append(np.array([first[near], second[near], steps[near].astype(np.intp)]))
-    pairs = np.hstack(found)
-    first, second, multiples = pairs[:, (pairs[2] > 0) & (np.bincount(pairs[2])[pairs[2]] >= _LEAST_PAIRS)]
-    lags, which = np.unique(multiples, return_inverse=True)
-    return LaggedPairs(first, second, which, unit * lags)
+        by_offset.append(np.array([first[near], second[near], steps[near].astype(np.intp)]))
+    first, second, multiples = np.hstack(by_offset)
+    kept = (multiples > 0) & (np.bincount(multiples)[multiples] >= _LEAST_PAIRS)
+    lags, which = np.unique(multiples[kept], return_inverse=True)
+    return LaggedPairs(first[kept], second[kept], which, unit * lags)
 
 
 def plot_acf(
@@ -68,8 +68,8 @@ def plot_acf(
     design, structure = fit.model.design, fit.model.correlation
     grouping = design.series if structure and factor is None else None
     grouping = grouping or design.all_factors[factor_number(fit, factor)]
-    own = design.spec.time if isinstance(design.spec.time, str) else None
-    if time not in (None, own):
+    model_time = design.spec.time if isinstance(design.spec.time, str) else None
+    if time not in (None, model_time):
         times = numbers(model_column(fit, time, "time"), "time")
     else:
         times = row_numbers(grouping.codes) if design.time is None else design.time
@@ -83,7 +83,7 @@ def plot_acf(
         {"standardized": "With the fitted correlation removed"} if structure else {}
     )
 
-    rng = imputing(seed)
+    rng = imputation_rng(seed)
 
     def measure(of: Fit) -> list[Floats]:
         return [pairs.correlations(residual_values(of, kind, rng)) for kind in titles]
@@ -92,19 +92,19 @@ def plot_acf(
     figure, axes = drawing.grid(len(titles), 2, (4.2 if structure else 5.5, 3.4), sharey=True)
     for panel, title, observed, sample in zip(axes, titles.values(), measure(fit), samples, strict=True):
         _draw(panel, pairs.lags, observed, sample)
-        panel.set(title=title, xlabel=f"Lag in {drawing.label(time or own or 'rows')}")
+        panel.set(title=title, xlabel=f"Lag in {drawing.label(time or model_time or 'rows')}")
     if structure and grouping is design.series:
         first, second, raw = (
             fit.model.sample.times[pairs.first],
             fit.model.sample.times[pairs.second],
             fit.parameters.correlation,
         )
-        each = (
+        by_pair = (
             structure._between(first, second, raw)
             / structure._scales(first, raw)
             / structure._scales(second, raw)
         )
-        curve = np.bincount(pairs.which, each) / np.bincount(pairs.which)
+        curve = np.bincount(pairs.which, by_pair) / np.bincount(pairs.which)
         axes[0].plot(
             pairs.lags, curve, "--", marker=".", color=VERMILION, label="Fitted correlation of the errors"
         )

@@ -14,7 +14,7 @@ from mixedrobust.inference.diagnostics.groups import diagnostics, has_diagnostic
 from mixedrobust.inference.fit import Fit
 from mixedrobust.inference.prediction.fitted import expected, residual_values
 from mixedrobust.results.plots import drawing
-from mixedrobust.results.plots.envelope import ENVELOPE, band, imputing, simulated
+from mixedrobust.results.plots.envelope import ENVELOPE, band, imputation_rng, simulated
 from mixedrobust.results.plots.options import Effect, chosen_effects
 
 _MOST_NAMES = 5
@@ -43,7 +43,7 @@ class Comparison:
         panel.plot(middle, middle, **_EXPECTED)
         sides = self.sides[np.argsort(self.values)][drawing.some_ranks(len(self.values))]
         drawing.row_dots(panel, middle, observed, sides)
-        drawing.tame(panel, self.values, "xy", expected=middle)
+        drawing.compress_tails(panel, self.values, "xy", expected=middle)
         # A heavy tail's envelope is far wider than the data, so it does not get to set the limits.
         bottom, top = panel.get_ylim()
         room = 0.3 * (top - bottom) * (panel.get_yscale() == "linear")
@@ -57,7 +57,7 @@ class Comparison:
         panel.bar(edges[:-1], observed, np.diff(edges), align="edge", **drawing.BARS)
         panel.stairs(self.shares.mean(axis=0), edges, baseline=None, **_EXPECTED)
         panel.set(
-            xlabel=self.title + drawing.beyond(self.values, edges).replace(" ", "\n", 1), ylabel="Share"
+            xlabel=self.title + drawing.hidden_note(self.values, edges).replace(" ", "\n", 1), ylabel="Share"
         )
 
 
@@ -70,16 +70,16 @@ def plot_diagnostics(fit: Fit, *, simulations: int | None = None, seed: int | No
 
     figure, axes = new_figure(2, 2)
     fitted = expected(fit, fit.model.design)
-    _residuals_by_fitted(
+    _draw_residuals(
         axes[0, 0], fitted, residuals, "value" if fit.model.problem.censored else fit.model.spec.response
     )
     residuals.draw_quantiles(axes[0, 1])
     for comparison, panel in zip(others, axes[1, 2 - len(others) :], strict=True):
         comparison.draw_quantiles(panel)
     if table is not None:
-        _p_values(axes[1, 0], table["p_value"], fit.model.spec.all_groupings[0].name)
+        _draw_p_values(axes[1, 0], table["p_value"], fit.model.spec.all_groupings[0].name)
         if weighted:
-            _weights(axes[1, 1], table, fit)
+            _draw_weights(axes[1, 1], table, fit)
     if spare := [panel for panel in axes[1] if not panel.has_data()]:
         residuals.draw_histogram(spare[0])
         for panel in spare[1:]:
@@ -89,11 +89,11 @@ def plot_diagnostics(fit: Fit, *, simulations: int | None = None, seed: int | No
     return figure
 
 
-def _residuals_by_fitted(panel: Any, fitted: Floats, found: Comparison, response: str) -> None:
-    residuals = found.values
+def _draw_residuals(panel: Any, fitted: Floats, comparison: Comparison, response: str) -> None:
+    residuals = comparison.values
     panel.axhline(0, color=BLACK, linewidth=1)
-    drawing.row_dots(panel, fitted, residuals, found.sides)
-    drawing.tame(panel, residuals, "y")
+    drawing.row_dots(panel, fitted, residuals, comparison.sides)
+    drawing.compress_tails(panel, residuals, "y")
     bins = int(np.clip(len(fitted) // 20, 4, 15))
     # Equal widths, since equal counts would split the rows at a point mass by their own residuals.
     low, high = np.quantile(fitted, [0.01, 0.99])
@@ -105,8 +105,8 @@ def _residuals_by_fitted(panel: Any, fitted: Floats, found: Comparison, response
     panel.set(title="Residuals against fitted values", xlabel=xlabel, ylabel="Standardized residual")
 
 
-def _p_values(panel: Any, p_values: pd.Series, factor: str) -> None:
-    """Against the order statistics of a uniform sample, which have beta laws."""
+def _draw_p_values(panel: Any, p_values: pd.Series, factor: str) -> None:
+    """Draw the p-values against the order statistics of a uniform sample, which have beta laws."""
     ordered, n = p_values.sort_values(), len(p_values)
     ranks = drawing.some_ranks(n)
     high, middle, low = -np.log10(special.betaincinv(ranks + 1, n - ranks, [[0.025], [0.5], [0.975]]))
@@ -120,8 +120,8 @@ def _p_values(panel: Any, p_values: pd.Series, factor: str) -> None:
     panel.set(title=title, xlabel="Expected −log₁₀ p", ylabel="Observed −log₁₀ p")
 
 
-def _weights(panel: Any, table: pd.DataFrame, fit: Fit) -> None:
-    """One weight against the other; or against its rank, if the other is constant or the same."""
+def _draw_weights(panel: Any, table: pd.DataFrame, fit: Fit) -> None:
+    """Draw one weight against the other; or against its rank, if the other is constant or the same."""
     factor = fit.model.spec.all_groupings[0].name
     weights = table[[name for name in _WEIGHTS if not np.allclose(table[name], 1)]]
     x, y = weights.iloc[:, 0].to_numpy(), weights.iloc[:, -1].to_numpy()
@@ -145,9 +145,9 @@ def _weights(panel: Any, table: pd.DataFrame, fit: Fit) -> None:
 def comparisons(
     fit: Fit, effects: list[Effect], simulations: int | None, seed: int | None
 ) -> list[Comparison]:
-    """One for each effect, and the last for the residuals."""
+    """Observed against simulated values: for each effect, and last for the residuals."""
 
-    rng = imputing(seed)
+    rng = imputation_rng(seed)
 
     def values(of: Fit) -> list[Floats]:
         return [*(e.means(of) for e in effects), residual_values(of, "standardized", rng)]
@@ -156,8 +156,8 @@ def comparisons(
     edges = [drawing.bin_edges(v) for v in observed]
 
     def measure(of: Fit) -> list[Floats]:
-        found = values(of)
-        return [*map(_ordered, found), *map(drawing.shares, found, edges)]
+        drawn = values(of)
+        return [*map(_ordered, drawn), *map(drawing.shares, drawn, edges)]
 
     samples, count = simulated(fit, measure, simulations, seed), len(observed)
     titles = [
@@ -183,12 +183,14 @@ def plot_qq(
 ) -> Any:
     check_flag("histograms", histograms)
     only_errors = not fit.model.spec.groupings and factor is None and effects is None
-    found = comparisons(fit, [] if only_errors else chosen_effects(fit, factor, effects), simulations, seed)
+    compared = comparisons(
+        fit, [] if only_errors else chosen_effects(fit, factor, effects), simulations, seed
+    )
     rows = 1 + int(histograms)
     figure, axes = new_figure(
-        rows, len(found), size=(max(0.8 + 3.2 * len(found), 6), 1 + 2.8 * rows), squeeze=False
+        rows, len(compared), size=(max(0.8 + 3.2 * len(compared), 6), 1 + 2.8 * rows), squeeze=False
     )
-    for comparison, column in zip(found, axes.T, strict=True):
+    for comparison, column in zip(compared, axes.T, strict=True):
         comparison.draw_quantiles(column[0])
         if histograms:
             comparison.draw_histogram(column[1])

@@ -2,7 +2,8 @@
 
 import math
 import textwrap
-from typing import Any
+from enum import IntEnum
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,7 +19,22 @@ _TICKS_A_SIDE = {"x": 2, "y": 5}  # of zero, on a logarithmic axis, before their
 _BACKING = {"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 0.5}  # keeps a name legible among dots
 _LEGEND_LINE = 0.35  # inches
 _LETTER = 0.02  # of a panel's width
-_MARKS = (("o", ""), ("v", "Left-censored"), ("^", "Right-censored"), ("D", "In an interval"))
+
+
+class Censoring(IntEnum):
+    NONE, LEFT, RIGHT, INTERVAL = range(4)
+
+
+class _Mark(NamedTuple):
+    marker: str
+    label: str
+
+
+_CENSORED_MARKS = {
+    Censoring.LEFT: _Mark("v", "Left-censored"),
+    Censoring.RIGHT: _Mark("^", "Right-censored"),
+    Censoring.INTERVAL: _Mark("D", "In an interval"),
+}
 
 
 def label(text: object) -> str:
@@ -47,7 +63,7 @@ def wrapped(text: object, width: int) -> str:
 
 
 def legend_below(figure: Any, across: int = 4, neutral: tuple[str, ...] = ()) -> None:
-    """One legend for all panels, where it cannot hide any data, in as many columns as fit.
+    """Draw one legend for all panels, where it cannot hide any data, in as many columns as fit.
 
     The `neutral` entries stand for marks of several colours, and are shown in grey.
     """
@@ -76,7 +92,7 @@ def legend_below(figure: Any, across: int = 4, neutral: tuple[str, ...] = ()) ->
 
 
 def dots(panel: Any, x: Floats, y: Floats, **options: Any) -> None:
-    """Points that get smaller and fainter as they get more numerous."""
+    """Draw points, smaller and fainter as they get more numerous."""
     crowd = max(len(x), 1) / 200
     look = {"markersize": np.clip(4.5 * crowd**-0.2, 2, 6), "alpha": np.clip(0.8 * crowd**-0.3, 0.2, 0.9)}
     solid = {"color": BLUE, "marker": "o", "markeredgewidth": 0, "linestyle": "none"}
@@ -84,22 +100,24 @@ def dots(panel: Any, x: Floats, y: Floats, **options: Any) -> None:
 
 
 def censoring(design: Design) -> Ints:
-    """For each row, its place in `_MARKS`."""
+    """Each row's `Censoring`."""
     if (bounds := design.bounds) is None:
-        return np.zeros(len(design.X), np.intp)
-    return np.select([bounds.exact, np.isinf(bounds.lower), np.isinf(bounds.upper)], [0, 1, 2], 3)
+        return np.full(len(design.X), Censoring.NONE)
+    cases = [bounds.exact, np.isinf(bounds.lower), np.isinf(bounds.upper)]
+    return np.select(cases, [Censoring.NONE, Censoring.LEFT, Censoring.RIGHT], Censoring.INTERVAL)
 
 
 def row_dots(panel: Any, x: Any, y: Any, sides: Any, **options: Any) -> None:
-    """Dots for rows, with a hollow mark for each kind of censoring."""
+    """Draw rows as dots, with a hollow mark for each kind of censoring."""
     x, y, sides = map(np.asarray, (x, y, sides))
     for side in np.unique(sides):
-        marker, text = _MARKS[side]
-        hollow = {"marker": marker, "markerfacecolor": "none", "markeredgewidth": 0.9, "label": text}
-        dots(panel, x[sides == side], y[sides == side], **(options | hollow if side else options))
+        look = options
+        if mark := _CENSORED_MARKS.get(side):
+            look = options | mark._asdict() | {"markerfacecolor": "none", "markeredgewidth": 0.9}
+        dots(panel, x[sides == side], y[sides == side], **look)
 
 
-def tame(panel: Any, values: Floats, axes: str, expected: Floats | None = None) -> None:
+def compress_tails(panel: Any, values: Floats, axes: str, expected: Floats | None = None) -> None:
     """Make those axes logarithmic beyond the bulk of the values, if a few wild ones would flatten it.
 
     The wild ones may also be among the `expected` values that share the panel.
@@ -152,7 +170,7 @@ def some_ranks(n: int, most: int = 400) -> Ints:
 
 
 def bin_edges(values: Floats, *covered: float) -> Floats:
-    """Histogram bins that reach `covered` but not wild values, which would squeeze the rest into one bar."""
+    """Edges of bins that reach `covered` but not wild values, which would squeeze the rest into one bar."""
     low, high = np.quantile(values, [0.02, 0.98])
     reach = (high - low) / 2 if len(values) > 50 and high > low else np.inf
     ends = [max(values.min(), low - reach), min(values.max(), high + reach), *covered]
@@ -166,7 +184,7 @@ def shares(values: Floats, edges: Floats) -> Floats:
     return np.histogram(values, edges)[0] / len(values)
 
 
-def beyond(values: Floats, edges: Floats) -> str:
+def hidden_note(values: Floats, edges: Floats) -> str:
     """A note for an axis that leaves values out."""
     hidden = int(((values < edges[0]) | (values > edges[-1])).sum())
     return f" ({hidden:,} beyond the axis)" if hidden else ""

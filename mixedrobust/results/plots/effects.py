@@ -26,7 +26,7 @@ def plot_ranef(fit: Fit, *, factor: str | None = None, effects: Any = None, leve
     chosen = chosen_effects(fit, factor, effects)
     check_level(level)
     first, z = chosen[0], special.ndtri((1 + level) / 2)
-    levels, cov = fit.model.spec.groupings[first.number].levels, fit.posterior[first.number].cov
+    levels, cov = fit.model.spec.groupings[first.factor_number].levels, fit.posterior[first.factor_number].cov
     n, name = len(levels), drawing.label(first.factor)
     named = n <= _MOST_NAMED
     ranks = np.linspace(0, n - 1, min(n, _MOST_DRAWN)).round().astype(np.intp)
@@ -39,7 +39,9 @@ def plot_ranef(fit: Fit, *, factor: str | None = None, effects: Any = None, leve
         shown = order[ranks]
         mean = effect.means(fit)[shown]
         margin = z * np.sqrt(np.maximum(cov[shown, effect.column, effect.column], 0))
-        panel.axvline(fit.parameters.effects[first.number].mean[effect.column], color=BLACK, linewidth=0.8)
+        panel.axvline(
+            fit.parameters.effects[first.factor_number].mean[effect.column], color=BLACK, linewidth=0.8
+        )
         panel.hlines(ranks + 1, mean - margin, mean + margin, color=SKY, linewidth=2 if named else 1)
         drawing.dots(panel, effect.means(fit)[order], np.arange(1.0, n + 1), alpha=1)
         panel.set_xlabel(drawing.label(effect.name))
@@ -53,7 +55,7 @@ def plot_ranef(fit: Fit, *, factor: str | None = None, effects: Any = None, leve
 
 def plot_distribution(fit: Fit, *, factor: str | None = None, effects: Any = None) -> Any:
     chosen = chosen_effects(fit, factor, effects)
-    law: Any = fit.parameters.effects[chosen[0].number]
+    law: Any = fit.parameters.effects[chosen[0].factor_number]
     means = np.column_stack([effect.means(fit) for effect in chosen])
     figure = (_masses if law.n_masses else _densities)(law, chosen, means)
     figure.suptitle(f"Effects of {drawing.label(chosen[0].factor)} in the {fit.model.family.name} fit")
@@ -66,7 +68,9 @@ def _densities(law: Continuous, chosen: list[Effect], means: Floats) -> Any:
         figure, axes = drawing.grid(len(chosen), 3, (4.5 if len(chosen) == 1 else 3.2, 3.2))
         for effect, values, panel in zip(chosen, means.T, axes, strict=True):
             edges = _density(panel, _marginal(law, [effect]), values)
-            panel.set(xlabel=drawing.label(effect.name) + drawing.beyond(values, edges), ylabel="Density")
+            panel.set(
+                xlabel=drawing.label(effect.name) + drawing.hidden_note(values, edges), ylabel="Density"
+            )
         return figure
     ratios = {"width_ratios": (4, 1), "height_ratios": (1, 4)}
     figure, ((top, corner), (main, side)) = new_figure(
@@ -78,7 +82,7 @@ def _densities(law: Continuous, chosen: list[Effect], means: Floats) -> Any:
     across = _density(top, _marginal(law, chosen[:1]), means[:, 0])
     up = _density(side, _marginal(law, chosen[1:]), means[:, 1], upright=False)
     for effect, values, edges, axis in zip(chosen, means.T, (across, up), "xy", strict=True):
-        text = drawing.label(effect.name) + drawing.beyond(values, edges)
+        text = drawing.label(effect.name) + drawing.hidden_note(values, edges)
         main.set(
             **{f"{axis}label": text, f"{axis}lim": edges[[0, -1]] + np.ptp(edges) * np.array([-0.03, 0.03])}
         )
@@ -97,7 +101,7 @@ def _draws(law: Continuous) -> Floats:
 
 
 def _density(panel: Any, law: Continuous, means: Floats, upright: bool = True) -> Floats:
-    """One effect's density over its histogram, whose edges are returned."""
+    """Draw one effect's density over its histogram, and return the histogram's edges."""
     edges = drawing.bin_edges(means, *np.quantile(_draws(law), [0.007, 0.993]))
     if not law.scale.any():
         line = panel.axvline if upright else panel.axhline
@@ -120,7 +124,7 @@ def _density(panel: Any, law: Continuous, means: Floats, upright: bool = True) -
 
 
 def _contours(panel: Any, law: Continuous) -> None:
-    """The smallest regions that hold given shares of the law."""
+    """Draw the smallest regions that hold given shares of the law."""
     draws, scale = _draws(law), law.scale
     if np.linalg.det(scale) <= _COLLINEAR * scale[0, 0] * scale[1, 1]:
         ordered = draws[np.argsort(draws[:, np.argmax(np.diag(scale))])]

@@ -6,6 +6,7 @@ Responses simulated from the fit go through the same prediction, with the parame
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -36,29 +37,35 @@ def simulated(
         )
         simulations = int(np.clip(_ROWS // cost, _LEAST, _MOST))
     check_count("simulations", simulations, _LEAST)
-    found = []
-    for own in seeds(seed, simulations):
-        rng = np.random.default_rng(own)
+    measured = []
+    for stream in seeds(seed, simulations):
+        rng = np.random.default_rng(stream)
         # An approximation may not settle on the wildest samples.
         with suppress(np.linalg.LinAlgError):
-            found.append(
+            measured.append(
                 measure(Fit(model.with_response(model.draw(fit.parameters, rng), rng), fit.estimate))
             )
-    if len(found) < _LEAST_SHARE * simulations:
+    if len(measured) < _LEAST_SHARE * simulations:
         raise ModelError(
-            f"The effects could be predicted in only {len(found)} of {simulations} simulated samples, too "
+            f"The effects could be predicted in only {len(measured)} of {simulations} simulated samples, too "
             "few for an envelope. The tails may be too heavy: try a fixed df, as in StudentT(df=4)."
         )
-    return [np.array(arrays) for arrays in zip(*found, strict=True)]
+    return [np.array(arrays) for arrays in zip(*measured, strict=True)]
 
 
-def imputing(seed: int | None) -> np.random.Generator:
-    """For the values of censored rows. It is apart from the streams of the simulated samples."""
+def imputation_rng(seed: int | None) -> np.random.Generator:
+    """The generator for the values of censored rows, apart from those of the simulated samples."""
     return np.random.default_rng(seeds(seeds(seed, 1)[0], 1)[0])
 
 
-def band(samples: Floats) -> Floats:
-    """The lower limit, the centre and the upper limit, point by point."""
+class Band(NamedTuple):
+    low: Floats
+    middle: Floats
+    high: Floats
+
+
+def band(samples: Floats) -> Band:
+    """The 95% limits and the centre of the samples, point by point."""
     quantiles = np.quantile(samples, np.arange(1, 40) / 40, axis=0, method="weibull")
     # A trimmed mean exists under any tail, and unlike the median it does not stick to a point mass.
-    return np.array([quantiles[0], quantiles.mean(axis=0), quantiles[-1]])
+    return Band(quantiles[0], quantiles.mean(axis=0), quantiles[-1])

@@ -34,8 +34,9 @@ def plot_error_cov(fit: Fit) -> Any:
     ticks = places[:: -(-len(places) // _MOST_TICKS)]
     labels = table.index[ticks]
     texts = [drawing.label(f"{x:g}" if isinstance(x, float) else x) for x in labels]
+    crowded = len(texts) * (1 + max(map(len, texts))) > 40
     for panel in (left, right):
-        panel.set_xticks(ticks, texts, rotation=90 * (len(texts) * (1 + max(map(len, texts))) > 40))
+        panel.set_xticks(ticks, texts, rotation=90 if crowded else 0)
         panel.set_xlabel(drawing.label(tuple(table.index.names)))
     right.set_yticks(ticks, texts)
     figure.suptitle(f"Errors within {drawing.label(fit.model.spec.series.name)}")

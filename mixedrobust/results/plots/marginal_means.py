@@ -29,7 +29,7 @@ def plot_marginal_means(
     adjust: str | None = None,
     level: float = 0.95,
 ) -> Any:
-    """The table's first factor runs along the axis, and each cell of the others is a line."""
+    """A figure with the table's first factor along the axis, and a line for each cell of the others."""
     question = Question(by, within, at, pairwise, versus, adjust, level)
     table = marginal_means(fit, question)
     across, *others = table.index.names
@@ -62,11 +62,11 @@ def plot_marginal_means(
         figure.legends[0].set_title(None if question.compares else drawing.label(tuple(others)))
     what = "Differences of marginal means" if question.compares else "Marginal means"
     several = len(lines if within else table) > 1
-    joint = "simultaneous " * (question.adjustment != "none" and several)
+    joint = "simultaneous " if question.adjustment != "none" and several else ""
     figure.suptitle(f"{what} with {100 * level:g}% {joint}intervals")
     return figure
 
 
 def _places(ticks: pd.Index) -> Floats:
-    """Numbers keep their spacing."""
+    """Each tick's place along the axis. Numbers keep their spacing."""
     return ticks.to_numpy(dtype=float) if ticks.dtype.kind in "iuf" else np.arange(float(len(ticks)))

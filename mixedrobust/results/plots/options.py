@@ -16,13 +16,13 @@ from mixedrobust.inference.fit import Fit
 class Effect:
     """One random effect: the places of its factor and of its column, and their names."""
 
-    number: int
+    factor_number: int
     column: int
     factor: str
     name: str
 
     def means(self, fit: Fit) -> Floats:
-        return fit.posterior[self.number].mean[:, self.column]
+        return fit.posterior[self.factor_number].mean[:, self.column]
 
 
 def chosen_effects(fit: Fit, factor: str | None, effects: Any = None) -> list[Effect]:

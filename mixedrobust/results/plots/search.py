@@ -32,7 +32,7 @@ def plot_history(fit: Fit) -> Any:
 
 
 def plot_ranking(table: pd.DataFrame, criterion: str, unconverged: list[str]) -> Any:
-    """`table` is a selection's, best first."""
+    """A figure of how far each family is behind the best. `table` is a selection's, best first."""
     behind, name = table[f"delta_{criterion}"].to_numpy(dtype=float), criterion.upper()
     places = np.arange(len(table))
     figure, panel = new_figure(size=(7.5, 1.6 + 0.3 * len(table)))

@@ -1,7 +1,7 @@
 """Responses with each group's fitted line and the mean profile, and the axis that they lie along."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,13 +20,20 @@ from mixedrobust.results.plots.options import is_numeric, model_column, row_numb
 
 _OVERLAID, _PANELS, _MOST_PANELS = 60, 30, 100
 _PROFILE_POINTS = 30
-# Line styles repeat what the colours say.
-_STRATA = tuple(
-    zip(
-        (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY),
-        ("-", "--", "-.", ":", (0, (8, 1)), (0, (3, 1, 1, 1, 1, 1))),
-        strict=True,
-    )
+
+
+class _Line(NamedTuple):
+    colour: str
+    style: Any  # repeats what the colour says
+
+
+_STRATA = (
+    _Line(BLUE, "-"),
+    _Line(VERMILION, "--"),
+    _Line(GREEN, "-."),
+    _Line(PURPLE, ":"),
+    _Line(ORANGE, (0, (8, 1))),
+    _Line(SKY, (0, (3, 1, 1, 1, 1, 1))),
 )
 _MOST_TICKS = 12
 _IN_EVERY_STRATUM = (
@@ -157,7 +164,7 @@ def _draw_group(panel: Any, rows: pd.DataFrame, names: list[str]) -> None:
 def _draw_overlaid(
     panel: Any, rows: pd.DataFrame, shown: Ints, stratum: int, name: str, has_effects: bool
 ) -> None:
-    """One stratum. Its mean profile comes from all of its groups, shown or not.
+    """Draw one stratum. Its mean profile comes from all of its groups, shown or not.
 
     Without random effects no group has a fitted line of its own, so its responses are joined.
     """
