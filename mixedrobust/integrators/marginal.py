@@ -12,7 +12,7 @@ import numpy as np
 from mixedrobust.arrays import Floats, Ints
 from mixedrobust.integrators.interface import Integrator, Posterior, Predictive
 from mixedrobust.integrators.predictive.mixture import Mixture
-from mixedrobust.integrators.predictive.serial import Memory
+from mixedrobust.integrators.predictive.serial import SerialErrors
 from mixedrobust.integrators.tolerances import MARGINAL_QUANTILES_AT_ONCE, NEGLIGIBLE_TAIL_SHARE
 from mixedrobust.laws.family import Family
 from mixedrobust.laws.mixing.interface import KernelValue
@@ -145,13 +145,13 @@ class MarginalForecast:
             rows = np.flatnonzero(np.isin(past.series.codes, new.series.codes))
             series = replace(past.series, codes=past.series.codes[rows], Z=past.series.Z[rows])
             past = replace(past.take(rows), own_series=series)
-        self._memory = Memory(past, new, correlation, parameters)
-        fresh = self._memory.fresh_rows()
+        self._serial = SerialErrors(past, new, correlation, parameters)
+        fresh = self._serial.fresh_rows()
         self._mean, self._sd = fresh.known + fresh.X @ parameters.beta, fresh.sd
         self._slopes = fresh.X @ likelihood.coordinates.beta_jacobian @ root[likelihood.beta]
         self._distance, n = np.zeros(len(new.y)), np.zeros(len(new.y), np.intp)
         if correlation is not None:
-            self._distance, n = self._memory.distances(past.y - past.X @ parameters.beta)
+            self._distance, n = self._serial.distances(past.y - past.X @ parameters.beta)
         sizes, self._which = np.unique(n, return_inverse=True)
         self._kernel = parameters.error_mixing.kernel(sizes.astype(float), skewed=False, slopes=False)
         at = self._which, self._distance[None], None
@@ -175,7 +175,7 @@ class MarginalForecast:
         return Mixture(parts.group, parts.probability, np.zeros(len(scale)), scale, parts.df)
 
     def cov(self) -> Floats:
-        fresh = self._memory.fresh_matrix()
+        fresh = self._serial.fresh_matrix()
         # Two rows of a group whose variances are infinite have no covariance.
         factor = np.where(np.isinf(self._factor), np.nan, self._factor)[:, None]
         cov = np.where(fresh == 0, 0, factor * fresh)

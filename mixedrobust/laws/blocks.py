@@ -5,17 +5,15 @@ A coordinate whose bounds are equal is pinned: that is how a law holds a paramet
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from mixedrobust.arrays import Bools, Floats
+from mixedrobust.laws.distribution import Distribution
 from mixedrobust.laws.mixing.interface import Mixing, Parameter
 from mixedrobust.laws.terms import Term
 from mixedrobust.notes import Note, Urgency
-
-if TYPE_CHECKING:
-    from mixedrobust.laws.law import Distribution
 
 SINGULAR = 1e-4  # lme4's threshold, in units of σ
 ENOUGH_FOR_A_SHAPE = 50  # groups
@@ -192,11 +190,11 @@ class EffectsBlock(Block, ABC):
         self.in_units = np.ones(size, bool)  # the coordinates that have the response's unit
 
     @abstractmethod
-    def distribution(self, theta: Floats, *, in_order: bool = True) -> "Distribution":
+    def distribution(self, theta: Floats, *, in_order: bool = True) -> Distribution:
         """In the data's units. Without `in_order`, its parts keep the numbers that they had in the fit."""
 
     @abstractmethod
-    def place_distribution(self, distribution: "Distribution", theta: Floats) -> None:
+    def place_distribution(self, distribution: Distribution, theta: Floats) -> None:
         """The inverse of `distribution`, written into θ."""
 
     @abstractmethod

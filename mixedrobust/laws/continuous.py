@@ -18,7 +18,8 @@ from mixedrobust.arguments import check_choice, check_flag
 from mixedrobust.arrays import Bools, Floats
 from mixedrobust.errors import ModelError
 from mixedrobust.laws.blocks import ENOUGH_FOR_A_SHAPE, EffectsBlock, EffectsSpace, MixingBlock
-from mixedrobust.laws.law import Distribution, Law, SavedNumbers
+from mixedrobust.laws.distribution import Distribution
+from mixedrobust.laws.law import Law, SavedNumbers
 from mixedrobust.laws.mixing.interface import Mixing, Parameter
 from mixedrobust.laws.terms import Kind, Term, spread_terms
 from mixedrobust.notes import Note, Urgency

@@ -9,7 +9,8 @@ from mixedrobust.arrays import Floats
 from mixedrobust.errors import ModelError
 from mixedrobust.laws.blocks import estimated_range, mixing_terms
 from mixedrobust.laws.continuous import Continuous
-from mixedrobust.laws.law import Distribution, Law
+from mixedrobust.laws.distribution import Distribution
+from mixedrobust.laws.law import Law
 from mixedrobust.laws.masses import MassLaw
 from mixedrobust.laws.mixing.constant import Normal, SkewNormal
 from mixedrobust.laws.mixing.interface import Mixing

@@ -12,42 +12,9 @@ from mixedrobust.arrays import Floats
 from mixedrobust.errors import ModelError
 from mixedrobust.laws.blocks import EffectsBlock, EffectsSpace, MixingBlock
 from mixedrobust.laws.choice import Choice, NotFittedError
+from mixedrobust.laws.distribution import Distribution
 from mixedrobust.laws.mixing.interface import Mixing
 from mixedrobust.laws.terms import Term
-
-
-class Distribution(ABC):
-    """A law of random effects with known parameters."""
-
-    @property
-    @abstractmethod
-    def mean(self) -> Floats: ...
-
-    @property
-    @abstractmethod
-    def cov(self) -> Floats: ...
-
-    @property
-    def location_and_scale(self) -> tuple[Floats, Floats]:
-        """What distances are measured from, and in. They exist however heavy the tails are."""
-        return self.mean, self.cov
-
-    @abstractmethod
-    def sample(self, n: int, rng: np.random.Generator, shared: Floats | None = None) -> Floats:
-        """n effects. `shared` holds the mixing variables that they share with the errors, if they do."""
-
-    @abstractmethod
-    def centred(self) -> Self:
-        """The same law, moved to mean zero."""
-
-    @abstractmethod
-    def state(self) -> dict[str, Floats | float]:
-        """Its numbers by name, as they are saved."""
-
-    @property
-    def n_masses(self) -> int:
-        """The number of its point masses; none if it is continuous."""
-        return 0
 
 
 class SavedNumbers(ABC):

@@ -10,7 +10,8 @@ from mixedrobust.arguments import check_choice, is_whole
 from mixedrobust.arrays import Floats, Ints
 from mixedrobust.errors import ModelError
 from mixedrobust.laws.blocks import EffectsBlock, EffectsSpace, MixingBlock
-from mixedrobust.laws.law import Distribution, Law, SavedNumbers
+from mixedrobust.laws.distribution import Distribution
+from mixedrobust.laws.law import Law, SavedNumbers
 from mixedrobust.laws.mixing.constant import Constant
 from mixedrobust.laws.registry import register
 from mixedrobust.laws.terms import Term

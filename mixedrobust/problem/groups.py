@@ -11,12 +11,13 @@ along the last axis, so that one NumPy operation serves them all.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from mixedrobust.arrays import Floats, Ints
 from mixedrobust.differences import derivatives
-from mixedrobust.laws.correlation.processes import Process
+from mixedrobust.laws.correlation.processes import Process, Whitened
 from mixedrobust.laws.correlation.structures import Correlation
 from mixedrobust.problem.tolerances import (
     CANCELLING_SQUARES,
@@ -25,6 +26,27 @@ from mixedrobust.problem.tolerances import (
     SPANNED_IN_GROUP,
     STRUCTURE_STEP,
 )
+
+
+class Residuals(NamedTuple):
+    """r = y − Xβ, whitened and split by the span of each group's Z."""
+
+    between: Floats  # Q'r, as q × groups
+    within: Floats  # the rest, by row
+    squares: Floats  # the rest's sum of squares, by group
+
+
+class Diagonalised(NamedTuple):
+    """Groups lie along the last axis."""
+
+    B: Floats
+    turn: Floats  # the rotation E
+    lam: Floats  # the squared lengths of B's rows
+
+
+class DistinctSizes(NamedTuple):
+    sizes: Floats
+    which: Ints  # each group's place among them
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,11 +84,11 @@ class Summaries:
         """Z'Z, q × q × groups."""
         return np.einsum("jag,jbg->abg", self.R, self.R)
 
-    def residuals(self, beta: Floats) -> tuple[Floats, Floats, Floats]:
-        """For r = y − Xβ: Q'r, the rest of r by row, and the rest's sum of squares by group."""
+    def residuals(self, beta: Floats) -> Residuals:
+        """The parts of y − Xβ."""
         coefficients = np.append(-beta, 1)
         within = coefficients @ self.rest
-        return coefficients @ self.between, within, np.add.reduceat(within * within, self.starts)
+        return Residuals(coefficients @ self.between, within, np.add.reduceat(within * within, self.starts))
 
     def beta_score(self, residual: Floats, within: Floats, weight: Floats) -> Floats:
         """Σ X'(Q·residual + weight·within)."""
@@ -92,7 +114,7 @@ class Summaries:
 
 
 def summarise(rows: Floats, q: int, starts: Ints, logdet: Floats) -> Summaries:
-    """Modified Gram–Schmidt on the first q of `rows`, in every group at once. It overwrites `rows`."""
+    """The summaries, by modified Gram–Schmidt on the first q of `rows`, which it overwrites."""
     sizes = np.diff(starts, append=rows.shape[1])
     # Row by row through one buffer, since fresh memory costs more than the arithmetic.
     top, scratch = np.zeros((q, len(rows), len(starts))), np.empty(rows.shape[1])
@@ -108,7 +130,7 @@ def summarise(rows: Floats, q: int, starts: Ints, logdet: Floats) -> Summaries:
     return Summaries(top, rows[q:], starts, sizes, logdet)
 
 
-def diagonalise(R: Floats, A: Floats) -> tuple[Floats, Floats, Floats]:
+def diagonalise(R: Floats, A: Floats) -> Diagonalised:
     """For each group: B = E·R·A with orthogonal rows, the rotation E, and the rows' squared lengths λ.
 
     One-sided Jacobi rotations keep small λ accurate beside large ones, and two rows need just one.
@@ -137,7 +159,7 @@ def diagonalise(R: Floats, A: Floats) -> tuple[Floats, Floats, Floats]:
         # Convergence is quadratic, so the sweep that met only such small angles has finished the job.
         if not largest > JACOBI_TOLERANCE:
             break
-    return B, rows[:, k:], np.einsum("jkg,jkg->jg", B, B)
+    return Diagonalised(B, rows[:, k:], np.einsum("jkg,jkg->jg", B, B))
 
 
 @dataclass(eq=False)
@@ -157,7 +179,7 @@ class Groups:
 
     @cached_property
     def rows(self) -> Floats:
-        """Kept only when asked for: without an error structure, the summaries are all that a fit needs."""
+        """[Z X y]', kept only when asked for: without an error structure, a fit needs only the summaries."""
         return self.read()
 
     @cached_property
@@ -165,8 +187,8 @@ class Groups:
         return np.diff(self.starts, append=self.D.shape[1])
 
     @cached_property
-    def distinct_n(self) -> tuple[Floats, Ints]:
-        return np.unique(self.n, return_inverse=True)
+    def distinct_n(self) -> DistinctSizes:
+        return DistinctSizes(*np.unique(self.n, return_inverse=True))
 
     @cached_property
     def process(self) -> Process | None:
@@ -181,20 +203,25 @@ class Groups:
 
     @cached_property
     def white_starts(self) -> Ints:
+        """Where each group's whitened rows begin."""
         return self.starts if self.process is None else self.process.white_starts[self._first_series]
 
-    def whiten(self, rows: Floats, structure: Floats) -> tuple[Floats, Floats]:
+    def whiten(self, rows: Floats, structure: Floats) -> Whitened:
         """A whitened copy of the rows, and each group's log det(Σ / σ²)."""
         eta, raw = structure[: len(self.D)], structure[len(self.D) :]
         rows = rows * np.exp(-eta @ self.D) if len(eta) or self.process is None else rows
         logdet = self.logdet + 2 * (eta @ self.D_totals)
         if self.process is None:
-            return rows, logdet
-        rows, more = self.process.whiten(rows, raw)
-        more = more if self.repeats is None else more * self.repeats
-        return rows, logdet + (more if self.series is None else np.add.reduceat(more, self._first_series))
+            return Whitened(rows, logdet)
+        rows, of_correlation = self.process.whiten(rows, raw)
+        of_correlation = of_correlation if self.repeats is None else of_correlation * self.repeats
+        of_correlation = (
+            of_correlation if self.series is None else np.add.reduceat(of_correlation, self._first_series)
+        )
+        return Whitened(rows, logdet + of_correlation)
 
     def summaries(self, structure: Floats) -> Summaries:
+        """The summaries of the rows as this structure whitens them. The latest are kept."""
         latest = self._latest
         if latest is None or latest[0] != structure.tobytes():
             rows, logdet = self.whiten(self.rows, structure) if len(structure) else (self.read(), self.logdet)
@@ -208,7 +235,7 @@ class Groups:
     def expected_errors(
         self, beta: Floats, sigma: float, weight: Floats, first: Floats, second: Floats
     ) -> "ExpectedErrors":
-        """From each group's E[W_e], E[W_e b] and E[W_e bb']."""
+        """The errors' expected products, from each group's E[W_e], E[W_e b] and E[W_e bb']."""
         mean = first / weight
         residual = np.append(-beta, 1) @ self.rows[self.q :] - self.effects_by_row(mean)
         spread = self.effects_by_row(second - first[:, None] * mean)
@@ -242,7 +269,7 @@ class ExpectedErrors:
         return -0.5 * derivatives(deviances, structure, STRUCTURE_STEP)
 
     def score(self, structure: Floats) -> Floats:
-        """Its gradient, which by Fisher's identity is the score where the expectation was taken."""
+        """The gradient of `loglik`: by Fisher's identity, the score where the expectation was taken."""
         groups = self.groups
         if groups.process is None:
             misfit = (self.left * self.right).sum(0) * np.exp(-2 * structure @ groups.D)
@@ -253,6 +280,6 @@ class ExpectedErrors:
             scale = np.exp(-eta @ groups.D)
             left, right = left * scale, right * scale
         repeats = np.ones(len(groups.process.starts)) if groups.repeats is None else groups.repeats
-        if (found := groups.process.score(left, right, raw, repeats)) is not None:
-            return np.r_[groups.D @ found[0] - groups.D_totals.sum(1), found[1]]
+        if (exact := groups.process.score(left, right, raw, repeats)) is not None:
+            return np.r_[groups.D @ exact.misfit - groups.D_totals.sum(1), exact.raw_score]
         return derivatives(self.loglik, structure, STRUCTURE_STEP)

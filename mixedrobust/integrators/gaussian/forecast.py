@@ -1,32 +1,28 @@
 """Forecasts of a normal model with several grouping factors, from Henderson's equations."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 from scipy import special
 
 from mixedrobust.arrays import Floats
 from mixedrobust.differences import FORWARD, derivatives
-from mixedrobust.integrators.predictive.serial import Memory
+from mixedrobust.integrators.gaussian.profiled import ProfiledLikelihood
+from mixedrobust.integrators.predictive.serial import SerialErrors
 from mixedrobust.problem.problem import Problem
 from mixedrobust.problem.sample import Sample, stack
-
-if TYPE_CHECKING:
-    from mixedrobust.integrators.gaussian.likelihood import Gaussian
 
 
 class HendersonForecast:
     """Forecasts of `new`, without its offset. `past` is the fitted sample, and perhaps further rows."""
 
-    def __init__(self, likelihood: Gaussian, theta: Floats, past: list[Sample], new: Sample) -> None:
+    def __init__(
+        self, likelihood: ProfiledLikelihood, theta: Floats, past: list[Sample], new: Sample
+    ) -> None:
         parameters = likelihood.decode(theta)
         self._new, self._likelihood, self._theta = new, likelihood, theta
         correlation = likelihood.problem.correlation
         self._past = past[0] if len(past) == 1 else stack(past)
-        self._memory = Memory(self._past, new, correlation, parameters)
-        self._carried = None if correlation is None else self._memory.carried(np.arange(len(new.y)))
+        self._serial = SerialErrors(self._past, new, correlation, parameters)
+        self._carried = None if correlation is None else self._serial.carried(np.arange(len(new.y)))
         self._slopes = np.zeros((len(new.y), 0))
         if len(past) > 1:
             self._likelihood = type(likelihood)(Problem(self._past, correlation), likelihood.family)
@@ -36,16 +32,17 @@ class HendersonForecast:
     def summary(self, tail: float) -> Floats:
         """Rows × (mean, standard error, and the limits that leave `tail` on each side)."""
         mean = self._mean(self._theta)
-        fresh = self._memory.carry(np.empty((len(self._past.y), 0)))[1]
-        error = np.sqrt(self._henderson(full=False) + fresh**2 + (self._slopes**2).sum(1))
-        half = -special.ndtri(tail) * error
-        return np.column_stack([mean, error, mean - half, mean + half])
+        fresh_sd = self._serial.carry(np.empty((len(self._past.y), 0))).fresh_sd
+        error = np.sqrt(self._henderson_cov(full=False) + fresh_sd**2 + (self._slopes**2).sum(1))
+        margin = -special.ndtri(tail) * error
+        return np.column_stack([mean, error, mean - margin, mean + margin])
 
     def cov(self) -> Floats:
-        """Of the forecasts' errors."""
-        return self._henderson(full=True) + self._memory.fresh_matrix() + self._slopes @ self._slopes.T
+        """The covariance matrix of the forecasts' errors."""
+        return self._henderson_cov(full=True) + self._serial.fresh_matrix() + self._slopes @ self._slopes.T
 
-    def _henderson(self, *, full: bool) -> Floats:
+    def _henderson_cov(self, *, full: bool) -> Floats:
+        """The covariance, or its diagonal, of the errors that come from estimating β and b."""
         likelihood, new = self._likelihood, self._new
         # The system's rows were whitened in units of σ.
         sigma = likelihood.sigma(self._theta) * likelihood.coordinates.unit
@@ -53,6 +50,7 @@ class HendersonForecast:
         return likelihood.prediction_cov(self._theta, new.X, list(new.groupings), full=full, carried=carried)
 
     def _mean(self, theta: Floats) -> Floats:
+        """Each new row's Xβ + Z E[b | y], plus what the errors of its series carry over."""
         beta = self._likelihood.coordinates.beta_to_data(theta[self._likelihood.beta])
         effects = self._likelihood.effect_means(theta)
 
@@ -65,7 +63,9 @@ class HendersonForecast:
 
         if self._carried is None:
             return fitted(self._new)
-        return fitted(self._new) + self._memory.carry((self._past.y - fitted(self._past))[:, None])[0][:, 0]
+        return (
+            fitted(self._new) + self._serial.carry((self._past.y - fitted(self._past))[:, None]).columns[:, 0]
+        )
 
     def _slopes_of_unused_information(self, fitted_cov: Floats) -> Floats:
         """A root of what Henderson's covariance lacks, as it supposes that all rows estimated β."""
@@ -83,5 +83,6 @@ class HendersonForecast:
         return derivatives(mean_at, beta, 1.0, directions=axes, scheme=FORWARD, value=self._mean(theta)).T
 
 
-def _beta_cov(likelihood: Gaussian, theta: Floats) -> Floats:
-    return likelihood.coordinates.beta_cov_to_data(likelihood.solve(theta)[2].beta_cov)
+def _beta_cov(likelihood: ProfiledLikelihood, theta: Floats) -> Floats:
+    """(X'V⁻¹X)⁻¹ in the data's units."""
+    return likelihood.coordinates.beta_cov_to_data(likelihood.solve(theta).solution.beta_cov)

@@ -9,10 +9,11 @@ from mixedrobust.arrays import Floats
 from mixedrobust.errors import ModelError
 from mixedrobust.integrators.gaussian import no_factor, one_factor, search
 from mixedrobust.integrators.gaussian.forecast import HendersonForecast
+from mixedrobust.integrators.gaussian.profiled import ProfiledLikelihood
 from mixedrobust.integrators.gaussian.several_factors import CrossedSystem
 from mixedrobust.integrators.gaussian.solution import Solution
 from mixedrobust.integrators.gaussian.whitened import WhitenedSystem
-from mixedrobust.integrators.interface import Integrator, Posterior, Predictive, Profiled
+from mixedrobust.integrators.interface import Integrator, Posterior, Predictive
 from mixedrobust.integrators.marginal import Marginal
 from mixedrobust.integrators.propagation.likelihood import Propagation
 from mixedrobust.integrators.quadrature.likelihood import Quadrature
@@ -26,13 +27,11 @@ from mixedrobust.problem.rows import Rows
 from mixedrobust.problem.sample import Grouping, Sample
 from mixedrobust.search.estimate import Controls
 from mixedrobust.search.maxima import MaximaOf
-from mixedrobust.search.newton import Climb, Objective
+from mixedrobust.search.newton import Climb
 
 
-class Gaussian(Integrator):
+class Gaussian(ProfiledLikelihood):
     gaussian = True
-    # A step often asks again for the point that the last one reached.
-    _latest: tuple[tuple[bytes, bool], tuple[float, Floats, Solution]] | None = None
 
     @property
     def crossed(self) -> bool:
@@ -41,6 +40,7 @@ class Gaussian(Integrator):
 
     @property
     def _by_group(self) -> Integrator:
+        """The general integrator of independent groups, which is exact for normal laws."""
         return (ScaleMixture if self.laws else Marginal)(self.problem, self.family)
 
     @classmethod
@@ -58,17 +58,6 @@ class Gaussian(Integrator):
     def _system(self, theta: Floats) -> CrossedSystem:
         return self.problem.prepared(_crossed_system).at(theta[self.structure])
 
-    def roots(self, theta: Floats) -> list[Floats]:
-        return [law.matrix(theta)[:, 1:] for law in self.scale_blocks]
-
-    def solve(self, theta: Floats, *, profile: bool = True) -> tuple[float, Floats, Solution]:
-        """The log-likelihood and score; with `profile`, at the best β instead of θ's."""
-        key = theta[self.beta.stop * profile :].tobytes(), profile
-        latest = self._latest
-        if latest is None or latest[0] != key:
-            latest = self._latest = key, self._solve(theta, profile)
-        return latest[1]
-
     def solution(self, theta: Floats, beta: Floats | None) -> Solution:
         roots, sigma, reml = self.roots(theta), float(np.exp(theta[self.log_sigma])), self.family.reml
         if self.crossed:
@@ -76,25 +65,6 @@ class Gaussian(Integrator):
         if not roots:
             return no_factor.solve(self.problem, sigma, theta[self.structure], reml, beta)
         return one_factor.solve(self.problem, roots[0], sigma, theta[self.structure], reml, beta)
-
-    def _solve(self, theta: Floats, profile: bool) -> tuple[float, Floats, Solution]:
-        solution = self.solution(theta, None if profile else theta[self.beta])
-        shift = self.coordinates.restricted_shift() if self.family.reml else 0.0
-        score = np.zeros(len(theta))
-        score[self.beta] = 0 if profile else solution.beta_score
-        score[self.log_sigma], score[self.structure] = solution.log_sigma_score, solution.structure_score
-        for law, by_root in zip(self.scale_blocks, solution.root_scores, strict=True):
-            law.place_matrix(by_root, score)
-        return solution.loglik + shift, score, solution
-
-    def __call__(self, theta: Floats) -> tuple[float, Floats]:
-        return self.solve(theta, profile=False)[:2]
-
-    def profiled_landscape(self) -> Objective:
-        """The likelihood at the best β for the other parameters, with θ's own β pinned at zero."""
-        lower, upper = self.lower.copy(), self.upper.copy()
-        lower[self.beta] = upper[self.beta] = 0
-        return Objective(lambda theta: self.solve(theta)[:2], lower, upper, self.scales)
 
     def notes(self, theta: Floats) -> list[Note]:
         ratio = np.abs(theta[self.effects]).max(initial=0) / np.exp(theta[self.log_sigma])
@@ -128,7 +98,6 @@ class Gaussian(Integrator):
         full: bool,
         carried: csr_array | None = None,
     ) -> Floats:
-        """With several factors, the error covariance of Xβ + Zb at new rows, or its diagonal."""
         coordinates, sigma = self.coordinates, float(np.exp(theta[self.log_sigma]))
         standard = [
             Grouping(g.codes, g.n_levels, g.Z @ z_map, g.blocks)
@@ -140,7 +109,7 @@ class Gaussian(Integrator):
         return coordinates.unit**2 * cov
 
     def cluster_scores(self, theta: Floats, clusters: Clusters) -> Floats:
-        """The general integrators are exact for normal laws."""
+        """Parameters × clusters, from the first general integrator that takes the problem."""
         family = replace(self.family, reml=False)
         for general in (Marginal, ScaleMixture, Quadrature, Propagation):
             if general.refusal(self.problem, family) is None and not (
@@ -148,10 +117,6 @@ class Gaussian(Integrator):
             ):
                 return general(self.problem, family).cluster_scores(theta, clusters)
         raise ModelError("With this correlation the score cannot be split among clusters.")
-
-    def profiled(self, theta: Floats) -> Profiled:
-        _, score, solution = self.solve(theta)
-        return Profiled(score, solution.beta_cov)
 
     def predictive(self, theta: Floats, root: Floats, past: list[Sample], new: Sample) -> Predictive:
         if self.crossed:
@@ -163,6 +128,7 @@ class Gaussian(Integrator):
 
 
 def _crossed_system(problem: Problem) -> CrossedSystem:
+    """The problem's rows, weighted and prepared for solving all factors together."""
     rows = Rows.of(problem.given, problem.coordinates)
     scale = np.exp(-rows.log_scale)
     groupings = [replace(g, Z=g.Z * scale[:, None]) for g in rows.groupings]

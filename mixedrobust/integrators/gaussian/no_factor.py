@@ -13,7 +13,7 @@ from mixedrobust.problem.problem import Problem
 
 def products_at(problem: Problem, sigma: float, structure: Floats) -> Floats:
     """σ² X'V⁻¹[X y]."""
-    whitened = (groups.whiten(groups.rows, structure)[0] for groups in problem.pooled_chunks)
+    whitened = (groups.whiten(groups.rows, structure).rows for groups in problem.pooled_chunks)
     return np.sum([white[:-1] @ white.T for white in whitened], axis=0)
 
 
@@ -25,27 +25,28 @@ def solve(
     beta: Floats | None,
     total: Floats | None = None,
 ) -> Solution:
-    """If the problem is one part of several, `total` is the sum of their products."""
-    p, chunks = problem.p, problem.pooled_chunks
+    """The solution, or this part's share of it if `total` is the sum of the products of several parts."""
+    chunks = problem.pooled_chunks
     whitened = [groups.whiten(groups.rows, structure) for groups in chunks]
     products = np.sum([white[:-1] @ white.T for white, _ in whitened], axis=0)
-    beta, root, coefficients, columns = regress(products if total is None else total, sigma, reml, beta)
+    beta, root, residual, combinations, df = regress(products if total is None else total, sigma, reml, beta)
     distance, logdet, by_structure = 0.0, 0.0, np.zeros(len(structure))
     for groups, (white, logdets) in zip(chunks, whitened, strict=True):
-        distance += np.square(coefficients @ white).sum()
+        distance += np.square(residual @ white).sum()
         logdet += logdets.sum()
         if len(structure):
-            residuals = (groups.rows.T @ columns).T
+            residuals = (groups.rows.T @ combinations).T
             by_structure += ExpectedErrors(groups, residuals, residuals).score(structure)
-    count = problem.nobs - reml * p
+    count = problem.nobs - df
     loglik = -0.5 * (distance + logdet + count * np.log(2 * np.pi * sigma**2))
-    loglik += reml * np.log(np.diag(root)).sum()
-    by_beta = products @ coefficients / sigma
+    if reml:
+        loglik += np.log(np.diag(root)).sum()
+    by_beta = products @ residual / sigma
     return Solution(loglik, beta, sigma**2 * root @ root.T, by_beta, (), distance - count, by_structure)
 
 
 def expected_information(problem: Problem, structure: Floats) -> Floats | None:
-    """About log σ and the correlation, where there is no dispersion and the process knows it."""
+    """The information about log σ and the correlation; None with a dispersion, or if it is slow to find."""
     total = np.zeros((1 + len(structure),) * 2)
     for groups in problem.pooled_chunks:
         if problem.n_eta or groups.process is None:

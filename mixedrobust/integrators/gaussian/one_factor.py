@@ -17,7 +17,7 @@ from mixedrobust.problem.problem import Problem
 
 
 @dataclass(frozen=True, eq=False)
-class _Whitened:
+class _WhitenedChunk:
     groups: Groups
     summaries: Summaries
     top: Floats  # C⁻¹Q'[Z X y]
@@ -25,8 +25,8 @@ class _Whitened:
     logdet: float
 
 
-def _whiten(groups: Groups, relative: Floats, structure: Floats) -> _Whitened:
-    """Cholesky's method written over rows, so that each step serves every group."""
+def _whiten(groups: Groups, relative: Floats, structure: Floats) -> _WhitenedChunk:
+    """The chunk times C⁻¹ at L / σ = `relative`. Cholesky's method runs over rows, for all groups at once."""
     summaries = groups.summaries(structure)
     B, top, logdet = relative.T @ summaries.R, np.empty_like(summaries.top), summaries.logdet.sum()
     V = np.einsum("jkg,lkg->jlg", B, B)
@@ -41,11 +41,17 @@ def _whiten(groups: Groups, relative: Floats, structure: Floats) -> _Whitened:
             row = row - V[j, earlier] * top[earlier]
         np.multiply(row, scale, out=top[j])
     # y's own row is not needed, and BLAS is several times quicker on a product that is not symmetric.
-    return _Whitened(groups, summaries, top, np.sum([rows[:-1] @ rows.T for rows in top], axis=0), logdet)
+    return _WhitenedChunk(
+        groups, summaries, top, np.sum([rows[:-1] @ rows.T for rows in top], axis=0), logdet
+    )
 
 
-def _whitened(problem: Problem, relative: Floats, structure: Floats) -> tuple[tuple[_Whitened, ...], Floats]:
-    def whiten(groups: Groups) -> tuple[_Whitened, Floats]:
+def _whiten_all(
+    problem: Problem, relative: Floats, structure: Floats
+) -> tuple[tuple[_WhitenedChunk, ...], Floats]:
+    """The whitened chunks, and σ² X'V⁻¹[X y]."""
+
+    def whiten(groups: Groups) -> tuple[_WhitenedChunk, Floats]:
         chunk = _whiten(groups, relative, structure)
         return chunk, chunk.products[groups.q :, groups.q :] + chunk.summaries.pooled[:-1]
 
@@ -55,7 +61,7 @@ def _whitened(problem: Problem, relative: Floats, structure: Floats) -> tuple[tu
 
 def products_at(problem: Problem, L: Floats, sigma: float, structure: Floats) -> Floats:
     """σ² X'V⁻¹[X y]."""
-    return _whitened(problem, L / sigma, structure)[1]
+    return _whiten_all(problem, L / sigma, structure)[1]
 
 
 def solve(
@@ -67,35 +73,41 @@ def solve(
     beta: Floats | None,
     total: Floats | None = None,
 ) -> Solution:
-    """If the problem is one part of several, `total` is the sum of their products."""
-    p, q, relative = problem.p, problem.q, L / sigma
-    chunks, products = _whitened(problem, relative, structure)
-    beta, root, coefficients, columns = regress(products if total is None else total, sigma, reml, beta)
+    """The solution, or this part's share of it if `total` is the sum of the products of several parts."""
+    q, relative = problem.q, L / sigma
+    chunks, products = _whiten_all(problem, relative, structure)
+    beta, root, residual, combinations, df = regress(products if total is None else total, sigma, reml, beta)
 
-    def sums(chunk: _Whitened) -> tuple[float, float, Floats, Floats]:
-        z = columns.T @ chunk.top[:, q:]
+    def sums(chunk: _WhitenedChunk) -> tuple[float, float, Floats, Floats]:
+        """The chunk's squared distance and log det, and its parts of the scores of L and the structure."""
+        z = combinations.T @ chunk.top[:, q:]
         slopes = np.einsum("jag,jcg->acg", chunk.top[:, :q], z)
         by_structure = np.zeros(0)
         if len(structure):
-            by_structure = _expected_errors(chunk, relative, columns, slopes).score(structure)
-        distance = sum(row @ row for row in z[:, -1]) + chunk.summaries.pooled_squares(coefficients)
+            by_structure = _expected_errors(chunk, relative, combinations, slopes).score(structure)
+        distance = sum(row @ row for row in z[:, -1]) + chunk.summaries.pooled_squares(residual)
         flat = slopes.reshape(q, -1)
         return float(distance), chunk.logdet, flat @ flat.T - chunk.products[:q, :q], by_structure
 
     distance, logdet, by_scale, by_structure = sum_chunks(sums, chunks)
-    count = problem.nobs - reml * p
+    count = problem.nobs - df
     loglik = -0.5 * (distance + logdet + count * np.log(2 * np.pi * sigma**2))
     if reml:
         loglik += np.log(np.diag(root)).sum()
-    by_beta, by_root = products @ coefficients / sigma, by_scale @ relative / sigma
+    by_beta, by_root = products @ residual / sigma, by_scale @ relative / sigma
     # Scaling L and σ together only scales V, which gives σ's score from L's.
     by_log_sigma = distance - count - np.vdot(L, by_root)
     return Solution(loglik, beta, sigma**2 * root @ root.T, by_beta, (by_root,), by_log_sigma, by_structure)
 
 
-def _expected_errors(chunk: _Whitened, relative: Floats, columns: Floats, slopes: Floats) -> ExpectedErrors:
+def _expected_errors(
+    chunk: _WhitenedChunk, relative: Floats, combinations: Floats, slopes: Floats
+) -> ExpectedErrors:
+    """E[ee' | y] / σ² for the chunk's groups."""
     groups, scale = chunk.groups, relative @ relative.T
     Z, explained = groups.rows[: groups.q], scale @ chunk.top[:, : groups.q]
-    residuals = columns.T @ groups.rows[groups.q :] - groups.effects_by_row(scale @ slopes.transpose(1, 0, 2))
+    residuals = combinations.T @ groups.rows[groups.q :] - groups.effects_by_row(
+        scale @ slopes.transpose(1, 0, 2)
+    )
     spread = groups.effects_by_row(scale[..., None] - np.einsum("jag,jbg->abg", explained, explained))
     return ExpectedErrors(groups, np.vstack([residuals, Z]), np.vstack([residuals, spread]))

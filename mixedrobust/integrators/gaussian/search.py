@@ -1,15 +1,13 @@
 """The maximum of a normal model: ECME steps, then Newton's method, with β profiled out."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mixedrobust.arrays import Floats
 from mixedrobust.integrators.gaussian import no_factor
+from mixedrobust.integrators.gaussian.profiled import ProfiledLikelihood
 from mixedrobust.integrators.tolerances import (
     FAR_FROM_SINGULAR,
     FEW_GROUPS,
@@ -22,38 +20,38 @@ from mixedrobust.search.ecm import iterate, likelihood_step, take_steps
 from mixedrobust.search.estimate import Controls
 from mixedrobust.search.newton import Climb, climb, made_definite
 
-if TYPE_CHECKING:
-    from mixedrobust.integrators.gaussian.likelihood import Gaussian
+
+def climb_from(likelihood: ProfiledLikelihood, theta: Floats, controls: Controls) -> Climb:
+    """The maximum nearest to θ."""
+    at = likelihood.profiled_objective().begin(theta)
+    return _with_beta(likelihood, _climb_to_convergence(likelihood, at, replace(controls, method="auto")))
 
 
-def climb_from(likelihood: Gaussian, theta: Floats, controls: Controls) -> Climb:
-    at = likelihood.profiled_landscape().begin(theta)
-    return _with_beta(likelihood, _go_on(likelihood, at, replace(controls, method="auto")))
-
-
-def maximum(likelihood: Gaussian, controls: Controls) -> Climb:
-    problem, objective = likelihood.problem, likelihood.profiled_landscape()
+def maximum(likelihood: ProfiledLikelihood, controls: Controls) -> Climb:
+    """The highest maximum from a few starts; or, with many groups, the one nearest to the pilot's."""
+    problem, objective = likelihood.problem, likelihood.profiled_objective()
     if problem.pilot is not problem and controls.method == "auto":
         on_pilot = maximum(type(likelihood)(problem.pilot, likelihood.family), controls)
         at = objective.begin(on_pilot.theta).informed_by(on_pilot, problem.nobs / problem.pilot.nobs)
-        return _with_beta(likelihood, _go_on(likelihood, at, controls))
-    found = []
+        return _with_beta(likelihood, _climb_to_convergence(likelihood, at, controls))
+    maxima = []
     for theta in _starts(likelihood, controls):
         at = objective.begin(theta)
         if controls.method == "auto":
             take_steps(
                 objective, partial(_variance_step, likelihood), at, min(NORMAL_ECME_STEPS, controls.max_iter)
             )
-        found.append(_go_on(likelihood, at, controls))
-    return _with_beta(likelihood, max(found, key=lambda at: at.loglik))
+        maxima.append(_climb_to_convergence(likelihood, at, controls))
+    return _with_beta(likelihood, max(maxima, key=lambda at: at.loglik))
 
 
-def _go_on(likelihood: Gaussian, at: Climb, controls: Controls) -> Climb:
-    objective = likelihood.profiled_landscape()
+def _climb_to_convergence(likelihood: ProfiledLikelihood, at: Climb, controls: Controls) -> Climb:
+    """The end of the climb, by the chosen method."""
+    objective = likelihood.profiled_objective()
     if controls.method == "auto":
         # Saddle points lie where L is singular. Away from there, large data need no second Hessian.
         if not likelihood.laws and len(at.theta[likelihood.structure]) > RICH_STRUCTURE:
-            _inform(likelihood, at)
+            _set_expected_information(likelihood, at)
             return climb(objective, at, controls.max_iter, controls.tol, verify=False)
         if likelihood.problem.nobs > MANY_ROWS and likelihood.laws:
             at = climb(objective, at, controls.max_iter, controls.tol, verify=False)
@@ -68,8 +66,8 @@ def _go_on(likelihood: Gaussian, at: Climb, controls: Controls) -> Climb:
     return iterate(objective, step, at, controls.max_iter, controls.tol)
 
 
-def _inform(likelihood: Gaussian, at: Climb) -> None:
-    """Begin with Fisher's scoring, which saves a pass over the data for every parameter."""
+def _set_expected_information(likelihood: ProfiledLikelihood, at: Climb) -> None:
+    """Let the climb begin with Fisher's scoring, which saves a pass over the data for every parameter."""
     if not np.isfinite(at.loglik):
         return
     structure = at.theta[likelihood.structure]
@@ -77,18 +75,19 @@ def _inform(likelihood: Gaussian, at: Climb) -> None:
     if len(expected := [part for part in parts if part is not None]) == len(parts):
         information, place = np.eye(len(at.theta)), slice(likelihood.log_sigma, likelihood.structure.stop)
         information[place, place] = np.sum(expected, axis=0)
-        at.information = made_definite(likelihood.profiled_landscape(), at, information)[0]
+        at.information = made_definite(likelihood.profiled_objective(), at, information)[0]
 
 
-def _with_beta(likelihood: Gaussian, at: Climb) -> Climb:
+def _with_beta(likelihood: ProfiledLikelihood, at: Climb) -> Climb:
+    """The same climb, with the profiled β written into its θ."""
     at.theta = at.theta.copy()
-    at.theta[likelihood.beta] = likelihood.solve(at.theta)[2].beta
+    at.theta[likelihood.beta] = likelihood.solve(at.theta).solution.beta
     return at
 
 
-def _variance_step(likelihood: Gaussian, theta: Floats) -> Floats:
-    """The M step: Ψ becomes the mean of E[bb' | y] and σ² that of E[e² | y], both read off the score."""
-    solution, moved = likelihood.solve(theta)[2], theta.copy()
+def _variance_step(likelihood: ProfiledLikelihood, theta: Floats) -> Floats:
+    """θ after an M step: Ψ is the mean of E[bb' | y] and σ² that of E[e² | y], both read off the score."""
+    solution, moved = likelihood.solve(theta).solution, theta.copy()
     groupings = likelihood.problem.outline.groupings
     for factor, (L, by_root) in enumerate(zip(likelihood.roots(theta), solution.root_scores, strict=True)):
         second = np.eye(len(L)) + L.T @ by_root / groupings[factor].n_levels
@@ -106,21 +105,23 @@ def _variance_step(likelihood: Gaussian, theta: Floats) -> Floats:
     return moved
 
 
-def _starts(likelihood: Gaussian, controls: Controls) -> list[Floats]:
-    """The response's unit variance, shared out between effects and errors in a few ways."""
+def _starts(likelihood: ProfiledLikelihood, controls: Controls) -> list[Floats]:
+    """Values of θ that share the response's unit variance out between effects and errors in a few ways."""
     problem = likelihood.problem
     sizes = [law.q for law in likelihood.laws]
-    few = problem.n_groups < FEW_GROUPS
+    few_groups = problem.n_groups < FEW_GROUPS
     rng, starts = np.random.default_rng(controls.seed), []
-    shares, structures = 2 if sizes and (few or problem.correlation) else 1, problem.structure_starts
-    for number in range(controls.starts or shares * len(structures)):
-        share = (0.3, 0.02)[number % 2] if number < 2 * len(structures) else rng.uniform(0.01, 0.99)
+    n_shares = 2 if sizes and (few_groups or problem.correlation) else 1
+    structures = problem.structure_starts
+    for number in range(controls.starts or n_shares * len(structures)):
+        planned = number < 2 * len(structures)
+        share = (0.3, 0.02)[number % 2] if planned else rng.uniform(0.01, 0.99)
         theta = np.zeros(len(likelihood.lower))
         for law in likelihood.scale_blocks:
-            spread = np.sqrt(share / sum(sizes)) * np.exp(rng.normal(0, number >= 2 * len(structures), law.q))
+            spread = np.sqrt(share / sum(sizes)) * np.exp(rng.normal(0, 0 if planned else 1, law.q))
             law.place_matrix(np.diag(spread), theta)
-        theta[likelihood.log_sigma] = 0.5 * np.log(1 - share * bool(sizes))
-        theta[likelihood.structure] = structures[number // shares % len(structures)]
+        theta[likelihood.log_sigma] = 0.5 * np.log(1 - share) if sizes else 0.0
+        theta[likelihood.structure] = structures[number // n_shares % len(structures)]
         if not sizes and number >= len(structures):
             theta[likelihood.structure] += rng.normal(0, 0.5, len(structures[0]))
         starts.append(theta)

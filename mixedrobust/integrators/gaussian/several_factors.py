@@ -19,6 +19,7 @@ covariance σ²(Z₀CZ₀' + DM⁻¹D'), where D = X₀ − Z₀ΛU, as in Hende
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -29,6 +30,15 @@ from mixedrobust.integrators.sparse.factorisation import Factorisation, gram
 from mixedrobust.integrators.sparse.pattern import Columns
 from mixedrobust.integrators.sparse.plan import make_plan
 from mixedrobust.problem.sample import Grouping
+
+
+class _PenalisedFit(NamedTuple):
+    """Penalised least squares of each column of W = [X y] on the effects."""
+
+    B: Floats  # ΛU
+    E: Floats
+    U: Floats
+    products: Floats  # W'V⁻¹W
 
 
 class CrossedSystem:
@@ -48,6 +58,7 @@ class CrossedSystem:
         self._ZW = self._Z.T @ self._W
 
     def _largest_first(self, groupings: Sequence[Grouping]) -> list[Grouping]:
+        """The factors by falling number of effects. It notes that order, and the way back."""
         self._order = np.argsort([-g.n_levels * g.Z.shape[1] for g in groupings], kind="stable")
         self._place = np.argsort(self._order)
         return [groupings[f] for f in self._order]
@@ -56,7 +67,8 @@ class CrossedSystem:
         """The system for these parameters of the error structure, of which this one has none."""
         return self
 
-    def _structure_score(self, A: Factorisation, B: Floats, columns: Floats) -> Floats:
+    def _structure_score(self, A: Factorisation, B: Floats, combinations: Floats) -> Floats:
+        """The error structure's score. A has been inverted, and `combinations` are as in `Regression`."""
         return np.zeros(0)
 
     def solve(
@@ -66,6 +78,7 @@ class CrossedSystem:
         A = self._factorise(roots, sigma)
         B, E, U, products = self._penalised_fit(A)
         n, p = self._n, E.shape[1] - 1
+        df = p if reml else 0
         M_inv_root = _inverse_root(products[:p, :p])
         if beta is None:
             beta = M_inv_root @ (M_inv_root.T @ products[:p, p])
@@ -79,18 +92,20 @@ class CrossedSystem:
             deviance -= p * log_variance + 2 * np.log(M_inv_root.diagonal()).sum()
             left = np.hstack([left, (self._Z.T @ E)[:, :p] @ M_inv_root])
             right = np.hstack([right, U[:, :p] @ M_inv_root])
-        parts = zip(self._layout.split(left), self._layout.split(right), A.invert()[1], strict=True)
+        parts = zip(
+            self._layout.split(left), self._layout.split(right), A.invert().log_det_slopes, strict=True
+        )
         scores = [np.tensordot(a, b, axes=([0, 2], [0, 2])) - slope for a, b, slope in parts]
         scaling = sum(np.vdot(root, score) for root, score in zip(A.roots, scores, strict=True))
-        columns = np.column_stack([np.vstack([M_inv_root, np.zeros(p)])[:, : reml * p], residual / sigma])
+        combinations = np.column_stack([np.vstack([M_inv_root, np.zeros(p)])[:, :df], residual / sigma])
         return Solution(
             loglik=float(-deviance / 2),
             beta=beta,
             beta_cov=sigma**2 * M_inv_root @ M_inv_root.T,
             beta_score=(e @ E + u @ U)[:p] / sigma**2,
             root_scores=tuple(scores[f] / sigma for f in self._place),
-            log_sigma_score=float(distance - (n - p if reml else n) - scaling),
-            structure_score=self._structure_score(A, B, columns),
+            log_sigma_score=float(distance - (n - df) - scaling),
+            structure_score=self._structure_score(A, B, combinations),
         )
 
     def posterior(
@@ -99,7 +114,7 @@ class CrossedSystem:
         """For each factor, the levels × q means and levels × q × q covariances of b given y and β."""
         A = self._factorise(roots, sigma)
         b, _ = A.solve(self._Z.T @ (self._W @ np.append(-beta, 1.0))[:, None])
-        means, (blocks, _) = self._layout.split(b[:, 0]), A.invert()
+        means, blocks = self._layout.split(b[:, 0]), A.invert().blocks
         return tuple(means[f] for f in self._place), tuple(sigma**2 * blocks[f] for f in self._place)
 
     def prediction_cov(
@@ -118,12 +133,12 @@ class CrossedSystem:
         `carried` weighs the whitened rows whose X and Z are to be taken off the new ones.
         """
         A = self._factorise(roots, sigma)
-        B, _, _, products = self._penalised_fit(A)
+        fit = self._penalised_fit(A)
         ordered = [groupings_new[f] for f in self._order]
         Z_new = self._layout.design(ordered)
         if carried is not None:
             X_new, Z_new = X_new - carried @ self._W[:, :-1], Z_new - carried @ self._Z
-        D = (X_new - Z_new @ B[:, :-1]) @ _inverse_root(products[:-1, :-1])
+        D = (X_new - Z_new @ fit.B[:, :-1]) @ _inverse_root(fit.products[:-1, :-1])
         total = A.quadratic(Z_new, full=full)
         total += D @ D.T if full else np.einsum("ij,ij->i", D, D)
         unseen = list(map(_unseen_levels, ordered, self._layout.n_levels, A.roots))
@@ -133,11 +148,10 @@ class CrossedSystem:
     def _factorise(self, roots: Sequence[Floats], sigma: float) -> Factorisation:
         return Factorisation(self._plan, [np.asarray(roots[f], dtype=float) / sigma for f in self._order])
 
-    def _penalised_fit(self, A: Factorisation) -> tuple[Floats, Floats, Floats, Floats]:
-        """ΛU, E, U and W'V⁻¹W for W = [X y]."""
+    def _penalised_fit(self, A: Factorisation) -> _PenalisedFit:
         B, U = A.solve(self._ZW)
         E = self._W - self._Z @ B
-        return B, E, U, E.T @ E + U.T @ U
+        return _PenalisedFit(B, E, U, E.T @ E + U.T @ U)
 
 
 def _inverse_root(M: Floats) -> Floats:

@@ -1,6 +1,7 @@
 """What the normal solvers return, and the regression that those for independent groups share."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,18 +24,23 @@ class Solution:
     structure_score: Floats = field(default_factory=lambda: np.zeros(0))  # dispersion, then correlation
 
 
-def regress(
-    products: Floats, sigma: float, reml: bool, beta: Floats | None
-) -> tuple[Floats, Floats, Floats, Floats]:
-    """From X'V⁻¹[X y]: β unless it is given, a root of (X'V⁻¹X)⁻¹ / σ², and combinations of [X y].
+class Regression(NamedTuple):
+    """Generalised least squares at given variances."""
 
-    Those are the residual over σ, and then as columns all whose squares enter the expected log-likelihood.
-    """
+    beta: Floats
+    root: Floats  # of (X'V⁻¹X)⁻¹ / σ²
+    residual: Floats  # the combination of [X y] that gives (y − Xβ) / σ
+    combinations: Floats  # as columns, all whose squares enter the expected log-likelihood; `residual` last
+    df: int  # taken from the rows by REML; zero under ML
+
+
+def regress(products: Floats, sigma: float, reml: bool, beta: Floats | None) -> Regression:
+    """The regression whose σ² X'V⁻¹[X y] is `products`, at `beta` or else at its estimate."""
     p = len(products)
-    root = np.linalg.inv(np.linalg.cholesky(products[:, :p])).T
+    root, df = np.linalg.inv(np.linalg.cholesky(products[:, :p])).T, p if reml else 0
     if beta is None:
         beta = root @ (root.T @ products[:, p])
-    coefficients = np.append(-beta, 1) / sigma
-    columns = np.zeros((p + 1, 1 + reml * p))
-    columns[:p, :-1], columns[:, -1] = root[:, : reml * p], coefficients
-    return beta, root, coefficients, columns
+    residual = np.append(-beta, 1) / sigma
+    combinations = np.zeros((p + 1, 1 + df))
+    combinations[:p, :-1], combinations[:, -1] = root[:, :df], residual
+    return Regression(beta, root, residual, combinations, df)

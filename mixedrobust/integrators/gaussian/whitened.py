@@ -74,8 +74,7 @@ class WhitenedSystem(CrossedSystem):
     def _factorise(self, roots: Sequence[Floats], sigma: float) -> Factorisation:
         return Factorisation(self._plan, [roots[f] / sigma for f in self._order], self._G.copy())
 
-    def _structure_score(self, A: Factorisation, B: Floats, columns: Floats) -> Floats:
-        """A has been inverted. Each of `columns` is a combination of [X y] whose square counts."""
+    def _structure_score(self, A: Factorisation, B: Floats, combinations: Floats) -> Floats:
         series, local, (width, count) = self._series, self._local, self._columns.shape
         upper, cov = np.zeros(self._listed.shape), np.empty((width, width, count))
         upper[self._listed] = A.values[self._plan.entry_slots[self._entry]]
@@ -85,6 +84,6 @@ class WhitenedSystem(CrossedSystem):
         def by_row(effects: Floats) -> Floats:
             return np.array([np.einsum("an,an->n", b.repeat(series.sizes, axis=1), local) for b in effects])
 
-        residuals = columns.T @ series.rows - by_row((B @ columns).T[:, self._columns])
+        residuals = combinations.T @ series.rows - by_row((B @ combinations).T[:, self._columns])
         left, right = np.vstack([residuals, local]), np.vstack([residuals, by_row(cov)])
         return ExpectedErrors(series, left, right).score(self._structure)

@@ -18,7 +18,7 @@ from mixedrobust.integrators.predictive.groups import (
     Forecaster,
     GroupForecast,
     GroupMoments,
-    Laws,
+    PredictiveLaws,
     slopes_along,
 )
 from mixedrobust.integrators.predictive.mixture import Mixture
@@ -37,15 +37,17 @@ from mixedrobust.search.maxima import MaximaOf
 
 @dataclass(frozen=True, eq=False)
 class Expectation:
+    """The E step for a chunk, as masses × groups unless it says otherwise."""
+
     summaries: Summaries
-    loglik: Floats
+    loglik: Floats  # by group
     tau: Floats
     omega: Floats
-    gaps: Floats  # q × masses × groups
+    gaps: Floats  # the residuals from each mass within Z's span, as q × masses × groups
     delta: Floats
     kernel: Kernel
     value: KernelValue
-    within: Floats
+    within: Floats  # by row, the residuals outside Z's span
 
 
 class MassSum(Integrator):
@@ -84,7 +86,9 @@ class MassSum(Integrator):
         loglik -= 0.5 * summaries.logdet + groups.n * log_sigma
         return Expectation(summaries, loglik, tau, tau * value.weight, gaps, delta, kernel, value, within)
 
-    def _errors(self, groups: Groups, theta: Floats, points: Floats, omega: Floats) -> ExpectedErrors:
+    def _expected_errors(
+        self, groups: Groups, theta: Floats, points: Floats, omega: Floats
+    ) -> ExpectedErrors:
         second = np.tensordot(points[:, :, None] * points[:, None], omega, (0, 0))
         sigma = float(np.exp(theta[self.log_sigma]))
         return groups.expected_errors(theta[self.beta], sigma, omega.sum(0), points.T @ omega, second)
@@ -92,7 +96,7 @@ class MassSum(Integrator):
     def expected_errors(self, theta: Floats) -> list[ExpectedErrors]:
         points, weights = self.law.masses(theta)
         return map_chunks(
-            lambda groups: self._errors(
+            lambda groups: self._expected_errors(
                 groups, theta, points, self.expect(groups, theta, points, weights).omega
             ),
             self.problem.chunks,
@@ -104,17 +108,21 @@ class MassSum(Integrator):
         precision = np.exp(-2 * theta[self.log_sigma])
 
         def evaluate(groups: Groups) -> tuple[float, Floats, Floats, Floats]:
-            e = self.expect(groups, theta, points, weights, slopes)
-            residuals = e.gaps * e.omega
+            expected = self.expect(groups, theta, points, weights, slopes)
+            residuals = expected.gaps * expected.omega
             score = np.zeros(len(theta))
-            score[self.beta] = precision * e.summaries.beta_score(residuals.sum(1), e.within, e.omega.sum(0))
-            score[self.log_sigma] = np.vdot(e.omega, e.delta) - groups.n.sum()
+            score[self.beta] = precision * expected.summaries.beta_score(
+                residuals.sum(1), expected.within, expected.omega.sum(0)
+            )
+            score[self.log_sigma] = np.vdot(expected.omega, expected.delta) - groups.n.sum()
             if slopes:
-                score[self.tails] = np.tensordot(e.value.slopes, e.tau, 2)
+                score[self.tails] = np.tensordot(expected.value.slopes, expected.tau, 2)
             if len(structure := theta[self.structure]):
-                score[self.structure] = self._errors(groups, theta, points, e.omega).score(structure)
-            by_point = precision * (residuals @ e.summaries.R.transpose(0, 2, 1)).sum(0)
-            return e.loglik.sum(), score, by_point, e.tau.sum(1)
+                score[self.structure] = self._expected_errors(groups, theta, points, expected.omega).score(
+                    structure
+                )
+            by_point = precision * (residuals @ expected.summaries.R.transpose(0, 2, 1)).sum(0)
+            return expected.loglik.sum(), score, by_point, expected.tau.sum(1)
 
         loglik, score, by_point, counts = sum_chunks(evaluate, self.problem.chunks)
         score[self.effects] = self.law.score(theta, by_point, counts)
@@ -126,20 +134,22 @@ class MassSum(Integrator):
         precision = np.exp(-2 * theta[self.log_sigma])
 
         def evaluate(groups: Groups) -> Floats:
-            e = self.expect(groups, theta, points, weights, slopes)
-            residuals = e.gaps * e.omega
+            expected = self.expect(groups, theta, points, weights, slopes)
+            residuals = expected.gaps * expected.omega
             scores = np.zeros((len(theta), len(groups.n)))
-            scores[self.beta] = precision * e.summaries.beta_scores(
-                residuals.sum(1), e.within, e.omega.sum(0)
+            scores[self.beta] = precision * expected.summaries.beta_scores(
+                residuals.sum(1), expected.within, expected.omega.sum(0)
             )
-            scores[self.log_sigma] = (e.omega * e.delta).sum(0) - groups.n
+            scores[self.log_sigma] = (expected.omega * expected.delta).sum(0) - groups.n
             if slopes:
-                scores[self.tails] = (e.value.slopes * e.tau).sum(1)
+                scores[self.tails] = (expected.value.slopes * expected.tau).sum(1)
             if len(structure := theta[self.structure]):
-                scores[self.structure] = self._errors(groups, theta, points, e.omega).group_scores(structure)
-            by_point = precision * np.einsum("jkg,jag->kag", residuals, e.summaries.R)
+                scores[self.structure] = self._expected_errors(
+                    groups, theta, points, expected.omega
+                ).group_scores(structure)
+            by_point = precision * np.einsum("jkg,jag->kag", residuals, expected.summaries.R)
             scores[self.effects] = for_each_group(
-                lambda total: self.law.score(theta, **total), {"by_point": by_point, "counts": e.tau}
+                lambda total: self.law.score(theta, **total), {"by_point": by_point, "counts": expected.tau}
             )
             return scores
 
@@ -155,19 +165,19 @@ class MassSum(Integrator):
         points, order = self.law.distribution(theta).points, self.law.order(theta)
 
         def evaluate(groups: Groups) -> tuple[Floats, ...]:
-            e = self.expect(groups, theta, standard, weights)
-            tau = e.tau[order].T
+            expected = self.expect(groups, theta, standard, weights)
+            tau = expected.tau[order].T
             mean = tau @ points
             deviations = points - mean[:, None]
             cov = np.einsum("gk,gka,gkb->gab", tau, deviations, deviations)
-            return mean, cov, e.loglik, np.ones(len(tau)), e.omega.sum(0), tau
+            return mean, cov, expected.loglik, np.ones(len(tau)), expected.omega.sum(0), tau
 
         return (
             Posterior(*map(np.concatenate, zip(*map_chunks(evaluate, self.problem.chunks), strict=True))),
         )
 
     def distances(self, theta: Floats) -> Floats:
-        """The law's covariance stands for its scale matrix."""
+        """The distances and their p-values, with the law's covariance standing for its scale matrix."""
         (points, weights), sigma = self.law.masses(theta), self.sigma(theta)
 
         def evaluate(groups: Groups) -> Floats:
@@ -183,41 +193,50 @@ class MassSum(Integrator):
         return np.hstack(map_chunks(evaluate, self.problem.chunks))
 
     def predictive(self, theta: Floats, root: Floats, past: list[Sample], new: Sample) -> Predictive:
-        """The masses' errors count with β's: β holds their mean, which is far less certain than β plus any
-        one.
+        """Forecasts in which the masses' errors count with β's.
+
+        β holds their mean, which is far less certain than β plus any one of them.
         """
         points, weights = self.law.masses(theta)
         point_slopes = slopes_along(lambda moved: self.law.masses(moved)[0], theta, root)
 
         def group_moments(groups: Groups) -> GroupMoments:
-            found, which = self.expect(groups, theta, points, weights), groups.distinct_n[1]
-            tau = found.tau.T
+            expected, which = self.expect(groups, theta, points, weights), groups.distinct_n.which
+            tau = expected.tau.T
             mean = tau @ points
             deviations = points - mean[:, None]
             return GroupMoments(
                 mean,
                 np.einsum("gk,gka,gkb->gab", tau, deviations, deviations),
                 np.zeros((*mean.shape, 0)),
-                (found.tau * found.kernel.inverse_moments(which, found.delta, None, found.value)[0]).sum(0),
+                (
+                    expected.tau
+                    * expected.kernel.inverse_moments(which, expected.delta, None, expected.value)[0]
+                ).sum(0),
                 np.tensordot(tau, point_slopes, 1),
-                lambda negligible: _laws(found, which, points, negligible),
+                lambda negligible: _predictive_laws(expected, which, points, negligible),
             )
 
         return GroupForecast(self, theta, Forecaster(root[self.beta], group_moments), past, new)
 
 
-def _laws(found: Expectation, which: Ints, points: Floats, negligible: float) -> Laws:
-    owner, mass = np.nonzero(negligible < found.tau.T)
-    delta = found.delta[mass, owner]
-    parts = found.kernel.components(which[owner], delta, None, found.kernel(which[owner], delta), negligible)
-    owner, mass = owner[parts.group], mass[parts.group]
-    weight, counts = found.tau[mass, owner] * parts.probability, np.bincount(owner)
+def _predictive_laws(expected: Expectation, which: Ints, points: Floats, negligible: float) -> PredictiveLaws:
+    """The laws of new rows, with a component for each mass and part of the kernel that matters."""
+    owner, mass = np.nonzero(negligible < expected.tau.T)
+    delta = expected.delta[mass, owner]
+    components = expected.kernel.components(
+        which[owner], delta, None, expected.kernel(which[owner], delta), negligible
+    )
+    owner, mass = owner[components.group], mass[components.group]
+    weight, counts = expected.tau[mass, owner] * components.probability, np.bincount(owner)
     firsts = np.cumsum(counts) - counts
 
     def mixture(group: Ints, Z: Floats, sd: Floats) -> Mixture:
         row, place = expand(counts[group])
         part = firsts[group][row] + place
         location = np.einsum("cq,cq->c", Z[row], points[mass[part]])
-        return Mixture(row, weight[part], location, sd[row] / np.sqrt(parts.mean[part]), parts.df[part])
+        return Mixture(
+            row, weight[part], location, sd[row] / np.sqrt(components.mean[part]), components.df[part]
+        )
 
     return mixture

@@ -9,6 +9,7 @@ The fresh errors have scale matrix Σ₂₂ − Σ₂₁Σ₁₁⁻¹Σ₁₂ an
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -30,7 +31,14 @@ class FreshRows:
     sd: Floats
 
 
-class Memory:
+class Carried(NamedTuple):
+    """What the past passes on to each new row, and what it leaves open."""
+
+    columns: Floats  # c' times columns of the past
+    fresh_sd: Floats  # the scale of the fresh error
+
+
+class SerialErrors:
     """What the errors of `past` say about those of `new`. The two share the codes of their series."""
 
     def __init__(
@@ -41,7 +49,7 @@ class Memory:
         self._sd = np.exp(new.log_error_scale(self._dispersion))
 
     def fresh_rows(self) -> FreshRows:
-        """With at most one grouping factor, which contains the series."""
+        """The new rows as above. There must be at most one grouping factor, which contains the series."""
         past, new = (
             np.column_stack([sample.y, sample.X, *(g.Z for g in sample.groupings)])
             for sample in (self._past, self._new)
@@ -50,12 +58,12 @@ class Memory:
         X, Z = np.split((new - carried)[:, 1:], [self._new.X.shape[1]], axis=1)
         return FreshRows(carried[:, 0], X, Z, sd)
 
-    def carry(self, columns: Floats) -> tuple[Floats, Floats]:
+    def carry(self, columns: Floats) -> Carried:
         """c' times columns that have the rows of `past`; and the scale of each fresh error."""
         sd, carried = self._sd, np.zeros((len(self._sd), columns.shape[1]))
         if self._correlation is None:
-            return carried, sd
-        left = self._correlation._scales(self._new.times, self._raw) ** 2
+            return Carried(carried, sd)
+        fresh_variance = self._correlation._scales(self._new.times, self._raw) ** 2
         if len(self._series.order):
             white = np.ascontiguousarray(self.whitened(columns).T)
             for rows in _batches(
@@ -63,8 +71,8 @@ class Memory:
             ):
                 links = self._links(rows)
                 carried[rows] = links @ white
-                left[rows] -= (links * links).sum(axis=1)
-        return carried * sd[:, None], sd * np.sqrt(np.maximum(left, 1e-16))
+                fresh_variance[rows] -= (links * links).sum(axis=1)
+        return Carried(carried * sd[:, None], sd * np.sqrt(np.maximum(fresh_variance, 1e-16)))
 
     def carried(self, rows: Ints) -> sparse.csr_array:
         """For some new rows, c' as it applies to whitened rows, which are sorted by series and time."""
@@ -75,7 +83,7 @@ class Memory:
         scaled = columns * np.exp(-self._past.log_error_scale(self._dispersion))[:, None]
         # A row of zeros is for a process that cannot whiten nothing.
         rows = np.vstack([scaled[self._series.order].T, np.zeros(len(self._series.order))])
-        return self._series.process.whiten(rows, self._raw)[0][:-1]
+        return self._series.process.whiten(rows, self._raw).rows[:-1]
 
     def distances(self, residuals: Floats) -> tuple[Floats, Ints]:
         """For each new row, the squared distance of its series' past residuals, and their number."""
@@ -102,6 +110,7 @@ class Memory:
         return shared * self._sd[first] * self._sd[second]
 
     def fresh_matrix(self) -> Floats:
+        """The whole scale matrix of the fresh errors."""
         matrix = np.diag(self._sd**2)
         if self._correlation is not None:
             first, second = np.nonzero(self._new.series.codes[:, None] == self._new.series.codes)
@@ -124,7 +133,7 @@ class Memory:
         times = self._past.times[series.order[series.edges[codes][row] + place]]
         links = correlation._between(self._new.times[rows][row], times, self._raw)
         process = correlation._process(times, (np.cumsum(sizes) - sizes)[sizes > 0])
-        white = process.whiten(links[None], self._raw)[0][0]
+        white = process.whiten(links[None], self._raw).rows[0]
         row, place = expand(np.diff(edges)[codes])
         return sparse.csr_array((white, (row, edges[codes][row] + place)), shape=(len(rows), edges[-1]))
 
@@ -143,7 +152,7 @@ class _Series:
         self.order, self.edges = real[order], np.r_[0, np.cumsum(sizes)]
         if len(real):
             self.process = correlation._process(past.times[self.order], starts)
-            length = self.process.whiten(np.zeros((1, len(real))), raw)[0].shape[1]
+            length = self.process.whiten(np.zeros((1, len(real))), raw).rows.shape[1]
             sizes[sizes > 0] = np.diff(self.process.white_starts, append=length)
         self.white_edges = np.r_[0, np.cumsum(sizes)]
 

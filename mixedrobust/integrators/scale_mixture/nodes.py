@@ -24,12 +24,10 @@ import numpy as np
 from mixedrobust.arrays import Floats, Ints
 from mixedrobust.laws.mixing.interface import Kernel
 
-Moments = dict[str, Floats]  # each has the groups along its last axis
-
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
-    """Groups lie along the last axis."""
+    """Groups in the symbols above, along the last axis."""
 
     n: Floats
     which: Ints  # n's place among the kernel's sizes
@@ -45,7 +43,7 @@ class Geometry:
 
 
 class Places(NamedTuple):
-    """Nodes × groups. `log_weight` is each node's prior weight."""
+    """Where the nodes lie, as nodes × groups. `log_weight` is each node's prior weight."""
 
     log_v: Floats
     log_w_b: Floats
@@ -53,7 +51,7 @@ class Places(NamedTuple):
 
 
 class AtNodes:
-    """Everything at each node and group. Without `places` there is one node, where v = w_b = 1."""
+    """The quantities above, as nodes × groups. Without `places` there is one node, where v = w_b = 1."""
 
     def __init__(self, geometry: Geometry, kernel: Kernel, places: Places | None) -> None:
         self.geometry, self.kernel, self.places = geometry, kernel, places
@@ -81,6 +79,7 @@ class AtNodes:
         self.weight: Any = 1.0  # each node's posterior probability, which the rule fills in
 
     def average(self, values: Floats) -> Floats:
+        """Each group's posterior mean of values at its nodes."""
         return values[0] if self.places is None else np.einsum("kg,kg->g", self.weight, values)
 
     def weighted_moments(self) -> tuple[Floats, Any]:
@@ -93,8 +92,11 @@ class AtNodes:
 
     def weighted_inverse_moments(self) -> tuple[Floats, Any]:
         """E[1/W_b] and E[φ / (Φ √W_b)] at each node, times the node's probability."""
-        over, mills = self.kernel.inverse_moments(self.geometry.which, *self.scaled, self.value)
-        return over * self.weight / self.w_b, None if mills is None else mills * self.weight / self.root_w_b
+        inverse_w, mills = self.kernel.inverse_moments(self.geometry.which, *self.scaled, self.value)
+        return (
+            inverse_w * self.weight / self.w_b,
+            None if mills is None else mills * self.weight / self.root_w_b,
+        )
 
     def stretch(self) -> Floats:
         """−2 ∂ log f / ∂ log W, when W_b and W_e grow together."""
@@ -103,7 +105,7 @@ class AtNodes:
         return stretch if xi is None else stretch - self.value.kappa * xi
 
     def error_stretch(self) -> Floats:
-        """The same when W_e alone grows: E[W_e e'e] − n."""
+        """−2 ∂ log f / ∂ log W_e, which is E[W_e e'e] − n."""
         geometry = self.geometry
         squares = self.value.weight * self.w_b * (geometry.s / self.v + self.v * (self.a * self.a).sum(0))
         if self.xi is not None:
@@ -112,52 +114,81 @@ class AtNodes:
         return squares + np.einsum("jkg,jg->kg", self.d, geometry.lam) - geometry.n
 
 
-def _sums(nodes: AtNodes, alpha: Any, kappa: Any, rho: Any) -> Moments:
-    """The parts of the form above, for coefficients that already hold the nodes' probabilities."""
+class _Form(NamedTuple):
+    """The form above, summed over the nodes. In all these records, groups lie along the last axis."""
+
+    vector: Floats  # B' times this is the first moment, but for its term in e₁
+    core: Floats  # the matrix between B' and B
+    edge: Floats | None  # B' times this pairs with e₁; None for a symmetric law
+
+
+class LatentMoments(NamedTuple):
+    """The parts that `latent_moments` turns into E[W_e w] and E[W_e ww']."""
+
+    form: _Form
+    identity: Floats  # the coefficient of I
+    lift: Floats | None  # that of e₁ in the first moment
+    corner: Floats | None  # that of −e₁e₁' in the second
+
+
+class ScoreMoments(NamedTuple):
+    """For the errors e in Z's span, E[W_e e] = residual and E[W_e ew'] = core·B + edge·e₁'."""
+
+    residual: Floats
+    core: Floats
+    edge: Floats | None
+    error_weight: Floats  # E[W_e]
+    latent: LatentMoments | None = None
+
+
+def _summed_form(nodes: AtNodes, alpha: Any, kappa: Any, rho: Any) -> _Form:
+    """The form for coefficients that already hold the nodes' probabilities."""
     x = alpha * nodes.a
     diagonal = (rho * nodes.d).sum(1)
-    parts = {}
     if kappa is None:
-        core = np.einsum("jkg,lkg->jlg", x, nodes.a)
+        core, edge = np.einsum("jkg,lkg->jlg", x, nodes.a), None
     else:
         x -= kappa * nodes.h
         y = nodes.xi * nodes.h
         y += nodes.a
         y *= kappa
         core = np.einsum("jkg,lkg->jlg", x, nodes.a) - np.einsum("jkg,lkg->jlg", y, nodes.h)
-        parts["edge"] = np.einsum("jkg,kg->jg", y, nodes.over_zeta)
+        edge = np.einsum("jkg,kg->jg", y, nodes.over_zeta)
     for j, entry in enumerate(diagonal):
         core[j, j] -= entry
-    return parts | {"residual": x.sum(1), "core": core}
+    return _Form(x.sum(1), core, edge)
 
 
-def for_score(nodes: AtNodes) -> Moments:
-    """E[W_e]; and for the errors e in Z's span, E[W_e e] = residual and E[W_e ew'] = core·B + edge·e₁'."""
+def for_score(nodes: AtNodes) -> ScoreMoments:
+    """The moments that the score needs, without the latent ones."""
     alpha, kappa = nodes.weighted_moments()
-    return _sums(nodes, alpha, kappa, nodes.weight) | {"error_weight": (alpha / nodes.v).sum(0)}
+    residual, core, edge = _summed_form(nodes, alpha, kappa, nodes.weight)
+    return ScoreMoments(residual, core, edge, (alpha / nodes.v).sum(0))
 
 
-def for_complete_data(nodes: AtNodes) -> Moments:
-    """The score's moments, and those that `latent_moments` turns into E[W_e w] and E[W_e ww']."""
+def for_complete_data(nodes: AtNodes) -> ScoreMoments:
+    """The moments that the score needs, with the latent ones."""
     alpha, kappa = nodes.weighted_moments()
     kappa, rho = None if kappa is None else kappa / nodes.v, nodes.weight / nodes.v
-    found = _sums(nodes, alpha / nodes.v, kappa, rho)
-    found["identity"] = np.broadcast_to(rho, nodes.delta.shape).sum(0)
+    form, lift, corner = _summed_form(nodes, alpha / nodes.v, kappa, rho), None, None
     if kappa is not None:
-        lift = kappa * nodes.over_zeta
-        found |= {"lift": lift.sum(0), "corner": (lift * nodes.xi * nodes.over_zeta).sum(0)}
-    return for_score(nodes) | {f"latent {name}": values for name, values in found.items()}
+        lifts = kappa * nodes.over_zeta
+        lift, corner = lifts.sum(0), (lifts * nodes.xi * nodes.over_zeta).sum(0)
+    identity = np.broadcast_to(rho, nodes.delta.shape).sum(0)
+    return for_score(nodes)._replace(latent=LatentMoments(form, identity, lift, corner))
 
 
-def latent_moments(moments: Moments, B: Floats) -> tuple[Floats, Floats]:
-    first = np.einsum("jkg,jg->kg", B, moments["latent residual"])
-    second = np.einsum("jkg,jlg->klg", B, np.einsum("jmg,mlg->jlg", moments["latent core"], B))
+def latent_moments(latent: LatentMoments, B: Floats) -> tuple[Floats, Floats]:
+    """E[W_e w] and E[W_e ww']."""
+    form = latent.form
+    first = np.einsum("jkg,jg->kg", B, form.vector)
+    second = np.einsum("jkg,jlg->klg", B, np.einsum("jmg,mlg->jlg", form.core, B))
     for k in range(len(first)):
-        second[k, k] += moments["latent identity"]
-    if "latent lift" in moments:
-        edge = np.einsum("jkg,jg->kg", B, moments["latent edge"])
-        first[0] += moments["latent lift"]
+        second[k, k] += latent.identity
+    if form.edge is not None:
+        edge = np.einsum("jkg,jg->kg", B, form.edge)
+        first[0] += latent.lift
         second[0] += edge
         second[:, 0] += edge
-        second[0, 0] -= moments["latent corner"]
+        second[0, 0] -= latent.corner
     return first, second

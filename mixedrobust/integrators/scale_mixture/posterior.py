@@ -13,13 +13,13 @@ from typing import NamedTuple
 import numpy as np
 
 from mixedrobust.arrays import Floats
-from mixedrobust.integrators.scale_mixture.nodes import AtNodes, Moments
+from mixedrobust.integrators.scale_mixture.nodes import AtNodes
 from mixedrobust.integrators.tolerances import FAR_OUTSIDE_SKEW, UNSEEN_EIGENVALUE
 from mixedrobust.laws.mixing.interface import normal_mills
 
 
 class Basis(NamedTuple):
-    """Groups lie along the first axis."""
+    """The basis above for each group, with the groups along the first axis."""
 
     axes: Floats  # B's rows at unit length
     unseen: Floats  # the projection on the rest of w
@@ -34,50 +34,72 @@ def basis_of(B: Floats, lam: Floats) -> Basis:
     return Basis(axes, np.eye(axes.shape[2]) - axes.transpose(0, 2, 1) @ axes)
 
 
-def for_mean(nodes: AtNodes) -> Moments:
+class PosteriorMoments(NamedTuple):
+    """Groups lie along the last axis."""
+
+    mean: Floats  # E[w] in the basis
+    cov: Floats  # Var[w] in the basis, but for `effect_factor` times the unseen projection
+    effect_factor: Floats  # E[1/W_b]
+    error_factor: Floats  # E[1/W_e]
+    first_effect_term: Floats  # the first node's part of `effect_factor`
+    last_error_term: Floats  # the last node's part of `error_factor`
+
+
+class WeightedPosterior(NamedTuple):
+    moments: PosteriorMoments
+    random_weight: Floats  # E[W_b]
+    error_weight: Floats  # E[W_e]
+
+
+class _GivenRatio(NamedTuple):
+    """At each node, which fixes v. The last two are empty for a symmetric law."""
+
+    means: Floats  # of w
+    inverse_w: Floats  # E[1/W_b] times the node's probability
+    mills: Floats  # M
+    u: Floats
+
+
+def for_mean(nodes: AtNodes) -> Floats:
     """E[w] in the basis."""
-    return {"mean": (_given_v(nodes)[0] * nodes.weight).sum(1)}
+    return (_given_ratio(nodes).means * nodes.weight).sum(1)
 
 
-def for_variance(nodes: AtNodes) -> Moments:
-    """E[w] and Var[w] in the basis, but for E[1/W_b] times the unseen projection; and E[1/W_e].
-
-    The terms of those two at the first and the last node are "first" and "last".
-    """
-    means, over, mills, u = _given_v(nodes)
+def for_variance(nodes: AtNodes) -> PosteriorMoments:
+    """The mean and variance of w, and the means of the inverse mixing variables."""
+    means, inverse_w, mills, u = _given_ratio(nodes)
     mean = (means * nodes.weight).sum(1)
     deviations = means - mean[:, None]
     cov = np.einsum("jkg,lkg->jlg", deviations * nodes.weight, deviations)
     if nodes.xi is not None:
         lost = nodes.weight * mills * (nodes.xi + mills)
         if nodes.kernel.normal:
-            lost = np.where(nodes.xi * nodes.root_w_b < FAR_OUTSIDE_SKEW, over, lost)
+            lost = np.where(nodes.xi * nodes.root_w_b < FAR_OUTSIDE_SKEW, inverse_w, lost)
         cov -= np.einsum("jkg,lkg->jlg", u * lost, u)
-    for_errors, q = over * nodes.v, len(nodes.d)
-    cov[range(q), range(q)] += (for_errors * nodes.d).sum(1)
-    found = {"mean": mean, "cov": cov, "effect_factor": over.sum(0), "error_factor": for_errors.sum(0)}
-    return found | {"first": over[0], "last": for_errors[-1]}
+    inverse_w_e, q = inverse_w * nodes.v, len(nodes.d)
+    cov[range(q), range(q)] += (inverse_w_e * nodes.d).sum(1)
+    return PosteriorMoments(mean, cov, inverse_w.sum(0), inverse_w_e.sum(0), inverse_w[0], inverse_w_e[-1])
 
 
-def for_posterior(nodes: AtNodes) -> Moments:
-    """The same, with E[W_b] and E[W_e]."""
+def for_posterior(nodes: AtNodes) -> WeightedPosterior:
+    """The moments of `for_variance`, and the means of the mixing variables."""
     alpha, _ = nodes.weighted_moments()
-    return for_variance(nodes) | {"random_weight": alpha.sum(0), "error_weight": (alpha / nodes.v).sum(0)}
+    return WeightedPosterior(for_variance(nodes), alpha.sum(0), (alpha / nodes.v).sum(0))
 
 
-def _given_v(nodes: AtNodes) -> tuple[Floats, Floats, Floats, Floats]:
-    """At each node: the mean of w, E[1/W_b] times the node's probability, M and u."""
-    lam, (over, weighted) = nodes.geometry.lam[:, None], nodes.weighted_inverse_moments()
-    means = np.concatenate([np.sqrt(lam) * nodes.a, np.zeros((1, *over.shape))])
-    if weighted is None:
-        return means, over, np.zeros(0), np.zeros(0)
+def _given_ratio(nodes: AtNodes) -> _GivenRatio:
+    lam, (inverse_w, weighted_mills) = nodes.geometry.lam[:, None], nodes.weighted_inverse_moments()
+    means = np.concatenate([np.sqrt(lam) * nodes.a, np.zeros((1, *inverse_w.shape))])
+    if weighted_mills is None:
+        return _GivenRatio(means, inverse_w, np.zeros(0), np.zeros(0))
     if not nodes.kernel.normal:
-        mills = weighted / np.maximum(nodes.weight, 1e-300)
+        mills = weighted_mills / np.maximum(nodes.weight, 1e-300)
     else:  # the kernel's ratio loses digits far outside a law that is cut off
         mills = normal_mills(nodes.xi * nodes.root_w_b) / nodes.root_w_b
     u = np.concatenate([nodes.v * nodes.h * _over_length(lam), [nodes.over_zeta]])
-    return means + mills * u, over, mills, u
+    return _GivenRatio(means + mills * u, inverse_w, mills, u)
 
 
 def _over_length(lam: Floats) -> Floats:
+    """1/√λ, or zero for an axis that is unseen."""
     return np.where(lam > UNSEEN_EIGENVALUE, lam, np.inf) ** -0.5

@@ -9,11 +9,12 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from functools import lru_cache
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from mixedrobust.arrays import Floats, Ints
-from mixedrobust.integrators.scale_mixture.nodes import AtNodes, Geometry, Moments, Places
+from mixedrobust.integrators.scale_mixture.nodes import AtNodes, Geometry, Places
 from mixedrobust.integrators.tolerances import (
     FARTHEST_LOG_RATIO,
     MOST_RATIO_NODES,
@@ -30,36 +31,63 @@ from mixedrobust.laws.mixing.interface import Kernel, Mixing, NodeRange, Nodes, 
 from mixedrobust.laws.mixing.student import StudentKernel, stirling_error
 from mixedrobust.laws.tolerances import MIXING_DEPTH
 
-NodeSummary = Callable[[AtNodes], Moments]
-# Some groups, with their nodes, the log of their likelihoods, and whatever else the rule knows of them.
-Pass = tuple[Ints, AtNodes, Moments]
+Moments = TypeVar("Moments")  # an array with the groups along its last axis, None, or a named tuple of those
+
+
+class WantedScores(NamedTuple):
+    """Whether the scores of each mixing law are wanted."""
+
+    effects: bool = False
+    errors: bool = False
+
+
+class Integral(NamedTuple):
+    """What a rule finds for each group, along the last axis."""
+
+    loglik: Floats  # apart from log det Σ
+    effect_scores: Floats | None = None  # of the effects' mixing law, if they are wanted
+    error_scores: Floats | None = None
+    step: Floats | None = None  # between the nodes, if they lie on an even grid in log v
+
+
+class Integrated(NamedTuple, Generic[Moments]):
+    integral: Integral
+    moments: Moments
+
+
+class NodeBatch(NamedTuple):
+    groups: Ints
+    nodes: AtNodes
+    integral: Integral
 
 
 class Rule(ABC):
-    """`slopes` says whether the scores of the effects' and of the errors' mixing law are wanted."""
-
     kernel: Kernel
     coarseness = 1.0  # a factor on the depth to which integrands are followed
 
-    def __init__(self, effects: Mixing, errors: Mixing, slopes: tuple[bool, bool]) -> None:
+    def __init__(self, effects: Mixing, errors: Mixing, slopes: WantedScores) -> None:
         self.effects, self.errors, self.slopes = effects, errors, slopes
 
     @abstractmethod
-    def batches(self, geometry: Geometry, variances: bool) -> Iterator[Pass]:
-        """A group that comes again replaces its earlier answer.
+    def batches(self, geometry: Geometry, variances: bool) -> Iterator[NodeBatch]:
+        """The groups, some at a time. A group that comes again replaces its earlier answer.
 
         Variances weight the tail of small W more heavily than the likelihood does, and need more nodes.
         """
 
-    def integrate(self, geometry: Geometry, summary: NodeSummary, variances: bool = False) -> Moments:
-        """Each group's `summary` of its nodes, its "loglik" apart from log det Σ, and the wanted scores."""
-        found: Moments = {}
-        for groups, nodes, known in self.batches(geometry, variances):
-            _store(found, summary(nodes) | known, groups, len(geometry.n))
-        return found
+    def integrate(
+        self, geometry: Geometry, summary: Callable[[AtNodes], Moments], variances: bool = False
+    ) -> Integrated[Moments]:
+        """Each group's integral, and the `summary` of its nodes."""
+        of_all: Any = None
+        for groups, nodes, integral in self.batches(geometry, variances):
+            of_batch = Integrated(integral, summary(nodes))
+            whole = len(groups) == len(geometry.n)
+            of_all = of_batch if whole else _scattered(of_batch, groups, of_all, len(geometry.n))
+        return of_all
 
     def nodes_that_matter(self, geometry: Geometry, negligible: float) -> tuple[Ints, Floats, Places | None]:
-        """In one list that is sorted by group: their groups, their probabilities and their places."""
+        """The group, probability and place of each node that is not negligible, sorted by group."""
         parts, latest = [], np.zeros(len(geometry.n), np.intp)
         for number, (groups, nodes, _) in enumerate(self.batches(geometry, False)):
             if nodes.places is None:
@@ -83,20 +111,23 @@ def rule_for(
     joint: bool,
     sizes: bytes,
     skewed: bool,
-    slopes: tuple[bool, bool],
+    slopes: WantedScores,
     rough: bool = False,
 ) -> Rule:
-    """Kept, as the mixing laws stay put from chunk to chunk, and through most of a differenced Hessian."""
+    """The quickest rule for these laws, and for groups whose sizes are the floats in `sizes`.
+
+    It is kept, as the laws stay put from chunk to chunk, and through most of a differenced Hessian.
+    """
     rule = _quickest_rule(effects, errors, joint, np.frombuffer(sizes), skewed, slopes)
     rule.coarseness = ROUGH_DEPTH_SHARE if rough else 1.0
     return rule
 
 
 def _quickest_rule(
-    effects: Mixing, errors: Mixing, joint: bool, counts: Floats, skewed: bool, slopes: tuple[bool, bool]
+    effects: Mixing, errors: Mixing, joint: bool, counts: Floats, skewed: bool, slopes: WantedScores
 ) -> Rule:
     if joint:
-        return SharedRule(errors, counts, skewed, slopes[1])
+        return SharedRule(errors, counts, skewed, slopes.errors)
     eps_b, eps_e = (
         mixing.eps if isinstance(mixing, Gamma) else 0.0 if mixing.normal and not slope else None
         for mixing, slope in zip((effects, errors), slopes, strict=True)
@@ -117,59 +148,70 @@ class SharedRule(Rule):
     def __init__(
         self, mixing: Mixing, sizes: Floats, skewed: bool, slopes: bool, inside: Rule | None = None
     ) -> None:
-        super().__init__(mixing, mixing, (False, slopes))
+        super().__init__(mixing, mixing, WantedScores(errors=slopes))
         self.kernel, self._inside = mixing.kernel(sizes, skewed=skewed, slopes=slopes), inside
 
-    def batches(self, geometry: Geometry, variances: bool) -> Iterator[Pass]:
+    def batches(self, geometry: Geometry, variances: bool) -> Iterator[NodeBatch]:
         nodes = AtNodes(geometry, self.kernel, None)
-        known = {} if self._inside is None else self._inside.integrate(geometry, lambda _: {})
-        if self.slopes[1]:
-            known["error_scores"] = nodes.value.slopes[:, 0]
-        yield np.arange(len(geometry.n)), nodes, known | {"loglik": nodes.log_density[0]}
+        integral = Integral(nodes.log_density[0])
+        if self._inside is not None:
+            inside = self._inside.integrate(geometry, lambda nodes: None).integral
+            integral = inside._replace(loglik=integral.loglik)
+        if self.slopes.errors:
+            integral = integral._replace(error_scores=nodes.value.slopes[:, 0])
+        yield NodeBatch(np.arange(len(geometry.n)), nodes, integral)
 
 
 class ProductRule(Rule):
     """Every node of W_b with every node of W_e."""
 
     def __init__(
-        self, effects: Mixing, errors: Mixing, sizes: Floats, skewed: bool, slopes: tuple[bool, bool]
+        self, effects: Mixing, errors: Mixing, sizes: Floats, skewed: bool, slopes: WantedScores
     ) -> None:
         super().__init__(effects, errors, slopes)
         self.kernel = StudentKernel(0.0, sizes, skewed=skewed)
 
-    def batches(self, geometry: Geometry, variances: bool) -> Iterator[Pass]:
-        q, squares, fewer = len(geometry.lam), (geometry.z**2).sum(0), 2.0 * variances
+    def batches(self, geometry: Geometry, variances: bool) -> Iterator[NodeBatch]:
+        q, squares, fewer = len(geometry.lam), (geometry.z**2).sum(0), 2.0 if variances else 0.0
         # A group's residuals in Z's span may all be blamed on its effects, or all on its errors.
-        own = effects_distance(geometry.z**2, geometry.lam, self.effects.tail_index, _detour(geometry))
+        farthest_effects = effects_distance(
+            geometry.z**2, geometry.lam, self.effects.tail_index, _thin_side_distance(geometry)
+        )
         # E[1/W_b] matters only along axes that the rows hardly see.
-        range_b = NodeRange(-fewer * (geometry.lam.min(0) < WELL_SEEN_EIGENVALUE), q + 1.0, 0.0, own)
+        range_b = NodeRange(
+            np.where(geometry.lam.min(0) < WELL_SEEN_EIGENVALUE, -fewer, 0.0), q + 1.0, 0.0, farthest_effects
+        )
         range_e = NodeRange(
             np.maximum(geometry.n - q, 0) - fewer, geometry.n, geometry.s, geometry.s + squares
         )
         depth = MIXING_DEPTH * self.coarseness
         needed = self.effects.node_counts(range_b, depth) * self.errors.node_counts(range_e, depth)
         for groups, _ in batches(np.broadcast_to(needed, geometry.n.shape)):
-            b = self.effects.nodes(range_b.take(groups), depth, self.slopes[0])
-            e = self.errors.nodes(range_e.take(groups), depth, self.slopes[1])
+            b = self.effects.nodes(range_b.take(groups), depth, self.slopes.effects)
+            e = self.errors.nodes(range_e.take(groups), depth, self.slopes.errors)
             shape = (len(b.log_w), len(e.log_w), len(groups))
             grids = b.log_w[:, None] - e.log_w, b.log_w[:, None], b.log_weight[:, None] + e.log_weight
             places = Places(*(np.broadcast_to(x, shape).reshape(-1, len(groups)) for x in grids))
             nodes = AtNodes(geometry.take(groups), self.kernel, places)
             nodes.weight, loglik = normalised(nodes.log_density)
-            yield groups, nodes, {"loglik": loglik} | self._scores(nodes, b, e, shape)
+            yield NodeBatch(groups, nodes, Integral(loglik, *self._scores(nodes, b, e, shape)))
 
-    def _scores(self, nodes: AtNodes, b: Nodes, e: Nodes, shape: tuple[int, ...]) -> Moments:
+    def _scores(
+        self, nodes: AtNodes, b: Nodes, e: Nodes, shape: tuple[int, ...]
+    ) -> tuple[Floats | None, Floats | None]:
+        """The scores of the effects' and of the errors' mixing law, where they are wanted."""
+
         def margin(values: Floats | float, over: int) -> Floats:
             return (nodes.weight * values).reshape(shape).sum(over)
 
-        found = {}
-        if self.slopes[0]:
-            found["effect_scores"] = b.scores(
+        effect_scores = error_scores = None
+        if self.slopes.effects:
+            effect_scores = b.scores(
                 margin(1.0, 1), lambda: margin(0.5 * (nodes.error_stretch() - nodes.stretch()), 1)
             )
-        if self.slopes[1]:
-            found["error_scores"] = e.scores(margin(1.0, 0), lambda: margin(-0.5 * nodes.error_stretch(), 0))
-        return found
+        if self.slopes.errors:
+            error_scores = e.scores(margin(1.0, 0), lambda: margin(-0.5 * nodes.error_stretch(), 0))
+        return effect_scores, error_scores
 
 
 class RatioRule(Rule):
@@ -189,9 +231,7 @@ class RatioRule(Rule):
     integrand has not died away at an edge is done again with a wider window.
     """
 
-    def __init__(
-        self, eps_b: float, eps_e: float, sizes: Floats, skewed: bool, slopes: tuple[bool, bool]
-    ) -> None:
+    def __init__(self, eps_b: float, eps_e: float, sizes: Floats, skewed: bool, slopes: WantedScores) -> None:
         super().__init__(Gamma.at(np.array([eps_b])), Gamma.at(np.array([eps_e])), slopes)
         self.eps_b, self.eps_e, self.total = eps_b, eps_e, eps_b + eps_e
         eps_u = eps_b * eps_e / self.total
@@ -202,12 +242,12 @@ class RatioRule(Rule):
         shares = np.array([self.share_b, self.share_e])
         self.constant_slopes = shares**2 * slope_u - [slope_b, slope_e] - 0.5 / self.total
 
-    def batches(self, geometry: Geometry, variances: bool) -> Iterator[Pass]:
+    def batches(self, geometry: Geometry, variances: bool) -> Iterator[NodeBatch]:
         # Near the normal limit the score in ε is a small difference, which magnifies the rule's error.
-        depth = RATIO_DEPTH * self.coarseness * (1 + variances) - min(np.log(self.total), 0)
+        depth = RATIO_DEPTH * self.coarseness * (2 if variances else 1) - min(np.log(self.total), 0)
         low, high, step = _window(geometry, self, depth)
         pending = np.arange(len(low))
-        for left in reversed(range(RATIO_WINDOWS)):
+        for windows_left in reversed(range(RATIO_WINDOWS)):
             needed = np.fmin(np.ceil((high - low)[pending] / step[pending]) + 1, MOST_RATIO_NODES).astype(int)
             unfinished = []
             for batch, count in batches(needed):
@@ -216,23 +256,24 @@ class RatioRule(Rule):
                     geometry if len(groups) == len(low) else geometry.take(groups),
                     (high - low)[groups],
                 )
-                nodes, known, edges = self.trapezoid(part, low[groups], width / (count - 1), count)
+                nodes, integral, edges = self.trapezoid(part, low[groups], width / (count - 1), count)
                 alive = edges > np.exp(-depth)
                 if alive.any():
-                    low[groups] = np.maximum(low[groups] - alive[0] * width, -FARTHEST_LOG_RATIO)
-                    high[groups] = np.minimum(high[groups] + alive[1] * width, FARTHEST_LOG_RATIO)
+                    downwards, upwards = np.where(alive, width, 0)
+                    low[groups] = np.maximum(low[groups] - downwards, -FARTHEST_LOG_RATIO)
+                    high[groups] = np.minimum(high[groups] + upwards, FARTHEST_LOG_RATIO)
                     unfinished.append(groups[alive.any(0)])
-                    if not left:
-                        known["loglik"][alive.any(0)] = np.nan
-                yield groups, nodes, known
+                    if not windows_left:
+                        integral.loglik[alive.any(0)] = np.nan
+                yield NodeBatch(groups, nodes, integral)
             if not unfinished:
                 return
             pending = np.sort(np.concatenate(unfinished))
 
     def trapezoid(
         self, geometry: Geometry, low: Floats, step: Floats, count: int
-    ) -> tuple[AtNodes, Moments, Floats]:
-        """The nodes, what they give, and the integrand's height at the two edges, relative to its peak."""
+    ) -> tuple[AtNodes, Integral, Floats]:
+        """The nodes, their integral, and the integrand's height at the two edges, relative to its peak."""
         log_v = low + np.arange(count)[:, None] * step
         excess = np.expm1(log_v)
         # Each log w comes from the form that keeps its digits when w is near 1.
@@ -240,40 +281,44 @@ class RatioRule(Rule):
         log_w_e = -np.log1p(excess * self.share_b) if self.eps_b else -log_v
         drift = excess * np.exp(log_w_e) / self.total  # w_b = 1 + ε_b·drift, w_e = 1 − ε_e·drift
         log_prior: Floats = np.asarray(self.constant)
-        strains = []  # D(w) / 2ε² for effects and errors
+        deviances = []  # D(w) / 2ε² for effects and errors
         for eps, sign, log_w in ((self.eps_b, 1, log_w_b), (self.eps_e, -1, log_w_e)):
-            strains.append((sign * eps * drift - log_w) * (0.5 / eps**2) if eps else 0.25 * drift**2)
-            log_prior = log_prior - eps * strains[-1] if eps else log_prior
+            deviances.append((sign * eps * drift - log_w) * (0.5 / eps**2) if eps else 0.25 * drift**2)
+            log_prior = log_prior - eps * deviances[-1] if eps else log_prior
         nodes = AtNodes(geometry, self.kernel, Places(log_v, log_w_b, log_prior))
         peak = nodes.log_density.max(0)
         height = np.exp(nodes.log_density - peak)
         total = height.sum(0)
         nodes.weight = height / total
-        known = {"loglik": peak + np.log(total * step), "step": step}
+        effect_scores = error_scores = None
         if any(self.slopes):
             slope, lean = nodes.average(nodes.value.slopes[0]), 0.5 * nodes.average(nodes.stretch() * drift)
-            for j, (name, share) in enumerate(
-                (("effect_scores", self.share_b), ("error_scores", self.share_e))
-            ):
-                if self.slopes[j]:
-                    own = nodes.average(strains[j]) + share * (share * slope + (2 * j - 1) * lean)
-                    known[name] = (own + self.constant_slopes[j])[None]
-        return nodes, known, height[[0, -1]]
+            (deviance_b, deviance_e), (constant_b, constant_e) = deviances, self.constant_slopes
+            if self.slopes.effects:
+                through_kernel = self.share_b * (self.share_b * slope - lean)
+                effect_scores = (nodes.average(deviance_b) + through_kernel + constant_b)[None]
+            if self.slopes.errors:
+                through_kernel = self.share_e * (self.share_e * slope + lean)
+                error_scores = (nodes.average(deviance_e) + through_kernel + constant_e)[None]
+        integral = Integral(peak + np.log(total * step), effect_scores, error_scores, step)
+        return nodes, integral, height[[0, -1]]
 
 
-def effects_distance(squares: Floats, lam: Floats, tail_index: float, detour: Floats | float = 0.0) -> Floats:
+def effects_distance(
+    squares: Floats, lam: Floats, tail_index: float, thin_side: Floats | float = 0.0
+) -> Floats:
     """The squared distance of effects that explain residuals with these squares, as far as it is credible.
 
     Where λ is tiny that distance is huge, but the gain from going there cannot repay a law's tail.
     """
-    distance = (squares / (lam + 1e-12)).sum(0) + detour
+    distance = (squares / (lam + 1e-12)).sum(0) + thin_side
     if np.isinf(tail_index):
         return distance
     gain = np.minimum(squares.sum(0) / tail_index, 100)
     return np.minimum(distance, tail_index * np.expm1(gain + 2 * np.sqrt(gain)))
 
 
-def _detour(geometry: Geometry) -> Floats | float:
+def _thin_side_distance(geometry: Geometry) -> Floats | float:
     """What a skew law adds to that distance for effects on its thin side: ξ² as v falls to zero."""
     if geometry.g is None:
         return 0.0
@@ -282,12 +327,17 @@ def _detour(geometry: Geometry) -> Floats | float:
     return wrong * wrong / np.maximum(1 - (slant * geometry.g).sum(0), 1e-12)
 
 
-def _store(found: Moments, moments: Moments, groups: Ints, total: int) -> None:
-    for name, values in moments.items():
-        if len(groups) == total:
-            found[name] = values
-        else:
-            found.setdefault(name, np.empty((*values.shape[:-1], total)))[..., groups] = values
+def _scattered(of_batch: Any, groups: Ints, of_all: Any, n_groups: int) -> Any:
+    """The moments of all groups, which are made if they are None, with those of a batch written in."""
+    if of_batch is None:
+        return None
+    if isinstance(of_batch, tuple):
+        fields = zip(of_batch, of_all or [None] * len(of_batch), strict=True)
+        return type(of_batch)(*(_scattered(part, groups, whole, n_groups) for part, whole in fields))
+    if of_all is None:
+        of_all = np.empty((*of_batch.shape[:-1], n_groups))
+    of_all[..., groups] = of_batch
+    return of_all
 
 
 def _window(geometry: Geometry, rule: RatioRule, depth: float) -> tuple[Floats, Floats, Floats]:

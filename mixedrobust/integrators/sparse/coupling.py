@@ -37,7 +37,7 @@ class Pairs:
 
     @classmethod
     def eliminating(cls, front: Front, pattern: Pattern, border_start: int) -> "Pairs":
-        """List a front's pairs, and replace it in the pattern by its fill-in."""
+        """A front's pairs. The front is replaced in the pattern by its fill-in."""
         counts = pair_counts(front, border_start)
         starts = np.r_[0, np.cumsum(counts)]
         partner = np.repeat(np.arange(len(counts)) - starts[:-1], counts)
@@ -51,11 +51,13 @@ class Pairs:
         return cls(starts, partner, target, slots, np.where(rows == cols, 0.5, 1.0))
 
     def subtract(self, h: Floats, G: Floats) -> None:
+        """Take hₐ'h_b off G, in place."""
         for effect in np.ascontiguousarray(h.T):
             entries = (effect.take(self.partner), self.target, self.starts)
             G[self.slots] -= csr_array(entries, shape=(len(h), len(self.slots))).T @ effect
 
     def gather(self, h: Floats, C: Floats) -> Floats:
+        """nₐ for each link, over the listed pairs."""
         entries = (self.weights * C[self.slots]).take(self.target)
         upper = csr_array((entries, self.partner, self.starts), shape=(len(h), len(h)))
         return upper @ h + upper.T @ h
@@ -99,6 +101,7 @@ class Border:
         G_tail[-self.width :, -self.width :] -= np.triu(update)
 
     def gather(self, h: Floats, C_tail: Floats) -> Floats:
+        """nₐ for each link, over the pairs inside the border."""
         C = mirrored(C_tail[-self.width :, -self.width :])
         n = np.zeros_like(h)
         for effect, first, span, chunk in self._chunks(h):

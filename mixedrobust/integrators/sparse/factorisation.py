@@ -21,6 +21,7 @@ products with it keep that form, and nothing large has to be transposed.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
@@ -134,6 +135,7 @@ class Segment:
         return places[:, :, None], places[:, None, :]
 
     def rows(self, M: Floats) -> Floats:
+        """Its rows of M, as levels × q × columns."""
         return M[self.span].reshape(len(self.levels), len(self.root), -1)
 
 
@@ -188,6 +190,7 @@ class Tail:
         return total - (self.G[own.diagonal] @ own.root @ inverse[own.diagonal]).sum(axis=0)
 
     def _with_whole_blocks(self, M: Floats) -> Floats:
+        """M, with the lower triangles of its diagonal blocks filled in."""
         for segment in self.segments:
             M[segment.diagonal] = mirrored(M[segment.diagonal])
         return M
@@ -205,6 +208,13 @@ class Tail:
                     half = left @ block.reshape(len(first.levels), len(left), -1)
                     target[:] = (half.reshape(-1, len(right)) @ right.T).reshape(block.shape)
         return out
+
+
+class SelectedInverse(NamedTuple):
+    """Each list has an entry for each factor."""
+
+    blocks: list[Floats]  # the diagonal ones of C, as levels × q × q
+    log_det_slopes: list[Floats]  # ½ ∂ log det A / ∂Λ
 
 
 class Factorisation:
@@ -228,7 +238,7 @@ class Factorisation:
             step.backward(b, u)
         return b, u
 
-    def invert(self, with_slopes: bool = True) -> tuple[list[Floats], list[Floats]]:
+    def invert(self, with_slopes: bool = True) -> SelectedInverse:
         """For each factor, the levels × q × q diagonal blocks of C, and ½ ∂ log det A / ∂Λ."""
         layout = self.plan.layout
         blocks = [np.empty((levels, q, q)) for levels, q in zip(layout.n_levels, layout.widths, strict=True)]
@@ -239,11 +249,11 @@ class Factorisation:
         for step in reversed(self.steps):
             blocks[step.front.factor][step.front.levels], slope = step.invert(self.values, self.square)
             slopes[step.front.factor] += slope
-        return blocks, slopes
+        return SelectedInverse(blocks, slopes)
 
     def quadratic(self, Z: csr_array, *, full: bool) -> Floats:
         """ZCZ' or its diagonal: Σ tt' over the steps, plus rCr' for the r that reaches the tail."""
-        self.tail.invert(False)
+        self.tail.invert(with_slopes=False)
         C = mirrored(self.square)
         operators = [step.sparse_operators(Z.shape[1]) for step in self.steps]
         total = np.zeros((Z.shape[0],) * (2 if full else 1))
@@ -265,6 +275,7 @@ class Factorisation:
         return total
 
     def _chunks(self, n_rows: int) -> Iterator[slice]:
+        """Runs of rows that are short enough to bound the memory."""
         # From each of its levels, a row reaches at most one level in every step.
         reach = len(self.plan.tail) + len(self.roots) * sum(len(step.root) for step in self.steps)
         step = max(PREDICTION_CELLS_AT_ONCE // reach, 1)

@@ -53,14 +53,14 @@ class Columns:
 def distinct(keys: Ints, bound: int) -> tuple[Ints, Ints]:
     """The sorted distinct keys, all below `bound`, and each key's place among them."""
     if bound > 8 * len(keys):
-        found, places = np.unique(keys, return_inverse=True)
-        return found, places
+        present, places = np.unique(keys, return_inverse=True)
+        return present, places
     seen = np.zeros(bound, dtype=bool)
     seen[keys] = True
-    found = np.flatnonzero(seen)
+    present = np.flatnonzero(seen)
     place = np.empty(bound, dtype=np.intp)
-    place[found] = np.arange(len(found))
-    return found, place[keys]
+    place[present] = np.arange(len(present))
+    return present, place[keys]
 
 
 def mirrored(upper: Floats) -> Floats:
@@ -99,11 +99,11 @@ class Pattern:
         """For each factor, its live levels and how many other columns each is linked to."""
         size = self.layout.size
         counts = np.bincount(self.rows, minlength=size) + np.bincount(self.cols, minlength=size)
-        found = []
+        by_factor = []
         for count, live in zip(self.layout.split(counts), self.layout.split(self.live), strict=True):
             levels = np.flatnonzero(live[:, 0])
-            found.append((levels, count[levels, 0] - count.shape[1] - 1))
-        return found
+            by_factor.append((levels, count[levels, 0] - count.shape[1] - 1))
+        return by_factor
 
     def links_within(self, factor: int) -> tuple[Ints, Ints]:
         """The pairs of one factor's levels that fill-in has linked."""
@@ -114,7 +114,7 @@ class Pattern:
         return first[first != second], second[first != second]
 
     def front(self, factor: int, levels: Ints) -> Front:
-        """Gather the entries of some levels that are not linked to each other."""
+        """The entries of some levels that are not linked to each other."""
         size, q = self.layout.size, self.layout.widths[factor]
         columns = self.layout.columns(factor, levels)
         place = np.full(size, -1)
@@ -171,7 +171,7 @@ class Entries(NamedTuple):
 
 
 def entries_of(layout: Columns, groupings: Sequence[Grouping]) -> Iterator[Entries]:
-    """Those of the upper triangle."""
+    """The entries of the upper triangle of Z'Z, for each pair of effects in turn."""
     for (f, first), (g, second) in combinations_with_replacement(enumerate(groupings), 2):
         if f == g:
             left = right = np.arange(first.n_levels)
@@ -189,8 +189,14 @@ def entries_of(layout: Columns, groupings: Sequence[Grouping]) -> Iterator[Entri
 def cross_products(layout: Columns, groupings: Sequence[Grouping]) -> tuple[Pattern, Floats]:
     """The pattern of Z'Z, and its values by slot, which are in the order of `entries_of`."""
     rows, cols, values = [], [], []
-    for e in entries_of(layout, groupings):
-        rows.append(e.rows)
-        cols.append(e.cols)
-        values.append(np.bincount(e.cell, groupings[e.f].Z[:, e.i] * groupings[e.g].Z[:, e.j], len(e.rows)))
+    for entries in entries_of(layout, groupings):
+        rows.append(entries.rows)
+        cols.append(entries.cols)
+        values.append(
+            np.bincount(
+                entries.cell,
+                groupings[entries.f].Z[:, entries.i] * groupings[entries.g].Z[:, entries.j],
+                len(entries.rows),
+            )
+        )
     return Pattern(layout, np.concatenate(rows), np.concatenate(cols)), np.concatenate(values)

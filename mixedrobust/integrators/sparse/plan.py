@@ -44,12 +44,13 @@ class Elimination:
     entry_slots: Ints  # where G holds the entries of Z'Z
 
     def tail_of(self, values: Floats) -> Floats:
+        """A view of the tail's square among values by slot."""
         n = len(self.tail)
         return values[len(values) - n * n :].reshape(n, n)
 
 
 def make_plan(groupings: Sequence[Grouping], *, reweighted: bool = False) -> Elimination:
-    """For factors that are sorted by their number of effects, largest first.
+    """The order of elimination, for factors that are sorted by their number of effects, largest first.
 
     If `reweighted`, G may take other values later, and the inverse is found on all of its entries.
     """
@@ -58,7 +59,7 @@ def make_plan(groupings: Sequence[Grouping], *, reweighted: bool = False) -> Eli
 
 
 def plan_for(pattern: Pattern, values: Floats, *, reweighted: bool) -> Elimination:
-    """For any pattern of whole blocks, with its values by slot. It uses the pattern up."""
+    """The plan for any pattern of whole blocks, with its values by slot. It uses up the pattern."""
     layout = pattern.layout
     budget = MAX_PAIRS + EXTRA_PAIRS_PER_ENTRY * len(values)
     stages: list[Stage] = []
@@ -96,7 +97,9 @@ def _next_stage(pattern: Pattern, dense_from: int, budget: int, *, first: bool) 
             front = pattern.front(factor, levels)
             # Later columns rarely cost under a third as much, so a stage may not outrun its share.
             share = min(3 * front.columns.size / max(n - MAX_TAIL, 1), 1)
-            cost, border_start = min(_routes(pattern, front, dense_from, share * budget), default=(np.inf, 0))
+            cost, border_start = min(
+                _borders(pattern, front, dense_from, share * budget), default=(np.inf, 0)
+            )
             if cost < saving:
                 return front, border_start
     return None
@@ -123,7 +126,7 @@ def _candidates(pattern: Pattern, dense_from: int, first: bool) -> Iterator[tupl
         yield factor, levels[(degree <= most) & ~beaten[levels]]
 
 
-def _routes(pattern: Pattern, front: Front, dense_from: int, budget: float) -> Iterator[tuple[float, int]]:
+def _borders(pattern: Pattern, front: Front, dense_from: int, budget: float) -> Iterator[tuple[float, int]]:
     """The cost and the start of each border that is within the limits. The last is empty."""
     n_levels, q = front.columns.shape
     committed = _dense_cost(int(pattern.live[dense_from:].sum()))
@@ -138,11 +141,12 @@ def _routes(pattern: Pattern, front: Front, dense_from: int, budget: float) -> I
 
 
 def _dense_cost(n: int) -> float:
+    """The nanoseconds to factorise and invert a dense matrix of order n."""
     return FLOP_COST * n**3 + CELL_COST * n**2
 
 
 def _pack(pattern: Pattern, stages: list[Stage], tail: Ints, values: Floats) -> Elimination:
-    """Renumber the slots, so that the stages update the tail's square in place."""
+    """The plan, with its slots renumbered so that the stages update the tail's square in place."""
     n, n_sparse = len(tail), pattern.n_slots - len(pattern.slots)
     is_sparse = np.ones(pattern.n_slots, dtype=bool)
     is_sparse[pattern.slots] = False

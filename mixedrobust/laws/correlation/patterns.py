@@ -16,7 +16,7 @@ import numpy as np
 from mixedrobust.arrays import Floats, Ints
 from mixedrobust.differences import derivatives
 from mixedrobust.errors import ModelError
-from mixedrobust.laws.correlation.processes import Process
+from mixedrobust.laws.correlation.processes import Process, ProcessScore, Whitened
 from mixedrobust.laws.correlation.schedule import Schedule
 from mixedrobust.laws.correlation.structures import Correlation
 from mixedrobust.laws.tolerances import (
@@ -145,16 +145,16 @@ class Patterns(Process):
         parts = zip(matrices, self._batches, self._padded(u), strict=True)
         return self._unpadded([matrix.take(batch.pattern, axis=0) @ part for matrix, batch, part in parts])
 
-    def whiten(self, u: Floats, raw: Floats) -> tuple[Floats, Floats]:
+    def whiten(self, u: Floats, raw: Floats) -> Whitened:
         (roots, inverses), logdet = self._factors(raw), np.empty(len(self.starts))
         for batch, root in zip(self._batches, roots, strict=True):
             logdet[batch.series] = 2 * np.log(np.einsum("pii->pi", root)).sum(1)[batch.pattern]
-        return self._times(inverses, u), logdet
+        return Whitened(self._times(inverses, u), logdet)
 
     def draw(self, raw: Floats, rng: np.random.Generator) -> Floats:
         return self._times(self._factors(raw)[0], rng.standard_normal((1, self._n)))[0]
 
-    def score(self, left: Floats, right: Floats, raw: Floats, repeats: Floats) -> tuple[Floats, Floats]:
+    def score(self, left: Floats, right: Floats, raw: Floats, repeats: Floats) -> ProcessScore:
         lefts, by_cell, misfits = self._padded(left), np.zeros(len(self._cells) + 2), []
         rights = lefts if right is left else self._padded(right)
         for batch, inverse, a, b in zip(self._batches, self._factors(raw)[1], lefts, rights, strict=True):
@@ -163,7 +163,8 @@ class Patterns(Process):
             counts = np.add.reduceat(repeats[batch.series], batch.firsts)
             slopes = K @ np.add.reduceat(E, batch.firsts) @ K - counts[:, None, None] * K
             by_cell += np.bincount(batch.cells.ravel(), slopes.ravel(), len(by_cell))
-        return self._unpadded(misfits)[0], self._structure._score(self._cells, raw, by_cell[:-2] / 2)
+        raw_score = self._structure._score(self._cells, raw, by_cell[:-2] / 2)
+        return ProcessScore(self._unpadded(misfits)[0], raw_score)
 
     def information(self, raw: Floats, repeats: Floats) -> Floats:
         """Each entry is ½ Σ m tr(K ∂C K ∂C), and log σ has ∂C = 2C."""

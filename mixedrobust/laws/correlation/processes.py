@@ -6,12 +6,33 @@ parameter vector. The processes here take time linear in the number of rows.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from mixedrobust.arrays import Floats, Ints
+
+
+class Whitened(NamedTuple):
+    """Rows with their correlation removed."""
+
+    rows: Floats
+    logdet: Floats  # of each group's matrix
+
+
+class ProcessScore(NamedTuple):
+    """What a matrix E of expected products of errors says about C."""
+
+    misfit: Floats  # the diagonal of C⁻¹E
+    raw_score: Floats  # the slopes of −½ Σ (repeats·log det C + tr C⁻¹E)
+
+
+class Predictors(NamedTuple):
+    """Entry j of each is for the prediction of a value from the j before it."""
+
+    coefficients: Floats
+    sd: Floats  # of its error
 
 
 class Process(ABC):
@@ -23,7 +44,7 @@ class Process(ABC):
         self.white_starts = starts
 
     @abstractmethod
-    def whiten(self, u: Floats, raw: Floats) -> tuple[Floats, Floats]:
+    def whiten(self, u: Floats, raw: Floats) -> Whitened:
         """Rows w, grouped by `white_starts`, with ww' = uC⁻¹u' in each group; and each log det C."""
 
     @abstractmethod
@@ -32,15 +53,10 @@ class Process(ABC):
 
     def innovations(self, u: Floats, raw: Floats) -> Floats:
         """One uncorrelated value of unit variance for each entry of the vector u."""
-        return self.whiten(u[None], raw)[0][0]
+        return self.whiten(u[None], raw).rows[0]
 
-    def score(
-        self, left: Floats, right: Floats, raw: Floats, repeats: Floats
-    ) -> tuple[Floats, Floats] | None:
-        """With E = left'·right: the diagonal of C⁻¹E, and the slopes of −½ Σ (repeats·log det C + tr C⁻¹E).
-
-        None if there is no quicker way to them than differences.
-        """
+    def score(self, left: Floats, right: Floats, raw: Floats, repeats: Floats) -> ProcessScore | None:
+        """The score at E = left'·right; or None if there is no quicker way to it than differences."""
         return None
 
     def information(self, raw: Floats, repeats: Floats) -> Floats | None:
@@ -59,16 +75,17 @@ class Markov(Process):
         self._decay = decay
 
     def _links(self, raw: Floats) -> tuple[Floats, Floats]:
+        """Each row's correlation with the one before, and the SD of its innovation."""
         rho = self._decay(self._gaps, raw)[self._which]
         rho[self.starts] = 0
         return rho, np.sqrt((1 - rho) * (1 + rho))
 
-    def whiten(self, u: Floats, raw: Floats) -> tuple[Floats, Floats]:
+    def whiten(self, u: Floats, raw: Floats) -> Whitened:
         rho, sd = self._links(raw)
         white = u.copy()
         white[:, 1:] -= rho[1:] * u[:, :-1]
         white /= sd
-        return white, 2 * np.add.reduceat(np.log(sd), self.starts)
+        return Whitened(white, 2 * np.add.reduceat(np.log(sd), self.starts))
 
     def draw(self, raw: Floats, rng: np.random.Generator) -> Floats:
         rho, sd = self._links(raw)
@@ -79,33 +96,34 @@ class Markov(Process):
 class Equicorrelated(Process):
     """Every pair of a group's rows has correlation tanh(raw)."""
 
-    def _scaled(self, u: Floats, raw: Floats, power: float) -> tuple[Floats, Floats]:
+    def _times_power(self, u: Floats, raw: Floats, power: float) -> tuple[Floats, Floats]:
+        """u times that power of C, and each log det C."""
         rho = np.tanh(raw[0])
         along, across = 1 + (self.sizes - 1) * rho, 1 - rho
         means = np.add.reduceat(u, self.starts, axis=-1) / self.sizes
         shift = np.repeat(means * (along**power - across**power), self.sizes, axis=-1)
         return u * across**power + shift, np.log(along) + (self.sizes - 1) * np.log(across)
 
-    def whiten(self, u: Floats, raw: Floats) -> tuple[Floats, Floats]:
-        return self._scaled(u, raw, -0.5)
+    def whiten(self, u: Floats, raw: Floats) -> Whitened:
+        return Whitened(*self._times_power(u, raw, -0.5))
 
     def draw(self, raw: Floats, rng: np.random.Generator) -> Floats:
-        return self._scaled(rng.standard_normal(self.sizes.sum()), raw, 0.5)[0]
+        return self._times_power(rng.standard_normal(self.sizes.sum()), raw, 0.5)[0]
 
 
-def levinson(raw: Floats) -> tuple[Floats, Floats]:
-    """From partial autocorrelations tanh(raw): row j predicts a value from the j before, with this SD."""
+def levinson(raw: Floats) -> Predictors:
+    """The best linear predictors of a series with partial autocorrelations tanh(raw)."""
     partial = np.tanh(raw)
     predictors = np.zeros((len(raw) + 1, len(raw)))
     for j, value in enumerate(partial):
         predictors[j + 1, :j] = predictors[j, :j] - value * predictors[j, :j][::-1]
         predictors[j + 1, j] = value
-    return predictors, np.cumprod(np.r_[1, 1 / np.cosh(raw)])
+    return Predictors(predictors, np.cumprod(np.r_[1, 1 / np.cosh(raw)]))
 
 
 def autocorrelations(raw: Floats, longest: int) -> Floats:
-    """At lags 0 to `longest`, of the autoregression with partial autocorrelations tanh(raw)."""
-    predictors, order, acf = levinson(raw)[0], len(raw), np.ones(longest + 1)
+    """The correlations at lags 0 to `longest` of an AR process with partial autocorrelations tanh(raw)."""
+    predictors, order, acf = levinson(raw).coefficients, len(raw), np.ones(longest + 1)
     for lag in range(1, len(acf)):
         memory = min(lag, order)
         acf[lag] = predictors[memory, :memory] @ acf[lag - memory : lag][::-1]
@@ -137,7 +155,7 @@ class Autoregression(Process):
         memory = np.minimum(self._age, self._order)
         return np.stack([np.roll(rows[memory, lag], -lag) for lag in range(self._order + 1)])
 
-    def whiten(self, u: Floats, raw: Floats) -> tuple[Floats, Floats]:
+    def whiten(self, u: Floats, raw: Floats) -> Whitened:
         bands, missing = self._bands(raw), self._missing
         full = np.zeros((len(u), bands.shape[1]))
         full[:, self._seen] = u
@@ -151,9 +169,10 @@ class Autoregression(Process):
             full[:, missing] = -linalg.cho_solve_banded((factor, True), pull.T, check_finite=False).T
             white = _filter(bands, full)
             logdet[missing] += 2 * np.log(factor[0])
-        return white, np.add.reduceat(logdet, self.white_starts)
+        return Whitened(white, np.add.reduceat(logdet, self.white_starts))
 
     def _gap_precision(self, bands: Floats) -> Floats:
+        """Q_mm in LAPACK's lower band storage."""
         missing, width = self._missing, min(self._order + 1, len(self._missing))
         precision = np.zeros((width, len(missing)))
         for offset in range(width):
@@ -186,13 +205,14 @@ class Autoregression(Process):
             cov[:, 0, 0] += sd[min(age, self._order)] ** 2
             here, spread = firsts[:alive] + age, np.sqrt(cov[:, 0, 0])
             values[here] = (values[here] - state[:, 0]) / spread
-            gain = cov[:, 0] / spread[:, None] * np.isfinite(values[here])[:, None]
+            gain = np.where(np.isfinite(values[here])[:, None], cov[:, 0] / spread[:, None], 0)
             state += gain * np.nan_to_num(values[here])[:, None]
             cov -= gain[:, :, None] * gain[:, None, :]
         return values[self._seen]
 
 
 def _filter(bands: Floats, u: Floats) -> Floats:
+    """Fu for each row of u."""
     white = bands[0] * u
     for lag in range(1, len(bands)):
         white[:, lag:] += bands[lag, :-lag] * u[:, :-lag]

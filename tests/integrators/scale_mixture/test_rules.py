@@ -5,7 +5,7 @@ import pytest
 from scipy import special, stats
 
 from mixedrobust.integrators.scale_mixture.nodes import Geometry
-from mixedrobust.integrators.scale_mixture.rules import RatioRule, rule_for
+from mixedrobust.integrators.scale_mixture.rules import RatioRule, WantedScores, rule_for
 from mixedrobust.laws.mixing.constant import Constant
 from mixedrobust.laws.mixing.contaminated import TwoPoint
 from mixedrobust.laws.mixing.gamma import Gamma
@@ -30,10 +30,10 @@ def hard_groups(count, skewed, sizes=SIZES, wildest=15):
 @pytest.mark.parametrize("skewed", [False, True])
 @pytest.mark.parametrize("eps", [(0.5, 1), (0.5, 0), (0, 1), (0.2, 0.25), (0, 0.03), (0.03, 0), (0.01, 0.02)])
 def test_two_gamma_laws(eps, skewed):
-    geometry, rule = hard_groups(400, skewed), RatioRule(*eps, SIZES, skewed, (False, False))
+    geometry, rule = hard_groups(400, skewed), RatioRule(*eps, SIZES, skewed, WantedScores())
     grid, step = np.linspace(-32, 32, 2001, retstep=True)
     with np.errstate(all="ignore"):
-        placed = rule.integrate(geometry, lambda nodes: {})["loglik"]
+        placed = rule.integrate(geometry, lambda nodes: None).integral.loglik
         fine = rule.trapezoid(geometry, np.full(400, grid[0]), step, len(grid))[0].log_density
     np.testing.assert_allclose(
         placed, special.logsumexp(np.nan_to_num(fine, nan=-np.inf), 0) + np.log(step), atol=1e-6
@@ -59,19 +59,19 @@ def log_density(geometry, i, w_b, w_e):
     """Group i's skew-normal density, given the mixing variables."""
     n, lam, z = geometry.n[i], geometry.lam[:, i], geometry.z[:, i]
     variance = lam / w_b[..., None] + 1 / w_e[..., None]
-    found = -0.5 * (np.log(variance) + z * z / variance).sum(-1) - 0.5 * geometry.s[i] * w_e
-    found += 0.5 * (n - 2) * np.log(w_e) - 0.5 * n * np.log(2 * np.pi)
+    log_f = -0.5 * (np.log(variance) + z * z / variance).sum(-1) - 0.5 * geometry.s[i] * w_e
+    log_f += 0.5 * (n - 2) * np.log(w_e) - 0.5 * n * np.log(2 * np.pi)
     if geometry.g is None:
-        return found
+        return log_f
     g = geometry.g[:, i] / np.sqrt(w_b[..., None])
     slant = (g * z / variance).sum(-1) / np.sqrt(1 - (g * g / variance).sum(-1))
-    return found + np.log(2) + special.log_ndtr(slant)
+    return log_f + np.log(2) + special.log_ndtr(slant)
 
 
 def assert_agrees(geometry, sizes, effects, errors, joint, panels, atol):
-    rule = rule_for(effects, errors, joint, sizes.tobytes(), geometry.g is not None, (False, False))
+    rule = rule_for(effects, errors, joint, sizes.tobytes(), geometry.g is not None, WantedScores())
     with np.errstate(all="ignore"):
-        placed = rule.integrate(geometry, lambda nodes: {})["loglik"]
+        placed = rule.integrate(geometry, lambda nodes: None).integral.loglik
     (w_b, log_b), (w_e, log_e) = fine_grid(effects, panels[0]), fine_grid(errors, panels[1])
     w_b, prior = (w_b, log_b) if joint else (w_b[:, None], log_b[:, None] + log_e)
     fine = [special.logsumexp(prior + log_density(geometry, i, w_b, w_e)) for i in range(len(placed))]
