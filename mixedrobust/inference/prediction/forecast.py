@@ -12,6 +12,7 @@ import pandas as pd
 from mixedrobust.arrays import Floats, Ints
 from mixedrobust.errors import DataError, DataWarning, ModelError, warn
 from mixedrobust.formula import ROW_ORDER, Design, listing
+from mixedrobust.formula.limits import MAX_CELLS
 from mixedrobust.inference.fit import Fit, advice
 from mixedrobust.inference.parts import for_groups_in
 from mixedrobust.inference.uncertainty.wald import check_level
@@ -36,11 +37,21 @@ def forecast(fit: Fit, newdata: Any, observed: Any, level: float) -> pd.DataFram
 def forecast_cov(fit: Fit, newdata: Any, observed: Any) -> pd.DataFrame:
     fit = for_groups_in(fit, newdata, observed)
     new, further = read_rows(fit.model, newdata, observed)
-    cov = np.full((new.n_input, new.n_input), np.nan)
-    if len(new.positions):
-        with fit.model.threads():
-            cov[np.ix_(new.positions, new.positions)] = _predictive(fit, new, further).cov()
-    return pd.DataFrame(cov, new.input_index, new.input_index)
+    count = new.n_input
+    refusal = ModelError(
+        f"The covariance of {count:,} forecasts would take {8e-9 * count**2:,.1f} GB, and several times that "
+        "to compute. Ask for a few groups at a time, or use forecast() for the standard errors."
+    )
+    if count**2 > MAX_CELLS:
+        raise refusal
+    try:
+        cov = np.full((count, count), np.nan)
+        if len(new.positions):
+            with fit.model.threads():
+                cov[np.ix_(new.positions, new.positions)] = _predictive(fit, new, further).cov()
+        return pd.DataFrame(cov, new.input_index, new.input_index)
+    except MemoryError:
+        raise refusal from None
 
 
 def forecast_values(fit: Fit, new: Design, observed: Design | None, level: float) -> Floats:

@@ -298,3 +298,8 @@ def test_too_many_rows_for_a_negative_correlation_are_refused():
     fit.parameters.correlation[:] = np.arctanh(-0.09)
     with pytest.raises(mr.ModelError, match="No more than 12 rows"):
         forecast(fit, NEW, None, 0.95)
+
+
+def test_a_covariance_that_cannot_be_held_is_refused():
+    with pytest.raises(mr.ModelError, match=r"100,000 forecasts would take 80\.0 GB"):
+        fitted().forecast_cov({"Days": np.zeros(100_000), "Subject": np.arange(100_000)})
