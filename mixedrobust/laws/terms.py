@@ -26,6 +26,8 @@ class Term(NamedTuple):
     log_rate: float = 0.0
     # A serial correlation is likewise judged at a lag that the data have.
     lags: tuple[float, float] = (1.0, 1.0)  # the shortest and a typical one in the data
+    factor: str | None = None  # of the effects whose spread it describes
+    column: int = 0  # for an SD or a scale, its effect's place among the factor's
 
     @property
     def working(self) -> float:
@@ -54,12 +56,13 @@ def spread_terms(
 ) -> Iterator[Term]:
     """The roots of a matrix's diagonal, then its correlations within each block."""
     roots = np.sqrt(np.maximum(np.diag(matrix), 0))
-    for column, root in zip(columns, roots, strict=True):
-        yield Term(f"{labels[0]}({column}|{factor})", float(root), "positive")
+    for place, (column, root) in enumerate(zip(columns, roots, strict=True)):
+        yield Term(f"{labels[0]}({column}|{factor})", float(root), "positive", factor=factor, column=place)
     for end, size in zip(np.cumsum(blocks), blocks, strict=True):
         for i, j in combinations(range(end - size, end), 2):
             product = roots[i] * roots[j]
             value = matrix[i, j] / product if 0 < product < np.inf else np.nan
             if abs(value) > 1 - 1e-14:
                 value = np.sign(value)
-            yield Term(f"{labels[1]}({columns[i]},{columns[j]}|{factor})", float(value), "correlation")
+            name = f"{labels[1]}({columns[i]},{columns[j]}|{factor})"
+            yield Term(name, float(value), "correlation", factor=factor)

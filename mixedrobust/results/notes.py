@@ -89,8 +89,11 @@ def _few_groups(fit: Fit) -> Iterator[str]:
 def _missing_errors(fit: Fit, terms: pd.DataFrame) -> Iterator[Note]:
     """Why some parameters have no standard error."""
     missing, on_boundary = terms["std_error"].isna().to_numpy(), np.isnan(fit.term_jacobian).any(axis=1)
+    if message := uncertainty_of(fit).missing_errors():
+        yield Note(message, Urgency.ACTION)
     if fit.estimate.converged and fit.curvature.flat.size:
-        names = listing(terms.index[missing & ~on_boundary]) or "some parameters"
+        others = slice(len(fit.parameters.beta), None)
+        names = listing(terms.index[others][(missing & ~on_boundary)[others]]) or "some parameters"
         text = f"The data do not determine {names}, so no standard error is given. Simplify the model."
         yield Note(text, Urgency.ACTION)
     if (missing & on_boundary).any():

@@ -260,8 +260,7 @@ class Result(Reportable):
             >>> fit.vcov().loc["Days"].round(1).to_dict()
             {'Intercept': -1.4, 'Days': 2.3}
         """
-        names = self.fixef().index
-        return pd.DataFrame(uncertainty_of(self._fit).beta_cov, names, names, copy=True)
+        return tidy.fixed_effects_cov(self._fit)
 
     def tidy(self, effects: str = "fixed", *, level: float = 0.95) -> pd.DataFrame:
         """The estimates as a table, with standard errors, tests and intervals.

@@ -196,7 +196,7 @@ class ReferenceGrid:
         return Combinations(found.X, found.offset + (self.mean_offset or 0.0))
 
     def slopes(self, of: str, by: Sequence[str]) -> Combinations:
-        """The derivative of the mean in the column `of`. Factors that are made from it stay as they are."""
+        """The derivative of the mean in the column `of`. Factors and steps made from it add nothing."""
         self._check_column(of, "of")
         column, variables = plain(self._frame[of]), self.spec.fixed.variables
         offsets = [v for v in self.spec.offsets if of in v.columns]
@@ -213,11 +213,11 @@ class ReferenceGrid:
             held = {v: rows.coded(v) for v in variables if _has_levels(v)}
             x = rows.frame[of].to_numpy(dtype=float)
             step = _steps(x, column)
-            here, near, far = (
+            values = [
                 function(_GridRows(rows.frame.assign(**{of: x + n * step}), rows.context, held))
-                for n in range(3)
-            )
-            return (4 * (near - here) - (far - here)) / (2 * step[:, None])
+                for n in range(1, 7)
+            ]
+            return _slope_beside_steps(np.diff(values, axis=0)) / step[:, None]
 
         return self._averages(by, offsets, derivative)
 
@@ -300,6 +300,16 @@ def _chosen(name: str, column: pd.Series, wanted: Any) -> pd.Series:
     except (TypeError, ValueError):
         pass
     raise ModelError(f"at must give {name} finite values like its own, such as {column[0]}; got {wanted!r}.")
+
+
+def _slope_beside_steps(rises: Floats) -> Floats:
+    """The slope at 0 of functions seen at 1, 2, …, 6, from their five rises along the first axis.
+
+    A function may jump at 0 or just beside it. So 0 itself is not used, and the slope is that of a parabola
+    through the first three points or the last three, whichever are straighter.
+    """
+    near_bend, far_bend = rises[1] - rises[0], rises[4] - rises[3]
+    return np.where(abs(near_bend) <= abs(far_bend), rises[0] - 1.5 * near_bend, rises[3] - 4.5 * far_bend)
 
 
 def _steps(x: Floats, column: pd.Series) -> Floats:

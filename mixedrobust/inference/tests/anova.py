@@ -4,10 +4,11 @@ from collections.abc import Iterator
 
 import pandas as pd
 
+from mixedrobust.arrays import Floats
 from mixedrobust.display.frames import with_notes
 from mixedrobust.formula import boolean_variables, listing, type_three_rows
 from mixedrobust.inference.fit import Fit
-from mixedrobust.inference.tests.contrasts import FTest, describe_f_tests, f_test
+from mixedrobust.inference.tests.contrasts import FTest, describe_f_tests, f_test, why_no_test
 from mixedrobust.triangles import triangle
 
 
@@ -19,15 +20,17 @@ def anova(fit: Fit) -> pd.DataFrame:
         )
         tests = [f_test(fit, rows) for rows in hypotheses.values()]
     table = pd.DataFrame(tests, pd.Index(list(hypotheses), name="term"), list(FTest._fields), dtype=float)
-    return with_notes(table.astype({"num_df": int}), _notes(fit, table))
+    return with_notes(table.astype({"num_df": int}), _notes(fit, table, hypotheses))
 
 
-def _notes(fit: Fit, table: pd.DataFrame) -> Iterator[str]:
+def _notes(fit: Fit, table: pd.DataFrame, hypotheses: dict[str, Floats]) -> Iterator[str]:
     yield f"Type III {describe_f_tests(fit)}."
     if short := [term.name for term in fit.model.spec.fixed_terms if len(term.columns) < term.width]:
         yield (
             f"Empty cells or aliased columns in {listing(short)}: the tests cover only what the data can "
             "estimate, so read them with care."
         )
-    if len(unknown := table.index[table["statistic"].isna() & (table["num_df"] > 0)]):
-        yield f"No test of {listing(unknown)}: the likelihood is flat there, or the groups are too few."
+    untested = table.index[table["statistic"].isna() & (table["num_df"] > 0)]
+    reasons = {term: why_no_test(fit, hypotheses[term]) for term in untested}
+    for reason in dict.fromkeys(reasons.values()):
+        yield f"No test of {listing(term for term in untested if reasons[term] == reason)}: {reason}."

@@ -58,6 +58,22 @@ def describe_f_tests(fit: Fit) -> str:
     return uncertainty_of(fit).f_tests
 
 
+def missing_errors(fit: Fit, rows: Floats, table: pd.DataFrame) -> str | None:
+    """A sentence on the rows of their `contrast_table` that have an estimate but no standard error."""
+    lacking = (table["estimate"].notna() & table["std_error"].isna()).to_numpy()
+    if not lacking.any():
+        return None
+    reason = uncertainty_of(fit).why_undetermined(_standardised(fit, rows[lacking]))
+    return f"Some rows have no standard error: {reason}."
+
+
+def why_no_test(fit: Fit, rows: Floats) -> str:
+    """The end of a sentence that says why `f_test` is NaN."""
+    if np.isfinite(contrast_cov(fit, rows)).all():
+        return "the groups are too few for so many equations"
+    return uncertainty_of(fit).why_undetermined(_standardised(fit, rows))
+
+
 def contrast_table(fit: Fit, rows: Floats, offset: Floats, level: float) -> pd.DataFrame:
     """Estimates of rows·β + offset, each with its own test against zero and its own interval."""
     errors, df = np.empty((2, len(rows)))

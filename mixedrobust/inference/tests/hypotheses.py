@@ -12,7 +12,7 @@ from mixedrobust.display.summary import wrapped
 from mixedrobust.errors import ModelError, printable
 from mixedrobust.formula import read_constraints
 from mixedrobust.inference.fit import Fit
-from mixedrobust.inference.tests.contrasts import contrast_table, f_test
+from mixedrobust.inference.tests.contrasts import contrast_table, f_test, why_no_test
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -67,8 +67,8 @@ def wald_test(fit: Fit, hypothesis: str, level: float) -> HypothesisTest:
     test = f_test(fit, rows, values)
     if math.isnan(test.statistic):
         raise ModelError(
-            f"{hypothesis!r} has no Wald test: the likelihood is flat along those coefficients, or the "
-            "groups are too few for so many. Fit the smaller model too, and use compare()."
+            f"{hypothesis!r} has no Wald test: {why_no_test(fit, rows)}. Or fit the smaller model too, and "
+            "use compare()."
         )
     title = f"Wald test of {hypothesis.strip()}"
     names = [_written(row, value, fit.model.design.x_names) for row, value in zip(rows, values, strict=True)]

@@ -13,13 +13,14 @@ import numpy as np
 import pandas as pd
 
 from mixedrobust.arguments import check_choice, check_flag
-from mixedrobust.arrays import Ints
+from mixedrobust.arrays import Floats, Ints
 from mixedrobust.display.frames import with_notes
 from mixedrobust.display.numbers import format_number
-from mixedrobust.errors import DataError, ModelError
+from mixedrobust.errors import ConvergenceWarning, DataError, ModelError, warn
 from mixedrobust.formula import Combinations, ReferenceGrid, Typical, listing, suggestion
+from mixedrobust.formula.limits import MAX_CELLS
 from mixedrobust.inference.fit import Fit
-from mixedrobust.inference.tests.contrasts import contrast_cov, contrast_table
+from mixedrobust.inference.tests.contrasts import contrast_cov, contrast_table, missing_errors
 from mixedrobust.inference.tests.multiplicity import ADJUSTMENTS, adjusted, describe_adjustment
 from mixedrobust.inference.uncertainty.wald import check_level
 from mixedrobust.triangles import spans
@@ -116,7 +117,10 @@ def population_mean(fit: Fit, newdata: Any, level: float) -> pd.DataFrame:
         raise DataError("population_mean() needs newdata, a table of the rows to give the mean for.")
     design = fit.model.spec.replay(newdata, random=False)
     offset = np.zeros(len(design.X)) if design.offset is None else design.offset
-    table = contrast_table(_centred(fit), design.X, offset, level)
+    fit = _centred(fit)
+    table = contrast_table(fit, design.X, offset, level)
+    if message := missing_errors(fit, design.X, table):
+        warn(message, ConvergenceWarning)
     return table.set_axis(design.positions).reindex(range(design.n_input)).set_axis(design.input_index)
 
 
@@ -195,7 +199,9 @@ def _table(
     """`values` has a row for each of the cells in each of the strata. Each stratum is a family of tests."""
     X = values.X.reshape(len(strata), len(cells), values.X.shape[1])
     offset, shown = values.offset.reshape(X.shape[:2]), cells
+    first = second = np.arange(len(cells))
     if question.compares:
+        _check_number_of_pairs(X, question)
         first, second = _pairs(cells, question)
         X, offset = X[:, first] - X[:, second], offset[:, first] - offset[:, second]
         names = list(map(_printed, cells.labels))
@@ -206,16 +212,18 @@ def _table(
     table = contrast_table(fit, rows, offset.ravel(), question.level)
     table.loc[aliasing.violations(all_columns).any(axis=1)] = np.nan
     families = np.repeat(np.arange(len(strata)), len(shown))
+    tested = table["p_value"].notna().to_numpy().reshape(len(strata), len(shown))
+    n_means = np.array([len(np.union1d(first[own], second[own])) for own in tested])
     table = adjusted(
         table,
         families,
         question.adjustment,
         question.level,
-        len(cells),
+        n_means,
         lambda some: contrast_cov(fit, rows[some]),
     )
     notes = []
-    if len(shown) > 1 and (note := describe_adjustment(question.adjustment, len(cells), len(shown))):
+    if note := describe_adjustment(question.adjustment, n_means, tested.sum(axis=1)):
         notes.append(
             note + (f", within each level of {listing(strata.factors)}." if len(strata) > 1 else ".")
         )
@@ -223,6 +231,8 @@ def _table(
         notes.append(
             "Rows of NaN cannot be estimated: they involve a cell without data or an aliased column."
         )
+    if missing := missing_errors(fit, rows, table):
+        notes.append(missing)
     if (table["std_error"] == 0).any():
         notes.append(
             "Rows with a standard error of 0 are fixed by the formula, which may lack an interaction."
@@ -232,6 +242,16 @@ def _table(
         names=strata.factors + shown.factors,
     )
     return with_notes(table.set_axis(index if index.nlevels > 1 else index.get_level_values(0)), notes)
+
+
+def _check_number_of_pairs(X: Floats, question: Question) -> None:
+    """`X` is strata × cells × columns."""
+    strata, cells, columns = X.shape
+    if question.pairwise and (pairs := strata * cells * (cells - 1) // 2) * columns > MAX_CELLS:
+        raise ModelError(
+            f"These means make {pairs:,} pairs, too many to hold. Compare them with one level by versus, or "
+            "choose fewer with at."
+        )
 
 
 def _pairs(cells: _Combinations, question: Question) -> tuple[Ints, ...]:

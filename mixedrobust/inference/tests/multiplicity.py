@@ -20,13 +20,13 @@ def adjusted(
     families: Ints,
     method: str,
     level: float,
-    n_means: int,
+    n_means: Ints,
     covariance: Callable[[Ints], Floats],
 ) -> pd.DataFrame:
     """The table of separate t tests with its p-values and limits adjusted, in each of the `families`.
 
-    `n_means` are compared in each family, and `covariance` gives that of some rows' estimates. A row without
-    a test counts in no family.
+    `n_means` has the number of means that each family compares, and `covariance` gives that of some rows'
+    estimates. A row without a test counts in no family.
     """
     tested = np.flatnonzero(table["p_value"].notna())
     if method == "none" or not len(tested) or np.bincount(families).max() == 1:
@@ -34,7 +34,9 @@ def adjusted(
     t, df, single = np.abs(table[["statistic", "df", "p_value"]].to_numpy()).T
     p_values, critical = np.full((2, len(table)), np.nan)
     if method == "tukey":
-        p_values[tested], critical[tested] = _tukey(t[tested], df[tested], n_means, level)
+        for count in np.unique(n_means[families[tested]]):
+            rows = tested[n_means[families[tested]] == count]
+            p_values[rows], critical[rows] = _tukey(t[rows], df[rows], count, level)
     else:
         for rows in np.split(tested, np.flatnonzero(np.diff(families[tested])) + 1):
             if method == "dunnett" and len(rows) > 1:
@@ -43,7 +45,8 @@ def adjusted(
                 p_values[rows] = _holm(single[rows]) if method == "holm" else len(rows) * single[rows]
                 critical[rows] = _t_beyond((1 - level) / len(rows), df[rows])
     # An integral can be lost in rounding far in the tail, where these two bounds on it take over.
-    p_values = np.clip(p_values, single, np.minimum(single * np.bincount(families)[families], 1))
+    n_tests = np.bincount(families, table["p_value"].notna())[families]
+    p_values = np.clip(p_values, single, np.minimum(single * n_tests, 1))
     margin = table["std_error"] * np.nan_to_num(critical)
     margin = margin.where(table["p_value"].notna() | (table["std_error"] == 0))
     return table.assign(
@@ -51,8 +54,14 @@ def adjusted(
     )
 
 
-def describe_adjustment(method: str, n_means: int, n_tests: int) -> str:
-    """The start of a note under the table, or nothing."""
+def describe_adjustment(method: str, means: Ints, tests: Ints) -> str:
+    """The start of a note under the table, or nothing, from each family's numbers of means and of tests."""
+    if tests.max() < 2:
+        return ""
+    n_means, n_tests = (
+        " to ".join(map(str, np.unique([counts.min(), counts.max()])))
+        for counts in (means[tests > 0], tests[tests > 0])
+    )
     return {
         "tukey": f"p-values and intervals have Tukey's adjustment for {n_means} means",
         "dunnett": f"p-values and intervals have Dunnett's adjustment for {n_tests} comparisons",

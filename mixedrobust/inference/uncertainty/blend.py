@@ -20,8 +20,9 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from mixedrobust.arrays import Floats
+from mixedrobust.arrays import Bools, Floats
 from mixedrobust.inference.fit import Fit
+from mixedrobust.inference.uncertainty.curvature import leaks
 from mixedrobust.inference.uncertainty.interface import Reference, Uncertainty
 from mixedrobust.inference.uncertainty.layers import (
     Layer,
@@ -61,12 +62,26 @@ class Blend(Uncertainty):
         return fewest_levels(self.fit.model)
 
     @cached_property
+    def _borrows_errors(self) -> bool:
+        """Whether the fit's own curvature leaves fixed effects undetermined, and a plainer model's does not.
+
+        Without centring, the plainer model's fixed effects mean something else.
+        """
+        flat = self.fit.curvature.flat[: self.p]
+        return bool(leaks(flat.T, flat).any() and self.fit.model.family.centered and len(self._fits) > 1)
+
+    def undetermined(self, rows: Floats) -> Bools:
+        return np.zeros(len(rows), bool) if self._borrows_errors else super().undetermined(rows)
+
+    @cached_property
     def _evidence(self) -> list[float]:
         """For each layer but the last."""
         pairs = list(zip(self._fits, self._fits[1:], self._layers, strict=False))
         found = [
             _lead(fit.estimate, next_.estimate, self._groups) - layer.entropy for fit, next_, layer in pairs
         ]
+        if self._borrows_errors:
+            found[0] = -np.inf
         if found and found[0] > 0 and (rival := continuous_rival(self.fit.model)):
             found[0] = min(found[0], _lead(self.fit.estimate, rival, self._groups) - self._layers[0].entropy)
         return found
@@ -112,7 +127,11 @@ class Blend(Uncertainty):
             plainer, found = found, spread_limits(fit, cautious_variances(fit), level)
             for name, (low, high) in plainer.items():
                 own = found.setdefault(name, np.array([low, high]))
-                found[name] = own + (1 - trust) * np.array([min(low - own[0], 0), max(high - own[1], 0)])
+                lower, upper = min(low, own[0]), max(high, own[1])
+                # Geometric above, where outliers can put the plainer model's limit very far out.
+                found[name] = np.array(
+                    [lower + trust * (own[0] - lower), upper ** (1 - trust) * own[1] ** trust]
+                )
         return found
 
     def notes(self) -> Iterator[str]:

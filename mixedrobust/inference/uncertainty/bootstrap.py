@@ -9,8 +9,14 @@ import pandas as pd
 from mixedrobust.arguments import check_choice
 from mixedrobust.arrays import Floats, Ints
 from mixedrobust.errors import ConvergenceWarning, DataError, ModelError, warn
+from mixedrobust.formula import listing
 from mixedrobust.inference.fit import Fit, refit, values_of
 from mixedrobust.inference.uncertainty.choice import clustering_of
+from mixedrobust.inference.uncertainty.lone_clusters import (
+    lone_cluster_reason,
+    lone_directions,
+    needs_one_cluster,
+)
 from mixedrobust.inference.uncertainty.replicates import Bootstrap, check_replicates, collect_replicates
 from mixedrobust.integrators.predictive.serial import expand
 from mixedrobust.laws.family import Parameters
@@ -32,11 +38,20 @@ def bootstrap(
     check_replicates(n)
     check_choice("kind", kind, ("parametric", "cases"))
     task = partial(_replicate, for_refits(fit.model), fit.parameters)
+    estimates, lone = fit.estimates(), np.zeros(len(fit.terms), bool)
     if kind == "cases":
-        codes = clustering_of(fit.model, fit.inference.clustering).codes
-        task = partial(_resampled, for_refits(fit.model), fit.parameters, *sort_rows(codes))
+        clustering = clustering_of(fit.model, fit.inference.clustering)
+        task = partial(_resampled, for_refits(fit.model), fit.parameters, *sort_rows(clustering.codes))
+        lone = needs_one_cluster(fit.term_jacobian, lone_directions(fit, clustering.codes))
+        if lone.any():
+            names, reason = listing(estimates.index[lone]), lone_cluster_reason(clustering)
+            warn(
+                f'There is no standard error for {names}: {reason}, or kind="parametric".', ConvergenceWarning
+            )
     refits = run_tasks(task, seeds(seed, n), n_jobs=n_jobs, progress=progress, label="Bootstrap")
-    return collect_replicates(fit.estimates(), refits)
+    replicates = collect_replicates(estimates, refits)
+    replicates.estimates.loc[:, lone] = np.nan
+    return replicates
 
 
 def _replicate(model: Model, truth: Parameters, seed: np.random.SeedSequence) -> pd.Series | None:

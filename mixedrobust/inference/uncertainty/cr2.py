@@ -5,8 +5,10 @@ with ASA = V, so that the cluster's score is g'r with g = AV⁻¹X. A differs fr
 of X, VX, V²X and so on. A large cluster is therefore first projected on that span, which is small.
 """
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy import sparse
@@ -18,17 +20,41 @@ from mixedrobust.inference.uncertainty.response_cov import ResponseCov, by_size
 from mixedrobust.problem.sample import sort_rows
 
 _SMALL = 64  # rows of a cluster whose V is formed
-_BATCH = 1_000_000  # entries
+_BATCH = 200_000  # entries
 _SPANNED, _SETTLED, _MOST_PRODUCTS = 1e-10, 1e-7, 120
 _FITTED_EXACTLY = 1e-9
 
 
-class ClusterTerms(NamedTuple):
-    """Clusters lie along the first axis."""
+@dataclass(frozen=True, eq=False)
+class ClusterTerms:
+    """Each cluster's score g'r, and roots of its two moments: g'Vg = U'U and g'X = U'Q.
 
-    scores: Floats  # g'r
-    own: Floats  # g'Vg
-    shared: Floats  # g'X
+    The roots of all clusters lie one below another. They have no more rows than the data, where the moments
+    themselves would take clusters × p × p.
+    """
+
+    scores: Floats  # clusters × p
+    adjusted: Floats  # U
+    design: Floats  # Q
+    sizes: Ints  # each cluster's number of rows in the roots
+
+    @classmethod
+    def of_stacks(cls, scores: Floats, adjusted: Floats, design: Floats) -> Self:
+        """From roots that are clusters × rows × columns."""
+        count, size = design.shape[:2]
+        return cls(scores, np.concatenate(adjusted), np.concatenate(design), np.full(count, size))
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        return cls(*(np.concatenate([getattr(part, name) for part in parts]) for name in cls.__match_args__))
+
+    @cached_property
+    def _bounds(self) -> Ints:
+        return np.r_[0, np.cumsum(self.sizes)]
+
+    def sums(self, weights: Floats, values: Floats) -> Floats:
+        """Each cluster's weighted sum of the values, which have a row for each row of the roots."""
+        return sparse.csr_array((weights, np.arange(len(weights)), self._bounds)) @ values
 
 
 def cr2_terms(fit: Fit, codes: Ints) -> tuple[Floats, ClusterTerms]:
@@ -41,8 +67,12 @@ def cr2_terms(fit: Fit, codes: Ints) -> tuple[Floats, ClusterTerms]:
     X, residuals = X @ root, responses.rows.y[order] - X @ fit.theta[: len(root)]
     R = responses.by_rows(at.errors)[order][:, order]
     loads = responses.Z[order] @ responses.by_levels([power(G, 0.5) for G in at.effects])
-    found = [_terms(*batch) for batch in _batches(R, loads, X, residuals, starts)]
-    return root, ClusterTerms(*map(np.concatenate, zip(*found, strict=True)))
+    return root, ClusterTerms.joined([_terms(*batch) for batch in _batches(R, loads, X, residuals, starts)])
+
+
+def in_batches(clusters: Ints, entries: int) -> list[Ints]:
+    """The clusters in sets that take little memory, if each takes so many entries."""
+    return np.array_split(clusters, min(1 + len(clusters) * entries // _BATCH, len(clusters)))
 
 
 def _batches(
@@ -55,7 +85,7 @@ def _batches(
             for run in (slice(each[0], each[-1] + 1) for each in places):
                 yield _projected(R[run, run], loads[run], X[run], residuals[run])
             continue
-        for batch in np.array_split(places, 1 + places.size * size // _BATCH):
+        for batch in in_batches(places, size * max(size, X.shape[1])):
             rows = batch.ravel()
             entries = (R[rows][:, rows] + loads[rows] @ loads[rows].T).tocoo()
             V = np.zeros((len(rows), size))
@@ -79,7 +109,9 @@ def _projected(
         fresh = R @ vectors + loads @ (loads.T @ vectors)
         basis, images = np.hstack([basis, vectors]), np.hstack([images, fresh])
         found = (basis.T @ images)[None], (basis.T @ X)[None], (residuals @ basis)[None]
-        terms = np.concatenate([each.ravel() for each in _terms(*found)])
+        cluster = _terms(*found)
+        moments = cluster.adjusted.T @ np.hstack([cluster.adjusted, cluster.design])
+        terms = np.append(cluster.scores, moments)
         if np.abs(terms - last).max() < _SETTLED * np.abs(terms).max():
             break
         last = terms
@@ -99,5 +131,4 @@ def _terms(V: Floats, X: Floats, residuals: Floats) -> ClusterTerms:
     vectors, values, _ = np.linalg.svd(D.swapaxes(1, 2) @ D @ remainder)
     kept = np.arange(V.shape[1]) < V.shape[1] - (left == 0).sum(1, keepdims=True)
     g = D @ (vectors * (kept / np.where(kept, values, 1))[:, None]) @ (vectors.swapaxes(1, 2) @ Q)
-    across = g.swapaxes(1, 2)
-    return ClusterTerms(np.einsum("gjn,gn->gj", across, residuals), across @ V @ g, across @ X)
+    return ClusterTerms.of_stacks(np.einsum("gnj,gn->gj", g, residuals), D.swapaxes(1, 2) @ g, Q)

@@ -39,9 +39,9 @@ class Curvature:
         return spread @ spread.T
 
 
-def leaks(jacobian: Floats, flat: Floats) -> Bools:
-    """The functions that vary along a flat direction."""
-    return (np.abs(jacobian @ flat) > _LEAK * np.linalg.norm(jacobian, axis=1, keepdims=True)).any(axis=1)
+def leaks(jacobian: Floats, flat: Floats, share: float = _LEAK) -> Bools:
+    """The functions that vary along a flat direction, by more than a share of their slope."""
+    return (np.abs(jacobian @ flat) > share * np.linalg.norm(jacobian, axis=1, keepdims=True)).any(axis=1)
 
 
 def steps_at(likelihood: Likelihood, theta: Floats, size: float = _STEP) -> Floats:

@@ -12,7 +12,9 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from scipy import special
 
-from mixedrobust.arrays import Floats
+from mixedrobust.arrays import Bools, Floats
+from mixedrobust.errors import ConvergenceWarning, warn
+from mixedrobust.formula import listing
 from mixedrobust.inference.fit import Fit
 from mixedrobust.inference.uncertainty.curvature import leaks
 from mixedrobust.inference.uncertainty.matrices import transport
@@ -62,10 +64,27 @@ class Uncertainty(ABC):
         root = self.fit.curvature.root[: self.p]
         return root @ root.T
 
-    @cached_property
-    def flat(self) -> Floats:
-        """Columns are directions of the fixed effects that have no standard error."""
-        return self.fit.curvature.flat[: self.p]
+    def undetermined(self, rows: Floats) -> Bools:
+        """Which rows have no standard error."""
+        return leaks(rows, self.fit.curvature.flat[: self.p])
+
+    def why_undetermined(self, rows: Floats) -> str:
+        """The end of a sentence that says why some of these rows have no standard error."""
+        cure = "" if self.doubts_the_law or self.fit.likelihood.gaussian else ', or inference="blend"'
+        return f"the likelihood is flat there, or not at a maximum. Try a simpler model{cure}"
+
+    def missing_errors(self) -> str | None:
+        """A sentence on the fixed effects that have no standard error; None if all have one."""
+        lacking = np.isnan(np.diag(self.beta_cov))
+        if not lacking.any() or self.fit.estimate.collapsed:
+            return None
+        names = listing(np.array(self.fit.model.design.x_names, object)[lacking])
+        rows = self.fit.likelihood.coordinates.beta_jacobian[lacking]
+        return f"There is no standard error for {names}: {self.why_undetermined(rows)}."
+
+    def warn_of_missing_errors(self) -> None:
+        if message := self.missing_errors():
+            warn(message, ConvergenceWarning)
 
     @abstractmethod
     def df(self, rows: Floats) -> Floats:
@@ -76,9 +95,10 @@ class Uncertainty(ABC):
         """For a joint test of independent rows, whose covariance is root·root'."""
 
     def cov_of(self, rows: Floats) -> Floats:
-        """NaN for a row that varies along a flat direction."""
-        rows = np.where(leaks(rows, self.flat)[:, None], np.nan, rows)
+        """The rows' covariance, with NaN for those that have no standard error."""
         cov = rows @ self.cov @ rows.T
+        lacking = self.undetermined(rows) | (np.diag(cov) < 0)
+        cov[lacking], cov[:, lacking] = np.nan, np.nan
         return (cov + cov.T) / 2
 
     @cached_property
@@ -108,15 +128,14 @@ class Uncertainty(ABC):
         pairs = zip(self.fit.terms[self.p :], margins, strict=True)
         limits = np.reshape([within_range(term, margin) for term, margin in pairs], (-1, 2))
         spreads = self.spread_limits(level)
-        with np.errstate(over="ignore"):
-            for row, term in enumerate(self.fit.terms[self.p :]):
-                if term.name in spreads:
-                    low, high = np.exp(spreads[term.name])
-                    limits[row] = min(low, term.value), max(high, term.value)
+        for row, term in enumerate(self.fit.terms[self.p :]):
+            if term.name in spreads:
+                low, high = spreads[term.name]
+                limits[row] = min(low, term.value), max(high, term.value)
         return limits
 
     def spread_limits(self, level: float) -> dict[str, Floats]:
-        """The logs of the limits of those SDs and scales that are not to have Wald's."""
+        """The limits of those SDs and scales that are not to have Wald's."""
         return spread_limits(self.fit, np.diag(self.working_cov), level)
 
     def around_fixed_effects(self, root: Floats) -> Floats:

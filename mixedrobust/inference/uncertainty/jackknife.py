@@ -5,11 +5,12 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from mixedrobust.arrays import Floats
+from mixedrobust.arrays import Bools, Floats
 from mixedrobust.errors import ConvergenceWarning, ModelError, warn
 from mixedrobust.inference.uncertainty.choice import Clustering, clustering_of
 from mixedrobust.inference.uncertainty.deletion import Deletions, deletions
 from mixedrobust.inference.uncertainty.interface import Reference, Uncertainty
+from mixedrobust.inference.uncertainty.lone_clusters import lone_cluster_reason, needs_one_cluster
 
 
 class Jackknife(Uncertainty):
@@ -58,11 +59,17 @@ class Jackknife(Uncertainty):
         return self._spread[:, : self.p].T @ self._spread[:, : self.p]
 
     @cached_property
-    def flat(self) -> Floats:
-        """What one cluster alone determines has no jackknife error."""
+    def _lost(self) -> Floats:
+        """The directions of the fixed effects that some refit cannot estimate, as columns."""
         jacobian = self.fit.likelihood.coordinates.beta_jacobian
         lost = [linalg.null_space(left @ jacobian) for left, _ in self._deletions.partial.values()]
         return np.hstack([np.zeros((self.p, 0)), *lost])
+
+    def undetermined(self, rows: Floats) -> Bools:
+        return needs_one_cluster(rows, self._lost)
+
+    def why_undetermined(self, rows: Floats) -> str:
+        return lone_cluster_reason(self.clustering)
 
     @cached_property
     def working_cov(self) -> Floats:

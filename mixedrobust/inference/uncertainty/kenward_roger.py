@@ -22,6 +22,7 @@ from mixedrobust.model import Model
 _STEP = 3e-3  # a relative change in V
 _TANGENT_STEP = 1e-5
 _UNRESOLVED = 1e-7
+_LEAST_MATCHED_DF = 3.0
 
 
 class KenwardRoger(Uncertainty):
@@ -73,19 +74,28 @@ class KenwardRoger(Uncertainty):
         return self._expansion[0].df(rows)
 
     def reference(self, rows: Floats, root: Floats) -> Reference:
-        """In the paper's symbols."""
-        found, q = self._expansion[0], len(rows)
-        white = power(rows @ found.cov @ rows.T, -0.5) @ rows
-        slopes = white @ found.slopes @ white.T
+        """The F that matches the statistic's first two moments, in the paper's symbols.
+
+        Their formulas have the ratio (1 − A₂/q) / (1 − c₂B). It is 1 for the exact tests of a balanced design
+        and of Hotelling, but 0/0 at 2 df, and has a pole near there otherwise. With so few df it is set to 1.
+        """
+        sensitivity, q = self._expansion[0], len(rows)
+        white = power(rows @ sensitivity.cov @ rows.T, -0.5) @ rows
+        slopes = white @ sensitivity.slopes @ white.T
         a1, a2 = (np.trace(slopes, axis1=1, axis2=2) ** 2).sum(), (slopes**2).sum()
-        if abs(a1 - q * a2) <= 1e-8 * a1:  # an exact F, which the general formulas give as 0/0 at 2 or 4 df
-            return Reference(1.0, float(2 * q / a2))
         b, g = (a1 + 6 * a2) / (2 * q), ((q + 1) * a1 - (q + 4) * a2) / ((q + 2) * a2)
-        c1, c2, c3 = np.array([g, q - g, q + 2 - g]) / (3 * q + 2 * (1 - g))
-        rho = ((1 - a2 / q) / (1 - c2 * b)) ** 2 * (1 + c1 * b) / (q * (1 - c3 * b))
-        den_df = 4 + (q + 2) / (q * rho - 1)
-        scale = den_df * (1 - a2 / q) / (den_df - 2)
+        divisor = 3 * q + 2 * (1 - g)
+        den_df = divisor / b + 2 - q + g
+        scale = den_df * b / divisor
+        if den_df > _LEAST_MATCHED_DF:
+            c1, c2, c3 = np.array([g, q - g, q + 2 - g]) / divisor
+            ratio = (1 - a2 / q) / (1 - c2 * b)
+            den_df = 4 + (q + 2) * (1 - c3 * b) / (ratio**2 * (1 + c1 * b) - (1 - c3 * b))
+            scale = den_df * (1 - a2 / q) / (den_df - 2)
         return Reference(float(scale), float(den_df)) if min(scale, den_df) > 0 else Reference(np.nan, np.nan)
+
+    def why_undetermined(self, rows: Floats) -> str:
+        return 'the groups are too few for Kenward and Roger\'s adjustment. Use inference="satterthwaite"'
 
 
 def _axes(responses: ResponseCov, centre: Variances) -> tuple[list[Variances], Floats]:

@@ -10,13 +10,20 @@ from functools import cached_property
 
 import numpy as np
 
-from mixedrobust.arrays import Floats
+from mixedrobust.arrays import Bools, Floats, Ints
 from mixedrobust.inference.fit import Fit
 from mixedrobust.inference.uncertainty.choice import Clustering, clustering_of
-from mixedrobust.inference.uncertainty.cr2 import ClusterTerms, cr2_terms
+from mixedrobust.inference.uncertainty.cr2 import ClusterTerms, cr2_terms, in_batches
 from mixedrobust.inference.uncertainty.interface import Reference, Uncertainty
-from mixedrobust.inference.uncertainty.matrices import clipped, power
+from mixedrobust.inference.uncertainty.lone_clusters import (
+    lone_cluster_reason,
+    lone_directions,
+    needs_one_cluster,
+)
+from mixedrobust.inference.uncertainty.matrices import power
+from mixedrobust.inference.uncertainty.response_cov import by_size
 from mixedrobust.problem.clusters import Clusters
+from mixedrobust.problem.sample import sort_rows
 
 _STEP = 1e-3  # in standard errors
 _MOST_LEVERAGE = 0.75  # the bound of Fay and Graubard (2001)
@@ -68,8 +75,26 @@ class ClusterRobust(Uncertainty):
     @cached_property
     def working_cov(self) -> Floats:
         """CR2 says nothing of the variances, so a normal model keeps its own errors for those."""
-        influence = self._parts.influence
-        return self.around_fixed_effects(self.fit.curvature.root if influence is None else influence)
+        if (influence := self._parts.influence) is None:
+            return self.around_fixed_effects(self.fit.curvature.root)
+        cov, lone = (
+            self.around_fixed_effects(influence),
+            needs_one_cluster(self.fit.term_jacobian, self._lone),
+        )
+        cov[lone], cov[:, lone] = np.nan, np.nan
+        return cov
+
+    @cached_property
+    def _lone(self) -> Floats:
+        return lone_directions(self.fit, self.clustering.codes)
+
+    def undetermined(self, rows: Floats) -> Bools:
+        return super().undetermined(rows) | needs_one_cluster(rows, self._lone[: self.p])
+
+    def why_undetermined(self, rows: Floats) -> str:
+        if needs_one_cluster(rows, self._lone[: self.p]).any():
+            return lone_cluster_reason(self.clustering)
+        return super().why_undetermined(rows)
 
     @cached_property
     def term_df(self) -> Floats:
@@ -85,46 +110,91 @@ class ClusterRobust(Uncertainty):
         return Reference(den_df / eta, den_df) if den_df > 0 else Reference(np.nan, np.nan)
 
     def _wishart_df(self, rows: Floats) -> float:
-        """Of the Wishart law with the same total variance as the rows' sandwich."""
-        terms, rows, q = self._parts.terms, rows @ self._parts.root, len(rows)
-        if not rows.any():
+        """The df of the Wishart law with the same total variance as the rows' sandwich.
+
+        For rows s and t, clusters i and j have the covariance own[s, t] if i = j, and otherwise
+        −shared[s]·shared[t]'. One pair of rows is taken at a time, so that memory stays that of the data.
+        """
+        terms, q = self._parts.terms, len(rows)
+        if not rows.any() or q >= self.clustering.count or self.undetermined(rows).any():
             return np.nan
-        shared = rows @ terms.shared
-        lost = shared @ shared.swapaxes(1, 2)
-        own = rows @ terms.own @ rows.T - lost
-        white = power(own.sum(0), -0.5)
-        shared, lost, own = white @ shared, white @ lost @ white, white @ own @ white
+        weights = rows @ self._parts.root @ terms.adjusted.T
 
-        def squares(matrices: Floats) -> float:
-            return float((matrices**2).sum() + (np.trace(matrices, axis1=1, axis2=2) ** 2).sum())
+        def shared(s: int) -> Floats:
+            return terms.sums(weights[s], terms.design)
 
-        # Clusters i and j have the covariance −shared_i·shared_j'. This sums over all pairs at once.
-        pairs = np.tensordot(shared, shared, (0, 0))
-        total = (pairs**2).sum() + np.einsum("satb,tasb", pairs, pairs) - squares(lost) + squares(own)
-        return q * (q + 1) / total if total > 0 else np.nan
+        mean = weights @ weights.T
+        for column in terms.design.T:
+            of_rows = terms.sums(column, weights.T)
+            mean -= of_rows.T @ of_rows
+        weights = power(mean, -0.5) @ weights
+        total, (own_trace, lost_trace) = np.float64(0), np.zeros((2, len(terms.scores)))
+        for s in range(q):
+            first = shared(s)
+            for t in range(s + 1):
+                second = first if t == s else shared(t)
+                lost = np.einsum("gj,gj->g", first, second)
+                own, pairs = terms.sums(weights[s], weights[t]) - lost, first.T @ second
+                # `pairs` counts each cluster with itself as if it were another.
+                total += (1 if t == s else 2) * ((pairs * (pairs + pairs.T)).sum() + own @ own - lost @ lost)
+            own_trace, lost_trace = own_trace + own, lost_trace + lost
+        total += (own_trace**2 - lost_trace**2).sum()
+        return float(q * (q + 1) / total) if total > 0 else np.nan
 
 
 def _from_scores(fit: Fit, clusters: Clusters) -> _Parts:
-    likelihood, theta, p = fit.likelihood, fit.theta, len(fit.parameters.beta)
     # The first axes move the fixed effects, and the other parameters as far as they follow.
-    root = fit.curvature.root
+    root, p = fit.curvature.root, len(fit.parameters.beta)
     axes = root @ np.linalg.qr(root[:p].T)[0]
+    scores = fit.likelihood.cluster_scores(fit.theta, clusters)
+    shares = _information_roots(fit, clusters, axes, scores)
+    information = sum(np.tensordot(roots, roots, ((0, 1), (0, 1))) for _, roots in shares)
+    rescale = power(np.asarray(information), -0.5)
+    parts = []
+    while shares:
+        members, roots = shares.pop()
+        _, lengths, directions = np.linalg.svd(roots @ rescale, full_matrices=False)
+        widening = (1 - np.minimum(lengths**2, _MOST_LEVERAGE)) ** -0.5
+        plain, design = scores.T[members] @ axes, lengths[..., None] * directions
+        gain = (widening - 1) * np.einsum("grk,gk->gr", directions, plain)
+        widened = plain + np.einsum("gr,grk->gk", gain, directions)
+        parts.append(ClusterTerms.of_stacks(widened, widening[..., None] * design, design))
+    influence = root @ (root.T @ scores) * np.sqrt(clusters.count / (clusters.count - 1))
+    return _Parts(axes[:p], ClusterTerms.joined(parts), influence)
+
+
+def _information_roots(
+    fit: Fit, clusters: Clusters, axes: Floats, scores: Floats
+) -> list[tuple[Ints, Floats]]:
+    """Sets of clusters, each with a root of its information along the axes: clusters × rank × axes.
+
+    A cluster's score lies in the span of its rows of X and the other parameters, so only that is kept.
+    """
+    likelihood, theta, p = fit.likelihood, fit.theta, len(fit.parameters.beta)
+    order, starts = sort_rows(clusters.of_rows)
+    to_axes, others = likelihood.coordinates.x_map @ axes[:p], axes[p:][axes[p:].any(axis=1)]
+    batches, bases = [], []
+    for members, places in by_size(starts, len(order)):
+        for batch in in_batches(np.arange(len(members)), (places.shape[1] + len(others)) * axes.shape[1]):
+            of_rows = fit.model.sample.X[order[places[batch]]] @ to_axes
+            span = np.hstack([of_rows, np.broadcast_to(others, (len(batch), *others.shape))])
+            batches.append(members[batch])
+            bases.append(np.linalg.qr(span.swapaxes(1, 2))[0])
+
     room = np.minimum(theta - likelihood.lower, likelihood.upper - theta)[:, None] / 2
     reach = np.divide(room, np.abs(axes), out=np.full(axes.shape, np.inf), where=axes != 0)
-    steps = np.minimum(_STEP, reach.min(axis=0, initial=np.inf))
-    scores = likelihood.cluster_scores(theta, clusters)
-    shares = np.zeros((clusters.count, len(steps), len(steps)))
-    for j, step in enumerate(steps):
-        shares[:, j] = (
-            (scores - likelihood.cluster_scores(theta + step * axes[:, j], clusters)).T @ axes / step
+    shares = [np.zeros((len(basis), basis.shape[2], basis.shape[2])) for basis in bases]
+    for j, step in enumerate(np.minimum(_STEP, reach.min(axis=0, initial=np.inf))):
+        fall = (scores - likelihood.cluster_scores(theta + step * axes[:, j], clusters)).T @ axes / step
+        for members, basis, share in zip(batches, bases, shares, strict=True):
+            share += basis[:, j, :, None] * (fall[members, None] @ basis)
+
+    roots = []
+    while bases:
+        share, basis = shares.pop(), bases.pop()
+        values, vectors = np.linalg.eigh((share + share.swapaxes(1, 2)) / 2)
+        # Under heavy tails a cluster's share of the information can be negative.
+        roots.append(
+            (batches.pop(), np.sqrt(np.maximum(values, 0))[..., None] * (basis @ vectors).swapaxes(1, 2))
         )
-    # Under heavy tails a cluster's share of the information can be negative.
-    shares = clipped((shares + shares.swapaxes(1, 2)) / 2, 0, np.inf)
-    rescale = power(shares.sum(0), -0.5)
-    shares = rescale @ shares @ rescale
-    widen = power(np.eye(len(steps)) - clipped(shares, 0, _MOST_LEVERAGE), -0.5)
-    terms = ClusterTerms(
-        np.einsum("gjk,gk->gj", widen, scores.T @ axes), widen @ shares @ widen, widen @ shares
-    )
-    influence = root @ (root.T @ scores) * np.sqrt(clusters.count / (clusters.count - 1))
-    return _Parts(axes[:p], terms, influence)
+    return roots

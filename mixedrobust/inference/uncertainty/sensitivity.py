@@ -42,14 +42,14 @@ class Sensitivity:
             return float(2 * len(rows) / ((white @ self.slopes @ white.T) ** 2).sum())
 
     @cached_property
-    def bias(self) -> Floats:
+    def pull(self) -> Floats:
         """The move from ML towards REML, along each of `moves`: the slope of ½ log det `cov`."""
-        return np.einsum("jk,mkj->m", power(self.cov, -1), self.slopes) / 2 * (self.most_lost > 0)
+        return np.einsum("jk,mkj->m", power(self.cov, -1), self.slopes) / 2
 
     def stretch(self, exponent: float = 0.5) -> Floats:
         """The T for which T·cov·T' is REML's. With G groups and r terms between them, T² is G / (G − r)."""
         root, inverse = power(self.cov, 0.5), power(self.cov, -0.5)
-        lost = clipped(inverse @ np.tensordot(self.bias, self.slopes, 1) @ inverse, 0, self.most_lost)
+        lost = clipped(inverse @ np.tensordot(self.pull, self.slopes, 1) @ inverse, 0, self.most_lost)
         return root @ power(np.eye(len(lost)) - lost, -exponent) @ inverse
 
     def restricted(self) -> "Sensitivity":

@@ -1,31 +1,151 @@
-"""Intervals for SDs and scales. With few groups, Wald's on the log scale lie too low and are too short.
+"""Intervals for SDs and scales, by the modified large-sample method (Graybill and Wang; Ting et al., 1990).
 
-The estimate is moved as REML would move it, and t replaces z. The upper limit lies further out than the
-lower, as it does for a χ²: a sample that lacks the rare large effects has a small SD, and a small error for
-it too.
+In a balanced design a variance is the difference of two independent mean squares, v = total − noise, each a
+scaled χ². Here any design is matched to such a pair. The noise is that part of the estimate which moves with
+the estimates of the errors and of finer factors; the total has as many df as the factor has levels to spare.
+A fit by maximum likelihood is first moved to where REML would put it.
+
+Whatever variance two χ² laws do not account for, such as that from heavy tails, widens the total's limits on
+the log scale.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
 from mixedrobust.arrays import Floats
 from mixedrobust.inference.fit import Fit
 from mixedrobust.inference.uncertainty.sensitivity import fewest_levels, sensitivity_of
+from mixedrobust.laws.terms import Term
 
-_LEAN, _MOST_LEAN = 2 / 3, 0.5  # the upper margin is h (1 + lean × h)
+_REDUNDANT = 1e-6  # a singular value of unit vectors
+_TRIAL_VARIANCE = 1e-4  # of an effect whose estimate is zero, as a share of what one row can resolve
+_SPENT_BY_MASSES = 2.0  # df, as point masses have no REML to say
+
+
+@dataclass(frozen=True)
+class MeanSquares:
+    """A variance as `total` − `noise`. `excess` is the further variance of the total's log."""
+
+    total: float
+    total_df: float
+    noise: float
+    noise_df: float
+    excess: float = 0.0
+
+    def limits(self, level: float) -> Floats:
+        """The lower and upper limits of the variance's root."""
+        tails, dfs = np.array([1 - level, 1 + level]) / 2, np.array([[self.total_df], [self.noise_df]])
+        of_total, of_noise = dfs / special.chdtri(dfs, tails)
+        # Each limit pairs one end of the total with the other end of the noise.
+        up, down, ratio = of_total - 1, of_noise[::-1] - 1, special.fdtri(*dfs, tails[::-1])
+        cross = ((ratio - 1) ** 2 - (up * ratio) ** 2 - down**2) / ratio
+        further = special.stdtrit(self.total_df, tails[1]) * np.sqrt(self.excess)
+        with np.errstate(over="ignore"):
+            up = np.expm1(np.sign(up) * np.hypot(np.log(of_total), further))
+            squares = (up * self.total) ** 2 + (down * self.noise) ** 2 + cross * self.total * self.noise
+        margins = np.array([-1, 1]) * np.sqrt(np.maximum(squares, 0))
+        return np.sqrt(np.maximum(self.total - self.noise + margins, 0))
 
 
 def spread_limits(fit: Fit, variances: Floats, level: float) -> dict[str, Floats]:
-    """The logs of the limits, for each positive term that has one of the terms' `variances`."""
-    sensitivity, groups, found = fit.derived(sensitivity_of), fewest_levels(fit.model), {}
-    move = np.zeros(len(fit.theta)) if sensitivity is None else sensitivity.moves @ sensitivity.bias
-    for term, slope, variance in zip(fit.terms, fit.term_jacobian, variances, strict=True):
-        if term.kind != "positive" or not variance > 0:
+    """The limits of each SD and scale that can have them, by name. `variances` are those of all the terms."""
+    limits = {}
+    for row, (term, variance) in enumerate(zip(fit.terms, variances, strict=True)):
+        if term.kind != "positive":
             continue
-        df = max(term.value**2 / (2 * variance), groups - 2, 1)
-        margin = special.stdtrit(df, (1 + level) / 2) * np.sqrt(variance) / term.value
-        shift = np.clip(slope @ move / term.value, -margin / 2, margin / 2)
-        found[term.name] = (
-            np.log(term.value) + shift + margin * np.array([-1, 1 + min(_LEAN * margin, _MOST_LEAN)])
-        )
-    return found
+        if variance > 0:
+            limits[term.name] = term.value * _mean_squares(fit, row, variance / term.value**2).limits(level)
+        elif term.value == 0 and fit.likelihood.gaussian and not fit.estimate.collapsed:
+            unit, squares = _at_zero(fit, term)
+            limits[term.name] = unit * squares.limits(level)
+    return limits
+
+
+def _mean_squares(fit: Fit, row: int, relative_variance: float) -> MeanSquares:
+    """The mean squares of one term, in units of its squared estimate."""
+    term, sensitivity, variance = fit.terms[row], fit.derived(sensitivity_of), 4 * relative_variance
+    levels, rows, reml = _free_levels(fit, term), fit.model.outline.nobs, fit.model.family.reml
+    if sensitivity is None:
+        df = max(2 / variance, levels - _SPENT_BY_MASSES, 1)
+        return MeanSquares(1.0, df, 0.0, df, max(variance - 2 / df, 0))
+
+    # How the squared estimate moves with each of some independent standard errors, split in two.
+    loadings = fit.term_jacobian @ sensitivity.moves
+    whole = 2 * loadings[row] / term.value
+    of_noise = _projection(whole, loadings[_finer_terms(fit, term)])
+    of_total = whole - of_noise
+    noise_variance = of_noise @ of_noise * min(variance / max(whole @ whole, np.finfo(float).tiny), 1)
+    total_variance = max(variance - noise_variance, variance / rows)
+
+    # Fixed effects that take r of a mean square's n df pull it by r / √(2n) standard errors.
+    pull = max(of_total @ sensitivity.pull / (np.linalg.norm(of_total) or 1), 0)
+    spent = pull * (np.sqrt(pull**2 + 2 * levels) - pull) if reml else pull * np.sqrt(2 * levels)
+    least_df = max(levels - spent, 1) if reml else levels
+    noise = np.clip(np.sqrt(total_variance * least_df / 2) - 1, 0, np.sqrt(noise_variance * rows / 2))
+    total = 1 + noise
+    df = max(2 * total**2 / total_variance, least_df)
+    noise_df = np.clip(2 * noise**2 / noise_variance, df, max(rows, df)) if noise else df
+    excess = max((variance - 2 * noise**2 / noise_df) / total**2 - 2 / df, 0)
+    if reml:
+        return MeanSquares(total, df, noise, noise_df, excess)
+    left = max(df - pull * np.sqrt(2 * df), 1)
+    noise = max(noise - of_noise @ sensitivity.pull, 0)
+    return MeanSquares(total * df / left, left, noise, noise_df, excess)
+
+
+def _at_zero(fit: Fit, term: Term) -> tuple[float, MeanSquares]:
+    """For an SD that is estimated at zero: the root of its noise, and its mean squares in that unit.
+
+    The noise is the variance with which the data see one level's effect. A small trial variance reveals it,
+    by how much the posterior's is smaller.
+    """
+    likelihood, theta, number = fit.likelihood, fit.theta, _factor_number(fit, term)
+    block = likelihood.scale_blocks[number]
+    direction = block.space.from_data[:, term.column]
+    trial = _TRIAL_VARIANCE * (likelihood.scales(theta)[block.place].max() / np.linalg.norm(direction)) ** 2
+    moved = block.with_root(theta, np.column_stack([block.matrix(theta), np.sqrt(trial) * direction]))
+    with fit.model.threads():
+        posterior = likelihood.posterior(moved)[number].cov[:, term.column, term.column]
+        before, after = (np.linalg.slogdet(likelihood.profiled(at).beta_cov)[1] for at in (theta, moved))
+    noise, levels = 1 / np.mean(1 / posterior - 1 / trial), _free_levels(fit, term)
+    df = max(levels - (after - before) / np.log1p(trial / noise), 1)
+    total = 1.0 if fit.model.family.reml else levels / df
+    return np.sqrt(noise), MeanSquares(total, df, 1.0, max(fit.model.outline.nobs - levels, df))
+
+
+def _factor_number(fit: Fit, term: Term) -> int:
+    return next(n for n, grouping in enumerate(fit.model.spec.groupings) if grouping.name == term.factor)
+
+
+def _free_levels(fit: Fit, term: Term) -> int:
+    """The levels of the term's factor, less those of a factor that holds them. Errors get the fewest."""
+    if term.factor is None:
+        return fewest_levels(fit.model)
+    groupings = fit.model.outline.groupings
+    own = groupings[_factor_number(fit, term)]
+    outer = [other.n_levels for other in groupings if other.n_levels < own.n_levels and other.contains(own)]
+    return own.n_levels - max(outer, default=0)
+
+
+def _finer_terms(fit: Fit, term: Term) -> list[int]:
+    """The rows of the terms that describe the noise around a factor's effects. The errors' own have none."""
+    if term.factor is None:
+        return []
+    levels = {grouping.name: grouping.n_levels for grouping in fit.model.spec.groupings}
+    return [
+        row
+        for row, other in enumerate(fit.terms)
+        if (other.factor and levels[other.factor] > levels[term.factor])
+        or (other.factor is None and (other.kind == "positive" or other.section == "structure"))
+    ]
+
+
+def _projection(vector: Floats, rows: Floats) -> Floats:
+    """The part of the vector in the span of the rows. Those of terms on a boundary are left out."""
+    lengths = np.linalg.norm(rows, axis=1)
+    if not (lengths > 0).any():
+        return np.zeros(len(vector))
+    basis = linalg.orth(rows[lengths > 0].T / lengths[lengths > 0], _REDUNDANT)
+    return basis @ (basis.T @ vector)

@@ -17,9 +17,16 @@ def fixed_effects(fit: Fit) -> pd.Series:
     return pd.Series(fit.parameters.beta, index=names, name="estimate", copy=True)
 
 
+def fixed_effects_cov(fit: Fit) -> pd.DataFrame:
+    uncertainty, names = uncertainty_of(fit), fixed_effects(fit).index
+    uncertainty.warn_of_missing_errors()
+    return pd.DataFrame(uncertainty.beta_cov, names, names, copy=True)
+
+
 def tidy(fit: Fit, effects: str = "fixed", level: float = 0.95) -> pd.DataFrame:
     check_choice("effects", effects, _EFFECTS)
     found, p = uncertainty_of(fit), len(fit.parameters.beta)
+    found.warn_of_missing_errors()
     df = found.df(fit.likelihood.coordinates.beta_jacobian)
     if effects == "fixed":
         return wald_table(fixed_effects(fit), np.sqrt(np.diag(found.beta_cov)), df, level)

@@ -22,7 +22,10 @@ def test_agrees_with_emmeans(case):
     np.testing.assert_allclose(means[COLUMNS], np.array(case["means"], dtype=float), rtol=2e-4)
     if case["pairs"]:
         pairs = fit.marginal_means(by, pairwise=True)[[*COLUMNS, "p_value"]]
-        np.testing.assert_allclose(pairs, np.array(case["pairs"], dtype=float), rtol=1e-3, atol=1e-6)
+        # The emmeans that made these still counted the means that it could not estimate in Tukey's family.
+        same = slice(3 if means["estimate"].isna().any() else None)
+        expected = np.array(case["pairs"], dtype=float)
+        np.testing.assert_allclose(pairs.iloc[:, same], expected[:, same], rtol=1e-3, atol=1e-6)
 
 
 def test_many_pairs_have_the_range_quantile_of_their_own_df():
@@ -216,3 +219,31 @@ def test_mistaken_comparisons_are_named(arguments, message):
 def test_only_a_covariate_has_a_slope(of, message):
     with pytest.raises(mr.ModelError, match=message):
         fit_terms("factor(dose) * a + z").marginal_slopes(of)
+
+
+def test_tukey_counts_the_means_that_each_family_can_estimate():
+    oats = mr.datasets.load("oats").query("Variety != 'Victory' or nitro != 0.6")
+    with pytest.warns(mr.DataWarning):
+        fit = mr.fit("yield ~ Variety * factor(nitro) + (1|Block)", oats, reml=True)
+    table = fit.marginal_means("nitro", within="Variety", pairwise=True)
+    for variety, count in [("Victory", 3), ("Marvellous", 4)]:
+        rows = table.loc[variety].dropna()
+        law = stats.studentized_range(count, rows["df"].iloc[0])
+        np.testing.assert_allclose(rows["p_value"], law.sf(np.sqrt(2) * rows["statistic"].abs()), rtol=1e-3)
+        margins = (rows["conf_high"] - rows["estimate"]) / rows["std_error"]
+        np.testing.assert_allclose(margins, law.ppf(0.95) / np.sqrt(2), rtol=1e-3)
+    assert any("for 3 to 4 means" in note for note in table.attrs["notes"])
+
+
+@pytest.mark.parametrize("step", ["ifelse(Days > 4, 1, 0)", "sign(Days - 4)", "floor(Days / 4)"])
+def test_a_step_adds_nothing_to_a_slope_however_near_it_is(step):
+    fit = mr.fit(f"Reaction ~ Days + I(Days^2) + {step} + (1|Subject)", mr.datasets.load("sleepstudy"))
+    days = 4 + np.arange(-20, 21) * 1.3e-5
+    slopes = fit.marginal_slopes("Days", by="Days", at={"Days": days})["estimate"]
+    np.testing.assert_allclose(slopes, fit.fixef().iloc[1] + 2 * days * fit.fixef().iloc[2], rtol=1e-7)
+
+
+def test_too_many_pairs_are_refused():
+    fit = fit_terms("x")
+    with pytest.raises(mr.ModelError, match="pairs, too many"):
+        fit.marginal_means("x", at={"x": np.linspace(0, 1, 50_000)}, pairwise=True)

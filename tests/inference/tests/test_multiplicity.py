@@ -14,7 +14,12 @@ def table(statistics, df, method, cov=None):
     count = len(single)
     cov = (np.eye(count) + 1) / 2 if cov is None else cov
     return adjusted(
-        single, np.zeros(count, int), method, 0.95, count + 1, lambda rows: cov[np.ix_(rows, rows)]
+        single,
+        np.zeros(count, int),
+        method,
+        0.95,
+        np.array([count + 1]),
+        lambda rows: cov[np.ix_(rows, rows)],
     )
 
 

@@ -94,7 +94,7 @@ def test_sigmas_interval_is_close_to_the_exact_one():
     squares = ((data["y"] - np.polyval(np.polyfit(data["t"], data["y"], 1), data["t"])) ** 2).sum()
     fit = mr.fit("y ~ t", data, errors=mr.StudentT(1e6, per="row"), inference="satterthwaite")
     exact = np.sqrt(squares / stats.chi2.ppf([0.975, 0.025], 28))
-    np.testing.assert_allclose(fit.confint().loc["sigma"], exact, rtol=0.035)
+    np.testing.assert_allclose(fit.confint().loc["sigma"], exact, rtol=1e-3)
 
 
 def test_select_says_whether_near_ties_agree():

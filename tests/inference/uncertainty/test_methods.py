@@ -73,11 +73,6 @@ def test_the_jackknife_is_the_spread_of_refits(cluster, rtol):
     assert (table["df"].iloc[:4] == len(levels) - 1).all()
 
 
-def test_what_one_cluster_alone_determines_has_no_jackknife_error():
-    fit = mr.fit("y ~ x + I(site == 1) + (1|id)", DATA, inference="jackknife", cluster="site")
-    assert fit.tidy()["std_error"].isna().tolist() == [False, False, True]
-
-
 def test_resampled_clusters_spread_as_the_sandwich_says():
     fit = mr.fit("y ~ x + (1|id)", DATA, cluster="site")
     draws = fit.bootstrap(100, kind="cases").estimates

@@ -1,0 +1,50 @@
+"""What one cluster alone determines, such as the mean of a level that no other cluster has.
+
+That cluster's residuals are then zero by construction. Any method that learns errors from the differences
+between clusters would report one that is far too small, so it must report none.
+"""
+
+import numpy as np
+
+from mixedrobust.arrays import Bools, Floats, Ints
+from mixedrobust.inference.fit import Fit
+from mixedrobust.inference.uncertainty.choice import Clustering
+from mixedrobust.inference.uncertainty.curvature import leaks
+
+_FITTED_EXACTLY = 1e-9  # one less a leverage
+_ESTIMABLE = 1e-6  # the share of a contrast's length that rounding can leave along a lost direction
+
+
+def lone_directions(fit: Fit, codes: Ints) -> Floats:
+    """Unit changes in θ, as columns, that alter the mean or the dispersion of one cluster and no other."""
+    likelihood, sample = fit.likelihood, fit.model.sample
+    coordinates, places = likelihood.coordinates, np.arange(len(fit.theta))
+    designs = [(places[likelihood.beta], sample.X @ coordinates.x_map)]
+    if sample.D is not None:
+        designs.append((places[likelihood.log_sigma :][: sample.D.shape[1]], sample.D @ coordinates.d_map))
+    return np.hstack([np.eye(len(places))[:, own] @ _seen_by_one(design, codes) for own, design in designs])
+
+
+def needs_one_cluster(slopes: Floats, directions: Floats) -> Bools:
+    """Which of the functions with these slopes cannot be estimated without some one cluster."""
+    return leaks(slopes, directions, _ESTIMABLE)
+
+
+def lone_cluster_reason(clustering: Clustering) -> str:
+    """The end of a sentence that says why such functions have no standard error."""
+    return (
+        f"one level of {clustering.name} alone determines that, so the differences between clusters say "
+        "nothing of its error. Use a method of inference that needs no clusters"
+    )
+
+
+def _seen_by_one(design: Floats, codes: Ints) -> Floats:
+    """Unit coefficients, as columns, for which the design's product is zero outside one cluster."""
+    basis, upper = np.linalg.qr(design)
+    leverages = np.bincount(codes, np.einsum("ij,ij->i", basis, basis))
+    lone = [np.zeros((design.shape[1], 0))]
+    for code in np.flatnonzero(leverages > 1 - _FITTED_EXACTLY):  # there are no more of them than columns
+        _, lengths, axes = np.linalg.svd(basis[codes == code], full_matrices=False)
+        lone.append(axes[lengths**2 > 1 - _FITTED_EXACTLY].T)
+    directions = np.linalg.solve(upper, np.hstack(lone))
+    return directions / np.linalg.norm(directions, axis=0)
