@@ -4,13 +4,24 @@ import difflib
 import functools
 import tomllib
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import pandas as pd
 
 from mixedrobust.errors import DataError
 
 __all__ = ["describe", "load", "names"]
+
+
+class _Entry(NamedTuple):
+    """What the catalogue says of one data set."""
+
+    title: str
+    columns: dict[str, str]  # the meaning of each
+    example: str
+    study: str
+    source: str
+    licence: str
 
 
 def names() -> list[str]:
@@ -59,28 +70,34 @@ def describe(name: str) -> str:
         >>> mr.datasets.describe("sleepstudy").splitlines()[0]
         'Reaction times of 18 people deprived of sleep'
     """
-    rows = len(load(name))
+    n_rows = len(load(name))
     entry = _catalogue()[name]
-    width = max(map(len, entry["columns"]))
-    columns = [f"  {column:<{width}}  {meaning}" for column, meaning in entry["columns"].items()]
-    notes = [f"{key.capitalize()}: {entry[key]}" for key in ("example", "study", "source", "licence")]
-    return "\n".join([entry["title"], "", f"{rows} rows of", *columns, "", *notes])
+    width = max(map(len, entry.columns))
+    columns = [f"  {column:<{width}}  {meaning}" for column, meaning in entry.columns.items()]
+    notes = [
+        f"Example: {entry.example}",
+        f"Study: {entry.study}",
+        f"Source: {entry.source}",
+        f"Licence: {entry.licence}",
+    ]
+    return "\n".join([entry.title, "", f"{n_rows} rows of", *columns, "", *notes])
 
 
 def _folder() -> Path:
-    """A wheel holds the files inside the package; a checkout holds them beside it."""
+    """The data's folder: inside the package in a wheel, and beside it in a checkout."""
     package = Path(__file__).parent
     return package / "_data" if (package / "_data").is_dir() else package.parent / "datasets"
 
 
 @functools.cache
-def _catalogue() -> dict[str, dict[str, Any]]:
-    return tomllib.loads((_folder() / "catalogue.toml").read_text(encoding="utf-8"))
+def _catalogue() -> dict[str, _Entry]:
+    entries = tomllib.loads((_folder() / "catalogue.toml").read_text(encoding="utf-8"))
+    return {name: _Entry(**entry) for name, entry in entries.items()}
 
 
 def _check_name(name: str) -> None:
     if name in names():
         return
-    close = difflib.get_close_matches(str(name).lower(), names(), n=1)
-    hint = f" Did you mean {close[0]!r}?" if close else ""
+    closest = difflib.get_close_matches(str(name).lower(), names(), n=1)
+    hint = f" Did you mean {closest[0]!r}?" if closest else ""
     raise DataError(f"There is no data set {name!r}.{hint} The data sets are {', '.join(names())}.")

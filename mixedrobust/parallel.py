@@ -64,8 +64,8 @@ def run_tasks(
     if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
         raise ModelError(f"n_jobs must be a number of workers, or -1 for every core; got {n_jobs!r}.")
     tasks = list(items)
-    backend, configured = joblib.parallel.get_active_backend()
-    n_jobs = n_jobs or configured or backend.default_n_jobs
+    backend, configured_jobs = joblib.parallel.get_active_backend()
+    n_jobs = n_jobs or configured_jobs or backend.default_n_jobs
     answers: list[Answer] = []
     with progress_bar(len(tasks), progress, label) as bar:
         for batch in _finished_batches(function, tasks, n_jobs, backend):
@@ -77,16 +77,17 @@ def run_tasks(
 def _finished_batches(
     function: Callable[[Item], Answer], tasks: Sequence[Item], n_jobs: int, backend: Any
 ) -> Iterable[list[Answer]]:
+    """The answers in order, a batch at a time as each is done."""
     import joblib
 
     # Python starts no pool of workers once the main thread has ended.
     if n_jobs == 1 or not tasks or not threading.main_thread().is_alive():
         return ([function(task)] for task in tasks)
-    size = math.ceil(len(tasks) / (_BATCHES_PER_WORKER * max(backend.effective_n_jobs(n_jobs), 1)))
+    tasks_per_batch = math.ceil(len(tasks) / (_BATCHES_PER_WORKER * max(backend.effective_n_jobs(n_jobs), 1)))
     return_as = "generator" if backend.supports_return_generator else "list"
     return joblib.Parallel(n_jobs=n_jobs, batch_size=1, return_as=return_as)(
-        joblib.delayed(_run_batch)(function, tasks[start : start + size])
-        for start in range(0, len(tasks), size)
+        joblib.delayed(_run_batch)(function, tasks[start : start + tasks_per_batch])
+        for start in range(0, len(tasks), tasks_per_batch)
     )
 
 
@@ -124,6 +125,7 @@ def sum_chunks(function: Callable[[Item], tuple[Any, ...]], chunks: Sequence[Ite
 
 
 def _thread_count() -> int:
+    """How many threads to use: the cores that this process may run on, within a limit."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     # joblib and Dask set this in their workers, which already share the cores.
     wanted = os.environ.get("OMP_NUM_THREADS", "")
@@ -137,7 +139,7 @@ def _pool(process: int) -> ThreadPoolExecutor:
 
 
 def serial_blas(serial: bool = True) -> AbstractContextManager[Any]:
-    """Keep BLAS to one thread for a while: its own only get in the way of small products inside ours."""
+    """A context that keeps BLAS to one thread: its own only get in the way of small products inside ours."""
     return _BLAS_LIMIT.held() if serial else nullcontext()
 
 
@@ -164,7 +166,7 @@ class _BlasLimit:
                 self._lift_if_free()
 
     def after_fork(self) -> None:
-        """Only the thread that forked lives on, so the others will never let go."""
+        """Forget the other threads: only the one that forked lives on, so they will never let go."""
         self._lock = threading.Lock()
         self._holders = [thread for thread in self._holders if thread == threading.get_ident()]
         self._lift_if_free()

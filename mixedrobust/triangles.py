@@ -15,8 +15,8 @@ _WELL_APART = 1e-4  # Cholesky is accurate if each column keeps this share of it
 
 def triangle(*parts: Floats, scale: Floats | None = None) -> Floats:
     """The square R, with no negative diagonal entry, for the parts side by side and their rows scaled."""
-    if len(parts[0]) > _ROWS_AT_ONCE and (quick := _from_products(_blocks(parts, scale))) is not None:
-        return quick
+    if len(parts[0]) > _ROWS_AT_ONCE and (by_cholesky := _from_products(_blocks(parts, scale))) is not None:
+        return by_cholesky
     width = sum(part.shape[1] for part in parts)
     R = np.zeros((width, width))
     for block in _blocks(parts, scale) if width else ():
@@ -47,8 +47,8 @@ def _from_products(blocks: Iterator[Floats]) -> Floats | None:
 def spans(basis: Floats, columns: Floats) -> bool:
     """Whether the columns are combinations of those of `basis`, which must be independent."""
     R, width = triangle(basis, columns), basis.shape[1]
-    left = np.linalg.norm(R[width:, width:], axis=0)
-    return bool(np.all(left <= _SPANNED * np.linalg.norm(R[:, width:], axis=0)))
+    unexplained = np.linalg.norm(R[width:, width:], axis=0)
+    return bool(np.all(unexplained <= _SPANNED * np.linalg.norm(R[:, width:], axis=0)))
 
 
 def lower_root(A: Floats) -> Floats:

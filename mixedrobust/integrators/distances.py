@@ -20,6 +20,7 @@ so the trapezoid rule keeps its relative accuracy however small the tail is.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -58,11 +59,12 @@ def continuous_distances(
 
 
 def _gamma_eps(mixing: Mixing) -> float | None:
+    """1/df if the law is gamma or constant, and otherwise None."""
     return mixing.eps if isinstance(mixing, Gamma) else 0.0 if mixing.normal else None
 
 
 def product_tail(distance: Floats, n: Floats, lam: Floats, effects: Mixing, errors: Mixing) -> Floats:
-    """A sum over the nodes of W_b and W_e, given which D·W_e is a quadratic form in a normal vector."""
+    """P(D > distance), summed over nodes of W_b and W_e, given which D·W_e is a normal quadratic form."""
     present, rest = _present(lam, n), np.maximum(n - len(lam), 0)
     range_b, range_e = NodeRange(0.0, len(lam) + 1.0, 0.0, 4 * distance), NodeRange(0.0, n, 0.0, distance)
     needed = effects.node_counts(range_b, DISTANCE_DEPTH) * errors.node_counts(range_e, DISTANCE_DEPTH)
@@ -88,18 +90,21 @@ def _mean_tail(a: Floats, k: Floats, d: Floats, weight: Floats) -> Floats:
     error, a few per cent that vary slowly, is measured at nodes that divide the sum into equal shares.
     """
     if len(weight) > DISTANCE_EXACT_NODES:
-        rough = np.maximum(_saddlepoint_tail(a, k, d), 1e-300)
-        sums = np.cumsum(weight * rough, axis=0)
+        approximate = np.maximum(_saddlepoint_tail(a, k, d), 1e-300)
+        sums = np.cumsum(weight * approximate, axis=0)
         shares = (np.arange(DISTANCE_EXACT_NODES) + 0.5) / DISTANCE_EXACT_NODES
         chosen = np.array([(sums < share * sums[-1]).sum(0) for share in shares]), np.arange(len(k))
-        a, d, weight = a[:, *chosen], d[chosen], sums[-1] / DISTANCE_EXACT_NODES / rough[chosen]
+        a, d, weight = a[:, *chosen], d[chosen], sums[-1] / DISTANCE_EXACT_NODES / approximate[chosen]
     a = a.reshape(len(a), -1)
     forms = QuadraticForms(a, np.zeros_like(a), np.tile(k, len(d)), d.ravel(), 0.0)
     return (weight * forms.upper_tail().reshape(d.shape)).sum(0)
 
 
 def _saddlepoint_tail(a: Floats, k: Floats, d: Floats) -> Floats:
-    """Barndorff-Nielsen's (1986) r*. Here K'(s) = Σ shape / (pole − s), with a pole for each term."""
+    """P(Σ a_j N_j² + χ²_k > d) by Barndorff-Nielsen's (1986) r*.
+
+    Here K'(s) = Σ shape / (pole − s), with a pole for each term.
+    """
     scales = np.concatenate([a, np.broadcast_to(k > 0, (1, *d.shape))])
     shapes = 0.5 * np.concatenate([a[:, :1] > 0, k[None, None]])
     poles, d = 0.5 / np.maximum(scales, 1e-100), np.maximum(d, 1e-30)
@@ -125,7 +130,7 @@ def _saddlepoint_tail(a: Floats, k: Floats, d: Floats) -> Floats:
 def masses_tail(
     distance: Floats, n: Floats, lam: Floats, u: Floats, weights: Floats, errors: Mixing
 ) -> Floats:
-    """`u` is masses × q × groups."""
+    """P(D > distance) for effects at point masses. `u` is masses × q × groups."""
     a, rest = _present(lam, n) / (1 + lam), np.maximum(n - len(lam), 0)
 
     def tail(w: Floats | float, eps: float) -> Floats:
@@ -142,7 +147,7 @@ def masses_tail(
 
 
 def separate_mixing_tail(distance: Floats, n: Floats, lam: Floats, eps_b: float, eps_e: float) -> Floats:
-    """A trapezoid rule in x = log(W_b/W_e), walked outwards from the mode while its nodes matter.
+    """P(D > distance) for two gamma laws, by a trapezoid rule in x = log(W_b/W_e) that walks from the mode.
 
     Given x, W_e is 1/c times a mixing variable with ν_b + ν_e df, where c = 1 + (eˣ − 1) ν_b/(ν_b + ν_e).
     """
@@ -166,7 +171,7 @@ def separate_mixing_tail(distance: Floats, n: Floats, lam: Floats, eps_b: float,
 
 
 def _log_ratio_density(x: Floats, eps_b: float, eps_e: float) -> Floats:
-    """Of x = log(W_b/W_e), relative to its mode at zero."""
+    """The log density of x = log(W_b/W_e), relative to its mode at zero."""
     if eps_e > eps_b:
         return _log_ratio_density(-x, eps_e, eps_b)
     share = eps_e / (eps_b + eps_e)
@@ -176,7 +181,7 @@ def _log_ratio_density(x: Floats, eps_b: float, eps_e: float) -> Floats:
 
 def _present(lam: Floats, n: Floats) -> Floats:
     """Zero for the axes that a group with fewer than q rows lacks, and one for the others."""
-    return 1.0 * (np.argsort(np.argsort(-lam, axis=0), axis=0) < n)
+    return np.where(np.argsort(np.argsort(-lam, axis=0), axis=0) < n, 1.0, 0.0)
 
 
 _BEND = 0.4  # the slope of a hyperbola's arms against the imaginary axis
@@ -200,6 +205,11 @@ class QuadraticForms:
             tail = self._integral(self._saddle(upper))
         return np.clip(np.where(upper, tail, 1 + tail), 0, 1)
 
+    @cached_property
+    def _chi_square_scale(self) -> Floats:
+        """The coefficient of χ²_k: zero where there is none, so that it adds no pole to K."""
+        return np.where(self.k > 0, 1.0, 0.0)
+
     def _take(self, chosen: Bools) -> "QuadraticForms":
         return QuadraticForms(self.a[:, chosen], self.m[:, chosen], self.k[chosen], self.d[chosen], self.eps)
 
@@ -210,9 +220,9 @@ class QuadraticForms:
         return room, shifts, s * (shifts.sum(0) - self.d)
 
     def _derivatives(self, s: Floats) -> tuple[Floats, Floats]:
-        """The first two of K(s) − log|s|. The first is NaN where K does not exist."""
+        """The first two derivatives of K(s) − log|s|. The first is NaN where K does not exist."""
         room, shifts, h = self._parts(s)
-        ratio, rest = self.a / room, (self.k > 0) / (1 - 2 * s)
+        ratio, rest = self.a / room, self._chi_square_scale / (1 - 2 * s)
         weight = 1 / (1 - 2 * self.eps * h)
         shifts /= room
         pull = weight * (shifts.sum(0) - self.d)
@@ -221,44 +231,47 @@ class QuadraticForms:
         return np.where(weight > 0, first, np.nan), 2 * squares + 1 / s**2
 
     def _saddle(self, upper: Bools) -> Floats:
-        """By bisection on a scale that resolves both zero and the first pole of K."""
-        pole = 0.5 / np.maximum(self.a.max(0), self.k > 0)
+        """The saddle points, by bisection on a scale that resolves both zero and the first pole of K."""
+        pole = 0.5 / np.maximum(self.a.max(0), self._chi_square_scale)
 
         def place(x: Floats) -> Floats:
             return pole * np.where(upper, special.expit(x), -np.exp(x))
 
-        short = np.full(len(pole), -CONTOUR_SADDLE_REACH)
+        below_root = np.full(len(pole), -CONTOUR_SADDLE_REACH)
         for step in CONTOUR_SADDLE_REACH / 2 ** np.arange(CONTOUR_BISECTIONS):
-            s = place(short + step)
-            short += step * (s * self._derivatives(s)[0] < 0)
-        return place(short)
+            s = place(below_root + step)
+            slope, _ = self._derivatives(s)
+            below_root += np.where(s * slope < 0, step, 0)
+        return place(below_root)
 
-    def _log_integrand(self, s: Any) -> Any:
+    def _cumulants(self, s: Any) -> Any:
+        """K(s)."""
         room, _, h = self._parts(s)
         mixed = -0.5 / self.eps * _log(1 - 2 * self.eps * h) if self.eps else h
-        return mixed - 0.5 * (_log(room).sum(0) + self.k * _log(1 - 2 * s * (self.k > 0)))
+        return mixed - 0.5 * (_log(room).sum(0) + self.k * _log(1 - 2 * s * self._chi_square_scale))
 
     def _integral(self, saddle: Floats) -> Floats:
+        """The integral of exp K(s) / (2πi s) through each saddle point."""
         width = 1 / np.sqrt(self._derivatives(saddle)[1])
         # The path bends to the side on which the integrand falls, which K's third derivative shows.
         left, right = (self._derivatives(s)[1] - 1 / s**2 for s in (saddle - width / 8, saddle + width / 8))
         # At a small ν the singularity on the left is too weak to do harm.
         bend = np.where((right < left) | (self.eps > _HEAVY), -_BEND, _BEND)
-        found, rise = self._along(saddle, width, bend)
+        integral, rise = self._on_hyperbola(saddle, width, bend)
         # Farther out, a large k can overrule that choice.
         if (again := rise > CONTOUR_RISE).any():
-            other, other_rise = self._take(again)._along(saddle[again], width[again], -bend[again])
-            found[again] = np.where(other_rise < rise[again], other, found[again])
-        return found
+            other, other_rise = self._take(again)._on_hyperbola(saddle[again], width[again], -bend[again])
+            integral[again] = np.where(other_rise < rise[again], other, integral[again])
+        return integral
 
-    def _along(self, saddle: Floats, width: Floats, bend: Floats) -> tuple[Floats, Floats]:
+    def _on_hyperbola(self, saddle: Floats, width: Floats, bend: Floats) -> tuple[Floats, Floats]:
         """The integral on one hyperbola, and the largest factor by which a term exceeds an earlier one."""
-        total = 0.5 * np.exp(self._log_integrand(saddle).real) / saddle
+        total = 0.5 * np.exp(self._cumulants(saddle).real) / saddle
         forms, live = self, np.arange(len(saddle))
         least, rise = 2 * np.abs(total), np.zeros(len(saddle))
         for t in CONTOUR_STEP * np.arange(1, MOST_CONTOUR_STEPS):
             s = saddle[live] + width[live] * (bend[live] * (np.cosh(t) - 1) + 1j * np.sinh(t))
-            term = np.exp(forms._log_integrand(s)) / s * (bend[live] * np.sinh(t) + 1j * np.cosh(t))
+            term = np.exp(forms._cumulants(s)) / s * (bend[live] * np.sinh(t) + 1j * np.cosh(t))
             size = np.abs(term)
             total[live] += term.imag
             rise[live] = np.fmax(rise[live], np.where(np.isfinite(size), size / least, np.inf))

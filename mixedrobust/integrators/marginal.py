@@ -23,8 +23,8 @@ from mixedrobust.problem.problem import Problem
 from mixedrobust.problem.sample import Sample, stack
 
 
-class _Evaluated(NamedTuple):
-    """A chunk at one point. Residuals are in units of σ."""
+class _Expectation(NamedTuple):
+    """The E step for a chunk. Residuals are in units of σ."""
 
     white: Floats  # [X y]
     residuals: Floats  # whitened
@@ -32,6 +32,13 @@ class _Evaluated(NamedTuple):
     loglik: Floats
     value: KernelValue
     row_weight: Floats  # for each whitened row
+
+
+class _ByGroup(NamedTuple):
+    loglik: Floats
+    weight: Floats  # E[W | y]
+    distance: Floats
+    n: Floats
 
 
 class Marginal(Integrator):
@@ -42,9 +49,10 @@ class Marginal(Integrator):
         return None
 
     def _coefficients(self, theta: Floats) -> Floats:
+        """The combination of [X y] that gives (y − Xβ) / σ."""
         return np.append(-theta[self.beta], 1) / self.sigma(theta)
 
-    def _evaluate(self, groups: Groups, theta: Floats, slopes: bool = False) -> _Evaluated:
+    def _expect(self, groups: Groups, theta: Floats, slopes: bool = False) -> _Expectation:
         summaries, (sizes, which) = groups.summaries(theta[self.structure]), groups.distinct_n
         residuals = self._coefficients(theta) @ summaries.rest
         distance = np.add.reduceat(residuals * residuals, summaries.starts)
@@ -53,27 +61,30 @@ class Marginal(Integrator):
         loglik = value.log_density[0] - 0.5 * summaries.logdet - theta[self.log_sigma] * groups.n
         weight = np.broadcast_to(value.weight, (1, len(distance)))
         value = value._replace(weight=weight[0])
-        return _Evaluated(
+        return _Expectation(
             summaries.rest, residuals, distance, loglik, value, weight[0].repeat(summaries.sizes)
         )
 
-    def _expected_errors(self, groups: Groups, theta: Floats, at: _Evaluated) -> ExpectedErrors:
-        weighted = (self._coefficients(theta) @ groups.rows * np.sqrt(at.value.weight).repeat(groups.sizes))[
-            None
-        ]
+    def _expected_errors(self, groups: Groups, theta: Floats, expected: _Expectation) -> ExpectedErrors:
+        root_weight = np.sqrt(expected.value.weight).repeat(groups.sizes)
+        weighted = (self._coefficients(theta) @ groups.rows * root_weight)[None]
         return ExpectedErrors(groups, weighted, weighted)
 
     def __call__(self, theta: Floats) -> tuple[float, Floats]:
         slopes = bool(self.error_mixing.estimated.any())
 
         def evaluate(groups: Groups) -> tuple[float, Floats]:
-            at, score = self._evaluate(groups, theta, slopes), np.zeros(len(theta))
-            score[self.beta] = at.white[:-1] @ (at.row_weight * at.residuals) / self.sigma(theta)
-            score[self.log_sigma] = at.value.weight @ at.distance - groups.n.sum()
-            score[self.structure] = self._expected_errors(groups, theta, at).score(theta[self.structure])
+            expected, score = self._expect(groups, theta, slopes), np.zeros(len(theta))
+            score[self.beta] = (
+                expected.white[:-1] @ (expected.row_weight * expected.residuals) / self.sigma(theta)
+            )
+            score[self.log_sigma] = expected.value.weight @ expected.distance - groups.n.sum()
+            score[self.structure] = self._expected_errors(groups, theta, expected).score(
+                theta[self.structure]
+            )
             if slopes:
-                score[self.error_mixing.place] = at.value.slopes[:, 0].sum(1)
-            return at.loglik.sum(), score
+                score[self.error_mixing.place] = expected.value.slopes[:, 0].sum(1)
+            return expected.loglik.sum(), score
 
         loglik, score = sum_chunks(evaluate, self.problem.chunks)
         return loglik, score
@@ -82,23 +93,27 @@ class Marginal(Integrator):
         slopes = bool(self.error_mixing.estimated.any())
 
         def evaluate(groups: Groups) -> Floats:
-            at, scores = self._evaluate(groups, theta, slopes), np.zeros((len(theta), len(groups.n)))
-            by_row = at.white[:-1] * (at.row_weight * at.residuals / self.sigma(theta))
+            expected, scores = self._expect(groups, theta, slopes), np.zeros((len(theta), len(groups.n)))
+            by_row = expected.white[:-1] * (expected.row_weight * expected.residuals / self.sigma(theta))
             scores[self.beta] = np.add.reduceat(by_row, groups.white_starts, axis=1)
-            scores[self.log_sigma] = at.value.weight * at.distance - groups.n
-            errors = self._expected_errors(groups, theta, at)
+            scores[self.log_sigma] = expected.value.weight * expected.distance - groups.n
+            errors = self._expected_errors(groups, theta, expected)
             scores[self.structure] = errors.group_scores(theta[self.structure])
             if slopes:
-                scores[self.error_mixing.place] = at.value.slopes[:, 0]
+                scores[self.error_mixing.place] = expected.value.slopes[:, 0]
             return scores
 
         return clusters.sum_levels(np.hstack(map_chunks(evaluate, self.problem.chunks)))
 
     def regression_step(self, theta: Floats) -> Floats:
         def sums(groups: Groups) -> tuple[Floats, Floats, float]:
-            at = self._evaluate(groups, theta)
-            weighted = at.white[:-1] * at.row_weight
-            return weighted @ at.white[:-1].T, weighted @ at.residuals, float(at.value.weight @ at.distance)
+            expected = self._expect(groups, theta)
+            weighted = expected.white[:-1] * expected.row_weight
+            return (
+                weighted @ expected.white[:-1].T,
+                weighted @ expected.residuals,
+                float(expected.value.weight @ expected.distance),
+            )
 
         products, slope, squares = sum_chunks(sums, self.problem.chunks)
         if not (np.isfinite(products).all() and np.isfinite(slope).all()):
@@ -109,27 +124,25 @@ class Marginal(Integrator):
         return moved
 
     def expected_errors(self, theta: Floats) -> list[ExpectedErrors]:
-        return [self._expected_errors(g, theta, self._evaluate(g, theta)) for g in self.problem.chunks]
+        return [self._expected_errors(g, theta, self._expect(g, theta)) for g in self.problem.chunks]
 
     def posterior(self, theta: Floats) -> tuple[Posterior, ...]:
         return ()
 
-    def _by_group(self, theta: Floats) -> Floats:
-        """Each group's log-likelihood, weight, distance and size."""
-
+    def _by_group(self, theta: Floats) -> _ByGroup:
         def evaluate(groups: Groups) -> Floats:
-            at = self._evaluate(groups, theta)
-            return np.array([at.loglik, at.value.weight, at.distance, groups.n])
+            expected = self._expect(groups, theta)
+            return np.array([expected.loglik, expected.value.weight, expected.distance, groups.n])
 
-        return np.hstack(map_chunks(evaluate, self.problem.chunks))
+        return _ByGroup(*np.hstack(map_chunks(evaluate, self.problem.chunks)))
 
     def group_posterior(self, theta: Floats) -> Posterior:
-        loglik, weight, *_ = self._by_group(theta)
-        count = len(loglik)
+        loglik, weight, _, n = self._by_group(theta)
+        count = len(n)
         return Posterior(np.empty((count, 0)), np.empty((count, 0, 0)), loglik, np.ones(count), weight)
 
     def distances(self, theta: Floats) -> Floats:
-        *_, distance, n = self._by_group(theta)
+        _, _, distance, n = self._by_group(theta)
         return np.array([distance, np.minimum(self.error_mixing.mixing(theta).distance_tail(distance, n), 1)])
 
     def predictive(self, theta: Floats, root: Floats, past: list[Sample], new: Sample) -> Predictive:
@@ -155,9 +168,8 @@ class MarginalForecast:
         sizes, self._which = np.unique(n, return_inverse=True)
         self._kernel = parameters.error_mixing.kernel(sizes.astype(float), skewed=False, slopes=False)
         at = self._which, self._distance[None], None
-        self._factor = np.broadcast_to(self._kernel.inverse_moments(*at, self._kernel(*at))[0], (1, len(n)))[
-            0
-        ]
+        inverse_w, _ = self._kernel.inverse_moments(*at, self._kernel(*at))
+        self._error_factor = np.broadcast_to(inverse_w, (1, len(n)))[0]  # E[1/W | y]
 
     def summary(self, tail: float) -> Floats:
         estimation, limits = (self._slopes**2).sum(1), []
@@ -165,19 +177,20 @@ class MarginalForecast:
             limits.append(
                 self._laws(rows, NEGLIGIBLE_TAIL_SHARE * tail).widened(estimation[rows]).limits(tail)
             )
-        error = np.sqrt(self._factor * self._sd**2 + estimation)
+        error = np.sqrt(self._error_factor * self._sd**2 + estimation)
         return np.column_stack([self._mean, error, *(self._mean + np.hstack(limits))])
 
     def _laws(self, rows: Ints, negligible: float) -> Mixture:
+        """The laws of these rows' fresh errors."""
         at = self._which[rows], self._distance[None, rows], None
-        parts = self._kernel.components(*at, self._kernel(*at), negligible)
-        scale = self._sd[rows][parts.group] / np.sqrt(parts.mean)
-        return Mixture(parts.group, parts.probability, np.zeros(len(scale)), scale, parts.df)
+        components = self._kernel.components(*at, self._kernel(*at), negligible)
+        scale = self._sd[rows][components.group] / np.sqrt(components.mean)
+        return Mixture(components.group, components.probability, np.zeros(len(scale)), scale, components.df)
 
     def cov(self) -> Floats:
         fresh = self._serial.fresh_matrix()
         # Two rows of a group whose variances are infinite have no covariance.
-        factor = np.where(np.isinf(self._factor), np.nan, self._factor)[:, None]
+        factor = np.where(np.isinf(self._error_factor), np.nan, self._error_factor)[:, None]
         cov = np.where(fresh == 0, 0, factor * fresh)
-        np.fill_diagonal(cov, self._factor * self._sd**2)
+        np.fill_diagonal(cov, self._error_factor * self._sd**2)
         return (cov + cov.T) / 2 + self._slopes @ self._slopes.T

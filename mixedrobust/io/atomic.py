@@ -32,6 +32,7 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
 
 @contextmanager
 def _replacement(target: Path) -> Iterator[BinaryIO]:
+    """A draft beside the target, which is renamed to it on success and removed otherwise."""
     # Only a rename within one folder is atomic. tempfile would make the file private to its owner.
     draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:

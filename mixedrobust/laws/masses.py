@@ -54,6 +54,7 @@ class MassLaw(Law):
         return self._fitted().weights.copy()
 
     def _sizes(self) -> tuple[int, ...] | None:
+        """The numbers of masses or pairs to choose among; None to search upwards."""
         size = self._arguments()[self._size_argument]
         return (size,) if isinstance(size, int) else size
 
@@ -72,7 +73,10 @@ class MassLaw(Law):
         return MassBlock(name, space, mixing, Arrangement.holding(n_masses, self._mirrored))
 
     def _least_parameters(self, blocks: Sequence[int]) -> int:
-        return min(self._sizes() or [1]) * (sum(blocks) + 1) - 1 - sum(blocks) * (not self._mirrored)
+        q = sum(blocks)
+        # The weights add up to one, and free masses have mean zero.
+        constraints = 1 if self._mirrored else 1 + q
+        return min(self._sizes() or [1]) * (q + 1) - constraints
 
     def _restored(self, saved: SavedNumbers, q: int) -> "Discrete":
         weights = saved.array("weights", (None,))
@@ -89,7 +93,7 @@ class MassLaw(Law):
             )
 
     def _contains(self, other: Law) -> bool:
-        return isinstance(other, MassLaw) and other._mirrored >= self._mirrored
+        return isinstance(other, MassLaw) and (other._mirrored or not self._mirrored)
 
 
 @register
@@ -187,7 +191,13 @@ class Arrangement:
 
     @property
     def count(self) -> int:
-        return 2 * self.size - self.central if self.mirrored else self.size
+        """The number of masses."""
+        return 2 * self.size - self._first_pair if self.mirrored else self.size
+
+    @property
+    def _first_pair(self) -> int:
+        """The place of the first point that has a mirror image."""
+        return 1 if self.central else 0
 
     @property
     def anchored(self) -> bool:
@@ -195,21 +205,25 @@ class Arrangement:
         return self.central or not self.mirrored
 
     def expand(self, free: Floats, logits: Floats) -> tuple[Floats, Floats]:
+        """All the points and their weights, from the free points and their logits."""
         shares = np.exp(np.maximum(logits - logits.max(), -300))
         shares /= shares.sum()
         if not self.mirrored:
             return free - shares @ free, shares
-        shares[self.central :] /= 2
-        return np.concatenate([free, -free[self.central :]]), np.concatenate([shares, shares[self.central :]])
+        shares[self._first_pair :] /= 2
+        return np.concatenate([free, -free[self._first_pair :]]), np.concatenate(
+            [shares, shares[self._first_pair :]]
+        )
 
     def fold(self, values: Floats, sign: int = 1) -> Floats:
-        """Add each mirror image's value to its partner's."""
+        """A value for each free point: its own, plus `sign` times that of its mirror image."""
         folded = values[: self.size].copy()
         if self.mirrored:
-            folded[self.central :] += sign * values[self.size :]
+            folded[self._first_pair :] += sign * values[self.size :]
         return folded
 
     def contract(self, points: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        """The inverse of `expand`."""
         logits = np.log(np.maximum(self.fold(weights), 1e-100))
         return points[: self.size] - (0 if self.mirrored else points[0]), logits - logits[0]
 
@@ -228,7 +242,7 @@ class Arrangement:
         if not self.mirrored:
             return np.arange(self.size)
         upper = np.arange(self.count - self.size, self.count)
-        return np.concatenate([upper, self.count - 1 - upper[self.central :]])
+        return np.concatenate([upper, self.count - 1 - upper[self._first_pair :]])
 
 
 class MassBlock(EffectsBlock):
@@ -239,13 +253,13 @@ class MassBlock(EffectsBlock):
         super().__init__(name, arrangement.size * (q + 1), space, mixing)
         self._first_logit = arrangement.size * q
         self.in_units[self._first_logit :] = False
-        pinned = np.r_[: q * arrangement.anchored, self._first_logit]
+        pinned = np.r_[: q if arrangement.anchored else 0, self._first_logit]
         self.lower[pinned] = self.upper[pinned] = 0
 
     @property
     def n_params(self) -> int:
         # A pair that closed at zero was estimated there, and counts as a variance of zero does.
-        return super().n_params + self.arrangement.central * self.q
+        return super().n_params + (self.q if self.arrangement.central else 0)
 
     def masses(self, theta: Floats) -> tuple[Floats, Floats]:
         """All the points and their weights, standardised."""

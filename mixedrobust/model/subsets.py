@@ -15,7 +15,7 @@ from mixedrobust.laws.family import Parameters
 from mixedrobust.model.model import Model
 from mixedrobust.triangles import triangle
 
-_ROUNDING = 1e-7
+_NEGLIGIBLE_SHARE = 1e-7  # of a dropped column's size; a kept column that gives less plays no part in it
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,22 +48,24 @@ class Support:
     def dropped(self) -> list[str]:
         """The names of the columns that the rows do not support."""
         pairs = zip(self.spec.matrices, self._aliasings, strict=True)
-        return list(dict.fromkeys(matrix.names[j] for matrix, found in pairs for j in found.dropped))
+        return list(dict.fromkeys(matrix.names[j] for matrix, aliasing in pairs for j in aliasing.dropped))
 
     @property
     def estimable(self) -> Bools:
-        """The fixed effects that mean the same without the dropped columns."""
+        """Which fixed effects mean the same without the dropped columns."""
         fixed, estimable = self.fixed, np.zeros(len(self.fixed_sizes), bool)
         # What each kept column gives to each dropped one, in a form that is free of their units.
-        given = np.abs(fixed.relation) * self.fixed_sizes[list(fixed.kept), None]
-        estimable[list(fixed.kept)] = (given <= _ROUNDING * fixed.sizes).all(axis=1)
+        contributions = np.abs(fixed.relation) * self.fixed_sizes[list(fixed.kept), None]
+        estimable[list(fixed.kept)] = (contributions <= _NEGLIGIBLE_SHARE * fixed.sizes).all(axis=1)
         return estimable
 
     def covers(self, design: Design) -> Bools:
-        """The rows of another design whose mean and variance the remaining columns describe."""
+        """Which rows of another design have a mean and variance that the remaining columns describe."""
         terms = [Z for n, factor in enumerate(design.factors) for Z in _by_term(self.spec, n, factor.Z)]
         pairs = zip(self._aliasings, [design.X, *terms, design.D], strict=False)
-        return ~np.any([found.violations(np.asarray(rows)).any(axis=1) for found, rows in pairs], axis=0)
+        return ~np.any(
+            [aliasing.violations(np.asarray(rows)).any(axis=1) for aliasing, rows in pairs], axis=0
+        )
 
     def model(self, model: Model) -> Model:
         """The model without the dropped columns."""
@@ -83,7 +85,8 @@ class Support:
         spec = design.spec.with_matrices([m.with_aliasing(_composed(m.aliasing, new)) for m, new in pairs])
         groupings, factors = [], []
         for n, (grouping, factor) in enumerate(zip(spec.groupings, design.factors, strict=True)):
-            terms = [t for t in zip(grouping.matrices, grouping.independent, strict=True) if t[0].names]
+            every_term = zip(grouping.matrices, grouping.independent, strict=True)
+            terms = [(matrix, independent) for matrix, independent in every_term if matrix.names]
             if not terms:
                 raise DataError(f"Every random term of {grouping.name} is zero in the rows that are left.")
             matrices, independent = zip(*terms, strict=True)
@@ -109,13 +112,14 @@ class Support:
 
     @property
     def _aliasings(self) -> list[Aliasing]:
-        """In the order of the spec's matrices."""
+        """The aliasing of each of the spec's matrices, in their order."""
         terms = [term for terms in self.effects for term in terms]
         return [self.fixed, *terms, *([self.dispersion] if self.dispersion else [])]
 
     def _effect_columns(self, number: int, Z: Floats) -> Floats:
+        """The supported columns of a factor's Z."""
         terms = zip(self.effects[number], _by_term(self.spec, number, Z), strict=True)
-        return np.asfortranarray(np.hstack([found.select(columns) for found, columns in terms]))
+        return np.asfortranarray(np.hstack([aliasing.select(columns) for aliasing, columns in terms]))
 
     def _dispersion_columns(self, D: Floats | None) -> Floats | None:
         return D if D is None or self.dispersion is None else self.dispersion.select(D)
@@ -129,12 +133,13 @@ def absorbing(aliasing: Aliasing) -> Floats:
 
 
 def _by_term(spec: Spec, number: int, Z: Floats) -> list[Floats]:
+    """A factor's Z, split into the columns of each of its bar terms."""
     widths = [len(matrix.names) for matrix in spec.groupings[number].matrices]
     return np.split(Z, np.cumsum(widths)[:-1], axis=1)
 
 
 def _composed(first: Aliasing, then: Aliasing) -> Aliasing:
-    """`then` speaks of the columns that `first` kept."""
+    """The aliasing of all the columns, where `then` speaks of those that `first` kept."""
     return Aliasing(
         tuple(first.kept[j] for j in then.kept),
         (*first.dropped, *(first.kept[j] for j in then.dropped)),

@@ -36,9 +36,9 @@ class Clusters:
 
 def enclosing(inner: Ints, outer: Ints) -> Ints:
     """For each inner level, the outer level of one of its rows."""
-    found = np.zeros(int(inner.max()) + 1, np.intp)
-    found[inner] = outer
-    return found
+    outer_of_level = np.zeros(int(inner.max()) + 1, np.intp)
+    outer_of_level[inner] = outer
+    return outer_of_level
 
 
 def is_nested(inner: Ints, outer: Ints) -> bool:

@@ -39,15 +39,15 @@ def compress(sample: Sample) -> Sample:
     weights = None if sample.weights is None else sample.weights[order[source]]
     if sample.weights is not None:
         # A cell's geometric mean weight keeps the likelihood's constant.
-        typical = np.exp(np.add.reduceat(counts * np.log(sample.weights[order]), starts) / totals)
+        mean_weight = np.exp(np.add.reduceat(counts * np.log(sample.weights[order]), starts) / totals)
     for batch in _batches(sizes, width):
         position = np.arange(sizes[batch].max())
         members = order[np.minimum(starts[batch, None] + position, len(order) - 1)]
-        scale = 1.0 * (position < sizes[batch, None])
+        scale = np.where(position < sizes[batch, None], 1.0, 0.0)
         targets = firsts[batch, None] + np.arange(width)
         if weights is not None and sample.weights is not None:
-            scale *= np.sqrt(sample.weights[members] / typical[batch, None])
-            weights[targets] = typical[batch, None]
+            scale *= np.sqrt(sample.weights[members] / mean_weight[batch, None])
+            weights[targets] = mean_weight[batch, None]
         rows[targets] = np.linalg.qr(columns(members) * scale[..., None], mode="r")
         new_counts[targets] = 1
         new_counts[targets[:, -1]] = totals[batch] - width + 1

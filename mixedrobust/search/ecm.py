@@ -31,7 +31,7 @@ EMStep = Callable[[Floats], Floats]
 
 
 def take_steps(objective: Objective, step: EMStep, at: Climb, count: int) -> Climb:
-    """Plain steps, for as long as they gain."""
+    """The climb after up to `count` plain steps, which go on for as long as they gain."""
     for _ in range(count):
         if (
             not np.isfinite(at.loglik)
@@ -43,35 +43,37 @@ def take_steps(objective: Objective, step: EMStep, at: Climb, count: int) -> Cli
 
 
 def iterate(objective: Objective, step: EMStep, at: Climb, max_iter: int, tol: float) -> Climb:
+    """The climb after accelerated steps, until they stop gaining."""
     if not np.isfinite(at.loglik):
         return at
     correction = np.zeros((len(at.theta),) * 2)
-    plain, idle = step(at.theta) - at.theta, 0
-    while len(at.history) <= max_iter and idle < EM_IDLE_ITERATIONS:
-        if objective.leap(at):
-            plain, correction[:] = step(at.theta) - at.theta, 0
-        theta, score, loglik, length = at.theta, at.score, at.loglik, len(at.history)
+    em_step, n_idle = step(at.theta) - at.theta, 0
+    while len(at.history) <= max_iter and n_idle < EM_IDLE_ITERATIONS:
+        if objective.follow_ridges(at):
+            em_step, correction[:] = step(at.theta) - at.theta, 0
+        theta, score, loglik, n_earlier = at.theta, at.score, at.loglik, len(at.history)
         free = objective.movable(theta, score)
-        direction = free * (plain + correction @ (free * score))
+        direction = np.where(free, em_step + correction @ np.where(free, score, 0), 0)
         # EM cannot leave a bound, so approach it no faster than geometrically.
         direction = np.clip(direction, 0.9 * (objective.lower - theta), 0.9 * (objective.upper - theta))
         if not (score @ direction > 0 and objective.line_search(at, direction, halvings=EM_HALVINGS)):
             correction[:] = 0
-        _move_if_higher(objective, at, theta + plain)
-        at.history[length:] = [at.loglik]
-        idle = idle + 1 if at.loglik - loglik < tol + LOGLIK_ROUNDING * abs(loglik) else 0
+        _move_if_higher(objective, at, theta + em_step)
+        at.history[n_earlier:] = [at.loglik]
+        n_idle = n_idle + 1 if at.loglik - loglik < tol + LOGLIK_ROUNDING * abs(loglik) else 0
 
-        earlier, plain = plain, step(at.theta) - at.theta
-        moved, fall = at.theta - theta, free * (score - at.score)
+        earlier_step, em_step = em_step, step(at.theta) - at.theta
+        moved, fall = at.theta - theta, np.where(free, score - at.score, 0)
         if (curvature := moved @ fall) > 0:
-            mapped = earlier - plain + correction @ fall
+            mapped = earlier_step - em_step + correction @ fall
             correction += np.outer(moved, (1 + fall @ mapped / curvature) * moved - mapped) / curvature
             correction -= np.outer(mapped, moved) / curvature
-    at.converged = remaining_gain(objective, at) < max(EM_REMAINING_GAIN, tol) and idle > 0
+    at.converged = remaining_gain(objective, at) < max(EM_REMAINING_GAIN, tol) and n_idle > 0
     return at
 
 
 def _move_if_higher(objective: Objective, at: Climb, theta: Floats) -> bool:
+    """Whether the climb moved to θ."""
     theta = np.clip(theta, objective.lower, objective.upper)
     value, score = objective(theta)
     if value <= at.loglik:
@@ -83,7 +85,7 @@ def _move_if_higher(objective: Objective, at: Climb, theta: Floats) -> bool:
 def likelihood_step(
     likelihood: Likelihood, objective: Objective, theta: Floats, moving: Bools | None = None
 ) -> Floats:
-    """ECME's CML step: one Newton step on the likelihood itself, by default in all that follows σ in θ."""
+    """θ after ECME's CML step: one Newton step on the likelihood, by default in all that follows σ."""
     if moving is None:
         moving = likelihood.estimated
         moving[: likelihood.structure.start] = False
@@ -96,7 +98,7 @@ def likelihood_step(
 
 
 def structure_step(likelihood: Likelihood, theta: Floats, errors: Sequence[ExpectedErrors]) -> Floats:
-    """ECM's CM step for the error structure, on the expected complete-data log-likelihood."""
+    """θ after ECM's CM step for the error structure, on the expected complete-data log-likelihood."""
     where = likelihood.structure
 
     def expected(structure: Floats) -> tuple[float, Floats]:
@@ -110,7 +112,7 @@ def structure_step(likelihood: Likelihood, theta: Floats, errors: Sequence[Expec
 
 
 def mixing_step(likelihood: Likelihood, theta: Floats) -> Floats:
-    """ECM's CM step for the mixing laws. One that offers no expected log density takes a CML step."""
+    """θ after ECM's CM step for the mixing laws. One with no expected log density takes a CML step."""
     (score, (slope, curvature)), moved = likelihood.mixing_scores(theta), theta.copy()
     others = np.zeros(len(theta), bool)
     for block in likelihood.mixings:
@@ -137,6 +139,8 @@ def mixing_step(likelihood: Likelihood, theta: Floats) -> Floats:
 
 
 def _best_coordinate(block: MixingBlock, start: float, gain: Callable[[Mixing], float]) -> float:
+    """The block's one coordinate that gains most, within a factor of e³ of `start`."""
+
     def loss(log_ratio: float) -> float:
         return -gain(block.kind.at(np.array([start * np.exp(log_ratio)])))
 
@@ -163,7 +167,7 @@ def go_on(
     verify: bool = True,
     pointless: Callable[[Climb], bool] | None = None,
 ) -> Climb:
-    """Climb to the end by the chosen method."""
+    """The climb, continued to its end by the chosen method."""
     objective = likelihood.objective()
 
     def stop(at: Climb) -> bool:

@@ -42,7 +42,7 @@ class Climb:
     promised: float = np.inf  # the gain of the next Newton step
 
     def informed_by(self, other: "Climb", factor: float) -> "Climb":
-        """Start from the curvature of a climb on `factor` times less data."""
+        """This climb, given the curvature of one on `factor` times less data."""
         self.information = None if other.information is None else factor * other.information
         return self
 
@@ -83,11 +83,13 @@ class Objective:
         return replace(self, lower=lower, upper=upper)
 
     def begin(self, theta: Floats) -> Climb:
+        """A climb that stands at the nearest point within the bounds."""
         theta = np.clip(theta, self.lower, self.upper)
         value, score = self(theta)
         return Climb(theta, value, score, [value])
 
     def movable(self, theta: Floats, direction: Floats) -> Bools:
+        """The parameters that no bound holds against this direction."""
         return ((theta > self.lower) | (direction > 0)) & ((theta < self.upper) | (direction < 0))
 
     def information(self, at: Climb, like: Floats | None = None, anew: slice = slice(None)) -> Floats:
@@ -113,21 +115,21 @@ class Objective:
             matrix[np.r_[: anew.start, anew.stop : len(free)], anew] = np.delete(matrix[anew], anew, axis=1).T
         return (matrix + matrix.T) / 2
 
-    def leap(self, at: Climb) -> bool:
-        """Now and then in a long climb, follow the curved ridges for as long as they rise."""
+    def follow_ridges(self, at: Climb) -> bool:
+        """Whether the climb moved along the curved ridges, which it tries now and then while they rise."""
         start = at.theta
-        going = self.exact and len(at.history) % STEPS_BETWEEN_RIDGES == 0
-        while going:
-            going = False
+        rising = self.exact and len(at.history) % STEPS_BETWEEN_RIDGES == 0
+        while rising:
+            rising = False
             for far in self.along_ridges(at.theta):
                 value, score = self(theta := np.clip(far, self.lower, self.upper))
-                if going := value > at.loglik:
+                if rising := value > at.loglik:
                     at.move(theta, value, score)
                     break
         return at.theta is not start
 
     def line_search(self, at: Climb, direction: Floats, halvings: int = MOST_HALVINGS) -> bool:
-        """Move along the direction, bent to the bounds, if some step raises the objective enough."""
+        """Whether the climb moved along the direction, bent to the bounds, by a step that gains enough."""
         length = min(1.0, LONGEST_STEP / max(np.abs(direction).max(), 1e-300))
         # Beyond a bound the other parameters' moves no longer fit together, so stop on the first one.
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -159,7 +161,7 @@ def climb(
     verify: bool = True,
     pointless: Callable[[Climb], bool] | None = None,
 ) -> Climb:
-    """Climb until Newton's step promises less than `tol`.
+    """The climb, continued until Newton's step promises less than `tol`.
 
     With `verify`, that must hold for a fresh Hessian, and a saddle point is left along its rising axis.
     A climb also stops, unconverged, where going on is `pointless`.
@@ -172,7 +174,7 @@ def climb(
     if at.information is None and objective.guess is not None:
         at.information = made_definite(objective, at, objective.guess(at.theta))[0]
     for _ in range(max_iter + 1):
-        if objective.leap(at) or at.information is None:
+        if objective.follow_ridges(at) or at.information is None:
             at.information, rising = made_definite(objective, at, objective.information(at))
             fresh = True
         direction = _newton_direction(objective, at, at.information)
@@ -181,11 +183,13 @@ def climb(
         if promised >= tol and (len(at.history) > max_iter or (pointless is not None and pointless(at))):
             break
         if promised >= tol and objective.line_search(at, direction):
-            at.information = _updated(at.information, at.theta - theta, score - at.score)
+            at.information = _bfgs_update(at.information, at.theta - theta, score - at.score)
             fresh = False
             continue
-        doubtful = not fresh and ((verify and objective.exact) or promised >= UNREACHABLE_GAIN)
-        if not doubtful and not (fresh and rising is not None and _escape(objective, at, rising, tol)):
+        needs_fresh_hessian = not fresh and ((verify and objective.exact) or promised >= UNREACHABLE_GAIN)
+        if not needs_fresh_hessian and not (
+            fresh and rising is not None and _leave_saddle(objective, at, rising, tol)
+        ):
             at.converged = bool(promised < max(UNREACHABLE_GAIN, tol))
             break
         at.information = None
@@ -212,6 +216,7 @@ def made_definite(objective: Objective, at: Climb, information: Floats) -> tuple
 
 
 def _newton_direction(objective: Objective, at: Climb, information: Floats) -> Floats:
+    """Newton's step in the parameters that no bound blocks."""
     free = objective.movable(at.theta, at.score)
     size = np.sqrt(np.diag(information))
     while True:
@@ -226,22 +231,23 @@ def _newton_direction(objective: Objective, at: Climb, information: Floats) -> F
         free &= ~blocked
 
 
-def _updated(information: Floats, step: Floats, fall: Floats) -> Floats:
-    """The BFGS update, with Powell's damping to keep the matrix positive definite."""
+def _bfgs_update(information: Floats, step: Floats, fall: Floats) -> Floats:
+    """The BFGS update of the information, with Powell's damping to keep the matrix positive definite."""
     fall = np.where(step == 0, 0, fall)
     expected = information @ step
-    curvature, seen = step @ expected, step @ fall
+    curvature, observed = step @ expected, step @ fall
     if not curvature > 0:
         return information
-    if seen < 0.2 * curvature:
-        share = 0.8 * curvature / (curvature - seen)
-        fall, seen = share * fall + (1 - share) * expected, 0.2 * curvature
-    updated = information - np.outer(expected, expected / curvature) + np.outer(fall, fall / seen)
+    if observed < 0.2 * curvature:
+        share = 0.8 * curvature / (curvature - observed)
+        fall, observed = share * fall + (1 - share) * expected, 0.2 * curvature
+    revised = information - np.outer(expected, expected / curvature) + np.outer(fall, fall / observed)
     # Rounding can undo the damping, where curvatures differ by many orders.
-    return updated if (np.diag(updated) > 0).all() else information
+    return revised if (np.diag(revised) > 0).all() else information
 
 
-def _escape(objective: Objective, at: Climb, rising: Floats, tol: float) -> bool:
+def _leave_saddle(objective: Objective, at: Climb, rising: Floats, tol: float) -> bool:
+    """Whether the climb moved along the axis of upward curvature, either way."""
     rising = rising * min(1.0, LONGEST_STEP / np.abs(rising).max())
     for length in (1, -1, 0.2, -0.2, 0.03, -0.03):
         theta = np.clip(at.theta + length * rising, objective.lower, objective.upper)

@@ -50,17 +50,19 @@ class BatchEm:
     def __init__(self, problem: Problem, structure: Floats, mixing: Mixing, mirrored: bool) -> None:
         self.mirrored, self.nobs = mirrored, problem.nobs
         self.p, self.q = problem.p, problem.q
-        self._parts = [groups.summaries(structure) for groups in problem.chunks]
+        self._summaries = [groups.summaries(structure) for groups in problem.chunks]
         self.n = np.concatenate([groups.n for groups in problem.chunks])
         # Z'[Z X y] by group
-        self.products = np.concatenate([np.einsum("jag,jcg->acg", s.R, s.top) for s in self._parts], axis=2)
+        self.products = np.concatenate(
+            [np.einsum("jag,jcg->acg", s.R, s.top) for s in self._summaries], axis=2
+        )
         sizes, self._which = np.unique(self.n, return_inverse=True)
         self._kernel = mixing.kernel(sizes, skewed=False)
-        self._constant = -0.5 * sum(s.logdet.sum() for s in self._parts)
-        self._pooled = sum(s.weighted_gram(np.ones(len(s.sizes))) for s in self._parts)
+        self._constant = -0.5 * sum(s.logdet.sum() for s in self._summaries)
+        self._pooled = sum(s.weighted_gram(np.ones(len(s.sizes))) for s in self._summaries)
         self._grams = None  # [X y]'[X y] by group, where that is small
         if len(self.n) * (self.p + 1) ** 2 < MOST_GRAM_ENTRIES:
-            self._grams = np.concatenate([s.group_grams() for s in self._parts], axis=2).reshape(
+            self._grams = np.concatenate([s.group_grams() for s in self._summaries], axis=2).reshape(
                 -1, len(self.n)
             )
 
@@ -68,7 +70,7 @@ class BatchEm:
         """r'r as candidates × groups, and Z'r as candidates × q × groups."""
         c = np.column_stack([-beta, np.ones(len(beta))])
         if self._grams is None:
-            parts = [[s.residuals(b) for s in self._parts] for b in beta]
+            parts = [[s.residuals(b) for s in self._summaries] for b in beta]
             squares = np.array([np.concatenate([(z * z).sum(0) + s for z, _, s in each]) for each in parts])
         else:
             squares = (c[:, :, None] * c[:, None]).reshape(len(c), -1) @ self._grams
@@ -98,9 +100,9 @@ class BatchEm:
 
     def step(self, batch: Batch, rough: bool = False) -> tuple[Floats, Batch]:
         """Each candidate's log-likelihood, and where one step takes it."""
-        terms, mixing = self.log_terms(batch, rough)
+        terms, error_weight = self.log_terms(batch, rough)
         tau, loglik = normalised(terms, -2)
-        omega = (tau if mixing is None else tau * mixing).astype(float, copy=False)
+        omega = (tau if error_weight is None else tau * error_weight).astype(float, copy=False)
         (count, size), p, q = batch.weights.shape, self.p, self.q
         sums = omega.reshape(-1, len(self.n)) @ self.products.reshape(-1, len(self.n)).T
         sums, weights = sums.reshape(count, -1, q, q + p + 1), tau.mean(2).astype(float)
@@ -115,7 +117,7 @@ class BatchEm:
             mean = np.einsum("sk,skac->sac", weights, maps)
             maps = maps - give @ np.linalg.solve(np.einsum("sk,skab->sab", weights, give), mean)[:, None]
         explained = C.reshape(count, -1, p + 1).transpose(0, 2, 1) @ maps.reshape(count, -1, p + 1)
-        schur = (self._pooled if mixing is None else self._gram(omega.sum(1))) - explained
+        schur = (self._pooled if error_weight is None else self._gram(omega.sum(1))) - explained
         beta = np.linalg.solve(schur[:, :p, :p] + MASS_RIDGE * np.eye(p), schur[:, :p, p:])[..., 0]
         c = np.column_stack([-beta, np.ones(count)])
         variance = np.maximum(np.einsum("sa,sab,sb->s", c, schur, c) / self.nobs, 1e-24)
@@ -123,15 +125,17 @@ class BatchEm:
         return total, Batch(beta, np.einsum("skac,sc->ska", maps, c), weights, variance)
 
     def _gram(self, weights: Floats) -> Floats:
+        """Σ weight·[X y]'[X y] for each candidate."""
         if self._grams is not None:
             return (weights @ self._grams.T).reshape(-1, self.p + 1, self.p + 1)
-        edges = np.cumsum([len(s.sizes) for s in self._parts])[:-1]
-        pieces = [zip(self._parts, np.split(each, edges), strict=True) for each in weights]
+        edges = np.cumsum([len(s.sizes) for s in self._summaries])[:-1]
+        pieces = [zip(self._summaries, np.split(each, edges), strict=True) for each in weights]
         return np.array([sum(s.weighted_gram(w) for s, w in each) for each in pieces])
 
     def run(self, batch: Batch, steps: int, tol: float, rough: bool = False) -> tuple[Floats, Batch]:
         """Up to `steps` steps for each candidate: their log-likelihoods by step, and where they end."""
-        at_once = max(1, MASS_CELLS_AT_ONCE // (batch.weights.shape[1] * (1 + self.mirrored) * len(self.n)))
+        n_masses = batch.weights.shape[1] * (2 if self.mirrored else 1)
+        at_once = max(1, MASS_CELLS_AT_ONCE // (n_masses * len(self.n)))
         paths, finished = np.full((len(batch), steps), -np.inf), []
         for first in range(0, len(batch), at_once):
             part, path = batch[first : first + at_once], paths[first : first + at_once]
@@ -145,7 +149,7 @@ class BatchEm:
         return paths, joined(finished)
 
 
-_PRIOR_WIDENING = 25.0
+_PRIOR_WIDENING = 25.0  # the prior variance of a group's own effects, over the normal fit's
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,21 +172,22 @@ class Proposer:
         self._inverse = np.linalg.inv(self._gram + np.linalg.inv(prior)).transpose(1, 2, 0).copy()
 
     def _own_effects(self, beta: Floats) -> Floats:
-        """Candidates × groups × q."""
+        """Each group's own estimate of its effects, as candidates × groups × q."""
         return (self._inverse * self._em.residuals(beta)[1][:, None]).sum(2).transpose(0, 2, 1)
 
     def fresh(self, size: int, count: int) -> Batch:
-        """β scattered about the normal fit's, with masses spread over the groups as in k-means++."""
+        """Candidates with β scattered about the normal fit's, and masses spread out as in k-means++."""
         guide, rng, em = self._guide, self._rng, self._em
-        shake = rng.standard_normal((count, em.p)) * rng.choice([0.5, 1, 2, 3], (count, 1))
-        shake[0] = 0
-        beta = guide.beta + shake @ guide.beta_root.T
+        scatter = rng.standard_normal((count, em.p)) * rng.choice([0.5, 1, 2, 3], (count, 1))
+        scatter[0] = 0
+        beta = guide.beta + scatter @ guide.beta_root.T
         effects = self._own_effects(beta)
         points, nearest = np.empty((count, size, em.q)), np.ones(effects.shape[:2])
+        signs = (1, -1) if em.mirrored else (1,)
         for k in range(size):
             drawn = np.argmax(nearest / rng.exponential(size=nearest.shape), axis=1)
             points[:, k] = effects[np.arange(count), drawn]
-            for sign in (1, -1)[: 1 + em.mirrored]:
+            for sign in signs:
                 distance = ((effects - sign * points[:, k, None]) ** 2).sum(2)
                 nearest = distance if k == 0 and sign == 1 else np.minimum(nearest, distance)
         variance = guide.variance + nearest.mean(1) / 2
@@ -244,6 +249,7 @@ def mass_block(likelihood: Likelihood) -> MassBlock:
 
 
 def as_batch(likelihood: Likelihood, theta: Floats) -> Batch:
+    """θ as a single candidate."""
     law, variance = mass_block(likelihood), np.exp(2 * theta[[likelihood.log_sigma]])
     points, weights = law.masses(theta)
     size = law.arrangement.size
@@ -263,6 +269,7 @@ def from_batch(likelihood: Likelihood, one: Batch, rest: Floats) -> Floats:
 
 
 def batch_em(likelihood: Likelihood, rest: Floats) -> BatchEm:
+    """The steps for a likelihood whose θ after σ is held at `rest`."""
     theta = np.r_[np.zeros(likelihood.structure.start), rest]
     mixing, mirrored = likelihood.error_mixing.mixing(theta), mass_block(likelihood).arrangement.mirrored
     return BatchEm(likelihood.problem, theta[likelihood.structure], mixing, mirrored)

@@ -118,9 +118,8 @@ class MassSum(Integrator):
             if slopes:
                 score[self.tails] = np.tensordot(expected.value.slopes, expected.tau, 2)
             if len(structure := theta[self.structure]):
-                score[self.structure] = self._expected_errors(groups, theta, points, expected.omega).score(
-                    structure
-                )
+                errors = self._expected_errors(groups, theta, points, expected.omega)
+                score[self.structure] = errors.score(structure)
             by_point = precision * (residuals @ expected.summaries.R.transpose(0, 2, 1)).sum(0)
             return expected.loglik.sum(), score, by_point, expected.tau.sum(1)
 
@@ -144,9 +143,8 @@ class MassSum(Integrator):
             if slopes:
                 scores[self.tails] = (expected.value.slopes * expected.tau).sum(1)
             if len(structure := theta[self.structure]):
-                scores[self.structure] = self._expected_errors(
-                    groups, theta, points, expected.omega
-                ).group_scores(structure)
+                errors = self._expected_errors(groups, theta, points, expected.omega)
+                scores[self.structure] = errors.group_scores(structure)
             by_point = precision * np.einsum("jkg,jag->kag", residuals, expected.summaries.R)
             scores[self.effects] = for_each_group(
                 lambda total: self.law.score(theta, **total), {"by_point": by_point, "counts": expected.tau}
@@ -158,7 +156,8 @@ class MassSum(Integrator):
     def regression_step(self, theta: Floats) -> Floats:
         rest = theta[self.structure.start :]
         with np.errstate(all="ignore"):
-            return from_batch(self, batch_em(self, rest).step(as_batch(self, theta))[1], rest)
+            _, moved = batch_em(self, rest).step(as_batch(self, theta))
+            return from_batch(self, moved, rest)
 
     def posterior(self, theta: Floats) -> tuple[Posterior, ...]:
         standard, weights = self.law.masses(theta)

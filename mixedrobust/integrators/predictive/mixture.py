@@ -44,7 +44,7 @@ class Mixture:
     mixing: Floats | float = 1.0  # the mean of the t law's mixing variable, which the cut moves from 1
 
     def widened(self, variance: Floats) -> "Mixture":
-        """With an error of that variance added to each row. In a t component it is the squared scale."""
+        """The mixture with an error of that variance added to each row's squared scale."""
         scale = np.sqrt(self.scale**2 + variance[self.row] * self.mixing)
         return replace(self, scale=scale, rho=None if self.rho is None else self.rho * self.scale / scale)
 
@@ -55,6 +55,7 @@ class Mixture:
 
     @cached_property
     def _log_kept(self) -> Floats:
+        """For each component, log P(R > −cut)."""
         return np.zeros(len(self.row)) if self.cut is None else log_student_cdf(self.cut, self.df)
 
     @cached_property
@@ -62,10 +63,11 @@ class Mixture:
         return np.bincount(self.row, self.weight)
 
     def _average(self, values: Floats, at: Ints | slice = slice(None)) -> Floats:
+        """Each row's weighted mean of values for the components `at`."""
         return np.bincount(self.row[at], self.weight[at] * values, len(self._total)) / self._total
 
     def _cdf(self, x: Floats, at: Ints) -> Floats:
-        """For the rows whose components are `at`."""
+        """The distribution function at x, for the rows whose components are `at`."""
         h = (x[self.row[at]] - self.location[at]) / self.scale[at]
         if self.rho is None or self.cut is None:
             return self._average(student_cdf(h, self.df[at]), at)
@@ -84,8 +86,9 @@ class Mixture:
         return centre, np.hypot(np.exp(self._average(np.log(scale))), between)
 
     def _quantile(self, probability: float) -> Floats:
-        """Secant steps inside a bracket, in u = asinh(x standardised) against asinh(normal score).
+        """Each row's quantile, or NaN if the search for it fails.
 
+        It takes secant steps inside a bracket, in u = asinh(x standardised) against asinh(normal score).
         On those scales the distribution function is nearly straight, whatever its tails.
         """
         centre, spread = self._rough_moments()
@@ -121,9 +124,9 @@ def student_cdf(x: Floats, df: Floats) -> Floats:
 def log_student_cdf(x: Floats, df: Floats) -> Floats:
     """log T(x), also where T underflows."""
     value = student_cdf(x, df)
-    found, far = np.log(np.maximum(value, 1e-300)), value < 1e-290
-    found[far] = np.log(2) + _log_wedge(-x[far], np.zeros(far.sum()), df[far])
-    return found
+    log_cdf, far = np.log(np.maximum(value, 1e-300)), value < 1e-290
+    log_cdf[far] = np.log(2) + _log_wedge(-x[far], np.zeros(far.sum()), df[far])
+    return log_cdf
 
 
 def conditional_cdf(h: Floats, k: Floats, correlation: Floats, df: Floats, log_given: Floats) -> Floats:
@@ -141,6 +144,7 @@ def conditional_cdf(h: Floats, k: Floats, correlation: Floats, df: Floats, log_g
 
 
 def _log_wedge(h: Floats, a: Floats, df: Floats) -> Floats:
+    """log Q(h, a)."""
     df = np.minimum(df, WEDGE_NORMAL_DF)
     nearest = h * h * (1 + a * a)
     farthest = nearest + (df + nearest) * np.expm1(2 * WEDGE_DEPTH / df)

@@ -35,7 +35,7 @@ class Normals:
 
     @classmethod
     def of(cls, weight: Floats, mean: Floats | float, variance: Floats | float) -> "Normals":
-        """From arrays that broadcast to rows × components, along any number of further axes."""
+        """The laws whose arrays broadcast to rows × components, along any number of further axes."""
         weight, mean, variance = (x.reshape(len(x), -1) for x in np.broadcast_arrays(weight, mean, variance))
         weight = weight / weight.sum(1, keepdims=True)
         kept = np.nonzero(weight > NEGLIGIBLE_COMPONENT)
@@ -43,7 +43,7 @@ class Normals:
 
     @classmethod
     def errors(cls, mixing: Mixing, scale: Floats) -> "Normals":
-        """Of scale·N / √W."""
+        """The laws of scale·N / √W."""
         weight, w = mixing_nodes(mixing)
         return cls.of(weight, 0.0, scale[:, None] ** 2 / w)
 
@@ -60,10 +60,11 @@ class Normals:
         ).thinned()
 
     def moved(self, shift: Floats, variance: Floats) -> "Normals":
-        """With a normal variable added to each row."""
+        """The laws with a normal variable added to each row."""
         return Normals(self.row, self.weight, self.mean + shift[self.row], self.variance + variance[self.row])
 
     def thinned(self) -> "Normals":
+        """The same laws, with like components merged and negligible ones dropped."""
         row, weight = self.row, self.weight
         away = self.mean - np.bincount(row, weight * self.mean)[row]
         log_scale = 0.5 * np.log(self.variance + 1e-300)

@@ -9,11 +9,11 @@ import numpy as np
 
 from mixedrobust.arrays import Bools, Floats, Ints
 from mixedrobust.errors import DataError, ModelError
-from mixedrobust.laws.correlation.decay import FELT, ContinuousAR
+from mixedrobust.laws.correlation.decay import FAINT_DECAY, ContinuousAR
 from mixedrobust.laws.correlation.patterns import Patterned
 from mixedrobust.laws.correlation.processes import Autoregression, Markov, Process, autocorrelations, levinson
 from mixedrobust.laws.correlation.schedule import Schedule
-from mixedrobust.laws.correlation.structures import MOST_LAGS, RAW_LIMIT, Correlation
+from mixedrobust.laws.correlation.structures import MOST_LAGS, RAW_LIMIT, Correlation, RawRange
 from mixedrobust.laws.terms import Term, decay_term, signed_power
 from mixedrobust.laws.tolerances import LONGEST_ARMA_LAG, MOST_GRID_PER_ROW, WHOLE_LAG_ROUNDING
 
@@ -23,20 +23,20 @@ def _check_order(what: str, order: object, least: int) -> None:
         raise ModelError(f"{what} must be a whole number from {least} to {MOST_LAGS}; got {order!r}.")
 
 
-def _whole(lags: Floats) -> Bools:
+def _is_whole(lags: Floats) -> Bools:
     return np.abs(lags - np.rint(lags)) <= WHOLE_LAG_ROUNDING
 
 
 def _check_whole_steps(name: str, time: str | None, gaps: Floats) -> None:
-    broken = ~_whole(gaps) | (np.rint(gaps) == 0)
-    if broken.any():
+    fractional = ~_is_whole(gaps) | (np.rint(gaps) == 0)
+    if fractional.any():
         raise DataError(
             f"{name} needs whole-number steps in time, but `{time}` has a step of "
-            f"{gaps[broken][0]:g}. Number the occasions, or use ContinuousAR({time!r})."
+            f"{gaps[fractional][0]:g}. Number the occasions, or use ContinuousAR({time!r})."
         )
 
 
-def _common_step(name: str, time: str | None, schedule: Schedule, order: int, any_step: bool) -> int:
+def _common_step(name: str, time: str | None, schedule: Schedule, order: int, *, any_step: bool) -> int:
     """The greatest common divisor of the gaps, once they are known to identify so many parameters."""
     _check_whole_steps(name.split("(")[0], time, schedule.gaps)
     if (largest := schedule.sizes.max()) <= order:
@@ -82,7 +82,7 @@ class AR(Correlation):
         _check_order("The order of AR", self.order, 1)
 
     def _learn(self, schedule: Schedule) -> Self:
-        step = _common_step(f"AR({self.order})", self.time, schedule, self.order, self.order == 1)
+        step = _common_step(f"AR({self.order})", self.time, schedule, self.order, any_step=self.order == 1)
         return replace(self, _step=step)
 
     def _check_times(self, schedule: Schedule) -> None:
@@ -95,11 +95,11 @@ class AR(Correlation):
             )
 
     def _reaches(self, times: Floats, since_first: Floats) -> Bools:
-        return _whole(since_first)
+        return _is_whole(since_first)
 
     def _phi(self, raw: Floats) -> Floats:
         # raw is for the data's common step, so that a search goes the same way in every unit of time.
-        return signed_power(levinson(raw)[0][-1], 1 / self._step)
+        return signed_power(levinson(raw).coefficients[-1], 1 / self._step)
 
     def _to_saved(self, raw: Floats) -> Floats:
         return raw if self._step == 1 else np.arctanh(self._phi(raw))
@@ -112,20 +112,20 @@ class AR(Correlation):
             return (term._replace(lags=(self._step,) * 2) for term in super()._terms(raw, sigma))
         with np.errstate(divide="ignore"):
             log_rate = np.log(-np.log(np.tanh(abs(raw[0]))) / self._step)
-        return iter([decay_term("phi[1]", log_rate, self._gaps[:2])])
+        return iter([decay_term("phi[1]", log_rate, (self._gaps.shortest, self._gaps.typical))])
 
-    def _range(self) -> tuple[Floats, Floats, Floats]:
+    def _range(self) -> RawRange:
         typical = self._gaps.typical / self._step
         limit, start = np.full(self.order, RAW_LIMIT + np.log(typical) / 2), np.zeros(self.order)
         start[0] = np.arctanh(0.2 ** (1 / typical))
         # Even steps show only φ², so its positive root is reported.
-        return start, -limit if self._step % 2 else np.zeros(1), limit
+        return RawRange(start, -limit if self._step % 2 else np.zeros(1), limit)
 
     def _off_plateau(self, raw: Floats) -> Floats:
         # With no two rows one step apart, the likelihood is flat at φ = 0.
         if self.order > 1 or (shortest := self._gaps.shortest / self._step) < 1.5:
             return raw
-        return np.copysign(np.maximum(np.abs(raw), np.arctanh(np.exp(-FELT / shortest))), raw)
+        return np.copysign(np.maximum(np.abs(raw), np.arctanh(np.exp(-FAINT_DECAY / shortest))), raw)
 
     def _process(self, time: Floats, starts: Ints) -> Process:
         if self.order == 1:
@@ -178,14 +178,14 @@ class ARMA(Patterned):
         return self._theta(self._estimates())
 
     def _reaches(self, times: Floats, since_first: Floats) -> Bools:
-        return _whole(since_first)
+        return _is_whole(since_first)
 
     def _phi(self, raw: Floats) -> Floats:
-        return levinson(raw[: self.p])[0][-1]
+        return levinson(raw[: self.p]).coefficients[-1]
 
     def _theta(self, raw: Floats) -> Floats:
         # The coefficients of a stationary autoregression, negated, are those of an invertible average.
-        return -levinson(-raw[self.p :])[0][-1]
+        return -levinson(-raw[self.p :]).coefficients[-1]
 
     def _terms(self, raw: Floats, sigma: float) -> Iterator[Term]:
         for name, values in (("phi", self._phi(raw)), ("theta", self._theta(raw))):
@@ -194,7 +194,7 @@ class ARMA(Patterned):
                 yield term._replace(kind="correlation") if len(values) == 1 else term
 
     def _learn(self, schedule: Schedule) -> Self:
-        _common_step(f"ARMA({self.p}, {self.q})", self.time, schedule, self.p + self.q, False)
+        _common_step(f"ARMA({self.p}, {self.q})", self.time, schedule, self.p + self.q, any_step=False)
         return self
 
     def _check_times(self, schedule: Schedule) -> None:
@@ -205,14 +205,14 @@ class ARMA(Patterned):
                 f"{LONGEST_ARMA_LAG:,}. Count time in larger units, or use ContinuousAR({self.time!r})."
             )
 
-    def _range(self) -> tuple[Floats, Floats, Floats]:
+    def _range(self) -> RawRange:
         limit, start = np.full(self.p + self.q, RAW_LIMIT), np.zeros(self.p + self.q)
         start[0] = np.arctanh(0.3 ** (1 / self._gaps.typical)) if self.p else 0.3
-        return start, -limit, limit
+        return RawRange(start, -limit, limit)
 
     def _starts(self, schedule: Schedule, residuals: Floats) -> list[Floats]:
         # Where the two polynomials nearly cancel there is a ridge, with a maximum towards each end.
-        starts = [self._range()[0]]
+        starts = [self._range().start]
         for sign in (1, -1) if self.p and self.q else ():
             starts.append(np.zeros(self.p + self.q))
             starts[-1][[0, self.p]] = 1.3 * sign, -0.8 * sign
@@ -222,7 +222,7 @@ class ARMA(Patterned):
         return super()._process(time, starts) if self.q else AR(self.p)._process(time, starts)
 
     def _at_lags(self, lags: Floats, raw: Floats) -> Floats:
-        """A moving average of an autoregression, whose autocovariances are a moving average of its own."""
+        """The correlations at these lags: a moving average of those of the underlying autoregression."""
         steps, weights = np.rint(lags).astype(np.int64), np.r_[1, self._theta(raw)]
         inner = autocorrelations(raw[: self.p], steps.max(initial=0) + self.q)
         both_ways = np.r_[inner[self.q : 0 : -1], inner]
@@ -234,6 +234,7 @@ class ARMA(Patterned):
 
 
 def _within_orders(other: Correlation, p: int, q: int) -> bool:
+    """Whether the other structure is a special case of ARMA(p, q)."""
     if isinstance(other, ARMA):
         return other.p <= p and other.q <= q
     return other.order <= p if isinstance(other, AR) else isinstance(other, ContinuousAR) and p > 0

@@ -8,11 +8,11 @@ import numpy as np
 from mixedrobust.arrays import Floats, Ints
 from mixedrobust.laws.correlation.patterns import Patterned
 from mixedrobust.laws.correlation.processes import Markov, Process
-from mixedrobust.laws.correlation.structures import RAW_LIMIT, Correlation
+from mixedrobust.laws.correlation.structures import RAW_LIMIT, Correlation, RawRange
 from mixedrobust.laws.terms import Term, decay_term
 
 # Minus the log of the correlation of the closest rows: where it counts as zero, and where it still has a say.
-_GONE, FELT = 25.0, 3.0
+_COMPLETE_DECAY, FAINT_DECAY = 25.0, 3.0
 
 
 class _Decay(Correlation):
@@ -50,16 +50,18 @@ class ContinuousAR(_Decay):
 
     def _terms(self, raw: Floats, sigma: float) -> Iterator[Term]:
         # At the bound every correlation is zero, however short the unit of time.
-        log_rate = np.inf if raw[0] >= self._range()[2][0] - 1e-9 else raw[0]
-        yield decay_term("phi[1]", log_rate, self._gaps[:2])
+        log_rate = np.inf if raw[0] >= self._range().upper[0] - 1e-9 else raw[0]
+        yield decay_term("phi[1]", log_rate, (self._gaps.shortest, self._gaps.typical))
 
-    def _range(self) -> tuple[Floats, Floats, Floats]:
+    def _range(self) -> RawRange:
         # raw is the log of the rate of decay, so that the unit of time only shifts it.
         start = np.array([-np.log(self._gaps.typical)])
-        return start, start - 2 * RAW_LIMIT, np.array([np.log(_GONE / self._gaps.shortest)])
+        return RawRange(
+            start, start - 2 * RAW_LIMIT, np.array([np.log(_COMPLETE_DECAY / self._gaps.shortest)])
+        )
 
     def _off_plateau(self, raw: Floats) -> Floats:
-        return np.minimum(raw, np.log(FELT / self._gaps.shortest))
+        return np.minimum(raw, np.log(FAINT_DECAY / self._gaps.shortest))
 
     def _process(self, time: Floats, starts: Ints) -> Process:
         return Markov(time, starts, self._at_lags)
@@ -92,19 +94,20 @@ class DampedExponential(_Decay, Patterned):
     group: str | None = field(default=None, repr=False)
 
     def _terms(self, raw: Floats, sigma: float) -> Iterator[Term]:
-        gone, (shortest, typical, _) = raw[0] >= np.log(_GONE) - 1e-9, self._gaps
-        log_rate = np.inf if gone else raw[0] - raw[1] * np.log(shortest)
+        shortest, typical = self._gaps.shortest, self._gaps.typical
+        at_bound = raw[0] >= np.log(_COMPLETE_DECAY) - 1e-9
+        log_rate = np.inf if at_bound else raw[0] - raw[1] * np.log(shortest)
         yield decay_term("phi[1]", log_rate, (shortest ** raw[1], typical ** raw[1]))
         yield Term("phi[2]", float(raw[1]), "exponent", "structure")
 
-    def _range(self) -> tuple[Floats, Floats, Floats]:
+    def _range(self) -> RawRange:
         # raw is the log of the decay over the shortest gap, which is free of the unit of time, and φ₂.
         closest = np.log(self._gaps.shortest / self._gaps.typical)
         lower = np.array([2 * (closest - RAW_LIMIT), 0])
-        return np.array([0.7 * closest, 0.7]), lower, np.array([np.log(_GONE), 2])
+        return RawRange(np.array([0.7 * closest, 0.7]), lower, np.array([np.log(_COMPLETE_DECAY), 2]))
 
     def _off_plateau(self, raw: Floats) -> Floats:
-        return np.array([min(raw[0], np.log(FELT)), raw[1]])
+        return np.array([min(raw[0], np.log(FAINT_DECAY)), raw[1]])
 
     def _at_lags(self, lags: Floats, raw: Floats) -> Floats:
         # A lag of zero has no power at φ₂ = 0, nor just below it, where the slopes are differenced.

@@ -6,7 +6,7 @@ import numpy as np
 
 from mixedrobust.arrays import Floats, Ints
 from mixedrobust.laws.correlation.processes import Equicorrelated, Process
-from mixedrobust.laws.correlation.structures import RAW_LIMIT, Correlation
+from mixedrobust.laws.correlation.structures import RAW_LIMIT, Correlation, RawRange
 
 
 @dataclass(frozen=True, repr=False)
@@ -28,9 +28,9 @@ class Exchangeable(Correlation):
     _serial = _ordered = False
     group: str | None = field(default=None, repr=False)
 
-    def _range(self) -> tuple[Floats, Floats, Floats]:
+    def _range(self) -> RawRange:
         lowest = np.arctanh(-(1 - 1e-3) / (self._gaps.largest_series - 1))
-        return np.array([0.1]), np.array([lowest]), np.array([RAW_LIMIT])
+        return RawRange(np.array([0.1]), np.array([lowest]), np.array([RAW_LIMIT]))
 
     def _process(self, time: Floats, starts: Ints) -> Process:
         return Equicorrelated(time, starts)

@@ -38,26 +38,27 @@ class Patterned(Correlation):
         return np.abs(first - second)
 
     def _values(self, cells: Floats, raw: Floats) -> Floats:
+        """The entries of C in these cells."""
         return self._at_lags(cells, raw)
 
     def _slopes(self, cells: Floats, raw: Floats) -> Floats:
-        """Parameters × cells."""
+        """The slopes of the cells' values in `raw`, as parameters × cells."""
         return derivatives(partial(self._values, cells), raw, CORRELATION_STEP)
 
     def _score(self, cells: Floats, raw: Floats, by_cell: Floats) -> Floats:
-        """The slopes of a function of the cells' values."""
+        """The slopes in `raw` of a function whose slopes in the cells' values are `by_cell`."""
         return self._slopes(cells, raw) @ by_cell
 
     def _process(self, time: Floats, starts: Ints) -> Process:
         return Patterns(time, starts, self)
 
     def _confounded(self, schedule: Schedule, effects: list[Floats], dispersion: Floats) -> bool:
-        """The slopes of the covariances of all pairs of rows must be independent, at an ordinary point."""
+        """Whether, at an ordinary point, the slopes of the covariances of all pairs of rows are dependent."""
         first, second = schedule.pairs()
         cells, which = np.unique(
             self._cells(schedule.time[first], schedule.time[second]), return_inverse=True
         )
-        start = self._range()[0]
+        start = self._range().start
         raw = start + 0.2 * np.cos(np.arange(len(start)) ** 2 + 1.0)
         values, counts = self._values(cells, raw), np.bincount(which)
         others = [values[which] * (d[first] + d[second]) for d in (np.ones(len(dispersion)), *dispersion.T)]
@@ -69,10 +70,10 @@ class Patterned(Correlation):
         by_cell = np.vstack([self._slopes(cells, raw), means]) * np.sqrt(counts)
         columns = np.hstack([by_cell, np.vstack([np.zeros((len(raw), len(others))), within.T])])
         columns /= np.maximum(np.linalg.norm(columns, axis=1, keepdims=True), 1e-300)
-        ranks = [
+        rank_of_all, rank_of_others = [
             np.linalg.matrix_rank(part, tol=CONFOUNDED_SLOPES) for part in (columns, columns[len(raw) :])
         ]
-        return bool(ranks[0] < ranks[1] + len(raw))
+        return bool(rank_of_all < rank_of_others + len(raw))
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +92,7 @@ class Patterns(Process):
         super().__init__(time, starts)
         self._structure, self._n = structure, len(time)
         self._latest: tuple[bytes, list[Floats], list[Floats]] | None = None
-        octaves, found, entries = np.ceil(np.log2(np.maximum(self.sizes / SHORT_SERIES, 1))), [], 0
+        octaves, by_octave, entries = np.ceil(np.log2(np.maximum(self.sizes / SHORT_SERIES, 1))), [], 0
         for octave in np.unique(octaves):
             series = np.flatnonzero(octaves == octave)
             place = np.arange(self.sizes[series].max())
@@ -106,11 +107,11 @@ class Patterns(Process):
             seen = rows[order[firsts]] < self._n
             times, both = np.append(time, time[0])[rows[order[firsts]]], seen[:, :, None] & seen[:, None]
             cells = structure._cells(times[:, :, None], times[:, None])[both]
-            found.append((series[order], rows[order], firsts, both, cells))
-        self._cells = np.unique(np.concatenate([cells for *_, cells in found]))
+            by_octave.append((series[order], rows[order], firsts, both, cells))
+        self._cells = np.unique(np.concatenate([cells for *_, cells in by_octave]))
         self._batches: list[_Batch] = []
         self._place = np.empty(self._n + 1, np.intp)
-        for series, rows, firsts, both, cells in found:
+        for series, rows, firsts, both, cells in by_octave:
             # Padding is independent of everything: the two cells after the last are 0 and 1.
             index = np.broadcast_to(
                 len(self._cells) + np.eye(rows.shape[1], dtype=np.intp), both.shape
@@ -138,10 +139,12 @@ class Patterns(Process):
         return parts
 
     def _unpadded(self, parts: list[Floats]) -> Floats:
+        """The inverse of `_padded`."""
         flat = [part.reshape(-1, part.shape[-1]) for part in parts]
         return (flat[0] if len(flat) == 1 else np.concatenate(flat)).take(self._place[:-1], axis=0).T
 
-    def _times(self, matrices: list[Floats], u: Floats) -> Floats:
+    def _multiplied(self, matrices: list[Floats], u: Floats) -> Floats:
+        """u with each series multiplied by its pattern's matrix."""
         parts = zip(matrices, self._batches, self._padded(u), strict=True)
         return self._unpadded([matrix.take(batch.pattern, axis=0) @ part for matrix, batch, part in parts])
 
@@ -149,10 +152,10 @@ class Patterns(Process):
         (roots, inverses), logdet = self._factors(raw), np.empty(len(self.starts))
         for batch, root in zip(self._batches, roots, strict=True):
             logdet[batch.series] = 2 * np.log(np.einsum("pii->pi", root)).sum(1)[batch.pattern]
-        return Whitened(self._times(inverses, u), logdet)
+        return Whitened(self._multiplied(inverses, u), logdet)
 
     def draw(self, raw: Floats, rng: np.random.Generator) -> Floats:
-        return self._times(self._factors(raw)[0], rng.standard_normal((1, self._n)))[0]
+        return self._multiplied(self._factors(raw)[0], rng.standard_normal((1, self._n)))[0]
 
     def score(self, left: Floats, right: Floats, raw: Floats, repeats: Floats) -> ProcessScore:
         lefts, by_cell, misfits = self._padded(left), np.zeros(len(self._cells) + 2), []
@@ -167,7 +170,7 @@ class Patterns(Process):
         return ProcessScore(self._unpadded(misfits)[0], raw_score)
 
     def information(self, raw: Floats, repeats: Floats) -> Floats:
-        """Each entry is ½ Σ m tr(K ∂C K ∂C), and log σ has ∂C = 2C."""
+        """The matrix whose entries are ½ Σ m tr(K ∂C K ∂C), where log σ has ∂C = 2C."""
         structure = self._structure
         slopes = np.vstack([2 * structure._values(self._cells, raw), structure._slopes(self._cells, raw)])
         slopes, total = np.pad(slopes, [(0, 0), (0, 2)]), np.zeros((len(slopes),) * 2)
@@ -186,7 +189,7 @@ def sort_alike(table: Floats) -> tuple[Ints, Ints]:
 
 
 def _lower_inverses(roots: Floats) -> Floats:
-    """Row by row for short series, since LAPACK is slow on many small matrices."""
+    """The inverses of lower triangles; row by row if they are short, where LAPACK is slow."""
     if roots.shape[1] > len(roots):
         return np.linalg.inv(roots)
     inverses = np.zeros_like(roots)

@@ -17,7 +17,7 @@ def plain_labels(times: Floats) -> list[str]:
 
 
 class Spacing(NamedTuple):
-    """Of the gaps between neighbouring rows of a series."""
+    """The gaps between neighbouring rows of a series, and the size of the longest series."""
 
     shortest: float
     typical: float

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -16,6 +16,14 @@ from mixedrobust.laws.terms import Kind, Term
 
 MOST_LAGS = 50
 RAW_LIMIT = 7.0  # a correlation of 0.999998
+
+
+class RawRange(NamedTuple):
+    """Where a search for a structure's `raw` parameters starts, and their bounds."""
+
+    start: Floats
+    lower: Floats
+    upper: Floats
 
 
 @dataclass(frozen=True, repr=False)
@@ -67,6 +75,7 @@ class Correlation(Choice, ABC):
         return self._spacing
 
     def _holding(self, raw: Floats | None) -> Self:
+        """The same structure with these estimates."""
         return replace(self, _raw=raw)
 
     def _afresh(self) -> Self:
@@ -85,6 +94,7 @@ class Correlation(Choice, ABC):
         return ready
 
     def _learn(self, schedule: Schedule) -> Self:
+        """The structure with what it needs to know of these times, such as their step; or an error."""
         return self
 
     def _own_times(self) -> tuple[float, ...]:
@@ -100,30 +110,33 @@ class Correlation(Choice, ABC):
         return
 
     def _reaches(self, times: Floats, since_first: Floats) -> Bools:
-        """The new rows that it has parameters for, given each one's lag from its series' first row."""
+        """Which new rows it has parameters for, given each one's lag from its series' first row."""
         return np.ones(len(times), bool)
 
     def _phi(self, raw: Floats) -> Floats:
+        """The parameters as users see them."""
         return np.tanh(raw)
 
     def _to_saved(self, raw: Floats) -> Floats:
+        """`raw` in the form that saved fits hold."""
         return raw
 
     def _from_saved(self, saved: Floats) -> Floats:
         return saved
 
     def _terms(self, raw: Floats, sigma: float) -> Iterator[Term]:
+        """Its rows in a table of estimates."""
         kind: Kind = "correlation" if len(raw) == 1 else "coefficient"
         for number, value in enumerate(self._phi(raw), 1):
             yield Term(f"phi[{number}]", float(value), kind, "structure")
 
     @abstractmethod
-    def _range(self) -> tuple[Floats, Floats, Floats]:
+    def _range(self) -> RawRange:
         """A start and the bounds for `raw`."""
 
     def _starts(self, schedule: Schedule, residuals: Floats) -> list[Floats]:
         """Where to search from, given least-squares residuals in the schedule's order."""
-        return [self._range()[0]]
+        return [self._range().start]
 
     def _off_plateau(self, raw: Floats) -> Floats:
         """A start near `raw` at which the correlation has not died away, so that a climb feels a slope."""
@@ -168,14 +181,14 @@ class Correlation(Choice, ABC):
         return type(other) is type(self)
 
     def _suits(self, times: Floats, other: "Correlation", other_times: Floats, first: Ints) -> bool:
-        """Whether the other's times are such. `first` is one row of each row's series."""
+        """Whether the other's times suit `_contains`. `first` is one row of each row's series."""
         if not other._serial:
             return True
         # Correlations depend on neither the origin nor the direction of time.
         own, theirs = times - times[first], other_times - other_times[first]
-        own, ratio = own / np.abs(own).max(), np.abs(own).max()
+        own, longest_lag = own / np.abs(own).max(), np.abs(own).max()
         unit = theirs @ own / (own @ own)
-        unit = unit if self._any_unit or other._positive else np.sign(unit) * ratio
+        unit = unit if self._any_unit or other._positive else np.sign(unit) * longest_lag
         return bool(np.allclose(theirs, unit * own, rtol=0, atol=1e-9 * np.abs(theirs).max()))
 
     def _absorbs(self, times: Floats, Z: Floats) -> bool:

@@ -12,7 +12,7 @@ from mixedrobust.errors import DataError
 from mixedrobust.laws.correlation.patterns import Patterned
 from mixedrobust.laws.correlation.processes import autocorrelations
 from mixedrobust.laws.correlation.schedule import Schedule
-from mixedrobust.laws.correlation.structures import MOST_LAGS, RAW_LIMIT, Correlation
+from mixedrobust.laws.correlation.structures import MOST_LAGS, RAW_LIMIT, Correlation, RawRange
 from mixedrobust.laws.correlation.unstructured import Unstructured
 from mixedrobust.laws.terms import Term
 from mixedrobust.laws.tolerances import GRID_ROUNDING
@@ -56,15 +56,17 @@ class Toeplitz(Patterned):
             [Fraction(x).limit_denominator(MOST_LAGS).denominator for x in ratios]
         )
         n_lags = round(schedule.longest_lag / step)
-        if not 0 < n_lags <= MOST_LAGS or _broken(schedule.gaps / step).any():
+        if not 0 < n_lags <= MOST_LAGS or _off_grid(schedule.gaps / step).any():
             raise DataError(
                 f"Toeplitz needs times on a grid of at most {MOST_LAGS} equal steps, and those in "
                 f"`{self.time}` are not. {_AS_CATEGORIES}"
             )
         first, second = schedule.pairs()
-        seen = np.bincount(np.rint((schedule.time[second] - schedule.time[first]) / step).astype(np.intp))
-        if not seen.all():
-            lag, occasions = np.argmin(seen) * step, np.unique(schedule.time)
+        pairs_by_lag = np.bincount(
+            np.rint((schedule.time[second] - schedule.time[first]) / step).astype(np.intp)
+        )
+        if not pairs_by_lag.all():
+            lag, occasions = np.argmin(pairs_by_lag) * step, np.unique(schedule.time)
             apart = np.argwhere(np.abs(occasions - occasions[:50, None] - lag) < GRID_ROUNDING * step)
             example = ", such as {} and {}".format(*schedule.label(occasions[apart[0]])) if len(apart) else ""
             raise DataError(
@@ -75,7 +77,7 @@ class Toeplitz(Patterned):
 
     def _reaches(self, times: Floats, since_first: Floats) -> Bools:
         steps = np.abs(since_first) / self._step
-        return ~_broken(steps) & (steps < self._n_lags + 0.5)
+        return ~_off_grid(steps) & (steps < self._n_lags + 0.5)
 
     def _check_times(self, schedule: Schedule) -> None:
         lags = schedule.time - np.repeat(schedule.time[schedule.starts], schedule.sizes)
@@ -93,9 +95,9 @@ class Toeplitz(Patterned):
     def _terms(self, raw: Floats, sigma: float) -> Iterator[Term]:
         return (term._replace(kind="correlation") for term in super()._terms(raw, sigma))
 
-    def _range(self) -> tuple[Floats, Floats, Floats]:
+    def _range(self) -> RawRange:
         limit = np.full(self._n_lags, RAW_LIMIT)
-        return 0.3 / np.arange(1, self._n_lags + 1) ** 2, -limit, limit
+        return RawRange(0.3 / np.arange(1, self._n_lags + 1) ** 2, -limit, limit)
 
     def _cells(self, first: Floats, second: Floats) -> Floats:
         return np.rint(np.abs(first - second) / self._step) * self._step
@@ -111,5 +113,6 @@ class Toeplitz(Patterned):
         return not np.ptp(Z, axis=0).any()
 
 
-def _broken(steps: Floats) -> Bools:
+def _off_grid(steps: Floats) -> Bools:
+    """Which numbers of steps are not whole."""
     return np.abs(steps - np.rint(steps)) > GRID_ROUNDING

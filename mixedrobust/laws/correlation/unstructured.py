@@ -10,7 +10,7 @@ so every `raw` gives a positive definite matrix. The logs of S add up to zero, w
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import linalg
@@ -20,13 +20,21 @@ from mixedrobust.arrays import Bools, Floats, Ints
 from mixedrobust.errors import DataError, ModelError
 from mixedrobust.laws.correlation.patterns import Patterned
 from mixedrobust.laws.correlation.schedule import Schedule
-from mixedrobust.laws.correlation.structures import RAW_LIMIT, Correlation
+from mixedrobust.laws.correlation.structures import RAW_LIMIT, Correlation, RawRange
 from mixedrobust.laws.terms import Term
 from mixedrobust.laws.tolerances import DETERMINED_OCCASION
 
 _MOST_OCCASIONS = 50
 _LOG_SCALE_LIMIT = 20.0
 _SIMPLER = "Use Toeplitz or AR, which have fewer parameters, or merge or leave out visits."
+
+
+class _Factors(NamedTuple):
+    """The pieces of C."""
+
+    L: Floats
+    remainders: Floats  # the products in front of each z
+    scales: Floats  # the diagonal of S
 
 
 @dataclass(frozen=True, repr=False)
@@ -105,16 +113,17 @@ class Unstructured(Patterned):
             )
 
     def _check_estimate(self, raw: Floats, converged: bool) -> None:
-        L, _, scales = self._parts(raw)
-        left, (_, lower, upper) = np.diag(L) * scales / scales.max(), self._range()
-        if np.any((raw <= lower) | (raw >= upper)) or (not converged and left.min() < DETERMINED_OCCASION):
+        L, _, scales = self._factors(raw)
+        own_sd, (_, lower, upper) = np.diag(L) * scales / scales.max(), self._range()
+        if np.any((raw <= lower) | (raw >= upper)) or (not converged and own_sd.min() < DETERMINED_OCCASION):
             raise ModelError(
                 f"The data cannot support the {len(raw) + 1} parameters of Unstructured: the rows at "
-                f"{self.time} = {self._labels[np.argmin(left)]} can be fitted exactly from the fixed effects "
-                f"and the other visits, so the likelihood has no maximum. {_SIMPLER}"
+                f"{self.time} = {self._labels[np.argmin(own_sd)]} can be fitted exactly from the fixed "
+                f"effects and the other visits, so the likelihood has no maximum. {_SIMPLER}"
             )
 
     def _places(self, times: Floats) -> Ints:
+        """Each time's place among the occasions."""
         return np.minimum(np.searchsorted(self._occasions, times), len(self._occasions) - 1)
 
     def _by_occasion(self, schedule: Schedule, values: Floats) -> Floats:
@@ -123,63 +132,62 @@ class Unstructured(Patterned):
         table[np.repeat(np.arange(len(table)), schedule.sizes), self._places(schedule.time)] = values
         return table
 
-    def _parts(self, raw: Floats) -> tuple[Floats, Floats, Floats]:
-        """L, the products in front of each z, and the diagonal of S."""
+    def _factors(self, raw: Floats) -> _Factors:
         size = len(self._occasions)
         below, contrasts = _layout(size)
-        angles, before = np.zeros((size, size)), np.ones((size, size))
+        angles, remainders = np.zeros((size, size)), np.ones((size, size))
         angles[below] = raw[: len(below[0])]
-        before[:, 1:] = np.cumprod(1 / np.cosh(angles[:, :-1]), axis=1)
+        remainders[:, 1:] = np.cumprod(1 / np.cosh(angles[:, :-1]), axis=1)
         scales = np.exp(raw[len(below[0]) :] @ contrasts) if self.variances else np.ones(size)
-        return (np.tanh(angles) + np.eye(size)) * before, before, scales
+        return _Factors((np.tanh(angles) + np.eye(size)) * remainders, remainders, scales)
 
-    def _whole(self, raw: Floats) -> Floats:
-        L, _, scales = self._parts(raw)
+    def _covariance(self, raw: Floats) -> Floats:
+        """C over all occasions."""
+        L, _, scales = self._factors(raw)
         return L @ L.T * np.outer(scales, scales)
 
     def _cells(self, first: Floats, second: Floats) -> Floats:
         return self._places(first) * len(self._occasions) + self._places(second)
 
     def _values(self, cells: Floats, raw: Floats) -> Floats:
-        return self._whole(raw).ravel()[cells]
+        return self._covariance(raw).ravel()[cells]
 
     def _score(self, cells: Floats, raw: Floats, by_cell: Floats) -> Floats:
-        L, before, scales = self._parts(raw)
+        L, remainders, scales = self._factors(raw)
         below, contrasts = _layout(len(L))
         slopes = np.bincount(cells, by_cell, L.size).reshape(L.shape)
         by_root = ((slopes + slopes.T) * np.outer(scales, scales)) @ L
         later = np.cumsum((by_root * L)[:, ::-1], axis=1)[:, ::-1]
         z = np.tanh(raw[: len(below[0])])
-        by_angle = (by_root * before)[below] * (1 - z * z) - z * later[below[0], below[1] + 1]
+        by_angle = (by_root * remainders)[below] * (1 - z * z) - z * later[below[0], below[1] + 1]
         return np.r_[by_angle, contrasts @ later[:, 0]] if self.variances else by_angle
 
     def _between(self, first: Floats, second: Floats, raw: Floats) -> Floats:
         return self._values(self._cells(first, second), raw)
 
     def _scales(self, times: Floats, raw: Floats) -> Floats:
-        return self._parts(raw)[2][self._places(times)]
+        return self._factors(raw).scales[self._places(times)]
 
     def _scale_columns(self, times: Floats) -> Floats:
-        return 1.0 * (times[:, None] == np.array(self._occasions[1:] * self.variances))
+        return 1.0 * (times[:, None] == np.array(self._occasions[1:] if self.variances else ()))
 
     def _phi(self, raw: Floats) -> Floats:
-        L = self._parts(raw)[0]
+        L = self._factors(raw).L
         return (L @ L.T)[np.triu_indices(len(L), 1)]
 
     def _terms(self, raw: Floats, sigma: float) -> Iterator[Term]:
         labels = self._labels
         if self.variances:
-            for label, scale in zip(labels, self._parts(raw)[2], strict=True):
+            for label, scale in zip(labels, self._factors(raw).scales, strict=True):
                 yield Term(f"sigma({self.time}={label})", float(sigma * scale), "positive", "structure")
         for j, k, value in zip(*np.triu_indices(len(labels), 1), self._phi(raw), strict=True):
             yield Term(f"cor({labels[j]},{labels[k]})", float(value), "correlation", "structure")
 
-    def _range(self) -> tuple[Floats, Floats, Floats]:
+    def _range(self) -> RawRange:
         size = len(self._occasions)
-        limit = np.repeat(
-            [RAW_LIMIT, _LOG_SCALE_LIMIT], [size * (size - 1) // 2, (size - 1) * self.variances]
-        )
-        return np.zeros(len(limit)), -limit, limit
+        n_scales = size - 1 if self.variances else 0
+        limit = np.repeat([RAW_LIMIT, _LOG_SCALE_LIMIT], [size * (size - 1) // 2, n_scales])
+        return RawRange(np.zeros(len(limit)), -limit, limit)
 
     def _starts(self, schedule: Schedule, residuals: Floats) -> list[Floats]:
         """The residuals' own variances and correlations, pair by pair, made positive definite."""
@@ -202,6 +210,7 @@ class Unstructured(Patterned):
         return self._follows_occasion(times, Z) if self.variances else not np.ptp(Z, axis=0).any()
 
     def _follows_occasion(self, times: Floats, values: Floats) -> bool:
+        """Whether rows at the same occasion have the same values."""
         _, first, which = np.unique(times, return_index=True, return_inverse=True)
         return bool(np.all(np.abs(values - values[first][which]) <= 1e-12 * np.abs(values).max(axis=0)))
 

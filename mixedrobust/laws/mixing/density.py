@@ -30,9 +30,16 @@ from mixedrobust.laws.tolerances import (
 
 
 class Window(NamedTuple):
+    """The range of log W that nodes must cover."""
+
     low: Any
     high: Any
     sharpness: Any  # the greatest curvature of a log integrand at its peak
+
+
+class Tails(NamedTuple):
+    left: Any
+    right: Any
 
 
 @dataclass(frozen=True)
@@ -46,17 +53,20 @@ class DensityMixing(Mixing):
         """The log of the density of log W, away from the normal limit."""
 
     def log_density_slopes(self, log_w: Floats) -> Floats:
-        """Its derivatives, with the coordinates along a first axis."""
-        steps = LOG_DENSITY_STEP * np.minimum(self._distances(), 1)
+        """The derivatives of `log_density`, with the coordinates along a first axis."""
+        steps = LOG_DENSITY_STEP * np.minimum(self._distances_from_limit(), 1)
         return derivatives(
             lambda x: self.at(x).log_density(log_w), self.coordinates, steps, scheme=FIVE_POINT
         )
 
     def window(self, node_range: NodeRange, depth: float) -> Window:
-        """By bisection, on the integrands that lean farthest to each side."""
-        ends = np.broadcast_arrays(*map(np.atleast_1d, node_range))
-        count = np.maximum(np.stack(ends[:2]), 2 * FLATTEST_GAMMA_SHAPE - self.tail_index)
-        distance, top = np.stack(ends[:1:-1]), min(self.highest, FARTHEST_LOG_W / 10)
+        """The window, found by bisection on the integrands that lean farthest to each side."""
+        ends = NodeRange(*np.broadcast_arrays(*map(np.atleast_1d, node_range)))
+        count = np.maximum(
+            np.stack([ends.least_count, ends.most_count]), 2 * FLATTEST_GAMMA_SHAPE - self.tail_index
+        )
+        distance = np.stack([ends.most_distance, ends.least_distance])
+        top = min(self.highest, FARTHEST_LOG_W / 10)
 
         def height(x: Floats) -> Floats:
             return self.log_density(x) + 0.5 * (count * x - np.exp(x) * distance)
@@ -81,21 +91,25 @@ class DensityMixing(Mixing):
         return Window(low, high, np.maximum(bend.max(0), count[1] / 2))
 
     def nodes(self, node_range: NodeRange, depth: float = MIXING_DEPTH, slopes: bool = False) -> Nodes:
-        if self._distances().min() < AT_NORMAL_LIMIT:
+        if self._distances_from_limit().min() < AT_NORMAL_LIMIT:
             return self._nodes_at_limit(node_range, depth) if slopes else ONE_NODE
-        window, counts = self._plan(node_range, depth)
-        places, log_weights = _rule(int(counts.max()), bool(np.isfinite(self.highest)))
+        window, counts = self._window_and_counts(node_range, depth)
+        places, log_weights = _unit_rule(int(counts.max()), bool(np.isfinite(self.highest)))
         width = np.atleast_1d(window.high - window.low)
         log_w = window.low + places * width
         log_weight = log_weights + np.log(width) + self.log_density(log_w)
         return Nodes(log_w, log_weight, self.log_density_slopes(log_w) if slopes else None)
 
     def node_counts(self, node_range: NodeRange, depth: float = MIXING_DEPTH) -> Any:
-        return 1 if self._distances().min() < AT_NORMAL_LIMIT else self._plan(node_range, depth)[1]
+        return (
+            1
+            if self._distances_from_limit().min() < AT_NORMAL_LIMIT
+            else self._window_and_counts(node_range, depth)[1]
+        )
 
-    def _plan(self, node_range: NodeRange, depth: float) -> tuple[Window, Any]:
+    def _window_and_counts(self, node_range: NodeRange, depth: float) -> tuple[Window, Any]:
         # Near the normal limit the score is a small difference, which magnifies the rule's error.
-        depth -= min(np.log(self._distances().min()), 0)
+        depth -= min(np.log(self._distances_from_limit().min()), 0)
         window = self.window(node_range, depth)
         frequency = np.sqrt(2 * depth * window.sharpness + (0.7 * depth) ** 2)
         counts = (window.high - window.low) * frequency / (2 * np.pi) + 2
@@ -103,13 +117,13 @@ class DensityMixing(Mixing):
             counts = counts + 0.45 * depth
         return window, np.fmin(np.ceil(np.atleast_1d(counts)), MOST_MIXING_NODES).astype(np.intp)
 
-    def _distances(self) -> Floats:
+    def _distances_from_limit(self) -> Floats:
         return np.abs(self.coordinates - [p.link.forward(p.limit) for p in self.parameters])
 
     def _nodes_at_limit(self, node_range: NodeRange, depth: float) -> Nodes:
         """W = 1, and a trace of the law just inside the limit, so that the slope is their difference."""
-        at_limit = self._distances() < AT_NORMAL_LIMIT
-        step = INSIDE_NORMAL_LIMIT * self.inwards() * at_limit
+        at_limit = self._distances_from_limit() < AT_NORMAL_LIMIT
+        step = np.where(at_limit, INSIDE_NORMAL_LIMIT * self.inwards(), 0)
         inside = self.at(self.coordinates + step).nodes(node_range, depth)
         one = np.zeros((1, inside.log_w.shape[1]))
         change = np.vstack([one - 1, np.full(inside.log_w.shape, 1 / TRACE)])
@@ -120,7 +134,7 @@ class DensityMixing(Mixing):
 
 
 @cache
-def _rule(count: int, bounded: bool) -> tuple[Floats, Floats]:
+def _unit_rule(count: int, bounded: bool) -> tuple[Floats, Floats]:
     """Places in [0, 1] and their log weights, as columns."""
     if bounded:
         places, weights = special.roots_sh_legendre(count)
@@ -129,10 +143,10 @@ def _rule(count: int, bounded: bool) -> tuple[Floats, Floats]:
     return places[:, None], np.log(weights)[:, None]
 
 
-def log_gamma_tails(shape: Any, depth: float) -> tuple[Any, Any]:
+def log_gamma_tails(shape: Any, depth: float) -> Tails:
     """How far left and right of its peak the density of a log-gamma variable has fallen by exp(−depth)."""
     fall = depth / shape
     left = fall + np.sqrt(2 * fall)
     for _ in range(2):
         left = left - (left + np.expm1(-left) - fall) / -np.expm1(-left)
-    return left, np.log1p(fall + np.sqrt(2 * fall))
+    return Tails(left, np.log1p(fall + np.sqrt(2 * fall)))

@@ -24,6 +24,7 @@ class Gamma(DensityMixing):
 
     @property
     def eps(self) -> float:
+        """1/df."""
         return 1 / self.df
 
     @property
@@ -45,7 +46,7 @@ class Gamma(DensityMixing):
         return self._log_constant() - (np.expm1(log_w) - log_w) * (self.df / 2)
 
     def log_density_slopes(self, log_w: Floats) -> Floats:
-        constant = -self.df / 2 - stirling_error(self.eps)[1]
+        constant = -self.df / 2 - stirling_error(self.eps).slope
         return (constant + (np.expm1(log_w) - log_w) * (self.df**2 / 2))[None]
 
     def window(self, node_range: NodeRange, depth: float) -> Window:
@@ -53,16 +54,16 @@ class Gamma(DensityMixing):
             np.maximum((self.df + node_range.least_count) / 2, FLATTEST_GAMMA_SHAPE),
             (self.df + node_range.most_count) / 2,
         )
-        low = np.log(2 * flat / (self.df + node_range.most_distance)) - log_gamma_tails(flat, depth)[0]
-        high = np.log(2 * sharp / (self.df + node_range.least_distance)) + log_gamma_tails(sharp, depth)[1]
+        low = np.log(2 * flat / (self.df + node_range.most_distance)) - log_gamma_tails(flat, depth).left
+        high = np.log(2 * sharp / (self.df + node_range.least_distance)) + log_gamma_tails(sharp, depth).right
         return Window(np.maximum(low, -FARTHEST_LOG_W), high, sharp)
 
     def half_normal_mean(self) -> float:
         # E|t| is 2ν/(ν − 1) times the t density at zero.
-        return 2 * float(np.exp(log_t_constant(1.0, self.eps)[0])) / (1 - self.eps)
+        return 2 * float(np.exp(log_t_constant(1.0, self.eps).value)) / (1 - self.eps)
 
     def half_normal_mean_slopes(self) -> Floats:
-        return self.half_normal_mean() * np.array([log_t_constant(1.0, self.eps)[1] + 1 / (1 - self.eps)])
+        return self.half_normal_mean() * np.array([log_t_constant(1.0, self.eps).slope + 1 / (1 - self.eps)])
 
     def kernel(self, sizes: Floats, *, skewed: bool, slopes: bool = False) -> Kernel:
         return StudentKernel(self.eps, sizes, skewed=skewed, slopes=slopes)
@@ -72,11 +73,11 @@ class Gamma(DensityMixing):
 
     def expected_log_density(self, mean_scores: Floats) -> Callable[["Gamma"], float]:
         # E[W − 1 − log W | y], recovered from the score by Fisher's identity.
-        deviance = self.eps + 2 * self.eps**2 * (mean_scores[0] + stirling_error(self.eps)[1])
+        deviance = self.eps + 2 * self.eps**2 * (mean_scores[0] + stirling_error(self.eps).slope)
         return lambda trial: float(trial._log_constant() - deviance * trial.df / 2)
 
     def _log_constant(self) -> float:
-        return float(-0.5 * np.log(4 * np.pi * self.eps) - stirling_error(self.eps)[0])
+        return float(-0.5 * np.log(4 * np.pi * self.eps) - stirling_error(self.eps).value)
 
 
 @register

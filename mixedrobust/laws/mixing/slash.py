@@ -38,7 +38,7 @@ class Beta(DensityMixing):
         return (-self.df * (1 + self.df * log_w))[None]
 
     def window(self, node_range: NodeRange, depth: float) -> Window:
-        """Each integrand is a gamma density that is cut off at W = 1."""
+        """The window of integrands that are gamma densities cut off at W = 1."""
         flat, sharp = (
             np.maximum(self.df + node_range.least_count / 2, FLATTEST_GAMMA_SHAPE),
             self.df + node_range.most_count / 2,
@@ -46,10 +46,10 @@ class Beta(DensityMixing):
         far, near = (
             np.maximum(end / 2, 1e-300) for end in (node_range.most_distance, node_range.least_distance)
         )
-        low = np.minimum(np.log(flat / far), 0) - log_gamma_tails(flat, depth)[0]
+        low = np.minimum(np.log(flat / far), 0) - log_gamma_tails(flat, depth).left
         # If it is still rising at W = 1, it falls to the left at least as fast as its tangent there.
         low = np.maximum(low, -depth / np.maximum(flat - far, 1e-300))
-        high = np.minimum(np.log(sharp / near) + log_gamma_tails(sharp, depth)[1], 0)
+        high = np.minimum(np.log(sharp / near) + log_gamma_tails(sharp, depth).right, 0)
         return Window(np.maximum(low, -FARTHEST_LOG_W), high, np.minimum(sharp, far))
 
     def expected_log_density(self, mean_scores: Floats) -> Callable[["Beta"], float]:

@@ -11,7 +11,7 @@ table the hypergeometric series of the tail converges fast, and right of it T is
 """
 
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -21,8 +21,15 @@ from mixedrobust.arrays import Floats, Ints
 from mixedrobust.laws.mixing.interface import Components, Kernel, KernelValue
 from mixedrobust.laws.tolerances import STIRLING_SERIES_ENDS
 
-_REACH, _CELLS, _DEGREE, _TERMS, _TAIL_TERMS = 8.5, 96, 5, 40, 14
+# The table's layout: its range of |z|, its cells in z, and the degree and Chebyshev terms in each.
+_REACH, _CELLS, _DEGREE, _TERMS = 8.5, 96, 5, 40
+_TAIL_TERMS = 14  # of the series to the left of it
 _WIDTH = 2 * _REACH / _CELLS
+
+
+class WithSlope(NamedTuple):
+    value: Floats
+    slope: Floats  # its derivative in ε
 
 
 class StudentKernel(Kernel):
@@ -83,31 +90,31 @@ class StudentKernel(Kernel):
         return Components(np.arange(len(n)), np.ones(len(n)), mean, n + (1 / eps if eps else np.inf), skewed)
 
 
-def stirling_error(eps: Any) -> tuple[Floats, Floats]:
+def stirling_error(eps: Any) -> WithSlope:
     """log Γ(ν/2) less Stirling's formula, and its derivative in ε."""
     square = np.square(eps)
     value = eps * (1 / 6 - square * (1 / 45 - square * (8 / 315 - square * 8 / 105)))
     slope = 1 / 6 - square * (1 / 15 - square * (8 / 63 - square * 8 / 15))
     small = np.less(eps, STIRLING_SERIES_ENDS)
     if small.all():
-        return value, slope
+        return WithSlope(value, slope)
     a = 0.5 / np.maximum(eps, STIRLING_SERIES_ENDS)
     log_a = np.log(a)
     exact = special.gammaln(a) - (a - 0.5) * log_a + a - 0.5 * np.log(2 * np.pi)
     exact_slope = -2 * a * a * (special.digamma(a) - log_a + 0.5 / a)
-    return np.where(small, value, exact), np.where(small, slope, exact_slope)
+    return WithSlope(np.where(small, value, exact), np.where(small, slope, exact_slope))
 
 
-def log_t_constant(n: Any, eps: Any) -> tuple[Floats, Floats]:
+def log_t_constant(n: Any, eps: Any) -> WithSlope:
     """The log density of a standard n-variate t at its centre, and its derivative in ε."""
     normal = -0.5 * n * np.log(2 * np.pi)
     if not np.any(eps):
-        return normal, n * (n - 2) / 4
+        return WithSlope(normal, n * (n - 2) / 4)
     growth, log_growth = 1 + eps * n, np.log1p(eps * n)
     (before, after), (before_slope, after_slope) = stirling_error(eps / np.array([growth**0, growth]))
     value = normal + (growth - eps) * log_growth / (2 * eps) - n / 2 + after - before
     slope = ((growth - eps) * n / growth - log_growth / eps) / (2 * eps)
-    return value, slope + after_slope / growth**2 - before_slope
+    return WithSlope(value, slope + after_slope / growth**2 - before_slope)
 
 
 def log_t_decay(n: Any, delta: Floats, eps: Any) -> tuple[Floats, Floats, Floats]:
@@ -133,7 +140,8 @@ def _table() -> Floats:
 
     series = chebyshev.chebfit(across, value, _TERMS - 1)
     slope_at_fixed_z = 4 * chebyshev.chebval(across, chebyshev.chebder(series)).T
-    mills = np.exp(log_t_constant(1.0, eps)[0] + log_t_decay(1.0, x**2, eps)[0] - value)
+    decay, _, _ = log_t_decay(1.0, x**2, eps)
+    mills = np.exp(log_t_constant(1.0, eps).value + decay - value)
     slope = slope_at_fixed_z - mills * (z**2 * (1 + spread) - x**2) / (2 * eps * x)
 
     both = np.stack([series, chebyshev.chebfit(across, slope, _TERMS - 1)])
@@ -143,7 +151,7 @@ def _table() -> Floats:
 
 
 class StudentCdf:
-    """The function for a few values of ε in [0, ½], which are all zero or all positive."""
+    """Student's distribution function T for a few values of ε in [0, ½], all zero or all positive."""
 
     def __init__(self, eps: Floats) -> None:
         self._eps = eps
@@ -161,18 +169,21 @@ class StudentCdf:
         cell = place.astype(np.intp)
         place -= cell
         cell += which * _CELLS
-        quintics = self._quintics[: 1 + slope]
-        found = quintics[:, _DEGREE].take(cell, axis=1)
+        wanted = slice(2 if slope else 1)  # log T, and then its slope
+        quintics = self._quintics[wanted]
+        tabulated = quintics[:, _DEGREE].take(cell, axis=1)
         for power in range(_DEGREE - 1, -1, -1):
-            found *= place
-            found += quintics[:, power].take(cell, axis=1)
+            tabulated *= place
+            tabulated += quintics[:, power].take(cell, axis=1)
         far = z < -_REACH
         if far.any():
-            found[:, far] = self._left_tail(x[far], np.broadcast_to(which, x.shape)[far])[: 1 + slope]
-        mills = np.exp(self._constant[which] - (0.5 + 0.5 * eps) * z_squared - found[0])
-        return found[0], mills, found[1] if slope else None
+            tabulated[:, far] = self._left_tail(x[far], np.broadcast_to(which, x.shape)[far])[wanted]
+        log_cdf = tabulated[0]
+        mills = np.exp(self._constant[which] - (0.5 + 0.5 * eps) * z_squared - log_cdf)
+        return log_cdf, mills, tabulated[1] if slope else None
 
     def _left_tail(self, x: Floats, which: Ints) -> Floats:
+        """log T and its slope in ε, along a first axis, from the hypergeometric series."""
         eps, square = self._eps[which], x * x
         k = np.arange(1, _TAIL_TERMS + 1)[:, None]
         damping = 1 / (1 + 2 * k * eps)
