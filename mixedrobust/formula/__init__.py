@@ -18,6 +18,7 @@ from mixedrobust.formula.design.partitions import (
     add_fingerprints,
     fingerprint,
     group_hashes,
+    row_hashes,
     stacked_frames,
 )
 from mixedrobust.formula.design.plan import INNERMOST, ROW_ORDER, Plan, RowOrder, read_plan
@@ -101,6 +102,7 @@ __all__ = [
     "read_model",
     "read_plan",
     "report_missing",
+    "row_hashes",
     "spell_out",
     "split_limit",
     "split_sides",

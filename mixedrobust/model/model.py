@@ -15,6 +15,7 @@ from mixedrobust.integrators.interface import Integrator
 from mixedrobust.laws.correlation.structures import Correlation
 from mixedrobust.laws.family import Family, Parameters
 from mixedrobust.laws.terms import Term, spread_terms
+from mixedrobust.model.partitioned.alignment import AlignedFrame
 from mixedrobust.model.partitioned.tasks import each_design
 from mixedrobust.model.separation import check_separation
 from mixedrobust.model.simulation import draw_response
@@ -59,6 +60,7 @@ class Source:
 
     frame: Any
     fingerprint: int
+    used: AlignedFrame
 
 
 @dataclass(frozen=True, eq=False)

@@ -40,7 +40,7 @@ class Factor:
 
 @dataclass(frozen=True, eq=False)
 class PendingLevels:
-    """Levels that other processes hold. A copy for another process is the levels themselves."""
+    """Levels that other processes hold."""
 
     count: int
     fetch: Callable[[], pd.Index]
@@ -49,7 +49,8 @@ class PendingLevels:
         return self.count
 
     def __reduce__(self) -> Any:
-        return self.fetch().__reduce__()
+        """To fetch them here could deadlock: a Dask client holds a lock while it pickles a graph."""
+        raise TypeError("Levels must be fetched, or left out, before their spec is pickled.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -203,6 +204,9 @@ class Spec:
     def with_levels_of(self, factors: Sequence[Factor]) -> "Spec":
         """The spec that knows the levels of these, which stand for `all_groupings`."""
         return self.with_levels([factor.levels for factor in factors])
+
+    def with_fetched_levels(self) -> "Spec":
+        return self.with_levels([None if g.known is None else g.levels for g in self.all_groupings])
 
     def without_levels(self) -> "Spec":
         return self.with_levels([None] * len(self.all_groupings))

@@ -232,12 +232,17 @@ def group_hashes(grouping: GroupingSpec, table: EvaluatedRows) -> Ints:
     return pd.util.hash_pandas_object(pd.DataFrame(columns), index=False).to_numpy()[codes]
 
 
-def fingerprint(frame: pd.DataFrame) -> int:
-    """A number that tells these rows from others, however they are ordered and partitioned."""
+def row_hashes(frame: pd.DataFrame) -> Ints:
+    """For each row, a number that its values have in every partition."""
     columns = {name: frame[name] for name in sorted(frame.columns)}
     # A partition holds whole numbers as floats if one of them is missing.
     alike = {name: c.astype(float) if c.dtype.kind in "iuf" else c for name, c in columns.items()}
-    return int(pd.util.hash_pandas_object(pd.DataFrame(alike, copy=False), index=False).to_numpy().sum())
+    return pd.util.hash_pandas_object(pd.DataFrame(alike, copy=False), index=False).to_numpy()
+
+
+def fingerprint(frame: pd.DataFrame) -> int:
+    """A number that tells these rows from others, however they are ordered and partitioned."""
+    return int(row_hashes(frame).sum())
 
 
 def add_fingerprints(parts: Sequence[int]) -> int:

@@ -18,7 +18,8 @@ from mixedrobust.inference.prediction.censored import expected_responses, with_d
 from mixedrobust.laws.correlation.structures import Correlation
 from mixedrobust.laws.family import Family, Parameters
 from mixedrobust.model import sample_of
-from mixedrobust.model.partitioned.tasks import for_workers, lazily
+from mixedrobust.model.partitioned.alignment import AlignedFrame
+from mixedrobust.model.partitioned.tasks import for_workers
 from mixedrobust.parallel import seeds
 
 
@@ -131,10 +132,10 @@ def predict(fit: Fit, newdata: Any, population: bool, allow_new_levels: bool) ->
         return _at_own_rows(fit, predictor, _fitted, "fitted(), or predict() without newdata,")
     if not is_dask_frame(newdata):
         return predictor.predict(newdata, allow_new_levels)
-    frame = newdata[[name for name in predictor.spec.columns if name in newdata.columns]]
+    frame = AlignedFrame(newdata[[name for name in predictor.spec.columns if name in newdata.columns]])
     # Without rows, this names a column that is absent now rather than at compute().
     like = predictor.predict(pd.DataFrame(columns=newdata.columns), allow_new_levels)
-    return lazily(frame, partial(_travelling(predictor).predict, allow_new_levels=allow_new_levels), like)
+    return frame.row_by_row(partial(_travelling(predictor).predict, allow_new_levels=allow_new_levels), like)
 
 
 def residual_values(fit: Fit, kind: str, rng: np.random.Generator) -> Floats:
@@ -201,13 +202,20 @@ def _at_own_rows(
     model = fit.model
     if not model.partitioned:
         return values(predictor, model.design)
-    frame = model.require_source(caller).frame[model.spec.columns]
+    frame = model.require_source(caller).used
     like = values(predictor, model.design).iloc[:0]
-    return lazily(frame, partial(_on_partition, values, _travelling(predictor)), like, numbered)
+    if numbered:
+        return frame.by_partition(partial(_on_numbered, values, _travelling(predictor)), like)
+    return frame.row_by_row(partial(_on_partition, values, _travelling(predictor)), like)
 
 
-def _on_partition(values: Callable[..., Any], predictor: Predictor, rows: pd.DataFrame, *number: int) -> Any:
-    return values(predictor, predictor.spec.own_rows(rows), *number)
+def _on_partition(values: Callable[..., Any], predictor: Predictor, rows: pd.DataFrame) -> Any:
+    return values(predictor, predictor.spec.own_rows(rows))
+
+
+def _on_numbered(values: Callable[..., Any], predictor: Predictor, rows: pd.DataFrame, number: int) -> Any:
+    design = predictor.spec.own_rows(rows)
+    return design.positions, values(predictor, design, number)
 
 
 def _fitted(predictor: Predictor, design: Design) -> pd.Series:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mixedrobust.arrays import Floats
-from mixedrobust.errors import DataError, ModelError
+from mixedrobust.errors import DataError, DataWarning, ModelError, warn
 from mixedrobust.formula import (
     INNERMOST,
     ROW_ORDER,
@@ -30,11 +30,12 @@ from mixedrobust.formula import (
 from mixedrobust.laws.correlation.structures import Correlation
 from mixedrobust.laws.family import Family
 from mixedrobust.model.model import Model, Source, sample_of
+from mixedrobust.model.partitioned.alignment import AlignedFrame
 from mixedrobust.model.partitioned.cells import compressed_sample, triangle_width
 from mixedrobust.model.partitioned.parted import PartedModel
 from mixedrobust.model.partitioned.parts import Part, Parts, part_of
 from mixedrobust.model.partitioned.shuffle import Parcel, delivered
-from mixedrobust.model.partitioned.tasks import Kept, computed, fold, for_workers, later, numbered_partitions
+from mixedrobust.model.partitioned.tasks import Kept, computed, fold, for_workers, later, numbered
 from mixedrobust.problem.parted import outline_of, triangles_of
 from mixedrobust.search.estimate import Controls
 
@@ -63,7 +64,8 @@ def model_of_frame(
     while not census.finished:
         plan = census.taught(plan)
         census = fold(frame, partial(Census.of, for_workers(plan)), Census.merge)
-    spec, source = census.spec(plan), Source(data.copy(), census.fingerprint)
+    spec, source = census.spec(plan), Source(data.copy(), census.fingerprint, AlignedFrame(frame))
+    _warn_of_shuffled_turns(spec, source.used)
     family = family.on([grouping.name for grouping in spec.groupings])
     censored = EvaluatedRows(census.example, spec.context).response(spec.outcome)[1] is not None
     with_rows, evidence = mixes_rows or censored or correlation is not None, None
@@ -77,7 +79,7 @@ def model_of_frame(
             return Model(spec.own_rows(census.example), sample, family, None, controls, source, True)
         with_rows = True
 
-    spec, parts, evidence = _in_parts(frame.optimize(), spec, census, evidence, with_rows)
+    spec, parts, evidence = _in_parts(source.used, spec, census, evidence, with_rows)
     example = spec.own_rows(census.example)
     return PartedModel(example, parts, evidence.n_censored, family, correlation, controls, source)
 
@@ -98,6 +100,16 @@ def _check_supported(plan: Plan) -> None:
         )
 
 
+def _warn_of_shuffled_turns(spec: Spec, frame: AlignedFrame) -> None:
+    if spec.time is ROW_ORDER and frame.shuffled:
+        warn(
+            "The correlation takes row order for time, and the Dask frame comes from a shuffle, such as "
+            "set_index() or merge(), which keeps no order but the one that it sorts by. Unless that puts "
+            'each group in order of time, the fit is wrong. Name a time column, as in AR(1, "visit").',
+            DataWarning,
+        )
+
+
 def _check_count(n_rows: int, census: Census) -> None:
     if n_rows != census.n_rows:
         raise DataError(
@@ -114,13 +126,13 @@ def _rows_to_keep(spec: Spec, n_cells: float, n_rows: int) -> float | None:
 
 
 def _in_parts(
-    frame: Any, spec: Spec, census: Census, evidence: Evidence | None, with_rows: bool
+    frame: AlignedFrame, spec: Spec, census: Census, evidence: Evidence | None, with_rows: bool
 ) -> tuple[Spec, Parts, Evidence]:
     """Without `evidence`, the spec has yet to be checked. The spec that comes back knows no groups."""
     spec = spec.without_levels()
     count = 1 if census.n_rows <= _FEW_ROWS else max(_FEWEST_PARTS, -(-census.n_rows // _PART_ROWS))
     parcels = Kept(
-        delivered(numbered_partitions(frame, partial(_addressed, for_workers(spec), count)), count)
+        delivered(numbered(frame.partitions, partial(_addressed, for_workers(spec), count)), count)
     )
     found = parcels.each(partial(_Survey.of, for_workers(spec)))
     surveys = {number: survey for number, survey in enumerate(found) if survey is not None}

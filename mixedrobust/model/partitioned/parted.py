@@ -96,7 +96,7 @@ class PartedModel(Model):
 
     @cached_property
     def fetched(self) -> Model:
-        spec = self.spec.with_levels([grouping.levels for grouping in self.spec.all_groupings])
+        spec = self.spec.with_fetched_levels()
         design = spec.own_rows(self.design.frame)
         return Model(design, self.sample, self.family, self.correlation, self.controls, self.source, True)
 

@@ -11,13 +11,14 @@ import numpy as np
 import pandas as pd
 
 from mixedrobust.arrays import Ints
-from mixedrobust.errors import DataWarning, ModelError, warn
+from mixedrobust.errors import ModelError
 from mixedrobust.formula import Design, EvaluatedRows, Spec, Tally, extend
 from mixedrobust.laws.correlation.structures import Correlation
 from mixedrobust.model.model import sample_of
 from mixedrobust.model.partitioned import share
+from mixedrobust.model.partitioned.alignment import AlignedFrame
 from mixedrobust.model.partitioned.shuffle import Parcel, delivered
-from mixedrobust.model.partitioned.tasks import Kept, from_partitions, later
+from mixedrobust.model.partitioned.tasks import Kept
 from mixedrobust.problem.compression import compress
 from mixedrobust.problem.coordinates import Coordinates
 from mixedrobust.problem.parted import Answer
@@ -73,7 +74,7 @@ class Parts:
     outline: Sample
 
     def __init__(
-        self, kept: Kept, frame: Any, categories: dict[str, Any], with_rows: bool, small: bool
+        self, kept: Kept, frame: AlignedFrame, categories: dict[str, Any], with_rows: bool, small: bool
     ) -> None:
         self.small = small
         self.kept, self.frame, self.categories, self.with_rows = kept, frame, categories, with_rows
@@ -119,24 +120,12 @@ class Parts:
 
     def by_rows(self, function: Callable[[Part], Any], like: Any) -> Any:
         """A lazy series or frame, in the partitions and the order of the rows that it was computed from."""
-        if not self.frame.known_divisions and any(self.each(_repeats_labels)):
-            warn(
-                "The Dask frame's index repeats its labels, and Dask joins these values to a frame by label, "
-                "so assign() may give them to the wrong rows. They are in the frame's order when computed. "
-                "To join them lazily, give the frame a unique index and fit again.",
-                DataWarning,
-            )
         parcels = self.kept.lazily(partial(_addressed, function))
-        returned = delivered(parcels, self.frame.npartitions)
-        return from_partitions(self.frame, lambda meta: [later(_opened, p, meta) for p in returned], like)
+        return self.frame.from_parcels(delivered(parcels, len(self.frame.partitions)), like)
 
 
 def part_of(spec: Spec, number: int, parcel: Parcel) -> Part:
     return Part(parcel, spec, number)
-
-
-def _repeats_labels(part: Part) -> bool:
-    return not part.parcel.frame.index.is_unique
 
 
 def _tallies(part: Part) -> Sequence[Tally]:
@@ -151,10 +140,3 @@ def _to_fetch(with_rows: bool, part: Part) -> Sample:
 def _addressed(function: Callable[[Part], Any], part: Part) -> Parcel:
     rows = part.spec.complete_rows(part.parcel.frame).positions
     return part.parcel.returning(rows, pd.DataFrame(function(part)))
-
-
-def _opened(parcel: Parcel | None, meta: Any) -> Any:
-    if parcel is None:
-        return meta
-    values = parcel.frame.take(np.argsort(parcel.positions))
-    return values.iloc[:, 0].rename(meta.name) if isinstance(meta, pd.Series) else values

@@ -1,6 +1,7 @@
-"""Work on the partitions of a Dask frame. The only code that imports Dask, and only once given a frame."""
+"""Work on the partitions of a Dask frame. Dask is imported only once there is one."""
 
 from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, TypeVar
@@ -20,8 +21,9 @@ _FAN_IN = 4
 
 
 def for_workers(recipe: Recipe) -> Recipe:
-    """The plan or spec, with the caller's own functions fit to travel."""
-    return replace(recipe, context=TravellingContext.of(recipe.context))
+    """The plan or spec, with its levels at hand and the caller's own functions fit to travel."""
+    whole = recipe.with_fetched_levels() if isinstance(recipe, Spec) else recipe
+    return replace(whole, context=TravellingContext.of(recipe.context))
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,32 +90,28 @@ def fold(
     return merged(each_partition(frame, summarise), merge).compute()
 
 
-def lazily(frame: Any, function: Callable[..., Any], like: Any, numbered: bool = False) -> Any:
-    """A Dask series or frame with the columns of `like`. If `numbered`, the function also gets a number."""
-    if not numbered:
-        return frame.map_partitions(_run, _Job(function), meta=_meta(frame, like))
-    # Dask would otherwise join partitions, and so renumber them, to suit each later use.
-    frame = frame.optimize()
-    return from_partitions(frame, lambda _: numbered_partitions(frame, function), like)
+def map_partitions(frame: Any, function: Callable[[pd.DataFrame], Any], like: Any) -> Any:
+    """A Dask series or frame with the columns of `like`."""
+    return frame.map_partitions(_run, _Job(function), meta=meta_of(frame, like))
 
 
-def numbered_partitions(frame: Any, function: Callable[[pd.DataFrame, int], Any]) -> list[Any]:
+def numbered(partitions: Sequence[Any], function: Callable[[pd.DataFrame, int], Any]) -> list[Any]:
+    """The function's delayed value on each delayed partition and its number."""
     job = _shared(function)
-    return [later(_run, partition, job, number) for number, partition in enumerate(frame.to_delayed())]
+    return [later(_run, partition, job, number) for number, partition in enumerate(partitions)]
 
 
-def _meta(frame: Any, like: Any) -> Any:
+def meta_of(frame: Any, like: Any) -> Any:
+    """The empty series or frame `like`, with the frame's type of index."""
     from dask.dataframe.dispatch import make_meta
 
     return like.set_axis(make_meta(frame).index)
 
 
-def from_partitions(frame: Any, partitions: Callable[[Any], list[Any]], like: Any) -> Any:
-    """A Dask object that lines up with the frame. `partitions` makes its delayed ones, given an empty one."""
-    from dask import dataframe
-
-    meta = _meta(frame, like)
-    return dataframe.from_delayed(partitions(meta), meta, frame.divisions if frame.known_divisions else None)
+def is_shuffled(frame: Any) -> bool:
+    """Whether each reading runs a shuffle again. Dask tells that only by the names of its steps."""
+    steps = (type(step).__name__ for step in frame.optimize(fuse=False).expr.walk())
+    return any("Shuffle" in name or "P2P" in name for name in steps)
 
 
 def later(function: Callable[..., Any], *arguments: Any, nout: int | None = None) -> Any:
@@ -136,7 +134,7 @@ def _on_design(function: Callable[[Design], Reduction], spec: Spec, rows: pd.Dat
 class Kept:
     """Delayed values that the workers keep. The scheduler makes those of a lost worker again.
 
-    So does this, from their `recipes`, if their cluster has given way to another scheduler.
+    So does this, from their `recipes`, if their cluster was restarted or has given way to another scheduler.
     """
 
     def __init__(self, recipes: Sequence[Any], quicker: Sequence[Any] | None = None) -> None:
@@ -150,14 +148,28 @@ class Kept:
         from dask.base import get_scheduler, persist
 
         self._scheduler, self._values = get_scheduler(), persist(*values, optimize_graph=False)
+        self._futures = []
+        if self._on_cluster:
+            from distributed import futures_of
+
+            self._futures = futures_of(self._values)
+
+    @property
+    def _on_cluster(self) -> bool:
+        """A cluster's scheduler is a method of its client."""
+        return hasattr(getattr(self._scheduler, "__self__", None), "futures")
 
     @property
     def values(self) -> Sequence[Any]:
         from dask.base import get_scheduler
 
-        if get_scheduler() != self._scheduler:
+        if get_scheduler() != self._scheduler or self._cancelled:
             self._keep(self._recipes)
         return self._values
+
+    @property
+    def _cancelled(self) -> bool:
+        return any(future.cancelled() for future in self._futures)
 
     def turned(self, function: Callable[[int, Any], Any], numbers: Sequence[int]) -> "Kept":
         """What the function makes of some of the values and their numbers, kept in their stead."""
@@ -174,11 +186,18 @@ class Kept:
         from dask.base import compute
 
         job = _Job(function)
-        found = compute(*(later(_quietly, job, value) for value in self.values), optimize_graph=False)
-        for answer in found:
+
+        def run() -> Sequence[Any]:
+            return compute(*(later(_quietly, job, value) for value in self.values), optimize_graph=False)
+
+        try:
+            answers = run()
+        except CancelledError:  # the cluster was restarted meanwhile
+            answers = run()
+        for answer in answers:
             if isinstance(answer, Exception):
                 raise answer
-        return list(found)
+        return list(answers)
 
 
 def _turn(job: _Job, *arguments: Any) -> Any:

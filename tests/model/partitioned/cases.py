@@ -45,8 +45,11 @@ def split(data=DATA, by="t", npartitions=6):
 
 
 @contextmanager
-def on_workers():
+def on_workers(large=True):
     """Treat any frame as one with too many rows and groups for the client."""
+    if not large:
+        yield
+        return
     with patch.object(building, "_FEW_ROWS", 0), patch.object(partitions, "MANY_LEVELS", 0):
         yield
 

@@ -55,6 +55,17 @@ def test_refits_run_through_joblib(client):
     np.testing.assert_allclose(influence, local.influence(), atol=1e-4)
 
 
+def test_a_fit_outlives_restarts_of_the_cluster(client):
+    formula, structure = "y ~ t + (1|id)", mr.AR(1, "t")
+    local = mr.fit(formula, DATA, correlation=structure)
+    with on_workers():
+        spread = mr.fit(formula, split(), correlation=structure)
+    lazy = spread.residuals("standardized")
+    client.restart()
+    np.testing.assert_allclose(lazy.compute().sort_index(), local.residuals("standardized"), atol=1e-3)
+    assert_same_fit(local, spread)
+
+
 def test_a_worker_lost_in_mid_run_changes_nothing(tmp_path):
     readings, lost = tmp_path / "readings", tmp_path / "lost"
 

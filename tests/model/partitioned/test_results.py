@@ -53,7 +53,8 @@ def test_values_line_up_with_a_parquet_frame(tmp_path):
     fit = mr.fit("y ~ 1 + (1|id)", frame)
     table = frame.assign(residual=fit.residuals()).compute()
     np.testing.assert_allclose(table["y"] - table["residual"], fit.predict(table))
-    simulated = fit.simulate(seed=1)
+    with pytest.warns(mr.errors.DataWarning, match="index repeats"):
+        simulated = fit.simulate(seed=1)
     last = simulated.partitions[-1].compute()
     assert 0 < len(last) < len(DATA)
     np.testing.assert_array_equal(last, simulated.compute().iloc[-len(last) :])
