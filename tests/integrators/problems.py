@@ -15,6 +15,11 @@ OTHER_MIXINGS = [
     *("masses/slash", "symmetric-masses/contaminated"),
 ]
 GROUP_FAMILIES = [*GAMMA_FAMILIES, *OTHER_MIXINGS]
+MASS_FAMILIES = [family for family in GROUP_FAMILIES if "masses" in family]
+SCALE_MIXTURE_FAMILIES = [
+    family for family in GROUP_FAMILIES if family not in {"normal/normal", *MASS_FAMILIES}
+]
+EFFECTS = ["1", "0 + t", "t + x", "t + x + arm"]
 STRUCTURES = {
     "plain": {},
     "dispersion": {"dispersion": "~ x + arm", "weights": "w"},
@@ -54,6 +59,22 @@ def problem(family, effects="t", seed=0, data=None, **options):
         theta[block.place] = block.starts[0] * factor
     theta[likelihood.tails] = np.minimum(theta[likelihood.tails], 0.45)
     return model, likelihood, np.clip(theta, likelihood.lower, likelihood.upper)
+
+
+def exchangeable_problem(family):
+    """A likelihood and a θ with exchangeable errors, which leave no room for a random intercept."""
+    _, likelihood, theta = problem(family, "0 + t", correlation=mr.Exchangeable())
+    theta[likelihood.structure] = 0.3
+    return likelihood, theta
+
+
+def problem_at_the_normal_limit(family, limits):
+    """A likelihood, and a θ at which the mixing laws with these numbers are normal."""
+    _, likelihood, theta = problem(family)
+    theta[likelihood.log_sigma] = 0.3
+    for number in limits:
+        theta = likelihood.mixings[number].at_limit(theta)
+    return likelihood, theta
 
 
 def error_covariance(model, parameters, rows):

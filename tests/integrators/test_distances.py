@@ -17,16 +17,16 @@ ONES = np.ones((1, len(P)))
 @pytest.mark.parametrize("df", [1, 2.5, 30])
 def test_a_central_form_is_f(n, df):
     d = n * stats.f.isf(P, n, df)
-    found = QuadraticForms(ONES, 0 * ONES, (n - 1) * ONES[0], d, 1 / df).upper_tail()
-    np.testing.assert_allclose(found, stats.f.sf(d / n, n, df), rtol=1e-3)
+    tails = QuadraticForms(ONES, 0 * ONES, (n - 1) * ONES[0], d, 1 / df).upper_tail()
+    np.testing.assert_allclose(tails, stats.f.sf(d / n, n, df), rtol=1e-3)
 
 
 @pytest.mark.parametrize("n", [1, 5, 500])
 @pytest.mark.parametrize("shift", [0.5, 30, 1e6])
 def test_a_shifted_normal_form_is_noncentral_chi_squared(n, shift):
     d = stats.ncx2.isf(P, n, shift)
-    found = QuadraticForms(ONES, np.sqrt(shift) * ONES, (n - 1) * ONES[0], d, 0).upper_tail()
-    np.testing.assert_allclose(found, P, rtol=1e-3)
+    tails = QuadraticForms(ONES, np.sqrt(shift) * ONES, (n - 1) * ONES[0], d, 0).upper_tail()
+    np.testing.assert_allclose(tails, P, rtol=1e-3)
 
 
 @pytest.mark.parametrize("shift", [1, 10, 1000])
@@ -34,8 +34,8 @@ def test_a_shifted_normal_form_is_noncentral_chi_squared(n, shift):
 def test_one_shifted_row_is_students_t(shift, df):
     root = shift + stats.t.isf(P, df)
     exact = stats.t.sf(np.abs(root) - shift, df) + stats.t.cdf(-np.abs(root) - shift, df)
-    found = QuadraticForms(ONES, shift * ONES, 0 * ONES[0], root**2, 1 / df).upper_tail()
-    np.testing.assert_allclose(found, exact, rtol=1e-3)
+    tails = QuadraticForms(ONES, shift * ONES, 0 * ONES[0], root**2, 1 / df).upper_tail()
+    np.testing.assert_allclose(tails, exact, rtol=1e-3)
 
 
 @pytest.mark.parametrize(("a", "k", "df"), [(30, 20_000, 4.5), (3000, 20_000, 20), (3, 50, 1)])
@@ -44,8 +44,8 @@ def test_one_wide_axis_beside_many_rows_agrees_with_quadrature(a, k, df):
     z, mass = np.polynomial.hermite_e.hermegauss(60)
     totals = a * z[:, None] ** 2 + stats.chi2.ppf(stats.norm.cdf(np.clip(z, -8, 8)), k)
     exact = [mass @ stats.chi2.cdf(df * totals / limit, df) @ mass / (2 * np.pi) for limit in d]
-    found = QuadraticForms(a * ONES, 0 * ONES, k * ONES[0], d, 1 / df).upper_tail()
-    np.testing.assert_allclose(found, exact, rtol=1e-3)
+    tails = QuadraticForms(a * ONES, 0 * ONES, k * ONES[0], d, 1 / df).upper_tail()
+    np.testing.assert_allclose(tails, exact, rtol=1e-3)
 
 
 @pytest.mark.parametrize("d", [0.5, 30.0, 1e6])
@@ -55,8 +55,8 @@ def test_a_far_tail_of_t_effects_agrees_with_quadrature(d):
         return w * stats.gamma.pdf(w, 2, scale=0.5) * stats.chi2.sf(d * 4 / (1 + 3 / w), 1)
 
     exact = integrate.quad(integrand, -30, 5, points=[-np.log(d)], epsabs=0)[0]
-    found = separate_mixing_tail(np.array([d]), np.ones(1), np.array([[3.0]]), 1 / 4, 0.0)
-    assert found[0] == pytest.approx(exact, rel=1e-3)
+    tails = separate_mixing_tail(np.array([d]), np.ones(1), np.array([[3.0]]), 1 / 4, 0.0)
+    assert tails[0] == pytest.approx(exact, rel=1e-3)
 
 
 @pytest.mark.parametrize("seed", range(16))
@@ -75,10 +75,10 @@ def test_random_laws_agree_with_simulation(seed):
     p = np.array([0.99, 0.8, 0.5, 0.2, 0.01])
     groups = np.quantile(distances, 1 - p), np.full(5, float(n)), lam[:, None] * np.ones(5)
     if discrete:
-        found = masses_tail(*groups, points[..., None] * np.ones(5), weights, Gamma.at([eps_e]))
+        tails = masses_tail(*groups, points[..., None] * np.ones(5), weights, Gamma.at([eps_e]))
     else:
-        found = separate_mixing_tail(*groups, eps_b, eps_e)
-    assert np.all(np.abs(found - p) < 4 * np.sqrt(p * (1 - p) / draws))
+        tails = separate_mixing_tail(*groups, eps_b, eps_e)
+    assert np.all(np.abs(tails - p) < 4 * np.sqrt(p * (1 - p) / draws))
 
 
 @pytest.mark.parametrize("df", [(4, 3), (2, 30), (30, 1)])
@@ -102,12 +102,12 @@ def test_slash_and_contaminated_laws_agree_with_simulation(effects, errors, n):
     rest = rng.chisquare(n - 1, draws) / w_e if n > 1 else 0
     groups, lam = np.full(5, float(n)), np.full((1, 5), 6.0)
     d = np.quantile(rng.chisquare(1, draws) * (6 / w_b + 1 / w_e) / 7 + rest, 1 - p)
-    found = [product_tail(d, groups, lam, effects, errors)]
+    tails = [product_tail(d, groups, lam, effects, errors)]
     d = np.quantile(
         (rng.choice([-1, 6], draws, p=[6 / 7, 1 / 7]) + rng.normal(size=draws) / w_e**0.5) ** 2 / 7 + rest,
         1 - p,
     )
-    found.append(
+    tails.append(
         masses_tail(d, groups, lam, np.array([[[-1.0] * 5], [[6.0] * 5]]), np.array([6, 1]) / 7, errors)
     )
-    assert np.all(np.abs(found - p) < 4 * np.sqrt(p * (1 - p) / draws))
+    assert np.all(np.abs(tails - p) < 4 * np.sqrt(p * (1 - p) / draws))

@@ -6,14 +6,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import integrate, stats
+from scipy import stats
 from scipy.interpolate import CubicSpline
 
 import mixedrobust as mr
 from mixedrobust.inference.fit import Fit
 from mixedrobust.inference.prediction.forecast import forecast, forecast_cov
 from mixedrobust.inference.uncertainty.curvature import Curvature
-from mixedrobust.integrators.predictive.mixture import conditional_cdf, log_student_cdf
 from mixedrobust.laws.family import choose_family
 from mixedrobust.model import sample_of
 from mixedrobust.problem.problem import Problem
@@ -93,27 +92,6 @@ def test_every_error_structure_follows_its_predictive_density(family, structure)
 
 def test_an_uncentred_law_follows_its_predictive_density():
     assert_follows_density(known_fit(choose_family(mr.SkewT(centered=False), "t"), tails=[0.2, 0.1]), [1, 4])
-
-
-@pytest.mark.parametrize("df", [1.2, 4, 300, np.inf])
-def test_the_extended_skew_t_distribution_function(df):
-    rng = np.random.default_rng(0)
-    for k, r in [(0, -0.999), (0.001, 0.5), (2, 0.95), (-3, -0.7), (-45, 0.3), (-1, 0)]:
-        h = r * min(k, 0) + rng.normal()
-        log_given = log_student_cdf(np.array([float(k)]), np.array([df]))
-
-        def weight(x, k=k):
-            if np.isinf(df):
-                return np.exp((k * k - x * x) / 2)
-            return ((df + x * x) / (df + k * k)) ** (-(df + 1) / 2)
-
-        def below(x, h=h, r=r):
-            stretch = 1 if np.isinf(df) else (df + x * x) / (df + 1)
-            return weight(x) * stats.t.cdf((h - r * x) / np.sqrt(stretch * (1 - r * r)), df + 1)
-
-        expected = np.divide(*(integrate.quad(f, -np.inf, k, epsabs=1e-9)[0] for f in (below, weight)))
-        found = conditional_cdf(*np.array([[h], [k], [r], [df]]), log_given)
-        assert found[0] == pytest.approx(expected, abs=2e-6)
 
 
 def kriging(fit, V, X, y, past, beta_cov):

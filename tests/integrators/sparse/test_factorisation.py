@@ -13,6 +13,7 @@ from mixedrobust.errors import ModelError
 from mixedrobust.integrators.gaussian.several_factors import CrossedSystem
 from mixedrobust.integrators.sparse import coupling, factorisation, plan
 from mixedrobust.problem.sample import Grouping
+from tests.integrators.derivatives import slope
 
 SIGMA = 0.7
 EAGER = {"STAGE_COST": 0, "ENTRY_COST": 0}
@@ -69,10 +70,6 @@ def dense_fit(X, y, groupings, roots, sigma, reml, beta=None):
     return -(deviance - reml * np.linalg.slogdet(2 * np.pi * cov)[1]) / 2, beta, cov
 
 
-def derivative(function, step=1e-5):
-    return (function(step) - function(-step)) / (2 * step)
-
-
 @pytest.fixture(params=ROUTES)
 def route(request, monkeypatch):
     for name, value in ROUTES[request.param].items():
@@ -106,11 +103,11 @@ def test_likelihood_and_scores(route, design, reml, p, given, singular):
         roots = [np.outer(L[0], L[-1]) * (f != 0) for f, L in enumerate(roots)]
     rng = np.random.default_rng(1)
     beta = rng.normal(size=p) if given else None
-    found = CrossedSystem(X, y, groupings).solve(roots, SIGMA, reml=reml, beta=beta)
+    solution = CrossedSystem(X, y, groupings).solve(roots, SIGMA, reml=reml, beta=beta)
     loglik, beta, cov = dense_fit(X, y, groupings, roots, SIGMA, reml, beta)
-    assert found.loglik == pytest.approx(loglik, abs=1e-9)
-    assert_allclose(found.beta, beta, atol=1e-11)
-    assert_allclose(found.beta_cov, cov, atol=1e-11)
+    assert solution.loglik == pytest.approx(loglik, abs=1e-9)
+    assert_allclose(solution.beta, beta, atol=1e-11)
+    assert_allclose(solution.beta_cov, cov, atol=1e-11)
 
     def at(roots=roots, sigma=SIGMA, beta=beta):
         return dense_fit(X, y, groupings, roots, sigma, reml, beta)[0]
@@ -118,16 +115,14 @@ def test_likelihood_and_scores(route, design, reml, p, given, singular):
     def moved_root(f, direction):
         return lambda t: at(roots=[L + t * direction if k == f else L for k, L in enumerate(roots)])
 
-    for f, score in enumerate(found.root_scores):
+    for f, score in enumerate(solution.root_scores):
         direction = rng.normal(size=score.shape)
-        assert np.vdot(score, direction) == pytest.approx(derivative(moved_root(f, direction)), 1e-6, 1e-6)
+        assert np.vdot(score, direction) == pytest.approx(slope(moved_root(f, direction)), 1e-6, 1e-6)
     shift = rng.normal(size=p)
-    assert found.beta_score @ shift == pytest.approx(
-        derivative(lambda t: at(beta=beta + t * shift)), 1e-6, 1e-6
+    assert solution.beta_score @ shift == pytest.approx(
+        slope(lambda t: at(beta=beta + t * shift)), 1e-6, 1e-6
     )
-    assert found.log_sigma_score == pytest.approx(
-        derivative(lambda t: at(sigma=SIGMA * np.exp(t))), 1e-6, 1e-6
-    )
+    assert solution.log_sigma_score == pytest.approx(slope(lambda t: at(sigma=SIGMA * np.exp(t))), 1e-6, 1e-6)
 
 
 def test_posterior(route, design):
@@ -138,8 +133,8 @@ def test_posterior(route, design):
     gain = np.linalg.solve(Z @ D @ Z.T + SIGMA**2 * np.eye(len(y)), Z @ D).T
     assert [mean.shape for mean in means] == [(g.n_levels, g.Z.shape[1]) for g in groupings]
     assert_allclose(np.concatenate([mean.ravel() for mean in means]), gain @ (y - X @ beta), atol=1e-10)
-    found = block_diag(*[block for cov in covs for block in cov])
-    assert_allclose(found, (D - gain @ Z @ D) * (D != 0), atol=1e-10)
+    posterior_cov = block_diag(*[block for cov in covs for block in cov])
+    assert_allclose(posterior_cov, (D - gain @ Z @ D) * (D != 0), atol=1e-10)
 
 
 @pytest.mark.parametrize("p", [0, 2])
@@ -167,8 +162,8 @@ def test_prediction_errors_with_new_levels(route, design, p):
 def test_no_rows_to_predict(route, full):
     X, y, groupings, roots = random_problem("slopes")
     new = [replace(g, codes=g.codes[:0], Z=g.Z[:0]) for g in groupings]
-    found = CrossedSystem(X, y, groupings).prediction_cov(roots, SIGMA, X[:0], new, full=full)
-    assert found.shape == ((0, 0) if full else (0,))
+    cov = CrossedSystem(X, y, groupings).prediction_cov(roots, SIGMA, X[:0], new, full=full)
+    assert cov.shape == ((0, 0) if full else (0,))
 
 
 def test_effects_that_dwarf_sigma(route):
@@ -188,9 +183,9 @@ def test_effects_that_dwarf_sigma(route):
     score = sum(float(squares / v - df) / v for df, v, squares in strata)
     groupings = [grouping(codes) for codes in np.divmod(np.arange(a * b), b)]
     system = CrossedSystem(np.empty((a * b, 0)), table.ravel(), groupings)
-    found = system.solve([np.array([[scale]])] * 2, 1.0, reml=False)
-    assert found.loglik == pytest.approx(loglik, abs=2e-6)
-    assert found.log_sigma_score == pytest.approx(score, abs=1e-4)
+    solution = system.solve([np.array([[scale]])] * 2, 1.0, reml=False)
+    assert solution.loglik == pytest.approx(loglik, abs=2e-6)
+    assert solution.log_sigma_score == pytest.approx(score, abs=1e-4)
 
 
 @pytest.mark.parametrize("shape", ["nested", "nested and crossed", "blocks", "chain", "hub"])
@@ -213,7 +208,7 @@ def test_large_sparse_designs_take_linear_storage(shape):
     def at(step):
         return system.solve([np.array([[0.5 + step]])] * len(factors), 1.0, reml=True)
 
-    assert np.sum(at(0).root_scores) == pytest.approx(derivative(lambda t: at(t).loglik), rel=1e-6)
+    assert np.sum(at(0).root_scores) == pytest.approx(slope(lambda t: at(t).loglik), rel=1e-6)
 
 
 def test_design_past_the_limits_is_refused(monkeypatch):

@@ -9,6 +9,7 @@ from scipy import integrate, linalg, stats
 
 import mixedrobust as mr
 from mixedrobust.model.options import model_from
+from tests.integrators.derivatives import assert_score_is_the_gradient
 
 VISITS = np.arange(5)
 
@@ -57,20 +58,20 @@ def arma_acf(phi, theta):
 
 def by_visit(fit):
     """The errors' matrix over σ², from the public estimates alone."""
-    found, values = fit.correlation, fit._fit.estimates()
-    match found:
+    structure, values = fit.correlation, fit._fit.estimates()
+    match structure:
         case mr.Unstructured():
             upper = np.zeros((5, 5))
-            upper[np.triu_indices(5, 1)] = found.phi
+            upper[np.triu_indices(5, 1)] = structure.phi
             scales = np.array([values.get(f"sigma(t={t})", fit.sigma) for t in VISITS]) / fit.sigma
             return (upper + upper.T + np.eye(5)) * np.outer(scales, scales)
         case mr.Toeplitz():
-            return linalg.toeplitz([1, *found.phi])
+            return linalg.toeplitz([1, *structure.phi])
         case mr.ARMA() | mr.AR():
-            return linalg.toeplitz(arma_acf(found.phi, getattr(found, "theta", [])))
+            return linalg.toeplitz(arma_acf(structure.phi, getattr(structure, "theta", [])))
         case mr.DampedExponential():
-            return linalg.toeplitz([1, *found.phi[0] ** VISITS[1:] ** found.phi[1]])
-    return linalg.toeplitz([1, *found.phi.repeat(4)])
+            return linalg.toeplitz([1, *structure.phi[0] ** VISITS[1:] ** structure.phi[1]])
+    return linalg.toeplitz([1, *structure.phi.repeat(4)])
 
 
 def dense(fit, rows):
@@ -114,9 +115,9 @@ def test_likelihood_and_forecasts(structure, design):
     np.testing.assert_allclose(fit.vcov(), cov, rtol=1e-6, atol=1e-10)
     carry = np.linalg.solve(V[:n, :n], V[:n, n:]).T
     left = X[n:] - carry @ X[:n]
-    expected, found = V[n:, n:] - carry @ V[:n, n:] + left @ cov @ left.T, fit.forecast(NEW)
-    np.testing.assert_allclose(found["mean"], X[n:] @ fit.fixef() + carry @ residuals, rtol=1e-7)
-    np.testing.assert_allclose(found["std_error"] ** 2, np.diag(expected), rtol=1e-4)
+    expected, forecast = V[n:, n:] - carry @ V[:n, n:] + left @ cov @ left.T, fit.forecast(NEW)
+    np.testing.assert_allclose(forecast["mean"], X[n:] @ fit.fixef() + carry @ residuals, rtol=1e-7)
+    np.testing.assert_allclose(forecast["std_error"] ** 2, np.diag(expected), rtol=1e-4)
     np.testing.assert_allclose(fit.forecast_cov(NEW), expected, atol=1e-4)
     own = (DATA["id"] == 3).to_numpy()
     np.testing.assert_allclose(fit.group_moments(3, "id")[1], V[:n, :n][np.ix_(own, own)], atol=1e-9)
@@ -128,9 +129,9 @@ def test_further_observed_rows_inform_a_forecast(design):
     X, V = dense(fit, rows := pd.concat([DATA, NEW]))
     carry = np.linalg.solve(V[:n, :n], V[:n, n])
     mean = X[n] @ fit.fixef() + carry @ (rows["y"].to_numpy()[:n] - X[:n] @ fit.fixef())
-    left, found = X[n] - carry @ X[:n], fit.forecast(NEW.iloc[-1:], observed=NEW.iloc[:-1]).iloc[0]
+    left, forecast = X[n] - carry @ X[:n], fit.forecast(NEW.iloc[-1:], observed=NEW.iloc[:-1]).iloc[0]
     variance = V[n, n] - carry @ V[:n, n] + left @ fit.vcov() @ left
-    assert (found["mean"], found["std_error"] ** 2) == pytest.approx((mean, variance), rel=1e-4)
+    assert (forecast["mean"], forecast["std_error"] ** 2) == pytest.approx((mean, variance), rel=1e-4)
 
 
 @pytest.mark.parametrize("errors", ["normal", "t"])
@@ -144,10 +145,8 @@ def test_the_score_is_the_slope(structure, design, errors):
     )
     likelihood = model.integrator(model.problem, model.family)
     theta = np.random.default_rng(0).uniform(0.1, 0.4, len(likelihood.lower))
-    free = np.flatnonzero(likelihood.estimated)
-    theta, steps = np.clip(theta, likelihood.lower, likelihood.upper), 1e-5 * np.eye(len(theta))[free]
-    slopes = [(likelihood(theta + h)[0] - likelihood(theta - h)[0]) / 2e-5 for h in steps]
-    np.testing.assert_allclose(likelihood(theta)[1][free], slopes, rtol=1e-5, atol=1e-4)
+    theta = np.clip(theta, likelihood.lower, likelihood.upper)
+    assert_score_is_the_gradient(likelihood, theta, rel=1e-5, abs=1e-4)
 
 
 def test_pooling_patients_changes_nothing():
@@ -187,19 +186,19 @@ def test_robust_errors_without_a_random_term(structure, errors):
     over, density, weighted = (mixed_moment(fit.errors, n, distance, power) for power in (-1, 0, 1))
     expected = np.log(density) - np.linalg.slogdet(V[:n, :n])[1] / 2, distance, weighted / density
     assert tuple(row[["loglik", "distance", "error_weight"]]) == pytest.approx(expected, rel=1e-5)
-    carry, found = np.linalg.solve(V[:n, :n], V[:n, n]), fit.forecast(missed).iloc[0]
+    carry, forecast = np.linalg.solve(V[:n, :n], V[:n, n]), fit.forecast(missed).iloc[0]
     left = X[n] - carry @ X[:n]
     variance = over / density * (V[n, n] - carry @ V[:n, n]) + left @ fit._fit.curvature.beta_cov @ left
-    assert found["mean"] == pytest.approx(X[n] @ fit.fixef() + carry @ residuals)
-    assert found["std_error"] ** 2 == pytest.approx(variance, rel=1e-3)
+    assert forecast["mean"] == pytest.approx(X[n] @ fit.fixef() + carry @ residuals)
+    assert forecast["std_error"] ** 2 == pytest.approx(variance, rel=1e-3)
 
 
 def test_a_new_patient_has_students_interval():
     fit = fitted("unstructured", "no factor", "t")
     X, V = dense(fit, NEW.iloc[-1:])
     scale = np.sqrt(V[0, 0] + X[0] @ fit._fit.curvature.beta_cov @ X[0])
-    found = fit.forecast(NEW.iloc[-1:]).iloc[0]
-    assert found["upper"] - found["mean"] == pytest.approx(
+    forecast = fit.forecast(NEW.iloc[-1:]).iloc[0]
+    assert forecast["upper"] - forecast["mean"] == pytest.approx(
         stats.t.ppf(0.975, fit.errors.df) * scale, rel=1e-3
     )
 

@@ -144,8 +144,8 @@ def test_influence_is_that_of_refits(options):
 
 def test_holdout_leaves_out_the_visit_that_it_cannot_estimate():
     with pytest.warns(mr.DataWarning, match="covariance at VIS4"):
-        found = trial(FREE, "FEV1 ~ ARMCD + VISITN").holdout()
-    assert set(FEV.loc[found.forecasts.index, "AVISIT"]) == {"VIS2", "VIS3"}
+        holdout = trial(FREE, "FEV1 ~ ARMCD + VISITN").holdout()
+    assert set(FEV.loc[holdout.forecasts.index, "AVISIT"]) == {"VIS2", "VIS3"}
 
 
 def test_the_independent_groups_are_the_outermost():

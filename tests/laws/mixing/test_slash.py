@@ -18,8 +18,8 @@ def test_the_kernel_is_an_incomplete_gamma_function(df, n):
     exact = (
         np.log(df * special.gammainc(shape, delta / 2)) + special.gammaln(shape) - shape * np.log(delta / 2)
     )
-    found = Beta(df).kernel(np.array([n]), skewed=False)(np.zeros(40, int), delta)
-    np.testing.assert_allclose(found.log_density, exact - n / 2 * np.log(2 * np.pi), atol=1e-6)
+    kernel_value = Beta(df).kernel(np.array([n]), skewed=False)(np.zeros(40, int), delta)
+    np.testing.assert_allclose(kernel_value.log_density, exact - n / 2 * np.log(2 * np.pi), atol=1e-6)
 
 
 @pytest.mark.parametrize("df", [1e6, np.inf])

@@ -1,7 +1,6 @@
 """A cluster's share of the score is the score of a likelihood that has only that cluster's rows."""
 
 import numpy as np
-import pytest
 
 import mixedrobust as mr
 from mixedrobust.model.options import model_from
@@ -11,22 +10,9 @@ from mixedrobust.problem.problem import Problem
 SLOPES, LEVELS = "Reaction ~ Days + (Days|Subject)", "Reaction ~ Days + (1|Subject)"
 NESTED = "Reaction ~ Days + (1|Subject) + (1|Subject:late)"
 CENSORED = "censored(Reaction, left=240) ~ Days + (1|Subject)"
-CASES = {
-    "normal": (SLOPES, {}),
-    "nested": (NESTED, {}),
-    "skew-t": (SLOPES, {"random": "skew-t", "errors": "t", "dispersion": "~ late"}),
-    "serial": (LEVELS, {"random": "t", "errors": "t", "joint": True, "correlation": mr.AR(1, "Days")}),
-    "masses": (SLOPES, {"random": mr.PointMasses(4), "errors": "t", "dispersion": "~ late"}),
-    "quadrature": (LEVELS, {"random": "skew-t", "errors": "row-t"}),
-    "censored masses": (CENSORED, {"random": mr.SymmetricMasses(2), "errors": "t"}),
-    "normal rows": ("Reaction ~ Days", {"dispersion": "~ late"}),
-    "no random term": ("Reaction ~ Days", {"errors": "row-t"}),
-    "propagation": (NESTED, {"random": "skew-t", "errors": "row-t"}),
-}
 
 
-@pytest.mark.parametrize("formula, options", CASES.values(), ids=CASES)
-def test_a_share_is_the_score_of_the_cluster_alone(formula, options):
+def assert_a_share_is_the_score_of_the_cluster_alone(formula, **options):
     data = mr.datasets.load("sleepstudy").assign(late=lambda d: d["Days"] > 4).sample(170, random_state=0)
     model = model_from(formula, data, options, None)
     masses = 4 * model.family.discrete

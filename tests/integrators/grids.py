@@ -4,9 +4,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-import mixedrobust as mr
-from mixedrobust.laws.family import choose_family
-from tests.integrators.problems import GAMMA_FAMILIES, STRUCTURES, error_covariance, problem
+from tests.integrators.problems import error_covariance
 
 
 def centred_density(shape, df):
@@ -25,17 +23,17 @@ def effects_on_a_grid(law):
     log_cell = np.log(np.sqrt(1 + x**2) * (u[1] - u[0])).sum(1)
     distance, slant = (x**2).sum(1), x @ law.shape
     if np.isinf(law.mixing.tail_index):
-        node_range = special.log_ndtr(slant)
+        log_tilt = special.log_ndtr(slant)
     else:
-        node_range = stats.t.logcdf(
+        log_tilt = stats.t.logcdf(
             slant * np.sqrt((law.mixing.tail_index + q) / (law.mixing.tail_index + distance)),
             law.mixing.tail_index + q,
         )
-    log_mass = np.log(2) + centred_density(np.eye(q), law.mixing.tail_index).logpdf(x) + node_range + log_cell
+    log_mass = np.log(2) + centred_density(np.eye(q), law.mixing.tail_index).logpdf(x) + log_tilt + log_cell
     return law.location + x @ (vectors * np.sqrt(values)) @ vectors.T, log_mass, distance
 
 
-def check_against_the_grid(model, likelihood, theta):
+def assert_matches_the_grid(model, likelihood, theta):
     parameters, design = likelihood.decode(theta), model.design
     (factor,), (posterior,) = design.factors, likelihood.posterior(theta)
     b, log_mass, distance = effects_on_a_grid(parameters.effects[0])
@@ -77,28 +75,3 @@ def _retilt(law, b, distance, e, Sigma):
         law.mixing.tail_index + q,
     )
     return stats.t.logcdf(slant * np.sqrt(size / (law.mixing.tail_index + both)), size) - alone
-
-
-@pytest.mark.parametrize("structure", STRUCTURES)
-@pytest.mark.parametrize("family", GAMMA_FAMILIES)
-def test_one_effect(family, structure):
-    check_against_the_grid(*problem(family, "1", **STRUCTURES[structure]))
-
-
-@pytest.mark.parametrize("family", ["skew-t/t", "skew-normal/normal", "symmetric-masses/t"])
-def test_two_effects(family):
-    model, likelihood, theta = problem(family, seed=3)
-    if not model.family.discrete:
-        likelihood.law.place_matrix(np.array([[0.5, 0.4, 0], [-0.2, 0.1, 0.3]]), theta)
-    check_against_the_grid(model, likelihood, theta)
-
-
-@pytest.mark.parametrize("raw", [-0.08, 0.9])
-def test_exchangeable_errors(raw):
-    model, likelihood, theta = problem("skew-t/t", "0 + t", correlation=mr.Exchangeable(), dispersion="~ x")
-    theta[likelihood.structure.stop - 1] = raw
-    check_against_the_grid(model, likelihood, theta)
-
-
-def test_uncentred_law_with_fixed_df():
-    check_against_the_grid(*problem(choose_family(mr.SkewT(5, centered=False), mr.StudentT(3)), "1"))
