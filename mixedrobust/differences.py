@@ -5,6 +5,7 @@ The caller chooses the steps, which suits functions of standardised coordinates,
 
 from collections.abc import Callable
 from functools import partial
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -85,6 +86,29 @@ def derivatives(
         else:
             slopes.append(scheme.formula(partial(at, direction), step))
     return np.array(slopes)
+
+
+class Expansion(NamedTuple):
+    """A function to second order. The directions lie along the last axes of its derivatives."""
+
+    value: Floats
+    slopes: Floats
+    second: Floats
+
+
+def expansion(
+    function: Callable[[Floats], Any], point: Floats, steps: Floats, directions: Floats
+) -> Expansion:
+    """By central differences along the rows of `directions`. Any two steps at once must stay in bounds."""
+    moves, count = steps[:, None] * directions, len(steps)
+    value = np.asarray(function(point))
+    up, down = (np.array([function(point + sign * move) for move in moves]) - value for sign in (1, -1))
+    bends, second = up + down, np.empty((*value.shape, count, count))
+    second[..., range(count), range(count)] = np.moveaxis(bends, 0, -1) / steps**2
+    for j, k in combinations(range(count), 2):
+        both = function(point + moves[j] + moves[k]) + function(point - moves[j] - moves[k]) - 2 * value
+        second[..., j, k] = second[..., k, j] = (both - bends[j] - bends[k]) / (2 * steps[j] * steps[k])
+    return Expansion(value, np.moveaxis(up - down, 0, -1) / (2 * steps), second)
 
 
 def _step_that_fits(

@@ -22,7 +22,7 @@ from mixedrobust.formula.design.partitions import (
     stacked_frames,
 )
 from mixedrobust.formula.design.plan import INNERMOST, ROW_ORDER, Plan, RowOrder, read_plan
-from mixedrobust.formula.design.reference_grid import Combinations, ReferenceGrid, Typical
+from mixedrobust.formula.design.reference_grid import ColumnSummaries, Combinations, ReferenceGrid
 from mixedrobust.formula.design.saving import design_from_state, design_to_state
 from mixedrobust.formula.expressions.censoring import ResponseBounds
 from mixedrobust.formula.expressions.evaluation import Context, TravellingContext, caller_context
@@ -51,6 +51,7 @@ __all__ = [
     "ROW_ORDER",
     "Aliasing",
     "Census",
+    "ColumnSummaries",
     "Combinations",
     "Context",
     "Design",
@@ -68,7 +69,6 @@ __all__ = [
     "Spec",
     "Tally",
     "TravellingContext",
-    "Typical",
     "UnknownColumnError",
     "add_fingerprints",
     "as_frame",

@@ -10,6 +10,7 @@ import pandas as pd
 
 from mixedrobust.arrays import Floats
 from mixedrobust.errors import ConvergenceWarning, MixedRobustError, ModelError, warn
+from mixedrobust.inference.tolerances import DISCOUNTED_WEIGHT, TERM_STEP
 from mixedrobust.inference.uncertainty.choice import Inference
 from mixedrobust.inference.uncertainty.curvature import Curvature, curvature_at, steps_at
 from mixedrobust.integrators.interface import Integrator, Posterior, RowPosterior
@@ -20,8 +21,6 @@ from mixedrobust.parallel import progress_bar
 from mixedrobust.search.estimate import Estimate
 from mixedrobust.search.newton import on_iteration
 
-_TERM_STEP = 1e-6
-_DISCOUNTED = 1e-4  # a weight, once sigma has collapsed
 _MARGIN = 2.0  # over the df at which the likelihood is just bounded
 _DEFAULT = Inference()
 
@@ -107,7 +106,7 @@ class Fit:
     def term_jacobian(self) -> Floats:
         """The slopes in θ of the terms' `working` values; NaN for one on a boundary."""
         jacobian = np.zeros((len(self.terms), len(self.theta)))
-        for step in steps_at(self.likelihood, self.theta, _TERM_STEP).T:
+        for step in steps_at(self.likelihood, self.theta, TERM_STEP).T:
             j = int(np.argmax(step))
             with np.errstate(invalid="ignore"):
                 change = self._working_values(self.theta + step) - self._working_values(self.theta - step)
@@ -186,7 +185,7 @@ def _advice_on_collapse(fit: Fit) -> str:
             )
     except np.linalg.LinAlgError:
         weights = np.ones(0)
-    if (discounted := weights < _DISCOUNTED).any():
+    if (discounted := weights < DISCOUNTED_WEIGHT).any():
         sizes = (
             np.ones(len(weights))
             if family.mixes_rows

@@ -43,7 +43,7 @@ class _GridRows(EvaluatedRows):
 
 
 @dataclass(frozen=True, eq=False)
-class Typical:
+class ColumnSummaries:
     """What a grid needs of the rows. Those of several partitions merge.
 
     `frame` has a row for each level and extreme of every column. `means` are those of the columns that
@@ -57,7 +57,7 @@ class Typical:
     counts: dict[str, pd.Series]
 
     @classmethod
-    def of(cls, design: Design, thin: bool = False) -> "Typical":
+    def of(cls, design: Design, thin: bool = False) -> "ColumnSummaries":
         spec, rows = design.spec, EvaluatedRows(design.frame, design.spec.context)
         columns = {name: plain(design.frame[name]) for name in _grid_columns(spec)}
         means = {name: column.mean() for name, column in columns.items() if _has_mean(column)}
@@ -69,7 +69,7 @@ class Typical:
         return cls(len(design.frame), frame, means, offsets, counts)
 
     @classmethod
-    def merge(cls, parts: Sequence["Typical"], example: pd.DataFrame) -> "Typical":
+    def merge(cls, parts: Sequence["ColumnSummaries"], example: pd.DataFrame) -> "ColumnSummaries":
         """`example` has the categories of all the partitions."""
         sizes, first = np.array([part.n_rows for part in parts]), parts[0]
         shares = (sizes / sizes.sum()).tolist()
@@ -132,11 +132,11 @@ class ReferenceGrid:
         mean_offset: The mean of the offsets that do not follow the factors, or None if there are none.
     """
 
-    def __init__(self, spec: Spec, typical: Typical, at: Mapping[str, Any] | None = None) -> None:
-        self.spec, self._typical = spec, typical
+    def __init__(self, spec: Spec, summaries: ColumnSummaries, at: Mapping[str, Any] | None = None) -> None:
+        self.spec, self._summaries = spec, summaries
         self.factors: dict[str, pd.Series] = {}
         self.covariates: dict[str, object] = {}
-        self._frame, at = typical.frame, at or {}
+        self._frame, at = summaries.frame, at or {}
         self._stand_ins: set[str] = set()  # columns whose values only stand for their intervals
         self._columns = _grid_columns(spec)
         for name in at:
@@ -145,7 +145,7 @@ class ReferenceGrid:
             column = plain(self._frame[name]).reset_index(drop=True)
             values = _chosen(name, column, at[name]) if name in at else self._levels(name, column)
             if values is None:
-                self.covariates[name] = typical.means[name] if name in typical.means else column.mean()
+                self.covariates[name] = summaries.means[name] if name in summaries.means else column.mean()
             else:
                 self.factors[name] = values
         exact = self.factors.keys() - self._stand_ins
@@ -154,7 +154,7 @@ class ReferenceGrid:
             raise ModelError(f"at must set every column of the offset with {listing(sorted(idle))}, or none.")
         self.mean_offset = None
         if len(self._offsets) < len(spec.offsets):
-            self.mean_offset = float(typical.offsets[[v not in self._offsets for v in spec.offsets]].sum())
+            self.mean_offset = float(summaries.offsets[[v not in self._offsets for v in spec.offsets]].sum())
         self._derived = [
             v for v in spec.fixed.variables if _has_levels(v) and self.covariates.keys() & v.columns
         ]
@@ -192,8 +192,8 @@ class ReferenceGrid:
 
     def means(self, by: Sequence[str]) -> Combinations:
         """The mean in each cell of `by`, whose last factor varies fastest."""
-        found = self._averages(by, self._offsets, lambda function, rows: function(rows))
-        return Combinations(found.X, found.offset + (self.mean_offset or 0.0))
+        averages = self._averages(by, self._offsets, lambda function, rows: function(rows))
+        return Combinations(averages.X, averages.offset + (self.mean_offset or 0.0))
 
     def slopes(self, of: str, by: Sequence[str]) -> Combinations:
         """The derivative of the mean in the column `of`. Factors and steps made from it add nothing."""
@@ -227,7 +227,7 @@ class ReferenceGrid:
         offsets: Sequence[Variable],
         apply: Callable[[Callable[[EvaluatedRows], Floats], _GridRows], Floats],
     ) -> Combinations:
-        """Each term is averaged over its own factors only, so that many factors do not make a huge grid."""
+        """The average in each cell of `by`. A term needs only its own factors, so the grid stays small."""
         count = prod(len(self.factors[name]) for name in by)
         X, offset, start = np.empty((count, len(self.spec.fixed.all_names))), np.zeros(count), 0
         for term in self.spec.fixed_terms:
@@ -257,7 +257,7 @@ class ReferenceGrid:
     def _typical_values(self) -> dict[str, object]:
         """Typical values of the columns that only an offset uses, for the slope of that offset."""
         names = (name for name in self._columns if name not in self.factors and name not in self.covariates)
-        means, counts = self._typical.means, self._typical.counts
+        means, counts = self._summaries.means, self._summaries.counts
         return {name: means[name] if name in means else counts[name].sort_index().idxmax() for name in names}
 
 

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from mixedrobust.arrays import Floats
 from mixedrobust.inference.fit import Fit
+from mixedrobust.inference.tolerances import SAME_DISTANCE
 
 _FEWEST, _MOST, _ROWS = 199, 1999, 2_000_000  # samples, and the rows in all of them
 _CELLS_AT_ONCE = 200_000
@@ -25,7 +26,9 @@ def simulated_distances(fit: Fit) -> Floats:
         drawn = [
             model.with_response(model.draw(fit.parameters, rng), rng) for _ in range(min(step, count - done))
         ]
-        larger += (measure(np.array([each.sample.limits for each in drawn])) >= observed * (1 - 1e-9)).sum(0)
+        larger += (
+            measure(np.array([each.sample.limits for each in drawn])) >= observed * (1 - SAME_DISTANCE)
+        ).sum(0)
     return np.array([observed, (1 + larger) / (1 + count)])
 
 

@@ -6,10 +6,9 @@ import pandas as pd
 from mixedrobust.arrays import Floats
 from mixedrobust.errors import ModelError
 from mixedrobust.inference.fit import Fit
+from mixedrobust.inference.tolerances import RECODING_ROUNDING
 from mixedrobust.inference.uncertainty.tidy import fixed_effects
 from mixedrobust.triangles import triangle
-
-_ROUNDING = 1e-9
 
 
 def random_effects(fit: Fit) -> dict[str, pd.DataFrame]:
@@ -40,12 +39,12 @@ def _as_fixed_columns(X: Floats, Z: Floats) -> Floats:
     R, p = triangle(X, Z), X.shape[1]
     sizes = np.linalg.norm(R, axis=0)
     recoding = np.linalg.solve(R[:p, :p], R[:p, p:])
-    spanned = np.linalg.norm(R[p:, p:], axis=0) <= _ROUNDING * sizes[p:]
-    uses = spanned & (np.abs(recoding) * sizes[:p, None] > _ROUNDING * sizes[p:])
+    spanned = np.linalg.norm(R[p:, p:], axis=0) <= RECODING_ROUNDING * sizes[p:]
+    uses = spanned & (np.abs(recoding) * sizes[:p, None] > RECODING_ROUNDING * sizes[p:])
     if uses.any(axis=1).sum() > spanned.sum():
         uses &= uses.sum(axis=0) == 1
     # Equal columns must add exactly.
-    return np.where(uses, np.where(np.abs(recoding - 1) < _ROUNDING, 1.0, recoding), 0.0)
+    return np.where(uses, np.where(np.abs(recoding - 1) < RECODING_ROUNDING, 1.0, recoding), 0.0)
 
 
 def covariances(fit: Fit) -> dict[str, pd.DataFrame]:

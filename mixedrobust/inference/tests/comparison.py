@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,12 +17,21 @@ from mixedrobust.errors import ModelError
 from mixedrobust.inference.diagnostics.approximation import doubt_about_lead
 from mixedrobust.inference.fit import Fit, advice, fit_model
 from mixedrobust.inference.tests.nesting import Nesting, matching_rows, nesting
+from mixedrobust.inference.tolerances import MISSED_MAXIMUM, SAME_STATISTIC
 from mixedrobust.inference.uncertainty.bootstrap import simulated_p_value, simulated_ratios
 from mixedrobust.inference.uncertainty.replicates import check_replicates
 
 _COUNTS = ("observations", "groups")
-_NO_TEST = (np.nan, np.nan, np.nan)
 _SIMULATE = "bootstrap=1000 simulates it."
+
+
+class _RatioTest(NamedTuple):
+    """A likelihood-ratio test, and what to say about it. It is NaN where there is no test."""
+
+    lrt: float = np.nan
+    df: float = np.nan
+    p_value: float = np.nan
+    note: str = ""
 
 
 def criteria(fits: Sequence[Fit], names: Sequence[str], bic: str = "observations") -> pd.DataFrame:
@@ -80,17 +90,17 @@ def compare(
         if not fit.estimate.converged
     ]
     table = criteria(fits, labels, bic)
-    tests = np.full((len(fits), 3), np.nan)
+    tests = [_RatioTest()] * len(fits)
     for row, pair in enumerate(pairwise(fits), 1):
         if all(fit.estimate.converged for fit in pair):
-            tests[row], note = _test(pair, labels[row - 1], bootstrap, seed, n_jobs)
-            notes += [f"{labels[row]}: {note}"] if note else []
-    table[["lrt", "df", "p_value"]] = tests
+            tests[row] = _test(pair, labels[row - 1], bootstrap, seed, n_jobs)
+    notes += [f"{label}: {test.note}" for label, test in zip(labels, tests, strict=True) if test.note]
+    table[["lrt", "df", "p_value"]] = np.array([(test.lrt, test.df, test.p_value) for test in tests], float)
     return with_notes(table, [*notes, *_doubts(fits, table)])
 
 
 def _doubts(fits: Sequence[Fit], table: pd.DataFrame) -> list[str]:
-    """Where the error of an approximate likelihood could change a ranking, or all of a test's statistic."""
+    """Notes on where an approximate likelihood's error could change a ranking, or all of a statistic."""
     notes = []
     for criterion in ("aic", "bic"):
         values = table[criterion].to_numpy()
@@ -110,16 +120,16 @@ def _doubts(fits: Sequence[Fit], table: pd.DataFrame) -> list[str]:
 
 def _test(
     pair: tuple[Fit, Fit], above: str, bootstrap: int | None, seed: int, n_jobs: int | None
-) -> tuple[tuple[float, float, float], str]:
-    """The statistic, its df and its p-value; and what to say about them."""
+) -> _RatioTest:
+    """The test between two fits, of which the first is named `above`."""
     small, large = sorted(pair, key=lambda fit: fit.estimate.n_params)
     df = large.estimate.n_params - small.estimate.n_params
     relation = nesting(small, large) if df else None
     if relation is None:
-        return _NO_TEST, f"no test against {above}, since neither extends the other."
+        return _RatioTest(note=f"no test against {above}, since neither extends the other.")
     statistic = 2 * (large.estimate.loglik - small.estimate.loglik)
-    if statistic < -1e-3 and doubt_about_lead(statistic / 2, small, large) is None:
-        return _NO_TEST, "the larger model missed its maximum. Refit it with more starts."
+    if statistic < -MISSED_MAXIMUM and doubt_about_lead(statistic / 2, small, large) is None:
+        return _RatioTest(note="the larger model missed its maximum. Refit it with more starts.")
     statistic = max(statistic, 0.0)
     if bootstrap is None:
         p_value, note = _asymptotic(statistic, df, relation)
@@ -127,7 +137,7 @@ def _test(
         rows = matching_rows(small, large)
         ratios = simulated_ratios(small, large.model, bootstrap, seed, n_jobs, rows=rows)
         p_value, note = simulated_p_value(statistic, ratios), f"p is from {len(ratios)} simulated samples."
-    return (statistic, df, above_zero(p_value)), note
+    return _RatioTest(statistic, df, above_zero(p_value), note)
 
 
 def _default_names(fits: Sequence[Fit]) -> list[str]:
@@ -139,6 +149,7 @@ def _default_names(fits: Sequence[Fit]) -> list[str]:
 
 
 def _asymptotic(statistic: float, df: int, relation: Nesting) -> tuple[float, str]:
+    """The p-value in large samples, and a note on it."""
     if relation.adds_masses:
         return (
             np.nan,
@@ -152,10 +163,12 @@ def _asymptotic(statistic: float, df: int, relation: Nesting) -> tuple[float, st
     p_value = float(special.chdtrc(df, statistic))
     if relation.boundaries:
         # Exact for one parameter on a boundary (Stram and Lee, 1994), and an upper bound for more.
-        fewer = float(special.chdtrc(df - 1, statistic)) if df > 1 else float(statistic < 1e-6)
+        fewer = float(special.chdtrc(df - 1, statistic)) if df > 1 else float(statistic < SAME_STATISTIC)
         p_value = (p_value + fewer) / 2
     if relation.adds_skew:
-        conservative = ", and conservative for the parameters on a boundary" * (relation.boundaries > 1)
+        conservative = (
+            ", and conservative for the parameters on a boundary" if relation.boundaries > 1 else ""
+        )
         return p_value, f"p is only approximate for skewness{conservative}; {_SIMULATE}"
     if relation.boundaries > 1:
         return p_value, f"p is conservative, since several parameters are tested on a boundary; {_SIMULATE}"

@@ -12,10 +12,9 @@ from scipy import linalg, special
 from mixedrobust.arrays import Floats
 from mixedrobust.display.numbers import above_zero
 from mixedrobust.inference.fit import Fit
+from mixedrobust.inference.tolerances import ROWS_AT_ONCE
 from mixedrobust.inference.uncertainty.methods import uncertainty_of
 from mixedrobust.inference.uncertainty.wald import wald_table
-
-_BATCH = 500
 
 
 class FTest(NamedTuple):
@@ -77,8 +76,10 @@ def why_no_test(fit: Fit, rows: Floats) -> str:
 def contrast_table(fit: Fit, rows: Floats, offset: Floats, level: float) -> pd.DataFrame:
     """Estimates of rows·β + offset, each with its own test against zero and its own interval."""
     errors, df = np.empty((2, len(rows)))
-    for start in range(0, len(rows), _BATCH):  # so that thousands of rows need no huge covariance matrix
-        batch = slice(start, start + _BATCH)
+    for start in range(
+        0, len(rows), ROWS_AT_ONCE
+    ):  # so that thousands of rows need no huge covariance matrix
+        batch = slice(start, start + ROWS_AT_ONCE)
         errors[batch] = np.sqrt(np.diag(contrast_cov(fit, rows[batch])))
         df[batch] = contrast_df(fit, rows[batch])
     table = wald_table(pd.Series(rows @ fit.parameters.beta + offset), errors, df, level)

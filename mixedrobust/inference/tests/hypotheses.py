@@ -90,6 +90,8 @@ def _written(row: Floats, value: float, names: Sequence[str]) -> str:
     terms = [
         (w, name if abs(w) == 1 else f"{abs(w):g}*{name}") for w, name in zip(row, names, strict=True) if w
     ]
-    terms = sorted(terms, key=lambda term: term[0] < 0) + [(-value, f"{abs(value):g}")] * bool(value)
+    terms.sort(key=lambda term: term[0] < 0)
+    if value:
+        terms.append((-value, f"{abs(value):g}"))
     text = " ".join(f"{'-' if weight < 0 else '+'} {term}" for weight, term in terms)
     return text[2:] if text[0] == "+" else f"-{text[2:]}"

@@ -17,7 +17,7 @@ from mixedrobust.arrays import Floats, Ints
 from mixedrobust.display.frames import with_notes
 from mixedrobust.display.numbers import format_number
 from mixedrobust.errors import ConvergenceWarning, DataError, ModelError, warn
-from mixedrobust.formula import Combinations, ReferenceGrid, Typical, listing, suggestion
+from mixedrobust.formula import ColumnSummaries, Combinations, ReferenceGrid, listing, suggestion
 from mixedrobust.formula.limits import MAX_CELLS
 from mixedrobust.inference.fit import Fit
 from mixedrobust.inference.tests.contrasts import contrast_cov, contrast_table, missing_errors
@@ -71,7 +71,7 @@ class Question:
 
 
 @dataclass(frozen=True)
-class _Combinations:
+class _Cells:
     """Every combination of some factors' levels. No factors make one cell."""
 
     factors: list[str]
@@ -84,7 +84,7 @@ class _Combinations:
 def marginal_means(fit: Fit, question: Question) -> pd.DataFrame:
     if question.by is None:
         raise ModelError("by must name one factor, or list several different ones; got None.")
-    grid = ReferenceGrid(fit.model.spec, fit.derived(_typical), question.at)
+    grid = ReferenceGrid(fit.model.spec, fit.derived(_column_summaries), question.at)
     within, by = _factors(grid, question)
     notes = list(_grid_notes(grid, within + by))
     if grid.mean_offset is not None and not question.compares:
@@ -94,21 +94,21 @@ def marginal_means(fit: Fit, question: Question) -> pd.DataFrame:
 
 
 def marginal_slopes(fit: Fit, of: str, question: Question) -> pd.DataFrame:
-    grid = ReferenceGrid(fit.model.spec, fit.derived(_typical), question.at)
+    grid = ReferenceGrid(fit.model.spec, fit.derived(_column_summaries), question.at)
     within, by = _factors(grid, question)
     slopes = grid.slopes(of, within + by)
-    cells = _cells(grid, by) if by else _Combinations(["slope"], [(of,)])
+    cells = _cells(grid, by) if by else _Cells(["slope"], [(of,)])
     table = _table(_centred(fit), slopes, _cells(grid, within), cells, question)
     heading = f"Slopes of {fit.model.spec.response} in {of}."
     return with_notes(table, [heading, *_grid_notes(grid, within + by), *table.attrs["notes"]])
 
 
-def _typical(fit: Fit) -> Typical:
+def _column_summaries(fit: Fit) -> ColumnSummaries:
     model = fit.model
     if not model.partitioned:
-        return Typical.of(model.design)
-    parts = model.each_design("A marginal mean or slope", partial(Typical.of, thin=True))
-    return Typical.merge(parts, model.design.frame)
+        return ColumnSummaries.of(model.design)
+    parts = model.each_design("A marginal mean or slope", partial(ColumnSummaries.of, thin=True))
+    return ColumnSummaries.merge(parts, model.design.frame)
 
 
 def population_mean(fit: Fit, newdata: Any, level: float) -> pd.DataFrame:
@@ -176,8 +176,8 @@ def _factor_names(grid: ReferenceGrid, given: Factors, argument: str) -> list[st
     return names
 
 
-def _cells(grid: ReferenceGrid, names: list[str]) -> _Combinations:
-    return _Combinations(names, list(product(*(grid.factors[name].index for name in names))))
+def _cells(grid: ReferenceGrid, names: list[str]) -> _Cells:
+    return _Cells(names, list(product(*(grid.factors[name].index for name in names))))
 
 
 def _grid_notes(grid: ReferenceGrid, shown: list[str]) -> Iterator[str]:
@@ -193,10 +193,11 @@ def _grid_notes(grid: ReferenceGrid, shown: list[str]) -> Iterator[str]:
         yield f"Covariates are at their means: {settings(grid.covariates)}."
 
 
-def _table(
-    fit: Fit, values: Combinations, strata: _Combinations, cells: _Combinations, question: Question
-) -> pd.DataFrame:
-    """`values` has a row for each of the cells in each of the strata. Each stratum is a family of tests."""
+def _table(fit: Fit, values: Combinations, strata: _Cells, cells: _Cells, question: Question) -> pd.DataFrame:
+    """The table of cells or of their pairs, in which each stratum is a family of tests.
+
+    `values` has a row for each of the cells in each of the strata.
+    """
     X = values.X.reshape(len(strata), len(cells), values.X.shape[1])
     offset, shown = values.offset.reshape(X.shape[:2]), cells
     first = second = np.arange(len(cells))
@@ -206,7 +207,7 @@ def _table(
         X, offset = X[:, first] - X[:, second], offset[:, first] - offset[:, second]
         names = list(map(_printed, cells.labels))
         pairs = [(f"{names[i]} - {names[j]}",) for i, j in zip(first, second, strict=True)]
-        shown = _Combinations(["pair"], pairs)
+        shown = _Cells(["pair"], pairs)
     aliasing, all_columns = fit.model.spec.aliasing, X.reshape(offset.size, X.shape[2])
     rows = aliasing.select(all_columns)
     table = contrast_table(fit, rows, offset.ravel(), question.level)
@@ -254,7 +255,7 @@ def _check_number_of_pairs(X: Floats, question: Question) -> None:
         )
 
 
-def _pairs(cells: _Combinations, question: Question) -> tuple[Ints, ...]:
+def _pairs(cells: _Cells, question: Question) -> tuple[Ints, ...]:
     """The cells to subtract from, and those to subtract."""
     if len(cells) < 2:
         raise ModelError("There is nothing to compare: by must name a factor with at least two levels.")

@@ -8,11 +8,15 @@ import pandas as pd
 from scipy import special
 
 from mixedrobust.arrays import Floats, Ints
+from mixedrobust.inference.tolerances import (
+    BONFERRONI_TAIL,
+    CRITICAL_VALUE_ERROR,
+    DUNNETT_GRID,
+    DUNNETT_POINTS,
+    QUANTILE_NODES,
+)
 
 ADJUSTMENTS = ("tukey", "dunnett", "holm", "bonferroni", "none")
-
-_QUANTILE_NODES = 5
-_POINTS, _GRID = 2**15, 400
 
 
 def adjusted(
@@ -97,21 +101,21 @@ def _dunnett(t: Floats, df: Floats, cov: Floats, level: float) -> tuple[Floats, 
 def _by_df(quantile: Callable[[Floats], Floats], df: Floats) -> Floats:
     """Each quantile can take a good part of a second, so many are interpolated in 1/df."""
     distinct, which = np.unique(df.round(4), return_inverse=True)
-    if len(distinct) <= _QUANTILE_NODES:
+    if len(distinct) <= QUANTILE_NODES:
         return quantile(distinct)[which]
     curve = np.polynomial.Chebyshev.interpolate(
-        lambda x: np.log(quantile(1 / x)), _QUANTILE_NODES - 1, 1 / distinct[[-1, 0]]
+        lambda x: np.log(quantile(1 / x)), QUANTILE_NODES - 1, 1 / distinct[[-1, 0]]
     )
     return np.exp(curve(1 / df))
 
 
-class _Gridded:
+class _Interpolator:
     """Many points, at which slow but smooth functions are interpolated from a few."""
 
     def __init__(self, points: Floats) -> None:
-        self._grid = np.linspace(points.min(), points.max(), _GRID)
-        places = np.interp(points, self._grid, np.arange(_GRID))
-        self._below = np.minimum(places.astype(np.intp), _GRID - 2)
+        self._grid = np.linspace(points.min(), points.max(), DUNNETT_GRID)
+        places = np.interp(points, self._grid, np.arange(DUNNETT_GRID))
+        self._below = np.minimum(places.astype(np.intp), DUNNETT_GRID - 2)
         self._share = places - self._below
 
     def of(self, function: Callable[[Floats], Floats]) -> Floats:
@@ -137,17 +141,20 @@ class _LargestT:
         root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
         # Each statistic has its own block of the sequence, so that their errors average out.
         count = len(cov)
-        each = 2 ** max(int(np.log2(_POINTS / count)), 5)
+        each = 2 ** max(int(np.log2(DUNNETT_POINTS / count)), 5)
         total = 2 ** int(np.ceil(np.log2(count * each)))
         points = qmc.Sobol(count + 2, scramble=False).random(total)[: count * each] + 0.5 / total
-        self._tail, self._scale = _Gridded(np.log(points[:, 0])), _Gridded(special.ndtri(points[:, 1]))
+        self._tail, self._scale = (
+            _Interpolator(np.log(points[:, 0])),
+            _Interpolator(special.ndtri(points[:, 1])),
+        )
         normal, own = root @ special.ndtri(points.T[2:]), np.repeat(np.arange(count), each)
         self._slopes = correlation[:, own]
         self._rest = normal - self._slopes * normal[own, np.arange(len(own))]
 
     def beyond(self, t: float, df: float) -> float:
         single = 2 * (special.ndtr(-t) if np.isinf(df) else special.stdtr(df, -t))
-        if single < 1e-100:
+        if single < BONFERRONI_TAIL:
             return len(self._rest) * single
         given, spread = self._tail.of(lambda x: _t_beyond(single * np.exp(x), df)), np.ones(1)
         if np.isfinite(df):  # given one statistic, the others are t with one more df
@@ -162,4 +169,6 @@ class _LargestT:
 
         # It lies between those of one test and of Bonferroni's rule.
         low, high = (float(_t_beyond((1 - level) / count, df)) for count in (0.999, 1.001 * len(self._rest)))
-        return float(brentq(lambda t: np.log(self.beyond(t, df) / (1 - level)), low, high, xtol=1e-4))
+        return float(
+            brentq(lambda t: np.log(self.beyond(t, df) / (1 - level)), low, high, xtol=CRITICAL_VALUE_ERROR)
+        )

@@ -7,16 +7,19 @@ import numpy as np
 from mixedrobust.arrays import Floats, Ints
 from mixedrobust.errors import ModelError
 from mixedrobust.inference.fit import Fit
+from mixedrobust.inference.tolerances import (
+    DEPENDENT_PATTERNS,
+    SAME_RESPONSE,
+    TRIAL_DIRECTIONS,
+    UNMATCHED_PATTERN,
+    ZERO_VARIANCE,
+)
 from mixedrobust.laws.family import Family, tail_boundaries
 from mixedrobust.laws.law import Law
 from mixedrobust.laws.mixing.constant import Normal
 from mixedrobust.model.partitioned.pairing import paired_samples
 from mixedrobust.problem.sample import Grouping, Sample
 from mixedrobust.triangles import spans
-
-_UNMATCHED = 1e-11  # the share of a squared pattern that rounding may leave
-_ZERO = 1e-7
-_DIRECTIONS = 20
 
 
 @dataclass(frozen=True)
@@ -44,10 +47,10 @@ def matching_rows(first: Fit, second: Fit) -> Ints | slice:
         for design in (one, other)
         if design.y is not None
     ]
-    if np.allclose(limits[0], limits[1], rtol=1e-12, atol=0):
+    if np.allclose(limits[0], limits[1], rtol=SAME_RESPONSE, atol=0):
         return slice(None)
     rows = one.index.get_indexer(other.index) if one.index.is_unique else np.array([-1])
-    if rows.min() >= 0 and np.allclose(limits[0][rows], limits[1], rtol=1e-12, atol=0):
+    if rows.min() >= 0 and np.allclose(limits[0][rows], limits[1], rtol=SAME_RESPONSE, atol=0):
         return rows
     raise _different_responses(first, second)
 
@@ -143,7 +146,7 @@ def _means_and_scales_nest(small: Fit, large: Fit, inner: Sample, outer: Sample)
         )
 
     offsets = inner.y - outer.y
-    means = [inner.X] if np.allclose(inner.y, outer.y, rtol=1e-12, atol=0) else [inner.X, offsets]
+    means = [inner.X] if np.allclose(inner.y, outer.y, rtol=SAME_RESPONSE, atol=0) else [inner.X, offsets]
     if small.model.family.skewed and small.model.family.centered != large.model.family.centered:
         means += [
             g.Z for g, law in zip(inner.groupings, small.model.family.effects, strict=True) if law._skewed
@@ -179,7 +182,9 @@ def _effect_boundaries(inner: Sample, outer: Sample) -> int | None:
         return None if small else sum(block.width for block in large)
     gram = np.block([[one.products(other) for other in large] for one in large])
     sizes = np.sqrt(np.diag(gram))
-    inverse = np.linalg.pinv(gram / np.outer(sizes, sizes), 1e-12, hermitian=True) / np.outer(sizes, sizes)
+    inverse = np.linalg.pinv(gram / np.outer(sizes, sizes), DEPENDENT_PATTERNS, hermitian=True) / np.outer(
+        sizes, sizes
+    )
     edges, rng = np.cumsum([len(block.pairs[0]) for block in large])[:-1], np.random.default_rng(0)
 
     def eigenvalues(mimic: Floats) -> Floats:
@@ -190,16 +195,16 @@ def _effect_boundaries(inner: Sample, outer: Sample) -> int | None:
     for block in small:
         cross, own = np.vstack([host.products(block) for host in large]), np.diag(block.products(block))
         mimics = inverse @ cross
-        if np.any(own - (cross * mimics).sum(axis=0) > _UNMATCHED * own):
+        if np.any(own - (cross * mimics).sum(axis=0) > UNMATCHED_PATTERN * own):
             return None
         # Every covariance matrix is a sum of some of rank one.
-        for direction in np.vstack([np.eye(block.width), rng.normal(size=(_DIRECTIONS, block.width))]):
+        for direction in np.vstack([np.eye(block.width), rng.normal(size=(TRIAL_DIRECTIONS, block.width))]):
             values = eigenvalues(mimics @ np.outer(direction, direction)[block.pairs])
-            if values.min() < -_ZERO * values.max():
+            if values.min() < -ZERO_VARIANCE * values.max():
                 return None
         typical += mimics @ np.eye(block.width)[block.pairs]
     values = eigenvalues(typical)
-    return int((values < _ZERO * values.max()).sum())
+    return int((values < ZERO_VARIANCE * values.max()).sum())
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,7 +15,7 @@ from mixedrobust.search.estimate import Estimate
 
 
 def chosen_families(names: Iterable[str] | None, criterion: str) -> list[Family]:
-    """The usual ones come in their own order, which puts each family after those nested in it."""
+    """The families with these names. The usual ones come first, each after those nested in it."""
     wanted = DEFAULT_FAMILIES if names is None else one_or_more("families", names)
     options = [family_options(name) for name in wanted]
     order = dict.fromkeys([*(name for name in DEFAULT_FAMILIES if name in wanted), *wanted])
@@ -30,19 +30,21 @@ def fit_families(
     In one process the families share their searches. Workers repeat the nested ones, with the same result.
     """
     n_jobs = 1 if model.on_workers else n_jobs  # each fit keeps all the workers busy
-    found = run_tasks(
+    outcomes = run_tasks(
         partial(_attempt, model, inference), families, n_jobs=n_jobs, progress=progress, label="Families"
     )
-    pairs = list(zip(families, found, strict=True))
-    if stopped := [f.name for f, answer in pairs if isinstance(answer, Estimate) and not answer.converged]:
+    pairs = list(zip(families, outcomes, strict=True))
+    if stopped := [f.name for f, outcome in pairs if isinstance(outcome, Estimate) and not outcome.converged]:
         warn(
             f"These families did not converge, so they may rank too low: {', '.join(stopped)}. "
             "Raise max_iter or starts.",
             ConvergenceWarning,
         )
     return {
-        family.name: answer if isinstance(answer, str) else Fit(model.with_family(family), answer, inference)
-        for family, answer in pairs
+        family.name: outcome
+        if isinstance(outcome, str)
+        else Fit(model.with_family(family), outcome, inference)
+        for family, outcome in pairs
     }
 
 

@@ -26,6 +26,7 @@ from mixedrobust.problem.coordinates import block_slices
 from mixedrobust.problem.groups import diagonalise
 
 _METHODS = ("score", "bootstrap")
+_ENTANGLING_CORRELATION = 0.5  # between two effects' scores
 _OWN_PART = "Each row tests the part of that effect which the other effects do not explain."
 _ENTANGLED = (
     " These effects are so closely correlated that the signs say nothing of their own tails, and the test "
@@ -61,7 +62,9 @@ def _score_test(fit: Fit) -> HypothesisTest:
     effects = pd.DataFrame({"statistic": z, "p_value": above_zero(2 * special.ndtr(-np.abs(z)))}, names)
     p_value = float(above_zero(special.chdtrc(len(z), statistic)))
     title = "Score test for skewed random effects"
-    note = _OWN_PART + _ENTANGLED * bool(np.abs(np.triu(correlation, 1)).max() > 0.5) if len(z) > 1 else ""
+    note = _OWN_PART if len(z) > 1 else ""
+    if np.abs(np.triu(correlation, 1)).max() > _ENTANGLING_CORRELATION:
+        note += _ENTANGLED
     return HypothesisTest(title, "chi-squared", statistic, len(z), p_value, effects=effects, note=note)
 
 

@@ -22,8 +22,8 @@ from scipy import special
 
 from mixedrobust.arrays import Bools, Floats
 from mixedrobust.inference.fit import Fit
-from mixedrobust.inference.uncertainty.curvature import leaks
-from mixedrobust.inference.uncertainty.interface import Reference, Uncertainty
+from mixedrobust.inference.uncertainty.curvature import varies_along
+from mixedrobust.inference.uncertainty.interface import FReference, Uncertainty
 from mixedrobust.inference.uncertainty.layers import (
     Layer,
     cautious_variances,
@@ -68,23 +68,26 @@ class Blend(Uncertainty):
         Without centring, the plainer model's fixed effects mean something else.
         """
         flat = self.fit.curvature.flat[: self.p]
-        return bool(leaks(flat.T, flat).any() and self.fit.model.family.centered and len(self._fits) > 1)
+        return bool(
+            varies_along(flat.T, flat).any() and self.fit.model.family.centered and len(self._fits) > 1
+        )
 
     def undetermined(self, rows: Floats) -> Bools:
         return np.zeros(len(rows), bool) if self._borrows_errors else super().undetermined(rows)
 
     @cached_property
     def _evidence(self) -> list[float]:
-        """For each layer but the last."""
-        pairs = list(zip(self._fits, self._fits[1:], self._layers, strict=False))
-        found = [
-            _lead(fit.estimate, next_.estimate, self._groups) - layer.entropy for fit, next_, layer in pairs
+        """The log odds for each layer's family over the next one's. The last layer has none."""
+        evidence = [
+            _bic_gain(fit.estimate, plainer.estimate, self._groups) - layer.entropy
+            for fit, plainer, layer in zip(self._fits, self._fits[1:], self._layers, strict=False)
         ]
         if self._borrows_errors:
-            found[0] = -np.inf
-        if found and found[0] > 0 and (rival := continuous_rival(self.fit.model)):
-            found[0] = min(found[0], _lead(self.fit.estimate, rival, self._groups) - self._layers[0].entropy)
-        return found
+            evidence[0] = -np.inf
+        if evidence and evidence[0] > 0 and (rival := continuous_rival(self.fit.model)):
+            over_rival = _bic_gain(self.fit.estimate, rival, self._groups) - self._layers[0].entropy
+            evidence[0] = min(evidence[0], over_rival)
+        return evidence
 
     @cached_property
     def _trusts(self) -> Floats:
@@ -92,20 +95,22 @@ class Blend(Uncertainty):
 
     @cached_property
     def cov(self) -> Floats:
-        return _blended(self._layers, self._evidence, self._groups)
+        return _blended(self._layers, self._trusts, self._groups)
 
     @cached_property
     def _sensitivities(self) -> list[Sensitivity]:
         return [layer.sensitivity.restricted() for layer in self._layers if layer.sensitivity]
 
     def df(self, rows: Floats) -> Floats:
-        return self._least([each.df(rows) for each in self._sensitivities], len(rows))
+        return self._fewest_df([each.df(rows) for each in self._sensitivities], len(rows))
 
-    def reference(self, rows: Floats, root: Floats) -> Reference:
-        return Reference(1.0, float(self._least([each.joint_df(rows) for each in self._sensitivities], 1)[0]))
+    def reference(self, rows: Floats, root: Floats) -> FReference:
+        return FReference(
+            1.0, float(self._fewest_df([each.joint_df(rows) for each in self._sensitivities], 1)[0])
+        )
 
-    def _least(self, dfs: Sequence[Floats | float], count: int) -> Floats:
-        """Of the layers' df. Heavy tails do not take them below what the design alone guarantees."""
+    def _fewest_df(self, dfs: Sequence[Floats | float], count: int) -> Floats:
+        """The least of the layers' df, though heavy tails do not take it below what the design guarantees."""
         floor = np.full(count, least_df(self.fit.model))
         return np.minimum(np.maximum(np.array(dfs).min(axis=0), floor), dfs[-1]) if dfs else floor
 
@@ -121,18 +126,18 @@ class Blend(Uncertainty):
         return np.full(len(self.fit.terms) - self.p, max(self._groups - 1.0, 1))
 
     def spread_limits(self, level: float) -> dict[str, Floats]:
-        """An SD's limits stretch to those of a plainer model, as far as its law is in doubt."""
-        found = spread_limits(self._fits[-1], cautious_variances(self._fits[-1]), level)
+        """Each SD's own limits, stretched to those of a plainer model as far as its law is in doubt."""
+        limits = spread_limits(self._fits[-1], cautious_variances(self._fits[-1]), level)
         for fit, trust in zip(self._fits[-2::-1], self._trusts[::-1], strict=True):
-            plainer, found = found, spread_limits(fit, cautious_variances(fit), level)
+            plainer, limits = limits, spread_limits(fit, cautious_variances(fit), level)
             for name, (low, high) in plainer.items():
-                own = found.setdefault(name, np.array([low, high]))
+                own = limits.setdefault(name, np.array([low, high]))
                 lower, upper = min(low, own[0]), max(high, own[1])
                 # Geometric above, where outliers can put the plainer model's limit very far out.
-                found[name] = np.array(
+                limits[name] = np.array(
                     [lower + trust * (own[0] - lower), upper ** (1 - trust) * own[1] ** trust]
                 )
-        return found
+        return limits
 
     def notes(self) -> Iterator[str]:
         if len(self._trusts) and self._trusts[0] < 0.5:
@@ -142,30 +147,32 @@ class Blend(Uncertainty):
             )
 
 
-def _lead(richer: Estimate, plainer: Estimate, groups: int) -> float:
+def _bic_gain(richer: Estimate, plainer: Estimate, groups: int) -> float:
+    """Half the fall in BIC, with the groups as the sample size."""
     return float(richer.loglik - plainer.loglik - (richer.n_params - plainer.n_params) * np.log(groups) / 2)
 
 
-def _blended(layers: Sequence[Layer], evidence: Sequence[float], groups: int) -> Floats:
+def _blended(layers: Sequence[Layer], trusts: Floats, groups: int) -> Floats:
     """The covariance of the first layer's fixed effects."""
     layer, *rest = layers
     own = layer.cov
     if layer.sandwich is not None:
         own = own + groups / (groups + _SANDWICH_GROUPS) * (larger(own, layer.sandwich) - own)
     if sensitivity := next((each.sensitivity for each in layers if each.sensitivity), None):
-        stretch = sensitivity.stretch()
-        own = stretch @ own @ stretch.T
+        inflation = sensitivity.reml_inflation()
+        own = inflation @ own @ inflation.T
     if not rest:
         return own
-    plainer, gap = _blended(rest, evidence[1:], groups), layer.beta - rest[0].beta
+    plainer, gap = _blended(rest, trusts[1:], groups), layer.beta - rest[0].beta
     own = own + _squared_bias(layer.means, own, plainer, gap)
     cautious = larger(own, plainer + _GAP_SHARE * np.outer(gap, gap))
-    return cautious + special.expit(evidence[0] - _DOUBT) * (own - cautious)
+    return cautious + trusts[0] * (own - cautious)
 
 
 def _squared_bias(means: Floats, own: Floats, plainer: Floats, gap: Floats) -> Floats:
-    """A wrong law of effects misplaces their mean, however well it fits, and a normal law does not.
+    """The part of the squared gap in the effects' means that chance does not explain, as a covariance.
 
+    A wrong law of effects misplaces their mean, however well it fits, and a normal law does not.
     If the law is right, the gap's variance is the difference of the two (Hausman, 1978). This is the rest.
     """
     white = power(means.T @ own @ means, -0.5) @ means.T

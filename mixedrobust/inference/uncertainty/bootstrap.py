@@ -11,6 +11,7 @@ from mixedrobust.arrays import Floats, Ints
 from mixedrobust.errors import ConvergenceWarning, DataError, ModelError, warn
 from mixedrobust.formula import listing
 from mixedrobust.inference.fit import Fit, refit, values_of
+from mixedrobust.inference.tolerances import SAME_STATISTIC
 from mixedrobust.inference.uncertainty.choice import clustering_of
 from mixedrobust.inference.uncertainty.lone_clusters import (
     lone_cluster_reason,
@@ -63,7 +64,10 @@ def _replicate(model: Model, truth: Parameters, seed: np.random.SeedSequence) ->
 def _resampled(
     model: Model, start: Parameters, order: Ints, starts: Ints, seed: np.random.SeedSequence
 ) -> pd.Series | None:
-    """A cluster that is drawn twice counts as two. A coefficient that the draw cannot estimate is NaN."""
+    """The estimates from one draw of clusters, without those that it cannot give; None if the refit fails.
+
+    A cluster that is drawn twice counts as two.
+    """
     drawn = np.random.default_rng(seed).integers(len(starts), size=len(starts))
     copy, place = expand(np.diff(starts, append=len(order))[drawn])
     model = model.with_sample(model.sample.take(order[starts[drawn][copy] + place], copy))
@@ -92,20 +96,20 @@ def simulated_ratios(
         for model in (null.model, richer):
             model.require_rows("A bootstrap test between different formulas or partitions")
     task = partial(_ratio, for_refits(null.model), null.parameters, for_refits(richer), rows)
-    found = np.array(
+    ratios = np.array(
         run_tasks(task, seeds(seed, n), n_jobs=n_jobs, progress=progress, label="Bootstrap test")
     )
-    failed = int(np.isnan(found).sum())
+    failed = int(np.isnan(ratios).sum())
     if failed == n:
         raise ModelError(f"All {n} refits of the bootstrap test failed. Try simpler models.")
     if failed:
         warn(f"{failed} of {n} refits of the bootstrap test failed and are left out.", ConvergenceWarning)
-    return found[~np.isnan(found)]
+    return ratios[~np.isnan(ratios)]
 
 
 def simulated_p_value(statistic: float, ratios: Floats) -> float:
     """The share of samples, the real one among them, whose statistic is at least as large."""
-    return float((1 + (ratios >= statistic - 1e-6).sum()) / (1 + len(ratios)))
+    return float((1 + (ratios >= statistic - SAME_STATISTIC).sum()) / (1 + len(ratios)))
 
 
 def _ratio(

@@ -26,7 +26,7 @@ class Clustering:
 
 @dataclass(frozen=True, eq=False)
 class Inference:
-    """As it was asked for. Without a `clustering`, the model's own groups decide."""
+    """A method as it was asked for. Without a `clustering`, the model's own groups decide."""
 
     method: str = "auto"
     clustering: Clustering | None = None
@@ -63,7 +63,7 @@ def clustering_of(model: Model, chosen: Clustering | None) -> Clustering:
 
 
 def read_clustering(model: Model, name: object, data: Any) -> Clustering:
-    """`data` is the table that the model was built from, if it is still there."""
+    """The clusters that a name stands for. `data` is the table of the model, if it is still there."""
     if not isinstance(name, str):
         raise ModelError(f"cluster must be the name of a column; got {type(name).__name__}.")
     if own := [each for each in dependent_sets(model) if each.name == name]:

@@ -15,14 +15,17 @@ from scipy import sparse
 
 from mixedrobust.arrays import Floats, Ints
 from mixedrobust.inference.fit import Fit
+from mixedrobust.inference.tolerances import (
+    ENTRIES_AT_ONCE,
+    FITTED_EXACTLY,
+    LANCZOS_SETTLED,
+    LANCZOS_SPANNED,
+    LARGEST_DENSE_CLUSTER,
+    MOST_LANCZOS_STEPS,
+)
 from mixedrobust.inference.uncertainty.matrices import power
 from mixedrobust.inference.uncertainty.response_cov import ResponseCov, by_size
 from mixedrobust.problem.sample import sort_rows
-
-_SMALL = 64  # rows of a cluster whose V is formed
-_BATCH = 200_000  # entries
-_SPANNED, _SETTLED, _MOST_PRODUCTS = 1e-10, 1e-7, 120
-_FITTED_EXACTLY = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +75,7 @@ def cr2_terms(fit: Fit, codes: Ints) -> tuple[Floats, ClusterTerms]:
 
 def in_batches(clusters: Ints, entries: int) -> list[Ints]:
     """The clusters in sets that take little memory, if each takes so many entries."""
-    return np.array_split(clusters, min(1 + len(clusters) * entries // _BATCH, len(clusters)))
+    return np.array_split(clusters, min(1 + len(clusters) * entries // ENTRIES_AT_ONCE, len(clusters)))
 
 
 def _batches(
@@ -81,7 +84,7 @@ def _batches(
     """Stacks of V, X and r, where V = R + loads·loads'."""
     for _, places in by_size(starts, len(X)):
         size = places.shape[1]
-        if size > _SMALL:
+        if size > LARGEST_DENSE_CLUSTER:
             for run in (slice(each[0], each[-1] + 1) for each in places):
                 yield _projected(R[run, run], loads[run], X[run], residuals[run])
             continue
@@ -96,37 +99,38 @@ def _batches(
 def _projected(
     R: sparse.csr_array, loads: sparse.csr_array, X: Floats, residuals: Floats
 ) -> tuple[Floats, Floats, Floats]:
-    """Block Lanczos, until the span is complete or the cluster's terms stop changing."""
+    """One cluster's V, X and r on a span that block Lanczos grows until the terms stop changing."""
     loads = loads[:, np.unique(loads.indices)]
     basis, images, fresh, last = np.zeros((len(X), 0)), np.zeros((len(X), 0)), X, np.full(1, np.inf)
-    found = np.ones((1, 1, 1)), np.zeros((1, 1, X.shape[1])), np.zeros((1, 1))
-    for _ in range(_MOST_PRODUCTS):
+    projected = np.ones((1, 1, 1)), np.zeros((1, 1, X.shape[1])), np.zeros((1, 1))
+    for _ in range(MOST_LANCZOS_STEPS):
         size = np.linalg.norm(fresh)
         vectors, lengths, _ = np.linalg.svd(fresh - basis @ (basis.T @ fresh), full_matrices=False)
-        if not (vectors := vectors[:, lengths > _SPANNED * size]).size:
+        if not (vectors := vectors[:, lengths > LANCZOS_SPANNED * size]).size:
             break
         vectors = np.linalg.qr(vectors - basis @ (basis.T @ vectors))[0]
         fresh = R @ vectors + loads @ (loads.T @ vectors)
         basis, images = np.hstack([basis, vectors]), np.hstack([images, fresh])
-        found = (basis.T @ images)[None], (basis.T @ X)[None], (residuals @ basis)[None]
-        cluster = _terms(*found)
+        projected = (basis.T @ images)[None], (basis.T @ X)[None], (residuals @ basis)[None]
+        cluster = _terms(*projected)
         moments = cluster.adjusted.T @ np.hstack([cluster.adjusted, cluster.design])
         terms = np.append(cluster.scores, moments)
-        if np.abs(terms - last).max() < _SETTLED * np.abs(terms).max():
+        if np.abs(terms - last).max() < LANCZOS_SETTLED * np.abs(terms).max():
             break
         last = terms
-    return found
+    return projected
 
 
 def _terms(V: Floats, X: Floats, residuals: Floats) -> ClusterTerms:
-    """With V = DD' and X = DQ, B = D'SD is (D'D)(I − QQ')(D'D), and A = DB^(−½)D'.
+    """The terms of a stack of clusters.
 
+    With V = DD' and X = DQ, B = D'SD is (D'D)(I − QQ')(D'D), and A = DB^(−½)D'.
     B's inverse root comes from the singular values of a root of B, which keeps twice the digits.
     """
     D = np.linalg.cholesky(V)
     Q = np.linalg.solve(D, X)
     axes, lengths, _ = np.linalg.svd(Q, full_matrices=False)
-    left = np.where(1 - lengths**2 > _FITTED_EXACTLY, 1 - lengths**2, 0)
+    left = np.where(1 - lengths**2 > FITTED_EXACTLY, 1 - lengths**2, 0)
     remainder = np.eye(V.shape[1]) - (axes * (1 - np.sqrt(left))[:, None]) @ axes.swapaxes(1, 2)
     vectors, values, _ = np.linalg.svd(D.swapaxes(1, 2) @ D @ remainder)
     kept = np.arange(V.shape[1]) < V.shape[1] - (left == 0).sum(1, keepdims=True)

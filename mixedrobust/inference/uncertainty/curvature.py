@@ -7,20 +7,25 @@ with β profiled out, and the derivatives of (X'V⁻¹X)⁻¹ give Satterthwaite
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from mixedrobust.arrays import Bools, Floats
+from mixedrobust.differences import CENTRAL, FORWARD, derivatives
+from mixedrobust.inference.tolerances import (
+    FLAT_CURVATURE,
+    FLAT_SHARE,
+    HOPELESS_ERROR,
+    INFORMATION_STEP,
+    ONE_SIDED_SHARE,
+    SECOND_PASS_FLOOR,
+    SECOND_PASS_STEP,
+    WEAK_CURVATURE,
+    WEAK_ONE_SIDED_CURVATURE,
+)
 from mixedrobust.integrators.interface import Integrator
 from mixedrobust.search.likelihood import MANY_GROUPS, Likelihood
-
-_STEP = 1e-3
-_WEAK = 1e-4  # an eigenvalue of the scaled Hessian that the first differences do not resolve
-# With many groups, differences on one side over this share of a step do as well at half the cost.
-_SHORT, _WEAK_ONE_SIDED = 2e-3, 2e-3
-_FLAT = 1e-6
-_HOPELESS = 1e3  # a standard error, in standardised coordinates
-_LEAK = 1e-2
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,23 +40,42 @@ class Curvature:
     def propagate(self, jacobian: Floats) -> Floats:
         """The covariance of functions of θ; NaN for those that vary along a flat direction."""
         spread = jacobian @ self.root
-        spread[leaks(jacobian, self.flat)] = np.nan
+        spread[varies_along(jacobian, self.flat)] = np.nan
         return spread @ spread.T
 
 
-def leaks(jacobian: Floats, flat: Floats, share: float = _LEAK) -> Bools:
+def varies_along(jacobian: Floats, flat: Floats, share: float = FLAT_SHARE) -> Bools:
     """The functions that vary along a flat direction, by more than a share of their slope."""
     return (np.abs(jacobian @ flat) > share * np.linalg.norm(jacobian, axis=1, keepdims=True)).any(axis=1)
 
 
-def steps_at(likelihood: Likelihood, theta: Floats, size: float = _STEP) -> Floats:
+def steps_at(likelihood: Likelihood, theta: Floats, size: float = INFORMATION_STEP) -> Floats:
     """A small step for each interior parameter, as the columns of a matrix. None crosses a bound."""
     steps = np.minimum(size * likelihood.scales(theta), _room(likelihood, theta))
     return np.diag(steps)[:, likelihood.interior(theta)]
 
 
+def steps_along(likelihood: Likelihood, theta: Floats, axes: Floats, size: float, reach: int = 1) -> Floats:
+    """The length of a step along each column: `size`, or less if `reach` of them would near a bound."""
+    room = _room(likelihood, theta)[:, None] / reach
+    longest = np.divide(room, np.abs(axes), out=np.full(axes.shape, np.inf), where=axes != 0)
+    return longest.min(axis=0, initial=size)
+
+
 def _room(likelihood: Likelihood, theta: Floats) -> Floats:
     return np.minimum(theta - likelihood.lower, likelihood.upper - theta) / 2
+
+
+class _Inverse(NamedTuple):
+    root: Floats  # of the inverse information
+    flat: Floats
+    slopes: Floats  # of whatever follows the score, along the columns of `root`
+
+
+class _PrincipalAxes(NamedTuple):
+    values: Floats  # the information's eigenvalues at unit diagonal
+    axes: Floats  # in units of the steps
+    slopes: Floats  # of whatever follows the score, along the steps
 
 
 def curvature_at(likelihood: Integrator, theta: Floats) -> Curvature:
@@ -63,8 +87,8 @@ def curvature_at(likelihood: Integrator, theta: Floats) -> Curvature:
         return Curvature(root, flat, Curvature(root, flat, np.empty(0), None).propagate(jacobian), None)
 
     def score_and_cov(point: Floats) -> Floats:
-        found = likelihood.profiled(point)
-        return np.concatenate([found.score, found.beta_cov.ravel()])
+        profiled = likelihood.profiled(point)
+        return np.concatenate([profiled.score, profiled.beta_cov.ravel()])
 
     beta_cov = likelihood.profiled(theta).beta_cov
     root, flat, slopes = _inverted(likelihood, score_and_cov, theta, steps[:, p:])
@@ -76,38 +100,36 @@ def curvature_at(likelihood: Integrator, theta: Floats) -> Curvature:
 
 def _inverted(
     likelihood: Likelihood, function: Callable[[Floats], Floats], theta: Floats, steps: Floats
-) -> tuple[Floats, Floats, Floats]:
-    """A root of the inverse information, the flat directions, and the slopes of what follows the score."""
+) -> _Inverse:
+    """The inverse of the information, from a function whose first values are the score."""
     one_sided = likelihood.splits_by_group and likelihood.problem.n_groups >= MANY_GROUPS
     values, axes, slopes = _principal_axes(function, theta, steps, central=not one_sided)
-    if values.min(initial=1) < (_WEAK_ONE_SIDED if one_sided else _WEAK):
+    if values.min(initial=1) < (WEAK_ONE_SIDED_CURVATURE if one_sided else WEAK_CURVATURE):
         # Strong curvature has swamped weak: difference again along the axes, each with a step to suit it.
-        steps = steps @ axes * (0.01 / np.sqrt(np.maximum(np.abs(values), 1e-12)))
-        limit = np.minimum(_STEP, _room(likelihood, theta))[:, None]
+        steps = steps @ axes * (SECOND_PASS_STEP / np.sqrt(np.maximum(np.abs(values), SECOND_PASS_FLOOR)))
+        limit = np.minimum(INFORMATION_STEP, _room(likelihood, theta))[:, None]
         with np.errstate(divide="ignore", invalid="ignore"):
             steps /= np.maximum(np.nanmax(np.abs(steps) / limit, axis=0), 1)
         values, axes, slopes = _principal_axes(function, theta, steps)
     directions = steps @ axes
     lengths = np.linalg.norm(directions, axis=0)
-    firm = values > np.maximum(_FLAT, (lengths / _HOPELESS) ** 2)
+    firm = values > np.maximum(FLAT_CURVATURE, (lengths / HOPELESS_ERROR) ** 2)
     spread = 1 / np.sqrt(values[firm])
-    return directions[:, firm] * spread, (directions / lengths)[:, ~firm], slopes @ axes[:, firm] * spread
+    return _Inverse(
+        directions[:, firm] * spread, (directions / lengths)[:, ~firm], slopes @ axes[:, firm] * spread
+    )
 
 
 def _principal_axes(
     function: Callable[[Floats], Floats], theta: Floats, steps: Floats, *, central: bool = True
-) -> tuple[Floats, Floats, Floats]:
-    """The information's eigenvalues at unit diagonal, and its axes in units of the steps."""
+) -> _PrincipalAxes:
+    """The information's axes, by differences along the steps."""
+    scheme, size = (CENTRAL, 1.0) if central else (FORWARD, ONE_SIDED_SHARE)
     with np.errstate(all="ignore"):
         here = function(theta)  # first, since an iterative integrator sets out from its last solution
-        if not steps.shape[1]:
-            return np.zeros(0), np.zeros((0, 0)), np.zeros((len(here) - len(theta), 0))
-        if central:
-            changes = [(function(theta + step) - function(theta - step)) / 2 for step in steps.T]
-        else:
-            changes = [(function(theta + _SHORT * step) - here) / _SHORT for step in steps.T]
+        changes = derivatives(function, theta, size, directions=steps.T, scheme=scheme, value=here)
     jacobian, slopes = np.split(np.nan_to_num(changes).T, [len(theta)])
     information = -steps.T @ jacobian
-    size = np.sqrt(np.maximum(np.abs(np.diag(information)), 1e-300))
-    values, vectors = np.linalg.eigh((information + information.T) / 2 / size / size[:, None])
-    return values, vectors / size[:, None], slopes
+    scales = np.sqrt(np.maximum(np.abs(np.diag(information)), np.finfo(float).tiny))
+    values, vectors = np.linalg.eigh((information + information.T) / 2 / scales / scales[:, None])
+    return _PrincipalAxes(values, vectors / scales[:, None], slopes)

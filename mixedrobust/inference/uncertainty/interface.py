@@ -16,14 +16,14 @@ from mixedrobust.arrays import Bools, Floats
 from mixedrobust.errors import ConvergenceWarning, warn
 from mixedrobust.formula import listing
 from mixedrobust.inference.fit import Fit
-from mixedrobust.inference.uncertainty.curvature import leaks
+from mixedrobust.inference.uncertainty.curvature import varies_along
 from mixedrobust.inference.uncertainty.matrices import transport
 from mixedrobust.inference.uncertainty.spreads import spread_limits
 from mixedrobust.laws.terms import Term, signed_power
 from mixedrobust.model import Model
 
 
-class Reference(NamedTuple):
+class FReference(NamedTuple):
     """`scale` times a Wald χ² over its own df is an F with this denominator df."""
 
     scale: float
@@ -60,13 +60,13 @@ class Uncertainty(ABC):
 
     @cached_property
     def cov(self) -> Floats:
-        """Of the fixed effects. Unless a method says otherwise, it is the model's own."""
+        """The covariance of the fixed effects. Unless a method says otherwise, it is the model's own."""
         root = self.fit.curvature.root[: self.p]
         return root @ root.T
 
     def undetermined(self, rows: Floats) -> Bools:
         """Which rows have no standard error."""
-        return leaks(rows, self.fit.curvature.flat[: self.p])
+        return varies_along(rows, self.fit.curvature.flat[: self.p])
 
     def why_undetermined(self, rows: Floats) -> str:
         """The end of a sentence that says why some of these rows have no standard error."""
@@ -88,11 +88,11 @@ class Uncertainty(ABC):
 
     @abstractmethod
     def df(self, rows: Floats) -> Floats:
-        """Of each row's t statistic; `inf` for a z statistic."""
+        """The df of each row's t statistic; `inf` for a z statistic."""
 
     @abstractmethod
-    def reference(self, rows: Floats, root: Floats) -> Reference:
-        """For a joint test of independent rows, whose covariance is root·root'."""
+    def reference(self, rows: Floats, root: Floats) -> FReference:
+        """The F law for a joint test of independent rows, whose covariance is root·root'."""
 
     def cov_of(self, rows: Floats) -> Floats:
         """The rows' covariance, with NaN for those that have no standard error."""
@@ -103,27 +103,27 @@ class Uncertainty(ABC):
 
     @cached_property
     def beta_cov(self) -> Floats:
-        """In the data's units."""
+        """The covariance of the fixed effects in the data's units."""
         return self.cov_of(self.fit.likelihood.coordinates.beta_jacobian)
 
     @cached_property
     def working_cov(self) -> Floats:
-        """Of the `working` values of all the terms, the fixed effects first."""
+        """The covariance of the `working` values of all the terms, the fixed effects first."""
         return self.around_fixed_effects(self.fit.curvature.root)
 
     @property
     def term_cov(self) -> Floats:
-        """Of the terms themselves. One on a boundary has NaN in its row and column."""
+        """The covariance of the terms themselves. One on a boundary has NaN in its row and column."""
         slopes = np.array([term.slope for term in self.fit.terms])
         return self.working_cov * slopes * slopes[:, None]
 
     @cached_property
     def term_df(self) -> Floats:
-        """For the terms after the fixed effects."""
+        """The df of the terms after the fixed effects."""
         return np.full(len(self.fit.terms) - self.p, np.inf)
 
     def term_limits(self, level: float) -> Floats:
-        """For the terms after the fixed effects: terms × 2."""
+        """The confidence limits of the terms after the fixed effects: terms × 2."""
         margins = quantile(self.term_df, level) * np.sqrt(np.diag(self.working_cov)[self.p :])
         pairs = zip(self.fit.terms[self.p :], margins, strict=True)
         limits = np.reshape([within_range(term, margin) for term, margin in pairs], (-1, 2))
@@ -143,14 +143,14 @@ class Uncertainty(ABC):
         fit, p = self.fit, self.p
         root = np.vstack([transport(root[:p] @ root[:p].T, self.cov) @ root[:p], root[p:]])
         jacobian = fit.term_jacobian
-        spread = np.where(leaks(jacobian, fit.curvature.flat)[:, None], np.nan, jacobian @ root)
+        spread = np.where(varies_along(jacobian, fit.curvature.flat)[:, None], np.nan, jacobian @ root)
         cov = spread @ spread.T
         cov[:p, :p] = self.beta_cov
         return cov
 
 
 def quantile(df: Floats, level: float) -> Floats:
-    """Of the t law, for a two-sided interval."""
+    """The t law's critical value for a two-sided interval."""
     upper = (1 + level) / 2
     return np.where(np.isposinf(df), special.ndtri(upper), special.stdtrit(df, upper))
 

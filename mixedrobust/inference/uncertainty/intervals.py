@@ -10,7 +10,7 @@ from mixedrobust.inference.fit import Fit
 from mixedrobust.inference.uncertainty.bootstrap import bootstrap
 from mixedrobust.inference.uncertainty.profile import profile_intervals
 from mixedrobust.inference.uncertainty.tidy import tidy
-from mixedrobust.inference.uncertainty.wald import check_level
+from mixedrobust.inference.uncertainty.wald import LIMITS, check_level
 
 _DEFAULTS: dict[str, dict[str, Any]] = {
     "wald": {},
@@ -34,4 +34,4 @@ def intervals(fit: Fit, method: str, level: float, options: dict[str, Any]) -> p
     if method == "profile":
         return profile_intervals(fit, terms, level, **options)
     table = tidy(fit, "all", level) if method == "wald" else bootstrap(fit, **options).confint(level)
-    return table.loc[terms, ["conf_low", "conf_high"]]
+    return table.loc[terms, LIMITS]

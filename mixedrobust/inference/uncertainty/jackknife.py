@@ -9,7 +9,7 @@ from mixedrobust.arrays import Bools, Floats
 from mixedrobust.errors import ConvergenceWarning, ModelError, warn
 from mixedrobust.inference.uncertainty.choice import Clustering, clustering_of
 from mixedrobust.inference.uncertainty.deletion import Deletions, deletions
-from mixedrobust.inference.uncertainty.interface import Reference, Uncertainty
+from mixedrobust.inference.uncertainty.interface import FReference, Uncertainty
 from mixedrobust.inference.uncertainty.lone_clusters import lone_cluster_reason, needs_one_cluster
 
 
@@ -36,11 +36,11 @@ class Jackknife(Uncertainty):
     @cached_property
     def _spread(self) -> Floats:
         """A root of the covariance of the standardised fixed effects and the other terms: refits × terms."""
-        found, jacobian = self._deletions, self.fit.likelihood.coordinates.beta_jacobian
-        change = linalg.solve_triangular(jacobian, found.change.T, check_finite=False).T
-        for code, (combinations, moved) in found.partial.items():
+        left_out, jacobian = self._deletions, self.fit.likelihood.coordinates.beta_jacobian
+        change = linalg.solve_triangular(jacobian, left_out.change.T, check_finite=False).T
+        for code, (combinations, moved) in left_out.partial.items():
             change[code] = np.linalg.lstsq(combinations @ jacobian, moved, rcond=None)[0]
-        changes, count = np.hstack([change, found.others])[~found.failed], len(change)
+        changes, count = np.hstack([change, left_out.others])[~left_out.failed], len(change)
         if len(changes) < 2:
             raise ModelError(
                 f"The jackknife's refits failed: without a level of {self.clustering.name} the data are too "
@@ -90,7 +90,7 @@ class Jackknife(Uncertainty):
     def df(self, rows: Floats) -> Floats:
         return np.full(len(rows), self.clustering.count - 1.0)
 
-    def reference(self, rows: Floats, root: Floats) -> Reference:
+    def reference(self, rows: Floats, root: Floats) -> FReference:
         count = self.clustering.count
         den_df = float(count - len(rows))
-        return Reference(den_df / (count - 1), den_df) if den_df > 0 else Reference(np.nan, np.nan)
+        return FReference(den_df / (count - 1), den_df) if den_df > 0 else FReference(np.nan, np.nan)

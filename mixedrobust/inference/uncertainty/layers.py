@@ -12,6 +12,7 @@ from scipy import linalg
 from mixedrobust.arrays import Floats
 from mixedrobust.errors import MixedRobustError
 from mixedrobust.inference.fit import Fit
+from mixedrobust.inference.tolerances import SPANNED
 from mixedrobust.inference.uncertainty.choice import outermost
 from mixedrobust.inference.uncertainty.sensitivity import Sensitivity, fewest_levels, sensitivity_of
 from mixedrobust.laws.family import Family
@@ -21,13 +22,12 @@ from mixedrobust.problem.clusters import Clusters
 from mixedrobust.search.estimate import Controls, Estimate
 from mixedrobust.search.maxima import default_search
 
-_UNSPANNED = 1e-6
 _RIVAL = SkewT(df=3)
 
 
 @dataclass(frozen=True, eq=False)
 class Layer:
-    """The fixed effects are standardised, and are those of the population's mean."""
+    """One fit's part in the blend. Its fixed effects are standardised, and give the population's mean."""
 
     entropy: float  # of the groups' assignment to point masses
     means: Floats  # orthonormal changes in `beta` that move the mean of a law which the next layer lacks
@@ -41,10 +41,12 @@ def layer_of(fit: Fit) -> Layer:
     family, p = fit.model.family, len(fit.parameters.beta)
     root, influence = fit.curvature.root[:p], fit.derived(cluster_influence)
     laws = zip(family.effects, (plainer_family(family) or family).effects, strict=True)
-    shifts = [fit.model.problem.z_on_x(number) for number, (own, next_) in enumerate(laws) if own != next_]
+    shifts = [
+        fit.model.problem.z_on_x(number) for number, (own, plainer) in enumerate(laws) if own != plainer
+    ]
     return Layer(
         fit.likelihood.entropy(fit.theta) if family.discrete else 0.0,
-        linalg.orth(np.hstack(shifts), _UNSPANNED) if shifts and p else np.zeros((p, 0)),
+        linalg.orth(np.hstack(shifts), SPANNED) if shifts and p else np.zeros((p, 0)),
         fit.likelihood.coordinates.beta_from_data(fit.mean_coefficients()),
         root @ root.T,
         None if influence is None else influence[:p] @ influence[:p].T,
@@ -73,7 +75,7 @@ def cluster_influence(fit: Fit) -> Floats | None:
 
 
 def cautious_variances(fit: Fit) -> Floats:
-    """Of the terms: the Hessian's or the sandwich's, whichever is larger. An SD's depends on the kurtosis."""
+    """The terms' variances by the Hessian or the sandwich, whichever is larger, as kurtosis may make it."""
     variances, influence = np.diag(fit.curvature.propagate(fit.term_jacobian)), fit.derived(cluster_influence)
     if influence is None:
         return variances
@@ -82,6 +84,7 @@ def cautious_variances(fit: Fit) -> Floats:
 
 
 def plainer_family(family: Family) -> Family | None:
+    """The family of the next layer; None for a normal one."""
     if family.joint:
         return family.nested()[0] if family.skewed else family.with_normal_effects().with_normal_errors()
     steps = (family.with_normal_effects(), family.with_normal_errors())
@@ -100,7 +103,7 @@ def continuous_rival(model: Model) -> Estimate | None:
 
 
 def plainer_fits(model: Model) -> list[Fit]:
-    """The search has mostly made them already, as starts. One that cannot be fitted is left out."""
+    """The fits of ever plainer families, without any that fails. The search has made most, as starts."""
     fits, family = [], plainer_family(model.family)
     while family is not None:
         plainer = model.with_family(family, default_search(model.controls))

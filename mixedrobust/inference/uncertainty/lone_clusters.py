@@ -8,11 +8,9 @@ import numpy as np
 
 from mixedrobust.arrays import Bools, Floats, Ints
 from mixedrobust.inference.fit import Fit
+from mixedrobust.inference.tolerances import ESTIMABLE_SHARE, FITTED_EXACTLY
 from mixedrobust.inference.uncertainty.choice import Clustering
-from mixedrobust.inference.uncertainty.curvature import leaks
-
-_FITTED_EXACTLY = 1e-9  # one less a leverage
-_ESTIMABLE = 1e-6  # the share of a contrast's length that rounding can leave along a lost direction
+from mixedrobust.inference.uncertainty.curvature import varies_along
 
 
 def lone_directions(fit: Fit, codes: Ints) -> Floats:
@@ -27,7 +25,7 @@ def lone_directions(fit: Fit, codes: Ints) -> Floats:
 
 def needs_one_cluster(slopes: Floats, directions: Floats) -> Bools:
     """Which of the functions with these slopes cannot be estimated without some one cluster."""
-    return leaks(slopes, directions, _ESTIMABLE)
+    return varies_along(slopes, directions, ESTIMABLE_SHARE)
 
 
 def lone_cluster_reason(clustering: Clustering) -> str:
@@ -43,8 +41,8 @@ def _seen_by_one(design: Floats, codes: Ints) -> Floats:
     basis, upper = np.linalg.qr(design)
     leverages = np.bincount(codes, np.einsum("ij,ij->i", basis, basis))
     lone = [np.zeros((design.shape[1], 0))]
-    for code in np.flatnonzero(leverages > 1 - _FITTED_EXACTLY):  # there are no more of them than columns
+    for code in np.flatnonzero(leverages > 1 - FITTED_EXACTLY):  # there are no more of them than columns
         _, lengths, axes = np.linalg.svd(basis[codes == code], full_matrices=False)
-        lone.append(axes[lengths**2 > 1 - _FITTED_EXACTLY].T)
+        lone.append(axes[lengths**2 > 1 - FITTED_EXACTLY].T)
     directions = np.linalg.solve(upper, np.hstack(lone))
     return directions / np.linalg.norm(directions, axis=0)

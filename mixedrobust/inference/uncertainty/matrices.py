@@ -3,14 +3,13 @@
 import numpy as np
 
 from mixedrobust.arrays import Floats
+from mixedrobust.inference.tolerances import NULL_EIGENVALUE
 
-_NULL = 1e-14
 
-
-def power(matrix: Floats, exponent: float, null: float = _NULL) -> Floats:
-    """Of a symmetric matrix, or a stack. Eigenvalues below `null` times the largest count as zero."""
+def power(matrix: Floats, exponent: float) -> Floats:
+    """A power of a symmetric matrix, or of a stack. Eigenvalues that are all but zero stay zero."""
     values, vectors = np.linalg.eigh(matrix)
-    kept = values > null * values.max(axis=-1, keepdims=True, initial=0)
+    kept = values > NULL_EIGENVALUE * values.max(axis=-1, keepdims=True, initial=0)
     values = np.where(kept, values, 1) ** exponent * kept
     return (vectors * values[..., None, :]) @ vectors.swapaxes(-1, -2)
 

@@ -30,7 +30,7 @@ def method_for(model: Model, inference: Inference) -> type[Uncertainty]:
 
 
 def uncertainty_of(fit: Fit) -> Uncertainty:
-    """Made once for each fit. It computes nothing until it is asked."""
+    """The fit's method of inference, made once. It computes nothing until it is asked."""
     return fit.derived(_uncertainty)
 
 
@@ -40,7 +40,7 @@ def _uncertainty(fit: Fit) -> Uncertainty:
 
 
 def read_inference(model: Model, data: Any, inference: str = "auto", cluster: str | None = None) -> Inference:
-    """From a user's arguments. `check_inference` says whether it suits a family."""
+    """The choice that a user's arguments make. `check_inference` says whether it suits a family."""
     check_choice("inference", inference, INFERENCES)
     return Inference(inference, None if cluster is None else read_clustering(model, cluster, data))
 
@@ -58,7 +58,7 @@ def check_inference(model: Model, inference: Inference) -> Inference:
 
 
 def changed_inference(old: Fit, model: Model, data: Any, changes: dict[str, Any]) -> Inference:
-    """For a model made from `old`'s. What `changes` does not set lasts for as long as it applies."""
+    """The choice for a model made from `old`'s. What `changes` does not set lasts while it applies."""
     method, kept = old.inference.method, old.inference.clustering
     if "inference" in changes:
         check_choice("inference", method := changes["inference"], INFERENCES)

@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from mixedrobust.arrays import Floats
-from mixedrobust.inference.uncertainty.interface import Reference, Uncertainty
+from mixedrobust.inference.tolerances import EQUAL_DF
+from mixedrobust.inference.uncertainty.interface import FReference, Uncertainty
 from mixedrobust.inference.uncertainty.sensitivity import Sensitivity, sensitivity_of
 from mixedrobust.model import Model
 
@@ -19,8 +20,8 @@ class Wald(Uncertainty):
     def df(self, rows: Floats) -> Floats:
         return np.full(len(rows), np.inf)
 
-    def reference(self, rows: Floats, root: Floats) -> Reference:
-        return Reference(1.0, np.inf)
+    def reference(self, rows: Floats, root: Floats) -> FReference:
+        return FReference(1.0, np.inf)
 
     def spread_limits(self, level: float) -> dict[str, Floats]:
         return {}
@@ -46,16 +47,16 @@ class Satterthwaite(Uncertainty):
 
     @cached_property
     def sensitivity(self) -> Sensitivity:
-        found = self.fit.derived(sensitivity_of)
-        assert found is not None
-        return found
+        sensitivity = self.fit.derived(sensitivity_of)
+        assert sensitivity is not None
+        return sensitivity
 
     def df(self, rows: Floats) -> Floats:
         return self.sensitivity.df(rows)
 
-    def reference(self, rows: Floats, root: Floats) -> Reference:
+    def reference(self, rows: Floats, root: Floats) -> FReference:
         """The F whose mean is that of independent squared t's (Fai and Cornelius, 1996)."""
         dfs = self.df(np.linalg.svd(root)[0].T @ rows)
-        if np.allclose(dfs, dfs[0], rtol=1e-6):
-            return Reference(1.0, float(dfs[0]))
-        return Reference(1.0, 2.0 if dfs.min() <= 2 else float(2 + 1 / np.mean(1 / (dfs - 2))))
+        if np.allclose(dfs, dfs[0], rtol=EQUAL_DF):
+            return FReference(1.0, float(dfs[0]))
+        return FReference(1.0, 2.0 if dfs.min() <= 2 else float(2 + 1 / np.mean(1 / (dfs - 2))))

@@ -16,19 +16,34 @@ import pandas as pd
 from scipy import special
 
 from mixedrobust.arrays import Floats
+from mixedrobust.differences import FORWARD, derivatives
 from mixedrobust.display.frames import with_notes
 from mixedrobust.errors import ConvergenceWarning, warn
 from mixedrobust.formula import listing
 from mixedrobust.inference.fit import Fit, require_maximum
 from mixedrobust.inference.tests.comparison import by_ml
+from mixedrobust.inference.tolerances import (
+    ABOVE_DF_FLOOR,
+    ABOVE_MAXIMUM,
+    AT_EDGE,
+    CLOSE_TO_CUTOFF,
+    ENDLESS_PROFILE,
+    MOST_PROFILE_POINTS,
+    MOST_PROFILE_STEPS,
+    NARROW_BRACKET,
+    OFF_SADDLE,
+    PENALTY_WIDTH,
+    PROFILE_GAIN,
+    PROFILE_GRADIENT_STEP,
+    WEAK_CURVATURE,
+)
+from mixedrobust.inference.uncertainty.wald import LIMITS
 from mixedrobust.laws.terms import Term, signed_power
 from mixedrobust.parallel import run_tasks
 from mixedrobust.search.newton import Climb, climb
 
-_DIFFERENCE = 1e-7
 
-
-class Scale(NamedTuple):
+class WorkingScale(NamedTuple):
     """A rising map of a term's range, under which a boundary is finite and smooth in θ."""
 
     forward: Callable[[float], float]
@@ -36,25 +51,25 @@ class Scale(NamedTuple):
     ends: tuple[float, float]  # in the term's own units
 
 
-def _scale(term: Term, typical: float) -> Scale:
+def _scale(term: Term, typical: float) -> WorkingScale:
     if term.kind == "positive":
-        return Scale(
+        return WorkingScale(
             lambda x: 1 / (1 + np.divide(typical, x) ** 2),
             lambda h: typical * np.sqrt(h / (1 - h)),
             (0, np.inf),
         )
     if term.kind == "df":
-        return Scale(lambda x: -1 / x, lambda h: -1 / h, (term.least, np.inf))
+        return WorkingScale(lambda x: -1 / x, lambda h: -1 / h, (term.least, np.inf))
     if term.kind == "shape":
-        return Scale(lambda x: np.sin(np.arctan(x)), lambda h: np.tan(np.arcsin(h)), (-np.inf, np.inf))
+        return WorkingScale(lambda x: np.sin(np.arctan(x)), lambda h: np.tan(np.arcsin(h)), (-np.inf, np.inf))
     if term.kind == "probability" and term.least > 0:  # its range spans many powers of ten
-        return Scale(np.log, np.exp, (term.least, 1))
+        return WorkingScale(np.log, np.exp, (term.least, 1))
     if term.kind == "correlation" and (step := term.lags[0]) > 1:
-        return Scale(partial(signed_power, power=step), partial(signed_power, power=1 / step), (-1, 1))
+        return WorkingScale(partial(signed_power, power=step), partial(signed_power, power=1 / step), (-1, 1))
     if term.kind == "decay":
-        return Scale(float, lambda h: max(h, 0) ** (1 / _telling_lag(term)), (0, 1))
+        return WorkingScale(float, lambda h: max(h, 0) ** (1 / _telling_lag(term)), (0, 1))
     ends = {"correlation": (-1, 1), "probability": (0, 1), "exponent": (0, 2)}
-    return Scale(float, float, ends.get(term.kind, (-np.inf, np.inf)))
+    return WorkingScale(float, float, ends.get(term.kind, (-np.inf, np.inf)))
 
 
 def _telling_lag(decay: Term) -> float:
@@ -62,7 +77,7 @@ def _telling_lag(decay: Term) -> float:
     return float(np.clip(np.exp(-decay.log_rate), *decay.lags))
 
 
-class Target:
+class ProfiledTerm:
     """The term in row `row` of the fit's terms, on its working scale."""
 
     def __init__(self, fit: Fit, row: int) -> None:
@@ -70,17 +85,16 @@ class Target:
         self.linear = row < len(fit.parameters.beta)
         self.upper = likelihood.upper.copy()
         for place in (law.mixing.place for law in likelihood.laws):
-            # On the df's floor itself, correlations are undefined.
-            self.upper[place] *= 1 - 1e-10 * likelihood.estimated[place]
+            self.upper[place] *= 1 - ABOVE_DF_FLOOR * likelihood.estimated[place]
         self.origin = np.minimum(fit.theta, self.upper)
         self.nearby = self._nearby()
         self.scale = _scale(fit.terms[row], self._term(self.nearby))
         self._moving = np.flatnonzero(likelihood.estimated)
         # Only the parts of θ that the term depends on are worth differencing.
-        found = np.abs(self.gradient(self.nearby)) > 0
+        depends = np.abs(self.gradient(self.nearby)) > 0
         for law in likelihood.laws:
-            found[law.place] = found[law.place].any()
-        self._moving = np.flatnonzero(found & likelihood.estimated)
+            depends[law.place] = depends[law.place].any()
+        self._moving = np.flatnonzero(depends & likelihood.estimated)
 
     @property
     def constant(self) -> bool:
@@ -95,12 +109,10 @@ class Target:
         if self.linear:
             gradient[likelihood.beta] = likelihood.coordinates.beta_jacobian[self.row]
             return gradient
-        here, steps = self(theta), _DIFFERENCE * likelihood.scales(theta)
+        steps, moving = PROFILE_GRADIENT_STEP * likelihood.scales(theta), self._moving
         steps[theta + steps > self.upper] *= -1
-        for j in self._moving:
-            moved = theta.copy()
-            moved[j] += steps[j]
-            gradient[j] = (self(moved) - here) / steps[j]
+        directions = np.eye(len(theta))[moving]
+        gradient[moving] = derivatives(self, theta, steps[moving], directions=directions, scheme=FORWARD)
         return gradient
 
     def _term(self, theta: Floats) -> float:
@@ -119,16 +131,6 @@ class Target:
         return likelihood.off_plateau(np.clip(theta + steps, likelihood.lower + margin, self.upper - margin))
 
 
-_MOST_POINTS, _MOST_STEPS = 30, 200
-_TOLERANCE = 1e-7  # in log-likelihood
-_CLOSE = 0.01  # in the root of the deviance; one more Newton step, which needs no climb, squares it
-_WIDTH = 0.05  # of the penalty, as a share of the distance from the estimate
-_AT_EDGE = 1e-6
-_ENDLESS = 1e4  # first steps, after which a profile that is still flat is taken never to fall
-_HIGHER = 0.01
-_NUDGE = 0.01
-
-
 class ProfileFailure(Exception):
     """The message says why an end could not be found."""
 
@@ -141,10 +143,10 @@ class _ProfilePoint(NamedTuple):
     converged: bool
 
 
-class Path:
-    """`sign` is −1 towards the lower end and +1 towards the upper. `information` is that at the estimate."""
+class LimitSearch:
+    """The search for one limit: the lower if `sign` is −1, or the upper. `information` is the estimate's."""
 
-    def __init__(self, target: Target, sign: int, level: float, information: Floats | None) -> None:
+    def __init__(self, target: ProfiledTerm, sign: int, level: float, information: Floats | None) -> None:
         self.target, self.sign, self.information = target, sign, information
         self.cut = float(special.ndtri((1 + level) / 2))
         self.start = target(target.origin)
@@ -158,12 +160,12 @@ class Path:
         if np.isnan(estimate) and (target.constant or np.isnan(self.start)):
             raise ProfileFailure("the term is undefined at the estimate")
         # A decay can round to its edge in the data's unit of time, and yet have room on its working scale.
-        if target.constant or (estimate == self.edge and not self.room > _AT_EDGE):
+        if target.constant or (estimate == self.edge and not self.room > AT_EDGE):
             return estimate
         inside, outside = _ProfilePoint(target.origin, 0.0, 0.0, 0.0, True), np.inf
         first = wanted = self._first_step()
         slope = self.cut**2 / wanted
-        for _ in range(_MOST_POINTS):
+        for _ in range(MOST_PROFILE_POINTS):
             point = self._climb(inside, wanted, slope)
             if self._is_close(point):
                 point = self._best_branch(point)
@@ -171,13 +173,13 @@ class Path:
                 return self._value(self._newton(point))
             if point.root >= self.cut:
                 outside = point.distance if inside.distance < point.distance < outside else wanted
-            elif self._at_edge(point) or point.distance > _ENDLESS * first:
+            elif self._at_edge(point) or point.distance > ENDLESS_PROFILE * first:
                 return self.edge
             elif self._is_blocked(point):
                 return self._value(point.distance)
             else:
                 # Once it is this close, the point outside may have been a lesser maximum: try it again.
-                near = outside - point.distance < 0.02 * self._span(point.distance)
+                near = outside - point.distance < NARROW_BRACKET * self._span(point.distance)
                 inside, outside = point, np.inf if near else outside
             reach, newton = min(outside, 3 * max(inside.distance, wanted), self.room), self._newton(point)
             if inside.distance < newton < reach:
@@ -195,7 +197,7 @@ class Path:
         return min(distance, self.room - distance)
 
     def _at_edge(self, point: _ProfilePoint) -> bool:
-        return point.distance >= self.room * (1 - _AT_EDGE)
+        return point.distance >= self.room * (1 - AT_EDGE)
 
     def _newton(self, point: _ProfilePoint) -> float:
         if not point.converged or point.slope <= 0 or self._at_edge(point):
@@ -204,15 +206,17 @@ class Path:
 
     def _is_close(self, point: _ProfilePoint) -> bool:
         step = abs(self._newton(point) - point.distance)
-        return abs(point.root - self.cut) < _CLOSE and step < _CLOSE * self._span(point.distance)
+        return abs(point.root - self.cut) < CLOSE_TO_CUTOFF and step < CLOSE_TO_CUTOFF * self._span(
+            point.distance
+        )
 
     def _best_branch(self, point: _ProfilePoint) -> _ProfilePoint:
-        """A skew likelihood has a maximum for each direction of skewness, and another may be higher here."""
+        """The point, or a higher one in another direction of skewness, as each has its own maximum."""
         for theta in (
             other for law in self.target.fit.likelihood.laws for other in law.branches(point.theta)
         ):
             other = self._climb(point._replace(theta=theta), point.distance, point.slope)
-            if other.root < self.cut - _CLOSE and other.distance > point.distance:
+            if other.root < self.cut - CLOSE_TO_CUTOFF and other.distance > point.distance:
                 return other
         return point
 
@@ -238,7 +242,7 @@ class Path:
     def _climb(self, start: _ProfilePoint, distance: float, slope: float) -> _ProfilePoint:
         """The point of the profile at about that distance, given a guess at its slope there."""
         target, fit, to_edge = self.target, self.target.fit, distance >= self.room
-        width = _WIDTH * (self.room - start.distance if to_edge else self._span(distance))
+        width = PENALTY_WIDTH * (self.room - start.distance if to_edge else self._span(distance))
         aim = self.start + self.sign * (distance + (width if to_edge else width**2 * slope))
 
         def penalised(theta: Floats) -> tuple[float, Floats]:
@@ -252,9 +256,9 @@ class Path:
         at = objective.begin(self._off_saddles(start.theta))
         self._warm_up(at, width)
         plain = target.linear and fit.likelihood.gaussian and self.information is not None
-        climb(objective, at, _MOST_STEPS, _TOLERANCE, verify=not plain)
+        climb(objective, at, MOST_PROFILE_STEPS, PROFILE_GAIN, verify=not plain)
         value, fall = target(at.theta), fit.estimate.loglik - fit.likelihood.objective()(at.theta)[0]
-        if fall < -_HIGHER * (1 if fit.likelihood.exact else 10):
+        if fall < -ABOVE_MAXIMUM * (1 if fit.likelihood.exact else 10):
             raise ProfileFailure("the profile rises above the fit, which is not the highest maximum")
         if np.isnan(value):
             raise ProfileFailure("the term is undefined near the estimate")
@@ -269,7 +273,7 @@ class Path:
     def _off_saddles(self, theta: Floats) -> Floats:
         likelihood = self.target.fit.likelihood
         for law in likelihood.laws:
-            theta = law.off_saddles(theta, _NUDGE * likelihood.sigma(theta))
+            theta = law.off_saddles(theta, OFF_SADDLE * likelihood.sigma(theta))
         return likelihood.off_plateau(theta)
 
     def _warm_up(self, at: Climb, width: float) -> None:
@@ -278,14 +282,25 @@ class Path:
             at.information = self.information + np.outer(gradient, gradient)
 
 
-End = tuple[str, int]  # a term, and −1 for its lower end or +1 for its upper
+class End(NamedTuple):
+    term: str
+    sign: int  # −1 for its lower end, and +1 for its upper
+
+
+class _Limit(NamedTuple):
+    value: float
+    failure: str | None = None  # why the value is NaN
+
+
 _SIGNS = (-1, 1)
 
 
 def profile_intervals(
     fit: Fit, terms: Sequence[str], level: float, n_jobs: int | None, progress: bool | None
 ) -> pd.DataFrame:
-    notes = ["The REML fit was refitted, and profiled, by maximum likelihood."] * fit.model.family.reml
+    notes = []
+    if fit.model.family.reml:
+        notes.append("The REML fit was refitted, and profiled, by maximum likelihood.")
     if fit.model.family.discrete:
         notes.append(
             "These profiles follow the fit's own maximum, with its number of masses. There are others."
@@ -293,39 +308,38 @@ def profile_intervals(
     fit = by_ml(fit)
     require_maximum(fit, "A profile")
     task = partial(_end, fit, level, _information(fit))
-    found: dict[End, float | str] = {}
+    limits: dict[End, _Limit] = {}
 
     def find(ends: list[End]) -> None:
-        ends = [end for end in dict.fromkeys(ends) if end not in found]
+        ends = [end for end in dict.fromkeys(ends) if end not in limits]
         answers = run_tasks(task, ends, n_jobs=n_jobs, progress=progress if ends else False, label="Profile")
-        found.update(zip(ends, answers, strict=True))
+        limits.update(zip(ends, answers, strict=True))
 
     # If either effect may vanish, then their correlation may be anything.
     spreads = {term: pair for term, pair in _spreads_by_correlation(fit).items() if term in terms}
-    find([(spread, -1) for pair in spreads.values() for spread in pair])
+    find([End(spread, -1) for pair in spreads.values() for spread in pair])
     for term, pair in spreads.items():
-        if any(found[spread, -1] == 0 for spread in pair):
-            found |= {(term, sign): float(sign) for sign in _SIGNS}
-    find([(term, sign) for term in terms for sign in _SIGNS])
+        if any(limits[End(spread, -1)].value == 0 for spread in pair):
+            limits |= {End(term, sign): _Limit(sign) for sign in _SIGNS}
+    wanted = [End(term, sign) for term in terms for sign in _SIGNS]
+    find(wanted)
 
-    answers = [[found[term, sign] for sign in _SIGNS] for term in terms]
-    for reason in dict.fromkeys(x for pair in answers for x in pair if isinstance(x, str)):
-        failed = listing(term for term, pair in zip(terms, answers, strict=True) if reason in pair)
+    for reason in filter(None, dict.fromkeys(limits[end].failure for end in wanted)):
+        failed = listing(dict.fromkeys(end.term for end in wanted if limits[end].failure == reason))
         warn(f'Profile limits of {failed} are NaN: {reason}. Try confint("bootstrap").', ConvergenceWarning)
-    ends = [[np.nan if isinstance(x, str) else x for x in pair] for pair in answers]
-    table = pd.DataFrame(ends, pd.Index(terms, name="term"), ["conf_low", "conf_high"], dtype=float)
+    values = np.reshape([limits[end].value for end in wanted], (-1, 2))
+    table = pd.DataFrame(values, pd.Index(terms, name="term"), LIMITS, dtype=float)
     return with_notes(table, notes) if notes else table
 
 
-def _end(fit: Fit, level: float, information: Floats | None, end: End) -> float | str:
+def _end(fit: Fit, level: float, information: Floats | None, end: End) -> _Limit:
     """One limit, or the reason that it could not be found."""
-    name, sign = end
     try:
         with fit.model.threads():
-            row = [term.name for term in fit.terms].index(name)
-            return Path(Target(fit, row), sign, level, information).end()
+            row = [term.name for term in fit.terms].index(end.term)
+            return _Limit(LimitSearch(ProfiledTerm(fit, row), end.sign, level, information).end())
     except ProfileFailure as failure:
-        return str(failure)
+        return _Limit(np.nan, str(failure))
 
 
 def _information(fit: Fit) -> Floats | None:
@@ -337,7 +351,7 @@ def _information(fit: Fit) -> Floats | None:
     with fit.model.threads():
         information = objective.information(objective.begin(fit.theta)) + np.diag(1.0 * ~likelihood.estimated)
     size = np.sqrt(np.abs(np.diag(information)))
-    if not size.all() or np.linalg.eigvalsh(information / size / size[:, None])[0] < 1e-4:
+    if not size.all() or np.linalg.eigvalsh(information / size / size[:, None])[0] < WEAK_CURVATURE:
         return None
     return information
 

@@ -11,9 +11,7 @@ from mixedrobust.arrays import Floats
 from mixedrobust.display.numbers import format_column
 from mixedrobust.display.summary import Summary, Table
 from mixedrobust.errors import ConvergenceWarning, ModelError, warn
-from mixedrobust.inference.uncertainty.wald import Derivation, derived_values, wald_table
-
-_LIMITS = ["conf_low", "conf_high"]
+from mixedrobust.inference.uncertainty.wald import LIMITS, Derivation, derived_values, wald_table
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,8 +54,8 @@ class Bootstrap:
         """
         check_choice("method", method, ("percentile", "wald"))
         if method == "wald":
-            return wald_table(self.original, self._std_error(), level=level)[_LIMITS]
-        return self.tidy(level)[_LIMITS]
+            return wald_table(self.original, self._std_error(), level=level)[LIMITS]
+        return self.tidy(level)[LIMITS]
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """The original estimates, with bootstrap standard errors and percentile limits.
@@ -78,7 +76,7 @@ class Bootstrap:
             {'Intercept': 251.4, 'Days': 10.5}
         """
         table = wald_table(self.original, self._std_error(), level=level)
-        table[_LIMITS] = np.array([_percentiles(draws, level) for draws in self._draws()])
+        table[LIMITS] = np.array([_percentiles(draws, level) for draws in self._draws()])
         return table
 
     def derive(self, function: Derivation, level: float = 0.95) -> pd.DataFrame:
@@ -116,7 +114,7 @@ class Bootstrap:
         return [x.std(ddof=1) if len(x) > 1 and np.isfinite(x).all() else np.nan for x in self._draws()]
 
     def _summary(self) -> Summary:
-        table = self.tidy()[["estimate", "std_error", *_LIMITS]].apply(format_column)
+        table = self.tidy()[["estimate", "std_error", *LIMITS]].apply(format_column)
         table.columns = ["Estimate", "Std. error", "2.5%", "97.5%"]
         undefined = self.estimates.isna().sum()
         notes = [f"{term} is undefined in {n} of the refits." for term, n in undefined.items() if n]

@@ -14,11 +14,10 @@ from scipy.sparse.linalg import splu
 from mixedrobust.arrays import Floats, Ints
 from mixedrobust.errors import ModelError
 from mixedrobust.inference.fit import Fit
+from mixedrobust.inference.tolerances import MOST_CORRELATION_ENTRIES, SHORT_SERIES
 from mixedrobust.integrators.sparse.pattern import Columns
 from mixedrobust.problem.rows import Rows
 from mixedrobust.problem.sample import sort_rows
-
-_MOST_ENTRIES, _SHORT = 2e7, 50  # in R, beyond those of series that are that short
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +38,7 @@ class Variances:
 
 
 class ResponseCov:
-    """A fit's rows. Its factors are taken largest first, which keeps a factorisation sparse."""
+    """V for a fit's rows. Its factors are taken largest first, which keeps a factorisation sparse."""
 
     def __init__(self, fit: Fit) -> None:
         self.fit, sample = fit, fit.model.sample
@@ -58,7 +57,7 @@ class ResponseCov:
             return np.arange(count), np.arange(count)
         order, starts = sort_rows(sample.series.codes, sample.time)
         sizes = np.diff(starts, append=count)
-        if sizes @ sizes > _MOST_ENTRIES + _SHORT * count:
+        if sizes @ sizes > MOST_CORRELATION_ENTRIES + SHORT_SERIES * count:
             raise ModelError(
                 "This method needs the correlation matrix of each series, and the longest has "
                 f"{sizes.max():,} "
@@ -96,13 +95,13 @@ class ResponseCov:
         return _block_diagonal(self.runs, stacks, len(self.rows.y))
 
     def by_levels(self, matrices: Sequence[Floats]) -> sparse.csr_array:
-        """G."""
+        """G, from each factor's matrix for one level."""
         places = [self.columns.columns(f, np.arange(g.n_levels)) for f, g in enumerate(self.groupings)]
         stacks = [np.broadcast_to(G, (len(at), *G.shape)) for G, at in zip(matrices, places, strict=True)]
         return _block_diagonal(places, stacks, self.columns.size)
 
-    def solve(self, at: Variances) -> "Solved":
-        """G may be slightly indefinite, so that differences can be taken across a variance of zero."""
+    def solve(self, at: Variances) -> "GlsSolution":
+        """What least squares needs of V. G may be slightly indefinite, for differences across zero."""
         single = [R.shape[1] == 1 for R in at.errors]
         inverse = self.by_rows(
             [1 / R if one else np.linalg.inv(R) for R, one in zip(at.errors, single, strict=True)]
@@ -113,7 +112,7 @@ class ResponseCov:
         )
         X = self.rows.X
         if not self.groupings:
-            return Solved(inverse @ X, X.T @ (inverse @ X), float(logdet))
+            return GlsSolution(inverse @ X, X.T @ (inverse @ X), float(logdet))
         G, weighted = self.by_levels(at.effects), (inverse @ self.Z).T
         system = sparse.csc_matrix(sparse.identity(G.shape[0]) + (weighted @ self.Z) @ G)
         factors = splu(system, permc_spec="NATURAL", diag_pivot_thresh=0.0)
@@ -121,7 +120,7 @@ class ResponseCov:
         left = X - self.Z @ (b := G @ u)
         logdet += np.log(np.abs(factors.U.diagonal())).sum()
         # A sum of squares, which does not cancel when the effects dwarf the errors.
-        return Solved(weights := inverse @ left, left.T @ weights + u.T @ b, float(logdet))
+        return GlsSolution(weights := inverse @ left, left.T @ weights + u.T @ b, float(logdet))
 
     def linear_directions(self, at: Variances) -> Iterator[Variances]:
         """A change in each free entry of each G, of about the size that doubles a group's variance."""
@@ -142,7 +141,7 @@ class ResponseCov:
 
 
 @dataclass(frozen=True, eq=False)
-class Solved:
+class GlsSolution:
     weights: Floats  # V⁻¹X
     information: Floats  # X'V⁻¹X
     logdet: float  # of V

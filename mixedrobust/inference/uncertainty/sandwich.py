@@ -11,10 +11,13 @@ from functools import cached_property
 import numpy as np
 
 from mixedrobust.arrays import Bools, Floats, Ints
+from mixedrobust.differences import FORWARD, derivatives
 from mixedrobust.inference.fit import Fit
+from mixedrobust.inference.tolerances import CLUSTER_INFORMATION_STEP
 from mixedrobust.inference.uncertainty.choice import Clustering, clustering_of
 from mixedrobust.inference.uncertainty.cr2 import ClusterTerms, cr2_terms, in_batches
-from mixedrobust.inference.uncertainty.interface import Reference, Uncertainty
+from mixedrobust.inference.uncertainty.curvature import steps_along
+from mixedrobust.inference.uncertainty.interface import FReference, Uncertainty
 from mixedrobust.inference.uncertainty.lone_clusters import (
     lone_cluster_reason,
     lone_directions,
@@ -25,12 +28,11 @@ from mixedrobust.inference.uncertainty.response_cov import by_size
 from mixedrobust.problem.clusters import Clusters
 from mixedrobust.problem.sample import sort_rows
 
-_STEP = 1e-3  # in standard errors
 _MOST_LEVERAGE = 0.75  # the bound of Fay and Graubard (2001)
 
 
 @dataclass(frozen=True, eq=False)
-class _Parts:
+class _Sandwich:
     """`terms` are in units where the model's covariance of the fixed effects, root·root', is the identity."""
 
     root: Floats
@@ -60,22 +62,22 @@ class ClusterRobust(Uncertainty):
         return f"HTZ tests with {self._errors}"
 
     @cached_property
-    def _parts(self) -> _Parts:
+    def _sandwich(self) -> _Sandwich:
         fit, codes = self.fit, self.clustering.codes
         with fit.model.threads():
             if fit.likelihood.gaussian:
-                return _Parts(*cr2_terms(fit, codes), None)
+                return _Sandwich(*cr2_terms(fit, codes), None)
             return _from_scores(fit, Clusters.of(fit.model.sample, codes))
 
     @cached_property
     def cov(self) -> Floats:
-        spread = self._parts.terms.scores @ self._parts.root.T
+        spread = self._sandwich.terms.scores @ self._sandwich.root.T
         return spread.T @ spread
 
     @cached_property
     def working_cov(self) -> Floats:
-        """CR2 says nothing of the variances, so a normal model keeps its own errors for those."""
-        if (influence := self._parts.influence) is None:
+        """The terms' covariance. CR2 says nothing of variances, so a normal model keeps its own for those."""
+        if (influence := self._sandwich.influence) is None:
             return self.around_fixed_effects(self.fit.curvature.root)
         cov, lone = (
             self.around_fixed_effects(influence),
@@ -98,16 +100,16 @@ class ClusterRobust(Uncertainty):
 
     @cached_property
     def term_df(self) -> Floats:
-        df = np.inf if self._parts.influence is None else self.clustering.count - 1.0
+        df = np.inf if self._sandwich.influence is None else self.clustering.count - 1.0
         return np.full(len(self.fit.terms) - self.p, df)
 
     def df(self, rows: Floats) -> Floats:
         return np.array([self._wishart_df(row[None]) for row in rows])
 
-    def reference(self, rows: Floats, root: Floats) -> Reference:
+    def reference(self, rows: Floats, root: Floats) -> FReference:
         eta = self._wishart_df(rows)
         den_df = eta - len(rows) + 1
-        return Reference(den_df / eta, den_df) if den_df > 0 else Reference(np.nan, np.nan)
+        return FReference(den_df / eta, den_df) if den_df > 0 else FReference(np.nan, np.nan)
 
     def _wishart_df(self, rows: Floats) -> float:
         """The df of the Wishart law with the same total variance as the rows' sandwich.
@@ -115,10 +117,10 @@ class ClusterRobust(Uncertainty):
         For rows s and t, clusters i and j have the covariance own[s, t] if i = j, and otherwise
         −shared[s]·shared[t]'. One pair of rows is taken at a time, so that memory stays that of the data.
         """
-        terms, q = self._parts.terms, len(rows)
+        terms, q = self._sandwich.terms, len(rows)
         if not rows.any() or q >= self.clustering.count or self.undetermined(rows).any():
             return np.nan
-        weights = rows @ self._parts.root @ terms.adjusted.T
+        weights = rows @ self._sandwich.root @ terms.adjusted.T
 
         def shared(s: int) -> Floats:
             return terms.sums(weights[s], terms.design)
@@ -142,7 +144,7 @@ class ClusterRobust(Uncertainty):
         return float(q * (q + 1) / total) if total > 0 else np.nan
 
 
-def _from_scores(fit: Fit, clusters: Clusters) -> _Parts:
+def _from_scores(fit: Fit, clusters: Clusters) -> _Sandwich:
     # The first axes move the fixed effects, and the other parameters as far as they follow.
     root, p = fit.curvature.root, len(fit.parameters.beta)
     axes = root @ np.linalg.qr(root[:p].T)[0]
@@ -160,7 +162,7 @@ def _from_scores(fit: Fit, clusters: Clusters) -> _Parts:
         widened = plain + np.einsum("gr,grk->gk", gain, directions)
         parts.append(ClusterTerms.of_stacks(widened, widening[..., None] * design, design))
     influence = root @ (root.T @ scores) * np.sqrt(clusters.count / (clusters.count - 1))
-    return _Parts(axes[:p], ClusterTerms.joined(parts), influence)
+    return _Sandwich(axes[:p], ClusterTerms.joined(parts), influence)
 
 
 def _information_roots(
@@ -181,11 +183,13 @@ def _information_roots(
             batches.append(members[batch])
             bases.append(np.linalg.qr(span.swapaxes(1, 2))[0])
 
-    room = np.minimum(theta - likelihood.lower, likelihood.upper - theta)[:, None] / 2
-    reach = np.divide(room, np.abs(axes), out=np.full(axes.shape, np.inf), where=axes != 0)
+    def scores_at(point: Floats) -> Floats:
+        return likelihood.cluster_scores(point, clusters)
+
     shares = [np.zeros((len(basis), basis.shape[2], basis.shape[2])) for basis in bases]
-    for j, step in enumerate(np.minimum(_STEP, reach.min(axis=0, initial=np.inf))):
-        fall = (scores - likelihood.cluster_scores(theta + step * axes[:, j], clusters)).T @ axes / step
+    for j, step in enumerate(steps_along(likelihood, theta, axes, CLUSTER_INFORMATION_STEP)):
+        (rise,) = derivatives(scores_at, theta, step, directions=axes.T[[j]], scheme=FORWARD, value=scores)
+        fall = -rise.T @ axes
         for members, basis, share in zip(batches, bases, shares, strict=True):
             share += basis[:, j, :, None] * (fall[members, None] @ basis)
 

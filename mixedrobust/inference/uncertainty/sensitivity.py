@@ -12,13 +12,14 @@ import numpy as np
 from scipy import linalg
 
 from mixedrobust.arrays import Floats
+from mixedrobust.differences import FORWARD, derivatives
 from mixedrobust.inference.fit import Fit
+from mixedrobust.inference.tolerances import NULL_SINGULAR_VALUE, SENSITIVITY_STEP
 from mixedrobust.inference.uncertainty.matrices import clipped, power, variances
 from mixedrobust.integrators.interface import Integrator
 from mixedrobust.integrators.registry import integrator_for
 from mixedrobust.model import Model
 
-_STEP = 1e-4
 _MOST_LOST = 0.75
 
 
@@ -42,24 +43,24 @@ class Sensitivity:
             return float(2 * len(rows) / ((white @ self.slopes @ white.T) ** 2).sum())
 
     @cached_property
-    def pull(self) -> Floats:
+    def reml_shift(self) -> Floats:
         """The move from ML towards REML, along each of `moves`: the slope of ½ log det `cov`."""
         return np.einsum("jk,mkj->m", power(self.cov, -1), self.slopes) / 2
 
-    def stretch(self, exponent: float = 0.5) -> Floats:
+    def reml_inflation(self, exponent: float = 0.5) -> Floats:
         """The T for which T·cov·T' is REML's. With G groups and r terms between them, T² is G / (G − r)."""
         root, inverse = power(self.cov, 0.5), power(self.cov, -0.5)
-        lost = clipped(inverse @ np.tensordot(self.pull, self.slopes, 1) @ inverse, 0, self.most_lost)
+        lost = clipped(inverse @ np.tensordot(self.reml_shift, self.slopes, 1) @ inverse, 0, self.most_lost)
         return root @ power(np.eye(len(lost)) - lost, -exponent) @ inverse
 
     def restricted(self) -> "Sensitivity":
-        """With REML's df in place of those of maximum likelihood."""
-        stretch = self.stretch(0.25)
-        return replace(self, slopes=stretch @ self.slopes @ stretch.T)
+        """The same sensitivity, with REML's df in place of those of maximum likelihood."""
+        inflation = self.reml_inflation(0.25)
+        return replace(self, slopes=inflation @ self.slopes @ inflation.T)
 
 
 def sensitivity_of(fit: Fit) -> Sensitivity | None:
-    """Point masses have no scale matrix, and so none."""
+    """The fit's sensitivity; None for point masses, which have no scale matrix."""
     likelihood, curvature, p = fit.likelihood, fit.curvature, len(fit.parameters.beta)
     most_lost = 0.0 if fit.model.family.reml else min(p / fewest_levels(fit.model), _MOST_LOST)
     if curvature.beta_cov_slopes is not None:
@@ -82,21 +83,21 @@ def sensitivity_of(fit: Fit) -> Sensitivity | None:
     tails, root = curvature.root[likelihood.tails], curvature.root
     root = root @ linalg.null_space(tails) if tails.any() else root
     _, sizes, axes = np.linalg.svd(root[p : likelihood.tails.start], full_matrices=False)
-    moves = root @ axes[sizes > 1e-9 * sizes.max(initial=0)].T
-    steps = _STEP / np.abs(moves / likelihood.scales(fit.theta)[:, None]).max(axis=0)
+    moves = root @ axes[sizes > NULL_SINGULAR_VALUE * sizes.max(initial=0)].T
+    steps = SENSITIVITY_STEP / np.abs(moves / likelihood.scales(fit.theta)[:, None]).max(axis=0)
     with fit.model.threads():
         cov = cov_at(fit.theta)
-        slopes = [(cov_at(fit.theta + h * move) - cov) / h for h, move in zip(steps, moves.T, strict=True)]
-    return Sensitivity(cov, np.reshape(slopes, (len(steps), p, p)), moves, most_lost)
+        slopes = derivatives(cov_at, fit.theta, steps, directions=moves.T, scheme=FORWARD, value=cov)
+    return Sensitivity(cov, slopes, moves, most_lost)
 
 
 def fewest_levels(model: Model) -> int:
-    """Of any grouping factor; the rows if there is none."""
+    """The least number of levels of any grouping factor; the number of rows if there is none."""
     return min((grouping.n_levels for grouping in model.outline.all_groupings), default=model.outline.nobs)
 
 
 def least_df(model: Model) -> float:
-    """As if every fixed effect varied only between the levels of the smallest factor."""
+    """The df that would be left if every fixed effect varied only between the smallest factor's levels."""
     return float(max(fewest_levels(model) - model.outline.X.shape[1], 1))
 
 

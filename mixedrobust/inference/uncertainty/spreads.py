@@ -16,11 +16,10 @@ from scipy import linalg, special
 
 from mixedrobust.arrays import Floats
 from mixedrobust.inference.fit import Fit
+from mixedrobust.inference.tolerances import SPANNED, TRIAL_VARIANCE
 from mixedrobust.inference.uncertainty.sensitivity import fewest_levels, sensitivity_of
 from mixedrobust.laws.terms import Term
 
-_REDUNDANT = 1e-6  # a singular value of unit vectors
-_TRIAL_VARIANCE = 1e-4  # of an effect whose estimate is zero, as a share of what one row can resolve
 _SPENT_BY_MASSES = 2.0  # df, as point masses have no REML to say
 
 
@@ -80,8 +79,8 @@ def _mean_squares(fit: Fit, row: int, relative_variance: float) -> MeanSquares:
     total_variance = max(variance - noise_variance, variance / rows)
 
     # Fixed effects that take r of a mean square's n df pull it by r / √(2n) standard errors.
-    pull = max(of_total @ sensitivity.pull / (np.linalg.norm(of_total) or 1), 0)
-    spent = pull * (np.sqrt(pull**2 + 2 * levels) - pull) if reml else pull * np.sqrt(2 * levels)
+    shift = max(of_total @ sensitivity.reml_shift / (np.linalg.norm(of_total) or 1), 0)
+    spent = shift * (np.sqrt(shift**2 + 2 * levels) - shift) if reml else shift * np.sqrt(2 * levels)
     least_df = max(levels - spent, 1) if reml else levels
     noise = np.clip(np.sqrt(total_variance * least_df / 2) - 1, 0, np.sqrt(noise_variance * rows / 2))
     total = 1 + noise
@@ -90,8 +89,8 @@ def _mean_squares(fit: Fit, row: int, relative_variance: float) -> MeanSquares:
     excess = max((variance - 2 * noise**2 / noise_df) / total**2 - 2 / df, 0)
     if reml:
         return MeanSquares(total, df, noise, noise_df, excess)
-    left = max(df - pull * np.sqrt(2 * df), 1)
-    noise = max(noise - of_noise @ sensitivity.pull, 0)
+    left = max(df - shift * np.sqrt(2 * df), 1)
+    noise = max(noise - of_noise @ sensitivity.reml_shift, 0)
     return MeanSquares(total * df / left, left, noise, noise_df, excess)
 
 
@@ -104,7 +103,7 @@ def _at_zero(fit: Fit, term: Term) -> tuple[float, MeanSquares]:
     likelihood, theta, number = fit.likelihood, fit.theta, _factor_number(fit, term)
     block = likelihood.scale_blocks[number]
     direction = block.space.from_data[:, term.column]
-    trial = _TRIAL_VARIANCE * (likelihood.scales(theta)[block.place].max() / np.linalg.norm(direction)) ** 2
+    trial = TRIAL_VARIANCE * (likelihood.scales(theta)[block.place].max() / np.linalg.norm(direction)) ** 2
     moved = block.with_root(theta, np.column_stack([block.matrix(theta), np.sqrt(trial) * direction]))
     with fit.model.threads():
         posterior = likelihood.posterior(moved)[number].cov[:, term.column, term.column]
@@ -147,5 +146,5 @@ def _projection(vector: Floats, rows: Floats) -> Floats:
     lengths = np.linalg.norm(rows, axis=1)
     if not (lengths > 0).any():
         return np.zeros(len(vector))
-    basis = linalg.orth(rows[lengths > 0].T / lengths[lengths > 0], _REDUNDANT)
+    basis = linalg.orth(rows[lengths > 0].T / lengths[lengths > 0], SPANNED)
     return basis @ (basis.T @ vector)

@@ -7,7 +7,7 @@ from mixedrobust.arguments import check_choice
 from mixedrobust.arrays import Floats
 from mixedrobust.inference.fit import Fit
 from mixedrobust.inference.uncertainty.methods import uncertainty_of
-from mixedrobust.inference.uncertainty.wald import Derivation, delta_table, wald_table
+from mixedrobust.inference.uncertainty.wald import LIMITS, Derivation, delta_table, wald_table
 
 _EFFECTS = ("fixed", "all")
 
@@ -25,26 +25,28 @@ def fixed_effects_cov(fit: Fit) -> pd.DataFrame:
 
 def tidy(fit: Fit, effects: str = "fixed", level: float = 0.95) -> pd.DataFrame:
     check_choice("effects", effects, _EFFECTS)
-    found, p = uncertainty_of(fit), len(fit.parameters.beta)
-    found.warn_of_missing_errors()
-    df = found.df(fit.likelihood.coordinates.beta_jacobian)
+    uncertainty, p = uncertainty_of(fit), len(fit.parameters.beta)
+    uncertainty.warn_of_missing_errors()
+    df = uncertainty.df(fit.likelihood.coordinates.beta_jacobian)
     if effects == "fixed":
-        return wald_table(fixed_effects(fit), np.sqrt(np.diag(found.beta_cov)), df, level)
+        return wald_table(fixed_effects(fit), np.sqrt(np.diag(uncertainty.beta_cov)), df, level)
 
-    table = wald_table(fit.estimates(), np.sqrt(np.diag(found.term_cov)), np.r_[df, found.term_df], level)
-    table.iloc[p:, 5:] = found.term_limits(level)
+    table = wald_table(
+        fit.estimates(), np.sqrt(np.diag(uncertainty.term_cov)), np.r_[df, uncertainty.term_df], level
+    )
+    table.iloc[p:, table.columns.get_indexer(LIMITS)] = uncertainty.term_limits(level)
     # Zero is a boundary or a singular point for these, where a Wald test means nothing.
-    table.iloc[np.flatnonzero([term.kind != "coefficient" for term in fit.terms]), 2:5] = np.nan
+    table.loc[[term.kind != "coefficient" for term in fit.terms], ["statistic", "df", "p_value"]] = np.nan
     return table
 
 
 def derive(fit: Fit, function: Derivation, level: float) -> pd.DataFrame:
-    found, p = uncertainty_of(fit), len(fit.parameters.beta)
+    uncertainty, p = uncertainty_of(fit), len(fit.parameters.beta)
 
     def df(slopes: Floats) -> Floats:
         """The least df among the parts of each function: its fixed effects, and each other term."""
         rows = slopes[:, :p] @ fit.likelihood.coordinates.beta_jacobian
-        of_others = np.where(slopes[:, p:] != 0, found.term_df, np.inf).min(axis=1, initial=np.inf)
-        return np.fmin(found.df(np.nan_to_num(rows)), of_others)
+        of_others = np.where(slopes[:, p:] != 0, uncertainty.term_df, np.inf).min(axis=1, initial=np.inf)
+        return np.fmin(uncertainty.df(np.nan_to_num(rows)), of_others)
 
-    return delta_table(function, fit.estimates(), found.term_cov, level, df)
+    return delta_table(function, fit.estimates(), uncertainty.term_cov, level, df)

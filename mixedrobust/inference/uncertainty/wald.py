@@ -1,6 +1,8 @@
 """Tables of estimates with Wald tests and intervals, and the delta method."""
 
+import warnings
 from collections.abc import Callable, Mapping
+from functools import cache, partial
 from numbers import Real
 from typing import Any
 
@@ -11,10 +13,16 @@ from scipy import special
 from mixedrobust.arrays import Floats
 from mixedrobust.display.numbers import above_zero
 from mixedrobust.errors import ModelError
+from mixedrobust.inference.tolerances import (
+    BOUNDARY_PROBE,
+    DERIVE_STEP_FLOOR,
+    DERIVE_STEPS,
+    LONGEST_DERIVE_STEP,
+)
 
 Derivation = Callable[[pd.Series], Mapping[str, float]]
 
-_STEP = 1e-4  # in standard errors
+LIMITS = ["conf_low", "conf_high"]
 
 
 def check_level(level: float) -> None:
@@ -99,14 +107,30 @@ def delta_table(
             probes = np.array([moved(j, to) for to in _neighbours(x)])
             undefined |= ((probes != values.to_numpy()) & ~np.isnan(probes)).any(axis=0)
         elif variances[j] > 0:
-            step = max(_STEP * np.sqrt(variances[j]), 1e-9 * abs(x))
-            with np.errstate(invalid="ignore"):
-                jacobian[:, j] = (moved(j, x + step) - moved(j, x - step)) / (2 * step)
+            step = max(LONGEST_DERIVE_STEP * np.sqrt(variances[j]), DERIVE_STEP_FLOOR * abs(x))
+            jacobian[:, j] = _slopes(partial(moved, j), x, step, values.to_numpy())
     slopes = jacobian[:, known]
     with np.errstate(invalid="ignore"):
         variance = np.einsum("ij,jk,ik->i", slopes, cov[np.ix_(known, known)], slopes)
     errors = np.where(undefined, np.nan, np.sqrt(np.maximum(variance, 0)))
     return wald_table(values, errors, np.inf if df is None else df(jacobian), level)
+
+
+def _slopes(function: Callable[[float], Floats], x: float, longest_step: float, values: Floats) -> Floats:
+    """The derivative at `x` of each output of a user's function, which has these `values` there.
+
+    Nothing says on what scale it bends, so numdifftools extrapolates from many steps and takes the steadiest.
+    """
+    import numdifftools
+
+    at = cache(lambda step: function(x + step))
+    steps = numdifftools.MaxStepGenerator(longest_step, step_ratio=2, num_steps=DERIVE_STEPS, step_nom=1)
+    slopes = np.where(np.isfinite(values), 0.0, np.nan)
+    varying = np.isfinite(values) & ((at(longest_step) != values) | (at(-longest_step) != values))
+    with warnings.catch_warnings(action="ignore"):  # of the steps that leave the function's domain
+        for output in np.flatnonzero(varying):
+            slopes[output] = numdifftools.Derivative(lambda step, k: at(float(step))[k], steps)(0.0, output)
+    return slopes
 
 
 def _neighbours(x: float) -> tuple[float, float]:
@@ -115,5 +139,5 @@ def _neighbours(x: float) -> tuple[float, float]:
         return 0.25, 0.5
     if np.isinf(x):
         return np.sign(x) * 10.0, np.sign(x) * 100.0
-    step = 0.01 * (abs(x) or 1.0)
+    step = BOUNDARY_PROBE * (abs(x) or 1.0)
     return x - step, x + step

@@ -56,3 +56,18 @@ def test_only_outputs_that_use_a_boundary_term_lose_their_error():
 def test_a_bad_function_is_explained(function, message):
     with pytest.raises(ModelError, match=message):
         delta_table(function, pd.Series({"a": 1.0}), np.eye(1))
+
+
+@pytest.mark.parametrize(
+    "function, x, slope",
+    [
+        (lambda x: 1 / x, 1e-4, 1e8),
+        (lambda x: math.exp(1e4 * x), 0.0, 1e4),
+        (lambda x: math.tanh(3e3 * x), 1e-4, 3e3 / math.cosh(0.3) ** 2),
+        (math.log, 2e-3, 500),
+        (lambda x: 2 * x, 1e9, 2),
+    ],
+)
+def test_a_function_may_bend_far_within_a_standard_error(function, x, slope):
+    table = delta_table(lambda p: {"f": function(p["x"]), "none": np.nan}, pd.Series({"x": x}), np.eye(1))
+    np.testing.assert_allclose(table["std_error"], [slope, np.nan], rtol=1e-6)
