@@ -18,6 +18,7 @@ from mixedrobust.laws.correlation.structures import Correlation
 from mixedrobust.laws.family import RandomChoice, choose_family
 from mixedrobust.laws.law import Law
 from mixedrobust.laws.masses import CRITERIA
+from mixedrobust.laws.response.law import ResponseChoice
 from mixedrobust.model import build_model, choose_controls
 from mixedrobust.model.options import CONTROL_OPTIONS, STRUCTURE_OPTIONS, model_from, pick, refuse_others
 from mixedrobust.results.result import Result
@@ -43,6 +44,8 @@ def fit(
     progress: bool | None = None,
     inference: str = "auto",
     cluster: str | None = None,
+    family: str | ResponseChoice | None = None,
+    link: str | None = None,
 ) -> Result:
     """Fit a linear mixed model.
 
@@ -70,6 +73,8 @@ def fit(
         inference: The method for standard errors, tests and intervals; see `Result.with_inference`.
         cluster: The column of independent clusters, for "cluster" and "jackknife". On its own it asks for
             "cluster".
+        family: The law of the response. The default, "gaussian", is a continuous one whose law `errors` sets.
+        link: The link between the response's mean and the linear predictor. The default suits the family.
 
     Returns:
         The fit. Print its `summary()`, and look at its `plot()`.
@@ -86,10 +91,10 @@ def fit(
         >>> fit.fixef().round(1).to_dict()
         {'Intercept': 17.6, 'age': 0.6}
     """
-    family = {"random": random, "errors": errors, "joint": joint, "reml": reml}
+    laws = {"random": random, "errors": errors, "joint": joint, "reml": reml, "family": family, "link": link}
     structure = {"dispersion": dispersion, "correlation": correlation, "weights": weights}
     controls = {"method": method, "starts": starts, "seed": seed, "max_iter": max_iter, "tol": tol}
-    model = model_from(formula, data, {**family, **structure, **controls}, caller_context())
+    model = model_from(formula, data, {**laws, **structure, **controls}, caller_context())
     checked = check_inference(model, read_inference(model, data, inference, cluster))
     return Result(fit_model(model, progress, checked), data)
 

@@ -23,3 +23,8 @@ MONOTONE_STEP = 1e-6  # the relative step over which a transform of the bounds m
 MONOTONE_ROUNDING = 1e-12  # the relative fall between neighbouring values that is only rounding
 
 RANGE_END = 1e-10  # a:b reaches an end that it misses by less, as in R
+
+# Intervals
+
+ENDS_ROUNDING = 1e-14  # two ends with a smaller relative difference are one exact value
+FAR_END = 10.0  # an end that lies so many ranges of the data away says nothing of where its row is

@@ -1,6 +1,7 @@
 """A model with its estimate, and the costly things that follow from them, each computed once."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeVar
@@ -10,7 +11,7 @@ import pandas as pd
 
 from mixedrobust.arrays import Floats
 from mixedrobust.errors import ConvergenceWarning, MixedRobustError, ModelError, warn
-from mixedrobust.inference.tolerances import DISCOUNTED_WEIGHT, TERM_STEP
+from mixedrobust.inference.tolerances import TERM_STEP
 from mixedrobust.inference.uncertainty.choice import Inference
 from mixedrobust.inference.uncertainty.curvature import Curvature, curvature_at, steps_at
 from mixedrobust.integrators.interface import Integrator, Posterior, RowPosterior
@@ -21,7 +22,6 @@ from mixedrobust.parallel import progress_bar
 from mixedrobust.search.estimate import Estimate
 from mixedrobust.search.newton import on_iteration
 
-_MARGIN = 2.0  # over the df at which the likelihood is just bounded
 _DEFAULT = Inference()
 
 Derived = TypeVar("Derived")
@@ -162,40 +162,28 @@ def advice(fit: Fit) -> str:
         return f"It stopped at max_iter={controls.max_iter}: raise that{also}."
     family = fit.model.family
     cures = ["more starts"]
-    if family.n_mixing_parameters:
+    if family.n_shape_parameters:
         cures.append("a fixed df or other parameter of the tails")
     cures.append("fewer random effects" if family.effects else "a simpler model")
     return f"Look for extreme values in the data. Then try {', or '.join(cures)}."
 
 
 def _advice_on_collapse(fit: Fit) -> str:
-    """As σ falls, each exact row gains log(1/σ), and each discounted row or group loses df times that."""
-    family, sample = fit.model.family, fit.model.sample
-    owners = "groups" if family.mixes_groups else "rows"
-    cause = f"Its likelihood has no maximum: sigma falls to zero, as the model fits some {owners} exactly."
-    if not (family.mixes_groups or family.mixes_rows):
-        return f"{cause} Drop some terms."
-    cures = ["normal errors" if family.mixes_rows else 'errors="row-t"']
-    try:
-        with np.errstate(all="ignore"):
-            weights = (
-                fit.row_posterior.weight
-                if family.mixes_rows
-                else np.asarray(fit.likelihood.group_posterior(fit.theta).error_weight)
+    law, weights, sizes = fit.model.family.response, np.ones(0), np.ones(0)
+    with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+        if law.weighs_rows:
+            weights = fit.row_posterior.weight
+            sizes = np.ones(len(weights))
+        elif law.weighs_groups:
+            weights, sample = (
+                np.asarray(fit.likelihood.group_posterior(fit.theta).error_weight),
+                fit.model.sample,
             )
-    except np.linalg.LinAlgError:
-        weights = np.ones(0)
-    if (discounted := weights < DISCOUNTED_WEIGHT).any():
-        sizes = (
-            np.ones(len(weights))
-            if family.mixes_rows
-            else np.bincount(sample.all_groupings[0].codes, sample.counts)
-        )
-        df = max(np.ceil(_MARGIN * sizes[~discounted].sum() / discounted.sum()), 4)
-        per = ', per="row"' * family.mixes_rows
-        cures.insert(0, f"errors=StudentT(df={df:g}{per})")
-    rounded = " If the response is rounded, say so, as in interval(y - 0.5, y + 0.5)." * family.mixes_rows
-    return f"{cause} Use {' or '.join(cures)}.{rounded}"
+            sizes = np.bincount(sample.all_groupings[0].codes, sample.counts).astype(float)
+    advice = law.advice_on_collapse(weights, sizes)
+    if fit.model.spec.dispersion is None:
+        return advice
+    return f"{advice} If a level of the dispersion has very few rows, merge it with another."
 
 
 def require_maximum(fit: Fit, caller: str) -> None:

@@ -25,7 +25,6 @@ FLAT_CURVATURE = 1e-6  # an eigenvalue that counts as zero
 HOPELESS_ERROR = 1e3  # a standard error that counts as infinite
 FLAT_SHARE = 1e-2  # of a function's slope. With more along a flat direction, it has no standard error
 TERM_STEP = 1e-6  # for the slopes of the reported terms, as a share of each parameter's scale
-DISCOUNTED_WEIGHT = 1e-4  # of a row or group that a collapsed fit ignores
 
 # Users' functions: the steps that numdifftools chooses among, each half the last
 

@@ -8,8 +8,7 @@ import numpy as np
 from mixedrobust.arrays import Floats
 from mixedrobust.integrators.interface import Integrator, Predictive, RowPosterior
 from mixedrobust.laws.family import Family
-from mixedrobust.laws.mixing.constant import Constant
-from mixedrobust.laws.rows import ScaleMixtureRows
+from mixedrobust.laws.response.rows import RowLaw
 from mixedrobust.problem.clusters import Clusters
 from mixedrobust.problem.problem import Problem
 from mixedrobust.problem.sample import Sample
@@ -23,7 +22,7 @@ class RowScores:
 
     alpha: Floats  # in its linear predictor
     by_log_scale: Floats
-    by_mixing: Floats  # coordinates × rows, if the errors' mixing law is estimated and row-wise
+    by_parameters: Floats  # coordinates × rows, if the response law has free ones that act on single rows
 
 
 class ByRows(Integrator):
@@ -33,8 +32,11 @@ class ByRows(Integrator):
 
     @classmethod
     def refusal(cls, problem: Problem, family: Family) -> str | None:
-        needs = "Censoring" if problem.censored else "Row-wise errors" if family.mixes_rows else None
-        if problem.correlation is not None and needs is None and family.mixes_groups:
+        response = family.response
+        needs = "Censoring" if problem.censored else "Row-wise errors" if response.by_rows else None
+        if not response.additive:
+            needs = f'family="{response.name}"'
+        if problem.correlation is not None and needs is None and family.response.weighs_groups:
             return (
                 "Per-group and joint errors take one grouping factor, and this formula has several. With "
                 "correlation, keep one factor, or choose normal laws for both the errors and the effects."
@@ -51,55 +53,55 @@ class ByRows(Integrator):
             )
         if family.reml:
             return "REML is not defined for a censored response. Leave out reml=True."
+        if family.discrete and not response.additive:
+            return f"Point masses cannot be combined with {needs}. Choose a continuous law of effects."
         if problem.n_factors != 1 and family.discrete:
             return (
                 "Point masses take one grouping factor, and this formula has several. Keep one factor, and "
                 "move a small one into the fixed effects; or choose a continuous law."
             )
-        if problem.n_factors != 1 and family.mixes_groups:
+        if problem.n_factors != 1 and family.response.weighs_groups:
             return (
                 "Per-group and joint errors take one grouping factor, and this formula has "
                 f'{"several" if problem.n_factors else "none"}. Use row-wise errors, such as "row-t".'
             )
         return None
 
-    def row_law(self, theta: Floats, slopes: bool = True) -> ScaleMixtureRows:
-        """Given its group's mixing variable, a row is normal."""
-        rows, mixing = self.problem.rows, self.error_mixing
-        scale = np.exp(theta[self.log_sigma] + rows.log_scale + rows.D @ theta[self.structure])
-        if not self.family.mixes_rows:
-            return ScaleMixtureRows(rows.lower, rows.upper, scale, Constant(), False)
-        return ScaleMixtureRows(
-            rows.lower, rows.upper, scale, mixing.mixing(theta), slopes and bool(mixing.estimated.any())
+    def row_law(self, theta: Floats, slopes: bool = True) -> RowLaw:
+        """The rows' likelihoods at θ. With `slopes`, they give the score in the law's free parameters."""
+        rows, response = self.problem.rows, self.response
+        traits = rows.traits(response.log_dispersion(theta), theta[self.structure])
+        return response.known(theta).row_law(
+            rows.lower, rows.upper, traits, slopes and response.has_free_shapes
         )
 
     @property
     def unit_shift(self) -> float:
         """What the response's unit adds to the log-likelihood."""
-        return -float(np.log(self.coordinates.unit)) * int(self.problem.rows.seen.sum())
+        return float(self.problem.rows.log_constant.sum())
 
     def in_data_units(self, logliks: Floats, factor: int = 0) -> Floats:
         """The log-likelihoods of a factor's levels, with their shares of `unit_shift`."""
         rows = self.problem.rows
-        return logliks - np.log(self.coordinates.unit) * np.bincount(rows.groupings[factor].codes, rows.seen)
+        return logliks + np.bincount(rows.groupings[factor].codes, rows.log_constant)
 
-    def score_of_rows(self, found: RowScores) -> Floats:
+    def score_of_rows(self, shares: RowScores) -> Floats:
         """The score in all but the laws of effects."""
         rows, score = self.problem.rows, np.zeros(len(self.lower))
-        score[self.beta], score[self.log_sigma] = found.alpha @ rows.X, found.by_log_scale.sum()
-        score[self.structure] = found.by_log_scale @ rows.D
-        if len(found.by_mixing):
-            score[self.error_mixing.place] = found.by_mixing.sum(1)
+        score[self.beta], score[self.dispersion] = shares.alpha @ rows.X, shares.by_log_scale.sum()
+        score[self.structure] = shares.by_log_scale @ rows.D
+        if len(shares.by_parameters):
+            score[self.response.shape_places] = shares.by_parameters.sum(1)
         return score
 
-    def cluster_scores_of_rows(self, found: RowScores, clusters: Clusters) -> Floats:
+    def cluster_scores_of_rows(self, shares: RowScores, clusters: Clusters) -> Floats:
         """Each cluster's share of `score_of_rows`."""
         rows, scores = self.problem.rows, np.zeros((len(self.lower), clusters.count))
-        scores[self.beta] = clusters.sum_rows(found.alpha * rows.X.T)
-        scores[self.log_sigma] = clusters.sum_rows(found.by_log_scale[None])[0]
-        scores[self.structure] = clusters.sum_rows(found.by_log_scale * rows.D.T)
-        if len(found.by_mixing):
-            scores[self.error_mixing.place] = clusters.sum_rows(found.by_mixing)
+        scores[self.beta] = clusters.sum_rows(shares.alpha * rows.X.T)
+        scores[self.dispersion] = clusters.sum_rows(shares.by_log_scale[None])[0]
+        scores[self.structure] = clusters.sum_rows(shares.by_log_scale * rows.D.T)
+        if len(shares.by_parameters):
+            scores[self.response.shape_places] = clusters.sum_rows(shares.by_parameters)
         return scores
 
     @abstractmethod
@@ -107,11 +109,11 @@ class ByRows(Integrator):
         """With the responses standardised."""
 
     def row_posterior(self, theta: Floats) -> RowPosterior:
-        found, rows = self.standard_row_posterior(theta), self.problem.rows
+        standard, rows = self.standard_row_posterior(theta), self.problem.rows
         response = np.where(
-            rows.seen, self.problem.whole.y, rows.origin + self.coordinates.unit * found.response
+            rows.seen, self.problem.whole.y, rows.origin + self.coordinates.unit * standard.response
         )
-        return RowPosterior(found.weight, response)
+        return RowPosterior(standard.weight, response)
 
     def predictive(self, theta: Floats, root: Floats, past: list[Sample], new: Sample) -> Predictive:
         # The forecast draws on integrators that are built on this class.

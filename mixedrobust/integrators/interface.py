@@ -9,6 +9,7 @@ from scipy import special
 
 from mixedrobust.arrays import Floats
 from mixedrobust.errors import ModelError
+from mixedrobust.laws.blocks import MixingBlock
 from mixedrobust.laws.family import Family, Parameters
 from mixedrobust.problem.clusters import Clusters
 from mixedrobust.problem.problem import Problem
@@ -61,6 +62,20 @@ class Predictive(Protocol):
 
 class Integrator(Likelihood):
     gaussian: ClassVar[bool] = False  # the responses are jointly normal, so `profiled` and REML exist
+
+    # The closed forms know that errors are a scale mixture.
+
+    @property
+    def log_sigma(self) -> int:
+        """Its place in θ."""
+        return self.dispersion.start
+
+    @property
+    def error_mixing(self) -> MixingBlock:
+        return self.response.mixings[0]
+
+    def sigma(self, theta: Floats) -> float:
+        return float(np.exp(theta[self.log_sigma]))
 
     @classmethod
     @abstractmethod
@@ -132,7 +147,7 @@ class Integrator(Likelihood):
     def row_posterior(self, theta: Floats) -> RowPosterior:
         """Unless errors are row-wise or censored, a row has its group's weight and its own response."""
         sample, weight = self.problem.whole, np.ones(self.problem.nobs)
-        if self.family.mixes_groups:
+        if self.family.response.weighs_groups:
             weight = np.asarray(self.group_posterior(theta).error_weight)[sample.all_groupings[0].codes]
         return RowPosterior(weight, sample.y)
 

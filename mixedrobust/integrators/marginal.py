@@ -16,6 +16,7 @@ from mixedrobust.integrators.predictive.serial import SerialErrors
 from mixedrobust.integrators.tolerances import MARGINAL_QUANTILES_AT_ONCE, NEGLIGIBLE_TAIL_SHARE
 from mixedrobust.laws.family import Family
 from mixedrobust.laws.mixing.interface import KernelValue
+from mixedrobust.laws.response.scale_mixture import mixing_of
 from mixedrobust.parallel import map_chunks, sum_chunks
 from mixedrobust.problem.clusters import Clusters
 from mixedrobust.problem.groups import ExpectedErrors, Groups
@@ -44,7 +45,7 @@ class _ByGroup(NamedTuple):
 class Marginal(Integrator):
     @classmethod
     def refusal(cls, problem: Problem, family: Family) -> str | None:
-        if problem.n_factors or problem.correlation is None or problem.censored or family.mixes_rows:
+        if problem.n_factors or problem.correlation is None or problem.censored or family.response.by_rows:
             return "A marginal model needs a correlation, and no random term, censoring or row-wise errors."
         return None
 
@@ -166,7 +167,7 @@ class MarginalForecast:
         if correlation is not None:
             self._distance, n = self._serial.distances(past.y - past.X @ parameters.beta)
         sizes, self._which = np.unique(n, return_inverse=True)
-        self._kernel = parameters.error_mixing.kernel(sizes.astype(float), skewed=False, slopes=False)
+        self._kernel = mixing_of(parameters.response).kernel(sizes.astype(float), skewed=False, slopes=False)
         at = self._which, self._distance[None], None
         inverse_w, _ = self._kernel.inverse_moments(*at, self._kernel(*at))
         self._error_factor = np.broadcast_to(inverse_w, (1, len(n)))[0]  # E[1/W | y]

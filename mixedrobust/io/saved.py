@@ -4,17 +4,17 @@ import os
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 from mixedrobust.arrays import Floats
 from mixedrobust.errors import DataError
 from mixedrobust.inference.fit import Fit
 from mixedrobust.io.archive import Archive, write_archive
+from mixedrobust.io.migration import migrated
 from mixedrobust.io.state import (
     Saved,
     estimate_from_state,
     estimate_to_state,
-    get_number,
     get_value,
     inference_from_state,
     inference_to_state,
@@ -23,7 +23,7 @@ from mixedrobust.io.state import (
     require,
 )
 
-FORMAT, VERSION = "mixedrobust fit", 2
+FORMAT, VERSION = "mixedrobust fit", 3
 
 _FOREIGN = "This is not a saved fit. Give a file that save() wrote; read_table() opens tables."
 
@@ -63,7 +63,7 @@ def _read(file: BinaryIO) -> Fit:
         archive = Archive(file)
         document = archive.document()
         _check_format(document)
-        return _restore(_from_version_1(document) if document["version"] == 1 else document, archive.arrays())
+        return _restore(migrated(document), archive.arrays())
     except DataError:
         raise
     except MemoryError:
@@ -98,28 +98,3 @@ def _restore(document: Saved, arrays: Mapping[str, Floats]) -> Fit:
     model = model_from_state(document["model"], arrays)
     estimate = estimate_from_state(document["estimate"], model)
     return Fit(model, estimate, inference_from_state(document["inference"], arrays, model))
-
-
-def _from_version_1(document: Any) -> Saved:
-    """It had one law for all factors, a bare df for the errors, and a note for a likelihood without a
-    maximum. Every non-normal family had Wald's tests.
-    """
-    family, estimate = document["model"]["family"], document["estimate"]
-    parameters = estimate["parameters"]
-    family["effects"] = [family.pop("random")] * len(parameters["effects"])
-    parameters["errors"] = {"df": parameters.pop("error_df")}
-    laws = zip(
-        [*family["effects"], family["errors"]], [*parameters["effects"], parameters["errors"]], strict=True
-    )
-    for law, found in laws:
-        normal = law["name"].endswith("normal")
-        require(
-            not normal or get_number(found, "df", finite=False) == float("inf"), "df does not suit the family"
-        )
-    estimate["collapsed"] = any(str(note).startswith("sigma fell to zero") for note in estimate["notes"])
-    gaussian = all(law["name"] == "normal" for law in (*family["effects"], family["errors"]))
-    return {
-        **document,
-        "version": 2,
-        "inference": {"method": "auto" if gaussian else "wald", "cluster": None},
-    }

@@ -15,11 +15,12 @@ from mixedrobust.formula import Design, design_from_state, design_to_state, from
 from mixedrobust.inference.uncertainty.choice import Clustering, Inference
 from mixedrobust.inference.uncertainty.methods import INFERENCES, check_inference
 from mixedrobust.integrators.registry import integrator_for
+from mixedrobust.laws.choice import Choice
 from mixedrobust.laws.correlation.registry import CORRELATIONS
-from mixedrobust.laws.correlation.structures import Correlation
 from mixedrobust.laws.family import Parameters, choose_family
-from mixedrobust.laws.law import Law, SavedNumbers
+from mixedrobust.laws.law import SavedNumbers
 from mixedrobust.laws.registry import ERROR_LAWS, RANDOM_LAWS
+from mixedrobust.laws.response.registry import RESPONSES
 from mixedrobust.model import Model, choose_controls, sample_of
 from mixedrobust.notes import Note, Urgency
 from mixedrobust.problem.sample import Grouping, Sample
@@ -27,17 +28,17 @@ from mixedrobust.search.estimate import Candidate, Estimate
 
 Saved = Mapping[str, Any]
 _CONTROLS = ("method", "starts", "seed", "max_iter", "tol")
-_SAMPLE_ARRAYS = ("y", "X", "weights", "D", "time", "counts", "bounds")
+_SAMPLE_ARRAYS = ("response", "X", "weights", "D", "time", "counts", "bounds", "offset")
 
 
 def model_to_state(model: Model) -> tuple[dict[str, Any], dict[str, Floats]]:
     model = model.fetched
     design, arrays = design_to_state(model.design)
-    family, correlation = model.family, model.correlation
+    family, response, correlation = model.family, model.family.response, model.correlation
     saved = {
         "family": {
             "effects": [_put_choice(law.name, law) for law in family.effects],
-            "errors": _put_choice(family.errors.name, family.errors),
+            "response": _put_choice(response.choice.name, response.choice) | {"link": response.link.name},
             "joint": family.joint,
             "reml": family.reml,
         },
@@ -52,16 +53,19 @@ def model_to_state(model: Model) -> tuple[dict[str, Any], dict[str, Floats]]:
 
 def model_from_state(saved: Saved, arrays: Mapping[str, Floats]) -> Model:
     design, laws = design_from_state(saved["design"], arrays), saved["family"]
-    factors, errors = (
+    factors, link = (
         [grouping.name for grouping in design.spec.groupings],
-        _get_choice(laws["errors"], ERROR_LAWS),
+        get_value(laws["response"], "link", str),
     )
+    response = _get_choice(laws["response"], {**RESPONSES, **ERROR_LAWS})
+    options = {"errors" if response.name in ERROR_LAWS else "family": response, "link": link}
+    options |= {name: get_value(laws, name, bool) for name in ("joint", "reml")}
     require(len(laws["effects"]) == len(factors), "the laws do not match the factors")
     random = {name: _get_choice(law, RANDOM_LAWS) for name, law in zip(factors, laws["effects"], strict=True)}
     model = Model(
         design,
         sample_of(design) if saved["sample"] is None else _get_sample(saved["sample"], arrays, design),
-        choose_family(random, errors, get_value(laws, "joint", bool), get_value(laws, "reml", bool)),
+        choose_family(random, **options),
         None if saved["correlation"] is None else _get_choice(saved["correlation"], CORRELATIONS),
         choose_controls(**{name: saved["controls"][name] for name in _CONTROLS}),
         partitioned=saved["sample"] is not None,
@@ -71,7 +75,7 @@ def model_from_state(saved: Saved, arrays: Mapping[str, Floats]) -> Model:
     return model
 
 
-def _put_choice(name: str, choice: Law | Correlation) -> dict[str, Any]:
+def _put_choice(name: str, choice: Choice) -> dict[str, Any]:
     arguments = {
         key: to_json(list(value) if isinstance(value, tuple) else value)
         for key, value in choice._arguments().items()
@@ -107,19 +111,19 @@ def _get_sample(saved: Saved, arrays: Mapping[str, Any], design: Design) -> Samp
         )
         for g, f in zip(design.spec.all_groupings, saved["factors"], strict=True)
     )
-    found: dict[str, Any] = {
+    columns: dict[str, Any] = {
         name: arrays[saved[name]] for name in _SAMPLE_ARRAYS if saved.get(name) is not None
     }
     spec, n = design.spec, len(design.factors)
     own_series = groupings[n] if spec.own_series else None
-    return Sample(groupings=groupings[:n], own_series=own_series, **found)
+    return Sample(groupings=groupings[:n], own_series=own_series, **columns)
 
 
 def _check_structure(model: Model) -> None:
     spec, correlation = model.spec, model.correlation
     texts = [spec.formula, spec.dispersion or "", spec.weights or "", *model.design.x_names]
     require(all(isinstance(text, str) for text in texts), "a formula or a name is not text")
-    require((spec.dispersion is None) == (spec.log_sigma is None), "the dispersion lacks its terms")
+    require((spec.dispersion is None) == (spec.dispersion_matrix is None), "the dispersion lacks its terms")
     try:
         integrator_for(model.problem, model.family)
     except ModelError:
@@ -129,11 +133,11 @@ def _check_structure(model: Model) -> None:
 
 
 def _check_sample(sample: Sample, design: Design) -> None:
-    n = len(sample.y)
+    n = len(sample.response)
     shapes: list[tuple[str, Any, tuple[int, ...]]] = [
-        ("y", sample.y, (n,)),
+        ("y", sample.response, (n,)),
         ("X", sample.X, (n, len(design.x_names))),
-        *((name, getattr(sample, name), (n,)) for name in ("weights", "time", "counts")),
+        *((name, getattr(sample, name), (n,)) for name in ("weights", "time", "counts", "offset")),
         ("D", sample.D, (n, len(design.d_names))),
     ]
     for grouping, named in zip(sample.all_groupings, design.spec.all_groupings, strict=True):
@@ -177,7 +181,7 @@ def inference_from_state(saved: Saved, arrays: Mapping[str, Any], model: Model) 
         raise ValueError("the method of inference does not suit the model") from None
 
 
-_PARAMETERS = ("beta", "dispersion", "log_sigma", "correlation")
+_PARAMETERS = ("beta", "dispersion", "log_dispersion", "correlation")
 _COUNTS = ("size", "masses", "n_params")
 
 
@@ -187,9 +191,9 @@ def estimate_to_state(estimate: Estimate, model: Model) -> dict[str, Any]:
         estimate.parameters, correlation=model.correlation._to_saved(raw) if model.correlation else raw
     )
     effects = [_put_all(distribution.state()) for distribution in estimate.parameters.effects]
-    errors = _put_all(estimate.parameters.error_mixing.values)
+    response = _put_all(estimate.parameters.response.values)
     return {
-        "parameters": {**_put(stored, _PARAMETERS), "effects": effects, "errors": errors},
+        "parameters": {**_put(stored, _PARAMETERS), "effects": effects, "response": response},
         **_put(estimate, ("loglik", "history")),
         "converged": bool(estimate.converged),
         "n_params": int(estimate.n_params),
@@ -248,15 +252,17 @@ def _get_parameters(saved: Saved, model: Model) -> Parameters:
     return Parameters(
         beta=get_numbers(saved, "beta", (len(model.design.x_names),)),
         effects=tuple(
-            law._restored(_Numbers(found), len(grouping.columns))
-            for law, found, grouping in zip(
+            law._restored(_Numbers(numbers), len(grouping.columns))
+            for law, numbers, grouping in zip(
                 model.family.effects, saved["effects"], model.spec.groupings, strict=True
             )
         ),
-        dispersion=get_numbers(saved, "dispersion", (len(model.design.d_names),)),
-        log_sigma=get_number(saved, "log_sigma"),
+        dispersion=get_numbers(
+            saved, "dispersion", (len(model.design.d_names) if model.family.response.dispersion else 0,)
+        ),
+        log_dispersion=get_number(saved, "log_dispersion"),
         correlation=model.correlation._from_saved(raw) if model.correlation else raw,
-        error_mixing=model.family.errors._restored_mixing(_Numbers(saved["errors"])),
+        response=model.family.response.restored(_Numbers(saved["response"])),
     )
 
 

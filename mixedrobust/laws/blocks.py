@@ -11,17 +11,18 @@ import numpy as np
 
 from mixedrobust.arrays import Bools, Floats
 from mixedrobust.laws.distribution import Distribution
-from mixedrobust.laws.mixing.interface import Mixing, Parameter
+from mixedrobust.laws.mixing.interface import Mixing
+from mixedrobust.laws.parameters import Parameter, coordinates_of, values_at
 from mixedrobust.laws.terms import Term
+from mixedrobust.laws.tolerances import NEAR_NORMAL_LIMIT
 from mixedrobust.notes import Note, Urgency
 
 SINGULAR = 1e-4  # lme4's threshold, in units of σ
 ENOUGH_FOR_A_SHAPE = 50  # groups
-_NEAR_LIMIT = 0.01
 
 
 class Block:
-    """Methods take the whole of θ. `sigma` is the errors' scale, by which sizes are judged."""
+    """Methods take the whole of θ. `spread` is a change in η that matters to a row: σ, for errors."""
 
     place: slice  # set when the blocks are laid end to end
 
@@ -49,7 +50,7 @@ class Block:
         assert other is not None
         return theta[other.place]
 
-    def simplifications(self, theta: Floats, sigma: float) -> Iterator[Floats]:
+    def simplifications(self, theta: Floats, spread: float) -> Iterator[Floats]:
         """Boundary points that a climb to θ may have been creeping towards."""
         for j in np.flatnonzero(self.interior(theta)):
             for end in (self.lower[j], self.upper[j]):
@@ -66,77 +67,132 @@ class Block:
         return moved
 
 
-class MixingBlock(Block):
-    """The parameters of one mixing law. `owner` is what it belongs to, in words."""
+class ParameterBlock(Block):
+    """Some named parameters of a law. `owner` is what they belong to, in words.
+
+    `starts` are values to search from, the likeliest first. The block keeps them as coordinates.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        parameters: Sequence[Parameter],
+        fixed: Mapping[str, float],
+        owner: str,
+        starts: Sequence[Sequence[float]],
+        of_effects: bool = False,
+    ) -> None:
+        self.parameters, self.owner = parameters, owner
+        self.fixed = {p.name: fixed[p.name] for p in parameters if p.name in fixed}
+        self.ends = [
+            (fixed[p.name],) * 2 if p.name in fixed else p.estimated_range(of_effects) for p in parameters
+        ]
+        bounds = [
+            sorted(map(p.transform.forward, ends)) for p, ends in zip(parameters, self.ends, strict=True)
+        ]
+        super().__init__(name, *np.reshape(bounds, (-1, 2)).T)
+        names = [p.name for p in parameters]
+        self.starts = [
+            np.clip(self.coordinates(dict(zip(names, start, strict=True))), self.lower, self.upper)
+            for start in starts
+        ]
+        self._limit = np.array([p.limit_coordinate for p in parameters], float)
+
+    def values(self, theta: Floats) -> dict[str, float]:
+        """Fixed parameters are exactly as they were given."""
+        return {**values_at(self.parameters, theta[self.place]), **self.fixed}
+
+    def coordinates(self, values: Mapping[str, float]) -> Floats:
+        return coordinates_of(self.parameters, values)
+
+    @property
+    def plainest(self) -> Floats:
+        """Its coordinates at their limits; or at their first start, for those that have none."""
+        return np.clip(np.where(np.isnan(self._limit), self.starts[0], self._limit), self.lower, self.upper)
+
+    def adopted(self, other: Block | None, theta: Floats) -> Floats:
+        same = isinstance(other, ParameterBlock) and other.parameters is self.parameters
+        return theta[other.place] if same and other is not None else self.plainest
+
+    def near_limit(self, theta: Floats) -> bool:
+        return bool((self.estimated & (np.abs(theta[self.place] - self._limit) < NEAR_NORMAL_LIMIT)).any())
+
+    def at_limit(self, theta: Floats) -> Floats:
+        return self.with_values(theta, self.plainest)
+
+    def notes(self, theta: Floats) -> list[Note]:
+        return [Note(f"{statement}.") for _, _, statement in self._on_bounds(theta)]
+
+    def _on_bounds(self, theta: Floats) -> Iterator[tuple[Parameter, bool, str]]:
+        """Each estimate on a bound, whether that is the lower one, and the start of a sentence on it."""
+        values = self.values(theta)
+        for j in np.flatnonzero(self.estimated & ~Block.interior(self, theta)).tolist():
+            name = self.parameters[j].name
+            lowest = bool(values[name] < self.ends[j][1])
+            side = "lower" if lowest else "upper"
+            statement = f"The {name} of the {self.owner} is at its {side} limit of {values[name]:g}"
+            yield self.parameters[j], lowest, statement
+
+
+class MixingBlock(ParameterBlock):
+    """The parameters of one mixing law."""
 
     def __init__(
         self, name: str, kind: type[Mixing], fixed: Mapping[str, float], owner: str, of_effects: bool
     ) -> None:
-        self.kind, self.fixed, self.owner = kind, fixed, owner
-        self.ends = [
-            (fixed[p.name],) * 2 if p.name in fixed else estimated_range(p, of_effects)
-            for p in kind.parameters
-        ]
-        bounds = [
-            sorted(map(p.link.forward, ends)) for p, ends in zip(kind.parameters, self.ends, strict=True)
-        ]
-        super().__init__(name, *np.reshape(bounds, (-1, 2)).T)
-        self._limit = np.array([p.link.forward(p.limit) for p in kind.parameters], float)
-        self.starts = [np.clip(kind(*start).coordinates, self.lower, self.upper) for start in kind.starts]
+        super().__init__(name, kind.parameters, fixed, owner, kind.starts, of_effects)
+        self.kind = kind
         if self._never_varies:
-            self.starts = [np.clip(self._limit, self.lower, self.upper)]
+            self.starts = [self.plainest]
 
     def mixing(self, theta: Floats) -> Mixing:
-        """Fixed parameters are exactly as they were given."""
-        mixing = self.kind.at(theta[self.place])
-        return self.kind(**{**mixing.values, **self.fixed}) if self.fixed else mixing
+        return self.kind(**self.values(theta))
 
-    def adopted(self, other: Block | None, theta: Floats) -> Floats:
-        if isinstance(other, MixingBlock) and other.kind is self.kind:
-            return theta[other.place]
-        return np.clip(self._limit, self.lower, self.upper)
+    def with_wider_outliers(self, theta: Floats, factor: float) -> Floats | None:
+        """θ with the outliers' scale multiplied, even past its bound; None if that is not estimated."""
+        if (wider := self.mixing(theta).with_wider_outliers(factor)) is None:
+            return None
+        moved = theta.copy()
+        moved[self.place] = wider.coordinates
+        return moved if np.allclose(moved[self.place][~self.estimated], self.lower[~self.estimated]) else None
 
     def interior(self, theta: Floats) -> Bools:
         # At the normal limit of one parameter, the others mean nothing.
         return super().interior(theta) & (not self.mixing(theta).normal)
 
-    def near_limit(self, theta: Floats) -> bool:
-        return bool((self.estimated & (np.abs(theta[self.place] - self._limit) < _NEAR_LIMIT)).any())
-
-    def at_limit(self, theta: Floats) -> Floats:
-        return self.with_values(theta, self._limit)
-
-    def simplifications(self, theta: Floats, sigma: float) -> Iterator[Floats]:
+    def simplifications(self, theta: Floats, spread: float) -> Iterator[Floats]:
         if self.mixing(theta).normal and not np.array_equal(normal := self.at_limit(theta), theta):
             yield normal
-        yield from super().simplifications(theta, sigma)
+        yield from super().simplifications(theta, spread)
 
     def normal_limit(self, theta: Floats) -> str | None:
         """In words, the estimate that makes the law normal, as in "df is infinite"; None if none does."""
         values = self.mixing(theta).values
         for parameter, estimated in zip(self.kind.parameters, self.estimated, strict=True):
             if estimated and values[parameter.name] == parameter.limit and not self._never_varies:
-                shown = "infinite" if np.isinf(parameter.limit) else f"{parameter.limit:g}"
+                shown = "infinite" if parameter.limit == np.inf else f"{parameter.limit:g}"
                 return f"{parameter.name} is {shown}"
         return None
 
     def notes(self, theta: Floats) -> list[Note]:
         mixing, notes = self.mixing(theta), []
-        for j in np.flatnonzero(self.estimated):
-            parameter = self.kind.parameters[j]
-            value, subject = mixing.values[parameter.name], f"The {parameter.name} of the {self.owner} is"
-            if self._never_varies:
-                given = " and ".join(f"{name} is fixed at {x:g}" for name, x in self.fixed.items())
-                return [Note(f"{subject} undetermined: the law is normal when its {given}.")]
-            if value == parameter.limit:
-                return []  # `light_tails` says it for all the laws at once
-            if theta[self.place][j] in (self.lower[j], self.upper[j]):
-                side = "lower" if value < np.mean(self.ends[j]) else "upper"
-                heavy = ", so their variance is infinite" * bool(np.isinf(mixing.moment(-1)))
-                advice = " The data may have even heavier tails; look for gross outliers." * bool(heavy)
-                meaning = f" {parameter.at_least}" * (side == "lower")
-                text = f"{subject} at its {side} limit of {value:g}{heavy}.{advice}{meaning}".rstrip()
-                notes.append(Note(text, Urgency.ACTION if side == "lower" else Urgency.CAUTION))
+        if self.estimated.any() and self._never_varies:
+            free = self.parameters[int(self.estimated.argmax())].name
+            given = " and ".join(f"{name} is fixed at {x:g}" for name, x in self.fixed.items())
+            return [
+                Note(f"The {free} of the {self.owner} is undetermined: the law is normal when its {given}.")
+            ]
+        if self.normal_limit(theta) is not None:
+            return []  # `light_tails` says it for all the laws at once
+        for parameter, lowest, statement in self._on_bounds(theta):
+            text = f"{statement}."
+            if np.isinf(mixing.moment(-1)):
+                advice = "The data may have even heavier tails; look for gross outliers."
+                text = f"{statement}, so their variance is infinite. {advice}"
+            if lowest:
+                notes.append(Note(f"{text} {parameter.at_least}".rstrip(), Urgency.ACTION))
+            else:
+                notes.append(Note(text))
         if self.estimated.any() and mixing.caution:
             notes.append(Note(mixing.caution.format(self.owner), Urgency.ACTION))
         return notes
@@ -160,14 +216,9 @@ def light_tails(blocks: Sequence[MixingBlock], theta: Floats) -> list[Note]:
     ]
 
 
-def estimated_range(parameter: Parameter, of_effects: bool) -> tuple[float, float]:
-    least = (parameter.least_for_effects, parameter.least_estimate_for_effects) * of_effects
-    return max((parameter.ends[0], *least)), parameter.ends[1]
-
-
 def mixing_terms(mixing: Mixing, owner: str, of_effects: bool) -> Iterator[Term]:
     for parameter, value in zip(mixing.parameters, mixing.values.values(), strict=True):
-        least = estimated_range(parameter, of_effects)[0]
+        least = parameter.estimated_range(of_effects)[0]
         yield Term(f"{parameter.name}({owner})", value, parameter.kind, "tails", least)
 
 
@@ -201,15 +252,15 @@ class EffectsBlock(Block, ABC):
     def typical_root(self, theta: Floats) -> Floats:
         """A matrix with a row for each effect, whose product with its transpose is their typical scatter."""
 
-    def is_singular(self, theta: Floats, sigma: float) -> bool:
+    def is_singular(self, theta: Floats, spread: float) -> bool:
         """Whether some combination of the effects does not vary."""
         spreads = np.linalg.svd(self.typical_root(theta), compute_uv=False)
-        return bool((spreads >= SINGULAR * sigma).sum() < self.q)
+        return bool((spreads >= SINGULAR * spread).sum() < self.q)
 
-    def without_variance(self, theta: Floats, sigma: float) -> Bools:
+    def without_variance(self, theta: Floats, spread: float) -> Bools:
         """For each of the formula's effects, whether it does not vary at all."""
         spreads = np.linalg.norm(self.space.to_data @ self.typical_root(theta), axis=1)
-        return spreads * np.linalg.norm(self.space.from_data, axis=0) < SINGULAR * sigma
+        return spreads * np.linalg.norm(self.space.from_data, axis=0) < SINGULAR * spread
 
     def inflation(self, theta: Floats) -> float:
         """How much larger the effects are than their coordinates in θ."""

@@ -1,7 +1,7 @@
 """What laws and correlation structures share: public arguments, and private estimates once fitted."""
 
-from dataclasses import dataclass, fields
-from typing import Any
+from dataclasses import dataclass, fields, replace
+from typing import Any, Self
 
 from mixedrobust.errors import ModelError
 
@@ -21,3 +21,7 @@ class Choice:
 
     def _arguments(self) -> dict[str, Any]:
         return {f.name: getattr(self, f.name) for f in fields(self) if not f.name.startswith("_")}
+
+    def _with(self, **changes: Any) -> Self:
+        """The choice with those of the changes that it has arguments for."""
+        return replace(self, **{name: changes[name] for name in changes.keys() & self._arguments()})

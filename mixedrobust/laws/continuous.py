@@ -7,7 +7,6 @@ distribution with known parameters (`Continuous`).
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
-from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -20,7 +19,7 @@ from mixedrobust.errors import ModelError
 from mixedrobust.laws.blocks import ENOUGH_FOR_A_SHAPE, EffectsBlock, EffectsSpace, MixingBlock
 from mixedrobust.laws.distribution import Distribution
 from mixedrobust.laws.law import Law, SavedNumbers
-from mixedrobust.laws.mixing.interface import Mixing, Parameter
+from mixedrobust.laws.mixing.interface import Mixing
 from mixedrobust.laws.terms import Kind, Term, spread_terms
 from mixedrobust.notes import Note, Urgency
 from mixedrobust.triangles import lower_root
@@ -39,7 +38,7 @@ class ContinuousLaw(Law):
 
     def __post_init__(self) -> None:
         for parameter in self._mixing.parameters:
-            _check_value(parameter, getattr(self, parameter.name))
+            parameter.check(getattr(self, parameter.name))
         check_choice("per", self._arguments().get("per", "group"), ("group", "row"))
 
     @property
@@ -90,7 +89,7 @@ class ContinuousLaw(Law):
 
     @property
     def _description(self) -> str:
-        features = ["skewed"] * self._skewed + ["heavy-tailed"] * bool(self._mixing.parameters)
+        features = ["skewed"] * self._skewed + ["heavy-tailed"] * self._mixing.varies
         return ", ".join(features) or "normal"
 
     def _block(self, name: str, space: EffectsSpace, mixing: MixingBlock, n_masses: int) -> "ScaleBlock":
@@ -100,7 +99,7 @@ class ContinuousLaw(Law):
         return sum(size * self._skewed + size * (size + 1) // 2 for size in blocks)
 
     def _terms(self, columns: Sequence[str], blocks: Sequence[int], factor: str) -> Iterator[Term]:
-        if self._skewed or self._mixing.parameters:
+        if self._skewed or self._mixing.varies:
             yield from spread_terms(self.scale, columns, blocks, factor, ("scale", "scale_cor"))
 
     def _restored(self, saved: SavedNumbers, q: int) -> "Continuous":
@@ -138,17 +137,6 @@ class SkewLaw(ContinuousLaw):
         for label, values, kind in rows:
             for column, value in zip(columns, values, strict=True):
                 yield Term(f"{label}({column}|{factor})", float(value), kind)
-
-
-def _check_value(parameter: Parameter, value: object) -> None:
-    low, high = parameter.ends
-    if value is not None and (
-        isinstance(value, bool) or not isinstance(value, Real) or not low <= float(value) <= high
-    ):
-        allowed = f"of {low:g} or more" if np.isinf(high) else f"from {low:g} to {high:g}"
-        raise ModelError(
-            f"{parameter.name} must be a number {allowed}, or None to estimate it; got {value!r}."
-        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -291,12 +279,12 @@ class ScaleBlock(EffectsBlock):
     def typical_root(self, theta: Floats) -> Floats:
         return self.matrix(theta) * self.inflation(theta)
 
-    def simplifications(self, theta: Floats, sigma: float) -> Iterator[Floats]:
+    def simplifications(self, theta: Floats, spread: float) -> Iterator[Floats]:
         """Nearby points with one rank less, in Ψ or in L alone, and the one without skewness."""
         A = self.matrix(theta)
-        candidates = [_thinner(A, run, sigma) for run in self.space.independent]
+        candidates = [_thinner(A, run, spread) for run in self.space.independent]
         if A[:, 0].any():
-            candidates.append(_thinner(A, slice(None), sigma, whole=True))
+            candidates.append(_thinner(A, slice(None), spread, whole=True))
             candidates.append(np.column_stack([np.zeros(self.q), A * self._spreads]))
         return (self.with_root(theta, simpler) for simpler in candidates if simpler is not None)
 
@@ -345,12 +333,12 @@ class ScaleBlock(EffectsBlock):
         return np.r_[np.sqrt(_HALF_NORMAL_VARIANCE), np.ones(self.q)]
 
 
-def _thinner(A: Floats, rows: slice, sigma: float, whole: bool = False) -> Floats | None:
+def _thinner(A: Floats, rows: slice, spread: float, whole: bool = False) -> Floats | None:
     """A without the weakest direction of L (or of the whole of A), if that is weak enough to try."""
     part = A[rows] if whole else A[rows, 1:]
     left, values, _ = np.linalg.svd(part, full_matrices=False)
     rank = int((values > 1e-14 * values[0]).sum())
-    if rank == 0 or values[rank - 1] > _WORTH_TRYING * sigma:
+    if rank == 0 or values[rank - 1] > _WORTH_TRYING * spread:
         return None
     thinner, kept = A.copy(), left[:, : rank - 1]
     thinner[rows, 1:] = 0

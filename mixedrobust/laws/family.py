@@ -1,24 +1,27 @@
-"""A family is a choice of laws: one for each factor's effects, and one for the errors."""
+"""A family is a choice of laws: one for each factor's effects, and one for the response."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from mixedrobust.arguments import check_flag, unknown_choice
 from mixedrobust.arrays import Floats
 from mixedrobust.errors import ModelError
-from mixedrobust.laws.blocks import estimated_range, mixing_terms
+from mixedrobust.laws.blocks import mixing_terms
 from mixedrobust.laws.continuous import Continuous
 from mixedrobust.laws.distribution import Distribution
 from mixedrobust.laws.law import Law
 from mixedrobust.laws.masses import MassLaw
 from mixedrobust.laws.mixing.constant import Normal, SkewNormal
-from mixedrobust.laws.mixing.interface import Mixing
 from mixedrobust.laws.registry import ERROR_LAWS, RANDOM_LAWS, error_names, is_registered, symmetric_twin
+from mixedrobust.laws.response.law import ResponseChoice, ResponseLaw
+from mixedrobust.laws.response.registry import RESPONSES
+from mixedrobust.laws.response.scale_mixture import ScaleMixtureErrors
 from mixedrobust.laws.terms import Term
 
 RandomChoice = str | Law | Mapping[str, str | Law]
 
+_CONTINUOUS = ("gaussian", "normal")  # the family whose law `errors` chooses
 _USUAL_EFFECTS = ("normal", "t", "skew-normal", "skew-t", "symmetric-masses", "masses")
 # What `select` ranks unless it is told otherwise. A family stands after those that are nested in it.
 DEFAULT_FAMILIES = (
@@ -36,10 +39,16 @@ class Parameters:
 
     beta: Floats
     effects: tuple[Distribution, ...]
-    dispersion: Floats  # coefficients of log sigma
-    log_sigma: float  # its mean over the rows
+    dispersion: Floats  # the coefficients of its log, which is log σ for errors; none if the law has none
+    log_dispersion: float  # that log's mean over the rows
     correlation: Floats  # the structure's raw parameters
-    error_mixing: Mixing
+    response: ResponseLaw  # with its values
+
+
+class ShapeTerm(NamedTuple):
+    factor: int | None  # the number of the factor that it belongs to; None for the response's
+    term: Term
+    fixed: bool
 
 
 @dataclass(frozen=True)
@@ -47,7 +56,7 @@ class Family:
     """`factors` names the owners of `effects`. It is None while one law stands for whatever factors come."""
 
     effects: tuple[Law, ...]
-    errors: Law
+    response: ResponseLaw
     joint: bool = False
     reml: bool = False
     factors: tuple[str, ...] | None = None
@@ -79,12 +88,12 @@ class Family:
     def name(self) -> str:
         names = {law.name for law in self.effects} or {Normal.name}
         effects = names.pop() if len(names) == 1 else self._by_factor(lambda name, law: f"{name}: {law.name}")
-        return f"joint {effects}" if self.joint else f"{effects}/{self.errors._label}"
+        return f"joint {effects}" if self.joint else f"{effects}/{self.response.name}"
 
     @property
     def description(self) -> str:
         """In plain words."""
-        errors = f"{self.errors._description} errors" + " in single rows" * self.errors._per_row
+        errors = self.response.description
         kinds = {law._description for law in self.effects}
         if len(kinds) > 1:
             return (
@@ -98,12 +107,12 @@ class Family:
 
     @property
     def normal(self) -> bool:
-        return all(isinstance(law, Normal) for law in (*self.effects, self.errors))
+        return self.response.normal and self.normal_effects
 
     @property
     def normal_effects(self) -> bool:
         """Whether the responses' covariance says all about how the rows of a group go together."""
-        return all(isinstance(law, Normal) for law in self.effects) and not self.mixes_groups
+        return all(isinstance(law, Normal) for law in self.effects) and not self.response.weighs_groups
 
     @property
     def masses(self) -> MassLaw | None:
@@ -124,34 +133,32 @@ class Family:
         return all(law._centered for law in self.effects)
 
     @property
-    def mixes_groups(self) -> bool:
-        """Whether all the errors of a group share a mixing variable."""
-        return bool(self.errors._mixing.parameters) and not self.errors._per_row
+    def has_scales(self) -> bool:
+        """Whether some law's scale may differ from its SD."""
+        shaped_errors = self.response.additive and not self.response.normal
+        return self.skewed or shaped_errors or any(law._mixing.varies for law in self.effects)
 
     @property
-    def mixes_rows(self) -> bool:
-        """Whether each row's error has its own."""
-        return self.errors._per_row
+    def legends(self) -> list[str]:
+        """What the reader of a summary must know about the laws' parameters."""
+        return [*(law._mixing.legend for law in self.effects), self.response.legend]
 
     @property
-    def n_mixing_parameters(self) -> int:
-        return sum(law._n_free for law in self.effects) + self.errors._n_free * (not self.joint)
+    def n_shape_parameters(self) -> int:
+        """The estimated parameters of the mixing laws, and those of the response beside its dispersion."""
+        return sum(law._n_free for law in self.effects) + (0 if self.joint else self.response.n_free)
 
-    def tail_terms(self, parameters: Parameters) -> Iterator[tuple[int | None, Term, bool]]:
-        """For each mixing parameter: its factor's number or None, its term, and whether it is fixed."""
-        owners: list[tuple[int | None, Law, Mixing, str]] = []
-        for number, (law, found) in enumerate(zip(self.effects, parameters.effects, strict=True)):
-            if isinstance(found, Continuous) and self.factors:
+    def shape_terms(self, parameters: Parameters) -> Iterator[ShapeTerm]:
+        """Those parameters as rows of a table, with any that are fixed."""
+        for number, (law, fitted) in enumerate(zip(self.effects, parameters.effects, strict=True)):
+            if isinstance(fitted, Continuous) and self.factors:
                 # A factor may be called errors.
                 name = {"errors": "effects|errors"}.get(self.factors[number], self.factors[number])
-                owners.append((number, law, found.mixing, "joint" if self.joint else name))
+                terms = mixing_terms(fitted.mixing, "joint" if self.joint else name, True)
+                for parameter, term in zip(fitted.mixing.parameters, terms, strict=True):
+                    yield ShapeTerm(number, term, parameter.name in law._fixed)
         if not self.joint:
-            owners.append((None, self.errors, parameters.error_mixing, "errors"))
-        for factor, law, mixing, name in owners:
-            for parameter, term in zip(
-                mixing.parameters, mixing_terms(mixing, name, factor is not None), strict=True
-            ):
-                yield factor, term, parameter.name in law._fixed
+            yield from (ShapeTerm(None, term, fixed) for term, fixed in parameters.response.terms())
 
     def _with_effects(self, change: Callable[[Law], Law]) -> "Family":
         return replace(self, effects=tuple(map(change, self.effects)))
@@ -167,7 +174,8 @@ class Family:
         return replace(self._with_effects(lambda law: Normal()), joint=False)
 
     def with_normal_errors(self) -> "Family":
-        return replace(self, errors=Normal(), joint=False)
+        """The family without heavy tails or skewness in its response."""
+        return replace(self, response=self.response.plain(), joint=False)
 
     def nested(self) -> list["Family"]:
         """The families that lack one estimated feature: skewness first, then each kind of heavy tail.
@@ -180,33 +188,21 @@ class Family:
                 return law
             return SkewNormal(law._centered) if law._skewed else Normal()
 
-        found = [self._with_effects(lambda law: symmetric_twin(law) if law._skewed else law)]
+        families = [self._with_effects(lambda law: symmetric_twin(law) if law._skewed else law)]
         if (light := self._with_effects(lighter)) != self:
-            found.append(light.with_normal_errors() if self.joint else light)
-        if self.errors._n_free and self.errors._reaches_normal and not self.joint:
-            found.append(self.with_normal_errors())
-        return [family for family in found if family != self]
-
-
-def tail_boundaries(small: Law, large: Law, of_effects: bool) -> int | None:
-    """How many of `large`'s mixing parameters `small` holds on a boundary; None if it is no special case."""
-    if small._always_normal:
-        return large._n_free * (not large._always_normal) if large._reaches_normal else None
-    if small._mixing is not large._mixing or small._per_row != large._per_row:
-        return None
-    inner, outer = small._fixed, large._fixed
-    for parameter in large._mixing.parameters:
-        low, high = estimated_range(parameter, of_effects)
-        if parameter.name in outer:
-            if inner.get(parameter.name) != outer[parameter.name]:
-                return None
-        elif not low <= inner.get(parameter.name, low) <= high:
-            return None
-    return 0
+            families.append(light.with_normal_errors() if self.joint else light)
+        if not self.joint:
+            families += [replace(self, response=response) for response in self.response.nested()]
+        return [family for family in families if family != self]
 
 
 def choose_family(
-    random: RandomChoice = "normal", errors: str | Law = "normal", joint: bool = False, reml: bool = False
+    random: RandomChoice = "normal",
+    errors: str | Law = "normal",
+    joint: bool = False,
+    reml: bool = False,
+    family: str | ResponseChoice | None = None,
+    link: str | None = None,
 ) -> Family:
     """Check a user's choice, and say what is possible if it is not."""
     check_flag("joint", joint)
@@ -214,24 +210,26 @@ def choose_family(
     by_factor = isinstance(random, Mapping)
     given = list(random.values()) if isinstance(random, Mapping) else [random]
     factors = tuple(map(str, random)) if isinstance(random, Mapping) else None
-    family = Family(tuple(map(_effects_law, given)), _error_law(errors), bool(joint), bool(reml), factors)
-    if reml and not family.normal:
-        raise ModelError(f"REML is defined for normal models only, not {family.name}. Leave out reml=True.")
+    effects, response = tuple(map(_effects_law, given)), _response_law(errors, family, link)
+    chosen = Family(effects, response, bool(joint), bool(reml), factors)
+    if reml and not chosen.normal:
+        raise ModelError(f"REML is defined for normal models only, not {chosen.name}. Leave out reml=True.")
     if not joint:
-        return family
-    if not can_be_joint(family):
-        pairs = ", ".join(f'"{name}"' for name, law in ERROR_LAWS.items() if law._mixing.parameters)
+        return chosen
+    if not can_be_joint(chosen):
+        pairs = ", ".join(f'"{name}"' for name, law in ERROR_LAWS.items() if law._mixing.varies)
         raise ModelError(
             "joint=True shares one mixing variable between a group's effects and errors, so errors must "
             f'be one of {pairs}, and random the same law or its skew form, as in random="skew-t", '
-            f'errors="t"; got random="{"…" if by_factor else family.effects[0].name}" and '
-            f'errors="{family.errors._label}".'
+            f'errors="t"; got random="{"…" if by_factor else effects[0].name}" and '
+            f'{"errors" if response.additive else "family"}="{response.name}".'
         )
-    return _with_shared_values(family)
+    return _with_shared_values(chosen)
 
 
 def can_be_joint(family: Family) -> bool:
-    return family.mixes_groups and [law._mixing for law in family.effects] == [family.errors._mixing]
+    response = family.response
+    return response.weighs_groups and [law._mixing for law in family.effects] == [response.choice._mixing]
 
 
 def family_options(name: str) -> dict[str, Any]:
@@ -240,7 +238,7 @@ def family_options(name: str) -> dict[str, Any]:
     for random, law in RANDOM_LAWS.items():
         for errors in error_names():
             known[f"{random}/{errors}"] = {"random": random, "errors": errors, "joint": False}
-        if law._mixing.parameters:
+        if law._mixing.varies:
             known[f"joint {random}"] = {"random": random, "errors": symmetric_twin(law()).name, "joint": True}
     if not isinstance(name, str) or name not in known:
         error = unknown_choice("family", name, DEFAULT_FAMILIES)
@@ -259,6 +257,34 @@ def _effects_law(given: object) -> Law:
                 f"got {law._fixed[parameter.name]:g}."
             )
     return law
+
+
+def _response_law(errors: object, family: object, link: object) -> ResponseLaw:
+    law: ResponseLaw = ScaleMixtureErrors(_error_law(errors))
+    if not (family is None or (isinstance(family, str) and family in _CONTINUOUS)):
+        choice = _response_choice(family)
+        if not law.normal:
+            raise ModelError(
+                f'errors="{law.name}" is for continuous responses, and family="{choice.name}" has a law '
+                "of its own. Leave one of them out."
+            )
+        law = choice._law(choice)
+    links = {each.name: each for each in law.links}
+    if link is not None and not (isinstance(link, str) and link in links):
+        raise unknown_choice(f"The link for {law.description}", link, list(links))
+    return replace(law, link=law.links[0] if link is None else links[link])
+
+
+def _response_choice(given: object) -> ResponseChoice:
+    if isinstance(given, str) and given in RESPONSES:
+        return RESPONSES[given]()
+    if isinstance(given, ResponseChoice) and type(given) is RESPONSES.get(getattr(given, "name", "")):
+        return given
+    if isinstance(given, str) and given in RANDOM_LAWS:
+        raise ModelError(
+            f'family="{given}" could mean the effects or the errors. Give it as random or as errors.'
+        )
+    raise unknown_choice("family", given, [*_CONTINUOUS, *RESPONSES])
 
 
 def _error_law(given: object) -> Law:
@@ -283,7 +309,7 @@ def _law(given: object, argument: str, laws: dict[str, type[Law]], names: list[s
 
 
 def _with_shared_values(family: Family) -> Family:
-    (effects,), errors = family.effects, family.errors
+    (effects,), errors = family.effects, family.response.choice
     for name in effects._fixed.keys() & errors._fixed.keys():
         if effects._fixed[name] != errors._fixed[name]:
             raise ModelError(
@@ -291,4 +317,8 @@ def _with_shared_values(family: Family) -> Family:
                 f"errors at {getattr(errors, name)}. Give one value, or leave out joint=True."
             )
     values = {name: getattr(law, name) for law in (effects, errors) for name in law._fixed}
-    return replace(family, effects=(_effects_law(effects._with(**values)),), errors=errors._with(**values))
+    return replace(
+        family,
+        effects=(_effects_law(effects._with(**values)),),
+        response=ScaleMixtureErrors(errors._with(**values)),
+    )

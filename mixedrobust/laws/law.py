@@ -1,7 +1,7 @@
 """What a law is. Users choose one, and a fit returns the same class with its estimates filled in."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
@@ -14,6 +14,7 @@ from mixedrobust.laws.blocks import EffectsBlock, EffectsSpace, MixingBlock
 from mixedrobust.laws.choice import Choice, NotFittedError
 from mixedrobust.laws.distribution import Distribution
 from mixedrobust.laws.mixing.interface import Mixing
+from mixedrobust.laws.parameters import boundaries_within, given_values, restored_values
 from mixedrobust.laws.terms import Term
 
 
@@ -72,10 +73,6 @@ class Law(Choice, ABC):
             ) from None
         return self._fitted().sample(n, rng)
 
-    def _with(self, **changes: Any) -> Self:
-        """The law with those of the changes that it has arguments for."""
-        return replace(self, **{name: changes[name] for name in changes.keys() & self._arguments()})
-
     def _fitted(self) -> Any:
         if self._distribution is None:
             raise NotFittedError(f"{self!r} has no estimates of random effects. Take a law from fit.random.")
@@ -99,8 +96,7 @@ class Law(Choice, ABC):
     @property
     def _fixed(self) -> dict[str, float]:
         """The parameters of its mixing law that the user gave."""
-        values = {p.name: getattr(self, p.name) for p in self._mixing.parameters}
-        return {name: float(value) for name, value in values.items() if value is not None}
+        return given_values(self._mixing.parameters, self)
 
     @property
     def _n_free(self) -> int:
@@ -110,24 +106,18 @@ class Law(Choice, ABC):
     @property
     def _reaches_normal(self) -> bool:
         """Whether W may be always 1."""
-        fixed = self._fixed
-        return not fixed or any(fixed.get(p.name, p.limit) == p.limit for p in self._mixing.parameters)
+        parameters, fixed = self._mixing.parameters, self._fixed
+        reached = (p.limit is not None and fixed.get(p.name, p.limit) == p.limit for p in parameters)
+        return not self._mixing.varies or any(reached)
 
     @property
     def _always_normal(self) -> bool:
         """Whether W must be."""
         parameters, fixed = self._mixing.parameters, self._fixed
-        return not parameters or any(fixed.get(p.name) == p.limit for p in parameters)
+        return not self._mixing.varies or any(fixed.get(p.name, np.nan) == p.limit for p in parameters)
 
     def _restored_mixing(self, saved: SavedNumbers) -> Mixing:
-        values: Mapping[str, float] = {p.name: saved.number(p.name) for p in self._mixing.parameters}
-        for p in self._mixing.parameters:
-            value, expected = values[p.name], self._fixed.get(p.name, values[p.name])
-            # A fixed parameter may have come back rounded from its coordinate.
-            within = p.ends[0] * (1 - 1e-9) <= value <= p.ends[1]
-            if not (within and abs(p.link.forward(value) - p.link.forward(expected)) < 1e-6):
-                raise ValueError(f"{p.name} does not suit the family")
-        return self._mixing(**{**values, **self._fixed})
+        return self._mixing(**restored_values(self._mixing.parameters, self._fixed, saved.number))
 
     @property
     @abstractmethod
@@ -161,3 +151,12 @@ class Law(Choice, ABC):
     def _contains(self, other: "Law") -> bool:
         """Whether the other law of effects is a special case of this one, their mixing laws aside."""
         return not other._discrete and self._skewed >= other._skewed
+
+
+def tail_boundaries(small: Law, large: Law, of_effects: bool) -> int | None:
+    """How many of `large`'s mixing parameters `small` holds on a boundary; None if it is no special case."""
+    if small._always_normal:
+        return (0 if large._always_normal else large._n_free) if large._reaches_normal else None
+    if small._mixing is not large._mixing or small._per_row != large._per_row:
+        return None
+    return boundaries_within(large._mixing.parameters, small._fixed, large._fixed, of_effects)

@@ -2,20 +2,19 @@
 
 import inspect
 from collections.abc import Iterator
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import TypeVar
 
 import numpy as np
 
 from mixedrobust.laws.law import Law
 from mixedrobust.laws.mixing.interface import Mixing, NodeKernel, NodeRange
+from mixedrobust.laws.tolerances import LAWS_AGREE, REGISTRATION_DRAWS
 
 Registered = TypeVar("Registered", bound=type[Law])
 
 RANDOM_LAWS: dict[str, type[Law]] = {}
 ERROR_LAWS: dict[str, type[Law]] = {}
-
-_AGREEMENT, _DRAWS = 1e-4, 4000
 
 
 def register(law: Registered) -> Registered:
@@ -86,14 +85,16 @@ def _faults_of_mixing(kind: type[Mixing]) -> Iterator[str]:
     nodes = mixing.nodes(NodeRange(-1.0, 2.0, 0.0, 9.0))
     summed = np.exp(nodes.log_weight + powers * nodes.log_w).sum(0)
     for power, value in zip(powers, summed, strict=True):
-        if not abs(value / mixing.moment(power) - 1) < _AGREEMENT:
+        # Laplace's E[W] is infinite.
+        if np.isfinite(mixing.moment(power)) and not abs(value / mixing.moment(power) - 1) < LAWS_AGREE:
             yield f"gives E[W^{power:g}] as {mixing.moment(power):.5g} by moment(), but {value:.5g} by nodes"
-    if not np.allclose([kind(*(p.limit for p in kind.parameters)).moment(x) for x in powers], 1):
+    limits = {p.name: p.limit for p in kind.parameters if p.limit is not None}
+    if limits and not np.allclose([replace(mixing, **limits).moment(x) for x in powers], 1):
         yield "must have W = 1 at the limits of its parameters"
-    drawn = np.sqrt(mixing.draw(_DRAWS, np.random.default_rng(0)))
-    if not abs(drawn.mean() - mixing.moment(0.5)) <= 5 * drawn.std() / np.sqrt(_DRAWS):
+    drawn = np.sqrt(mixing.draw(REGISTRATION_DRAWS, np.random.default_rng(0)))
+    if not abs(drawn.mean() - mixing.moment(0.5)) <= 5 * drawn.std() / np.sqrt(REGISTRATION_DRAWS):
         yield "draws from another law than that of its moments"
     sizes, point = np.ones(1), (np.zeros(1, np.intp), np.array([9.0]))
     own, general = mixing.kernel(sizes, skewed=False)(*point), NodeKernel(mixing, sizes, False)(*point)
-    if not np.allclose(own.log_density, general.log_density, rtol=0, atol=_AGREEMENT):
+    if not np.allclose(own.log_density, general.log_density, rtol=0, atol=LAWS_AGREE):
         yield "has the kernel of another law than that of its density"

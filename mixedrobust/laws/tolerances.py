@@ -8,6 +8,10 @@ Constants that are only part of a formula, and the ranges of parameters, stay wi
 # Mixing laws
 
 MIXING_DEPTH = 16.0  # of a sum over a mixing law's nodes, unless its caller asks for another
+ATOM_DEPTH = 14.0  # of the nodes that turn a mixing law into a finite mixture
+NODE_CELLS_AT_ONCE = 120_000  # nodes × groups
+IDLE_NODE_CELLS = 5000  # so many cells that no group needs cost less than one more batch
+NEAR_NORMAL_LIMIT = 0.01  # EM cannot leave the limit from a start this close to it
 MOST_MIXING_NODES = 2000  # for one group
 FARTHEST_LOG_W = 200.0  # no node lies beyond this |log W|
 FLATTEST_GAMMA_SHAPE = 0.25  # the least shape of a gamma law whose tail is followed
@@ -31,3 +35,26 @@ PATTERN_ENTRIES = 30_000_000  # the most that the matrices of all patterns of ti
 PATTERN_ENTRIES_PER_ROW = 200  # and how many more each row allows
 MOST_GRID_PER_ROW = 50  # steps in time that an AR(p) may fill in for each row
 LONGEST_ARMA_LAG = 100_000  # steps in time over which ARMA's correlations are computed
+
+# Response laws
+
+RESPONSE_STEP = 1e-5  # for the derivatives of a log density that has no closed form for them
+TILTED_NODES = 31  # for one row's likelihood against its cavity,
+TILTED_REACH = 14.0  # which they follow for so many of the tilted law's widths
+MOST_TILTED_MODE_STEPS = 30  # of Newton's method, to the mode about which those nodes lie
+TILTED_MODE_TOLERANCE = 1e-2  # a step in those widths that is the last
+LEAST_CAVITY_VARIANCE = 1e-8  # over the squared width of the row's likelihood
+SMOOTH_DENSITY = 1e-5  # a law is refused if finer nodes change log Z by more, as they do at a cusp
+ROW_DEPTH = 12.0  # of the sum over the W of one row
+ORDINARY_DISTANCE, NEAR_DISTANCE = 25.0, 900.0  # rows within each squared distance share their nodes
+ROW_CELLS_AT_ONCE = 15_000  # rows × nodes; few enough to stay in the cache
+ROW_TABLE_STEP = 0.01  # of a table of a row's likelihood, in asinh of the standardised residual
+UNTABULATED_NODES = 4  # a W with no more nodes than this needs no table
+CENSORED_DRAWS = 20_000  # errors among which a censored row finds one within its bounds
+DISCOUNTED_WEIGHT = 1e-4  # once σ has collapsed, a row or a group that weighs less is not fitted exactly
+
+# Any law
+
+NEGLIGIBLE_RECIPROCAL = 1e-9  # below this 1/df the normal limit is exact to rounding
+LAWS_AGREE = 1e-4  # the relative difference allowed between two statements of one law, when it is registered
+REGISTRATION_DRAWS = 4000  # with which its draws are then compared with its density

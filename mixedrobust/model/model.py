@@ -17,7 +17,7 @@ from mixedrobust.laws.family import Family, Parameters
 from mixedrobust.laws.terms import Term, spread_terms
 from mixedrobust.model.partitioned.alignment import AlignedFrame
 from mixedrobust.model.partitioned.tasks import each_design
-from mixedrobust.model.separation import check_separation
+from mixedrobust.model.separation import check_censored_scale, check_separation
 from mixedrobust.model.simulation import draw_response
 from mixedrobust.parallel import serial_blas
 from mixedrobust.problem.parted import Answer
@@ -32,7 +32,6 @@ def sample_of(design: Design) -> Sample:
     """The design's arrays. A design without a response gets zeros."""
     y = np.zeros(len(design.X)) if design.y is None else design.y
     groupings = tuple(Grouping(f.codes, len(f.levels), f.Z, f.blocks) for f in design.all_factors)
-    y = y if design.offset is None else y - design.offset
     bounds = None
     if design.bounds is not None and not design.bounds.exact.all():
         bounds = np.column_stack([design.bounds.lower, design.bounds.upper])
@@ -47,6 +46,7 @@ def sample_of(design: Design) -> Sample:
         bounds=bounds,
         own_series=groupings[-1] if design.own_series else None,
         series_factor=design.spec.series_factor,
+        offset=design.offset,
     )
 
 
@@ -137,6 +137,13 @@ class Model:
                 "workers. Fit groups that fit in memory, as in update(data=part.compute())."
             )
 
+    def require_additive(self, caller: str) -> None:
+        """Refuse `caller`, which takes the response for its mean plus an error, if it is not."""
+        if not self.family.response.additive:
+            raise ModelError(
+                f"{caller} is for continuous responses with additive errors, not {self.family.name}."
+            )
+
     def require_source(self, caller: str) -> Source:
         if self.source is None:
             raise ModelError(
@@ -185,6 +192,9 @@ class Model:
             ) from None
         if self.correlation is not None:
             self.correlation._check_estimate(estimate.parameters.correlation, estimate.converged)
+        if self.problem.censored and not estimate.collapsed:
+            with self.threads():
+                check_censored_scale(self.likelihood(estimate.parameters), estimate, self.design)
         return estimate
 
     def _check_separation(self) -> None:
@@ -199,14 +209,14 @@ class Model:
         return replace(self, sample=sample)
 
     def with_response(self, y: Floats, rng: np.random.Generator) -> "Model":
-        """For a simulated response without its offset, which is censored as the data were."""
+        """For a simulated response, which is censored as the data were."""
         if self.partitioned:
             if self.design.bounds is not None:
                 self.require_rows("Censoring a simulated response, as a bootstrap does,")
-            return self.with_sample(replace(self.sample, y=y))
-        design = replace(self.design, y=y if self.design.offset is None else y + self.design.offset)
+            return self.with_sample(replace(self.sample, response=y))
+        design = replace(self.design, y=y)
         if design.bounds is None:
-            return replace(self, design=design, sample=replace(self.sample, y=y))
+            return replace(self, design=design, sample=replace(self.sample, response=y))
         bounds = design.bounds.censor(np.asarray(design.y), rng)
         design = replace(design, y=bounds.stand_in, bounds=bounds)
         return replace(self, design=design, sample=sample_of(design))
@@ -218,28 +228,29 @@ class Model:
         return other
 
     def draw(self, parameters: Parameters, rng: np.random.Generator) -> Floats:
-        """A simulated response for `sample`, without the offset."""
-        return draw_response(self.sample, parameters, self.family, self.correlation, rng)
+        """A simulated response for `sample`."""
+        return draw_response(self.sample, parameters, self.family.joint, self.correlation, rng)
 
     def terms(self, parameters: Parameters) -> Iterator[Term]:
         """Every parameter that tables report, the fixed effects first."""
         for name, value in zip(self.design.x_names, parameters.beta, strict=True):
             yield Term(name, float(value), "coefficient", "fixed")
         factors = list(zip(self.spec.groupings, self.family.effects, parameters.effects, strict=True))
-        for grouping, _, found in factors:
+        for grouping, _, fitted in factors:
             yield from spread_terms(
-                found.cov, grouping.columns, grouping.blocks, grouping.name, ("sd", "cor")
+                fitted.cov, grouping.columns, grouping.blocks, grouping.name, ("sd", "cor")
             )
-        # A column may be called sigma.
-        taken = "sigma" in self.design.x_names
-        yield Term("sigma(errors)" if taken else "sigma", float(np.exp(parameters.log_sigma)), "positive")
-        tails = [(owner, term) for owner, term, fixed in self.family.tail_terms(parameters) if not fixed]
-        for number, (grouping, law, found) in enumerate(factors):
-            yield from law._holding(found)._terms(grouping.columns, grouping.blocks, grouping.name)
-            yield from (term for owner, term in tails if owner == number)
-        yield from (term for owner, term in tails if owner is None)
+        response = parameters.response
+        yield from response.dispersion_terms(parameters.log_dispersion, self.design.x_names)
+        shapes = [shape for shape in self.family.shape_terms(parameters) if not shape.fixed]
+        for number, (grouping, law, fitted) in enumerate(factors):
+            yield from law._holding(fitted)._terms(grouping.columns, grouping.blocks, grouping.name)
+            yield from (shape.term for shape in shapes if shape.factor == number)
+        yield from (shape.term for shape in shapes if shape.factor is None)
         if self.spec.dispersion is not None:
             for name, value in zip(self.design.d_names, parameters.dispersion, strict=True):
-                yield Term(f"log_sigma({name})", float(value), "coefficient", "structure")
+                yield Term(f"log_{response.dispersion}({name})", float(value), "coefficient", "structure")
         if self.correlation is not None:
-            yield from self.correlation._terms(parameters.correlation, float(np.exp(parameters.log_sigma)))
+            yield from self.correlation._terms(
+                parameters.correlation, response.spread(parameters.log_dispersion)
+            )

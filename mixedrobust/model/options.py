@@ -23,6 +23,7 @@ from mixedrobust.laws.correlation.structures import Correlation
 from mixedrobust.laws.family import Family, choose_family
 from mixedrobust.model.model import Model, sample_of
 from mixedrobust.model.partitioned.building import model_of_frame
+from mixedrobust.model.responses import check_response
 from mixedrobust.problem.coordinates import block_slices
 from mixedrobust.problem.sample import Sample
 from mixedrobust.search.estimate import METHODS, Controls
@@ -31,7 +32,7 @@ from mixedrobust.triangles import spans
 _MOST_STARTS = 10_000
 
 
-FAMILY_OPTIONS = ("random", "errors", "joint", "reml")
+FAMILY_OPTIONS = ("random", "errors", "joint", "reml", "family", "link")
 STRUCTURE_OPTIONS = ("dispersion", "correlation", "weights")
 CONTROL_OPTIONS = ("method", "starts", "seed", "max_iter", "tol")
 
@@ -94,7 +95,7 @@ def build_model(
             f'AR(1, "visit"); got {correlation!r}.'
         )
     correlation = correlation and correlation._afresh()
-    mixes_rows = any(each.mixes_rows for each in (family, *rivals))
+    by_rows = any(each.response.by_rows for each in (family, *rivals))
     structure: dict[str, Any] = {
         "dispersion": dispersion,
         "weights": weights,
@@ -104,10 +105,10 @@ def build_model(
     }
     if is_dask_frame(data):
         plan = read_plan(formula, list(data.columns), **structure)
-        model = model_of_frame(plan, data, family, correlation, controls, mixes_rows)
+        model = model_of_frame(plan, data, family, correlation, controls, by_rows)
     else:
         design = build_design(formula, data, **structure)
-        if not (design.all_factors or dispersion is not None or mixes_rows or design.bounds is not None):
+        if not (design.all_factors or dispersion is not None or by_rows or design.bounds is not None):
             raise no_random_term(design.spec.formula)
         family = family.on([factor.name for factor in design.factors])
         model = Model(design, sample_of(design), family, correlation, controls)
@@ -128,13 +129,18 @@ def _time_of(correlation: Correlation | None) -> str | RowOrder | None:
 def check_family(model: Model) -> None:
     """Refuse a family that cannot be fitted to this design."""
     family, sample = model.family, model.outline
+    check_response(model)
     if model.integrator.by_rows and model.controls.method != "auto":
         raise ModelError(
             f'method="{model.controls.method}" needs one grouping factor, and no row-wise errors or '
             "censoring. "
             "Leave method out."
         )
-    needed = sample.X.shape[1] + len(model.design.d_names) + family.n_mixing_parameters
+    needed = (
+        sample.X.shape[1]
+        + len(model.design.d_names) * bool(family.response.dispersion)
+        + family.n_shape_parameters
+    )
     needed += 0 if model.correlation is None else len(model.correlation._range()[0])
     for law, name, grouping in zip(family.effects, model.factor_names, sample.groupings, strict=True):
         law._check_factor(name, grouping.n_levels, grouping.blocks)

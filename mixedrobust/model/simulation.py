@@ -4,32 +4,36 @@ import numpy as np
 
 from mixedrobust.arrays import Floats
 from mixedrobust.laws.correlation.structures import Correlation
-from mixedrobust.laws.family import Family, Parameters
+from mixedrobust.laws.family import Parameters
 from mixedrobust.problem.sample import Sample
 
 
 def draw_response(
     sample: Sample,
     parameters: Parameters,
-    family: Family,
+    joint: bool,
     correlation: Correlation | None,
     rng: np.random.Generator,
 ) -> Floats:
-    """Xβ + Zb + e with fresh effects and errors, without the offset."""
-    owners = sample.all_groupings[0].codes if family.mixes_groups else np.arange(len(sample.y))
-    mixing = parameters.error_mixing.draw(owners.max() + 1, rng)
-    y = sample.X @ parameters.beta
-    for grouping, law in zip(sample.groupings, parameters.effects, strict=True):
-        effects = law.sample(grouping.n_levels, rng, mixing if family.joint else None)
-        y += np.einsum("ij,ij->i", grouping.Z, effects[grouping.codes])
+    """A response for each row, with fresh effects. If `joint`, those share their group's latent weight."""
+    law, count = parameters.response, len(sample.response)
+    owners = sample.all_groupings[0].codes if law.weighs_groups else np.arange(count)
+    weights, eta = law.draw_weights(owners.max() + 1, rng), sample.fixed_part(parameters.beta)
+    for grouping, effects in zip(sample.groupings, parameters.effects, strict=True):
+        drawn = effects.sample(grouping.n_levels, rng, weights if joint else None)
+        eta += np.einsum("ij,ij->i", grouping.Z, drawn[grouping.codes])
 
-    if correlation is None:
-        noise = rng.standard_normal(len(y))
-    else:
-        order, schedule = sample.schedule()
-        noise = np.empty(len(y))
-        noise[order] = correlation._process(schedule.time, schedule.starts).draw(parameters.correlation, rng)
-    if sample.counts is not None:
-        pooled = sample.counts > 1
-        noise[pooled] = np.sqrt(rng.chisquare(sample.counts[pooled]))
-    return y + noise * np.exp(sample.log_error_scale(parameters.dispersion)) / np.sqrt(mixing[owners])
+    def noise() -> Floats:
+        if correlation is None:
+            normal = rng.standard_normal(count)
+        else:
+            (order, schedule), normal = sample.schedule(), np.empty(count)
+            normal[order] = correlation._process(schedule.time, schedule.starts).draw(
+                parameters.correlation, rng
+            )
+        if sample.counts is not None:
+            pooled = sample.counts > 1
+            normal[pooled] = np.sqrt(rng.chisquare(sample.counts[pooled]))
+        return normal
+
+    return law.draw_given(eta, sample.traits(parameters.dispersion), weights[owners], noise, rng)

@@ -22,6 +22,7 @@ from mixedrobust.model.options import (
     STRUCTURE_OPTIONS,
     check_structure,
     model_from,
+    pick,
     refuse_others,
 )
 
@@ -59,8 +60,11 @@ def updated(
 
 def _inherited(old: Family, changes: Mapping[str, Any]) -> dict[str, Any]:
     """The old family's options. `joint` and `reml` last only while the laws allow them."""
-    laws: dict[str, Any] = {"random": old.random, "errors": old.errors}
-    new = choose_family(changes.get("random", old.random), changes.get("errors", old.errors))
+    laws: dict[str, Any] = {"random": old.random, **old.response.options}
+    if "family" in changes:  # which brings its own law of the response, and its own link
+        continuous = choose_family(family=changes["family"]).response.additive
+        laws = laws if continuous and old.response.additive else {"random": old.random}
+    new = choose_family(**{**laws, **pick(changes, ("random", "errors", "family", "link"))})
     joint = old.joint and can_be_joint(new)
     if joint and changes.get("joint") is not False and changes.keys() & laws:
         # Both laws hold the one set of parameters, which is now the new law's to set.

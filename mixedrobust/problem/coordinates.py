@@ -30,7 +30,8 @@ def _inverse(R: Floats, what: str) -> Floats:
 class Coordinates:
     """The maps between a sample's units and the standardised ones."""
 
-    robust = False
+    robust = False  # wild rows have not set the origin and the unit
+    moves_response = True  # otherwise the origin is zero and the unit 1
 
     def __init__(self, sample: Sample) -> None:
         self.nobs = sample.nobs
@@ -50,7 +51,7 @@ class Coordinates:
         return linalg.block_diag(*roots) / np.sqrt(self.nobs)
 
     def _standardise_dispersion(self, sample: Sample) -> None:
-        """Write D·coefficients as log σ plus centred columns D·d_map[:, 1:] times η."""
+        """Write D·coefficients as their mean plus the centred columns D·d_map[:, 1:] times slopes."""
         self.d_map = self._d_root = np.ones((1, 1))
         if sample.D is None:
             return
@@ -58,7 +59,7 @@ class Coordinates:
         R = triangle(sample.D, np.ones((len(sample.D), 1)), scale=scale) / np.sqrt(self.nobs)
         if R[-1, -1] > 1e-6:
             raise DataError(
-                "The dispersion formula needs an intercept, or sigma would be 1 in whatever unit the "
+                "The dispersion formula needs an intercept, or its value would be 1 in whatever unit the "
                 "response has. Remove its `0 +` or `- 1`."
             )
         basis = np.linalg.qr(R[:-1, -1:], mode="complete")[0]
@@ -72,6 +73,12 @@ class Coordinates:
         moved = copy(self)
         moved.origin, moved.unit, moved.robust = self.beta_to_data(beta), self.unit * spread, True
         return moved
+
+    def with_response_as_given(self) -> "Coordinates":
+        """For a law whose response may be neither shifted nor scaled."""
+        fixed = copy(self)
+        fixed.origin, fixed.unit, fixed.moves_response = np.zeros(len(self.origin)), 1.0, False
+        return fixed
 
     def restricted_shift(self) -> float:
         """What the change of X's and y's units adds to the REML log-likelihood."""
@@ -102,9 +109,11 @@ class Coordinates:
         to_data = self.unit * self.z_maps[factor]
         return mean @ to_data.T, np.einsum("ab,gbc,dc->gad", to_data, cov, to_data, optimize=True)
 
-    def dispersion_to_data(self, log_sigma: float, eta: Floats) -> Floats:
-        return self.d_map @ np.concatenate([[log_sigma + np.log(self.unit)], eta])
+    def dispersion_to_data(self, mean: float, slopes: Floats) -> Floats:
+        """The coefficients of the log dispersion, from its mean over the rows and its standardised slopes."""
+        return self.d_map @ np.concatenate([[mean + np.log(self.unit)], slopes])
 
     def dispersion_from_data(self, coefficients: Floats) -> tuple[float, Floats]:
+        """The inverse of `dispersion_to_data`."""
         both = self._d_root @ coefficients
         return float(both[0] - np.log(self.unit)), both[1:]

@@ -14,6 +14,7 @@ from mixedrobust.laws.correlation.structures import Correlation
 from mixedrobust.problem.coordinates import Coordinates
 from mixedrobust.problem.groups import Groups
 from mixedrobust.problem.problem import Problem
+from mixedrobust.problem.regression import Regression
 from mixedrobust.problem.rows import Rows
 from mixedrobust.problem.sample import Grouping, Sample
 from mixedrobust.triangles import triangle
@@ -94,7 +95,11 @@ class PartedProblem(Problem):
         return pilot
 
     @cached_property
-    def robust_regression(self) -> tuple[Floats, float]:
+    def plain_regression(self) -> Regression:
+        return self.pilot.plain_regression
+
+    @cached_property
+    def robust_regression(self) -> Regression:
         return self.pilot.robust_regression
 
     @cached_property
@@ -176,5 +181,15 @@ def outline_of(
         for g, count in zip(like.all_groupings, n_levels, strict=True)
     ]
     bounds = np.column_stack([y, y]) if censored else None
-    outline = replace(like, y=y, X=rows[:, q:-1], weights=None, D=D, time=None, counts=counts, bounds=bounds)
+    outline = replace(
+        like,
+        response=y,
+        offset=None,
+        X=rows[:, q:-1],
+        weights=None,
+        D=D,
+        time=None,
+        counts=counts,
+        bounds=bounds,
+    )
     return outline.with_all_groupings(groupings)

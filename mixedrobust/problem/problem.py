@@ -9,19 +9,21 @@ import numpy as np
 
 from mixedrobust.arrays import Bools, Floats, Ints
 from mixedrobust.laws.correlation.structures import Correlation
+from mixedrobust.laws.response.law import ResponseLaw
 from mixedrobust.parallel import map_chunks
 from mixedrobust.problem.compression import cells_of, compress
 from mixedrobust.problem.coordinates import Coordinates
 from mixedrobust.problem.groups import Groups
 from mixedrobust.problem.pooling import pooled
-from mixedrobust.problem.rows import Rows, robust_regression
+from mixedrobust.problem.regression import Regression, plain_regression, robust_regression
+from mixedrobust.problem.rows import Rows
 from mixedrobust.problem.sample import Sample, sort_rows
+from mixedrobust.problem.tolerances import RUINED_SPREAD
 
 # Threads gain only when each NumPy call takes far longer than handing over the interpreter's lock.
 _CHUNK_GROUPS, _CHUNK_NUMBERS = 18_000, 1_500_000
 _WORTH_SPLITTING = 0.4  # of a chunk
 _PILOT_GROUPS, _PILOT_ROWS = 1000, 30_000
-_RUINED = 0.1  # the robust spread of the residuals, over that of least squares
 UNSEEN, WITNESSES = 1e-8, 20
 
 Prepared = TypeVar("Prepared")
@@ -64,17 +66,48 @@ class Problem:
         return Rows.of(self.whole, self.coordinates)
 
     @cached_property
-    def robust_regression(self) -> tuple[Floats, float]:
-        return robust_regression(self.rows)
+    def plain_regression(self) -> Regression:
+        return plain_regression(self.rows)
+
+    @cached_property
+    def robust_regression(self) -> Regression:
+        return robust_regression(self.rows, self.whole.y)
 
     @cached_property
     def without_wild_rows(self) -> "Problem":
         """In coordinates that wild rows have not set, for laws that discount them; or this problem itself."""
-        if self._coordinates is not None or not self.has_rows or self.robust_regression[1] > _RUINED:
+        if (
+            self._coordinates is not None
+            or not self.has_rows
+            or self.robust_regression.spread > RUINED_SPREAD
+        ):
             return self
         twin = self.in_coordinates(self.coordinates.moved_to(*self.robust_regression))
         twin.found = self.found
         return twin
+
+    @cached_property
+    def with_response_as_given(self) -> "Problem":
+        if not self.coordinates.moves_response:
+            return self
+        twin = self.in_coordinates(self.coordinates.with_response_as_given())
+        twin.found = self.found
+        return twin
+
+    def suited_to(self, law: ResponseLaw) -> "Problem":
+        """This problem, or its twin in the coordinates that the law needs."""
+        if not law.additive:
+            return self.with_response_as_given
+        return self.without_wild_rows if law.weighs_rows else self
+
+    @cached_property
+    def dispersion_patterns(self) -> Floats:
+        """Rows of the standardised D, among which is every rare level's."""
+        if not self.n_eta:
+            return np.zeros((1, 0))
+        sample = self.pilot.given
+        assert sample.D is not None
+        return np.unique(sample.D, axis=0) @ self.coordinates.d_map[:, 1:]
 
     def in_coordinates(self, coordinates: Coordinates) -> "Problem":
         return Problem(self.given, self.correlation, coordinates)

@@ -9,8 +9,9 @@ import numpy as np
 
 from mixedrobust.arrays import Floats, Ints
 from mixedrobust.laws.correlation.schedule import Labeller, Schedule, plain_labels
+from mixedrobust.laws.response.rows import RowTraits
 
-_OPTIONAL = ("weights", "D", "time", "counts", "bounds")
+_OPTIONAL = ("weights", "D", "time", "counts", "bounds", "offset")
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,18 +43,18 @@ class Grouping:
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """Rows in any order. `y` has had its offset taken off.
+    """Rows in any order. The offset is part of each row's linear predictor.
 
     With `counts`, a row stands for that many observations. Only a row that is zero in X and Z can stand
     for more than one: it carries the root of their residual sum of squares.
 
-    With `bounds`, a row's response is known only to lie between its two columns, which are equal if it was
-    seen and infinite at an open end. `y` then holds a finite stand-in, for scaling and for starting values.
+    With `bounds`, a row's `y` is known only to lie between their two columns, which are equal if it was seen
+    and infinite at an open end. `response` then holds a finite stand-in, for scaling and for starting values.
 
     Errors are correlated within a series: a level of `own_series`, or without it of factor `series_factor`.
     """
 
-    y: Floats
+    response: Floats
     X: Floats
     groupings: tuple[Grouping, ...]
     weights: Floats | None = None
@@ -63,6 +64,12 @@ class Sample:
     bounds: Floats | None = None
     own_series: Grouping | None = None
     series_factor: int = 0
+    offset: Floats | None = None
+
+    @cached_property
+    def y(self) -> Floats:
+        """The response less the offset, which is all that a law of additive errors sees of the two."""
+        return self.response if self.offset is None else self.response - self.offset
 
     @property
     def all_groupings(self) -> tuple[Grouping, ...]:
@@ -108,17 +115,21 @@ class Sample:
         Rows with different numbers in `copies` get different levels.
         """
         extras = {name: a[rows] for name in _OPTIONAL if (a := getattr(self, name)) is not None}
-        part = replace(self, y=self.y[rows], X=self.X[rows], **extras)
+        part = replace(self, response=self.response[rows], X=self.X[rows], **extras)
         return part.with_all_groupings([grouping.take(rows, copies) for grouping in self.all_groupings])
 
     def with_all_groupings(self, groupings: Sequence[Grouping]) -> "Sample":
         own = self.own_series and groupings[-1]
         return replace(self, groupings=tuple(groupings[: len(self.groupings)]), own_series=own)
 
-    def log_error_scale(self, dispersion: Floats) -> Floats:
-        """The log of each row's error scale, given the coefficients of log sigma."""
-        log_sigma = np.full(len(self.y), dispersion[0]) if self.D is None else self.D @ dispersion
-        return log_sigma if self.weights is None else log_sigma - 0.5 * np.log(self.weights)
+    def fixed_part(self, beta: Floats) -> Floats:
+        """Xβ and the offset."""
+        return self.X @ beta if self.offset is None else self.X @ beta + self.offset
+
+    def traits(self, dispersion: Floats) -> RowTraits:
+        """What sets each row's law beside η, given the coefficients of the log dispersion."""
+        constant = np.full(len(self.response), dispersion.sum())
+        return RowTraits(constant if self.D is None else self.D @ dispersion, self.weights)
 
 
 def sort_rows(codes: Ints, time: Floats | None = None) -> tuple[Ints, Ints]:
@@ -140,9 +151,12 @@ def stack(samples: list[Sample]) -> Sample:
             return None
         if name == "bounds":
             return np.concatenate([sample.limits for sample in samples])
-        # Only weights and counts can also be missing from some of the samples.
+        usual = 0.0 if name == "offset" else 1.0  # weights and counts can also be missing from some samples
         return np.concatenate(
-            [np.ones(len(s.y)) if part is None else part for s, part in zip(samples, parts, strict=True)]
+            [
+                np.full(len(s.y), usual) if part is None else part
+                for s, part in zip(samples, parts, strict=True)
+            ]
         )
 
     groupings = tuple(
@@ -154,9 +168,9 @@ def stack(samples: list[Sample]) -> Sample:
         )
         for same in zip(*(sample.all_groupings for sample in samples), strict=True)
     )
-    y, X = np.concatenate([s.y for s in samples]), np.concatenate([s.X for s in samples])
+    response, X = np.concatenate([s.response for s in samples]), np.concatenate([s.X for s in samples])
     extras: dict[str, Any] = {name: joined(name) for name in _OPTIONAL}
-    return replace(samples[0], y=y, X=X, **extras).with_all_groupings(groupings)
+    return replace(samples[0], response=response, X=X, **extras).with_all_groupings(groupings)
 
 
 def with_blank_rows(sample: Sample, n_groups: int) -> Sample:

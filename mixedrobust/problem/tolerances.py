@@ -11,3 +11,14 @@ CANCELLING_SQUARES = 1e-2  # a sum of squares below this share of its terms is c
 MOST_JACOBI_SWEEPS = 12  # of the rotations that make a group's axes orthogonal
 JACOBI_TOLERANCE = 1e-13  # a sweep is the last if no squared cosine between two axes was larger
 COMPRESSED_CELLS_AT_ONCE = 1 << 20  # rows × columns of the long groups that are replaced by triangles
+
+# Single rows
+
+# The probability of so narrow an interval, in standard units, is its width times the density in its middle.
+# The difference between two values of the distribution function would be mostly rounding.
+NARROW_INTERVAL = 1e-6
+MOST_REGRESSION_STEPS = 60  # of a fit without the random terms
+MOST_REGRESSION_HALVINGS = 12  # of one such step
+REGRESSION_TOLERANCE = 1e-3  # a relative change in the spread, or a gain for each hundred rows
+TIED_SHARE = 0.25  # of the rows with one response; more would draw the robust spread to zero
+RUINED_SPREAD = 0.1  # a robust spread below this share of that of least squares sets the coordinates

@@ -34,12 +34,6 @@ def summary_notes(fit: Fit, terms: pd.DataFrame) -> list[Note]:
     return [*fit_notes(fit), *map(Note, _cautions(fit)), *_missing_errors(fit, terms), *keys]
 
 
-def has_scales(fit: Fit) -> bool:
-    """Whether some law's scale may differ from its SD."""
-    family = fit.model.family
-    return family.skewed or any(law._mixing.parameters for law in (*family.effects, family.errors))
-
-
 def _singularity(fit: Fit) -> Note:
     """A note that names each singular term, and the effects in it that do not vary."""
     faults = []
@@ -77,7 +71,7 @@ def _few_groups(fit: Fit) -> Iterator[str]:
     counts = {
         grouping.name: grouping.n_levels
         for grouping, has_shape in zip(fit.model.spec.all_groupings, [*shaped, False], strict=False)
-        if grouping.n_levels < ENOUGH_FOR_A_SHAPE and (has_shape or family.mixes_groups)
+        if grouping.n_levels < ENOUGH_FOR_A_SHAPE and (has_shape or family.response.weighs_groups)
     }
     if counts:
         subject = " and ".join(f"{name} has {count}" for name, count in counts.items())
@@ -105,12 +99,13 @@ def _keys_to_tables(fit: Fit) -> Iterator[str]:
     family, spec, correlation = fit.model.family, fit.model.spec, fit.model.correlation
     if len(fit.parameters.beta):
         yield uncertainty_of(fit).legend
-    if has_scales(fit):
+    if family.has_scales:
         yield "Scale is a law's own parameter, not its SD."
-        yield from (law._mixing.legend for law in (*family.effects, family.errors))
+        yield from family.legends
     if correlation is not None and correlation._scale_columns(np.zeros(1)).size:
         yield "Residual is the geometric mean over the occasions; error_cov() has them all."
     if spec.dispersion is not None:
-        yield "Residual is the geometric mean over the rows."
+        residual = "Residual" if family.response.additive else f"The {family.response.dispersion}"
+        yield f"{residual} is the geometric mean over the rows."
     if spec.weights is not None:
         yield "Residual is for a row of weight 1."

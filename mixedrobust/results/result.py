@@ -153,14 +153,18 @@ class Result(Reportable):
     @property
     def errors(self) -> Any:
         """The distribution of the errors, with its `df`, or its `share` and `precision`."""
-        law = self._fit.model.family.errors
-        return law._with(
-            **{
-                name: x
-                for name, x in self._fit.parameters.error_mixing.values.items()
-                if name not in law._fixed
-            }
-        )
+        return self.response if self._fit.model.family.response.additive else None
+
+    @property
+    def response(self) -> Any:
+        """The fitted law of the response. For a continuous one, that is `errors`."""
+        parameters = self._fit.parameters
+        return parameters.response.as_fitted(parameters.log_dispersion)
+
+    @property
+    def link(self) -> str:
+        """The name of the link between the response's mean and the linear predictor."""
+        return self._fit.model.family.response.link.name
 
     @property
     def exact(self) -> bool:
@@ -174,14 +178,19 @@ class Result(Reportable):
 
     @property
     def sigma(self) -> float:
-        """The error scale at unit weight; its geometric mean over the rows if it varies."""
-        return float(np.exp(self._fit.parameters.log_sigma))
+        """The error scale at unit weight; its geometric mean over the rows if it varies.
+
+        It is NaN for a `family` without additive errors.
+        """
+        law, log_dispersion = self._fit.parameters.response, self._fit.parameters.log_dispersion
+        return law.spread(log_dispersion) if law.additive else np.nan
 
     @property
     def dispersion(self) -> pd.Series:
-        """The coefficients of log sigma."""
-        names = pd.Index(self._fit.model.design.d_names, name="term")
-        return pd.Series(self._fit.parameters.dispersion, names, name="log_sigma", copy=True)
+        """The coefficients of log sigma, or of the log of the `family`'s own dispersion if it has one."""
+        values, name = self._fit.parameters.dispersion, self._fit.model.family.response.dispersion
+        names = pd.Index(self._fit.model.design.d_names[: len(values)], name="term")
+        return pd.Series(values, names, name=name and f"log_{name}", copy=True)
 
     @property
     def correlation(self) -> Correlation | None:

@@ -11,8 +11,9 @@ from mixedrobust.inference.fit import Fit
 from mixedrobust.inference.prediction.effects import candidates
 from mixedrobust.inference.uncertainty.methods import uncertainty_of
 from mixedrobust.inference.uncertainty.tidy import tidy
+from mixedrobust.laws.response.errors import Errors
 from mixedrobust.notes import paragraphs
-from mixedrobust.results.notes import has_scales, summary_notes
+from mixedrobust.results.notes import summary_notes
 
 _MOST_CORRELATIONS = 6
 
@@ -21,14 +22,14 @@ def summarise(fit: Fit) -> Summary:
     family = fit.model.family
     terms = tidy(fit, "all")
     method = "REML" if family.reml else "maximum likelihood"
-    parts: list[Facts | Table] = [
-        _heading(fit),
-        _random_effects(fit, terms),
-        *_law_and_structure_tables(fit, terms),
-    ]
+    parts: list[Facts | Table] = [_heading(fit)]
+    if fit.model.spec.groupings or family.response.additive:
+        parts.append(_random_effects(fit, terms))
+    parts += _law_and_structure_tables(fit, terms)
     if len(fit.parameters.beta):
         parts.append(_fixed_effects(fit, terms.iloc[: len(fit.parameters.beta)]))
     kind = "Linear mixed model" if fit.model.spec.groupings else "Linear model"
+    kind = kind if family.response.additive else f"Generalised {kind.lower()}"
     return Summary(f"{kind} fitted by {method}", [*parts, *paragraphs(summary_notes(fit, terms))])
 
 
@@ -75,9 +76,11 @@ def _random_effects(fit: Fit, terms: pd.DataFrame) -> Table:
                 " ".join(known[:_MOST_CORRELATIONS]) if any(value is not None for value in earlier) else ""
             )
             rows.append(own)
-    sigma, factor = float(np.exp(fit.parameters.log_sigma)), fit.parameters.error_mixing.moment(-1)
-    labels.append(("Residual", ""))
-    rows.append({"sd": sigma * np.sqrt(factor), "scale": sigma if has_scales(fit) else None, "cor": ""})
+    if isinstance(errors := fit.parameters.response, Errors):
+        scale = errors.spread(fit.parameters.log_dispersion)
+        labels.append(("Residual", ""))
+        sd = scale * np.sqrt(errors.standard_variance)
+        rows.append({"sd": sd, "scale": scale if fit.model.family.has_scales else None, "cor": ""})
 
     numbers = pd.DataFrame(rows, pd.MultiIndex.from_tuples(labels, names=["Group", "Effect"]))
     shown = pd.DataFrame({"Variance": format_column(numbers["sd"] ** 2)}, numbers.index)
@@ -111,11 +114,13 @@ def _law_and_structure_tables(fit: Fit, terms: pd.DataFrame) -> Iterator[Table]:
             shown.index = pd.Index([f"{table.index.name} = {size}" for size in table.index])
             yield Table(f"Sizes tried, chosen by {family.masses._arguments()['criterion'].upper()}", shown)
     tails = _estimates(terms[sections == "tails"])
-    for _, term, fixed in family.tail_terms(fit.parameters):
+    for _, term, fixed in family.shape_terms(fit.parameters):
         if fixed and np.isfinite(term.value):
             tails.loc[term.name] = [f"{term.value:g}", "(fixed)", "", ""]
     if len(tails):
         yield Table("Tails", tails)
+    if (sections == "response").any():
+        yield Table("Response", _estimates(terms[sections == "response"]))
     structure = terms[sections == "structure"]
     if len(structure):
         yield Table("Error structure", _estimates(structure))

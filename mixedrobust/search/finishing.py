@@ -4,27 +4,30 @@ import numpy as np
 
 from mixedrobust.arrays import Floats
 from mixedrobust.errors import ModelError
-from mixedrobust.laws.mixing.interface import LOG
 from mixedrobust.search.estimate import Estimate
 from mixedrobust.search.likelihood import Likelihood
 from mixedrobust.search.newton import Climb
-
-_SAME_MAXIMUM = 2e-3
-_UNLIKELY = 50.0
-_TINY_SIGMA = 1e-4  # of the spread of the response
+from mixedrobust.search.tolerances import (
+    APPROXIMATELY_INDISTINGUISHABLE,
+    INDISTINGUISHABLE,
+    LOGLIK_ROUNDING,
+    SAME_MAXIMUM,
+    STALLED_SPREAD,
+    UNLIKELY_BOUNDARY,
+)
 
 
 def indistinguishable(likelihood: Likelihood) -> float:
     """Two maxima closer than this in log-likelihood are the same, and the simpler one is reported."""
-    return 2e-7 if likelihood.exact else 1e-4
+    return INDISTINGUISHABLE if likelihood.exact else APPROXIMATELY_INDISTINGUISHABLE
 
 
-def contenders(found: list[Climb], most: int, within: float = np.inf) -> list[Climb]:
+def contenders(climbs: list[Climb], most: int, within: float = np.inf) -> list[Climb]:
     """The best few climbs that ended in different places, best first."""
-    ranked = sorted(found, key=lambda at: -at.loglik)
+    ranked = sorted(climbs, key=lambda at: -at.loglik)
     kept = ranked[:1]
     for at in ranked[1:]:
-        if kept[-1].loglik - at.loglik > _SAME_MAXIMUM and at.loglik > ranked[0].loglik - within:
+        if kept[-1].loglik - at.loglik > SAME_MAXIMUM and at.loglik > ranked[0].loglik - within:
             kept.append(at)
     return kept[:most]
 
@@ -32,7 +35,7 @@ def contenders(found: list[Climb], most: int, within: float = np.inf) -> list[Cl
 def rest_on_boundary(likelihood: Likelihood, at: Climb) -> Climb:
     """Move onto the boundaries that the climb has all but reached, so that they are reported exactly."""
     objective = likelihood.objective()
-    floor = at.loglik - indistinguishable(likelihood) - 2e-14 * abs(at.loglik)
+    floor = at.loglik - indistinguishable(likelihood) - LOGLIK_ROUNDING * abs(at.loglik)
     for _ in range(len(at.theta)):
         for theta in likelihood.simplifications(at.theta):
             if _plainly_lower(likelihood, at, theta):
@@ -58,32 +61,25 @@ def _plainly_lower(likelihood: Likelihood, at: Climb, theta: Floats) -> bool:
         variances = np.diag(np.linalg.inv(at.information))
     except np.linalg.LinAlgError:
         return False
-    return bool(np.any(step**2 > _UNLIKELY * (1 if likelihood.exact else 0.3) * np.abs(variances)))
+    return bool(np.any(step**2 > UNLIKELY_BOUNDARY * (1 if likelihood.exact else 0.3) * np.abs(variances)))
 
 
 def _stalled_in_a_fall(likelihood: Likelihood, at: Climb) -> bool:
-    """Whether a climb gave out at a tiny σ, with the likelihood still rising as fast as one exact row
-    makes it.
-    """
-    return (
-        not at.converged
-        and likelihood.sigma(at.theta) < _TINY_SIGMA
-        and at.score[likelihood.log_sigma] < -0.5
-    )
+    """Whether a climb gave out at a tiny σ, while the likelihood rose as fast as one exact row makes it."""
+    falling = np.abs(at.score[likelihood.dispersion]).sum() > 0.5
+    return bool(not at.converged and falling and likelihood.least_spread(at.theta) < STALLED_SPREAD)
 
 
 def _held_by_a_bound(likelihood: Likelihood, at: Climb) -> bool:
-    """Whether only the least precision allowed to the outliers keeps σ from falling to zero.
+    """Whether only the bound on how far out the outliers may lie keeps σ from falling to zero.
 
     If so, the likelihood still rises with a σ that is a hundred times smaller, and the outliers as they were.
     """
-    block = likelihood.error_mixing
-    for j, parameter in enumerate(block.kind.parameters):
-        place = block.place.start + j
-        if parameter.link is LOG and block.estimated[j] and at.theta[place] < block.lower[j] + 0.1:
-            beyond = likelihood.rescaled(at.theta, block, 0.01)
-            beyond[place] += 2 * np.log(0.01)
-            return likelihood.objective()(beyond)[0] > at.loglik
+    for block in likelihood.response.mixings:
+        wider = block.with_wider_outliers(at.theta, 1.05)
+        if wider is not None and not np.allclose(wider, block.with_values(wider, wider[block.place])):
+            beyond = block.with_wider_outliers(likelihood.rescaled(at.theta, block, 0.01), 100)
+            return beyond is not None and likelihood.objective()(beyond)[0] > at.loglik
     return False
 
 

@@ -1,7 +1,8 @@
 """A log-likelihood over θ: all that a search, a profile or a Hessian needs to know of a model.
 
-θ is β, a block for each factor's effects, log σ, the error structure, and a block for each mixing law, all
-in standardised coordinates. The laws own their blocks; an integrator supplies the value and the score.
+θ is β, a block for each factor's effects, the response's log dispersion, the error structure, the effects'
+mixing laws and the response's other parameters, all in standardised coordinates. The laws own their blocks;
+an integrator supplies the value and the score.
 """
 
 from abc import ABC, abstractmethod
@@ -12,20 +13,30 @@ from typing import ClassVar, Self
 import numpy as np
 
 from mixedrobust.arrays import Bools, Floats
-from mixedrobust.laws.blocks import Block, EffectsBlock, EffectsSpace, MixingBlock, light_tails
+from mixedrobust.laws.blocks import (
+    Block,
+    EffectsBlock,
+    EffectsSpace,
+    MixingBlock,
+    ParameterBlock,
+    light_tails,
+)
 from mixedrobust.laws.continuous import ScaleBlock
 from mixedrobust.laws.family import Family, Parameters
-from mixedrobust.laws.law import Law
-from mixedrobust.notes import Note
+from mixedrobust.laws.response.blocks import ResponseBlocks
+from mixedrobust.notes import Note, Urgency
 from mixedrobust.problem.coordinates import block_slices
 from mixedrobust.problem.groups import ExpectedErrors
 from mixedrobust.problem.problem import Problem
 from mixedrobust.search.newton import Objective, ValueAndScore
+from mixedrobust.search.tolerances import COLLAPSED_SPREAD, VANISHING_SPREAD
 
-# σ this far below the spread of the response means that the likelihood has no maximum.
-_LEAST_LOG_SIGMA, _COLLAPSED_LOG_SIGMA = -27.0, -20.0
 # With fewer, a likelihood has more and narrower maxima, and the groups' scores say little of its curvature.
 MANY_GROUPS = 100
+_VANISHING = (
+    "In some rows {} is all but zero, so the dispersion's coefficients lie on a boundary, and their sizes "
+    "and standard errors mean little. Simplify the dispersion formula."
+)
 
 
 class Likelihood(ABC):
@@ -36,21 +47,27 @@ class Likelihood(ABC):
     rough = False
 
     def __init__(self, problem: Problem, family: Family, n_masses: int = 0) -> None:
-        problem = problem.without_wild_rows if family.mixes_rows else problem
+        problem = problem.suited_to(family.response)
         self.problem, self.family, self.coordinates = problem, family, problem.coordinates
-        owner = "effects and errors" if family.joint else "errors"
-        self.error_mixing = _mixing_block("errors", family.errors, owner, family.joint)
+        self.response = response = ResponseBlocks(family.response, family.joint)
         self.laws = [self._effects_block(number, n_masses) for number in range(len(family.effects))]
-        self.mixings = [*(law.mixing for law in self.laws if not family.joint), self.error_mixing]
-        beta, log_sigma = Block.free("beta", problem.p), Block.free("log sigma", 1)
-        log_sigma.lower[0] = _LEAST_LOG_SIGMA
-        structure = Block("structure", *problem.structure_range[1:])
-        self.blocks: list[Block] = [beta, *self.laws, log_sigma, structure, *self.mixings]
+        of_effects = [] if family.joint else [law.mixing for law in self.laws]
+        self.mixings = [*of_effects, *response.mixings]
+        self.shapes: list[ParameterBlock] = [*of_effects, *response.shapes]
+        beta, self._structure = (
+            Block.free("beta", problem.p),
+            Block("structure", *problem.structure_range[1:]),
+        )
+        self.blocks: list[Block] = [beta, *self.laws, response.dispersion, self._structure, *self.shapes]
         end = 0
         for block in self.blocks:
             block.place = slice(end, end := end + len(block.lower))
-        self.beta, self.log_sigma, self.structure = beta.place, log_sigma.place.start, structure.place
-        self.effects, self.tails = slice(problem.p, self.log_sigma), slice(self.structure.stop, end)
+        self.beta, self.dispersion, self.structure = (
+            beta.place,
+            response.dispersion.place,
+            self._structure.place,
+        )
+        self.effects, self.tails = slice(problem.p, self.dispersion.start), slice(self.structure.stop, end)
         self.lower = np.concatenate([block.lower for block in self.blocks])
         self.upper = np.concatenate([block.upper for block in self.blocks])
         self._in_units = np.flatnonzero(
@@ -69,11 +86,8 @@ class Likelihood(ABC):
             self.coordinates.effects_to_data(unit, number),
             self.coordinates.effects_from_data(unit, number),
         )
-        mixing = (
-            self.error_mixing
-            if family.joint
-            else _mixing_block(str(number), law, f"random effects{label}", True)
-        )
+        own = MixingBlock(f"mixing {number}", law._mixing, law._fixed, f"random effects{label}", True)
+        mixing = self.response.mixings[0] if family.joint else own
         space = EffectsSpace(*maps, block_slices(grouping.blocks), label, grouping.n_levels)
         return law._block(f"effects {number}", space, mixing, n_masses)
 
@@ -121,7 +135,9 @@ class Likelihood(ABC):
 
     def nested(self) -> list[Family]:
         """The families to start from. Those that wild rows would ruin are no help."""
-        return [family for family in self.family.nested() if family.mixes_rows or not self.coordinates.robust]
+        return [
+            each for each in self.family.nested() if each.response.weighs_rows or not self.coordinates.robust
+        ]
 
     @property
     def scale_blocks(self) -> list[ScaleBlock]:
@@ -135,33 +151,40 @@ class Likelihood(ABC):
     def n_params(self) -> int:
         return sum(block.n_params for block in self.blocks)
 
-    def sigma(self, theta: Floats) -> float:
-        return float(np.exp(theta[self.log_sigma]))
+    def spread(self, theta: Floats) -> float:
+        """A change in η that matters to a typical row."""
+        return self.response.spread(theta)
+
+    def least_spread(self, theta: Floats) -> float:
+        """The same for the most precise row."""
+        excess = self.problem.dispersion_patterns @ theta[self.structure][: self.problem.n_eta]
+        return min(self.response.spread(theta, each) for each in (excess.min(), excess.max()))
 
     def interior(self, theta: Floats) -> Bools:
         """The parameters that are estimated and not on a boundary."""
         return np.concatenate([block.interior(theta) for block in self.blocks])
 
     def has_collapsed(self, theta: Floats) -> bool:
-        return bool(theta[self.log_sigma] < _COLLAPSED_LOG_SIGMA)
+        """Whether some rows are fitted so exactly that the likelihood can have no maximum."""
+        return self.least_spread(theta) < COLLAPSED_SPREAD
 
     def is_singular(self, theta: Floats) -> bool:
         """Whether some combination of the random effects does not vary."""
-        return any(law.is_singular(theta, self.sigma(theta)) for law in self.laws)
+        return any(law.is_singular(theta, self.spread(theta)) for law in self.laws)
 
     def singular_factors(self, theta: Floats) -> dict[int, Bools]:
         """By the number of each singular factor, which of its effects have no variance at all."""
-        sigma = self.sigma(theta)
+        spread = self.spread(theta)
         return {
-            number: law.without_variance(theta, sigma)
+            number: law.without_variance(theta, spread)
             for number, law in enumerate(self.laws)
-            if law.is_singular(theta, sigma)
+            if law.is_singular(theta, spread)
         }
 
     def scales(self, theta: Floats) -> Floats:
         """For each parameter, a change that matters to one observation."""
         scales = np.ones(len(theta))
-        scales[self._in_units] = np.exp(theta[self.log_sigma])
+        scales[self._in_units] = self.spread(theta)
         for law in self.laws:
             scales[law.place] /= law.inflation(theta)
         return scales
@@ -183,23 +206,25 @@ class Likelihood(ABC):
         return scores @ scores.T + np.diag(self.scales(theta) ** -2.0)
 
     def decode(self, theta: Floats, *, in_order: bool = True) -> Parameters:
-        log_sigma, n_eta = float(theta[self.log_sigma]), self.problem.n_eta
+        log_dispersion, n_eta = self.response.log_dispersion(theta), self.problem.n_eta
         structure = theta[self.structure]
+        coefficients = self.coordinates.dispersion_to_data(log_dispersion, structure[:n_eta])
         return Parameters(
             self.coordinates.beta_to_data(theta[self.beta]),
             tuple(law.distribution(theta, in_order=in_order) for law in self.laws),
-            self.coordinates.dispersion_to_data(log_sigma, structure[:n_eta]),
-            log_sigma + float(np.log(self.coordinates.unit)),
+            coefficients if self.family.response.dispersion else np.empty(0),
+            log_dispersion + float(np.log(self.coordinates.unit)),
             structure[n_eta:].copy(),
-            self.error_mixing.mixing(theta),
+            self.response.known(theta),
         )
 
     def encode(self, parameters: Parameters) -> Floats:
-        theta = np.zeros(len(self.lower))
+        theta, slopes = np.zeros(len(self.lower)), np.empty(0)
         theta[self.beta] = self.coordinates.beta_from_data(parameters.beta)
-        theta[self.log_sigma], eta = self.coordinates.dispersion_from_data(parameters.dispersion)
-        theta[self.structure] = np.concatenate([eta, parameters.correlation])
-        theta[self.error_mixing.place] = parameters.error_mixing.coordinates
+        if self.family.response.dispersion:
+            theta[self.dispersion], slopes = self.coordinates.dispersion_from_data(parameters.dispersion)
+        theta[self.structure] = np.concatenate([slopes, parameters.correlation])
+        self.response.place(parameters.response, theta)
         for law, distribution in zip(self.laws, parameters.effects, strict=True):
             law.place_distribution(distribution, theta)
         return np.clip(theta, self.lower, self.upper)
@@ -218,8 +243,7 @@ class Likelihood(ABC):
 
     def rescaled(self, theta: Floats, mixing: MixingBlock, factor: float) -> Floats:
         """θ with the scale of all that has this mixing law multiplied by a factor."""
-        moved = theta.copy()
-        moved[self.log_sigma] += np.log(factor) * (mixing is self.error_mixing)
+        moved = self.response.rescaled(theta, mixing, factor)
         for law in self.scale_blocks:
             moved[law.place] *= factor if law.mixing is mixing else 1
         return moved
@@ -229,8 +253,8 @@ class Likelihood(ABC):
         was.
         """
         for block in self.mixings:
-            if (found := block.mixing(theta).with_tighter_core()) is not None:
-                tighter, shrinkage = found
+            if (step := block.mixing(theta).with_tighter_core()) is not None:
+                tighter, shrinkage = step
                 moved = block.with_values(theta, tighter.coordinates)
                 if np.allclose(moved[block.place], tighter.coordinates):  # unless it is fixed
                     yield self.rescaled(moved, block, shrinkage)
@@ -240,21 +264,19 @@ class Likelihood(ABC):
         for block in self.mixings:
             # A W that hardly varies, but is not 1, is the normal law on another scale.
             mixing = block.mixing(theta)
-            if block.estimated.any() and not mixing.normal and mixing.moment(1) * mixing.moment(-1) < 1.01:
+            nearly_normal = not mixing.normal and mixing.moment(1) * mixing.moment(-1) < 1.01
+            if nearly_normal and block.mixing(block.at_limit(theta)).normal:
                 yield self.rescaled(block.at_limit(theta), block, np.sqrt(mixing.moment(-1)))
         yield from self.along_ridges(theta)
-        structure = self.blocks[len(self.laws) + 2]
-        for other in (structure, *self.mixings, *self.laws):
-            yield from other.simplifications(theta, self.sigma(theta))
+        for other in (self._structure, *self.shapes, *self.laws):
+            yield from other.simplifications(theta, self.spread(theta))
 
     def notes(self, theta: Floats) -> list[Note]:
         """Plain statements of the boundaries that θ lies on."""
-        notes = [note for block in self.mixings for note in block.notes(theta)]
+        notes = [note for block in self.shapes for note in block.notes(theta)]
         notes += light_tails(self.mixings, theta)
+        if self.least_spread(theta) < VANISHING_SPREAD * self.spread(theta):
+            notes.append(Note(_VANISHING.format(self.family.response.dispersion), Urgency.ACTION))
         if not self.interior(theta)[self.structure].all():
             notes.append(Note("The correlation of the errors is at a limit of its range."))
         return notes + [note for law in self.laws for note in law.notes(theta)]
-
-
-def _mixing_block(name: str, law: Law, owner: str, of_effects: bool) -> MixingBlock:
-    return MixingBlock(f"mixing {name}", law._mixing, law._fixed, owner, of_effects)

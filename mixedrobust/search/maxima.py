@@ -23,7 +23,7 @@ from mixedrobust.search.newton import Climb, made_definite
 from mixedrobust.search.starts import (
     loosened,
     other_tails,
-    robust_start,
+    regression_start,
     scattered,
     search_effort,
     skew_count,
@@ -190,23 +190,27 @@ def _symmetric_starts(
         nested = nested or [_adopted_maxima(likelihood, plain, controls, maxima_of)]
     elif not any(law._n_free for law in family.effects):
         # A second start, from the normal fit, is worth its cost unless wild rows have ruined that.
-        objective, robust = likelihood.objective(), robust_start(likelihood)
+        objective, robust = likelihood.objective(), regression_start(likelihood)
         floor = objective(robust)[0] - _HOPELESS * likelihood.problem.nobs
         return [
             robust,
             *(loosened(likelihood, maxima[0].theta) for maxima in nested if maxima[0].loglik > floor),
         ]
     if not nested:
-        return [robust_start(likelihood)]
+        return [regression_start(likelihood)]
     best = max((maxima[0] for maxima in nested), key=lambda at: at.loglik)
     starts = [loosened(likelihood, at.theta) for at in _promising(likelihood, [m[:1] for m in nested], best)]
-    return starts + ([robust_start(likelihood)] if _has_wild_groups(likelihood) else [])
+    return starts + ([regression_start(likelihood)] if _has_wild_groups(likelihood) else [])
 
 
 def _has_wild_groups(likelihood: Likelihood) -> bool:
     """Whether the normal fit may lie in another basin than that of errors which can discount a group."""
     problem = likelihood.problem
-    return likelihood.family.mixes_groups and problem.has_rows and problem.robust_regression[1] < _SWAYED
+    return (
+        likelihood.family.response.weighs_groups
+        and problem.has_rows
+        and problem.robust_regression.spread < _SWAYED
+    )
 
 
 def _promising(likelihood: Likelihood, nested: list[list[Climb]], best: Climb) -> list[Climb]:

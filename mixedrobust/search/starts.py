@@ -6,21 +6,23 @@ import numpy as np
 
 from mixedrobust.arrays import Floats
 from mixedrobust.laws.continuous import ScaleBlock
-from mixedrobust.laws.mixing.interface import LOG
 from mixedrobust.problem.problem import Problem
+from mixedrobust.problem.regression import Regression, linked_regression
 from mixedrobust.search.likelihood import MANY_GROUPS, Likelihood
+
+_WIDER = np.exp(1.0)  # a step in the scale of the outliers
 
 
 def loosened(likelihood: Likelihood, theta: Floats, heavy: bool = True) -> Floats:
     """A simpler family's maximum, moved off the boundaries where EM steps would stay for ever."""
     theta = likelihood.off_plateau(np.clip(theta, likelihood.lower, likelihood.upper))
-    for block in likelihood.mixings:
+    for block in likelihood.shapes:
         if heavy and block.near_limit(theta):
             theta[block.place] = block.starts[0]
     problem = likelihood.problem
     for law, grouping in zip(likelihood.scale_blocks, problem.outline.groupings, strict=True):
         # A fifth of the standard error of one level's effect.
-        theta = law.widened(theta, 0.2 * likelihood.sigma(theta) * np.sqrt(grouping.n_levels / problem.nobs))
+        theta = law.widened(theta, 0.2 * likelihood.spread(theta) * np.sqrt(grouping.n_levels / problem.nobs))
     return theta
 
 
@@ -107,37 +109,56 @@ def scattered(likelihood: Likelihood, theta: Floats, count: int, seed: int) -> l
     for _ in range(count):
         start = loosened(likelihood, theta)
         start[likelihood.effects] *= np.exp(rng.normal(0, 0.7, len(start[likelihood.effects])))
-        for block in likelihood.mixings:
+        for block in likelihood.shapes:
             start = block.with_values(start, block.starts[0] * rng.uniform(0.15, 3, len(block.lower)))
         starts.append(start)
     return starts
 
 
-def robust_start(likelihood: Likelihood) -> Floats:
-    """β from reweighted least squares, with the residuals' robust variance shared out among the laws.
-
-    Least squares itself is no start: a few wild rows can put it in the basin of a far lower maximum.
-    """
-    beta, spread = likelihood.problem.robust_regression
+def regression_start(likelihood: Likelihood) -> Floats:
+    """β from a fit without the random terms, with the residuals' variance shared out among the laws."""
     theta, laws = np.zeros(len(likelihood.lower)), likelihood.scale_blocks
-    theta[likelihood.beta], theta[likelihood.log_sigma] = beta, np.log(spread * (0.6 if laws else 1))
     theta[likelihood.structure] = likelihood.problem.structure_range[0]
+    for block in likelihood.shapes:
+        theta[block.place] = block.starts[0]
+    theta[likelihood.beta], spread = _regression(likelihood, theta)
+    if likelihood.family.response.additive:
+        theta[likelihood.dispersion] = np.log(spread * (0.6 if laws else 1))
     for law in laws:
         law.place_matrix(0.75 * spread * np.eye(law.q) / np.sqrt(sum(each.q for each in laws)), theta)
-    for block in likelihood.mixings:
-        theta[block.place] = block.starts[0]
     return _with_room_for_outliers(likelihood, theta)
 
 
+def _regression(likelihood: Likelihood, theta: Floats) -> Regression:
+    """The fit without random terms. For a law with a link, its log dispersion is written into θ.
+
+    Least squares is no start for heavy tails: a few wild rows can put it in the basin of a far lower maximum.
+    """
+    problem, response = likelihood.problem, likelihood.response
+    law = response.known(theta)
+    if law.additive:
+        return problem.robust_regression if law.weighs_rows or law.weighs_groups else problem.plain_regression
+    rows, block = problem.pilot.rows, response.dispersion
+    theta[block.place] = np.clip(0.0, block.lower, block.upper)
+    fit = linked_regression(rows, law, response.log_dispersion(theta))
+    if block.estimated.any():
+        trials, eta = np.arange(block.lower[0], block.upper[0]), rows.fixed_part(fit.beta)
+        with np.errstate(all="ignore"):
+            traits = (rows.traits(trial, theta[likelihood.structure]) for trial in trials)
+            logliks = [law.log_density(rows.y, eta, each).sum() for each in traits]
+        theta[block.place] = trials[np.argmax(np.nan_to_num(logliks, nan=-np.inf))]
+    return fit._replace(spread=min(fit.spread, likelihood.spread(theta)))
+
+
 def _with_room_for_outliers(likelihood: Likelihood, theta: Floats) -> Floats:
-    """Lower the errors' precision while that pays. Its tails are normal, so gross outliers would drag β."""
-    block, objective = likelihood.error_mixing, likelihood.objective()
-    for j, parameter in enumerate(block.kind.parameters):
-        if parameter.link is LOG and block.estimated[j]:
-            value, step = objective(theta)[0], 2.0 * np.eye(len(block.lower))[j]
-            while True:
-                lower = block.with_values(theta, theta[block.place] - step)
-                if (found := objective(lower)[0]) <= value + 1:
-                    break
-                theta, value = lower, found
+    """Widen a class of outliers while that pays. Its tails are normal, so gross outliers would drag β."""
+    objective = likelihood.objective()
+    for block in likelihood.response.mixings:
+        value = None
+        while (wider := block.with_wider_outliers(theta, _WIDER)) is not None:
+            value = objective(theta)[0] if value is None else value
+            wider = block.with_values(theta, wider[block.place])
+            if (higher := objective(wider)[0]) <= value + 1:
+                break
+            theta, value = wider, higher
     return theta

@@ -25,3 +25,13 @@ SADDLE_CURVATURE = 1e-5  # such an eigenvalue this far below zero marks a saddle
 EM_REMAINING_GAIN = 1e-3  # they have converged if Newton's step promises less
 EM_IDLE_ITERATIONS = 5  # they stop after so many in a row without a gain
 EM_HALVINGS = 6  # of an accelerated step, before the plain one is taken
+
+# The end of a climb
+
+SAME_MAXIMUM = 2e-3  # climbs that end closer than this in log-likelihood have reached one maximum
+INDISTINGUISHABLE = 2e-7  # a boundary that costs less is reported exactly,
+APPROXIMATELY_INDISTINGUISHABLE = 1e-4  # or less than this, if the value carries an error of integration
+UNLIKELY_BOUNDARY = 50.0  # a squared z beyond which a boundary is not even tried
+COLLAPSED_SPREAD = 2e-9  # σ this far below the response's spread means that the likelihood has no maximum,
+STALLED_SPREAD = 1e-4  # and so does this, if a climb gave out there while the likelihood was still rising
+VANISHING_SPREAD = 1e-3  # some rows' σ over the typical one, below which a note says that it is zero

@@ -9,6 +9,7 @@ from scipy import stats
 
 import mixedrobust as mr
 from mixedrobust.laws.family import family_options
+from mixedrobust.laws.response.scale_mixture import mixing_of
 from tests import brute_force
 from tests.integrators.derivatives import assert_curvature_is_the_hessian, hessian
 
@@ -56,7 +57,10 @@ def parameters_at(fit, x):
         skew = x.get("skew(Intercept|Subject)", 0.0)
         root = np.sqrt([[scale**2 - skew**2]])
         law = replace(law, skew=np.array([skew]), root=root, mixing=mixing(law.mixing, "Subject"))
-    changes = {"dispersion": np.log([x["sigma"]]), "error_mixing": mixing(old.error_mixing, "errors")}
+    changes = {
+        "dispersion": np.log([x["sigma"]]),
+        "response": old.response.with_values(mixing(mixing_of(old.response), "errors").values),
+    }
     return replace(old, beta=x.iloc[:2].to_numpy(), effects=(law,), **changes)
 
 

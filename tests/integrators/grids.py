@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+from mixedrobust.laws.response.scale_mixture import mixing_of
 from tests.integrators.problems import error_covariance
 
 
@@ -37,7 +38,7 @@ def assert_matches_the_grid(model, likelihood, theta):
     parameters, design = likelihood.decode(theta), model.design
     (factor,), (posterior,) = design.factors, likelihood.posterior(theta)
     b, log_mass, distance = effects_on_a_grid(parameters.effects[0])
-    total, df = 0.0, parameters.error_mixing.tail_index
+    total, df = 0.0, mixing_of(parameters.response).tail_index
     for group in range(len(factor.levels)):
         rows = np.flatnonzero(factor.codes == group)
         Sigma = error_covariance(model, parameters, rows)

@@ -10,6 +10,7 @@ from mixedrobust.integrators.propagation.likelihood import Propagation
 from mixedrobust.integrators.propagation.shared_mixing import SharedMixingPropagation
 from mixedrobust.integrators.quadrature.likelihood import Quadrature
 from mixedrobust.integrators.scale_mixture.likelihood import ScaleMixture
+from mixedrobust.laws.response.scale_mixture import mixing_of
 from mixedrobust.model.options import model_from
 from tests.integrators.problems import awkward_data
 
@@ -56,7 +57,7 @@ def mixing_grid(mixing):
 def on_a_grid(model, parameters):
     """Each group's log-likelihood and posterior mean and variance; and each row's E[W | y]."""
     sample, (law,), family = model.sample, parameters.effects, model.family
-    (grouping,), (w, p) = sample.groupings, mixing_grid(parameters.error_mixing)
+    (grouping,), (w, p) = sample.groupings, mixing_grid(mixing_of(parameters.response))
     if law.n_masses:
         b, prior = law.points[:, 0], law.weights[:, None]
     else:
@@ -69,7 +70,7 @@ def on_a_grid(model, parameters):
             * (3 * np.cosh(t) * step)[:, None]
         )
         prior = prior if family.joint else (prior @ p_b)[:, None]
-    sd = np.exp(sample.log_error_scale(parameters.dispersion))
+    sd = parameters.response.scale(0.0, sample.traits(parameters.dispersion))
     found, weights = [], np.empty(len(sd))
     for group in range(grouping.n_levels):
         rows, terms = np.flatnonzero(grouping.codes == group), []
@@ -83,7 +84,7 @@ def on_a_grid(model, parameters):
             else:
                 terms.append(np.abs(special.ndtr(mirror * high * root) - special.ndtr(mirror * low * root)))
         terms = np.array(terms)
-        if family.mixes_rows:
+        if family.response.weighs_rows:
             joint = (terms @ p).prod(0) * prior[:, 0]
             weights[rows] = terms @ (p * w) / np.maximum(terms @ p, 1e-300) @ joint / joint.sum()
         else:
@@ -134,7 +135,7 @@ def gradient(likelihood, theta, step):
 def test_the_score_of_quadrature_is_its_gradient(effect, response, options):
     _, likelihood, theta = at_some_point(f"{response} ~ t + ({effect}|g)", **options)
     score = likelihood(theta)[1][likelihood.estimated]
-    np.testing.assert_allclose(score, gradient(likelihood, theta, 1e-4), rtol=1e-3, atol=3e-3)
+    np.testing.assert_allclose(score, gradient(likelihood, theta, 1e-3), rtol=1e-3, atol=3e-3)
 
 
 def test_quadrature_finds_both_peaks_of_two_rows_that_disagree():

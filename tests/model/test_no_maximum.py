@@ -68,3 +68,38 @@ def test_a_level_that_is_censored_on_both_sides_has_an_estimate():
     data = mr.datasets.load("orthodont")
     data["status"] = np.where(data["age"] == 8, np.where(data["distance"] > 22, 1, -1), 0)
     assert mr.fit("censored(distance, status) ~ factor(age) + (1|Subject)", data).converged
+
+
+def doses():
+    rng, dose = np.random.default_rng(4), np.repeat([0, 1, 2, 3], 15)
+    return pd.DataFrame({"dose": dose, "g": np.arange(60) % 10, "y": 5 - 0.8 * dose + rng.normal(size=60)})
+
+
+@pytest.mark.parametrize(
+    "terms, limit, runs_to", [("", 3.6, "zero"), (" + (1|g)", 3.6, "zero"), ("", -1, "infinity")]
+)
+def test_a_wholly_censored_level_of_the_dispersion_is_named(terms, limit, runs_to):
+    data = doses().assign(status=lambda rows: -1 * (rows["dose"] == 3))
+    data.loc[data["dose"] == 3, "y"] = limit
+    with pytest.raises(mr.DataError, match=rf"no maximum: .*3.* sigma to {runs_to}"):
+        mr.fit(f"censored(y, status) ~ dose{terms}", data, dispersion="~ factor(dose)")
+
+
+def test_intervals_that_can_all_be_hit_have_no_maximum():
+    data = doses().assign(low=lambda rows: 2 * rows["dose"] + rows["y"] % 0.5)
+    with pytest.raises(mr.DataError, match="no maximum: sigma can run to zero"):
+        mr.fit("interval(low, low + 1) ~ dose", data)
+
+
+@pytest.mark.parametrize("errors", ["normal", "row-t"])
+def test_a_level_of_the_dispersion_that_is_fitted_exactly_has_no_maximum(errors):
+    data = doses().assign(alone=lambda rows: rows.index == 0)
+    with pytest.warns(mr.ConvergenceWarning, match="no maximum.*level of the dispersion"):
+        fit = mr.fit("y ~ dose + alone", data, dispersion="~ alone", errors=errors)
+    assert "no maximum" in str(fit.summary())
+
+
+def test_a_level_whose_sigma_is_zero_beside_a_random_effect_gets_a_note():
+    data = mr.datasets.load("orthodont").assign(alone=lambda rows: rows.index == 0)
+    fit = mr.fit("distance ~ age + alone + (1|Subject)", data, dispersion="~ alone")
+    assert fit.converged and "sigma is all but zero" in fit.notes[0]

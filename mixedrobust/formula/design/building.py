@@ -173,7 +173,7 @@ def learn_spec(plan: Plan, table: EvaluatedRows, levels: Mapping[str, pd.Index] 
         offsets=tuple(variables[offset] for offset in plan.side.offsets),
         fixed=plan_matrix(plan.side.terms, variables, n_rows),
         groupings=tuple(groupings),
-        log_sigma=plan_matrix(plan.dispersion_terms, variables, n_rows) if plan.dispersion else None,
+        dispersion_matrix=plan_matrix(plan.dispersion_terms, variables, n_rows) if plan.dispersion else None,
         clock=Clock.of(table.frame[plan.time], str(plan.time)) if timed else Clock(),
         own_series=series if isinstance(series, GroupingSpec) else None,
         series_factor=series if isinstance(series, int) else 0,
@@ -253,11 +253,14 @@ def drop_aliased(spec: Spec, triangles: Sequence[Floats], n_rows: int) -> Spec:
     """The spec without aliased columns, given R in the QR of each of `spec.matrices`."""
     pairs = zip(spec.matrices, triangles, strict=True)
     spec = spec.with_matrices([matrix.without_aliased(triangle, n_rows) for matrix, triangle in pairs])
-    n_fixed, n_sigma = len(spec.fixed.names), len(spec.log_sigma.names) if spec.log_sigma else 1
-    if n_fixed + n_sigma > n_rows:
+    n_fixed, n_dispersion = (
+        len(spec.fixed.names),
+        len(spec.dispersion_matrix.names) if spec.dispersion_matrix else 1,
+    )
+    if n_fixed + n_dispersion > n_rows:
         raise ModelError(
             f"The model has more parameters than its {n_rows:,} rows can carry: "
-            f"{len(spec.fixed.all_names):,} fixed effects and {n_sigma} for the error variance. "
+            f"{len(spec.fixed.all_names):,} fixed effects and {n_dispersion} for the error variance. "
             "Remove terms, or move an id after a bar, as in (1|id)."
         )
     roles = [f"the random effects of {g.name}" for g in spec.groupings for _ in g.matrices]

@@ -155,7 +155,7 @@ class Design:
 
     @property
     def d_names(self) -> tuple[str, ...]:
-        return self.spec.log_sigma.names if self.spec.log_sigma else ("Intercept",)
+        return self.spec.dispersion_matrix.names if self.spec.dispersion_matrix else ("Intercept",)
 
     def take(self, rows: Any) -> "Design":
         """Some rows, by position or mask, with the same columns and the groups that remain.
@@ -186,7 +186,7 @@ class Spec:
     offsets: tuple[Variable, ...]
     fixed: Matrix
     groupings: tuple[GroupingSpec, ...]
-    log_sigma: Matrix | None
+    dispersion_matrix: Matrix | None
     clock: Clock = field(default_factory=Clock)
     # Errors are correlated within a factor of their own, which has no effects; or else within this one.
     own_series: GroupingSpec | None = None
@@ -239,13 +239,13 @@ class Spec:
     def matrices(self) -> list[Matrix]:
         """The recipes of X, of each bar term's Z by grouping factor, and of D if there is one."""
         random = [matrix for grouping in self.groupings for matrix in grouping.matrices]
-        return [self.fixed, *random, *([self.log_sigma] if self.log_sigma else [])]
+        return [self.fixed, *random, *([self.dispersion_matrix] if self.dispersion_matrix else [])]
 
     def with_matrices(self, matrices: Sequence[Matrix]) -> "Spec":
         """The spec with other recipes, given in the order of `matrices`."""
         rest = iter(matrices[1:])
         groupings = tuple(replace(g, matrices=tuple(next(rest) for _ in g.matrices)) for g in self.groupings)
-        return replace(self, fixed=matrices[0], groupings=groupings, log_sigma=next(rest, None))
+        return replace(self, fixed=matrices[0], groupings=groupings, dispersion_matrix=next(rest, None))
 
     def variables(self, *, response: bool, random: bool, errors: bool) -> list[Variable]:
         """The variables that a replay with these options evaluates."""
@@ -255,7 +255,7 @@ class Spec:
             needed += [variable for matrix in grouping.matrices for variable in matrix.variables]
             needed += grouping.variables
         if errors:
-            needed += self.log_sigma.variables if self.log_sigma else []
+            needed += self.dispersion_matrix.variables if self.dispersion_matrix else []
             needed += [_column(name) for name in (self.weights, self.time) if isinstance(name, str)]
             if self.own_series or (self.time is ROW_ORDER and self.groupings):
                 needed += self.series.variables
@@ -289,7 +289,7 @@ class Spec:
             self._check_has_groups(column_names(newdata))
         rows = self.complete_rows(newdata, response=response, random=random, errors=errors)
         table = EvaluatedRows(rows.frame, self.context)
-        wanted = [self.fixed, self.log_sigma if errors else None]
+        wanted = [self.fixed, self.dispersion_matrix if errors else None]
         if random:
             wanted += [matrix for grouping in self.groupings for matrix in grouping.matrices]
         built = {matrix: matrix.build(table) for matrix in wanted if matrix}
@@ -323,7 +323,7 @@ class Spec:
             X=built[self.fixed],
             offset=np.sum([table.numbers(v) for v in self.offsets], axis=0) if self.offsets else None,
             weights=self._weights(table) if errors else None,
-            D=built[self.log_sigma] if errors and self.log_sigma else None,
+            D=built[self.dispersion_matrix] if errors and self.dispersion_matrix else None,
             time=self._time(rows, table) if errors else None,
             factors=tuple(factors),
             bounds=bounds,

@@ -79,7 +79,7 @@ def _check_consistent(design: Design) -> None:
     shapes: list[tuple[str, Any, tuple[int, ...] | None]] = [
         ("y", design.y, (n,)),
         ("X", design.X, (n, len(design.x_names))),
-        ("D", design.D, (n, len(design.d_names)) if spec.log_sigma else None),
+        ("D", design.D, (n, len(design.d_names)) if spec.dispersion_matrix else None),
         ("offset", design.offset, (n,) if spec.offsets else None),
         ("weights", design.weights, None if spec.weights is None else (n,)),
         ("time", design.time, None if spec.time is None else (n,)),
@@ -129,7 +129,7 @@ def _put_spec(spec: Spec, store: Store) -> dict[str, Any]:
         "response": numbers[spec.outcome],
         "offsets": [numbers[variable] for variable in spec.offsets],
         "fixed": _put_matrix(spec.fixed, numbers, store),
-        "log_sigma": spec.log_sigma and _put_matrix(spec.log_sigma, numbers, store),
+        "dispersion_matrix": spec.dispersion_matrix and _put_matrix(spec.dispersion_matrix, numbers, store),
         "groupings": [_put_grouping(grouping, numbers, store) for grouping in spec.groupings],
     }
 
@@ -160,7 +160,9 @@ def _get_spec(saved: dict[str, Any], store: Store, frame: pd.DataFrame) -> Spec:
         outcome=variables[saved["response"]],
         offsets=tuple(variables[number] for number in saved["offsets"]),
         fixed=_get_matrix(saved["fixed"], variables, store),
-        log_sigma=_get_matrix(saved["log_sigma"], variables, store) if saved["log_sigma"] else None,
+        dispersion_matrix=_get_matrix(saved["dispersion_matrix"], variables, store)
+        if saved["dispersion_matrix"]
+        else None,
         groupings=tuple(_get_grouping(grouping, variables, store) for grouping in saved["groupings"]),
         clock=Clock() if clock is None else _get_clock(clock, store),
         own_series=None if series is None else _get_grouping(series, variables, store),

@@ -13,7 +13,7 @@ from mixedrobust.formula.expressions.operators import check_operands, floats
 from mixedrobust.formula.tables.columns import as_numbers, check_finite, kind_of, parsed_numbers, row_name
 from mixedrobust.formula.tables.levels import factorize
 from mixedrobust.formula.tables.marks import split_limit
-from mixedrobust.formula.tolerances import AT_LIMIT, MONOTONE_ROUNDING, MONOTONE_STEP
+from mixedrobust.formula.tolerances import AT_LIMIT, ENDS_ROUNDING, FAR_END, MONOTONE_ROUNDING, MONOTONE_STEP
 
 _SIDES = {"left": -1, "none": 0, "right": 1, "-1": -1, "0": 0, "1": 1, -1: -1, 0: 0, 1: 1}
 
@@ -43,9 +43,16 @@ class ResponseBounds:
 
     @property
     def stand_in(self) -> Floats:
-        """A finite value for each row: itself, its limit, or the middle of its interval."""
+        """A finite value for each row: itself, its limit, or the middle of its interval.
+
+        An end that lies far beyond all the data, such as 1e9 written for infinity, counts as open.
+        """
         low = np.where(np.isinf(self.lower), self.upper, self.lower)
         high = np.where(np.isinf(self.upper), self.lower, self.upper)
+        if (low < high).any():
+            nearest = np.clip(np.median(np.concatenate([low, high])), low, high)
+            if reach := FAR_END * np.ptp(nearest):
+                low, high = (np.where(np.abs(end - nearest) > reach, nearest, end) for end in (low, high))
         return low + (high - low) / 2
 
     def take(self, rows: Any) -> "ResponseBounds":
@@ -211,6 +218,8 @@ def interval(low: Any, high: Any) -> ResponseBounds:
     if not isinstance(column, pd.Series):
         raise FormulaError("one end at least must be a column")
     lower, upper = _end(low, column, -np.inf), _end(high, column, np.inf)
+    # Ends that differ by rounding alone, in either direction, are one exact value.
+    upper = np.where(np.isclose(lower, upper, rtol=ENDS_ROUNDING, atol=0), lower, upper)
     for faulty, fault in (
         (np.isnan(lower) | np.isnan(upper), "has an undefined end"),
         (lower > upper, "has its lower end above its upper end"),

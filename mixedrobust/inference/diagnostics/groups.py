@@ -18,10 +18,12 @@ from mixedrobust.inference.parts import by_groups, in_parts
 
 def has_diagnostics(fit: Fit) -> bool:
     """Whether the first of the model's groupings is the only one with effects, and has independent levels."""
-    return len(fit.model.outline.groupings) <= 1 and fit.model.outline.outermost == 0
+    outline = fit.model.outline
+    return fit.model.family.response.additive and len(outline.groupings) <= 1 and outline.outermost == 0
 
 
 def diagnostics(fit: Fit) -> pd.DataFrame:
+    fit.model.require_additive("diagnostics()")
     groupings = fit.model.spec.all_groupings
     if not groupings:
         raise ModelError(
@@ -35,7 +37,7 @@ def diagnostics(fit: Fit) -> pd.DataFrame:
         )
     with fit.model.threads():
         posterior = fit.posterior[0] if fit.posterior else fit.likelihood.group_posterior(fit.theta)
-        by_rows = fit.model.family.mixes_rows or fit.model.problem.censored
+        by_rows = fit.model.family.response.by_rows or fit.model.problem.censored
         distance, p_value = _simulated(fit) if by_rows else fit.likelihood.distances(fit.theta)
     columns = {
         "loglik": posterior.loglik,

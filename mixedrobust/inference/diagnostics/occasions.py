@@ -21,13 +21,13 @@ def error_cov(fit: Fit) -> pd.DataFrame:
             "error_cov() needs a correlation, which says what the occasions are. These errors are "
             "independent: see sigma and dispersion."
         )
-    log_sigma, times, labels = _occasions(fit)
+    log_dispersion, times, labels = _occasions(fit)
     if len(times) > _MOST_OCCASIONS:
         raise ModelError(
             f"These data have {len(times):,} occasions, too many for a matrix. group_moments(level) gives "
             "the covariance of one group's rows."
         )
-    scales = np.exp(log_sigma)
+    scales = np.exp(log_dispersion)
     matrix = correlation._matrix(times, parameters.correlation) * np.outer(scales, scales)
     # Two occasions that no group has both of can be a lag apart that the structure does not know.
     known = correlation._reaches(np.repeat(times, len(times)), (times[:, None] - times).ravel())
@@ -46,12 +46,12 @@ def _occasions(fit: Fit) -> tuple[Floats, Floats, pd.Index]:
     if spec.time is None:
         times = np.zeros(len(times))
         # Without a time, a dispersion that differs at every row of a group tells its occasions apart.
-        variables = spec.log_sigma.variables if spec.log_sigma else []
+        variables = spec.dispersion_matrix.variables if spec.dispersion_matrix else []
         if columns := list(dict.fromkeys(c for variable in variables for c in variable.columns)):
             cells = _pooled(model.each_design("error_cov()", partial(_by_cell, dispersion, columns)))
             if len(cells) == len(times) and not cells["repeats"].any():
                 table, labels = cells, cells.index
-    return (table["log_sigma"] / table["rows"]).to_numpy(), times, labels
+    return (table["log_dispersion"] / table["rows"]).to_numpy(), times, labels
 
 
 def _pooled(parts: list[pd.DataFrame]) -> pd.DataFrame:
@@ -60,7 +60,9 @@ def _pooled(parts: list[pd.DataFrame]) -> pd.DataFrame:
 
 
 def _rows(dispersion: Floats, D: Floats | None, count: int) -> pd.DataFrame:
-    return pd.DataFrame({"log_sigma": dispersion[0] if D is None else D @ dispersion, "rows": np.ones(count)})
+    return pd.DataFrame(
+        {"log_dispersion": dispersion[0] if D is None else D @ dispersion, "rows": np.ones(count)}
+    )
 
 
 def _by_time_or_turn(dispersion: Floats, sample: Sample) -> pd.DataFrame:

@@ -10,6 +10,7 @@ from scipy import sparse
 from mixedrobust.arrays import Floats
 from mixedrobust.inference.fit import Fit
 from mixedrobust.inference.tolerances import SAME_DISTANCE
+from mixedrobust.laws.response.errors import errors_of
 
 _FEWEST, _MOST, _ROWS = 199, 1999, 2_000_000  # samples, and the rows in all of them
 _CELLS_AT_ONCE = 200_000
@@ -40,7 +41,10 @@ class _Distance:
         (grouping,), (law,) = sample.groupings, parameters.effects
         centre, scale = law.location_and_scale
         values, axes = np.linalg.eigh(scale)
-        self._codes, self._scale = grouping.codes, np.exp(sample.log_error_scale(parameters.dispersion))
+        self._codes, self._scale = (
+            grouping.codes,
+            errors_of(parameters.response).scale(0.0, sample.traits(parameters.dispersion)),
+        )
         self._centre = sample.X @ parameters.beta + grouping.Z @ centre
         self._loads = grouping.Z @ (axes * np.sqrt(np.maximum(values, 0))) / self._scale[:, None]
         self._sums = sparse.csr_array((np.ones(sample.nobs), (self._codes, np.arange(sample.nobs))))

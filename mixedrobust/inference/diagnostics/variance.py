@@ -20,6 +20,7 @@ from mixedrobust.inference.parts import in_parts
 from mixedrobust.inference.prediction.fitted import expected
 from mixedrobust.laws.correlation.structures import Correlation
 from mixedrobust.laws.family import Parameters
+from mixedrobust.laws.response.errors import errors_of
 from mixedrobust.model import Model, sample_of
 from mixedrobust.problem.sample import Sample
 
@@ -58,7 +59,7 @@ def group_moments(fit: Fit, level: Any, factor: str | None) -> tuple[pd.Series, 
             own = np.flatnonzero(sample.series.codes == code)
             matrix = model.correlation._matrix(sample.times[own], fit.parameters.correlation)
             correlation[np.ix_(own, own)] = matrix
-    spread = _error_spread(fit.parameters, sample.log_error_scale(fit.parameters.dispersion))
+    spread = _error_spread(fit.parameters, sample)
     cov = correlation * np.outer(spread, spread)
     for grouping, law in zip(sample.groupings, fit.parameters.effects, strict=True):
         cov += (grouping.codes[:, None] == grouping.codes) * (grouping.Z @ law.cov @ grouping.Z.T)
@@ -87,7 +88,7 @@ def _sums(parameters: Parameters, correlation: Correlation | None, sample: Sampl
     """The count; the variances of Zb and of the errors; and E[y] and its squares about their own mean."""
     pairs = list(zip(sample.groupings, parameters.effects, strict=True))
     random = sum(np.vdot(grouping.Z @ law.cov, grouping.Z) for grouping, law in pairs)
-    spread = _error_spread(parameters, sample.log_error_scale(parameters.dispersion))
+    spread = _error_spread(parameters, sample)
     if correlation is not None:
         spread *= correlation._scales(sample.times, parameters.correlation)
     errors = np.average(spread**2, weights=sample.counts) * sample.nobs
@@ -106,16 +107,18 @@ def _variances(fit: Fit, what: str) -> tuple[float, float, float]:
     return (squares.sum() + between) / (n - 1), float(random.sum() / n), float(errors.sum() / n)
 
 
-def _error_spread(parameters: Parameters, log_scale: Floats) -> Floats:
-    return np.exp(log_scale) * np.sqrt(parameters.error_mixing.moment(-1))
+def _error_spread(parameters: Parameters, sample: Sample) -> Floats:
+    """The SD of each row's error."""
+    return np.sqrt(errors_of(parameters.response).variance(0.0, sample.traits(parameters.dispersion)))
 
 
 def _require_variances(fit: Fit, what: str) -> None:
+    fit.model.require_additive(what)
     infinite = {
         "random effects": not all(np.isfinite(law.cov).all() for law in fit.parameters.effects),
-        "errors": np.isinf(fit.parameters.error_mixing.moment(-1)),
+        "errors": np.isinf(errors_of(fit.parameters.response).standard_variance),
     }
-    if owners := " and ".join(owner for owner, found in infinite.items() if found):
+    if owners := " and ".join(owner for owner, endless in infinite.items() if endless):
         raise ModelError(
             f"{what} is undefined here: the {owners} have tails so heavy that their variance is infinite. "
             "To get a number, refit with a larger, fixed df, as in StudentT(df=4)."

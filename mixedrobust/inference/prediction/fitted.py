@@ -40,26 +40,33 @@ class Predictor:
     @classmethod
     def of(cls, fit: Fit, population: bool) -> "Predictor":
         model, effects = fit.model, None if population else tuple(each.mean for each in fit.posterior)
+        if population and model.spec.groupings:
+            model.require_additive("The population's mean")
         example = model.design.frame.iloc[:1]
         return cls(model.spec, model.family, model.correlation, fit.parameters, effects, example)
 
-    def expected(self, design: Design) -> Floats:
-        mean = self._fixed_part(design)
+    def linear_predictor(self, design: Design) -> Floats:
+        eta = self._fixed_part(design)
         for number, factor in enumerate(design.factors):
             prior = self.parameters.effects[number].mean
             if self.effects is None:
-                mean += factor.Z @ prior
+                eta += factor.Z @ prior
             else:
                 effects = np.vstack([self.effects[number], prior])
-                mean += np.einsum("ij,ij->i", factor.Z, effects[np.minimum(factor.codes, len(effects) - 1)])
-        return mean
+                eta += np.einsum("ij,ij->i", factor.Z, effects[np.minimum(factor.codes, len(effects) - 1)])
+        return eta
+
+    def expected(self, design: Design) -> Floats:
+        law, eta = self.parameters.response, self.linear_predictor(design)
+        return eta if law.additive else law.mean(eta, sample_of(design).traits(self.parameters.dispersion))
 
     def residuals(self, design: Design, kind: str) -> Floats:
         values = design.y - self.expected(design)
         if kind in ("response", "marginal"):
             return values
         sample = sample_of(design)
-        values *= np.exp(-sample.log_error_scale(self.parameters.dispersion))
+        traits = sample.traits(self.parameters.dispersion)
+        values /= self.parameters.response.scale(self.linear_predictor(design), traits)
         if self.correlation is None:
             return values
         if kind == "pearson":
@@ -85,12 +92,15 @@ class Predictor:
     def draw_partition(self, design: Design, seed: np.random.SeedSequence, number: int) -> Floats:
         """Responses for one partition. All partitions draw the same groups, and errors of their own."""
         (factor,), (law,), shared = design.factors, self.parameters.effects, np.random.default_rng(seed)
-        mixing = self.parameters.error_mixing.draw(len(factor.levels), shared)
-        effects = law.sample(len(factor.levels), shared, mixing if self.family.joint else None)
+        response = self.parameters.response
+        weights = response.draw_weights(len(factor.levels), shared)
+        effects = law.sample(len(factor.levels), shared, weights if self.family.joint else None)
         own = np.random.default_rng(np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, number)))
-        scale = np.exp(sample_of(design).log_error_scale(self.parameters.dispersion))
-        errors = own.standard_normal(len(scale)) * scale / np.sqrt(mixing[factor.codes])
-        return self._fixed_part(design) + np.einsum("ij,ij->i", factor.Z, effects[factor.codes]) + errors
+        eta = self._fixed_part(design) + np.einsum("ij,ij->i", factor.Z, effects[factor.codes])
+        traits = sample_of(design).traits(self.parameters.dispersion)
+        return response.draw_given(
+            eta, traits, weights[factor.codes], lambda: own.standard_normal(len(eta)), own
+        )
 
     def _fixed_part(self, design: Design) -> Floats:
         return design.X @ self.parameters.beta + (0 if design.offset is None else design.offset)
@@ -127,6 +137,8 @@ def expected(fit: Fit, design: Design, population: bool = False) -> Floats:
 def predict(fit: Fit, newdata: Any, population: bool, allow_new_levels: bool) -> pd.Series:
     check_flag("population", population)
     check_flag("allow_new_levels", allow_new_levels)
+    if allow_new_levels:
+        fit.model.require_additive("allow_new_levels")
     predictor = Predictor.of(fit, population)
     if newdata is None:
         return _at_own_rows(fit, predictor, _fitted, "fitted(), or predict() without newdata,")
@@ -174,7 +186,7 @@ def _simulated_part(streams: Sequence[np.random.SeedSequence], fit: Fit, number:
 def _simulated(fit: Fit, streams: Sequence[np.random.SeedSequence]) -> pd.DataFrame:
     design = fit.model.design
     draws = np.column_stack([fit.model.draw(fit.parameters, np.random.default_rng(s)) for s in streams])
-    return pd.DataFrame(draws if design.offset is None else draws + design.offset[:, None], design.index)
+    return pd.DataFrame(draws, design.index)
 
 
 def _residual_predictor(fit: Fit, kind: str) -> Predictor:
@@ -234,11 +246,11 @@ def _simulated_partition(
 
 
 def row_weights(fit: Fit) -> pd.Series:
-    if fit.model.partitioned and fit.model.family.mixes_rows:
+    if fit.model.partitioned and fit.model.family.response.weighs_rows:
         return _from_parts(fit, row_weights, "weight", "row_weights()")
     if fit.model.partitioned:
         weights = np.ones(fit.model.spec.all_groupings[0].n_levels)
-        if fit.model.family.mixes_groups:
+        if fit.model.family.response.weighs_groups:
             weights = np.asarray(fit.likelihood.group_posterior(fit.theta).error_weight)
         return _at_own_rows(fit, Predictor.of(fit, True), partial(_group_weights, weights), "row_weights()")
     return pd.Series(fit.row_posterior.weight, fit.model.design.index, name="weight", copy=True)

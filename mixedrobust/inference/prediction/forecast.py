@@ -62,6 +62,7 @@ def forecast_values(fit: Fit, new: Design, observed: Design | None, level: float
 
 
 def _predictive(fit: Fit, new: Design, observed: Design | None) -> Predictive:
+    fit.model.require_additive("A forecast")
     if fit.estimate.collapsed:
         raise ModelError(f"This fit has no forecasts. {advice(fit)}")
     past = [fit.model.sample] if observed is None else [fit.model.sample, sample_of(observed)]

@@ -14,8 +14,8 @@ from mixedrobust.inference.tolerances import (
     UNMATCHED_PATTERN,
     ZERO_VARIANCE,
 )
-from mixedrobust.laws.family import Family, tail_boundaries
-from mixedrobust.laws.law import Law
+from mixedrobust.laws.family import Family
+from mixedrobust.laws.law import Law, tail_boundaries
 from mixedrobust.laws.mixing.constant import Normal
 from mixedrobust.model.partitioned.pairing import paired_samples
 from mixedrobust.problem.sample import Grouping, Sample
@@ -157,10 +157,10 @@ def _means_and_scales_nest(small: Fit, large: Fit, inner: Sample, outer: Sample)
 
 def _family_boundaries(small: Family, large: Family, inner: Sample, outer: Sample) -> list[int | None]:
     """For each mixing law, its parameters on a boundary; None where it does not contain the smaller one."""
-    light = all(law._always_normal for law in (*small.effects, small.errors))
+    light = small.response.always_normal and all(law._always_normal for law in small.effects)
     if small.joint != large.joint and not light:
         return [None]
-    counts = [] if large.joint else [tail_boundaries(small.errors, large.errors, False)]
+    counts = [] if large.joint else [large.response.boundaries(small.response)]
     own = list(
         zip(inner.groupings, small.effects, strict=False)
     )  # an absorbed factor leaves only normal laws

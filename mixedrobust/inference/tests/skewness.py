@@ -71,7 +71,7 @@ def _score_test(fit: Fit) -> HypothesisTest:
 def _score_and_cov(fit: Fit) -> tuple[Floats, Floats]:
     likelihood, theta, (law,) = fit.likelihood, fit.theta, fit.parameters.effects
     assert isinstance(law, Continuous)
-    sigma, q = np.exp(theta[likelihood.log_sigma]), len(law.root)
+    sigma, q = likelihood.spread(theta), len(law.root)
     root = likelihood.coordinates.effects_from_data(law.root) / sigma
     basis = likelihood.coordinates.effects_from_data(_centring(fit))
     basis /= np.linalg.norm(basis, axis=0)

@@ -122,6 +122,6 @@ def _ratio(
     shift = richer.sample.y - null.sample.y[rows]
     bounds = None if drawn.sample.bounds is None else drawn.sample.bounds[rows] + shift[:, None]
     large = refit(
-        richer.with_sample(replace(richer.sample, y=drawn.sample.y[rows] + shift, bounds=bounds)), None
+        richer.with_sample(replace(richer.sample, response=drawn.sample.response[rows], bounds=bounds)), None
     )
     return np.nan if small is None or large is None else max(2 * (large.loglik - small.loglik), 0.0)

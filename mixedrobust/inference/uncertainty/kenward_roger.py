@@ -113,7 +113,7 @@ def _axes(responses: ResponseCov, centre: Variances) -> tuple[list[Variances], F
     """The directions in which V can change, and the places in θ of those that belong to the errors."""
     likelihood, theta = responses.fit.likelihood, responses.fit.theta
     free = np.flatnonzero(likelihood.interior(theta))
-    free, axes = free[free >= likelihood.log_sigma], list(responses.linear_directions(centre))
+    free, axes = free[free >= likelihood.dispersion.start], list(responses.linear_directions(centre))
     for step in TANGENT_STEP * np.eye(len(theta))[free]:
         change = responses.variances(theta + step).plus(responses.variances(theta - step), -1)
         axes.append(centre.zero().plus(change, 0.5 / TANGENT_STEP))

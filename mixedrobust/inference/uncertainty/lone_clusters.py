@@ -19,7 +19,9 @@ def lone_directions(fit: Fit, codes: Ints) -> Floats:
     coordinates, places = likelihood.coordinates, np.arange(len(fit.theta))
     designs = [(places[likelihood.beta], sample.X @ coordinates.x_map)]
     if sample.D is not None:
-        designs.append((places[likelihood.log_sigma :][: sample.D.shape[1]], sample.D @ coordinates.d_map))
+        designs.append(
+            (places[likelihood.dispersion.start :][: sample.D.shape[1]], sample.D @ coordinates.d_map)
+        )
     return np.hstack([np.eye(len(places))[:, own] @ _seen_by_one(design, codes) for own, design in designs])
 
 

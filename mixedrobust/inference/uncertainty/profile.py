@@ -273,7 +273,7 @@ class LimitSearch:
     def _off_saddles(self, theta: Floats) -> Floats:
         likelihood = self.target.fit.likelihood
         for law in likelihood.laws:
-            theta = law.off_saddles(theta, OFF_SADDLE * likelihood.sigma(theta))
+            theta = law.off_saddles(theta, OFF_SADDLE * likelihood.spread(theta))
         return likelihood.off_plateau(theta)
 
     def _warm_up(self, at: Climb, width: float) -> None:

@@ -75,7 +75,7 @@ class ResponseCov:
         likelihood, rows, n_eta = self.fit.likelihood, self.rows, self.rows.D.shape[1]
         roots = [likelihood.scale_blocks[f].matrix(theta) for f in self.order]
         structure = theta[likelihood.structure]
-        sd = np.exp(theta[likelihood.log_sigma] + rows.log_scale + rows.D @ structure[:n_eta])
+        sd = likelihood.spread(theta) * np.exp(rows.log_scale + rows.D @ structure[:n_eta])
         blocks = zip(self.runs, self._correlations(structure[n_eta:]), strict=True)
         return Variances(
             [A @ A.T for A in roots], [sd[r][:, :, None] * C * sd[r][:, None] for r, C in blocks]

@@ -66,14 +66,14 @@ def sensitivity_of(fit: Fit) -> Sensitivity | None:
     if curvature.beta_cov_slopes is not None:
         root = curvature.root[:p]
         return Sensitivity(root @ root.T, curvature.beta_cov_slopes, curvature.root[:, p:], most_lost)
-    if fit.model.family.discrete:
+    if fit.model.family.discrete or not fit.model.family.response.additive:
         return None
     normal = _normal_twin(likelihood)
 
     def cov_at(theta: Floats) -> Floats:
         point = np.zeros(len(normal.lower))
-        point[normal.log_sigma], point[normal.structure] = (
-            theta[likelihood.log_sigma],
+        point[normal.dispersion], point[normal.structure] = (
+            theta[likelihood.dispersion],
             theta[likelihood.structure],
         )
         for theirs, ours in zip(normal.scale_blocks, likelihood.scale_blocks, strict=True):

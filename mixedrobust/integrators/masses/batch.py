@@ -13,6 +13,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from mixedrobust.arrays import Floats, Ints
+from mixedrobust.integrators.interface import Integrator
 from mixedrobust.integrators.tolerances import (
     MASS_CELLS_AT_ONCE,
     MASS_RIDGE,
@@ -23,7 +24,6 @@ from mixedrobust.integrators.tolerances import (
 from mixedrobust.laws.masses import MassBlock
 from mixedrobust.laws.mixing.interface import Mixing, normalised
 from mixedrobust.problem.problem import Problem
-from mixedrobust.search.likelihood import Likelihood
 
 
 @dataclass(frozen=True, eq=False)
@@ -242,13 +242,13 @@ class Proposer:
         return self.grown(joined(reduced), max(1, count // len(removed)))
 
 
-def mass_block(likelihood: Likelihood) -> MassBlock:
+def mass_block(likelihood: Integrator) -> MassBlock:
     (law,) = likelihood.laws
     assert isinstance(law, MassBlock)
     return law
 
 
-def as_batch(likelihood: Likelihood, theta: Floats) -> Batch:
+def as_batch(likelihood: Integrator, theta: Floats) -> Batch:
     """θ as a single candidate."""
     law, variance = mass_block(likelihood), np.exp(2 * theta[[likelihood.log_sigma]])
     points, weights = law.masses(theta)
@@ -258,7 +258,7 @@ def as_batch(likelihood: Likelihood, theta: Floats) -> Batch:
     )
 
 
-def from_batch(likelihood: Likelihood, one: Batch, rest: Floats) -> Floats:
+def from_batch(likelihood: Integrator, one: Batch, rest: Floats) -> Floats:
     """θ for a single candidate. `rest` is what follows σ: the error structure and the errors' mixing law."""
     law, theta = mass_block(likelihood), np.zeros(len(likelihood.lower))
     logits = np.log(np.maximum(one.weights[0], 1e-30))
@@ -268,7 +268,7 @@ def from_batch(likelihood: Likelihood, one: Batch, rest: Floats) -> Floats:
     return np.clip(theta, likelihood.lower, likelihood.upper)
 
 
-def batch_em(likelihood: Likelihood, rest: Floats) -> BatchEm:
+def batch_em(likelihood: Integrator, rest: Floats) -> BatchEm:
     """The steps for a likelihood whose θ after σ is held at `rest`."""
     theta = np.r_[np.zeros(likelihood.structure.start), rest]
     mixing, mirrored = likelihood.error_mixing.mixing(theta), mass_block(likelihood).arrangement.mirrored

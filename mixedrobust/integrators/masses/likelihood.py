@@ -53,7 +53,7 @@ class Expectation:
 class MassSum(Integrator):
     @classmethod
     def refusal(cls, problem: Problem, family: Family) -> str | None:
-        if problem.n_factors != 1 or problem.censored or not family.discrete or family.mixes_rows:
+        if problem.n_factors != 1 or problem.censored or not family.discrete or family.response.by_rows:
             return "The sum over masses needs one factor, and no censoring or row-wise errors."
         return None
 

@@ -138,7 +138,7 @@ class MassSearch:
 
     def _best(self, problem: Problem, family: Family, size: int) -> Fitted:
         size = min(size, problem.n_groups)  # there is always a maximum with no more masses than groups
-        key = type(family.masses), family.errors, self.controls, size
+        key = type(family.masses), family.response, self.controls, size
         if key not in problem.found:
             search = self._search if problem.pilot is problem else self._finish_on_all_groups
             problem.found[key] = search(self._likelihood(problem, family, size), size)
@@ -279,7 +279,9 @@ def _batch_em(near: Fitted, rest: Floats, likelihood: Integrator | None = None) 
     problem, rows = likelihood.problem, near.likelihood.row_posterior(near.at.theta)
     weights = rows.weight * (1 if problem.whole.weights is None else problem.whole.weights)
     stand_in = Problem(
-        replace(problem.whole, y=rows.response, weights=weights, bounds=None), None, problem.coordinates
+        replace(problem.whole, response=rows.response, offset=None, weights=weights, bounds=None),
+        None,
+        problem.coordinates,
     )
     return BatchEm(stand_in, rest[: problem.n_eta], Constant(), mass_block(likelihood).arrangement.mirrored)
 

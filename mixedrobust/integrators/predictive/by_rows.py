@@ -13,13 +13,15 @@ import numpy as np
 
 from mixedrobust.arrays import Bools, Floats, Ints
 from mixedrobust.integrators.interface import Integrator
-from mixedrobust.integrators.predictive.normals import Normals, half_normal_slices, mixing_nodes
+from mixedrobust.integrators.predictive.normals import Normals, half_normal_slices
 from mixedrobust.integrators.propagation.likelihood import Propagation
 from mixedrobust.integrators.propagation.normal_model import NormalModel
 from mixedrobust.integrators.sampling.one_factor import GroupSampler
 from mixedrobust.laws.continuous import Continuous
 from mixedrobust.laws.masses import Discrete
 from mixedrobust.laws.mixing.interface import normalised
+from mixedrobust.laws.response.errors import errors_of
+from mixedrobust.laws.response.scale_mixture import mixing_of
 from mixedrobust.problem.problem import Problem
 from mixedrobust.problem.sample import Sample, stack
 
@@ -36,7 +38,8 @@ class RowForecast:
     ) -> None:
         self._theta, self._family, self._parameters = theta, likelihood.family, likelihood.decode(theta)
         self._likelihood, self._new, self._known = _given(likelihood, theta, past, new)
-        self._scale = np.exp(new.log_error_scale(self._parameters.dispersion))
+        self._errors = errors_of(self._parameters.response)
+        self._scale = self._errors.scale(0.0, new.traits(self._parameters.dispersion))
         # Whether any row's level has a past.
         self._informed = any(known.any() for known in self._known)
         self._posteriors = self._likelihood.posterior(theta) if self._informed else ()
@@ -114,13 +117,12 @@ class RowForecast:
 
     def _error_variance(self) -> Floats:
         """A group's past tells of a W that its errors share."""
-        mixing = self._parameters.error_mixing
-        factor = np.full(len(self._mean), mixing.moment(-1))
-        if self._family.mixes_groups and self._informed:
+        factor = np.full(len(self._mean), self._errors.standard_variance)
+        if self._family.response.weighs_groups and self._informed:
             past = self._likelihood.problem.rows
             seen = np.bincount(past.groupings[0].codes, np.isfinite(past.upper - past.lower))
             for rows, probability, _, over_w in self._given_groups():
-                finite = mixing.tail_index + seen[self._new.groupings[0].codes[rows]] > 2
+                finite = mixing_of(self._errors).tail_index + seen[self._new.groupings[0].codes[rows]] > 2
                 factor[rows] = np.where(finite, (probability * over_w).sum((1, 2)), np.inf)
         return factor * self._scale**2
 
@@ -128,7 +130,7 @@ class RowForecast:
 
     def _laws_of_factors(self, known_variance: Floats) -> Iterator[tuple[Ints, Normals]]:
         for rows in _batches(np.arange(len(self._mean)), _ROWS_AT_ONCE):
-            law = Normals.errors(self._parameters.error_mixing, self._scale[rows])
+            law = Normals.errors(self._errors, self._scale[rows])
             law = law.moved(np.zeros(len(rows)), known_variance[rows])
             for f, known in enumerate(self._known):
                 if not known[rows].all():
@@ -136,19 +138,21 @@ class RowForecast:
             yield rows, law
 
     def _laws_of_groups(self) -> Iterator[tuple[Ints, Normals]]:
-        mixing = self._parameters.error_mixing
         for rows in _batches(np.flatnonzero(~self._known[0]), _ROWS_AT_ONCE):
             scale = self._scale[rows]
             if self._family.joint:
                 yield rows, self._new_level(0, rows, scale)
             else:
-                yield rows, self._new_level(0, rows, 0 * scale) + Normals.errors(mixing, scale)
+                yield rows, self._new_level(0, rows, 0 * scale) + Normals.errors(self._errors, scale)
         for rows, probability, values, over_w in self._given_groups() if self._informed else ():
             scale = self._scale[rows]
-            if self._family.mixes_groups:
+            if self._family.response.weighs_groups:
                 yield rows, Normals.of(probability, values, over_w * scale[:, None, None] ** 2).thinned()
             else:
-                yield rows, Normals.of(probability, values, 0.0).thinned() + Normals.errors(mixing, scale)
+                yield (
+                    rows,
+                    Normals.of(probability, values, 0.0).thinned() + Normals.errors(self._errors, scale),
+                )
 
     def _given_groups(self) -> Iterator[tuple[Ints, Floats, Floats, Floats]]:
         """Rows of known groups; and as rows × values × nodes, the probabilities of z'b and of a shared
@@ -174,7 +178,7 @@ class RowForecast:
         if isinstance(law, Discrete):
             return Normals.of(law.weights, Z @ (law.points - law.mean).T, 0.0)
         assert isinstance(law, Continuous)
-        weight, w = (x[:, None] for x in mixing_nodes(law.mixing))
+        weight, w = (x[:, None] for x in law.mixing.atoms())
         share, mean, variance = half_normal_slices() if law.skew.any() else np.array([[1.0], [0], [0]])
         skew, centre, normal = (
             x[:, None, None]

@@ -14,14 +14,13 @@ from mixedrobust.arrays import Floats, Ints
 from mixedrobust.integrators.predictive.mixture import Mixture
 from mixedrobust.integrators.predictive.serial import expand
 from mixedrobust.integrators.tolerances import (
-    COMPONENT_DEPTH,
     COMPONENT_PLACE_BIN,
     COMPONENT_SCALE_BIN,
     HALF_NORMAL_REACH,
     HALF_NORMAL_SLICES,
     NEGLIGIBLE_COMPONENT,
 )
-from mixedrobust.laws.mixing.interface import Mixing, NodeRange
+from mixedrobust.laws.response.errors import Errors
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,10 +41,10 @@ class Normals:
         return cls(kept[0], weight[kept], mean[kept], variance[kept])
 
     @classmethod
-    def errors(cls, mixing: Mixing, scale: Floats) -> "Normals":
-        """The laws of scale·N / √W."""
-        weight, w = mixing_nodes(mixing)
-        return cls.of(weight, 0.0, scale[:, None] ** 2 / w)
+    def errors(cls, law: Errors, scale: Floats) -> "Normals":
+        """The law of errors with these scales."""
+        weight, mean, variance = law.as_normals()
+        return cls.of(weight, scale[:, None] * mean, scale[:, None] ** 2 * variance)
 
     def __add__(self, other: "Normals") -> "Normals":
         """The law of the sum of independent variables."""
@@ -87,12 +86,6 @@ class Normals:
         """Each row's quantiles with that probability below and above."""
         df = np.full(len(self.row), np.inf)
         return Mixture(self.row, self.weight, self.mean, np.sqrt(self.variance), df).limits(tail)
-
-
-def mixing_nodes(mixing: Mixing) -> tuple[Floats, Floats]:
-    """Probabilities, and the values of W that have them."""
-    nodes = mixing.nodes(NodeRange(0.0, 1.0, 0.0, 0.0), COMPONENT_DEPTH)
-    return np.exp(nodes.log_weight[:, 0]), np.exp(nodes.log_w[:, 0])
 
 
 @cache

@@ -18,6 +18,7 @@ from mixedrobust.arrays import Floats, Ints
 from mixedrobust.integrators.tolerances import SERIAL_PAIRS_AT_ONCE
 from mixedrobust.laws.correlation.structures import Correlation
 from mixedrobust.laws.family import Parameters
+from mixedrobust.laws.response.errors import errors_of
 from mixedrobust.problem.sample import Sample, sort_rows
 
 
@@ -45,8 +46,11 @@ class SerialErrors:
         self, past: Sample, new: Sample, correlation: Correlation | None, parameters: Parameters
     ) -> None:
         self._past, self._new, self._correlation = past, new, correlation
-        self._dispersion, self._raw = parameters.dispersion, parameters.correlation
-        self._sd = np.exp(new.log_error_scale(self._dispersion))
+        self._parameters, self._raw = parameters, parameters.correlation
+        self._sd = self._scale(new)
+
+    def _scale(self, sample: Sample) -> Floats:
+        return errors_of(self._parameters.response).scale(0.0, sample.traits(self._parameters.dispersion))
 
     def fresh_rows(self) -> FreshRows:
         """The new rows as above. There must be at most one grouping factor, which contains the series."""
@@ -80,7 +84,7 @@ class SerialErrors:
 
     def whitened(self, columns: Floats) -> Floats:
         """The transpose of columns of `past`, with the errors' scales and correlation divided out."""
-        scaled = columns * np.exp(-self._past.log_error_scale(self._dispersion))[:, None]
+        scaled = columns / self._scale(self._past)[:, None]
         # A row of zeros is for a process that cannot whiten nothing.
         rows = np.vstack([scaled[self._series.order].T, np.zeros(len(self._series.order))])
         return self._series.process.whiten(rows, self._raw).rows[:-1]

@@ -54,7 +54,7 @@ class Propagation(ByRows):
     def refusal(cls, problem: Problem, family: Family) -> str | None:
         return (
             "The rows must be independent given the effects."
-            if family.mixes_groups
+            if family.response.weighs_groups
             else super().refusal(problem, family)
         )
 
@@ -192,13 +192,15 @@ class Propagation(ByRows):
     def sweeps(self, theta: Floats) -> Sweeps:
         laws = [FactorLaw(block, theta, self.rough) for block in self.scale_blocks]
         system = self.problem.prepared(_site_system)
-        return Sweeps(system, laws, self.row_law(theta), self.problem.rows.y, self.located(theta, laws))
+        return Sweeps(
+            system, laws, (row_law := self.row_law(theta)), row_law.working, self.located(theta, laws)
+        )
 
     def located(self, theta: Floats, laws: list[FactorLaw]) -> Floats:
         """Xβ + Zμ."""
         rows = self.problem.rows
         shifts = (grouping.Z @ law.location for law, grouping in zip(laws, rows.groupings, strict=True))
-        return sum(shifts, rows.X @ theta[self.beta])
+        return sum(shifts, rows.fixed_part(theta[self.beta]))
 
     def _settled(self, theta: Floats, tolerance: float | None = None) -> tuple[Sweeps, Sweep]:
         """The sweeps start from the sites of the anchor: the last point that was no wild trial.

@@ -23,7 +23,7 @@ class NormalModel:
         (sweeps, found), rows = likelihood.converged(theta), likelihood.problem.rows
         self.laws, self.tau, self.means = sweeps.laws, found.sites.tau, found.marginals.means
         self.loads = [grouping.Z @ law.root for grouping, law in zip(rows.groupings, self.laws, strict=True)]
-        self.roots, self.predictor = [], rows.X @ theta[likelihood.beta]
+        self.roots, self.predictor = [], rows.fixed_part(theta[likelihood.beta])
         for grouping, law, sites, mean in zip(
             rows.groupings, self.laws, found.sites.levels, self.means, strict=True
         ):

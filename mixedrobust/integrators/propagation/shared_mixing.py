@@ -19,7 +19,7 @@ from mixedrobust.integrators.propagation.system import SiteSystem
 from mixedrobust.laws.family import Family
 from mixedrobust.laws.mixing.constant import Constant
 from mixedrobust.laws.mixing.interface import NodeRange, Nodes, normalised
-from mixedrobust.laws.rows import ScaleMixtureRows
+from mixedrobust.laws.response.scale_mixture_rows import ScaleMixtureRows
 from mixedrobust.problem.problem import Problem
 
 _DEPTH = 11.0

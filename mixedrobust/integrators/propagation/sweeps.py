@@ -26,7 +26,7 @@ from mixedrobust.integrators.propagation.stacks import (
     product,
 )
 from mixedrobust.integrators.propagation.system import Marginals, SiteSystem
-from mixedrobust.laws.rows import RowLaw, Tilted
+from mixedrobust.laws.response.rows import RowLaw, Tilted
 
 # Changes in a site are measured in units of its marginal. Sweeps end once the greatest has fallen by a
 # factor, as long as it then lies between two limits.

@@ -10,7 +10,8 @@ import numpy as np
 
 from mixedrobust.arrays import Floats, Ints
 from mixedrobust.laws.mixing.interface import KernelValue, Mixing, NodePosterior, NodeRange
-from mixedrobust.laws.rows import ScaleMixtureRows, Tilted
+from mixedrobust.laws.response.rows import RowLaw, Tilted
+from mixedrobust.laws.response.scale_mixture_rows import ScaleMixtureRows
 
 _DEPTH = 14.0
 _PANELS_AT_ONCE = 40
@@ -40,7 +41,7 @@ class Given(NamedTuple):
     )  # what is known of a shared W. Its density holds the effect's, if that shares it
 
 
-def independent_rows(law: ScaleMixtureRows, pairs: RowsOfPanels, responses: bool) -> Given:
+def independent_rows(law: RowLaw, pairs: RowsOfPanels, responses: bool) -> Given:
     rows = law.given(pairs.row, pairs.mean, responses=responses)
     return Given(np.add.reduceat(rows.log_z, pairs.firsts), rows, None)
 

@@ -33,6 +33,7 @@ from mixedrobust.integrators.quadrature.errors import (
 from mixedrobust.integrators.quadrature.panels import Mesh, Peaks, first_mesh, integrate
 from mixedrobust.laws.family import Family, Parameters
 from mixedrobust.laws.mixing.interface import KernelValue, NodeRange, normalised
+from mixedrobust.laws.response.scale_mixture_rows import ScaleMixtureRows
 from mixedrobust.parallel import map_chunks
 from mixedrobust.problem.clusters import Clusters, for_each_group
 from mixedrobust.problem.problem import Problem
@@ -167,11 +168,16 @@ class _Effect(ABC):
 
     def __init__(self, likelihood: Quadrature, theta: Floats, posterior: bool) -> None:
         self.likelihood, self.theta, self.for_posterior = likelihood, theta, posterior
-        rows, block = likelihood.problem.rows, likelihood.error_mixing
-        self.row_law, self.fixed = likelihood.row_law(theta, not posterior), rows.X @ theta[likelihood.beta]
+        rows = likelihood.problem.rows
+        self.row_law, self.fixed = (
+            likelihood.row_law(theta, not posterior),
+            rows.fixed_part(theta[likelihood.beta]),
+        )
         self.Z = rows.groupings[0].Z if rows.groupings else np.zeros((len(rows.y), 1))
         self.shared = None
-        if likelihood.family.mixes_groups:
+        if likelihood.family.response.weighs_groups:
+            block = likelihood.error_mixing
+            assert isinstance(self.row_law, ScaleMixtureRows)
             self.shared = SharedErrors(
                 self.row_law, block.mixing(theta), not posterior and bool(block.estimated.any())
             )
@@ -355,10 +361,10 @@ class _OneEffect(_Effect):
         """The prior's centre, and the effects that would explain single rows, each climbed a little."""
         groups, rows = np.arange(len(chunk.sizes)), chunk.rows
         scale, load = self.row_law.scale[rows], self.omega * self.z[rows]
-        residual = self.likelihood.problem.rows.y[rows] - self.fixed[rows]
+        residual = self.row_law.working[rows] - self.fixed[rows]
         own = np.clip(load * residual / (load * load + 1e-12 * scale * scale), -1e15, 1e15)
         # With light tails on the rows, their likelihood has one peak.
-        count = min(_CANDIDATES if self.likelihood.family.mixes_rows else 2, chunk.sizes.max())
+        count = min(_CANDIDATES if self.likelihood.family.response.weighs_rows else 2, chunk.sizes.max())
         ranks = ((np.arange(count) + 0.5) / count * chunk.sizes[:, None]).astype(np.intp)
         own = own[np.lexsort((own, groups.repeat(chunk.sizes)))][chunk.starts[:, None] + ranks]
         trial = np.column_stack([np.zeros(len(groups)), own])

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import sparse, special
 
 from mixedrobust.arrays import Floats
+from mixedrobust.integrators.by_rows import ByRows
 from mixedrobust.integrators.interface import Integrator
 from mixedrobust.integrators.propagation.likelihood import Propagation
 from mixedrobust.integrators.sampling.levels import log_mean
@@ -13,7 +14,7 @@ from mixedrobust.integrators.sampling.several_factors import FactorSampler
 from mixedrobust.integrators.sparse.pattern import Columns
 from mixedrobust.laws.continuous import Continuous
 from mixedrobust.laws.mixing.interface import NodeKernel
-from mixedrobust.laws.rows import ScaleMixtureRows
+from mixedrobust.laws.response.scale_mixture import mixing_of
 from mixedrobust.triangles import triangle
 
 REPLICATES = 16  # independent estimates for each group, whose spread gives the standard error
@@ -46,13 +47,12 @@ def true_loglik(
 def _loglik_without_effects(likelihood: Integrator, theta: Floats) -> float:
     """A sum over the nodes of each W, where the fit may have had a closed form."""
     problem, parameters = likelihood.problem, likelihood.decode(theta)
-    rows, mixing = IndependentRows.of(problem, parameters), parameters.error_mixing
-    if problem.correlation is None:
-        law, zeros = (
-            ScaleMixtureRows(rows.lower, rows.upper, rows.scale, mixing, False),
-            np.zeros(problem.nobs),
+    if isinstance(likelihood, ByRows):
+        eta = problem.rows.fixed_part(theta[likelihood.beta])
+        return (
+            float(likelihood.row_law(theta, False).tilted(eta, 0 * eta).log_z.sum()) + likelihood.unit_shift
         )
-        return float(law.tilted(zeros, zeros).log_z.sum())
+    rows, mixing = IndependentRows.of(problem, parameters), mixing_of(parameters.response)
     sizes, distances = (np.bincount(problem.whole.series.codes, x) for x in (rows.counts, rows.lower**2))
     groups = NodeKernel(mixing, sizes, False)(np.arange(len(sizes)), distances)
     return float(groups.log_density.sum() - rows.log_scales.sum())

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import special
 
 from mixedrobust.arrays import Floats
+from mixedrobust.integrators.by_rows import ByRows
 from mixedrobust.integrators.interface import Integrator
 from mixedrobust.integrators.propagation.levels import FactorLaw
 from mixedrobust.integrators.sampling.levels import Run, log_prior, propose, runs, skew_argument
@@ -19,7 +20,8 @@ from mixedrobust.integrators.sampling.rows import IndependentRows
 from mixedrobust.laws.masses import Discrete
 from mixedrobust.laws.mixing.constant import Constant
 from mixedrobust.laws.mixing.interface import NodeRange
-from mixedrobust.laws.rows import ScaleMixtureRows
+from mixedrobust.laws.response.scale_mixture import mixing_of
+from mixedrobust.laws.response.scale_mixture_rows import ScaleMixtureRows
 
 _DEPTH, _TYPICAL_NODES = 12.0, 30
 _UNFELT = 1e-5  # a direction of the effects this much smaller than the rest is left at its prior
@@ -37,23 +39,32 @@ class Weighted(NamedTuple):
 class GroupSampler:
     def __init__(self, likelihood: Integrator, theta: Floats) -> None:
         self._likelihood, self._theta, self._family = likelihood, theta, likelihood.family
-        parameters = likelihood.decode(theta)
-        (self._effects,), self._errors = parameters.effects, parameters.error_mixing
-        self.rows = IndependentRows.of(likelihood.problem, parameters)
+        self._parameters = likelihood.decode(theta)
+        (self._effects,), self._shares_w = self._parameters.effects, self._family.response.weighs_groups
         self.exact = isinstance(self._effects, Discrete)
-        mixing = self._errors if self._family.mixes_rows else Constant()
-        self._row_law = ScaleMixtureRows(self.rows.lower, self.rows.upper, self.rows.scale, mixing, False)
+
+    @cached_property
+    def rows(self) -> IndependentRows:
+        """For errors that the closed forms take, or that share a W."""
+        return IndependentRows.of(self._likelihood.problem, self._parameters)
 
     @property
     def cost(self) -> int:
         """The work for one value of every group's effects, in rows."""
-        censored = int((self.rows.lower < self.rows.upper).sum())
-        return len(self.rows.lower) + _TYPICAL_NODES * censored * self._family.mixes_groups
+        lower, upper = self._likelihood.problem.whole.limits.T
+        return len(lower) + _TYPICAL_NODES * int((lower < upper).sum()) * self._shares_w
 
     def weighted(self, cases: int, count: int, rng: np.random.Generator) -> Iterator[Weighted]:
         """`cases` independent sets of `count` values for each group."""
-        (grouping,), joint = self.rows.groupings, self._family.joint
-        by_nodes = self._family.mixes_groups and self._likelihood.problem.censored
+        problem, joint, by_nodes = self._likelihood.problem, self._family.joint, False
+        if isinstance(self._likelihood, ByRows):
+            by_nodes, (grouping,) = self._shares_w, problem.whole.groupings
+            row_law, fixed = (
+                self._likelihood.row_law(self._theta, False),
+                problem.rows.fixed_part(self._theta[self._likelihood.beta]),
+            )
+        else:
+            (grouping,) = self.rows.groupings
         for run in runs(grouping.codes, cases * count * (_TYPICAL_NODES // 3 if by_nodes else 1)):
             b, u, log_weight = self._values(run, cases, count, rng)
             shift = np.einsum("rq,rckq->rck", grouping.Z[run.rows], b[run.owner])
@@ -62,8 +73,10 @@ class GroupSampler:
                 log_weight = log_weight + log_prior(self._law, u)
             if by_nodes:
                 log_terms, log_w = self._by_nodes(run, shift, u if joint else None)
-            elif self._family.mixes_rows or self._likelihood.problem.censored:
-                log_terms = np.add.reduceat(self._row_law.given(run.rows, shift).log_z, run.starts)[..., None]
+            elif self._likelihood.by_rows:
+                eta = fixed[run.rows, None, None] + shift / problem.coordinates.unit
+                by_row = row_law.log_density(run.rows, eta) + problem.rows.log_constant[run.rows, None, None]
+                log_terms = np.add.reduceat(by_row, run.starts)[..., None]
             else:
                 log_terms = self._by_kernel(run, shift, u if joint else None)[..., None]
             yield Weighted(run, b, log_terms + log_weight[..., None], log_w)
@@ -89,7 +102,7 @@ class GroupSampler:
         """The posterior mean of each group's u, and a root of its covariance."""
         law, (posterior,) = self._law, self._likelihood.posterior(self._theta)
         left, sizes, right = np.linalg.svd(law.root)
-        felt = sizes > _UNFELT * max(sizes[0], self._likelihood.sigma(self._theta))
+        felt = sizes > _UNFELT * max(sizes[0], self._likelihood.spread(self._theta))
         inverse = (right[felt].T / sizes[felt]) @ left[:, felt].T
         from_data = inverse @ law.block.space.from_data
         known = np.isfinite(posterior.cov.sum((1, 2)))
@@ -120,7 +133,7 @@ class GroupSampler:
             xi = skew_argument(self._law, shared)
         sizes, which = np.unique(n, return_inverse=True)
         with np.errstate(all="ignore"):
-            value = self._errors.kernel(sizes, skewed=xi is not None)(
+            value = mixing_of(self._parameters.response).kernel(sizes, skewed=xi is not None)(
                 which, squares.T, None if xi is None else xi.T
             )
         return value.log_density.T - log_scales
@@ -135,12 +148,15 @@ class GroupSampler:
         missed = np.maximum(np.maximum(lower - shift[hidden], shift[hidden] - upper), 0) / scale
         np.add.at(distance, run.owner[hidden], missed * missed)
         far = np.quantile(distance, 0.6, axis=(1, 2))
-        nodes = self._errors.nodes(NodeRange(n - 2, n + np.bincount(run.owner, hidden), 0.0, far), _DEPTH)
+        nodes = mixing_of(self._parameters.response).nodes(
+            NodeRange(n - 2, n + np.bincount(run.owner, hidden), 0.0, far), _DEPTH
+        )
         log_w, log_weight = (np.broadcast_to(x, (len(x), len(n))).T[:, None, None] for x in nodes[:2])
         w, count = np.exp(log_w), n[:, None, None, None]
         terms = log_weight + 0.5 * (count * (log_w - np.log(2 * np.pi)) - w * squares[..., None])
         if shared is not None and (xi := skew_argument(self._law, shared)) is not None:
             terms += np.log(2) + special.log_ndtr(np.sqrt(w) * xi[..., None])
+        normal_rows = ScaleMixtureRows(rows.lower, rows.upper, rows.scale, Constant(), False)
         for row, owner, at in zip(run.rows[hidden], run.owner[hidden], shift[hidden], strict=True):
-            terms[owner] += self._row_law.given(row[None], at[None, ..., None], precision=w[owner]).log_z[0]
+            terms[owner] += normal_rows.given(row[None], at[None, ..., None], precision=w[owner]).log_z[0]
         return terms - log_scales[..., None], log_w[:, 0, 0]

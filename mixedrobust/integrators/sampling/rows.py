@@ -7,6 +7,7 @@ from scipy import sparse
 
 from mixedrobust.arrays import Floats
 from mixedrobust.laws.family import Parameters
+from mixedrobust.laws.response.errors import errors_of
 from mixedrobust.problem.problem import Problem
 from mixedrobust.problem.sample import Grouping
 
@@ -16,7 +17,7 @@ class Whitener:
 
     def __init__(self, problem: Problem, parameters: Parameters) -> None:
         sample, self._raw, self._process = problem.whole, parameters.correlation, None
-        log_scale = sample.log_error_scale(parameters.dispersion)
+        log_scale = np.log(errors_of(parameters.response).scale(0.0, sample.traits(parameters.dispersion)))
         self._scale, self.counts = np.exp(log_scale), np.ones(len(sample.y))
         if sample.counts is not None:
             self.counts = sample.counts
@@ -67,7 +68,7 @@ class IndependentRows:
     def of(cls, problem: Problem, parameters: Parameters) -> "IndependentRows":
         sample, whiten = problem.whole, Whitener(problem, parameters)
         limits, groupings = sample.limits - (sample.X @ parameters.beta)[:, None], sample.groupings
-        scale = np.exp(sample.log_error_scale(parameters.dispersion))
+        scale = errors_of(parameters.response).scale(0.0, sample.traits(parameters.dispersion))
         if problem.correlation is not None:
             limits, scale = whiten(limits), np.ones(len(scale))
             groupings = tuple(replace(grouping, Z=whiten(grouping.Z)) for grouping in groupings)

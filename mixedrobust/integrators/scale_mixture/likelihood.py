@@ -51,7 +51,7 @@ class Expectation(NamedTuple, Generic[Moments]):
 class ScaleMixture(Integrator):
     @classmethod
     def refusal(cls, problem: Problem, family: Family) -> str | None:
-        if problem.n_factors != 1 or problem.censored or family.discrete or family.mixes_rows:
+        if problem.n_factors != 1 or problem.censored or family.discrete or family.response.by_rows:
             return (
                 "Summaries of groups need one factor, continuous laws, and no censoring or row-wise errors."
             )

@@ -18,6 +18,7 @@ from mixedrobust.laws.tolerances import MIXING_DEPTH
 class Constant(Mixing):
     parameters = ()
     starts = ((),)
+    varies = False
 
     def moment(self, power: float) -> float:
         return 1.0

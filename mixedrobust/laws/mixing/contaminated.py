@@ -7,16 +7,8 @@ import numpy as np
 
 from mixedrobust.arrays import Floats
 from mixedrobust.laws.continuous import ContinuousLaw, SkewLaw
-from mixedrobust.laws.mixing.interface import (
-    IDENTITY,
-    LOG,
-    ONE_NODE,
-    TRACE,
-    Mixing,
-    NodeRange,
-    Nodes,
-    Parameter,
-)
+from mixedrobust.laws.mixing.interface import ONE_NODE, TRACE, Mixing, NodeRange, Nodes
+from mixedrobust.laws.parameters import IDENTITY, LOG, Parameter
 from mixedrobust.laws.registry import register
 from mixedrobust.laws.tolerances import MIXING_DEPTH
 
@@ -58,6 +50,9 @@ class TwoPoint(Mixing):
             return None
         precision = max(self.precision / 4, _LEAST_PRECISION)
         return replace(self, precision=precision), np.sqrt(precision / self.precision)
+
+    def with_wider_outliers(self, factor: float) -> Self:
+        return replace(self, precision=self.precision / factor**2)
 
     def draw(self, n: int, rng: np.random.Generator) -> Floats:
         return np.where(rng.random(n) < self.share, self.precision, 1.0)

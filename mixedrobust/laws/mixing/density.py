@@ -54,7 +54,7 @@ class DensityMixing(Mixing):
 
     def log_density_slopes(self, log_w: Floats) -> Floats:
         """The derivatives of `log_density`, with the coordinates along a first axis."""
-        steps = LOG_DENSITY_STEP * np.minimum(self._distances_from_limit(), 1)
+        steps = LOG_DENSITY_STEP * self._distances_from_limit()
         return derivatives(
             lambda x: self.at(x).log_density(log_w), self.coordinates, steps, scheme=FIVE_POINT
         )
@@ -91,7 +91,7 @@ class DensityMixing(Mixing):
         return Window(low, high, np.maximum(bend.max(0), count[1] / 2))
 
     def nodes(self, node_range: NodeRange, depth: float = MIXING_DEPTH, slopes: bool = False) -> Nodes:
-        if self._distances_from_limit().min() < AT_NORMAL_LIMIT:
+        if self._distances_from_limit().min(initial=1.0) < AT_NORMAL_LIMIT:
             return self._nodes_at_limit(node_range, depth) if slopes else ONE_NODE
         window, counts = self._window_and_counts(node_range, depth)
         places, log_weights = _unit_rule(int(counts.max()), bool(np.isfinite(self.highest)))
@@ -103,13 +103,13 @@ class DensityMixing(Mixing):
     def node_counts(self, node_range: NodeRange, depth: float = MIXING_DEPTH) -> Any:
         return (
             1
-            if self._distances_from_limit().min() < AT_NORMAL_LIMIT
+            if self._distances_from_limit().min(initial=1.0) < AT_NORMAL_LIMIT
             else self._window_and_counts(node_range, depth)[1]
         )
 
     def _window_and_counts(self, node_range: NodeRange, depth: float) -> tuple[Window, Any]:
         # Near the normal limit the score is a small difference, which magnifies the rule's error.
-        depth -= min(np.log(self._distances_from_limit().min()), 0)
+        depth -= min(np.log(self._distances_from_limit().min(initial=1.0)), 0)
         window = self.window(node_range, depth)
         frequency = np.sqrt(2 * depth * window.sharpness + (0.7 * depth) ** 2)
         counts = (window.high - window.low) * frequency / (2 * np.pi) + 2
@@ -118,7 +118,8 @@ class DensityMixing(Mixing):
         return window, np.fmin(np.ceil(np.atleast_1d(counts)), MOST_MIXING_NODES).astype(np.intp)
 
     def _distances_from_limit(self) -> Floats:
-        return np.abs(self.coordinates - [p.link.forward(p.limit) for p in self.parameters])
+        """Of each coordinate from its normal limit, up to 1, which also stands for having no limit."""
+        return np.fmin(np.abs(self.coordinates - [p.limit_coordinate for p in self.parameters]), 1.0)
 
     def _nodes_at_limit(self, node_range: NodeRange, depth: float) -> Nodes:
         """W = 1, and a trace of the law just inside the limit, so that the slope is their difference."""

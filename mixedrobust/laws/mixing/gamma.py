@@ -9,8 +9,9 @@ from scipy import special
 from mixedrobust.arrays import Floats
 from mixedrobust.laws.continuous import ContinuousLaw, SkewLaw
 from mixedrobust.laws.mixing.density import DensityMixing, Window, log_gamma_tails
-from mixedrobust.laws.mixing.interface import RECIPROCAL, Kernel, NodeRange, Parameter
+from mixedrobust.laws.mixing.interface import Kernel, NodeRange
 from mixedrobust.laws.mixing.student import StudentKernel, log_t_constant, stirling_error
+from mixedrobust.laws.parameters import RECIPROCAL, Parameter
 from mixedrobust.laws.registry import register
 from mixedrobust.laws.tolerances import FARTHEST_LOG_W, FLATTEST_GAMMA_SHAPE
 

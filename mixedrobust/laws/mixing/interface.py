@@ -9,7 +9,6 @@ Nodes are placed for a range of n and δ, so that an outlier finds some in the f
 finds them close enough together.
 """
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields
@@ -20,46 +19,18 @@ from scipy import special
 
 from mixedrobust.arrays import Floats, Ints
 from mixedrobust.differences import ONE_SIDED, derivatives
-from mixedrobust.laws.terms import Kind
-from mixedrobust.laws.tolerances import HALF_NORMAL_MEAN_STEP, MIXING_DEPTH
+from mixedrobust.laws.parameters import Parameter, coordinates_of, values_at
+from mixedrobust.laws.tolerances import (
+    ATOM_DEPTH,
+    HALF_NORMAL_MEAN_STEP,
+    IDLE_NODE_CELLS,
+    MIXING_DEPTH,
+    NODE_CELLS_AT_ONCE,
+)
 
 # The weight of a node that is there only for its slope.
 TRACE = 1e-30
 _FALSE_SLOPE = 1e-8 / TRACE
-_NEGLIGIBLE = 1e-9  # below this 1/df the normal limit is exact to rounding
-_CELLS_AT_ONCE, _IDLE_CELLS = 120_000, 5000  # idle cells are cheaper than the fixed cost of one more batch
-
-
-class Link(NamedTuple):
-    """The map from a parameter to its coordinate in θ, and back."""
-
-    forward: Callable[[float], float]
-    back: Callable[[float], float]
-
-
-IDENTITY = Link(float, float)
-LOG = Link(np.log, np.exp)
-# An infinite df is then the ordinary point zero.
-RECIPROCAL = Link(lambda df: 1 / df, lambda eps: 1 / eps if eps > _NEGLIGIBLE else np.inf)
-
-
-@dataclass(frozen=True)
-class Parameter:
-    """One parameter of a mixing law, with values as users give them."""
-
-    name: str
-    kind: Kind
-    link: Link
-    ends: tuple[float, float]
-    limit: float  # the value at which W is always 1, so that the law is normal
-    least_for_effects: float = -np.inf
-    least_estimate_for_effects: float = -np.inf
-    at_least: str = ""  # what an estimate at the lower end says of the data
-
-    def value_at(self, coordinate: float) -> float:
-        """An end comes back exactly, although the link rounds."""
-        value = float(self.link.back(coordinate))
-        return next((end for end in self.ends if math.isclose(value, end, rel_tol=1e-13)), value)
 
 
 class NodeRange(NamedTuple):
@@ -91,10 +62,10 @@ class Nodes(NamedTuple):
         `by_log_w` gives that probability times ∂ log f / ∂ log W. It is called only if the nodes move.
         """
         assert self.weight_slopes is not None
-        found = _summed(self.weight_slopes, probability)
+        scores = _summed(self.weight_slopes, probability)
         # A trace that carries weight has falsified the value, at a point that is no maximum anyway.
-        found = np.where(np.abs(found) < _FALSE_SLOPE, found, np.nan)
-        return found if self.w_slopes is None else found + _summed(self.w_slopes, by_log_w())
+        scores = np.where(np.abs(scores) < _FALSE_SLOPE, scores, np.nan)
+        return scores if self.w_slopes is None else scores + _summed(self.w_slopes, by_log_w())
 
 
 def _summed(slopes: Floats, values: Floats) -> Floats:
@@ -114,10 +85,10 @@ class Mixing(ABC):
 
     parameters: ClassVar[tuple[Parameter, ...]]
     starts: ClassVar[tuple[tuple[float, ...], ...]]
-    far_starts: ClassVar[
-        tuple[tuple[float, ...], ...]
-    ] = ()  # for gross outliers; only the likeliest is tried
+    # For gross outliers. Only the likeliest is tried.
+    far_starts: ClassVar[tuple[tuple[float, ...], ...]] = ()
     legend: ClassVar[str] = ""
+    varies: ClassVar[bool] = True  # only the normal law's W does not
 
     @abstractmethod
     def moment(self, power: float) -> float:
@@ -142,7 +113,7 @@ class Mixing(ABC):
 
     @classmethod
     def at(cls, coordinates: Floats) -> Self:
-        return cls(*(p.value_at(x) for p, x in zip(cls.parameters, coordinates, strict=True)))
+        return cls(**values_at(cls.parameters, coordinates))
 
     @property
     def values(self) -> dict[str, float]:
@@ -150,12 +121,12 @@ class Mixing(ABC):
 
     @property
     def coordinates(self) -> Floats:
-        return np.array([p.link.forward(getattr(self, p.name)) for p in self.parameters], float)
+        return coordinates_of(self.parameters, vars(self))
 
     @property
     def normal(self) -> bool:
         """Whether W is always 1."""
-        return not self.parameters or any(getattr(self, p.name) == p.limit for p in self.parameters)
+        return not self.varies or any(getattr(self, p.name) == p.limit for p in self.parameters)
 
     @property
     def inflation(self) -> float:
@@ -171,11 +142,20 @@ class Mixing(ABC):
         """If the law has a core that may shrink to a point: a step that way, and its factor on the scale."""
         return None
 
+    def with_wider_outliers(self, factor: float) -> Self | None:
+        """If the law has a class of outliers: the same with their scale multiplied by the factor."""
+        return None
+
     @classmethod
     def inwards(cls) -> Floats:
         """For each coordinate, the sign of a step away from the normal limit."""
         typical = cls(*cls.starts[0]).coordinates
-        return np.sign(typical - [p.link.forward(p.limit) for p in cls.parameters])
+        return np.nan_to_num(np.sign(typical - [p.limit_coordinate for p in cls.parameters]), nan=1.0)
+
+    def atoms(self) -> tuple[Floats, Floats]:
+        """The law as a finite one: probabilities, and the values of W that have them."""
+        nodes = self.nodes(NodeRange(0.0, 1.0, 0.0, 0.0), ATOM_DEPTH)
+        return np.exp(nodes.log_weight[:, 0]), np.exp(nodes.log_w[:, 0])
 
     def half_normal_mean(self) -> float:
         """E[|N| / √W], by which a skew law is centred."""
@@ -257,15 +237,20 @@ class NodeKernel(Kernel):
         self._mixing, self._sizes, self._slopes, self.normal = mixing, sizes, slopes, mixing.normal
 
     def __call__(self, which: Ints, delta: Floats, xi: Floats | None = None) -> KernelValue:
-        found = np.empty((3 + self._slopes * len(self._mixing.parameters), delta.size))
+        log_density, weight, kappa = np.empty((3, delta.size))
+        slopes = np.empty((self._slopes * len(self._mixing.parameters), delta.size))
         for cells, at in self._posteriors(which, delta, xi, slopes=self._slopes):
-            found[0, cells], found[1, cells] = at.log_density, at.weight()
+            log_density[cells], weight[cells] = at.log_density, at.weight()
             if xi is not None:
-                found[2, cells] = at.kappa()
-            if self._slopes:
-                found[3:, cells] = at.nodes.scores(at.probability, at.by_log_w)
-        found = found.reshape(len(found), *delta.shape)
-        return KernelValue(found[0], found[1], None if xi is None else found[2], found[3:])
+                kappa[cells] = at.kappa()
+            if len(slopes):
+                slopes[:, cells] = at.nodes.scores(at.probability, at.by_log_w)
+        return KernelValue(
+            log_density.reshape(delta.shape),
+            weight.reshape(delta.shape),
+            None if xi is None else kappa.reshape(delta.shape),
+            slopes.reshape(len(slopes), *delta.shape),
+        )
 
     def inverse_moments(
         self, which: Ints, delta: Floats, xi: Floats | None, value: KernelValue
@@ -359,16 +344,18 @@ def normalised(log_terms: Floats, axis: int = 0) -> tuple[Floats, Floats]:
 
 def batches(needed: Ints) -> list[tuple[Ints, int]]:
     """Groups that need like numbers of nodes, few enough at once to bound the memory; and that number."""
-    if len(needed) * needed.max() <= min(_CELLS_AT_ONCE, 1.5 * needed.sum() + _IDLE_CELLS):
+    if len(needed) * needed.max() <= min(NODE_CELLS_AT_ONCE, 1.5 * needed.sum() + IDLE_NODE_CELLS):
         return [(np.arange(len(needed)), int(needed.max()))]
     order = np.argsort(np.minimum(needed, 2**15 - 1).astype(np.int16), kind="stable")
-    ranked, found, first = needed[order], [], 0
+    ranked, batched, first = needed[order], [], 0
     while first < len(order):
-        next_ones = ranked[first : first + _CELLS_AT_ONCE // ranked[first] + 1]
+        next_ones = ranked[first : first + NODE_CELLS_AT_ONCE // ranked[first] + 1]
         cells = np.arange(1, len(next_ones) + 1) * next_ones
         waste = cells - np.cumsum(next_ones)
-        fitting = min(int(np.searchsorted(cells, _CELLS_AT_ONCE)), int(np.searchsorted(waste, _IDLE_CELLS)))
+        fitting = min(
+            int(np.searchsorted(cells, NODE_CELLS_AT_ONCE)), int(np.searchsorted(waste, IDLE_NODE_CELLS))
+        )
         last = first + max(1, fitting)
-        found.append((np.sort(order[first:last]), int(ranked[last - 1])))
+        batched.append((np.sort(order[first:last]), int(ranked[last - 1])))
         first = last
-    return found
+    return batched

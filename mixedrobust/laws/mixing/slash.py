@@ -8,7 +8,8 @@ import numpy as np
 from mixedrobust.arrays import Floats
 from mixedrobust.laws.continuous import ContinuousLaw, SkewLaw
 from mixedrobust.laws.mixing.density import DensityMixing, Window, log_gamma_tails
-from mixedrobust.laws.mixing.interface import RECIPROCAL, NodeRange, Parameter
+from mixedrobust.laws.mixing.interface import NodeRange
+from mixedrobust.laws.parameters import RECIPROCAL, Parameter
 from mixedrobust.laws.registry import register
 from mixedrobust.laws.tolerances import FARTHEST_LOG_W, FLATTEST_GAMMA_SHAPE
 

@@ -51,7 +51,7 @@ def model_of_frame(
     family: Family,
     correlation: Correlation | None,
     controls: Controls,
-    mixes_rows: bool,
+    by_rows: bool,
 ) -> Model:
     """The client gets a triangle for each group, if those are few and enough. Else the workers keep them."""
     _check_supported(plan)
@@ -68,7 +68,7 @@ def model_of_frame(
     _warn_of_shuffled_turns(spec, source.used)
     family = family.on([grouping.name for grouping in spec.groupings])
     censored = EvaluatedRows(census.example, spec.context).response(spec.outcome)[1] is not None
-    with_rows, evidence = mixes_rows or censored or correlation is not None, None
+    with_rows, evidence = by_rows or censored or correlation is not None, None
 
     if census.lists_groups and not with_rows:
         evidence = fold(frame, partial(Evidence.of, for_workers(spec)), Evidence.merge)

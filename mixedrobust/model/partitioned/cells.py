@@ -30,7 +30,10 @@ class _Packing:
     @classmethod
     def of(cls, spec: Spec) -> "_Packing":
         (grouping,) = spec.groupings
-        errors = int(spec.weights is not None), len(spec.log_sigma.names) if spec.log_sigma else 0
+        errors = (
+            int(spec.weights is not None),
+            len(spec.dispersion_matrix.names) if spec.dispersion_matrix else 0,
+        )
         widths = (1, 1, 1, len(spec.fixed.names), len(grouping.columns), *errors)
         return cls(len(grouping.levels), grouping.blocks, widths)
 

@@ -7,6 +7,7 @@ import numpy as np
 from mixedrobust.display.style import BLACK, BLUE, new_figure
 from mixedrobust.inference.diagnostics.occasions import error_cov
 from mixedrobust.inference.fit import Fit
+from mixedrobust.laws.response.errors import errors_of
 from mixedrobust.results.plots import drawing
 
 _MOST_NUMBERED, _MOST_TICKS = 10, 12
@@ -18,7 +19,7 @@ def plot_error_cov(fit: Fit) -> Any:
     correlation = table.to_numpy() / np.outer(scales, scales)
     figure, (left, right) = new_figure(1, 2, size=(10, 4.6))
     left.plot(places, scales, "-o" if len(places) < 40 else "-", color=BLUE)
-    spread = "Standard deviation" if fit.parameters.error_mixing.normal else "Scale"
+    spread = "Standard deviation" if errors_of(fit.parameters.response).standard_variance == 1 else "Scale"
     left.set(title=spread, ylabel=drawing.label(fit.model.spec.response), ylim=(0, 1.1 * scales.max()))
     image = right.imshow(correlation, cmap="RdBu", vmin=-1, vmax=1)
     figure.colorbar(image, ax=right, shrink=0.8)

@@ -16,7 +16,7 @@ _MOST_NAMES = 8
 
 def plot_weights(fit: Fit) -> Any:
     design, family = fit.model.design, fit.model.family
-    if not (family.mixes_rows or family.mixes_groups):
+    if not (family.response.weighs_rows or family.response.weighs_groups):
         raise ModelError(
             'plot("weights") shows the rows that were discounted, and normal errors discount none. Fit '
             'errors="row-t".'

@@ -35,7 +35,9 @@ def test_p_values_are_uniform_under_the_fitted_law(family):
     small = mr.fit(formula, ragged(60, 0), starts=1, **options)._fit
     design = small.model.spec.replay(ragged(2000, 1), response=True)
     model = replace(small.model, sample=sample_of(design))
-    model = model.with_sample(replace(model.sample, y=model.draw(small.parameters, np.random.default_rng(2))))
+    model = model.with_sample(
+        replace(model.sample, response=model.draw(small.parameters, np.random.default_rng(2)))
+    )
     (grouping,) = model.spec.groupings
     spec = replace(model.spec, groupings=(replace(grouping, known=design.factors[0].levels),))
     found = diagnostics(Fit(replace(model, design=replace(design, spec=spec)), small.estimate))

@@ -210,7 +210,7 @@ def test_an_infinite_variance_is_inf_and_its_interval_finite(family, infinite):
 def test_a_variance_on_the_edge_of_infinity_is_right():
     fit = known_fit(choose_family("normal", mr.StudentT(2.02)))
     z, parameters = np.array([1, NEW.loc[4, "t"]]), fit.parameters
-    variance = z @ parameters.effects[0].cov @ z + np.exp(2 * parameters.log_sigma) * 101
+    variance = z @ parameters.effects[0].cov @ z + np.exp(2 * parameters.log_dispersion) * 101
     assert forecast(fit, NEW, None, 0.9).loc[4, "std_error"] ** 2 == pytest.approx(variance, rel=1e-5)
 
 

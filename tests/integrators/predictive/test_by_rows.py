@@ -7,6 +7,7 @@ from scipy import special, stats
 
 import mixedrobust as mr
 from mixedrobust.integrators.predictive.by_rows import RowForecast
+from mixedrobust.laws.response.scale_mixture import mixing_of
 from mixedrobust.model import sample_of
 from tests.fits import SLEEP, fitted
 
@@ -86,7 +87,7 @@ def test_new_levels_agree_with_simulation(formula, data, options, new):
     fit, rng, n = mr.fit(formula, mr.datasets.load(data), **options), np.random.default_rng(0), 400_000
     parameters, z = fit._fit.parameters, np.array([1, 7][: len(fit.fixef())])
     y = z @ parameters.beta + fit.sigma * rng.standard_normal(n) / np.sqrt(
-        parameters.error_mixing.draw(n, rng)
+        mixing_of(parameters.response).draw(n, rng)
     )
     y += sum(law.sample(n, rng) @ z for law in fit.random.values())
     mean, error, *limits = at_known_parameters(fit, pd.DataFrame([new]), 0.9)

@@ -6,7 +6,7 @@ import numpy as np
 
 from mixedrobust.laws.continuous import ContinuousLaw, SkewLaw
 from mixedrobust.laws.mixing.density import DensityMixing
-from mixedrobust.laws.mixing.interface import IDENTITY, Parameter
+from mixedrobust.laws.parameters import IDENTITY, Parameter
 from mixedrobust.laws.registry import register
 
 

@@ -1,0 +1,1 @@
+"""Response laws: the distribution of y given its linear predictor η."""

@@ -1,0 +1,257 @@
+"""The likelihoods of rows whose errors are σN / √W, each with its own W.
+
+Given W, and η ~ N(m, v), the response is N(m, v + σ²/W). Let f be its density at y, or its probability of the
+interval if the row is censored. The heat equation, ∂f/∂v = ½ ∂²f/∂m², turns the second derivative in m into
+those in σ and in W. Private methods work in units of σ, on the bounds `below` and `above` less m.
+"""
+
+from collections.abc import Callable, Iterable
+from enum import IntEnum
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from mixedrobust.arrays import Floats, Ints
+from mixedrobust.laws.mixing.interface import (
+    Kernel,
+    Mixing,
+    NodeKernel,
+    NodeRange,
+    Nodes,
+    normal_cdf,
+    normalised,
+)
+from mixedrobust.laws.response.rows import RowLaw, Tilted, as_column, assembled
+from mixedrobust.laws.response.table import ResidualTable
+from mixedrobust.laws.tolerances import (
+    NEAR_DISTANCE,
+    ORDINARY_DISTANCE,
+    ROW_CELLS_AT_ONCE,
+    ROW_DEPTH,
+    UNTABULATED_NODES,
+)
+
+_LOG_ROOT_2PI = 0.5 * np.log(2 * np.pi)
+_ONE_ROW = np.zeros(1, np.intp)  # picks the only size that a kernel was made for
+
+
+class _Kind(IntEnum):
+    """Rows of one kind share their nodes and their formula."""
+
+    CENSORED = 0
+    SEEN = 1
+    ORDINARY = 2  # seen, near its mean, and with little variance in η
+    FAR_CENSORED = 3
+    FAR_SEEN = 4
+
+
+class ScaleMixtureRows(RowLaw):
+    """Responses lie between `lower` and `upper`. With `slopes`, it gives those in the mixing law too."""
+
+    def __init__(self, lower: Floats, upper: Floats, scale: Floats, mixing: Mixing, slopes: bool) -> None:
+        self.lower, self.upper, self.scale, self._mixing, self._slopes = lower, upper, scale, mixing, slopes
+        self.log_concave, self._n_slopes = mixing.normal, len(mixing.parameters) * slopes
+        self._density_table = ResidualTable(lambda x: _stacked(self._at_known(x, x)))
+        self._tail_table = ResidualTable(lambda x: _stacked(self._at_known(x - np.inf, x)))
+
+    @cached_property
+    def working(self) -> Floats:  # type: ignore[override]
+        return nearest_zero(self.lower, self.upper)
+
+    def tilted(self, mean: Floats, variance: Floats) -> Tilted:
+        scale = self.scale
+        standard = self._summed((self.lower - mean) / scale, (self.upper - mean) / scale, variance / scale**2)
+        return standard._replace(
+            log_z=standard.log_z - np.log(scale) * (self.lower == self.upper),
+            alpha=standard.alpha / scale,
+            kappa=standard.kappa / scale**2,
+            response=mean + scale * standard.response,
+        )
+
+    def given(self, rows: Ints, eta: Floats, *, responses: bool = False, precision: Any = None) -> Tilted:
+        """`precision` is a further, known factor of W, which broadcasts against `eta`."""
+        lower, upper, scale = (as_column(x[rows], eta.ndim) for x in (self.lower, self.upper, self.scale))
+        scale = scale if precision is None else scale / np.sqrt(precision)
+        below, seen = (lower - eta) / scale, (lower == upper).ravel()
+        if seen.all():
+            standard = self._density(below)
+        else:
+            above, left, right = (upper - eta) / scale, np.isinf(lower).ravel(), np.isinf(upper).ravel()
+            routes = [
+                (seen, lambda at: self._density(below[at])),
+                (left, lambda at: self._left_tail(above[at])),
+                (right, lambda at: _mirrored(self._left_tail(-below[at]))),
+                (~(seen | left | right), lambda at: self._at_known(below[at], above[at])),
+            ]
+            standard = assembled(below.shape, [(at, route(at)) for at, route in routes if at.any()])
+        response = None
+        if responses:
+            response = np.broadcast_to(lower, below.shape).copy()
+            if not seen.all():
+                shift = self._summed(below[~seen].ravel(), above[~seen].ravel(), np.zeros(1)).response
+                response[~seen] = eta[~seen] + scale[~seen] * shift.reshape(below[~seen].shape)
+        log_z = standard.log_z - np.log(scale) * seen.reshape(lower.shape)
+        return standard._replace(log_z=log_z, alpha=standard.alpha / scale, response=response)
+
+    def _density(self, x: Floats) -> Tilted:
+        """For responses that were seen at x."""
+        if isinstance(self._kernel, NodeKernel):
+            return _unstacked(self._density_table(x)) if self._many_nodes else self._at_known(x, x)
+        value = self._kernel(_ONE_ROW, x * x)
+        alpha = value.weight * x
+        return Tilted(value.log_density, alpha, alpha * x - 1, value.slopes[: self._n_slopes], value.weight)
+
+    def _left_tail(self, x: Floats) -> Tilted:
+        """For responses that lie below x."""
+        if self._mixing.normal and not self._n_slopes:
+            log_z, mills = normal_cdf(x)
+            return Tilted(log_z, -mills, -mills * x, np.empty((0, *x.shape)), np.ones(x.shape))
+        return _unstacked(self._tail_table(x)) if self._many_nodes else self._at_known(x - np.inf, x)
+
+    def _at_known(self, below: Floats, above: Floats) -> Tilted:
+        """For any bounds, at a known η."""
+        flat = self._summed(below.ravel(), above.ravel(), np.zeros(1))
+        return _unstacked(_stacked(flat).reshape(-1, *below.shape))
+
+    @cached_property
+    def _kernel(self) -> Kernel:
+        return self._mixing.kernel(np.ones(1), skewed=False, slopes=self._slopes)
+
+    @cached_property
+    def _near_nodes(self) -> Nodes:
+        return self._nodes(NEAR_DISTANCE)
+
+    @cached_property
+    def _ordinary_nodes(self) -> Nodes:
+        """A row that was seen, and whose variance is at most σ², always adds a factor √W in the tail."""
+        return self._mixing.nodes(NodeRange(1.0, 1.0, 0.0, ORDINARY_DISTANCE), ROW_DEPTH, self._slopes)
+
+    @property
+    def _many_nodes(self) -> bool:
+        return len(self._near_nodes.log_w) > UNTABULATED_NODES
+
+    def _nodes(self, distance: float) -> Nodes:
+        return self._mixing.nodes(NodeRange(0.0, 1.0, 0.0, distance), ROW_DEPTH, self._slopes)
+
+    def _summed(self, below: Floats, above: Floats, variance: Floats) -> Tilted:
+        """By a sum over the nodes of W, with κ and E[y] − m."""
+        variance, distance = variance + np.zeros(len(below)), np.maximum(np.maximum(below, -above), 0) ** 2
+        seen, near = below == above, distance <= NEAR_DISTANCE
+        ordinary = (distance <= ORDINARY_DISTANCE) & (variance <= 1)
+        kinds = np.where(
+            seen,
+            np.where(ordinary, _Kind.ORDINARY, np.where(near, _Kind.SEEN, _Kind.FAR_SEEN)),
+            np.where(near, _Kind.CENSORED, _Kind.FAR_CENSORED),
+        )
+
+        def parts() -> Iterable[tuple[Ints, Tilted]]:
+            for kind in np.flatnonzero(np.bincount(kinds)):
+                rows = np.flatnonzero(kinds == kind)
+                if kind in (_Kind.FAR_CENSORED, _Kind.FAR_SEEN):
+                    nodes = self._nodes(np.fmin(distance[rows].max(), 1e80))
+                else:
+                    nodes = self._ordinary_nodes if kind == _Kind.ORDINARY else self._near_nodes
+                step = max(1, ROW_CELLS_AT_ONCE // len(nodes.log_w))
+                for some in (rows[first : first + step] for first in range(0, len(rows), step)):
+                    if kind in (_Kind.SEEN, _Kind.ORDINARY):
+                        yield some, self._seen_nearby(nodes, below[some], variance[some])
+                    else:
+                        terms = _normal_density if kind == _Kind.FAR_SEEN else _normal_probability
+                        yield some, self._in_logs(nodes, terms, below[some], above[some], variance[some])
+
+        return assembled(below.shape, parts())
+
+    def _seen_nearby(self, nodes: Nodes, x: Floats, variance: Floats) -> Tilted:
+        """`_in_logs` for densities that cannot underflow, in far fewer passes. Most rows come this way."""
+        w, weight = np.exp(nodes.log_w[:, 0]), np.exp(nodes.log_weight[:, 0])
+        # Each row of this matrix gives one sum over the nodes.
+        factors, plain, over_w, times_w = np.vstack([np.ones(len(w)), 1 / w, w]), 0, 1, 2
+        by_weight, by_place = slice(3, 3 + self._n_slopes), slice(3 + self._n_slopes, None)
+        if self._n_slopes and nodes.weight_slopes is not None:
+            moving = 0 * nodes.weight_slopes if nodes.w_slopes is None else nodes.w_slopes
+            factors = np.vstack([factors, nodes.weight_slopes[..., 0], -0.5 * moving[..., 0] / w])
+        factors *= weight
+        precision = variance + 1 / w[:, None]
+        np.reciprocal(precision, out=precision)
+        f = precision * (-0.5 * x * x)
+        np.exp(np.maximum(f, -600, out=f), out=f)
+        f *= np.sqrt(precision)
+        values = factors @ f
+        f *= precision
+        first = factors @ f
+        f *= precision
+        second = (factors @ f * (x * x) - first) / values[plain]
+        alpha = first[plain] * x / values[plain]
+        return Tilted(
+            log_z=np.log(values[plain]) - _LOG_ROOT_2PI,
+            alpha=alpha,
+            by_log_scale=second[over_w],
+            by_parameters=values[by_weight] / values[plain] + second[by_place],
+            weight=values[times_w] / values[plain],
+            kappa=alpha**2 - second[plain],
+            response=x,
+        )
+
+    def _in_logs(
+        self, nodes: Nodes, terms: Callable[..., Any], below: Floats, above: Floats, variance: Floats
+    ) -> Tilted:
+        w = np.exp(nodes.log_w)
+        log_f, first, second = terms(below, above, 1 / (variance + 1 / w))
+        probability, log_z = normalised(log_f + nodes.log_weight)
+        first *= probability
+        second *= probability
+        alpha, by_parameters = first.sum(0), np.empty((0, len(below)))
+        if self._n_slopes:
+            by_parameters = nodes.scores(probability, lambda: -0.5 * second / w)
+        return Tilted(
+            log_z=log_z,
+            alpha=alpha,
+            by_log_scale=1 / w[:, 0] @ second,
+            by_parameters=by_parameters,
+            weight=w[:, 0] @ probability,
+            kappa=alpha**2 - second.sum(0),
+            response=variance * alpha + 1 / w[:, 0] @ first,
+        )
+
+
+def nearest_zero(lower: Floats, upper: Floats) -> Floats:
+    """For standardised bounds, the value within them that is nearest to the least-squares fit."""
+    return np.clip(0.0, lower, upper)
+
+
+def _stacked(terms: Tilted) -> Floats:
+    """What is known at a given η, along a first axis, as a table holds it."""
+    return np.vstack([terms.log_z, terms.alpha, terms.by_log_scale, terms.weight, terms.by_parameters])
+
+
+def _unstacked(values: Floats) -> Tilted:
+    log_z, alpha, by_log_scale, weight = values[:4]
+    return Tilted(log_z, alpha, by_log_scale, values[4:], weight)
+
+
+def _mirrored(terms: Tilted) -> Tilted:
+    return terms._replace(alpha=-terms.alpha)
+
+
+def _normal_density(x: Floats, _: Floats, precision: Floats) -> tuple[Floats, Floats, Floats]:
+    """log f, f'/f and f''/f for a normal density at x, with derivatives in its mean."""
+    first = x * precision
+    return 0.5 * (np.log(precision) - first * x) - _LOG_ROOT_2PI, first, first * first - precision
+
+
+def _normal_probability(below: Floats, above: Floats, precision: Floats) -> tuple[Floats, Floats, Floats]:
+    """The same for the probability of an interval, which is mirrored to lie in the accurate tail."""
+    root, sign = np.sqrt(precision), np.where(below > -above, -1.0, 1.0)
+    low, high = np.minimum(sign * below, sign * above), np.maximum(sign * below, sign * above) * root
+    log_f = special.log_ndtr(high)
+    closed = np.isfinite(low)
+    low = low[closed] * root[:, closed]
+    log_f[:, closed] += np.log(-np.expm1(special.log_ndtr(low) - log_f[:, closed]))
+    first = -np.exp(-0.5 * high * high - _LOG_ROOT_2PI - log_f)
+    second = first * high
+    at_low = np.exp(-0.5 * low * low - _LOG_ROOT_2PI - log_f[:, closed])
+    first[:, closed] += at_low
+    second[:, closed] += at_low * low
+    return log_f, first * (sign * root), second * precision
