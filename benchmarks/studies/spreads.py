@@ -18,7 +18,7 @@ import mixedrobust as mr
 from mixedrobust.parallel import run_tasks
 
 SEED, T_DF = 20, 5
-FITS = {"ML": {}, "REML": {"reml": True}, "t effects": {"random": mr.StudentT(T_DF)}}
+FITS = {"ML": {}, "REML": {"reml": True}, "t": {"random": mr.StudentT(T_DF)}, "t, free df": {"random": "t"}}
 
 
 class Design(NamedTuple):
@@ -36,7 +36,8 @@ DESIGNS = {
     "8 groups of 3 batches": Design(8, 9, "(1|group/batch)", samples=200),
     "10 groups with slopes": Design(10, 6, "(time|group)"),
     "30 groups of 5": Design(30, 5, "(1|group)"),
-    "8 groups of 5, t effects": Design(8, 5, "(1|group)", ("t effects",), 400),
+    "8 groups of 5, t effects": Design(8, 5, "(1|group)", ("t",), 400),
+    "15 groups of 5, t effects": Design(15, 5, "(1|group)", ("t, free df",)),
 }
 
 
@@ -46,7 +47,7 @@ def draw(design: Design, sd: float, rng: np.random.Generator) -> tuple[pd.DataFr
     group, row = np.repeat(np.arange(design.groups), sizes), np.concatenate([*map(np.arange, sizes)])
     data = pd.DataFrame({"group": group, "batch": row % 3, "time": row / 2, "arm": group % 2})
     effects, truth = rng.normal(size=design.groups), {"sd(Intercept|group)": sd, "sigma": 1.0}
-    if "t effects" in design.fits:
+    if "ML" not in design.fits:
         effects = rng.standard_t(T_DF, design.groups) * np.sqrt(1 - 2 / T_DF)
     y = sd * effects[group] + rng.normal(size=len(data))
     if "batch" in design.random:

@@ -6,10 +6,11 @@ the estimates of the errors and of finer factors; the total has as many df as th
 A fit by maximum likelihood is first moved to where REML would put it.
 
 Whatever variance two χ² laws do not account for, such as that from heavy tails, widens the total's limits on
-the log scale.
+the log scale. Where the tails are estimated, the upper limit also allows for a kurtosis one standard error
+above the normal law's: a sample that lacks the rare large effects has a small SD, and light tails too.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg, special
@@ -32,6 +33,7 @@ class MeanSquares:
     noise: float
     noise_df: float
     excess: float = 0.0
+    least_upper_excess: float = 0.0
 
     def limits(self, level: float) -> Floats:
         """The lower and upper limits of the variance's root."""
@@ -40,7 +42,8 @@ class MeanSquares:
         # Each limit pairs one end of the total with the other end of the noise.
         up, down, ratio = of_total - 1, of_noise[::-1] - 1, special.fdtri(*dfs, tails[::-1])
         cross = ((ratio - 1) ** 2 - (up * ratio) ** 2 - down**2) / ratio
-        further = special.stdtrit(self.total_df, tails[1]) * np.sqrt(self.excess)
+        excess = np.maximum(self.excess, [0, self.least_upper_excess])
+        further = special.stdtrit(self.total_df, tails[1]) * np.sqrt(excess)
         with np.errstate(over="ignore"):
             up = np.expm1(np.sign(up) * np.hypot(np.log(of_total), further))
             squares = (up * self.total) ** 2 + (down * self.noise) ** 2 + cross * self.total * self.noise
@@ -55,7 +58,11 @@ def spread_limits(fit: Fit, variances: Floats, level: float) -> dict[str, Floats
         if term.kind != "positive":
             continue
         if variance > 0:
-            limits[term.name] = term.value * _mean_squares(fit, row, variance / term.value**2).limits(level)
+            squares = _mean_squares(fit, row, variance / term.value**2)
+            if term.factor and fit.likelihood.laws[_factor_number(fit, term)].mixing.estimated.any():
+                kurtosis = np.sqrt(24 / squares.total_df)
+                squares = replace(squares, least_upper_excess=kurtosis / squares.total_df)
+            limits[term.name] = term.value * squares.limits(level)
         elif term.value == 0 and fit.likelihood.gaussian and not fit.estimate.collapsed:
             unit, squares = _at_zero(fit, term)
             limits[term.name] = unit * squares.limits(level)
