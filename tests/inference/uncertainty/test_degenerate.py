@@ -101,12 +101,14 @@ def test_a_sandwich_takes_memory_in_proportion_to_the_data(options):
 
 
 def test_the_blend_borrows_errors_where_the_curvature_fails():
-    fit = mr.fit("y ~ t + (1|g)", SITES.assign(t=SITES["t"] - 2), errors="t")
-    sound, inner = fit.tidy()["std_error"], fit.update()._fit
+    """One wild row proves the t law, and yet its own variance cannot be used."""
+    data = SITES.assign(t=SITES["t"] - 2, y=SITES["y"] + 100 * (SITES.index == 7))
+    fit = mr.fit("y ~ t + (1|g)", data, errors="t")
+    plainer, inner = mr.fit("y ~ t + (1|g)", data, reml=True).tidy()["std_error"], fit._fit
     curvature, slope = inner.curvature, np.eye(len(inner.theta))[:, [1]]
     root = curvature.root - slope @ (slope.T @ curvature.root)
     vars(inner)["curvature"] = type(curvature)(root, slope, curvature.beta_cov, None)
     flat = type(fit)(inner)
-    assert (flat.tidy()["std_error"] / sound).between(0.99, 1.5).all()
+    assert (flat.tidy()["std_error"] / plainer).between(0.99, 1.5).all()
     with pytest.warns(mr.ConvergenceWarning, match="no standard error for t: the likelihood is flat"):
         assert flat.with_inference("wald").vcov().isna().to_numpy().tolist() == [[False, True], [True, True]]
