@@ -2,7 +2,15 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from mixedrobust.differences import CENTRAL, FIVE_POINT, FORWARD, ONE_SIDED, SECOND_FORWARD, derivatives
+from mixedrobust.differences import (
+    CENTRAL,
+    FIVE_POINT,
+    FORWARD,
+    ONE_SIDED,
+    SECOND_FORWARD,
+    derivatives,
+    expansion,
+)
 
 POINT = np.array([0.3, -1.2])
 
@@ -62,3 +70,11 @@ def test_the_point_itself_is_evaluated_at_most_once(value, calls):
     visited = []
     derivatives(lambda x: visited.append(x) or curve(x), POINT, 1e-5, scheme=FORWARD, value=value)
     assert len(visited) == calls
+
+
+def test_an_expansion_has_both_derivatives_along_its_directions():
+    directions, (a, b) = np.array([[1.0, 0.5], [-2.0, 1.0]]), POINT
+    value, slopes, second = expansion(curve, POINT, np.array([1e-4, 2e-4]), directions)
+    assert_allclose(value, curve(POINT))
+    assert_allclose(slopes[0], directions @ [b, 1] * np.exp(a), rtol=1e-6)
+    assert_allclose(second[0], directions @ [[b, 1], [1, 0]] @ directions.T * np.exp(a), rtol=1e-5)
