@@ -8,13 +8,13 @@ from mixedrobust.formula.design.building import (
     check_times_differ,
     report_missing,
 )
-from mixedrobust.formula.design.design import Design, Factor, GroupingSpec, PendingLevels, Spec
+from mixedrobust.formula.design.design import Design, Factor, GroupingSpec, PendingLevels, Spec, group_codes
 from mixedrobust.formula.design.hypotheses import boolean_variables, read_constraints, type_three_rows
 from mixedrobust.formula.design.matrix import Aliasing, find_aliasing
 from mixedrobust.formula.design.partitions import (
-    Census,
-    Evidence,
-    Tally,
+    DesignSummary,
+    FrameSummary,
+    LevelCounts,
     add_fingerprints,
     fingerprint,
     group_hashes,
@@ -50,16 +50,17 @@ __all__ = [
     "MAX_CELLS",
     "ROW_ORDER",
     "Aliasing",
-    "Census",
     "ColumnSummaries",
     "Combinations",
     "Context",
     "Design",
+    "DesignSummary",
     "EvaluatedRows",
-    "Evidence",
     "Expression",
     "Factor",
+    "FrameSummary",
     "GroupingSpec",
+    "LevelCounts",
     "PendingLevels",
     "Plan",
     "ReferenceGrid",
@@ -67,7 +68,6 @@ __all__ = [
     "RowOrder",
     "Snapshot",
     "Spec",
-    "Tally",
     "TravellingContext",
     "UnknownColumnError",
     "add_fingerprints",
@@ -87,6 +87,7 @@ __all__ = [
     "find_aliasing",
     "fingerprint",
     "from_json",
+    "group_codes",
     "group_hashes",
     "has_dot",
     "is_dask_frame",

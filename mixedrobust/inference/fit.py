@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -169,21 +169,24 @@ def advice(fit: Fit) -> str:
 
 
 def _advice_on_collapse(fit: Fit) -> str:
-    law, weights, sizes = fit.model.family.response, np.ones(0), np.ones(0)
-    with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-        if law.weighs_rows:
-            weights = fit.row_posterior.weight
-            sizes = np.ones(len(weights))
-        elif law.weighs_groups:
-            weights, sample = (
-                np.asarray(fit.likelihood.group_posterior(fit.theta).error_weight),
-                fit.model.sample,
-            )
-            sizes = np.bincount(sample.all_groupings[0].codes, sample.counts).astype(float)
-    advice = law.advice_on_collapse(weights, sizes)
+    model = replace(fit.model, shared_problem=fit.likelihood.problem)
+    of_parts = model.each_part(partial(_weights_and_sizes, fit.estimate), "groups", "fit()")
+    advice = model.family.response.advice_on_collapse(*np.hstack(of_parts))
     if fit.model.spec.dispersion is None:
         return advice
     return f"{advice} If a level of the dispersion has very few rows, merge it with another."
+
+
+def _weights_and_sizes(estimate: Estimate, part: Model) -> Floats:
+    """The weight of each row or group that the law weighs, and below it the number of its rows."""
+    fit, law, sample = Fit(part, estimate), part.family.response, part.sample
+    with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+        if law.weighs_rows:
+            return np.array([fit.row_posterior.weight, np.ones(sample.nobs)])
+        if law.weighs_groups:
+            weights = fit.likelihood.group_posterior(fit.theta).error_weight
+            return np.array([weights, np.bincount(sample.all_groupings[0].codes, sample.counts)])
+    return np.empty((2, 0))
 
 
 def require_maximum(fit: Fit, caller: str) -> None:

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
-from typing import ClassVar, Protocol
+from typing import ClassVar, Protocol, Self
 
 import numpy as np
 from scipy import special
@@ -60,6 +60,14 @@ class Predictive(Protocol):
         """Of the forecasts' errors."""
 
 
+class Builder(Protocol):
+    """What makes an integrator's likelihoods: its class, or one that sums them over a problem's parts."""
+
+    def __call__(self, problem: Problem, family: Family, n_masses: int = 0) -> "Integrator": ...
+
+    def at(self, problem: Problem, family: Family, parameters: Parameters) -> "Integrator": ...
+
+
 class Integrator(Likelihood):
     gaussian: ClassVar[bool] = False  # the responses are jointly normal, so `profiled` and REML exist
 
@@ -87,6 +95,10 @@ class Integrator(Likelihood):
         """The likelihood whose θ can hold these parameters."""
         return cls(problem, family, sum(law.n_masses for law in parameters.effects))
 
+    def on(self, problem: Problem) -> Self:
+        """The likelihood of the same continuous family on other groups, such as the pilot's."""
+        return type(self)(problem, self.family)
+
     @classmethod
     def estimate(
         cls,
@@ -95,9 +107,10 @@ class Integrator(Likelihood):
         controls: Controls,
         start: Parameters | None,
         maxima_of: MaximaOf,
+        build: Builder,
     ) -> Estimate:
-        """Search for the best maximum, or climb from `start` to the nearest."""
-        likelihood = cls(problem, family)
+        """Search for the best maximum, or climb from `start` to the nearest. `build` makes likelihoods."""
+        likelihood = build(problem, family)
         if start is None:
             best = maxima_of(problem, family, controls)[1][0]
         else:
@@ -134,7 +147,8 @@ class Integrator(Likelihood):
     def score_root(self, theta: Floats) -> Floats:
         """A square matrix whose rows have the same products as those of the independent groups' scores."""
         sample = self.problem.whole if self.by_rows else self.problem.given
-        scores = self.cluster_scores(theta, Clusters.of(sample, sample.all_groupings[0].codes))
+        codes = np.arange(len(sample.y)) if sample.groups is None else sample.groups.codes
+        scores = self.cluster_scores(theta, Clusters.of(sample, codes))
         return triangle(np.nan_to_num(scores).T).T
 
     def entropy(self, theta: Floats) -> float:

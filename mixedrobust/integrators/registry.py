@@ -2,16 +2,15 @@
 
 from mixedrobust.errors import ModelError
 from mixedrobust.integrators.gaussian.likelihood import Gaussian
-from mixedrobust.integrators.interface import Integrator
+from mixedrobust.integrators.interface import Builder, Integrator
 from mixedrobust.integrators.marginal import Marginal
 from mixedrobust.integrators.masses.likelihood import MassSum
 from mixedrobust.integrators.propagation.likelihood import Propagation
 from mixedrobust.integrators.propagation.shared_mixing import SharedMixingPropagation
 from mixedrobust.integrators.quadrature.likelihood import Quadrature
 from mixedrobust.integrators.scale_mixture.likelihood import ScaleMixture
-from mixedrobust.integrators.summed import summed
+from mixedrobust.integrators.summed import OverParts
 from mixedrobust.laws.family import Family, Parameters
-from mixedrobust.problem.parted import PartedProblem
 from mixedrobust.problem.problem import Problem
 from mixedrobust.search.estimate import Controls, Estimate
 from mixedrobust.search.likelihood import Likelihood
@@ -37,20 +36,26 @@ def integrator_for(problem: Problem, family: Family) -> type[Integrator]:
         )
     for integrator in INTEGRATORS:
         if (refusal := integrator.refusal(problem, family)) is None:
-            return summed(integrator) if isinstance(problem, PartedProblem) else integrator
+            return integrator
     raise ModelError(refusal)
+
+
+def builder_for(problem: Problem, family: Family) -> Builder:
+    """What makes the family's likelihoods on this problem, wherever its groups are."""
+    return OverParts(integrator_for(problem, family))
 
 
 def estimate(
     problem: Problem, family: Family, controls: Controls, start: Parameters | None = None
 ) -> Estimate:
     """Search for the maximum; or climb from `start`, whose number of masses is then kept."""
-    return integrator_for(problem, family).estimate(problem, family, controls, start, maxima_of)
+    integrator = integrator_for(problem, family)
+    return integrator.estimate(problem, family, controls, start, maxima_of, OverParts(integrator))
 
 
 def maxima_of(problem: Problem, family: Family, controls: Controls) -> tuple[Likelihood, list[Climb]]:
     """Each family is searched once, however many richer ones start from it."""
-    likelihood, key = integrator_for(problem, family)(problem, family), (family, controls)
+    likelihood, key = builder_for(problem, family)(problem, family), (family, controls)
     if key not in problem.found:
         problem.found[key] = likelihood.maxima(controls, maxima_of)
     return likelihood, problem.found[key]

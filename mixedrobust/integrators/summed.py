@@ -1,13 +1,14 @@
 """Any integrator of independent groups, summed over the parts of a problem that other processes hold.
 
-It keeps the integrator's own search. A point goes out, and a value and a score come back.
+A point goes out, and a value and a score come back. An integrator needs no code of its own for that: each
+question of the interface is put to every part here, and its own `estimate` runs on the sums.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
-from functools import cache, cached_property, partial
+from functools import partial
 from operator import methodcaller
-from typing import Any, ClassVar
+from typing import Any
 from uuid import uuid4
 
 import numpy as np
@@ -16,68 +17,84 @@ from mixedrobust.arrays import Floats
 from mixedrobust.integrators.gaussian import no_factor, one_factor
 from mixedrobust.integrators.gaussian.likelihood import Gaussian
 from mixedrobust.integrators.gaussian.solution import Solution
-from mixedrobust.integrators.interface import Integrator, Posterior, Predictive, RowPosterior
-from mixedrobust.laws.family import Family
+from mixedrobust.integrators.interface import Integrator, Posterior, Predictive
+from mixedrobust.laws.family import Family, Parameters
 from mixedrobust.problem.clusters import Clusters
-from mixedrobust.problem.parted import Answer, Part, PartedProblem, Setting
+from mixedrobust.problem.distributed import Answer, DistributedProblem, NotFetchedError, Part, ProblemRecipe
 from mixedrobust.problem.problem import Problem
 from mixedrobust.problem.sample import Sample
 from mixedrobust.search.newton import ValueAndScore
 from mixedrobust.triangles import triangle
 
 
-@cache
-def summed(integrator: type[Integrator]) -> type[Integrator]:
-    base = _SummedGaussian if integrator.gaussian else Summed
-    return type(f"Summed{integrator.__name__}", (base, integrator), {"of_part": integrator})
+@dataclass(frozen=True)
+class OverParts:
+    """Makes an integrator's likelihoods. That of a problem in this process is the sum of one part: itself."""
+
+    integrator: type[Integrator]
+
+    def __call__(self, problem: Problem, family: Family, n_masses: int = 0) -> Integrator:
+        if not isinstance(problem, DistributedProblem):
+            return self.integrator(problem, family, n_masses)
+        summed = _SummedGaussian if self.integrator.gaussian else Summed
+        return summed(self.integrator, problem, family, n_masses)
+
+    def at(self, problem: Problem, family: Family, parameters: Parameters) -> Integrator:
+        """The likelihood whose θ can hold these parameters."""
+        return self(problem, family, sum(law.n_masses for law in parameters.effects))
 
 
 @dataclass(frozen=True, eq=False)
-class _Order:
+class _LikelihoodRecipe:
     """Which likelihood a part is to use. It keeps that by `name`, with whatever speeds its next point."""
 
     integrator: type[Integrator]
-    setting: Setting
+    problem: ProblemRecipe
     family: Family
     n_masses: int
     name: str
     rough: bool = False
 
-    def likelihood(self, part: Part) -> Integrator:
-        make = partial(self.integrator, self.setting.problem(part), self.family, self.n_masses)
-        found = part.remembered("likelihood", self.name, make)
-        return found.roughly() if self.rough else found
+    def on(self, part: Part) -> Integrator:
+        make = partial(self.integrator, self.problem.on(part), self.family, self.n_masses)
+        likelihood = part.cached("likelihood", self.name, make)
+        return likelihood.roughly() if self.rough else likelihood
 
-    def carry_out(self, function: Callable[[Integrator], Answer], part: Part) -> Answer:
-        return function(self.likelihood(part))
+    def apply(self, function: Callable[[Integrator], Answer], part: Part) -> Answer:
+        return function(self.on(part))
 
     def near(self, centre: Floats, theta: Floats, part: Part) -> tuple[float, Floats]:
         key = self.name, centre.tobytes()
-        return part.remembered("nearby", key, lambda: self.likelihood(part).rough_near(centre))(theta)
+        return part.cached("nearby", key, lambda: self.on(part).rough_near(centre))(theta)
 
 
 class Summed(Integrator):
-    of_part: ClassVar[type[Integrator]]
-    problem: PartedProblem
+    """The sum of `integrator`'s likelihoods of the parts. What needs single rows is asked of a part."""
 
-    def __new__(cls, problem: Problem | None = None, *arguments: Any) -> Any:
-        """A search makes its own kind on the pilot, which is an ordinary problem. Copying gives none."""
-        if problem is None or isinstance(problem, PartedProblem):
-            return super().__new__(cls)
-        return cls.of_part(problem, *arguments)
+    problem: DistributedProblem
 
-    def __init__(self, problem: Problem, family: Family, n_masses: int = 0) -> None:
+    def __init__(
+        self, integrator: type[Integrator], problem: DistributedProblem, family: Family, n_masses: int
+    ) -> None:
         super().__init__(problem, family, n_masses)
-        self._order = _Order(self.of_part, self.problem.setting, family, n_masses, uuid4().hex)
+        self.exact, self.by_rows = integrator.exact, integrator.by_rows
+        self._recipe = _LikelihoodRecipe(integrator, self.problem.recipe, family, n_masses, uuid4().hex)
+
+    @classmethod
+    def refusal(cls, problem: Problem, family: Family) -> str | None:
+        return None if problem.outline.outermost == 0 else "Only independent groups can be summed."
+
+    def on(self, problem: Problem) -> Any:
+        return OverParts(self._recipe.integrator)(problem, self.family)
 
     def _each(self, function: Callable[[Integrator], Answer]) -> list[Answer]:
-        return self.problem.parts.each(partial(replace(self._order, rough=self.rough).carry_out, function))
+        return self.problem.parts.each(partial(replace(self._recipe, rough=self.rough).apply, function))
 
     def __call__(self, theta: Floats) -> tuple[float, Floats]:
         return _totals(self._each(methodcaller("__call__", theta)))
 
     def rough_near(self, theta: Floats) -> ValueAndScore:
-        return lambda point: _totals(self.problem.parts.each(partial(self._order.near, theta, point)))
+        return lambda point: _totals(self.problem.parts.each(partial(self._recipe.near, theta, point)))
 
     def regression_step(self, theta: Floats) -> Floats:
         """EM's steps are no sums, and Newton's method needs none."""
@@ -101,24 +118,17 @@ class Summed(Integrator):
     def _joined(self, parts: Sequence[Posterior]) -> Posterior:
         columns = ([getattr(part, each.name) for part in parts] for each in fields(Posterior))
         order = self.problem.parts.order
-        joined: list[Any] = [None if like[0] is None else np.concatenate(like)[order] for like in columns]
+        joined: list[Any] = [None if each[0] is None else np.concatenate(each)[order] for each in columns]
         return Posterior(*joined)
 
     def distances(self, theta: Floats) -> Floats:
         return np.hstack(self._each(methodcaller("distances", theta)))[:, self.problem.parts.order]
 
-    @cached_property
-    def _fetched(self) -> Integrator:
-        return self.of_part(self.problem.fetched, self.family, self._order.n_masses)
-
     def cluster_scores(self, theta: Floats, clusters: Clusters) -> Floats:
-        return self._fetched.cluster_scores(theta, clusters)
-
-    def row_posterior(self, theta: Floats) -> RowPosterior:
-        return self._fetched.row_posterior(theta)
+        raise NotFetchedError
 
     def predictive(self, theta: Floats, root: Floats, past: list[Sample], new: Sample) -> Predictive:
-        return self._fetched.predictive(theta, root, past, new)
+        raise NotFetchedError
 
 
 class _SummedGaussian(Summed, Gaussian):
@@ -153,4 +163,4 @@ def _at(function: Callable[..., Answer], point: tuple[Any, ...], problem: Proble
 
 
 def _totals(parts: Sequence[tuple[Any, ...]]) -> Any:
-    return tuple(sum(like[1:], like[0]) for like in zip(*parts, strict=True))
+    return tuple(sum(terms[1:], terms[0]) for terms in zip(*parts, strict=True))

@@ -22,6 +22,7 @@ from mixedrobust.laws.law import SavedNumbers
 from mixedrobust.laws.registry import ERROR_LAWS, RANDOM_LAWS
 from mixedrobust.laws.response.registry import RESPONSES
 from mixedrobust.model import Model, choose_controls, sample_of
+from mixedrobust.model.parts import LostParts
 from mixedrobust.notes import Note, Urgency
 from mixedrobust.problem.sample import Grouping, Sample
 from mixedrobust.search.estimate import Candidate, Estimate
@@ -32,7 +33,7 @@ _SAMPLE_ARRAYS = ("response", "X", "weights", "D", "time", "counts", "bounds", "
 
 
 def model_to_state(model: Model) -> tuple[dict[str, Any], dict[str, Floats]]:
-    model = model.fetched
+    model = model.fetch()
     design, arrays = design_to_state(model.design)
     family, response, correlation = model.family, model.family.response, model.correlation
     saved = {
@@ -46,7 +47,7 @@ def model_to_state(model: Model) -> tuple[dict[str, Any], dict[str, Floats]]:
         "controls": {name: to_json(getattr(model.controls, name)) for name in _CONTROLS},
         "design": design,
         # Only the sample of a Dask frame cannot be made from the design again.
-        "sample": _put_sample(model.sample, arrays) if model.partitioned else None,
+        "sample": None if model.holds("design") else _put_sample(model.sample, arrays),
     }
     return saved, arrays
 
@@ -68,7 +69,7 @@ def model_from_state(saved: Saved, arrays: Mapping[str, Floats]) -> Model:
         choose_family(random, **options),
         None if saved["correlation"] is None else _get_choice(saved["correlation"], CORRELATIONS),
         choose_controls(**{name: saved["controls"][name] for name in _CONTROLS}),
-        partitioned=saved["sample"] is not None,
+        None if saved["sample"] is None else LostParts(),
     )
     _check_structure(model)
     _check_sample(model.sample, design)

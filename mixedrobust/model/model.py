@@ -1,7 +1,7 @@
 """A model that is ready to be fitted."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import InitVar, dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -15,12 +15,19 @@ from mixedrobust.integrators.interface import Integrator
 from mixedrobust.laws.correlation.structures import Correlation
 from mixedrobust.laws.family import Family, Parameters
 from mixedrobust.laws.terms import Term, spread_terms
-from mixedrobust.model.partitioned.alignment import AlignedFrame
-from mixedrobust.model.partitioned.tasks import each_design
+from mixedrobust.model.partitioned.tasks import for_workers
+from mixedrobust.model.parts import Detail, LostParts, Part, Parts, Place
 from mixedrobust.model.separation import check_censored_scale, check_separation
 from mixedrobust.model.simulation import draw_response
 from mixedrobust.parallel import serial_blas
-from mixedrobust.problem.parted import Answer
+from mixedrobust.problem.coordinates import Coordinates
+from mixedrobust.problem.distributed import (
+    Answer,
+    DistributedProblem,
+    DistributedSample,
+    NotFetchedError,
+    ProblemRecipe,
+)
 from mixedrobust.problem.problem import Problem
 from mixedrobust.problem.sample import Grouping, Sample
 from mixedrobust.search.estimate import Controls, Estimate
@@ -50,38 +57,47 @@ def sample_of(design: Design) -> Sample:
     )
 
 
-def _on_sample(function: Callable[[Sample], Answer], design: Design) -> Answer:
-    return function(sample_of(design))
-
-
-@dataclass(frozen=True, eq=False)
-class Source:
-    """The Dask frame that a model was built from, and the fingerprint of the rows that it used."""
-
-    frame: Any
-    fingerprint: int
-    used: AlignedFrame
-
-
 @dataclass(frozen=True, eq=False)
 class Model:
-    """`design` gives the names and the rows as the user knows them; `sample` is what gets fitted.
+    """`design` gives the names and the rows as the user knows them; `data` is what gets fitted.
 
-    If the model is `partitioned`, its design has one row as an example, and its sample may be compressed.
+    A model of a Dask frame has its rows in `parts`, and only an example of them in its design. Its data are
+    then a sample that may be compressed, or groups that stay on the workers. Each part is seen as a model in
+    memory that has a `place`.
     """
 
     design: Design
-    sample: Sample
+    data: Sample | DistributedSample
     family: Family
     correlation: Correlation | None
     controls: Controls
-    source: Source | None = None
-    partitioned: bool = False  # it was built from a Dask frame
+    parts: Parts | LostParts | None = None
+    place: Place | None = None
+    shared_problem: InitVar[Problem | None] = None  # one that was made from these data already
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, shared_problem: Problem | None) -> None:
         if self.correlation is not None and self.correlation._spacing is None:
             schedule = self.sample.schedule(self.spec.clock.texts)[1]
             object.__setattr__(self, "correlation", self.correlation._on(schedule))
+        if shared_problem is not None:
+            object.__setattr__(self, "problem", shared_problem)
+
+    @property
+    def sample(self) -> Sample:
+        """It is an error to read it while the groups are on the workers. See `each_part` and `fetch`."""
+        if not isinstance(self.data, Sample):
+            raise NotFetchedError
+        return self.data
+
+    @property
+    def outline(self) -> Sample:
+        """For the sample's counts, shapes and spans, wherever its groups are."""
+        return self.data if isinstance(self.data, Sample) else self.data.outline
+
+    @property
+    def some_groups(self) -> Sample:
+        """The sample; or the pilot's, if the groups are on the workers."""
+        return self.data if isinstance(self.data, Sample) else self.problem.pilot.given
 
     @property
     def groups(self) -> Factor | None:
@@ -91,47 +107,65 @@ class Model:
         return None if self.sample.outermost is None else self.design.all_factors[self.sample.outermost]
 
     @property
-    def on_workers(self) -> bool:
-        """Whether its likelihood is a sum over groups that other processes hold."""
-        return False
-
-    @property
-    def outline(self) -> Sample:
-        """For the sample's counts, shapes and spans. Unlike `sample`, it never has to be fetched."""
-        return self.sample
-
-    @property
-    def some_groups(self) -> Sample:
-        """The sample; or a share of its groups, if they are on the workers."""
-        return self.sample
-
-    @property
-    def fetched(self) -> "Model":
-        """With its sample and its levels in this process."""
-        return self
-
-    @property
     def n_censored(self) -> dict[str, int]:
-        if self.partitioned:
+        if not isinstance(self.data, Sample):
+            return dict(self.data.n_censored)
+        if self.parts is not None:
             return ResponseBounds(*self.sample.limits.T).counts
         bounds = self.design.bounds
         return {"left": 0, "right": 0, "interval": 0} if bounds is None else dict(bounds.counts)
 
-    def each_design(self, caller: str, function: Callable[[Design], Answer]) -> list[Answer]:
-        """The function's value on the rows: on all at once, or on each partition that has any."""
-        if not self.partitioned:
-            return [function(self.design)]
-        return each_design(self.require_source(caller).frame, self.spec, function)
+    def holds(self, detail: Detail) -> bool:
+        """Whether this process has all the data in that much detail."""
+        if self.parts is None:
+            return True
+        if detail == "design" or not isinstance(self.data, Sample):
+            return False
+        return detail == "groups" or self.data.counts is None
 
-    def each_sample(self, caller: str, function: Callable[[Sample], Answer]) -> list[Answer]:
-        """As `each_design`, for a function that needs only numbers, but single rows."""
-        if self.sample.counts is None:
-            return [function(self.sample)]
-        return self.each_design(caller, partial(_on_sample, function))
+    @property
+    def finest_detail(self) -> Detail:
+        """The most that `each_part` can give a function."""
+        if not isinstance(self.parts, LostParts):
+            return "design"
+        return "rows" if self.holds("rows") else "groups"
+
+    def each_part(self, function: Callable[["Model"], Answer], needs: Detail, caller: str) -> list[Answer]:
+        """The function's value on each part of the data, as a model in the process that holds it.
+
+        A model that `holds` what the function `needs` is its own only part. Errors name the `caller`.
+        """
+        if self.holds(needs):
+            return [function(self)]
+        return self.require_parts(caller).each(self._on_part(function))
+
+    def by_row(self, function: Callable[["Model"], Any], like: Any, caller: str) -> Any:
+        """As `each_part`, for a series or frame like `like` of each part's rows. They are joined lazily."""
+        if self.holds("design"):
+            return function(self)
+        return self.require_parts(caller).by_row(self._on_part(function), like)
+
+    def row_by_row(self, function: Callable[[Design], Any], caller: str) -> Any:
+        """A quicker `by_row` for values that depend on their own row alone, and so need no shuffle."""
+        values = function(self.design)
+        if self.holds("design"):
+            return values
+        frame = self.require_parts(caller).source.used
+        return frame.row_by_row(partial(_on_rows, function, for_workers(self.spec)), values.iloc[:0])
+
+    def _on_part(self, function: Callable[["Model"], Answer]) -> Callable[[Part], Answer]:
+        return partial(_as_model, function, self.family, ProblemRecipe.of(self.problem))
+
+    def fetch(self) -> "Model":
+        """The model with its sample and its levels in this process."""
+        if isinstance(self.data, Sample):
+            return self
+        sample = self.data.fetch()
+        return replace(self, design=self.spec.with_fetched_levels().own_rows(self.design.frame), data=sample)
 
     def require_rows(self, caller: str) -> None:
         """Refuse `caller`, which reads the rows of `design`, if they are not there."""
-        if self.partitioned:
+        if not self.holds("design"):
             raise ModelError(
                 f"{caller} needs the rows in memory, and a fit to a Dask frame leaves them on the "
                 "workers. Fit groups that fit in memory, as in update(data=part.compute())."
@@ -144,13 +178,13 @@ class Model:
                 f"{caller} is for continuous responses with additive errors, not {self.family.name}."
             )
 
-    def require_source(self, caller: str) -> Source:
-        if self.source is None:
+    def require_parts(self, caller: str) -> Parts:
+        if not isinstance(self.parts, Parts):
             raise ModelError(
                 f"{caller} needs the Dask frame of this fit, which saving and pickling do not keep. "
                 "Pass the frame to predict(), or fit again with update(data=frame)."
             )
-        return self.source
+        return self.parts
 
     @property
     def spec(self) -> Spec:
@@ -158,7 +192,9 @@ class Model:
 
     @cached_property
     def problem(self) -> Problem:
-        return Problem(self.sample, self.correlation)
+        if isinstance(self.data, Sample):
+            return Problem(self.data, self.correlation)
+        return DistributedProblem(self.data, ProblemRecipe(self.correlation, Coordinates(self.outline)))
 
     @property
     def integrator(self) -> type[Integrator]:
@@ -170,7 +206,8 @@ class Model:
         return [grouping.name for grouping in self.spec.groupings]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in ("problem", "source")}
+        state = {name: value for name, value in vars(self.fetch()).items() if name != "problem"}
+        return state | {"parts": self.parts and LostParts()}
 
     def threads(self) -> Any:
         """The context to compute in: only large crossed factors have products that BLAS should share."""
@@ -183,7 +220,7 @@ class Model:
             start = replace(start, correlation=self.correlation._off_plateau(start.correlation))
         try:
             with self.threads():
-                self._check_separation()
+                check_separation(self.problem, self.design)
                 estimate = registry.estimate(self.problem, self.family, self.controls, start)
         except np.linalg.LinAlgError:
             raise ModelError(
@@ -197,35 +234,31 @@ class Model:
                 check_censored_scale(self.likelihood(estimate.parameters), estimate, self.design)
         return estimate
 
-    def _check_separation(self) -> None:
-        check_separation(self.problem, self.design)
-
     def likelihood(self, parameters: Parameters) -> Integrator:
         with self.threads():
-            return self.integrator.at(self.problem, self.family, parameters)
+            return registry.builder_for(self.problem, self.family).at(self.problem, self.family, parameters)
 
     def with_sample(self, sample: Sample) -> "Model":
         """For a refit to other numbers with the same columns. Its `design` then only supplies names."""
-        return replace(self, sample=sample)
+        return replace(self, data=sample)
 
     def with_response(self, y: Floats, rng: np.random.Generator) -> "Model":
         """For a simulated response, which is censored as the data were."""
-        if self.partitioned:
+        if not self.holds("design"):
             if self.design.bounds is not None:
                 self.require_rows("Censoring a simulated response, as a bootstrap does,")
             return self.with_sample(replace(self.sample, response=y))
         design = replace(self.design, y=y)
         if design.bounds is None:
-            return replace(self, design=design, sample=replace(self.sample, response=y))
+            return replace(self, design=design, data=replace(self.sample, response=y))
         bounds = design.bounds.censor(np.asarray(design.y), rng)
         design = replace(design, y=bounds.stand_in, bounds=bounds)
-        return replace(self, design=design, sample=sample_of(design))
+        return replace(self, design=design, data=sample_of(design))
 
     def with_family(self, family: Family, controls: Controls | None = None) -> "Model":
         """Another family on the same problem, so that it can start from the fits already made."""
-        other = replace(self, family=family.on(self.factor_names), controls=controls or self.controls)
-        vars(other)["problem"] = self.problem
-        return other
+        family, controls = family.on(self.factor_names), controls or self.controls
+        return replace(self, family=family, controls=controls, shared_problem=self.problem)
 
     def draw(self, parameters: Parameters, rng: np.random.Generator) -> Floats:
         """A simulated response for `sample`."""
@@ -254,3 +287,17 @@ class Model:
             yield from self.correlation._terms(
                 parameters.correlation, response.spread(parameters.log_dispersion)
             )
+
+
+def _as_model(
+    function: Callable[[Model], Answer], family: Family, recipe: ProblemRecipe, part: Part
+) -> Answer:
+    problem = recipe.on(part)
+    model = Model(
+        part.design, problem.given, family, recipe.correlation, Controls(), None, part.place, problem
+    )
+    return function(model)
+
+
+def _on_rows(function: Callable[[Design], Answer], spec: Spec, rows: Any) -> Answer:
+    return function(spec.own_rows(rows))

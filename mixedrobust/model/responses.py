@@ -3,7 +3,6 @@
 from functools import partial
 
 from mixedrobust.errors import DataError, ModelError
-from mixedrobust.formula import Design
 from mixedrobust.laws.response.law import ResponseLaw
 from mixedrobust.model.model import Model
 
@@ -24,10 +23,11 @@ def check_response(model: Model) -> None:
             raise ModelError(
                 f"{option} cannot be combined with family={law.choice!r}. Leave one of them out."
             )
-    model.each_design("fit()", partial(_check_values, law))
+    model.each_part(partial(_check_values, law), "design", "fit()")
 
 
-def _check_values(law: ResponseLaw, design: Design) -> None:
+def _check_values(law: ResponseLaw, part: Model) -> None:
+    design = part.design
     assert design.y is not None
     if (outside := ~law.support.allows(design.y)).any():
         value, (label,) = design.y[outside][0], design.index[outside][:1].tolist()

@@ -8,9 +8,12 @@ Likewise, a σ that no seen row has may run to zero or to infinity. Whether it d
 that is judged after the search.
 """
 
+from functools import partial
+from typing import NamedTuple
+
 import numpy as np
 
-from mixedrobust.arrays import Floats
+from mixedrobust.arrays import Floats, Ints
 from mixedrobust.differences import FORWARD, derivatives
 from mixedrobust.errors import DataError
 from mixedrobust.formula import Design, listing
@@ -34,26 +37,44 @@ def unseen_directions(closed: Floats, nobs: int) -> Floats:
     return axes[sizes < _ROUNDING * np.sqrt(nobs)].T
 
 
+class _Movable(NamedTuple):
+    """The censored rows that the unseen directions move, and the largest value in each column of all X."""
+
+    positions: Ints
+    sides: Floats  # −1 for left, and 1 for right
+    outwards: Floats  # how far each direction moves each row beyond its limit
+    largest: Floats
+
+
+def _movable(unseen: Floats, problem: Problem) -> _Movable:
+    rows = problem.rows
+    side = np.isinf(rows.upper).astype(float) - np.isinf(rows.lower)
+    outwards = side[:, None] * (rows.X @ unseen)
+    outwards[np.abs(outwards) < _ROUNDING] = 0
+    moving = np.flatnonzero(outwards.any(axis=1))
+    return _Movable(moving, side[moving], outwards[moving], np.abs(problem.whole.X).max(0, keepdims=True))
+
+
 def check_separation(problem: Problem, design: Design) -> None:
     """The design supplies names. It has other rows than the problem in some refits."""
     if not (problem.censored and problem.has_rows and problem.p):
         return
-    rows = problem.rows
-    side = np.isinf(rows.upper).astype(float) - np.isinf(rows.lower)
-    unseen = unseen_directions(closed_rows(problem), len(side))
+    unseen = unseen_directions(np.vstack(problem.each(closed_rows)), problem.nobs)
     if not unseen.size:
         return
     from scipy.optimize import linprog
 
-    outwards = side[side != 0, None] * (rows.X[side != 0] @ unseen)
-    outwards[np.abs(outwards) < _ROUNDING] = 0
+    rows = _Movable(*map(np.concatenate, zip(*problem.each(partial(_movable, unseen)), strict=True)))
+    if not len(outwards := rows.outwards):
+        return
     programme = linprog(-outwards.sum(0), -outwards, np.zeros(len(outwards)), bounds=(-1, 1))
     if not programme.success or not (moved := outwards @ programme.x > _MOVED).any():
         return
-    change = np.abs(problem.coordinates.x_map @ unseen @ programme.x) * np.abs(problem.whole.X).max(0)
+    change = np.abs(problem.coordinates.x_map @ unseen @ programme.x) * rows.largest.max(0)
     terms = [name for name, size in zip(design.x_names, change, strict=True) if size > _MOVED * change.max()]
-    sides = " or the ".join("left" if each < 0 else "right" for each in np.unique(side[side != 0][moved]))
-    named = f" ({listing(design.index[side != 0][moved].tolist())})" if len(design.X) == len(side) else ""
+    sides = " or the ".join("left" if each < 0 else "right" for each in np.unique(rows.sides[moved]))
+    own_rows = len(design.X) == problem.nobs
+    named = f" ({listing(design.index[rows.positions[moved]].tolist())})" if own_rows else ""
     raise DataError(
         f"The likelihood has no maximum: {listing(terms)} can run to infinity, because the "
         f"{moved.sum():,} rows that would move{named} are all censored on the {sides}. Leave those rows "

@@ -77,7 +77,7 @@ class Support:
             for n, (grouping, factor) in enumerate(zip(sample.groupings, design.factors, strict=True))
         )
         X, D = self.fixed.select(sample.X), self._dispersion_columns(sample.D)
-        return replace(model, design=design, sample=replace(sample, X=X, D=D, groupings=groupings))
+        return replace(model, design=design, data=replace(sample, X=X, D=D, groupings=groupings))
 
     def design(self, design: Design) -> Design:
         """The design without the dropped columns, in its spec too."""

@@ -45,8 +45,8 @@ def updated(
         kept = {term_name(bar.group) for bar in read_model(*split_sides(formula))[1].bars}
         options["random"] = {name: law for name, law in options["random"].items() if name in kept}
     context = spec.context.extended(names)
-    if data is None and model.partitioned:
-        data = model.require_source("update()").frame
+    if data is None and not model.holds("design"):
+        data = model.require_parts("update()").source.frame
     if data is not None:
         return model_from(formula, data, options, context)
     try:
@@ -83,6 +83,6 @@ def _with_gaps(rebuilt: Model, old: Design) -> Model:
             )
         design = replace(design, time=old.time)
     correlation = rebuilt.correlation and rebuilt.correlation._afresh()
-    model = replace(rebuilt, design=design, sample=sample_of(design), correlation=correlation)
+    model = replace(rebuilt, design=design, data=sample_of(design), correlation=correlation)
     check_structure(design, model.sample, model.correlation)
     return model

@@ -30,14 +30,17 @@ Prepared = TypeVar("Prepared")
 
 
 class Problem:
-    """`given` is the sample as it came. Whatever is derived from it is made when it is first needed."""
+    """Whatever is derived from the sample is made when it is first needed.
+
+    `outline` has the sample's counts and shapes, even where the rows are with other processes.
+    """
 
     def __init__(
         self, sample: Sample, correlation: Correlation | None = None, coordinates: Coordinates | None = None
     ) -> None:
         if correlation is not None and correlation._spacing is None:
             correlation = correlation._on(sample.schedule()[1])
-        self.given, self.correlation, self._coordinates = sample, correlation, coordinates
+        self.outline, self.correlation, self._coordinates = sample, correlation, coordinates
         self.nobs, self.p = sample.nobs, sample.X.shape[1]
         self.found: dict[Any, Any] = {}  # the maxima so far, which richer families start from
         self._prepared: dict[Any, Any] = {}
@@ -117,10 +120,10 @@ class Problem:
         """With the stand-ins taken for responses."""
         return Problem(replace(self.given, bounds=None), self.correlation, self.coordinates)
 
-    @cached_property
-    def outline(self) -> Sample:
-        """It has the sample's counts and shapes, even where the rows are with other processes."""
-        return self.given
+    @property
+    def given(self) -> Sample:
+        """The sample as it came."""
+        return self.outline
 
     def each(self, function: Callable[["Problem"], Prepared]) -> list[Prepared]:
         """The function's value on each part of the groups. This problem is all one part."""

@@ -8,7 +8,7 @@ an integrator supplies the value and the score.
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from copy import copy
-from typing import ClassVar, Self
+from typing import Self
 
 import numpy as np
 
@@ -42,8 +42,8 @@ _VANISHING = (
 class Likelihood(ABC):
     """`n_masses` is the number of point masses, for a law that has them."""
 
-    exact: ClassVar[bool] = True  # otherwise the value is approximate, and the score not quite its gradient
-    by_rows: ClassVar[bool] = False  # it reads single rows, has no EM steps, and needs a robust start
+    exact = True  # otherwise the value is approximate, and the score not quite its gradient
+    by_rows = False  # it reads single rows, has no EM steps, and needs a robust start
     rough = False
 
     def __init__(self, problem: Problem, family: Family, n_masses: int = 0) -> None:

@@ -12,6 +12,7 @@ import pytest
 import mixedrobust as mr
 from mixedrobust.inference.fit import Fit
 from mixedrobust.model import Model
+from mixedrobust.model.parts import LostParts
 from mixedrobust.problem.sample import Grouping, Sample
 from tests.fits import SLEEP, fitted
 from tests.io.stored_fits.make import numbers
@@ -98,7 +99,7 @@ def test_compressed_sample_comes_back_without_the_rows(kept, reload):
     few = design.take(np.arange(kept))
     factors = tuple(replace(factor, levels=design.factors[0].levels) for factor in few.factors)
     model = replace(
-        fit.model, partitioned=True, sample=small, design=replace(few, spec=design.spec, factors=factors)
+        fit.model, parts=LostParts(), data=small, design=replace(few, spec=design.spec, factors=factors)
     )
 
     back = reload(mr.Result(Fit(model, fit.estimate)))

@@ -1,7 +1,7 @@
 """Learn and check a formula on rows that come in partitions, from small summaries that merge.
 
-The first reading is a `Census`: counts of rows, what transforms learn, and levels. The second gathers the
-`Evidence` that the search for aliased columns and the checks need.
+The first reading gives a `FrameSummary`: counts of rows, what transforms learn, and levels. The second gives
+the `DesignSummary` that the search for aliased columns and the checks need.
 """
 
 from collections import Counter
@@ -44,14 +44,14 @@ from mixedrobust.triangles import triangle
 
 
 @dataclass(frozen=True, eq=False)
-class Tally:
+class LevelCounts:
     """The first row of each level, in the levels' order, as one named column for each crossed variable."""
 
     labels: tuple[pd.Series, ...]
     counts: Ints
 
     @classmethod
-    def of(cls, variables: Sequence[Variable], table: EvaluatedRows) -> "Tally":
+    def of(cls, variables: Sequence[Variable], table: EvaluatedRows) -> "LevelCounts":
         codes = group_codes(variables, table)[0]
         first, labels = first_rows(codes), []
         for variable in variables:
@@ -61,16 +61,16 @@ class Tally:
         return cls(tuple(labels), np.bincount(codes))
 
     @classmethod
-    def merge(cls, parts: Sequence["Tally"]) -> "Tally":
+    def merge(cls, parts: Sequence["LevelCounts"]) -> "LevelCounts":
         labels = [stacked(columns) for columns in zip(*(part.labels for part in parts), strict=True)]
         codes = _coded(labels)[0]
         first, counts = first_rows(codes), np.bincount(codes, np.concatenate([p.counts for p in parts]))
         return cls(tuple(column.iloc[first] for column in labels), counts.astype(np.int64))
 
-    def in_order(self, categories: Mapping[str, Any]) -> "Tally":
+    def in_order(self, categories: Mapping[str, Any]) -> "LevelCounts":
         """With the pooled categories of those variables that are columns."""
         labels = [retyped(c, categories[c.name]) if c.name in categories else c for c in self.labels]
-        return Tally.merge([Tally(tuple(labels), self.counts)])
+        return LevelCounts.merge([LevelCounts(tuple(labels), self.counts)])
 
     def levels(self) -> pd.Index:
         return _coded(self.labels)[1]
@@ -87,13 +87,12 @@ MANY_LEVELS = 50_000
 
 
 @dataclass(frozen=True, eq=False)
-class Census:
+class FrameSummary:
     """`head` is a few complete rows from across the partitions.
 
     An expression waits for the pooled `categories` of its columns, and levels wait until no lessons are left.
-    Until the census is `finished`, it is taken again with the plan that it has `taught`.
-    A grouping factor with too many levels to list has None for its tally. `times` are enough to set the
-    clock.
+    Until the summary is `finished`, the frame is read again with the plan that it has `taught`.
+    A grouping factor with too many levels to list has None for its counts. `times` set the clock.
     """
 
     n_input: int
@@ -102,33 +101,42 @@ class Census:
     fingerprint: int
     head: pd.DataFrame
     lessons: dict[Expression, Lesson]
-    tallies: dict[str, Tally | None]
+    level_counts: dict[str, LevelCounts | None]
     categories: dict[str, CategoryLists]
     finished: bool
-    groups: frozenset[str]  # the names of the tallies that no covariate needs
+    groups: frozenset[str]  # the names of the level_counts that no covariate needs
     times: pd.Series | None
 
     @classmethod
-    def of(cls, plan: Plan, partition: pd.DataFrame) -> "Census":
+    def of(cls, plan: Plan, partition: pd.DataFrame) -> "FrameSummary":
         rows = plan.complete_rows(partition)
-        table, lessons, tallies = EvaluatedRows(rows.frame, plan.context), {}, {}
+        table, lessons, level_counts = EvaluatedRows(rows.frame, plan.context), {}, {}
         n_rows, dtypes = len(rows.frame), own_dtypes(rows.frame, plan.columns)
         categories = {name: CategoryLists.of(dtype) for name, dtype in dtypes.items() if dtype == "category"}
         waiting = bool(_computed_columns(plan) & categories.keys() - plan.categories.keys())
         if n_rows and not waiting:
             lessons = {v.expression: lesson for v in plan.variables if (lesson := next_lesson(v, table))}
         if n_rows and not (waiting or lessons):
-            found = with_levels(plan, table, _rowwise_variables(plan, table))
-            tallies = {name: Tally.of(variables, table) for name, variables in found.items()}
+            with_labels = with_levels(plan, table, _rowwise_variables(plan, table))
+            level_counts = {name: LevelCounts.of(variables, table) for name, variables in with_labels.items()}
         missing, head = Counter(rows.missing), _thinned(rows.frame)
         groups = frozenset(term_name(first.group) for first, *_ in bars_by_group(plan))
         groups -= {expression.name for expression in covariates_of(plan)}
-        times = _telling_times(rows.frame[plan.time]) if n_rows and isinstance(plan.time, str) else None
-        summaries = lessons, _listed(tallies, groups), categories, not (waiting or lessons), groups, times
+        times = (
+            _representative_times(rows.frame[plan.time]) if n_rows and isinstance(plan.time, str) else None
+        )
+        summaries = (
+            lessons,
+            _listed(level_counts, groups),
+            categories,
+            not (waiting or lessons),
+            groups,
+            times,
+        )
         return cls(len(partition), n_rows, missing, fingerprint(rows.frame), head, *summaries)
 
     @classmethod
-    def merge(cls, parts: Sequence["Census"]) -> "Census":
+    def merge(cls, parts: Sequence["FrameSummary"]) -> "FrameSummary":
         times = [part.times for part in parts if part.times is not None]
         return cls(
             sum(part.n_input for part in parts),
@@ -137,16 +145,16 @@ class Census:
             add_fingerprints([part.fingerprint for part in parts]),
             _thinned(stacked_frames([part.head for part in parts if part.n_rows] or [parts[0].head])),
             _merged_by_key([part.lessons for part in parts], Lesson.merge),
-            _listed(_merged_by_key([part.tallies for part in parts], _merged_tallies), parts[0].groups),
+            _listed(_merged_by_key([part.level_counts for part in parts], _merged_counts), parts[0].groups),
             _merged_by_key([part.categories for part in parts], CategoryLists.merge),
             all(part.finished for part in parts),
             parts[0].groups,
-            _telling_times(stacked(times)) if times else None,
+            _representative_times(stacked(times)) if times else None,
         )
 
     @property
     def lists_groups(self) -> bool:
-        return all(tally is not None for tally in self.tallies.values())
+        return all(counted is not None for counted in self.level_counts.values())
 
     @property
     def dtypes(self) -> dict[str, pd.CategoricalDtype]:
@@ -178,8 +186,10 @@ class Census:
         # Rows of different partitions can expose a function that looked harmless within each.
         _rowwise_variables(plan, table)
         dtypes = self._dtypes(self.categories)
-        tallies = {name: t.in_order(dtypes) if dtypes else t for name, t in self.tallies.items() if t}
-        levels = {name: tally.levels() for name, tally in tallies.items()}
+        level_counts = {
+            name: t.in_order(dtypes) if dtypes else t for name, t in self.level_counts.items() if t
+        }
+        levels = {name: counted.levels() for name, counted in level_counts.items()}
         spec = learn_spec(replace(plan, series=None), EvaluatedRows(self.head, plan.context), levels)
         spec = spec.with_levels([levels.get(grouping.name) for grouping in spec.groupings])
         if isinstance(plan.series, tuple) and set(plan.series) not in [set(b.group) for b in plan.side.bars]:
@@ -189,25 +199,33 @@ class Census:
             times = retyped(self.times, dtypes[plan.time]) if plan.time in dtypes else self.times
             spec = replace(spec, clock=Clock.of(times, str(plan.time)))
         for variable in dict.fromkeys(v for m in spec.matrices for v in m.variables if v.categorical):
-            tally = tallies.get(variable.name)  # a Boolean has none
-            if tally and isinstance(table.value(variable), pd.Series) and tally.labels[0].dtype != "category":
-                check_not_numbers(levels[variable.name], tally.counts, tally.labels[0].index, variable.name)
+            counted = level_counts.get(variable.name)  # a Boolean has none
+            if (
+                counted
+                and isinstance(table.value(variable), pd.Series)
+                and counted.labels[0].dtype != "category"
+            ):
+                check_not_numbers(
+                    levels[variable.name], counted.counts, counted.labels[0].index, variable.name
+                )
         return spec
 
 
-def _merged_tallies(parts: Sequence[Tally | None]) -> Tally | None:
+def _merged_counts(parts: Sequence[LevelCounts | None]) -> LevelCounts | None:
     listed = [part for part in parts if part is not None]
-    return Tally.merge(listed) if len(listed) == len(parts) else None
+    return LevelCounts.merge(listed) if len(listed) == len(parts) else None
 
 
-def _listed(tallies: Mapping[str, Tally | None], groups: frozenset[str]) -> dict[str, Tally | None]:
+def _listed(
+    level_counts: Mapping[str, LevelCounts | None], groups: frozenset[str]
+) -> dict[str, LevelCounts | None]:
     return {
-        name: None if tally and name in groups and len(tally.counts) > MANY_LEVELS else tally
-        for name, tally in tallies.items()
+        name: None if counted and name in groups and len(counted.counts) > MANY_LEVELS else counted
+        for name, counted in level_counts.items()
     }
 
 
-def _telling_times(column: pd.Series) -> pd.Series:
+def _representative_times(column: pd.Series) -> pd.Series:
     """Every label; or the first time, with a date that is not at midnight if there is one."""
     column = plain(column)
     if kind_of(column) == "label":
@@ -280,7 +298,7 @@ _HASHES_KEPT = 4096
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
+class DesignSummary:
     """For a spec with all its columns and at most one grouping factor.
 
     `triangles` are those of [X y], Z and D. `group_values` are the groups and their one response, or None
@@ -296,12 +314,12 @@ class Evidence:
     n_censored: dict[str, int]
 
     @classmethod
-    def of(cls, spec: Spec, partition: pd.DataFrame) -> "Evidence | None":
+    def of(cls, spec: Spec, partition: pd.DataFrame) -> "DesignSummary | None":
         design = spec.own_rows(partition)
         return cls.of_design(design) if len(design.X) else None
 
     @classmethod
-    def of_design(cls, design: Design) -> "Evidence":
+    def of_design(cls, design: Design) -> "DesignSummary":
         assert design.y is not None
         codes = design.factors[0].codes if design.factors else np.zeros(len(design.y), np.intp)
         y = design.y if design.offset is None else design.y - design.offset
@@ -318,11 +336,11 @@ class Evidence:
         return cls(_extremes(design.y), triangles, values, _smallest(hashes), n_censored)
 
     @classmethod
-    def merge(cls, parts: Sequence["Evidence"]) -> "Evidence":
+    def merge(cls, parts: Sequence["DesignSummary"]) -> "DesignSummary":
         values = [part.group_values for part in parts if part.group_values]
         return cls(
             _extremes(np.concatenate([part.extremes for part in parts])),
-            [triangle(np.vstack(like)) for like in zip(*(part.triangles for part in parts), strict=True)],
+            [triangle(np.vstack(each)) for each in zip(*(part.triangles for part in parts), strict=True)],
             _one_each(*map(np.concatenate, zip(*values, strict=True))) if len(values) == len(parts) else None,
             _smallest(np.concatenate([part.hashes for part in parts])),
             {kind: sum(part.n_censored[kind] for part in parts) for kind in parts[0].n_censored},

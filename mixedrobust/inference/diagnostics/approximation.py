@@ -64,7 +64,8 @@ def check_loglik(fit: Fit, draws: int | None, seed: int | None) -> LoglikCheck:
     return found
 
 
-def _true_loglik(draws: int | None, seed: int | None, fit: Fit, number: int) -> tuple[float, float, int]:
+def _true_loglik(draws: int | None, seed: int | None, fit: Fit) -> tuple[float, float, int]:
+    number = 0 if fit.model.place is None else fit.model.place.number
     rng = np.random.default_rng(seeds(seed, number + 1)[number])
     return true_loglik(fit.likelihood, fit.theta, draws, rng)
 
@@ -73,7 +74,7 @@ def _check(fit: Fit, draws: int | None, seed: int | None) -> LoglikCheck:
     value = error = np.nan
     with fit.model.threads(), suppress(np.linalg.LinAlgError):
         of_part = partial(_true_loglik, draws, seed)
-        parts = np.array(each_part(fit, of_part) if fit.model.on_workers else [of_part(fit, 0)])
+        parts = np.array(each_part(fit, of_part, "groups", "check_loglik()"))
         value, error, used = (
             float(parts[:, 0].sum()),
             float(np.linalg.norm(parts[:, 1])),

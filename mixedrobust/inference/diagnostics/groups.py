@@ -13,7 +13,7 @@ from mixedrobust.errors import ModelError
 from mixedrobust.formula import listing
 from mixedrobust.inference.diagnostics.simulated_distances import simulated_distances
 from mixedrobust.inference.fit import Fit
-from mixedrobust.inference.parts import by_groups, in_parts
+from mixedrobust.inference.parts import by_group
 
 
 def has_diagnostics(fit: Fit) -> bool:
@@ -49,5 +49,5 @@ def diagnostics(fit: Fit) -> pd.DataFrame:
     return pd.DataFrame(columns, index=groupings[0].levels)
 
 
-def _simulated(fit: Fit, number: int = 0) -> Floats:
-    return by_groups(fit, _simulated) if in_parts(fit) else simulated_distances(fit)
+def _simulated(fit: Fit) -> Floats:
+    return by_group(fit, simulated_distances, fit.model.finest_detail, "diagnostics()")

@@ -8,6 +8,7 @@ from mixedrobust.errors import ConvergenceWarning, DataWarning, ModelError, warn
 from mixedrobust.formula import listing
 from mixedrobust.inference.factors import factor_number
 from mixedrobust.inference.fit import Fit
+from mixedrobust.inference.parts import fetch
 from mixedrobust.inference.uncertainty.deletion import Deletions, deletions
 
 _COOKS = "cooks_distance"
@@ -22,6 +23,7 @@ def influence(fit: Fit, factor: str | None, n_jobs: int | None, progress: bool |
         raise ModelError(
             f"influence() needs at least 3 levels of {grouping.name}, so that each refit has 2 of them."
         )
+    fit = fetch(fit)
     found = deletions(fit, fit.model.sample.all_groupings[number].codes, n_jobs, progress, "Influence")
     unknown, partial = np.isnan(found.change), list(found.partial)
     if len(failed := grouping.levels[np.setdiff1d(np.flatnonzero(unknown.any(axis=1)), partial)]):

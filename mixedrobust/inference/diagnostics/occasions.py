@@ -7,9 +7,8 @@ import pandas as pd
 
 from mixedrobust.arrays import Floats
 from mixedrobust.errors import ModelError
-from mixedrobust.formula import Design
 from mixedrobust.inference.fit import Fit
-from mixedrobust.problem.sample import Sample
+from mixedrobust.model import Model
 
 _MOST_OCCASIONS = 2000
 
@@ -37,7 +36,7 @@ def error_cov(fit: Fit) -> pd.DataFrame:
 def _occasions(fit: Fit) -> tuple[Floats, Floats, pd.Index]:
     """The occasions' mean log sigma, their times and their labels."""
     model, spec, dispersion = fit.model, fit.model.spec, fit.parameters.dispersion
-    table = _pooled(model.each_sample("error_cov()", partial(_by_time_or_turn, dispersion)))
+    table = _pooled(model.each_part(partial(_by_time_or_turn, dispersion), "rows", "error_cov()"))
     times = table.index.to_numpy(dtype=float)
     if isinstance(spec.time, str):
         labels = spec.clock.labels(times).rename(spec.time)
@@ -48,7 +47,7 @@ def _occasions(fit: Fit) -> tuple[Floats, Floats, pd.Index]:
         # Without a time, a dispersion that differs at every row of a group tells its occasions apart.
         variables = spec.dispersion_matrix.variables if spec.dispersion_matrix else []
         if columns := list(dict.fromkeys(c for variable in variables for c in variable.columns)):
-            cells = _pooled(model.each_design("error_cov()", partial(_by_cell, dispersion, columns)))
+            cells = _pooled(model.each_part(partial(_by_cell, dispersion, columns), "design", "error_cov()"))
             if len(cells) == len(times) and not cells["repeats"].any():
                 table, labels = cells, cells.index
     return (table["log_dispersion"] / table["rows"]).to_numpy(), times, labels
@@ -65,13 +64,15 @@ def _rows(dispersion: Floats, D: Floats | None, count: int) -> pd.DataFrame:
     )
 
 
-def _by_time_or_turn(dispersion: Floats, sample: Sample) -> pd.DataFrame:
+def _by_time_or_turn(dispersion: Floats, part: Model) -> pd.DataFrame:
+    sample = part.sample
     codes = sample.series.codes
     occasion = pd.Series(codes).groupby(codes).cumcount() if sample.time is None else sample.time
     return _rows(dispersion, sample.D, len(codes)).groupby(occasion).sum()
 
 
-def _by_cell(dispersion: Floats, columns: list[str], design: Design) -> pd.DataFrame:
+def _by_cell(dispersion: Floats, columns: list[str], part: Model) -> pd.DataFrame:
+    design = part.design
     keys = [design.frame[name].reset_index(drop=True) for name in columns]
     repeats = pd.concat([*keys, pd.Series(design.series.codes)], axis=1, ignore_index=True).duplicated()
     return (

@@ -16,17 +16,16 @@ from mixedrobust.errors import ModelError
 from mixedrobust.formula import MAX_CELLS, Design, stacked_frames
 from mixedrobust.inference.factors import factor_number, level_code, place_of
 from mixedrobust.inference.fit import Fit
-from mixedrobust.inference.parts import in_parts
 from mixedrobust.inference.prediction.fitted import expected
-from mixedrobust.laws.correlation.structures import Correlation
 from mixedrobust.laws.family import Parameters
 from mixedrobust.laws.response.errors import errors_of
 from mixedrobust.model import Model, sample_of
+from mixedrobust.model.parts import Detail
 from mixedrobust.problem.sample import Sample
 
 
 def r2(fit: Fit) -> pd.Series:
-    fixed, random, errors = _variances(fit, "r2()")
+    fixed, random, errors = _variances(fit, "rows", "r2()")
     shares = np.array([fixed, fixed + random]) / (fixed + random + errors)
     return pd.Series(shares, index=["marginal", "conditional"], name="r2")
 
@@ -37,11 +36,8 @@ def icc(fit: Fit) -> float:
             "icc() is the share of the random effects, and this model has none. With a correlation, "
             "error_cov() shows how alike the rows of a group are."
         )
-    if in_parts(fit) or fit.model.spec.weights is not None:
-        _, random, errors = _variances(fit, "icc()")
-    else:  # triangles will do, which a saved fit to a Dask frame still has
-        _require_variances(fit, "icc()")
-        _, random, errors, *_ = _sums(fit.parameters, fit.model.correlation, fit.model.sample).tolist()
+    # Without weights triangles will do, which a saved fit to a Dask frame still has.
+    _, random, errors = _variances(fit, "groups" if fit.model.spec.weights is None else "rows", "icc()")
     return random / (random + errors)
 
 
@@ -67,25 +63,27 @@ def group_moments(fit: Fit, level: Any, factor: str | None) -> tuple[pd.Series, 
     return mean, pd.DataFrame(cov, design.index, design.index)
 
 
-def _rows_of(number: int, level: Any, design: Design) -> tuple[pd.DataFrame, Floats | None]:
-    factor = design.all_factors[number]
-    rows = factor.codes == place_of(factor.levels, level)
-    return design.frame[rows], None if design.time is None else design.time[rows]
+def _rows_of(number: int, level: Any, part: Model) -> Design | None:
+    factor = part.design.all_factors[number]
+    if not (rows := factor.codes == place_of(factor.levels, level)).any():
+        return None
+    return replace(part.design.take(rows), input_index=part.design.index[rows])  # which is less to send
 
 
 def _group_design(model: Model, number: int, level: Any) -> Design:
-    grouping = model.spec.all_groupings[number]
-    if not model.partitioned:
-        return model.design.take(model.design.all_factors[number].codes == level_code(grouping, level))
-    pieces = model.each_design("group_moments()", partial(_rows_of, number, level))
-    if not (pieces := [piece for piece in pieces if len(piece[0])]):
-        level_code(grouping, level)  # which names the levels that there are
-    design = model.spec.without_levels().own_rows(stacked_frames([frame for frame, _ in pieces]))
-    return replace(design, time=pieces[0][1])  # a group with times lies in one part
+    pieces = list(
+        filter(None, model.each_part(partial(_rows_of, number, level), "design", "group_moments()"))
+    )
+    if not pieces:
+        level_code(model.spec.all_groupings[number], level)  # which names the levels that there are
+    if len(pieces) == 1:  # as always for a group with times
+        return pieces[0]
+    return model.spec.without_levels().own_rows(stacked_frames([piece.frame for piece in pieces]))
 
 
-def _sums(parameters: Parameters, correlation: Correlation | None, sample: Sample) -> Floats:
+def _sums(parameters: Parameters, part: Model) -> Floats:
     """The count; the variances of Zb and of the errors; and E[y] and its squares about their own mean."""
+    sample, correlation = part.sample, part.correlation
     pairs = list(zip(sample.groupings, parameters.effects, strict=True))
     random = sum(np.vdot(grouping.Z @ law.cov, grouping.Z) for grouping, law in pairs)
     spread = _error_spread(parameters, sample)
@@ -97,10 +95,10 @@ def _sums(parameters: Parameters, correlation: Correlation | None, sample: Sampl
     return np.array([sample.nobs, random, errors, mean.sum(), len(mean) * np.var(mean)])
 
 
-def _variances(fit: Fit, what: str) -> tuple[float, float, float]:
+def _variances(fit: Fit, needs: Detail, what: str) -> tuple[float, float, float]:
     """Of the fixed part over the rows; and of Zb and of the errors, averaged over the rows."""
     _require_variances(fit, what)
-    parts = fit.model.each_sample(what, partial(_sums, fit.parameters, fit.model.correlation))
+    parts = fit.model.each_part(partial(_sums, fit.parameters), needs, what)
     counts, random, errors, totals, squares = np.transpose(parts)
     n = counts.sum()
     between = counts @ (totals / counts - totals.sum() / n) ** 2

@@ -13,7 +13,7 @@ from mixedrobust.arrays import Floats
 from mixedrobust.errors import DataError
 from mixedrobust.formula import Design, Spec, as_frame, is_dask_frame, listing
 from mixedrobust.inference.fit import Fit
-from mixedrobust.inference.parts import by_rows, in_parts
+from mixedrobust.inference.parts import by_row
 from mixedrobust.inference.prediction.censored import expected_responses, with_drawn_responses
 from mixedrobust.laws.correlation.structures import Correlation
 from mixedrobust.laws.family import Family, Parameters
@@ -159,27 +159,30 @@ def residual_values(fit: Fit, kind: str, rng: np.random.Generator) -> Floats:
 def residuals(fit: Fit, kind: str) -> pd.Series:
     check_choice("kind", kind, RESIDUALS)
     model = fit.model
-    if model.partitioned and (model.problem.censored or (kind == "standardized" and model.correlation)):
-        return _from_parts(fit, partial(residuals, kind=kind), "residual", "residuals()")
-    if model.problem.censored:
-        completed = replace(fit.model.design, y=expected_responses(fit))
-        return _residuals(kind, _residual_predictor(fit, kind), completed)
+    if model.problem.censored or (kind == "standardized" and model.correlation):
+        return by_row(fit, partial(_residuals_in_groups, kind), _no_rows("residual"), "residuals()")
     return _at_own_rows(fit, _residual_predictor(fit, kind), partial(_residuals, kind), "residuals()")
+
+
+def _residuals_in_groups(kind: str, fit: Fit) -> pd.Series:
+    """They depend on the other rows of a group in more ways than through its effects."""
+    design = fit.model.design
+    completed = replace(design, y=expected_responses(fit)) if fit.model.problem.censored else design
+    return _residuals(kind, _residual_predictor(fit, kind), completed)
 
 
 def simulate(fit: Fit, n: int, seed: int | None) -> pd.DataFrame:
     check_count("n", n, 1)
-    if in_parts(fit):
-        return by_rows(fit, partial(_simulated_part, seeds(seed, n)), pd.DataFrame(np.empty((0, n))))
-    if fit.model.partitioned:
-        draw = partial(_simulated_partition, seeds(seed, n))
-        return _at_own_rows(fit, Predictor.of(fit, population=True), draw, "simulate()", numbered=True)
-    return _simulated(fit, seeds(seed, n))
+    return by_row(fit, partial(_simulated_part, seeds(seed, n)), pd.DataFrame(np.empty((0, n))), "simulate()")
 
 
-def _simulated_part(streams: Sequence[np.random.SeedSequence], fit: Fit, number: int) -> pd.DataFrame:
+def _simulated_part(streams: Sequence[np.random.SeedSequence], fit: Fit) -> pd.DataFrame:
+    if (place := fit.model.place) is None:
+        return _simulated(fit, streams)
+    if not place.whole_groups:
+        return _simulated_partition(streams, Predictor.of(fit, True), fit.model.design, place.number)
     return _simulated(
-        fit, [np.random.SeedSequence(s.entropy, spawn_key=(*s.spawn_key, number)) for s in streams]
+        fit, [np.random.SeedSequence(s.entropy, spawn_key=(*s.spawn_key, place.number)) for s in streams]
     )
 
 
@@ -194,14 +197,8 @@ def _residual_predictor(fit: Fit, kind: str) -> Predictor:
     return Predictor.of(fit, population=kind == "marginal")
 
 
-def _from_parts(fit: Fit, values: Callable[[Fit], pd.Series], name: str, caller: str) -> Any:
-    """For values that depend on the other rows of a group in more ways than through its effects."""
-    fit.model.require_source(caller)
-    return by_rows(fit, partial(_of_part, values), pd.Series([], dtype=float, name=name))
-
-
-def _of_part(values: Callable[[Fit], pd.Series], fit: Fit, number: int) -> pd.Series:
-    return values(fit)
+def _no_rows(name: str) -> pd.Series:
+    return pd.Series([], dtype=float, name=name)
 
 
 def _travelling(predictor: Predictor) -> Predictor:
@@ -209,25 +206,9 @@ def _travelling(predictor: Predictor) -> Predictor:
 
 
 def _at_own_rows(
-    fit: Fit, predictor: Predictor, values: Callable[..., Any], caller: str, numbered: bool = False
+    fit: Fit, predictor: Predictor, values: Callable[[Predictor, Design], Any], caller: str
 ) -> Any:
-    model = fit.model
-    if not model.partitioned:
-        return values(predictor, model.design)
-    frame = model.require_source(caller).used
-    like = values(predictor, model.design).iloc[:0]
-    if numbered:
-        return frame.by_partition(partial(_on_numbered, values, _travelling(predictor)), like)
-    return frame.row_by_row(partial(_on_partition, values, _travelling(predictor)), like)
-
-
-def _on_partition(values: Callable[..., Any], predictor: Predictor, rows: pd.DataFrame) -> Any:
-    return values(predictor, predictor.spec.own_rows(rows))
-
-
-def _on_numbered(values: Callable[..., Any], predictor: Predictor, rows: pd.DataFrame, number: int) -> Any:
-    design = predictor.spec.own_rows(rows)
-    return design.positions, values(predictor, design, number)
+    return fit.model.row_by_row(partial(values, _travelling(predictor)), caller)
 
 
 def _fitted(predictor: Predictor, design: Design) -> pd.Series:
@@ -239,34 +220,40 @@ def _residuals(kind: str, predictor: Predictor, design: Design) -> pd.Series:
 
 
 def _simulated_partition(
-    streams: Sequence[np.random.SeedSequence], predictor: Predictor, design: Design, number: int = 0
+    streams: Sequence[np.random.SeedSequence], predictor: Predictor, design: Design, number: int
 ) -> pd.DataFrame:
     draws = [predictor.draw_partition(design, seed, number) for seed in streams]
     return pd.DataFrame(np.column_stack(draws), design.index)
 
 
 def row_weights(fit: Fit) -> pd.Series:
-    if fit.model.partitioned and fit.model.family.response.weighs_rows:
-        return _from_parts(fit, row_weights, "weight", "row_weights()")
-    if fit.model.partitioned:
-        weights = np.ones(fit.model.spec.all_groupings[0].n_levels)
-        if fit.model.family.response.weighs_groups:
-            weights = np.asarray(fit.likelihood.group_posterior(fit.theta).error_weight)
-        return _at_own_rows(fit, Predictor.of(fit, True), partial(_group_weights, weights), "row_weights()")
-    return pd.Series(fit.row_posterior.weight, fit.model.design.index, name="weight", copy=True)
+    if fit.model.family.response.weighs_rows:
+        return by_row(fit, _own_weights, _no_rows("weight"), "row_weights()")
+    weights = None
+    if fit.model.family.response.weighs_groups:
+        with fit.model.threads():
+            weights = fit.likelihood.group_posterior(fit.theta).error_weight
+    return fit.model.row_by_row(partial(_group_weights, weights), "row_weights()")
 
 
 def imputed(fit: Fit) -> pd.Series:
-    if fit.model.partitioned and fit.model.problem.censored:
-        return _from_parts(fit, imputed, fit.model.spec.response, "imputed()")
-    if fit.model.partitioned:
-        return _at_own_rows(fit, Predictor.of(fit, True), _responses, "imputed()")
+    if fit.model.problem.censored:
+        return by_row(fit, _expected_responses, _no_rows(fit.model.spec.response), "imputed()")
+    return fit.model.row_by_row(_responses, "imputed()")
+
+
+def _own_weights(fit: Fit) -> pd.Series:
+    return pd.Series(fit.row_posterior.weight, fit.model.design.index, name="weight", copy=True)
+
+
+def _group_weights(weights: Floats | None, design: Design) -> pd.Series:
+    values = np.ones(len(design.X)) if weights is None else weights[design.all_factors[0].codes]
+    return pd.Series(values, design.index, name="weight")
+
+
+def _expected_responses(fit: Fit) -> pd.Series:
     return pd.Series(expected_responses(fit), fit.model.design.index, name=fit.model.spec.response)
 
 
-def _group_weights(weights: Floats, predictor: Predictor, design: Design) -> pd.Series:
-    return pd.Series(weights[design.all_factors[0].codes], design.index, name="weight")
-
-
-def _responses(predictor: Predictor, design: Design) -> pd.Series:
-    return pd.Series(design.y, design.index, name=predictor.spec.response)
+def _responses(design: Design) -> pd.Series:
+    return pd.Series(design.y, design.index, name=design.spec.response, copy=True)

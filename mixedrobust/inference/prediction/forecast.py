@@ -14,7 +14,7 @@ from mixedrobust.errors import DataError, DataWarning, ModelError, warn
 from mixedrobust.formula import ROW_ORDER, Design, listing
 from mixedrobust.formula.limits import MAX_CELLS
 from mixedrobust.inference.fit import Fit, advice
-from mixedrobust.inference.parts import for_groups_in
+from mixedrobust.inference.parts import fetch_groups_in
 from mixedrobust.inference.uncertainty.wald import check_level
 from mixedrobust.integrators.interface import Predictive
 from mixedrobust.laws.correlation.schedule import Schedule
@@ -26,7 +26,8 @@ COLUMNS = ["mean", "std_error", "lower", "upper"]
 
 def forecast(fit: Fit, newdata: Any, observed: Any, level: float) -> pd.DataFrame:
     check_level(level)
-    fit = for_groups_in(fit, newdata, observed)
+    _check_has_forecasts(fit)
+    fit = fetch_groups_in(fit, newdata, observed)
     new, further = read_rows(fit.model, newdata, observed)
     table = np.full((new.n_input, len(COLUMNS)), np.nan)
     if len(new.positions):
@@ -35,7 +36,8 @@ def forecast(fit: Fit, newdata: Any, observed: Any, level: float) -> pd.DataFram
 
 
 def forecast_cov(fit: Fit, newdata: Any, observed: Any) -> pd.DataFrame:
-    fit = for_groups_in(fit, newdata, observed)
+    _check_has_forecasts(fit)
+    fit = fetch_groups_in(fit, newdata, observed)
     new, further = read_rows(fit.model, newdata, observed)
     count = new.n_input
     refusal = ModelError(
@@ -61,10 +63,14 @@ def forecast_values(fit: Fit, new: Design, observed: Design | None, level: float
     return table if new.offset is None else table + np.outer(new.offset, [1, 0, 1, 1])
 
 
-def _predictive(fit: Fit, new: Design, observed: Design | None) -> Predictive:
+def _check_has_forecasts(fit: Fit) -> None:
     fit.model.require_additive("A forecast")
     if fit.estimate.collapsed:
         raise ModelError(f"This fit has no forecasts. {advice(fit)}")
+
+
+def _predictive(fit: Fit, new: Design, observed: Design | None) -> Predictive:
+    _check_has_forecasts(fit)
     past = [fit.model.sample] if observed is None else [fit.model.sample, sample_of(observed)]
     check_error_structure(fit, past, new)
     try:

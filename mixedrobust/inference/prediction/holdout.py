@@ -132,7 +132,7 @@ def _reached(smaller: Model, design: Design) -> Bools:
 def _model_of(model: Model, rows: Bools) -> tuple[Model, Support]:
     design = model.design.take(rows)
     correlation = model.correlation and model.correlation._afresh()
-    smaller = replace(model, design=design, sample=sample_of(design), correlation=correlation)
+    smaller = replace(model, design=design, data=sample_of(design), correlation=correlation)
     support = Support.of(smaller)
     smaller = support.model(smaller)
     design = smaller.design

@@ -5,7 +5,6 @@ Marginal means and slopes share one table, whose rows are cells, or differences 
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import product
 from typing import Any
 
@@ -23,6 +22,7 @@ from mixedrobust.inference.fit import Fit
 from mixedrobust.inference.tests.contrasts import contrast_cov, contrast_table, missing_errors
 from mixedrobust.inference.tests.multiplicity import ADJUSTMENTS, adjusted, describe_adjustment
 from mixedrobust.inference.uncertainty.wald import check_level
+from mixedrobust.model import Model
 from mixedrobust.triangles import spans
 
 Factors = str | Sequence[str] | None
@@ -104,11 +104,12 @@ def marginal_slopes(fit: Fit, of: str, question: Question) -> pd.DataFrame:
 
 
 def _column_summaries(fit: Fit) -> ColumnSummaries:
-    model = fit.model
-    if not model.partitioned:
-        return ColumnSummaries.of(model.design)
-    parts = model.each_design("A marginal mean or slope", partial(ColumnSummaries.of, thin=True))
-    return ColumnSummaries.merge(parts, model.design.frame)
+    parts = fit.model.each_part(_summaries_of_part, "design", "A marginal mean or slope")
+    return parts[0] if fit.model.holds("design") else ColumnSummaries.merge(parts, fit.model.design.frame)
+
+
+def _summaries_of_part(part: Model) -> ColumnSummaries:
+    return ColumnSummaries.of(part.design, thin=part.place is not None)
 
 
 def population_mean(fit: Fit, newdata: Any, level: float) -> pd.DataFrame:

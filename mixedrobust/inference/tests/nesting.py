@@ -34,7 +34,7 @@ class Nesting:
 
 def matching_rows(first: Fit, second: Fit) -> Ints | slice:
     """The rows of `first` in the order of `second`; an error unless they hold the same responses."""
-    if first.model.partitioned or second.model.partitioned:
+    if not _in_memory(first, second):
         _side_by_side(first, second)
         return slice(None)
     one, other = first.model.design, second.model.design
@@ -53,6 +53,10 @@ def matching_rows(first: Fit, second: Fit) -> Ints | slice:
     if rows.min() >= 0 and np.allclose(limits[0][rows], limits[1], rtol=SAME_RESPONSE, atol=0):
         return rows
     raise _different_responses(first, second)
+
+
+def _in_memory(*fits: Fit) -> bool:
+    return all(fit.model.holds("design") for fit in fits)
 
 
 def _check_sizes(first: Fit, second: Fit) -> None:
@@ -79,7 +83,7 @@ def _different_responses(first: Fit, second: Fit) -> ModelError:
 
 def _side_by_side(first: Fit, second: Fit) -> tuple[Sample, Sample]:
     """The fits' samples with matching rows; for a Dask frame, small ones with the same spans."""
-    if not (first.model.partitioned or second.model.partitioned):
+    if _in_memory(first, second):
         rows, sample = matching_rows(first, second), first.model.sample
         return sample if isinstance(rows, slice) else sample.take(rows), second.model.sample
     _check_sizes(first, second)
@@ -94,7 +98,7 @@ def nesting(small: Fit, large: Fit) -> Nesting | None:
     # Other laws, and a correlation, tie the rows of a group together in ways that a covariance does not show.
     # Of a Dask frame's groups, only whether they are the same is known.
     regrouping = small.model.family.normal_effects and small.model.correlation is None
-    regrouping &= not (small.model.partitioned or large.model.partitioned)
+    regrouping &= _in_memory(small, large)
     kept = all(any(_same_groups(one, other) for other in outer.groupings) for one in inner.groupings)
     effects = _effect_boundaries(inner, outer) if regrouping or kept else None
     tails = _family_boundaries(small.model.family, large.model.family, inner, outer)

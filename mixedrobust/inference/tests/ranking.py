@@ -29,7 +29,7 @@ def fit_families(
 
     In one process the families share their searches. Workers repeat the nested ones, with the same result.
     """
-    n_jobs = 1 if model.on_workers else n_jobs  # each fit keeps all the workers busy
+    n_jobs = n_jobs if model.holds("groups") else 1  # else each fit keeps all the workers busy
     outcomes = run_tasks(
         partial(_attempt, model, inference), families, n_jobs=n_jobs, progress=progress, label="Families"
     )

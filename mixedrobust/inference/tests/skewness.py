@@ -17,6 +17,7 @@ from mixedrobust.arrays import Floats
 from mixedrobust.display.numbers import above_zero
 from mixedrobust.errors import ModelError
 from mixedrobust.inference.fit import Fit, fit_model, require_maximum
+from mixedrobust.inference.parts import fetch
 from mixedrobust.inference.tests.comparison import by_ml
 from mixedrobust.inference.tests.hypotheses import HypothesisTest
 from mixedrobust.inference.uncertainty.bootstrap import for_refits, simulated_p_value, simulated_ratios
@@ -48,7 +49,7 @@ def skewness_test(fit: Fit, method: str, n: int, seed: int | None, n_jobs: int |
         raise ModelError("skewness_test needs independent groups, so one grouping factor. Test each alone.")
     fit = by_ml(fit)
     require_maximum(fit, "skewness_test")
-    return _score_test(fit) if method == "score" else _bootstrap_test(fit, n, seed, n_jobs)
+    return _score_test(fetch(fit)) if method == "score" else _bootstrap_test(fit, n, seed, n_jobs)
 
 
 def _score_test(fit: Fit) -> HypothesisTest:
@@ -100,7 +101,7 @@ def _centring(fit: Fit) -> Floats:
 
 
 def _bootstrap_test(fit: Fit, n: int, seed: int | None, n_jobs: int | None) -> HypothesisTest:
-    (grouping,) = fit.model.sample.groupings
+    (grouping,) = fit.model.outline.groupings
     if len(grouping.blocks) > 1:
         raise ModelError(
             "The bootstrap test fits a skew-normal law, whose effects cannot be held uncorrelated. "

@@ -11,6 +11,7 @@ from mixedrobust.arrays import Floats, Ints
 from mixedrobust.errors import ConvergenceWarning, DataError, ModelError, warn
 from mixedrobust.formula import listing
 from mixedrobust.inference.fit import Fit, refit, values_of
+from mixedrobust.inference.parts import fetch
 from mixedrobust.inference.tolerances import SAME_STATISTIC
 from mixedrobust.inference.uncertainty.choice import clustering_of
 from mixedrobust.inference.uncertainty.lone_clusters import (
@@ -30,7 +31,7 @@ from mixedrobust.problem.sample import sort_rows
 
 def for_refits(model: Model) -> Model:
     """The model with the quickest way to a nearby maximum, whatever found the first one."""
-    return replace(model.fetched, controls=replace(model.controls, method="auto"))
+    return replace(model.fetch(), controls=replace(model.controls, method="auto"))
 
 
 def bootstrap(
@@ -43,7 +44,7 @@ def bootstrap(
     if kind == "cases":
         clustering = clustering_of(fit.model, fit.inference.clustering)
         task = partial(_resampled, for_refits(fit.model), fit.parameters, *sort_rows(clustering.codes))
-        lone = needs_one_cluster(fit.term_jacobian, lone_directions(fit, clustering.codes))
+        lone = needs_one_cluster(fit.term_jacobian, lone_directions(fetch(fit), clustering.codes))
         if lone.any():
             names, reason = listing(estimates.index[lone]), lone_cluster_reason(clustering)
             warn(
@@ -92,7 +93,7 @@ def simulated_ratios(
 ) -> Floats:
     """Likelihood-ratio statistics for data simulated from `null`. `rows` puts it in `richer`'s order."""
     check_replicates(n)
-    if not same_sample(null.model.sample, richer.sample):
+    if not same_sample(null.model.fetch().sample, richer.fetch().sample):
         for model in (null.model, richer):
             model.require_rows("A bootstrap test between different formulas or partitions")
     task = partial(_ratio, for_refits(null.model), null.parameters, for_refits(richer), rows)

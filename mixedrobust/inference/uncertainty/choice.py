@@ -33,8 +33,8 @@ class Inference:
 
 
 def dependent_sets(model: Model) -> list[Clustering]:
-    """Each way in which the model ties rows together."""
-    groupings = zip(model.design.all_factors, model.sample.all_groupings, strict=True)
+    """Each way in which the model ties rows together. A Dask frame's groups are fetched for it."""
+    groupings = zip(model.design.all_factors, model.fetch().sample.all_groupings, strict=True)
     return [Clustering(factor.name, grouping.codes) for factor, grouping in groupings]
 
 
@@ -43,7 +43,7 @@ def outermost(model: Model) -> Clustering | None:
     sets = dependent_sets(model)
     if not sets:
         return Clustering("row", np.arange(len(model.sample.y)))
-    return None if model.sample.outermost is None else sets[model.sample.outermost]
+    return None if model.outline.outermost is None else sets[model.outline.outermost]
 
 
 def clustering_of(model: Model, chosen: Clustering | None) -> Clustering:
@@ -66,8 +66,8 @@ def read_clustering(model: Model, name: object, data: Any) -> Clustering:
     """The clusters that a name stands for. `data` is the table of the model, if it is still there."""
     if not isinstance(name, str):
         raise ModelError(f"cluster must be the name of a column; got {type(name).__name__}.")
-    if own := [each for each in dependent_sets(model) if each.name == name]:
-        return own[0]
+    if name in (factor.name for factor in model.design.all_factors):
+        return next(each for each in dependent_sets(model) if each.name == name)
     model.require_rows(f"cluster={name!r}, which is not the grouping factor,")
     design = model.design
     if name in design.frame:

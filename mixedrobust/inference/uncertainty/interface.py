@@ -33,6 +33,7 @@ class FReference(NamedTuple):
 class Uncertainty(ABC):
     name: ClassVar[str]
     clustered: ClassVar[bool] = False  # it takes the user's clusters
+    from_sums: ClassVar[bool] = True  # otherwise it needs every group in this process
     doubts_the_law: ClassVar[bool] = False  # it allows for a maximum that jumps from sample to sample
     legend: ClassVar[str] = ""  # what a word in `t_tests` means, for a note under the table
 

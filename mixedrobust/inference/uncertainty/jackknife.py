@@ -15,6 +15,7 @@ from mixedrobust.inference.uncertainty.lone_clusters import lone_cluster_reason,
 
 class Jackknife(Uncertainty):
     name = "jackknife"
+    from_sums = False
     clustered = True
 
     @cached_property

@@ -30,6 +30,7 @@ class _Adjustment(NamedTuple):
 
 class KenwardRoger(Uncertainty):
     name = "kenward-roger"
+    from_sums = False
     t_tests = "t tests with Kenward-Roger's standard errors and df"
     f_tests = "F tests, with Kenward-Roger's scaling and denominator degrees of freedom"
 

@@ -13,12 +13,10 @@ from mixedrobust.arrays import Floats
 from mixedrobust.errors import MixedRobustError
 from mixedrobust.inference.fit import Fit
 from mixedrobust.inference.tolerances import SPANNED
-from mixedrobust.inference.uncertainty.choice import outermost
 from mixedrobust.inference.uncertainty.sensitivity import Sensitivity, fewest_levels, sensitivity_of
 from mixedrobust.laws.family import Family
 from mixedrobust.laws.mixing.gamma import SkewT
 from mixedrobust.model import Model
-from mixedrobust.problem.clusters import Clusters
 from mixedrobust.search.estimate import Controls, Estimate
 from mixedrobust.search.maxima import default_search
 
@@ -55,21 +53,17 @@ def layer_of(fit: Fit) -> Layer:
 
 
 def cluster_influence(fit: Fit) -> Floats | None:
-    """Each independent cluster's first-order effect on θ: parameters × clusters.
+    """A few columns with the same products as the independent clusters' first-order effects on θ.
 
     Crossed factors have no clusters, and the closed form for several factors does not split its score.
-    For groups on the workers, a few columns stand for them all, and have the same products.
     """
     model, root = fit.model, fit.curvature.root
-    if model.on_workers:
-        scores = fit.likelihood.score_root(fit.theta)
-    elif (clustering := outermost(model)) is None or (
+    if (model.outline.all_groupings and model.outline.groups is None) or (
         fit.likelihood.gaussian and model.problem.n_factors and not model.problem.by_groups
     ):
         return None
-    else:
-        with model.threads():
-            scores = fit.likelihood.cluster_scores(fit.theta, Clusters.of(model.sample, clustering.codes))
+    with model.threads():
+        scores = fit.likelihood.score_root(fit.theta)
     free = root.any(axis=1)
     return root @ (root[free].T @ scores[free])
 
@@ -79,7 +73,7 @@ def cautious_variances(fit: Fit) -> Floats:
     variances, influence = np.diag(fit.curvature.propagate(fit.term_jacobian)), fit.derived(cluster_influence)
     if influence is None:
         return variances
-    count = fewest_levels(fit.model) if fit.model.on_workers else influence.shape[1]
+    count = fewest_levels(fit.model)
     return np.maximum(variances, ((fit.term_jacobian @ influence) ** 2).sum(1) * count / max(count - 2, 1))
 
 

@@ -5,6 +5,7 @@ from typing import Any
 from mixedrobust.arguments import check_choice
 from mixedrobust.errors import ModelError
 from mixedrobust.inference.fit import Fit
+from mixedrobust.inference.parts import fetch
 from mixedrobust.inference.uncertainty.blend import Blend
 from mixedrobust.inference.uncertainty.choice import Clustering, Inference, clustering_of, read_clustering
 from mixedrobust.inference.uncertainty.interface import Uncertainty
@@ -36,7 +37,8 @@ def uncertainty_of(fit: Fit) -> Uncertainty:
 
 def _uncertainty(fit: Fit) -> Uncertainty:
     # A likelihood without a maximum has no curvature, and so no errors by any method.
-    return (Wald if fit.estimate.collapsed else method_for(fit.model, fit.inference))(fit)
+    method = Wald if fit.estimate.collapsed else method_for(fit.model, fit.inference)
+    return method(fit if method.from_sums else fetch(fit))
 
 
 def read_inference(model: Model, data: Any, inference: str = "auto", cluster: str | None = None) -> Inference:
@@ -71,6 +73,6 @@ def changed_inference(old: Fit, model: Model, data: Any, changes: dict[str, Any]
     elif kept is not None and (
         METHODS[method].clustered if method in METHODS else "inference" not in changes
     ):
-        same_rows = data is None and not model.partitioned and model.outline.nobs == len(kept.codes)
+        same_rows = data is None and model.holds("design") and model.outline.nobs == len(kept.codes)
         clustering = kept if same_rows else read_clustering(model, kept.name, data)
     return check_inference(model, Inference(method, clustering))

@@ -42,6 +42,7 @@ class _Sandwich:
 
 class ClusterRobust(Uncertainty):
     name = "cluster"
+    from_sums = False
     clustered = True
 
     @cached_property

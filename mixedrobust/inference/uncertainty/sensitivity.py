@@ -17,7 +17,7 @@ from mixedrobust.inference.fit import Fit
 from mixedrobust.inference.tolerances import NULL_SINGULAR_VALUE, SENSITIVITY_STEP
 from mixedrobust.inference.uncertainty.matrices import clipped, power, variances
 from mixedrobust.integrators.interface import Integrator
-from mixedrobust.integrators.registry import integrator_for
+from mixedrobust.integrators.registry import builder_for
 from mixedrobust.model import Model
 
 _MOST_LOST = 0.75
@@ -106,4 +106,4 @@ def _normal_twin(likelihood: Integrator) -> Integrator:
     family = likelihood.family.with_normal_effects().with_normal_errors()
     if problem.censored:
         problem = problem.uncensored
-    return integrator_for(problem, family)(problem, family)
+    return builder_for(problem, family)(problem, family)

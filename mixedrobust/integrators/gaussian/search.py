@@ -31,7 +31,7 @@ def maximum(likelihood: ProfiledLikelihood, controls: Controls) -> Climb:
     """The highest maximum from a few starts; or, with many groups, the one nearest to the pilot's."""
     problem, objective = likelihood.problem, likelihood.profiled_objective()
     if problem.pilot is not problem and controls.method == "auto":
-        on_pilot = maximum(type(likelihood)(problem.pilot, likelihood.family), controls)
+        on_pilot = maximum(likelihood.on(problem.pilot), controls)
         at = objective.begin(on_pilot.theta).informed_by(on_pilot, problem.nobs / problem.pilot.nobs)
         return _with_beta(likelihood, _climb_to_convergence(likelihood, at, controls))
     maxima = []

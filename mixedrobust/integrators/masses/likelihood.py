@@ -11,7 +11,7 @@ import numpy as np
 
 from mixedrobust.arrays import Floats, Ints
 from mixedrobust.integrators.distances import masses_tail
-from mixedrobust.integrators.interface import Integrator, Posterior, Predictive
+from mixedrobust.integrators.interface import Builder, Integrator, Posterior, Predictive
 from mixedrobust.integrators.masses import search
 from mixedrobust.integrators.masses.batch import as_batch, batch_em, from_batch, mass_block
 from mixedrobust.integrators.predictive.groups import (
@@ -65,8 +65,9 @@ class MassSum(Integrator):
         controls: Controls,
         start: Parameters | None,
         maxima_of: MaximaOf,
+        build: Builder,
     ) -> Estimate:
-        return search.estimate(cls, problem, family, controls, start, maxima_of)
+        return search.estimate(build, problem, family, controls, start, maxima_of)
 
     @property
     def law(self) -> MassBlock:

@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mixedrobust.arrays import Floats
-from mixedrobust.integrators.interface import Integrator
+from mixedrobust.integrators.interface import Builder, Integrator
 from mixedrobust.integrators.masses.batch import (
     Batch,
     BatchEm,
@@ -66,7 +66,7 @@ class Fitted:
 
 
 def estimate(
-    integrator: type[Integrator],
+    build: Builder,
     problem: Problem,
     family: Family,
     controls: Controls,
@@ -75,8 +75,8 @@ def estimate(
 ) -> Estimate:
     """`Integrator.estimate` for point masses, whichever integrator sums over them."""
     if start is not None:
-        return _refit(integrator.at(problem, family, start), controls, start)
-    return MassSearch(integrator, controls, maxima_of).estimate(problem, family)
+        return _refit(build.at(problem, family, start), controls, start)
+    return MassSearch(build, controls, maxima_of).estimate(problem, family)
 
 
 def _refit(likelihood: Integrator, controls: Controls, start: Parameters) -> Estimate:
@@ -91,7 +91,7 @@ def _refit(likelihood: Integrator, controls: Controls, start: Parameters) -> Est
 
 @dataclass(frozen=True)
 class MassSearch:
-    integrator: type[Integrator]
+    build: Builder
     controls: Controls
     maxima_of: MaximaOf
 
@@ -134,7 +134,7 @@ class MassSearch:
 
     def _likelihood(self, problem: Problem, family: Family, size: int) -> Integrator:
         assert family.masses is not None
-        return self.integrator(problem, family, size * (1 + family.masses._mirrored))
+        return self.build(problem, family, size * (1 + family.masses._mirrored))
 
     def _best(self, problem: Problem, family: Family, size: int) -> Fitted:
         size = min(size, problem.n_groups)  # there is always a maximum with no more masses than groups
@@ -248,7 +248,7 @@ class MassSearch:
         best = self._merged(best)
         for rival in simpler:
             if rival.at.loglik > best.at.loglik + 1e-6:
-                same = self.integrator(problem, family, rival.arrangement.count)
+                same = self.build(problem, family, rival.arrangement.count)
                 best = self._polished(
                     same, same.objective().begin(same.adopted(rival.likelihood, rival.at.theta))
                 )
@@ -261,7 +261,7 @@ class MassSearch:
         """The fit without the masses that coincide or hold nothing."""
         likelihood, at = fitted.likelihood, fitted.at
         for arrangement, one in _mergers(fitted.arrangement, fitted.as_batch()):
-            smaller = self.integrator(likelihood.problem, likelihood.family, arrangement.count)
+            smaller = self.build(likelihood.problem, likelihood.family, arrangement.count)
             start = smaller.objective().begin(from_batch(smaller, one, fitted.rest))
             if start.loglik > at.loglik - _MERGING_LOSS:
                 start.history[:0] = [value for value in at.history if value <= start.loglik]

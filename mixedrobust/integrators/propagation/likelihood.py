@@ -12,7 +12,7 @@ import numpy as np
 
 from mixedrobust.arrays import Floats
 from mixedrobust.integrators.by_rows import NEARBY, ByRows, RowScores
-from mixedrobust.integrators.interface import Posterior, RowPosterior
+from mixedrobust.integrators.interface import Builder, Posterior, RowPosterior
 from mixedrobust.integrators.propagation.groups import group_logliks
 from mixedrobust.integrators.propagation.levels import FactorLaw
 from mixedrobust.integrators.propagation.sweeps import LOOSE, ROUGH, TIGHT, Sites, Sweep, Sweeps
@@ -66,20 +66,21 @@ class Propagation(ByRows):
         controls: Controls,
         start: Parameters | None,
         maxima_of: MaximaOf,
+        build: Builder,
     ) -> Estimate:
         """The sites can have several fixed points, and whatever follows the fit starts them afresh.
 
         So the estimate must hold for fresh sites too, and reports their value.
         """
-        found = super().estimate(problem, family, controls, start, maxima_of)
+        found = super().estimate(problem, family, controls, start, maxima_of, build)
         for _ in range(_MOST_RESTARTS * found.converged):
-            fresh = cls.at(problem, family, found.parameters)
+            fresh = build.at(problem, family, found.parameters)
             loglik = fresh.objective()(fresh.encode(found.parameters))[0]
             if abs(loglik - found.loglik) < _SAME_FIXED_POINT:
                 return replace(found, loglik=loglik, history=np.append(found.history[:-1], loglik))
             if not np.isfinite(loglik):
                 break
-            found = super().estimate(problem, family, controls, found.parameters, maxima_of)
+            found = super().estimate(problem, family, controls, found.parameters, maxima_of, build)
         return replace(found, converged=False)
 
     def __call__(self, theta: Floats) -> tuple[float, Floats]:

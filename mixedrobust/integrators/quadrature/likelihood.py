@@ -19,7 +19,7 @@ import numpy as np
 
 from mixedrobust.arrays import Floats, Ints
 from mixedrobust.integrators.by_rows import NEARBY, ByRows, RowScores
-from mixedrobust.integrators.interface import Posterior, RowPosterior
+from mixedrobust.integrators.interface import Builder, Posterior, RowPosterior
 from mixedrobust.integrators.masses import search as mass_search
 from mixedrobust.integrators.masses.batch import mass_block
 from mixedrobust.integrators.predictive.serial import expand
@@ -70,10 +70,11 @@ class Quadrature(ByRows):
         controls: Controls,
         start: Parameters | None,
         maxima_of: MaximaOf,
+        build: Builder,
     ) -> Estimate:
         if not family.discrete:
-            return super().estimate(problem, family, controls, start, maxima_of)
-        return mass_search.estimate(cls, problem, family, controls, start, maxima_of)
+            return super().estimate(problem, family, controls, start, maxima_of, build)
+        return mass_search.estimate(build, problem, family, controls, start, maxima_of)
 
     def __call__(self, theta: Floats) -> tuple[float, Floats]:
         effect, found = self._expect(theta, posterior=False)

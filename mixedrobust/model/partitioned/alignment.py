@@ -14,8 +14,8 @@ import pandas as pd
 from mixedrobust.arrays import Ints
 from mixedrobust.errors import DataError, DataWarning, warn
 from mixedrobust.formula import row_hashes
-from mixedrobust.model.partitioned.shuffle import Parcel
-from mixedrobust.model.partitioned.tasks import is_shuffled, later, map_partitions, meta_of, numbered
+from mixedrobust.model.partitioned.shuffle import AddressedRows
+from mixedrobust.model.partitioned.tasks import delay, each_numbered, is_shuffled, map_partitions, meta_of
 
 _HASH = "row hash"
 
@@ -50,28 +50,32 @@ class AlignedFrame:
         self._warn_of_order()
         return map_partitions(self.frame, function, like)
 
-    def by_partition(self, function: Callable[[pd.DataFrame, int], tuple[Ints, Any]], like: Any) -> Any:
+    def by_partition(
+        self, function: Callable[[pd.DataFrame, int], tuple[Ints, Any] | None], like: Any
+    ) -> Any:
         """As `row_by_row`, for a function of a partition and its number that gives positions and values."""
-        return self.from_parcels(numbered(self.partitions, partial(_as_parcel, function)), like)
+        return self.from_addressed(each_numbered(self.partitions, partial(_addressed, function)), like)
 
-    def from_parcels(self, parcels: Sequence[Any], like: Any) -> Any:
-        """A lazy series or frame like `like`, from a delayed parcel of values for each of `partitions`."""
+    def from_addressed(self, addressed: Sequence[Any], like: Any) -> Any:
+        """A lazy series or frame like `like`, from the delayed values of each of `partitions`."""
         from dask import dataframe
 
         self._warn_of_order()
         self._warn_of_join_by_label()
         meta, divisions = meta_of(self.frame, like), self._optimized.divisions
         if not self._optimized.known_divisions:
-            return dataframe.from_delayed([later(_opened, parcel, meta) for parcel in parcels], meta)
+            return dataframe.from_delayed([delay(_in_position, rows, meta) for rows in addressed], meta)
         # Where Dask joins small files, a shuffle's partitions change with the columns that are read.
         if not (self.shuffled and divisions == self.frame.divisions and self._labels_repeat):
-            return dataframe.from_delayed([later(_opened, p, meta) for p in parcels], meta, divisions)
-        tagged_meta = pd.DataFrame(meta).assign(**{_HASH: np.empty(0, np.uint64)})
-        tagged = [
-            later(_tagged, parcel, later(row_hashes, partition), tagged_meta)
-            for parcel, partition in zip(parcels, self.partitions, strict=True)
+            return dataframe.from_delayed(
+                [delay(_in_position, rows, meta) for rows in addressed], meta, divisions
+            )
+        hashed_meta = pd.DataFrame(meta).assign(**{_HASH: np.empty(0, np.uint64)})
+        hashed = [
+            delay(_with_hashes, rows, delay(row_hashes, partition), hashed_meta)
+            for rows, partition in zip(addressed, self.partitions, strict=True)
         ]
-        values = dataframe.from_delayed(tagged, tagged_meta, divisions)
+        values = dataframe.from_delayed(hashed, hashed_meta, divisions)
         return self.frame.map_partitions(_in_order_of, values, _Shape(meta), meta=meta)
 
     def _warn_of_join_by_label(self) -> None:
@@ -105,12 +109,14 @@ def _label_hashes(partition: pd.DataFrame) -> pd.Series:
     return pd.Series(pd.util.hash_pandas_object(partition.index).to_numpy())
 
 
-def _as_parcel(
-    function: Callable[[pd.DataFrame, int], tuple[Ints, Any]], partition: pd.DataFrame, number: int
-) -> Parcel:
-    positions, values = function(partition, number)
-    home = np.full(len(positions), number, np.int32)
-    return Parcel(pd.DataFrame(values), home, positions, home)
+def _addressed(
+    function: Callable[[pd.DataFrame, int], tuple[Ints, Any] | None], partition: pd.DataFrame, number: int
+) -> AddressedRows | None:
+    if (evaluated := function(partition, number)) is None:
+        return None
+    positions, values = evaluated
+    origin = np.full(len(positions), number, np.int32)
+    return AddressedRows(pd.DataFrame(values), origin, positions, origin)
 
 
 def _shaped(values: pd.DataFrame, meta: Any) -> Any:
@@ -119,15 +125,15 @@ def _shaped(values: pd.DataFrame, meta: Any) -> Any:
     return values.set_axis(meta.columns, axis=1)
 
 
-def _opened(parcel: Parcel | None, meta: Any) -> Any:
-    return meta if parcel is None else _shaped(parcel.frame.take(np.argsort(parcel.positions)), meta)
+def _in_position(rows: AddressedRows | None, meta: Any) -> Any:
+    return meta if rows is None else _shaped(rows.frame.take(np.argsort(rows.positions)), meta)
 
 
-def _tagged(parcel: Parcel | None, hashes: Ints, meta: pd.DataFrame) -> pd.DataFrame:
-    if parcel is None:
+def _with_hashes(rows: AddressedRows | None, hashes: Ints, meta: pd.DataFrame) -> pd.DataFrame:
+    if rows is None:
         return meta
-    values = parcel.frame.assign(**{_HASH: hashes[parcel.positions]})
-    return _shaped(values.take(np.argsort(parcel.positions)), meta)
+    values = rows.frame.assign(**{_HASH: hashes[rows.positions]})
+    return _shaped(values.take(np.argsort(rows.positions)), meta)
 
 
 def _in_order_of(partition: pd.DataFrame, values: pd.DataFrame, shape: _Shape) -> Any:

@@ -13,9 +13,9 @@ from mixedrobust.errors import DataError, DataWarning, ModelError, warn
 from mixedrobust.formula import (
     INNERMOST,
     ROW_ORDER,
-    Census,
+    DesignSummary,
     EvaluatedRows,
-    Evidence,
+    FrameSummary,
     PendingLevels,
     Plan,
     Spec,
@@ -27,16 +27,26 @@ from mixedrobust.formula import (
     report_missing,
     term_name,
 )
+from mixedrobust.laws.correlation.schedule import Labeller, Schedule
 from mixedrobust.laws.correlation.structures import Correlation
 from mixedrobust.laws.family import Family
-from mixedrobust.model.model import Model, Source, sample_of
+from mixedrobust.model.model import Model, sample_of
 from mixedrobust.model.partitioned.alignment import AlignedFrame
-from mixedrobust.model.partitioned.cells import compressed_sample, triangle_width
-from mixedrobust.model.partitioned.parted import PartedModel
-from mixedrobust.model.partitioned.parts import Part, Parts, part_of
-from mixedrobust.model.partitioned.shuffle import Parcel, delivered
-from mixedrobust.model.partitioned.tasks import Kept, computed, fold, for_workers, later, numbered
-from mixedrobust.problem.parted import outline_of, triangles_of
+from mixedrobust.model.partitioned.partitions import FramePartitions
+from mixedrobust.model.partitioned.pilot import representative_series
+from mixedrobust.model.partitioned.shuffle import AddressedRows, shuffled
+from mixedrobust.model.partitioned.tasks import (
+    Persisted,
+    computed,
+    delay,
+    each_numbered,
+    for_workers,
+    reduce_partitions,
+)
+from mixedrobust.model.partitioned.triangles import compressed_sample, triangle_width
+from mixedrobust.model.partitioned.workers import WorkerPart, WorkerParts
+from mixedrobust.model.parts import Source
+from mixedrobust.problem.distributed import outline_of, triangles_of
 from mixedrobust.search.estimate import Controls
 
 _FEW_STRATA = 4
@@ -58,30 +68,36 @@ def model_of_frame(
     complete_rows(pd.DataFrame(columns=data.columns), plan.columns)  # names absent and repeated columns
     frame = data[plan.columns]
 
-    census = fold(frame, partial(Census.of, for_workers(plan)), Census.merge)
-    missing = {name: census.missing[name] for name in plan.columns if census.missing[name]}
-    report_missing(census.n_input, census.n_rows, missing)
-    while not census.finished:
-        plan = census.taught(plan)
-        census = fold(frame, partial(Census.of, for_workers(plan)), Census.merge)
-    spec, source = census.spec(plan), Source(data.copy(), census.fingerprint, AlignedFrame(frame))
+    overview = reduce_partitions(frame, partial(FrameSummary.of, for_workers(plan)), FrameSummary.merge)
+    missing = {name: overview.missing[name] for name in plan.columns if overview.missing[name]}
+    report_missing(overview.n_input, overview.n_rows, missing)
+    while not overview.finished:
+        plan = overview.taught(plan)
+        overview = reduce_partitions(frame, partial(FrameSummary.of, for_workers(plan)), FrameSummary.merge)
+    spec, source = overview.spec(plan), Source(data.copy(), overview.fingerprint, AlignedFrame(frame))
     _warn_of_shuffled_turns(spec, source.used)
     family = family.on([grouping.name for grouping in spec.groupings])
-    censored = EvaluatedRows(census.example, spec.context).response(spec.outcome)[1] is not None
-    with_rows, evidence = by_rows or censored or correlation is not None, None
+    censored = EvaluatedRows(overview.example, spec.context).response(spec.outcome)[1] is not None
+    needs_rows, summary = by_rows or censored or correlation is not None, None
 
-    if census.lists_groups and not with_rows:
-        evidence = fold(frame, partial(Evidence.of, for_workers(spec)), Evidence.merge)
-        spec = evidence.checked(spec, census.n_rows)
-        if (kept := _rows_to_keep(spec, evidence.n_cells, census.n_rows)) is not None:
-            sample = compressed_sample(frame, spec, kept)
-            _check_count(sample.nobs, census)
-            return Model(spec.own_rows(census.example), sample, family, None, controls, source, True)
-        with_rows = True
+    if overview.lists_groups and not needs_rows:
+        summary = reduce_partitions(frame, partial(DesignSummary.of, for_workers(spec)), DesignSummary.merge)
+        spec = summary.checked(spec, overview.n_rows)
+        if (kept := _rows_to_keep(spec, summary.n_cells, overview.n_rows)) is not None:
+            sample, example = compressed_sample(frame, spec, kept), spec.own_rows(overview.example)
+            _check_count(sample.nobs, overview)
+            return Model(example, sample, family, None, controls, FramePartitions(source, spec))
+        needs_rows = True
 
-    spec, parts, evidence = _in_parts(source.used, spec, census, evidence, with_rows)
-    example = spec.own_rows(census.example)
-    return PartedModel(example, parts, evidence.n_censored, family, correlation, controls, source)
+    spec, parts = _distributed(source, spec, overview, summary, needs_rows)
+    counts = [grouping.n_levels for grouping in parts.outline.all_groupings]
+    levels = [PendingLevels(count, partial(parts.fetch_levels, n)) for n, count in enumerate(counts)]
+    example = replace(spec.own_rows(overview.example), spec=spec.with_levels(levels))
+    few_rows = overview.n_rows <= _FEW_ROWS
+    if correlation is not None:
+        correlation = _with_times(correlation, spec.clock.texts, parts, few_rows)
+    model = Model(example, parts, family, correlation, controls, parts)
+    return model.fetch() if few_rows or controls.method != "auto" else model  # EM's steps are no sums
 
 
 def _check_supported(plan: Plan) -> None:
@@ -110,8 +126,8 @@ def _warn_of_shuffled_turns(spec: Spec, frame: AlignedFrame) -> None:
         )
 
 
-def _check_count(n_rows: int, census: Census) -> None:
-    if n_rows != census.n_rows:
+def _check_count(n_rows: int, overview: FrameSummary) -> None:
+    if n_rows != overview.n_rows:
         raise DataError(
             "The Dask frame gave different rows each time that it was read. "
             "Call its persist() first, or write it to Parquet and read that."
@@ -125,42 +141,52 @@ def _rows_to_keep(spec: Spec, n_cells: float, n_rows: int) -> float | None:
     return None if n_cells > _FEW_STRATA * n_groups and 2 * kept > n_rows else kept
 
 
-def _in_parts(
-    frame: AlignedFrame, spec: Spec, census: Census, evidence: Evidence | None, with_rows: bool
-) -> tuple[Spec, Parts, Evidence]:
-    """Without `evidence`, the spec has yet to be checked. The spec that comes back knows no groups."""
-    spec = spec.without_levels()
-    count = 1 if census.n_rows <= _FEW_ROWS else max(_FEWEST_PARTS, -(-census.n_rows // _PART_ROWS))
-    parcels = Kept(
-        delivered(numbered(frame.partitions, partial(_addressed, for_workers(spec), count)), count)
-    )
-    found = parcels.each(partial(_Survey.of, for_workers(spec)))
-    surveys = {number: survey for number, survey in enumerate(found) if survey is not None}
-    _check_count(sum(survey.n_rows for survey in surveys.values()), census)
-    n_levels = np.sum([survey.n_levels for survey in surveys.values()], axis=0).tolist()
+def _distributed(
+    source: Source, spec: Spec, overview: FrameSummary, summary: DesignSummary | None, needs_rows: bool
+) -> tuple[Spec, WorkerParts]:
+    """The checked spec, which knows no groups, and the parts. Without `summary`, the checks are made here."""
+    spec, n_rows = spec.without_levels(), overview.n_rows
+    count = 1 if n_rows <= _FEW_ROWS else max(_FEWEST_PARTS, -(-n_rows // _PART_ROWS))
+    addressed = each_numbered(source.used.partitions, partial(_addressed, for_workers(spec), count))
+    rows = Persisted(shuffled(addressed, count))
+    of_parts = enumerate(rows.each(partial(_PartSummary.of, for_workers(spec))))
+    filled = {number: part for number, part in of_parts if part is not None}
+    _check_count(sum(part.n_rows for part in filled.values()), overview)
+    n_levels = np.sum([part.n_levels for part in filled.values()], axis=0).tolist()
     if len(n_levels) > 1:
-        _check_nested(spec, parcels, n_levels[1], all(survey.nested for survey in surveys.values()))
+        _check_nested(spec, rows, n_levels[1], all(part.nested for part in filled.values()))
         if n_levels[0] == n_levels[1]:
             spec, n_levels = replace(spec, own_series=None), n_levels[:1]
-    if evidence is None:
-        evidence = Evidence.merge([survey.evidence for survey in surveys.values()])
-        first = next(iter(surveys.values())).first_level
+    if summary is None:
+        summary = DesignSummary.merge([part.design for part in filled.values()])
+        first = next(iter(filled.values())).first_level
         counted = spec.with_levels([PendingLevels(count, lambda: first) for count in n_levels])
-        spec = evidence.checked(counted, census.n_rows).without_levels()
+        spec = summary.checked(counted, n_rows).without_levels()
 
-    parts = Parts(
-        parcels.turned(partial(part_of, for_workers(spec)), list(surveys)),
-        frame,
-        census.dtypes,
-        with_rows,
-        count == 1,
-    )
-    like, censored = sample_of(spec.own_rows(census.example)), any(evidence.n_censored.values())
-    parts.outline = outline_of(like, parts.each(_triangles), census.n_rows, n_levels, censored)
-    return spec, parts, evidence
+    parts = rows.mapped(partial(WorkerPart, for_workers(spec)), list(filled))
+    example, censored = sample_of(spec.own_rows(overview.example)), any(summary.n_censored.values())
+    outline = outline_of(example, parts.each(_triangles), n_rows, n_levels, censored)
+    return spec, WorkerParts(source, parts, outline, summary.n_censored, overview.dtypes, needs_rows)
 
 
-def _addressed(spec: Spec, count: int, partition: pd.DataFrame, number: int) -> Parcel | None:
+def _with_times(correlation: Correlation, label: Labeller, parts: WorkerParts, few_rows: bool) -> Correlation:
+    """The structure made ready for the times of all parts."""
+    if few_rows:
+        return correlation._on(parts.fetch().schedule(label)[1])
+    ready = correlation._on(replace(representative_series(parts.each(_representative_series)), label=label))
+    parts.each(partial(_check_times, ready, label))
+    return ready
+
+
+def _representative_series(part: WorkerPart) -> Schedule:
+    return representative_series([part.sample.schedule()[1]])
+
+
+def _check_times(correlation: Correlation, label: Labeller, part: WorkerPart) -> None:
+    correlation._check_times(part.sample.schedule(label)[1])
+
+
+def _addressed(spec: Spec, count: int, partition: pd.DataFrame, number: int) -> AddressedRows | None:
     """Where row order is time, a row with a missing value goes too, since it takes a turn."""
     rows, groups = spec.complete_rows(partition), spec.all_groupings[0]
     if spec.time is ROW_ORDER:
@@ -178,22 +204,22 @@ def _addressed(spec: Spec, count: int, partition: pd.DataFrame, number: int) -> 
         return None
     destinations = (group_hashes(groups, EvaluatedRows(rows.frame, spec.context)) % count).astype(np.int32)
     origin = np.full(len(destinations), number, np.int32), rows.positions
-    return Parcel(partition.take(rows.positions), *origin, destinations)
+    return AddressedRows(partition.take(rows.positions), *origin, destinations)
 
 
 @dataclass(frozen=True, eq=False)
-class _Survey:
+class _PartSummary:
     """Of one part. It is `nested` if each series lies in one of its groups."""
 
     n_rows: int
     n_levels: list[int]
     first_level: pd.Index  # for the message, should it be the only one
     nested: bool
-    evidence: Evidence
+    design: DesignSummary
 
     @classmethod
-    def of(cls, spec: Spec, parcel: Parcel | None) -> "_Survey | None":
-        if parcel is None or not len((design := spec.own_rows(parcel.frame)).X):
+    def of(cls, spec: Spec, rows: AddressedRows | None) -> "_PartSummary | None":
+        if rows is None or not len((design := spec.own_rows(rows.frame)).X):
             return None
         if isinstance(spec.time, str) and design.time is not None:
             check_times_differ(design.time, spec, design.series)
@@ -202,18 +228,18 @@ class _Survey:
             design.all_factors[0].levels[:1].copy(deep=True),
         )
         return cls(
-            len(design.X), n_levels, first, sample_of(design).outermost == 0, Evidence.of_design(design)
+            len(design.X), n_levels, first, sample_of(design).outermost == 0, DesignSummary.of_design(design)
         )
 
 
-def _check_nested(spec: Spec, parcels: Kept, n_series: int, within_parts: bool) -> None:
+def _check_nested(spec: Spec, parts: Persisted, n_series: int, within_parts: bool) -> None:
     """A series that lies in two parts was counted twice, so its labels are shuffled and counted again."""
-    if within_parts and len(parcels) > 1:
-        job: Callable[[Parcel | None], Parcel | None] = partial(
-            _series_labels, for_workers(spec), len(parcels)
+    if within_parts and len(parts) > 1:
+        job: Callable[[AddressedRows | None], AddressedRows | None] = partial(
+            _series_labels, for_workers(spec), len(parts)
         )
-        labels = delivered(parcels.lazily(job), len(parcels))
-        within_parts = sum(computed([later(_count_distinct, each) for each in labels])) == n_series
+        labels = shuffled(parts.lazily(job), len(parts))
+        within_parts = sum(computed([delay(_count_distinct, each) for each in labels])) == n_series
     if not within_parts:
         raise ModelError(
             f"A fit to a Dask frame needs each level of {spec.series.name} to lie within one level of "
@@ -222,18 +248,18 @@ def _check_nested(spec: Spec, parcels: Kept, n_series: int, within_parts: bool) 
         )
 
 
-def _series_labels(spec: Spec, count: int, parcel: Parcel | None) -> Parcel | None:
-    if parcel is None:
+def _series_labels(spec: Spec, count: int, rows: AddressedRows | None) -> AddressedRows | None:
+    if rows is None:
         return None
     columns = list({c: 0 for variable in spec.series.variables for c in variable.columns})
-    labels = spec.complete_rows(parcel.frame).frame[columns].drop_duplicates()
+    labels = spec.complete_rows(rows.frame).frame[columns].drop_duplicates()
     destinations = (group_hashes(spec.series, EvaluatedRows(labels, spec.context)) % count).astype(np.int32)
-    return Parcel(labels, destinations, destinations, destinations)
+    return AddressedRows(labels, destinations, destinations, destinations)
 
 
-def _count_distinct(parcel: Parcel | None) -> int:
-    return 0 if parcel is None else len(parcel.frame.drop_duplicates())
+def _count_distinct(rows: AddressedRows | None) -> int:
+    return 0 if rows is None else len(rows.frame.drop_duplicates())
 
 
-def _triangles(part: Part) -> tuple[Floats, Floats]:
+def _triangles(part: WorkerPart) -> tuple[Floats, Floats]:
     return triangles_of(part.sample)

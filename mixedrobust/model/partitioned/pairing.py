@@ -1,6 +1,6 @@
 """Two models side by side, at least one of them of a Dask frame.
 
-Each model's triangles are turned in their own way, so their rows do not correspond. The workers read the
+Each model's triangles are mapped in their own way, so their rows do not correspond. The workers read the
 frame again, and reduce the columns of both together.
 """
 
@@ -24,8 +24,8 @@ from mixedrobust.formula import (
     stacked_frames,
 )
 from mixedrobust.model.model import Model, sample_of
-from mixedrobust.model.partitioned.parted import PartedModel
-from mixedrobust.model.partitioned.tasks import fold, for_workers
+from mixedrobust.model.partitioned.tasks import for_workers, reduce_partitions
+from mixedrobust.model.partitioned.workers import WorkerParts
 from mixedrobust.problem.sample import Grouping, Sample
 from mixedrobust.triangles import triangle
 
@@ -53,7 +53,7 @@ def same_sample(one: Sample, other: Sample) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class _Joint:
+class _JointTriangle:
     """`upper` is the triangle of both designs' `_columns`; `pairs` are the groups of both that share rows."""
 
     fingerprints: tuple[int, ...]
@@ -62,24 +62,24 @@ class _Joint:
     same_responses: bool
 
     @classmethod
-    def of(cls, specs: Sequence[Spec], partition: pd.DataFrame) -> "_Joint | None":
+    def of(cls, specs: Sequence[Spec], partition: pd.DataFrame) -> "_JointTriangle | None":
         frames = [spec.complete_rows(partition) for spec in specs]
         if not any(len(rows.frame) for rows in frames):
             return None
-        prints = tuple(fingerprint(rows.frame) for rows in frames)
+        fingerprints = tuple(fingerprint(rows.frame) for rows in frames)
         if not np.array_equal(frames[0].positions, frames[1].positions):
-            return cls(prints, np.empty(0), np.empty(0, np.intp), False)
+            return cls(fingerprints, np.empty(0), np.empty(0, np.intp), False)
         one, other = (spec.own_rows(partition) for spec in specs)
         pairs = np.unique(one.factors[0].codes.astype(np.int64) << 32 | other.factors[0].codes)
         same = np.allclose(np.asarray(one.y), np.asarray(other.y), rtol=1e-12, atol=0)
-        return cls(prints, triangle(*_columns(one, other)), pairs, same)
+        return cls(fingerprints, triangle(*_columns(one, other)), pairs, same)
 
     @classmethod
-    def merge(cls, parts: Sequence["_Joint"]) -> "_Joint":
-        prints = tuple(map(add_fingerprints, zip(*(part.fingerprints for part in parts), strict=True)))
+    def merge(cls, parts: Sequence["_JointTriangle"]) -> "_JointTriangle":
+        fingerprints = tuple(map(add_fingerprints, zip(*(part.fingerprints for part in parts), strict=True)))
         same = all(part.same_responses for part in parts)
         upper = triangle(np.vstack([part.upper for part in parts])) if same else np.empty(0)
-        return cls(prints, upper, np.unique(np.concatenate([part.pairs for part in parts])), same)
+        return cls(fingerprints, upper, np.unique(np.concatenate([part.pairs for part in parts])), same)
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,14 +98,16 @@ class _FewRows:
         if not any(len(rows.frame) for rows in frames):
             return None
         same = np.array_equal(frames[0].positions, frames[1].positions)
-        prints = tuple(fingerprint(rows.frame) for rows in frames)
-        return cls(prints, _thinned(specs, partition.take(frames[0].positions)) if same else None)
+        fingerprints = tuple(fingerprint(rows.frame) for rows in frames)
+        return cls(fingerprints, _thinned(specs, partition.take(frames[0].positions)) if same else None)
 
     @classmethod
     def merge(cls, specs: Sequence[Spec], parts: Sequence["_FewRows"]) -> "_FewRows":
-        prints = tuple(map(add_fingerprints, zip(*(part.fingerprints for part in parts), strict=True)))
+        fingerprints = tuple(map(add_fingerprints, zip(*(part.fingerprints for part in parts), strict=True)))
         frames = [part.frame for part in parts if part.frame is not None]
-        return cls(prints, _thinned(specs, stacked_frames(frames)) if len(frames) == len(parts) else None)
+        return cls(
+            fingerprints, _thinned(specs, stacked_frames(frames)) if len(frames) == len(parts) else None
+        )
 
     def sample(self, model: Model) -> Sample:
         """With the model's own numbers of levels, which tell apart most factors that these rows do not."""
@@ -143,19 +145,20 @@ def paired_samples(one: Model, other: Model) -> tuple[Sample, Sample] | None:
 
     None if the models' rows or responses differ.
     """
-    models, parted = (one, other), [isinstance(model, PartedModel) for model in (one, other)]
+    models = one, other
+    distributed = any(isinstance(model.parts, WorkerParts) for model in models)
     if one.outline is other.outline:
         return one.some_groups, other.some_groups
-    if not any(parted) and same_sample(one.sample, other.sample):
+    if not distributed and same_sample(one.sample, other.sample):
         return one.sample, other.sample
     if any(len(model.spec.groupings) > 1 or not model.spec.all_groupings for model in models):
         raise ModelError(
             "compare() cannot set a fit to a Dask frame beside one with several grouping factors, or with "
             "no groups. Fit both to the rows in memory."
         )
-    by_rows = any(parted) or any(model.correlation or model.design.bounds for model in models)
+    by_rows = distributed or any(model.correlation or model.design.bounds for model in models)
     specs = [for_workers(model.spec.without_levels() if by_rows else model.spec) for model in models]
-    sources = [model.require_source("compare()") if model.partitioned else None for model in models]
+    sources = [None if model.holds("design") else model.require_parts("compare()").source for model in models]
     wanted = tuple(
         source.fingerprint if source else fingerprint(model.design.frame)
         for source, model in zip(sources, models, strict=True)
@@ -168,11 +171,13 @@ def paired_samples(one: Model, other: Model) -> tuple[Sample, Sample] | None:
         )
     for frame in frames.values():
         if by_rows:
-            few = fold(frame[columns], partial(_FewRows.of, specs), partial(_FewRows.merge, specs))
+            few = reduce_partitions(
+                frame[columns], partial(_FewRows.of, specs), partial(_FewRows.merge, specs)
+            )
             if few.fingerprints == wanted:
                 return None if few.frame is None else (few.sample(one), few.sample(other))
             continue
-        joint = fold(frame[columns], partial(_Joint.of, specs), _Joint.merge)
+        joint = reduce_partitions(frame[columns], partial(_JointTriangle.of, specs), _JointTriangle.merge)
         if joint.fingerprints == wanted:
             return _samples(joint, one, other) if joint.same_responses else None
     raise ModelError(
@@ -181,7 +186,7 @@ def paired_samples(one: Model, other: Model) -> tuple[Sample, Sample] | None:
     )
 
 
-def _samples(joint: _Joint, one: Model, other: Model) -> tuple[Sample, Sample]:
+def _samples(joint: _JointTriangle, one: Model, other: Model) -> tuple[Sample, Sample]:
     widths = [matrix.shape[1] for matrix in _columns(one.design, other.design)]
     rows = joint.upper / np.sqrt(one.sample.nobs)
     offset, log_weights, *matrices = np.split(rows, np.cumsum(widths)[:-1], axis=1)

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from mixedrobust.errors import DataError, MixedRobustError
-from mixedrobust.formula import Design, Plan, Spec, TravellingContext
+from mixedrobust.formula import Plan, Spec, TravellingContext
 from mixedrobust.parallel import serial_blas
 
 Reduction = TypeVar("Reduction")
@@ -81,7 +81,7 @@ def computed(parts: Sequence[Any]) -> list[Any]:
     return list(compute(*parts))
 
 
-def fold(
+def reduce_partitions(
     frame: Any,
     summarise: Callable[[pd.DataFrame], Reduction | None],
     merge: Callable[[list[Reduction]], Reduction],
@@ -95,10 +95,10 @@ def map_partitions(frame: Any, function: Callable[[pd.DataFrame], Any], like: An
     return frame.map_partitions(_run, _Job(function), meta=meta_of(frame, like))
 
 
-def numbered(partitions: Sequence[Any], function: Callable[[pd.DataFrame, int], Any]) -> list[Any]:
+def each_numbered(partitions: Sequence[Any], function: Callable[[pd.DataFrame, int], Any]) -> list[Any]:
     """The function's delayed value on each delayed partition and its number."""
     job = _shared(function)
-    return [later(_run, partition, job, number) for number, partition in enumerate(partitions)]
+    return [delay(_run, partition, job, number) for number, partition in enumerate(partitions)]
 
 
 def meta_of(frame: Any, like: Any) -> Any:
@@ -114,37 +114,27 @@ def is_shuffled(frame: Any) -> bool:
     return any("Shuffle" in name or "P2P" in name for name in steps)
 
 
-def later(function: Callable[..., Any], *arguments: Any, nout: int | None = None) -> Any:
+def delay(function: Callable[..., Any], *arguments: Any, nout: int | None = None) -> Any:
     from dask import delayed
 
     return delayed(function, nout=nout, pure=False)(*arguments)
 
 
-def each_design(frame: Any, spec: Spec, function: Callable[[Design], Reduction]) -> list[Reduction]:
-    """The function's value on each partition that has complete rows."""
-    found = computed(each_partition(frame[spec.columns], partial(_on_design, function, for_workers(spec))))
-    return [answer for answer in found if answer is not None]
-
-
-def _on_design(function: Callable[[Design], Reduction], spec: Spec, rows: pd.DataFrame) -> Reduction | None:
-    design = spec.own_rows(rows)
-    return function(design) if len(design.X) else None
-
-
-class Kept:
+class Persisted:
     """Delayed values that the workers keep. The scheduler makes those of a lost worker again.
 
     So does this, from their `recipes`, if their cluster was restarted or has given way to another scheduler.
     """
 
-    def __init__(self, recipes: Sequence[Any], quicker: Sequence[Any] | None = None) -> None:
+    def __init__(self, recipes: Sequence[Any], shortcuts: Sequence[Any] | None = None) -> None:
+        """`shortcuts` give the same values from others that the workers hold now."""
         self._recipes = recipes
-        self._keep(quicker or recipes)
+        self._persist(shortcuts or recipes)
 
     def __len__(self) -> int:
         return len(self._recipes)
 
-    def _keep(self, values: Sequence[Any]) -> None:
+    def _persist(self, values: Sequence[Any]) -> None:
         from dask.base import get_scheduler, persist
 
         self._scheduler, self._values = get_scheduler(), persist(*values, optimize_graph=False)
@@ -164,23 +154,23 @@ class Kept:
         from dask.base import get_scheduler
 
         if get_scheduler() != self._scheduler or self._cancelled:
-            self._keep(self._recipes)
+            self._persist(self._recipes)
         return self._values
 
     @property
     def _cancelled(self) -> bool:
         return any(future.cancelled() for future in self._futures)
 
-    def turned(self, function: Callable[[int, Any], Any], numbers: Sequence[int]) -> "Kept":
+    def mapped(self, function: Callable[[int, Any], Any], numbers: Sequence[int]) -> "Persisted":
         """What the function makes of some of the values and their numbers, kept in their stead."""
         job = _shared(function)
-        both = ([later(_part, job, n, values[n]) for n in numbers] for values in (self._recipes, self.values))
-        return Kept(*both)
+        both = ([delay(_part, job, n, values[n]) for n in numbers] for values in (self._recipes, self.values))
+        return Persisted(*both)
 
     def lazily(self, function: Callable[[Any], Any]) -> list[Any]:
         """From the recipes, so that the answers outlive the cluster as the frame does."""
         job = _shared(function)
-        return [later(_turn, job, recipe) for recipe in self._recipes]
+        return [delay(_apply, job, recipe) for recipe in self._recipes]
 
     def each(self, function: Callable[[Any], Reduction]) -> list[Reduction]:
         from dask.base import compute
@@ -188,7 +178,7 @@ class Kept:
         job = _Job(function)
 
         def run() -> Sequence[Any]:
-            return compute(*(later(_quietly, job, value) for value in self.values), optimize_graph=False)
+            return compute(*(delay(_quietly, job, value) for value in self.values), optimize_graph=False)
 
         try:
             answers = run()
@@ -200,7 +190,7 @@ class Kept:
         return list(answers)
 
 
-def _turn(job: _Job, *arguments: Any) -> Any:
+def _apply(job: _Job, *arguments: Any) -> Any:
     return job.function(*arguments)
 
 

@@ -8,8 +8,8 @@ import pytest
 
 import mixedrobust as mr
 from mixedrobust.formula import (
-    Census,
-    Evidence,
+    DesignSummary,
+    FrameSummary,
     ResponseBounds,
     build_design,
     design_from_state,
@@ -82,12 +82,12 @@ def test_bounds_follow_subsets_replays_updates_partitions_and_saving(side):
     assert back.spec.replay(LAB[["x", "day", "g"]]).bounds is None
 
     plan, parts = read_plan(design.spec.formula, list(LAB)), [LAB[LEFT], LAB[:0], LAB[~LEFT]]
-    while not (census := Census.merge([Census.of(plan, part) for part in parts])).finished:
-        plan = census.taught(plan)
-    spec = census.spec(plan)
-    evidence = Evidence.merge([found for part in parts if (found := Evidence.of(spec, part))])
-    assert evidence.n_censored == design.bounds.counts
-    assert_bounds(evidence.checked(spec, 120).own_rows(LAB).bounds, lower, upper)
+    while not (overview := FrameSummary.merge([FrameSummary.of(plan, part) for part in parts])).finished:
+        plan = overview.taught(plan)
+    spec = overview.spec(plan)
+    summary = DesignSummary.merge([found for part in parts if (found := DesignSummary.of(spec, part))])
+    assert summary.n_censored == design.bounds.counts
+    assert_bounds(summary.checked(spec, 120).own_rows(LAB).bounds, lower, upper)
 
 
 def test_an_interval_has_its_middle_as_stand_in_and_may_open_under_a_log():

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from mixedrobust.errors import DataWarning
 from mixedrobust.formula import ROW_ORDER, as_frame, build_design
-from mixedrobust.formula.design.partitions import Census, Evidence
+from mixedrobust.formula.design.partitions import DesignSummary, FrameSummary
 from mixedrobust.formula.design.plan import read_plan
 from mixedrobust.triangles import triangle
 from tests.formula.cases import DATA, assert_same_rows
@@ -119,10 +119,10 @@ def test_partitions_give_the_spec_of_the_whole():
     data, formula = DATA.assign(twice=2 * DATA["x"]).sort_values("a"), "y ~ a + x + twice + (x|site:g)"
     plan = read_plan(formula, list(data))
     parts = [part for _, part in data.groupby("a")]
-    spec = Census.merge([Census.of(plan, part) for part in parts]).spec(plan)
-    evidence = Evidence.merge([Evidence.of(spec, part) for part in parts])
+    spec = FrameSummary.merge([FrameSummary.of(plan, part) for part in parts]).spec(plan)
+    summary = DesignSummary.merge([DesignSummary.of(spec, part) for part in parts])
     with pytest.warns(DataWarning, match="twice"):
-        spec, whole = evidence.checked(spec, len(data)), build_design(formula, data)
+        spec, whole = summary.checked(spec, len(data)), build_design(formula, data)
     assert_same_rows(spec.replay(data, response=True), whole)
 
 

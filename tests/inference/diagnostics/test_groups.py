@@ -34,7 +34,7 @@ def test_p_values_are_uniform_under_the_fitted_law(family):
     options["random"] = fixed.get(options["random"], options["random"])
     small = mr.fit(formula, ragged(60, 0), starts=1, **options)._fit
     design = small.model.spec.replay(ragged(2000, 1), response=True)
-    model = replace(small.model, sample=sample_of(design))
+    model = replace(small.model, data=sample_of(design))
     model = model.with_sample(
         replace(model.sample, response=model.draw(small.parameters, np.random.default_rng(2)))
     )

@@ -113,7 +113,7 @@ def test_pickling_a_graph_starts_no_work(formula, options):
     with on_workers():
         fit = mr.fit(formula, frame, **options)
     for ask in LAZY.values():
-        vars(fit._fit.model.parts).pop("_labels", None)
+        vars(fit._fit.model.parts).pop("_pooled_levels", None)
         lazy = ask(fit, frame)
         with dask.config.set(scheduler=refuse):
             assert cloudpickle.dumps(dict(lazy.__dask_graph__()))

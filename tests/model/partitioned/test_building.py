@@ -11,7 +11,7 @@ import pytest
 
 import mixedrobust as mr
 from mixedrobust.errors import DataError, DataWarning, FormulaError, ModelError
-from mixedrobust.model.partitioned import cells
+from mixedrobust.model.partitioned import triangles
 from mixedrobust.problem.compression import compress
 from tests.model.partitioned.cases import DATA, FORMULA, assert_same_fit, both, split
 
@@ -88,7 +88,7 @@ def test_categories_keep_their_order_or_are_sorted_if_unknown():
 
 
 def test_ranges_of_groups_leave_one_triangle_for_each(monkeypatch):
-    monkeypatch.setattr(cells, "_RANGE_NUMBERS", 300)
+    monkeypatch.setattr(triangles, "_RANGE_NUMBERS", 300)
     spread = mr.fit(FORMULA, split(npartitions=15))
     assert_same_fit(both()[0], spread)
     assert len(spread._fit.model.sample.y) == 24 * 7 and len(spread._fit.model.design.frame) == 1
@@ -98,11 +98,11 @@ def test_ranges_of_groups_leave_one_triangle_for_each(monkeypatch):
 def test_compressing_compressed_pieces_keeps_each_likelihood(seed):
     fit = mr.fit("y ~ x + (1|id)", DATA, weights="w", dispersion="~ late", errors="t")._fit
     spec, rng = fit.model.spec, np.random.default_rng(seed)
-    packing, piece = cells._Packing.of(spec), rng.choice(3, len(DATA), p=[0.7, 0.2, 0.1])
-    samples = [compress(cells.sample_of(spec.own_rows(DATA[piece == k]))) for k in rng.permutation(3)]
+    packing, piece = triangles._Packing.of(spec), rng.choice(3, len(DATA), p=[0.7, 0.2, 0.1])
+    samples = [compress(triangles.sample_of(spec.own_rows(DATA[piece == k]))) for k in rng.permutation(3)]
     merged = packing.unpack(packing.merge([packing.pack(sample) for sample in samples]))
     assert merged.nobs == len(DATA) and len(merged.y) == 24 * 2 * 4
-    estimate = replace(fit.model, sample=merged).estimate(fit.parameters)
+    estimate = replace(fit.model, data=merged).estimate(fit.parameters)
     assert estimate.loglik == pytest.approx(fit.estimate.loglik, abs=1e-6)
 
 

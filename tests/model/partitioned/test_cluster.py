@@ -12,7 +12,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import mixedrobust as mr
-from mixedrobust.model.partitioned.tasks import Kept
+from mixedrobust.model.partitioned.tasks import Persisted
 from tests.model.partitioned.cases import DATA, FORMULA, assert_same_fit, both, on_workers, split
 
 
@@ -87,7 +87,7 @@ def test_a_worker_lost_in_mid_run_changes_nothing(tmp_path):
 
 
 def test_a_worker_lost_with_its_parts_changes_nothing_and_nor_does_leaving_the_cluster(client, monkeypatch):
-    each, rounds, killed = Kept.each, count(), []
+    each, rounds, killed = Persisted.each, count(), []
 
     def fatal_once(kept, function):
         if next(rounds) == 12:  # in the search
@@ -97,7 +97,7 @@ def test_a_worker_lost_with_its_parts_changes_nothing_and_nor_does_leaving_the_c
         return each(kept, function)
 
     client.wait_for_workers(2)
-    monkeypatch.setattr(Kept, "each", fatal_once)
+    monkeypatch.setattr(Persisted, "each", fatal_once)
     formula, structure = "y ~ t + (1|id)", mr.AR(1, "t")
     with on_workers():
         spread = mr.fit(formula, split(), correlation=structure)

@@ -62,7 +62,7 @@ def compressed_sample(frame: Any, spec: Spec, most_rows: float) -> Sample:
     packing = _Packing.of(spec)
     n_ranges = int(min(np.ceil(most_rows * sum(packing.widths) / _RANGE_NUMBERS), _MOST_RANGES))
     pieces = each_partition(frame, partial(_by_range, for_workers(spec), n_ranges), nout=n_ranges)
-    ranges = computed([merged(like, packing.merge) for like in zip(*pieces, strict=True)])
+    ranges = computed([merged(of_range, packing.merge) for of_range in zip(*pieces, strict=True)])
     ranges = [rows for rows in ranges if rows is not None]
     whole = np.empty((sum(map(len, ranges)), sum(packing.widths)), order="F")
     return packing.unpack(np.concatenate(ranges, out=whole))

@@ -1,4 +1,4 @@
-"""The little that the client sees of groups on the workers: a share to race on, and the telling times."""
+"""The little that the client sees of groups on the workers: a pilot sample, and representative times."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -19,7 +19,7 @@ _MOST_ROWS = 100_000
 _FEW_TIMES, _TYPICAL_SERIES = 100, 200
 
 
-def drawn(
+def pilot_sample(
     each: Callable[[Callable[[Any], Sample | None]], list[Sample | None]],
     outline: Sample,
     n_parts: int,
@@ -30,35 +30,37 @@ def drawn(
     n_groups = outline.all_groupings[0].n_levels
     wanted = min(pilot_size(n_groups, outline.nobs), n_groups)
     longest = _MOST_ROWS // wanted
-    share = _end_to_end(each(partial(_random_groups, wanted / n_groups, longest)))
+    pilot = _end_to_end(each(partial(_random_groups, wanted / n_groups, longest)))
     columns = partial(_standard_columns, coordinates, correlation)
-    for number, matrix in enumerate(columns(share)):
+    for number, matrix in enumerate(columns(pilot)):
         for _ in matrix.T:
-            _, sizes, axes = np.linalg.svd(triangle(columns(share)[number]))
+            _, sizes, axes = np.linalg.svd(triangle(columns(pilot)[number]))
             if not len(missing := axes[sizes**2 < UNSEEN * max(sizes[0] ** 2, 1)]):
                 break
             count = -(-WITNESSES // n_parts)
-            share = _end_to_end([share, *each(partial(_witnesses, columns, number, missing, count, longest))])
-    return share
+            pilot = _end_to_end(
+                [pilot, *each(partial(_groups_with_rare_columns, columns, number, missing, count, longest))]
+            )
+    return pilot
 
 
 def _standard_columns(
     coordinates: Coordinates, correlation: Correlation | None, sample: Sample
 ) -> list[Floats]:
-    found = [sample.X @ coordinates.x_map]
-    found += [g.Z @ z_map for g, z_map in zip(sample.groupings, coordinates.z_maps, strict=True)]
-    found += [] if sample.D is None else [sample.D @ coordinates.d_map]
+    matrices = [sample.X @ coordinates.x_map]
+    matrices += [g.Z @ z_map for g, z_map in zip(sample.groupings, coordinates.z_maps, strict=True)]
+    matrices += [] if sample.D is None else [sample.D @ coordinates.d_map]
     occasions = () if correlation is None else correlation._own_times()
-    return found if not occasions else [*found, 1.0 * np.equal.outer(sample.times, occasions)]
+    return matrices if not occasions else [*matrices, 1.0 * np.equal.outer(sample.times, occasions)]
 
 
 def _random_groups(chance: float, longest: int, part: Any) -> Sample | None:
-    rng, count = np.random.default_rng(part.number), part.sample.all_groupings[0].n_levels
+    rng, count = np.random.default_rng(part.place.number), part.sample.all_groupings[0].n_levels
     chosen = rng.choice(count, min(int(chance * count + rng.uniform()), count), replace=False)
     return _groups(part.sample, chosen, longest, np.empty(0, np.intp))
 
 
-def _witnesses(
+def _groups_with_rare_columns(
     columns: Callable[[Sample], list[Floats]],
     number: int,
     missing: Floats,
@@ -99,7 +101,7 @@ def _end_to_end(samples: Sequence[Sample | None]) -> Sample:
     return stack(moved)
 
 
-def telling_series(schedules: Sequence[Schedule]) -> Schedule:
+def representative_series(schedules: Sequence[Schedule]) -> Schedule:
     """A few series from which a structure learns what it would from all.
 
     They are typical ones, those with the extremes of size, span and gap, and, where times are few, one for

@@ -12,7 +12,10 @@ import pytest
 
 import mixedrobust as mr
 from mixedrobust.errors import DataError, ModelError
-from mixedrobust.model.partitioned import parts, shuffle
+from mixedrobust.integrators import registry
+from mixedrobust.integrators.scale_mixture.likelihood import ScaleMixture
+from mixedrobust.model.partitioned import shuffle, workers
+from mixedrobust.problem.distributed import NotFetchedError
 from tests.model.partitioned.cases import DATA, FORMULA, on_workers, split
 
 ROWS = DATA.assign(
@@ -53,11 +56,11 @@ def assert_close(found, expected, atol=2e-3):
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_the_fit_and_its_tables_need_only_sums(case):
+def test_the_fit_and_its_tables_need_only_sums(case, monkeypatch):
     local, spread = fits(case)
-    for fetched in ("sample", "_labels"):  # by another test
-        vars(spread._fit.model.parts).pop(fetched, None)
-    assert spread._fit.model.on_workers and spread.converged
+    vars(spread._fit.model.parts).pop("_pooled_levels", None)  # which another test may have fetched
+    monkeypatch.delattr(workers.WorkerParts, "fetch")
+    assert not spread._fit.model.holds("groups") and spread.converged
     assert (spread.nobs, spread.n_groups, spread.n_censored) == (local.nobs, local.n_groups, local.n_censored)
     assert spread.loglik == pytest.approx(local.loglik, abs=1e-5 if local.exact else 1e-2)
     assert_close(spread.tidy("all"), local.tidy("all"))
@@ -73,7 +76,7 @@ def test_the_fit_and_its_tables_need_only_sums(case):
         lambda fit: fit.error_cov() if fit.correlation else fit.icc(),
     ):
         assert_close(ask(spread), ask(local))
-    assert not {"sample", "_labels"} & vars(spread._fit.model.parts).keys()
+    assert "_pooled_levels" not in vars(spread._fit.model.parts)
 
 
 @pytest.mark.parametrize("case", ["row-t", "censored", "own series", "trial"])
@@ -106,6 +109,51 @@ def test_what_is_per_group_is_fetched_when_asked_for(case, tmp_path):
             stored.row_weights()
 
 
+def test_rows_are_never_fetched_by_reading_them():
+    model = fits("serial")[1]._fit.model
+    for read in (lambda: model.sample, lambda: model.problem.rows, lambda: model.problem.chunks):
+        with pytest.raises(NotFetchedError):
+            read()
+    assert model.fetch().sample.nobs == len(ROWS)
+
+
+def test_a_model_in_memory_is_its_own_only_part():
+    local, spread = (fit._fit.model for fit in fits("serial"))
+    for needs in ("groups", "rows", "design"):
+        assert local.each_part(lambda part: part, needs, "") == [local]
+        sizes = spread.each_part(lambda part: (part.sample.nobs, len(part.groups.levels)), needs, "")
+        assert len(sizes) == 4 and np.sum(sizes, axis=0).tolist() == [len(ROWS), 24]
+
+
+def test_a_new_integrator_is_summed_without_code_of_its_own(monkeypatch):
+    class Shifted(ScaleMixture):
+        def __call__(self, theta):
+            loglik, score = super().__call__(theta)
+            return loglik - self.problem.nobs, score
+
+    formula, options = CASES["skew"]
+    expected = fits("skew")[0]
+    monkeypatch.setattr(registry, "INTEGRATORS", (registry.Gaussian, Shifted))
+    with on_workers():
+        spread = mr.fit(formula, split(ROWS), **options)
+    assert spread.loglik == pytest.approx(expected.loglik - len(ROWS), abs=1e-4)
+
+
+def test_faults_in_the_data_are_named_without_fetching_the_rows(monkeypatch):
+    monkeypatch.delattr(workers.WorkerParts, "fetch")
+    hidden = DATA.assign(y=DATA["y"].mask(DATA["arm"] == "b", -99))
+    with pytest.raises(DataError, match="the 120 rows that would move"), on_workers():
+        mr.fit("censored(y, left=-50) ~ arm + (1|id)", split(hidden))
+    exact, notes = DATA.assign(y=DATA["y"].where(DATA["site"] == 0, DATA["t"] + DATA["unit"])), []
+    for data in (exact, split(exact)):
+        with pytest.warns(mr.errors.ConvergenceWarning, match="sigma falls to zero") as caught, on_workers():
+            fit = mr.fit("y ~ t + (1|id)", data, errors="t")
+        notes.append(str(caught[-1].message))
+        with pytest.raises(ModelError, match="no forecasts"):
+            fit.forecast(DATA[:1])
+    assert notes[0] == notes[1] and "StudentT(df=" in notes[0]
+
+
 def test_simulated_groups_have_the_model_s_covariance():
     local, spread = fits("serial")
     draws, (mean, cov) = spread.simulate(200, seed=3).compute(), local.group_moments("s0")
@@ -126,6 +174,9 @@ def test_censoring_is_saved(tmp_path):
 def test_refits_fetch_the_groups():
     local, spread = fits("serial")
     assert_close(spread.influence(), local.influence())
+    assert_close(*(fit.skewness_test().statistic for fit in (spread, local)))
+    for inference in ("jackknife", "kenward-roger"):
+        assert_close(*(fit.with_inference(inference).tidy() for fit in (spread, local)))
     assert_close(*(fit.bootstrap(3, kind="cases").estimates for fit in (spread, local)))
 
 
@@ -230,7 +281,7 @@ def test_series_that_cross_the_groups_are_refused():
 
 
 def test_too_many_rows_are_not_fetched(monkeypatch):
-    monkeypatch.setattr(parts, "MOST_FETCHED", 100)
+    monkeypatch.setattr(workers, "MOST_FETCHED", 100)
     with on_workers():
         fit = mr.fit(FORMULA, split(), correlation=mr.AR(1, "t"))
     with pytest.raises(ModelError, match="all 360 rows in one process"):
@@ -238,14 +289,14 @@ def test_too_many_rows_are_not_fetched(monkeypatch):
 
 
 def test_an_approximate_fit_survives_parts_that_forget_their_work(monkeypatch):
-    each, rounds, expected = parts.Parts.each, count(1), fits("row-t slopes")[1]
+    each, rounds, expected = workers.WorkerParts.each, count(1), fits("row-t slopes")[1]
 
     def forgetful(self, function):
         if next(rounds) % 5 == 0:
-            each(self, lambda part: part._memory.clear())
+            each(self, lambda part: part._caches.clear())
         return each(self, function)
 
-    monkeypatch.setattr(parts.Parts, "each", forgetful)
+    monkeypatch.setattr(workers.WorkerParts, "each", forgetful)
     with on_workers():
         found = mr.fit(FORMULA, split(rows_of("row-t slopes")), errors="row-t")
     assert found.loglik == pytest.approx(expected.loglik, abs=1e-4)

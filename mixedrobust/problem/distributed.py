@@ -12,50 +12,57 @@ from scipy import linalg
 from mixedrobust.arrays import Floats, Ints
 from mixedrobust.laws.correlation.structures import Correlation
 from mixedrobust.problem.coordinates import Coordinates
-from mixedrobust.problem.groups import Groups
 from mixedrobust.problem.problem import Problem
 from mixedrobust.problem.regression import Regression
-from mixedrobust.problem.rows import Rows
 from mixedrobust.problem.sample import Grouping, Sample
 from mixedrobust.triangles import triangle
 
 Answer = TypeVar("Answer")
 
 
+class NotFetchedError(RuntimeError):
+    """A fault in the calling code, which read rows that it had not fetched."""
+
+    def __str__(self) -> str:
+        return "The rows are on a Dask frame's workers. Apply a function to each part, or fetch them first."
+
+
 class Part(Protocol):
-    """Some whole groups, where they are kept."""
+    """Some of the rows, in the process that holds them."""
 
     @property
     def sample(self) -> Sample: ...
 
-    def remembered(self, kind: str, key: Hashable, make: Callable[[], Answer]) -> Answer:
-        """The last few things of each kind are kept. Any of them may be lost, and made again."""
+    def cached(self, kind: str, key: Hashable, make: Callable[[], Answer]) -> Answer:
+        """What `make` returns. The last few of each kind are kept, but any may be lost and made again."""
 
 
-class Parts(Protocol):
-    """All the groups, as the client sees them."""
+class DistributedSample(Protocol):
+    """Whole groups in parts that other processes hold, as the client sees them."""
 
     @property
     def outline(self) -> Sample:
         """As `outline_of` gives it."""
 
     @property
-    def sample(self) -> Sample:
-        """All the groups, which are fetched for it."""
+    def n_censored(self) -> dict[str, int]: ...
 
     @property
     def order(self) -> Ints:
-        """What sorts the groups of all parts, end to end, by their levels. It is fetched too."""
+        """What sorts the groups of all parts, end to end, by their levels. The labels are fetched for it."""
 
-    def share(self, coordinates: Coordinates, correlation: Correlation | None) -> Sample:
+    def pilot(self, coordinates: Coordinates, correlation: Correlation | None) -> Sample:
         """A few random groups, among which no column is missing."""
 
     def each(self, function: Callable[[Any], Answer]) -> list[Answer]:
         """The function's value on each part, always in one order."""
 
+    def fetch(self) -> Sample:
+        """All the groups, brought to this process."""
+
 
 @dataclass(frozen=True, eq=False)
-class Setting:
+class ProblemRecipe:
     """All that a part needs to make its own problem."""
 
     correlation: Correlation | None
@@ -63,34 +70,43 @@ class Setting:
     without_bounds: bool = False
     name: str = field(default_factory=lambda: uuid4().hex)
 
-    def problem(self, part: Part) -> Problem:
+    @classmethod
+    def of(cls, problem: Problem) -> "ProblemRecipe":
+        """The recipe for parts in this problem's coordinates."""
+        if isinstance(problem, DistributedProblem):
+            return problem.recipe
+        return cls(problem.correlation, problem.coordinates)
+
+    def on(self, part: Part) -> Problem:
+        """The part's problem."""
+
         def make() -> Problem:
-            sample = replace(part.sample, bounds=None) if self.without_bounds else part.sample
-            return Problem(sample, self.correlation, self.coordinates)
+            return Problem(self.prepared(part.sample), self.correlation, self.coordinates)
 
-        return part.remembered("problem", self.name, make)
+        return part.cached("problem", self.name, make)
+
+    def prepared(self, sample: Sample) -> Sample:
+        return replace(sample, bounds=None) if self.without_bounds else sample
 
 
-class PartedProblem(Problem):
-    """The search needs only its `outline`, its `pilot` and sums. Whatever asks for rows fetches them all."""
+class DistributedProblem(Problem):
+    """The search needs only its `outline`, its `pilot` and sums. To read its rows is an error."""
 
-    def __init__(self, parts: Parts, setting: Setting) -> None:
-        self.parts, self.setting = parts, setting
-        self.correlation, self._coordinates = setting.correlation, None
-        self.nobs, self.p = parts.outline.nobs, parts.outline.X.shape[1]
-        self.coordinates, self.found, self._prepared = setting.coordinates, {}, {}
+    def __init__(self, parts: DistributedSample, recipe: ProblemRecipe) -> None:
+        super().__init__(recipe.prepared(parts.outline), recipe.correlation)
+        self.parts, self.recipe, self.coordinates = parts, recipe, recipe.coordinates
+
+    @property
+    def given(self) -> Sample:
+        raise NotFetchedError
 
     def each(self, function: Callable[[Problem], Answer]) -> list[Answer]:
-        return self.parts.each(partial(_on_problem, function, self.setting))
-
-    @cached_property
-    def outline(self) -> Sample:
-        return replace(self.parts.outline, bounds=None) if self.setting.without_bounds else self.parts.outline
+        return self.parts.each(partial(_on_problem, function, self.recipe))
 
     @cached_property
     def pilot(self) -> Problem:
-        share = self.parts.share(self.coordinates, self.correlation)
-        pilot = Problem(share, self.correlation, self.coordinates)
+        groups = self.parts.pilot(self.coordinates, self.correlation)
+        pilot = Problem(groups, self.correlation, self.coordinates)
         pilot._share = None
         return pilot
 
@@ -114,40 +130,21 @@ class PartedProblem(Problem):
     def without_wild_rows(self) -> Problem:
         return self if self.coordinates.robust else super().without_wild_rows
 
-    def in_coordinates(self, coordinates: Coordinates) -> "PartedProblem":
-        return PartedProblem(self.parts, Setting(self.correlation, coordinates))
+    def in_coordinates(self, coordinates: Coordinates) -> "DistributedProblem":
+        return DistributedProblem(self.parts, ProblemRecipe(self.correlation, coordinates))
 
     @cached_property
     def uncensored(self) -> Problem:
-        return PartedProblem(self.parts, Setting(self.correlation, self.coordinates, without_bounds=True))
+        return DistributedProblem(
+            self.parts, ProblemRecipe(self.correlation, self.coordinates, without_bounds=True)
+        )
 
     def z_on_x(self, factor: int = 0) -> Floats:
         return Problem(self.outline, None, self.coordinates).z_on_x(factor)
 
-    @cached_property
-    def fetched(self) -> Problem:
-        sample = replace(self.parts.sample, bounds=None) if self.setting.without_bounds else self.parts.sample
-        return Problem(sample, self.correlation, self.coordinates)
 
-    @cached_property
-    def given(self) -> Sample:  # type: ignore[override]
-        return self.fetched.given
-
-    @cached_property
-    def whole(self) -> Sample:
-        return self.fetched.whole
-
-    @cached_property
-    def rows(self) -> Rows:
-        return self.fetched.rows
-
-    @cached_property
-    def chunks(self) -> list[Groups]:
-        return self.fetched.chunks
-
-
-def _on_problem(function: Callable[[Problem], Answer], setting: Setting, part: Part) -> Answer:
-    return function(setting.problem(part))
+def _on_problem(function: Callable[[Problem], Answer], recipe: ProblemRecipe, part: Part) -> Answer:
+    return function(recipe.on(part))
 
 
 def triangles_of(sample: Sample) -> tuple[Floats, Floats]:
