@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 
+import dask
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,6 +12,7 @@ from scipy import special, stats
 
 import mixedrobust as mr
 from mixedrobust.laws.response.rows import RowTraits
+from tests.model.partitioned.cases import on_workers, split
 from tools.pages import DOCS
 
 NAME, FORMULA = "inverse-gaussian", "y ~ x + offset(log(hours)) + (1|g)"
@@ -175,3 +177,17 @@ def test_only_the_laws_and_the_integrators_know_sigmas_coordinate_and_the_errors
         if private.search(path.read_text("utf-8"))
     }
     assert knowing == {"laws", "integrators"}
+
+
+@pytest.mark.parametrize("large", [False, True], ids=["few rows", "on the workers"])
+def test_it_fits_a_dask_frame_without_code_of_its_own(define, large):
+    define()
+    local = mr.fit(FORMULA, DATA, family=NAME)
+    with dask.config.set(scheduler="synchronous"), on_workers(large):
+        spread = mr.fit(FORMULA, split(DATA, "h", 3), family=NAME)
+        assert spread.loglik == pytest.approx(local.loglik, abs=1e-5)
+        pd.testing.assert_frame_equal(spread.tidy("all"), local.tidy("all"), rtol=5e-3, atol=1e-4)
+        np.testing.assert_allclose(spread.fitted().compute().sort_index(), local.fitted(), rtol=1e-3)
+        assert (spread.simulate(2, seed=1).compute() > 0).all(axis=None)
+        with pytest.raises(mr.DataError, match="needs every response to be"):
+            mr.fit(FORMULA, split(DATA.assign(y=DATA["y"].mask(DATA.index == 9, -1)), "h", 3), family=NAME)
