@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mixedrobust.arrays import Floats
+from mixedrobust.arrays import Floats, Ints
 from mixedrobust.integrators.interface import Integrator, Predictive, RowPosterior
 from mixedrobust.laws.family import Family
 from mixedrobust.laws.response.rows import RowLaw
@@ -67,12 +67,12 @@ class ByRows(Integrator):
             )
         return None
 
-    def row_law(self, theta: Floats, slopes: bool = True) -> RowLaw:
-        """The rows' likelihoods at θ. With `slopes`, they give the score in the law's free parameters."""
+    def row_law(self, theta: Floats, slopes: bool = True, which: Ints | slice = slice(None)) -> RowLaw:
+        """The likelihoods of these rows at θ. With `slopes`, they give the score in the law's parameters."""
         rows, response = self.problem.rows, self.response
-        traits = rows.traits(response.log_dispersion(theta), theta[self.structure])
+        traits = rows.traits(response.log_dispersion(theta), theta[self.structure], which)
         return response.known(theta).row_law(
-            rows.lower, rows.upper, traits, slopes and response.has_free_shapes
+            rows.lower[which], rows.upper[which], traits, slopes and response.has_free_shapes
         )
 
     @property

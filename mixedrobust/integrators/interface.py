@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
-from typing import ClassVar, Protocol, Self
+from typing import ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 from scipy import special
@@ -48,6 +48,14 @@ class Profiled:
 
     score: Floats
     beta_cov: Floats  # (X'V⁻¹X)⁻¹
+
+
+class Corrected(NamedTuple):
+    """The log-likelihood as it is reported. Each field adds up over independent parts of the data."""
+
+    loglik: float
+    score: Floats  # it may be left at zero unless it was asked for
+    doubt: float = 0.0  # about how far the value may be from the truth
 
 
 class Predictive(Protocol):
@@ -122,6 +130,10 @@ class Integrator(Likelihood):
 
     def climb_from(self, theta: Floats, controls: Controls) -> Climb:
         return climb_from(self, theta, controls)
+
+    def corrected(self, theta: Floats, *, with_score: bool = False) -> Corrected:
+        """The value to report, where the one that a search climbs is only a quick approximation to it."""
+        return Corrected(*self.objective()(theta))
 
     @abstractmethod
     def posterior(self, theta: Floats) -> tuple[Posterior, ...]:

@@ -17,7 +17,7 @@ from mixedrobust.arrays import Floats
 from mixedrobust.integrators.gaussian import no_factor, one_factor
 from mixedrobust.integrators.gaussian.likelihood import Gaussian
 from mixedrobust.integrators.gaussian.solution import Solution
-from mixedrobust.integrators.interface import Integrator, Posterior, Predictive
+from mixedrobust.integrators.interface import Corrected, Integrator, Posterior, Predictive
 from mixedrobust.laws.family import Family, Parameters
 from mixedrobust.problem.clusters import Clusters
 from mixedrobust.problem.distributed import Answer, DistributedProblem, NotFetchedError, Part, ProblemRecipe
@@ -95,6 +95,9 @@ class Summed(Integrator):
 
     def rough_near(self, theta: Floats) -> ValueAndScore:
         return lambda point: _totals(self.problem.parts.each(partial(self._recipe.near, theta, point)))
+
+    def corrected(self, theta: Floats, *, with_score: bool = False) -> Corrected:
+        return Corrected(*_totals(self._each(methodcaller("corrected", theta, with_score=with_score))))
 
     def regression_step(self, theta: Floats) -> Floats:
         """EM's steps are no sums, and Newton's method needs none."""

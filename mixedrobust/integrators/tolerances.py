@@ -80,3 +80,40 @@ COMPONENT_PLACE_BIN = 0.15  # components are merged within this width, in asinh 
 COMPONENT_SCALE_BIN = 0.2  # and this one in log scale
 HALF_NORMAL_SLICES = 32  # components that stand for a half-normal variable,
 HALF_NORMAL_REACH = 5.0  # which is followed this far
+
+# The correction to expectation propagation
+
+NEARLY_SETTLED = 2e-3  # a change in the sites that the corrected value and its gradient hardly feel
+LEAST_LINK_SHARE = 0.125  # of its rows, for a level's site to join a region of a factor that crosses it
+MOST_SHARED_DIRECTIONS = 3  # of a region's t, unless one factor alone has more effects
+UNSEEN_COLUMN = 1e-10  # a smaller share of Z'Z's largest eigenvalue is rounding
+SHARED_RIDGE = 1e-7  # of the trace of the shared coefficients' covariance, which may be singular
+LEVEL_MEAN_RIDGE = 1e-5  # of the prior precision, in the regression of a level's η on its loads
+SKEW_EDGE_BLUR = 0.01  # the share of its variance that a skew level keeps, whatever t is
+WEAK_DEPENDENCE = 0.03  # a nested cell of whose variance t explains less is not integrated given t
+GRID_BEND = 3.0  # nodes are evenly spaced for about this many SDs, and spread out beyond
+GRID_STEPS_AND_RADII = {  # by dimension, for each grid in turn, before the bend
+    1: ((1.0, 4.1), (0.5, 8.1), (0.2, 11.1), (0.06, 14.0)),
+    2: ((1.0, 4.2), (0.55, 6.7), (0.3, 9.1)),
+    3: ((1.2, 4.4), (0.75, 6.1)),
+}
+CELL_STEP_AND_RADIUS = (0.6, 6.7)  # of the one grid for such cells
+TAPER_REACH = 8.0  # in SDs, of the integral over a part of a level
+SHARP_EDGE = 0.3  # a skew law's edge is sharp if its squared width is less, in the variance that t explains;
+EDGE_REACH = 4.0  # if it also lies within this many SDs,
+EDGE_STEP = 0.2  # then a grid with a longer step is not tried
+SOBOL_COUNTS = (256, 2048)  # of the grids in more dimensions,
+SOBOL_WIDTH = 1.1  # whose points have this SD before the bend
+GRID_STEP_TOLERANCE = 2e-3  # a region is done if a rule with half the nodes differs by less,
+GRID_EDGE_TOLERANCE = 3e-5  # and the outermost nodes add less than this
+CORRECTION_CELLS_AT_ONCE = 50_000  # members × nodes
+CORRECTION_STEP = 1e-6  # for the differences of the normal model
+MOST_CORRECTED_STEPS = 12  # of the climb on the corrected value
+LAST_STEP_GAIN = 0.004  # a step that promises less is taken on trust, and is the last
+NEGLIGIBLE_GAIN = 1e-5  # one that promises less than this is not taken
+CORRECTED_CONVERGENCE = 0.02  # a climb has converged if its last step promised less
+RIVAL_REACH = 1.0  # a point whose corrected value is further below the best is not climbed from
+MOST_FRESH_STARTS = 3  # of the sites, if fresh ones do not agree with those of the climb,
+SAME_FIXED_POINT = 0.03  # to within this in the corrected value
+NESTED_ACCURACY, CROSSED_ACCURACY = 0.1, 0.3  # a fit says so if its error may be larger
+NESTED_DOUBT, CROSSED_DOUBT = 0.005, 0.05  # the share of a layer's correction by which it may be wrong

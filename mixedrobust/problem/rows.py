@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mixedrobust.arrays import Bools, Floats
+from mixedrobust.arrays import Bools, Floats, Ints
 from mixedrobust.laws.response.rows import RowTraits
 from mixedrobust.problem.coordinates import Coordinates
 from mixedrobust.problem.sample import Grouping, Sample
@@ -63,5 +63,6 @@ class Rows:
     def fixed_part(self, beta: Floats) -> Floats:
         return self.X @ beta + self.offset
 
-    def traits(self, log_dispersion: float, slopes: Floats) -> RowTraits:
-        return RowTraits(log_dispersion + self.D @ slopes, self.weights)
+    def traits(self, log_dispersion: float, slopes: Floats, which: Ints | slice = slice(None)) -> RowTraits:
+        weights = None if self.weights is None else self.weights[which]
+        return RowTraits(log_dispersion + self.D[which] @ slopes, weights)

@@ -177,13 +177,13 @@ def climb(
         if objective.follow_ridges(at) or at.information is None:
             at.information, rising = made_definite(objective, at, objective.information(at))
             fresh = True
-        direction = _newton_direction(objective, at, at.information)
+        direction = newton_direction(objective, at, at.information)
         promised = at.promised = 0.5 * float(at.score @ direction)
         theta, score = at.theta, at.score
         if promised >= tol and (len(at.history) > max_iter or (pointless is not None and pointless(at))):
             break
         if promised >= tol and objective.line_search(at, direction):
-            at.information = _bfgs_update(at.information, at.theta - theta, score - at.score)
+            at.information = bfgs_update(at.information, at.theta - theta, score - at.score)
             fresh = False
             continue
         needs_fresh_hessian = not fresh and ((verify and objective.exact) or promised >= UNREACHABLE_GAIN)
@@ -199,7 +199,7 @@ def climb(
 def remaining_gain(objective: Objective, at: Climb) -> float:
     """What Newton's step from this point promises."""
     information, _ = made_definite(objective, at, objective.information(at))
-    return float(0.5 * at.score @ _newton_direction(objective, at, information))
+    return float(0.5 * at.score @ newton_direction(objective, at, information))
 
 
 def made_definite(objective: Objective, at: Climb, information: Floats) -> tuple[Floats, Floats | None]:
@@ -215,7 +215,7 @@ def made_definite(objective: Objective, at: Climb, information: Floats) -> tuple
     return definite, vectors[:, 0] / size / np.sqrt(-values[0]) if values[0] < -SADDLE_CURVATURE else None
 
 
-def _newton_direction(objective: Objective, at: Climb, information: Floats) -> Floats:
+def newton_direction(objective: Objective, at: Climb, information: Floats) -> Floats:
     """Newton's step in the parameters that no bound blocks."""
     free = objective.movable(at.theta, at.score)
     size = np.sqrt(np.diag(information))
@@ -231,7 +231,7 @@ def _newton_direction(objective: Objective, at: Climb, information: Floats) -> F
         free &= ~blocked
 
 
-def _bfgs_update(information: Floats, step: Floats, fall: Floats) -> Floats:
+def bfgs_update(information: Floats, step: Floats, fall: Floats) -> Floats:
     """The BFGS update of the information, with Powell's damping to keep the matrix positive definite."""
     fall = np.where(step == 0, 0, fall)
     expected = information @ step

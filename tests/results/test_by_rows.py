@@ -77,11 +77,11 @@ def test_influence_needs_few_refits_and_agrees_with_them(formula, monkeypatch):
         )
 
 
-def test_the_outermost_groups_shares_add_up_to_the_likelihood():
+def test_the_outermost_groups_shares_add_up_to_the_plain_likelihood():
     fit = fitted("score ~ Machine + (1|Worker:Machine) + (1|Worker)", "machines", random=mr.StudentT(4))._fit
     shares = fit.likelihood.group_posterior(fit.theta).loglik
     assert len(shares) == 6
-    assert shares.sum() == pytest.approx(fit.estimate.loglik, abs=1e-3)
+    assert shares.sum() == pytest.approx(fit.likelihood(fit.theta)[0], abs=1e-3)
 
 
 def test_update_keeps_and_changes_laws_by_factor():

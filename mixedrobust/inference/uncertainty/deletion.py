@@ -177,7 +177,9 @@ def _derivatives(fit: Fit, axes: Floats) -> _Derivatives:
     value, slopes, second = expansion(score_and_logliks, fit.theta, sizes, axes.T)
     whole, groups = slice(count), slice(count, None)
     information, third = -(slopes[whole] + slopes[whole].T) / 2, second[whole]
-    scores, shares = value[whole] - slopes[groups], np.negative(second[groups], out=second[groups])
+    # An approximate score is not zero at the maximum of the corrected value, whose own score is.
+    total = value[whole] if likelihood.exact else 0
+    scores, shares = total - slopes[groups], np.negative(second[groups], out=second[groups])
     if fit.model.family.reml:
         scores += _restriction_scores(fit, axes.T, sizes, shares, third)
     return _Derivatives(scores, shares, information, third)

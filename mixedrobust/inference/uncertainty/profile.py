@@ -143,6 +143,20 @@ class _ProfilePoint(NamedTuple):
     converged: bool
 
 
+class _Peak(NamedTuple):
+    loglik: float
+    tilt: Floats  # what a correction adds to the score of an approximate likelihood
+
+
+def _peak(fit: Fit) -> _Peak:
+    """Climbs follow the quick approximation, tilted to have its maximum where the corrected value has."""
+    likelihood, theta = fit.likelihood, fit.theta
+    if likelihood.exact:
+        return _Peak(fit.estimate.loglik, np.zeros(len(theta)))
+    tilt = -likelihood.objective()(theta)[1] * likelihood.interior(theta)
+    return _Peak(likelihood.corrected(theta).loglik, tilt)
+
+
 class LimitSearch:
     """The search for one limit: the lower if `sign` is −1, or the upper. `information` is the estimate's."""
 
@@ -244,9 +258,11 @@ class LimitSearch:
         target, fit, to_edge = self.target, self.target.fit, distance >= self.room
         width = PENALTY_WIDTH * (self.room - start.distance if to_edge else self._span(distance))
         aim = self.start + self.sign * (distance + (width if to_edge else width**2 * slope))
+        peak = fit.derived(_peak)
 
         def penalised(theta: Floats) -> tuple[float, Floats]:
             loglik, score = fit.likelihood(theta)
+            loglik, score = loglik + peak.tilt @ (theta - fit.theta), score + peak.tilt
             miss = (target(theta) - aim) / width
             return loglik - miss**2 / 2, score - miss / width * target.gradient(theta)
 
@@ -257,7 +273,7 @@ class LimitSearch:
         self._warm_up(at, width)
         plain = target.linear and fit.likelihood.gaussian and self.information is not None
         climb(objective, at, MOST_PROFILE_STEPS, PROFILE_GAIN, verify=not plain)
-        value, fall = target(at.theta), fit.estimate.loglik - fit.likelihood.objective()(at.theta)[0]
+        value, fall = target(at.theta), peak.loglik - fit.likelihood.corrected(at.theta).loglik
         if fall < -ABOVE_MAXIMUM * (1 if fit.likelihood.exact else 10):
             raise ProfileFailure("the profile rises above the fit, which is not the highest maximum")
         if np.isnan(value):

@@ -11,12 +11,12 @@ from mixedrobust.integrators.propagation.sweeps import Sweep, Sweeps
 from mixedrobust.integrators.sparse.pattern import Columns
 
 
-def group_logliks(sweeps: Sweeps, found: Sweep, codes: Ints) -> Floats:
+def group_logliks(sweeps: Sweeps, sweep: Sweep, codes: Ints) -> Floats:
     """`codes` give each row's group, within which every level lies. The response is in its standard unit."""
     laws, owners = sweeps.laws, []
-    logliks: Floats = np.bincount(codes, found.row_logliks)
+    logliks: Floats = np.bincount(codes, sweep.row_logliks)
     for grouping, sites, levels, mean in zip(
-        sweeps.system.groupings, found.sites.levels, found.levels, found.marginals.means, strict=True
+        sweeps.system.groupings, sweep.sites.levels, sweep.levels, sweep.marginals.means, strict=True
     ):
         owners.append(owner := np.empty(grouping.n_levels, np.intp))
         owner[grouping.codes] = codes
@@ -25,22 +25,22 @@ def group_logliks(sweeps: Sweeps, found: Sweep, codes: Ints) -> Floats:
         else:
             logliks += np.bincount(owner, levels.log_z - log_diagonal(inverse_root(sites.precision.T)))
     if len(laws) == 1:
-        return logliks - log_diagonal(inverse_root(found.marginals.covs[0].T))
+        return logliks - log_diagonal(inverse_root(sweep.marginals.covs[0].T))
     by_column = np.concatenate([owner.repeat(law.block.q) for owner, law in zip(owners, laws, strict=True)])
-    return logliks - np.bincount(by_column, _log_pivots(sweeps, found)) / 2
+    return logliks - np.bincount(by_column, _log_pivots(sweeps, sweep)) / 2
 
 
-def _log_pivots(sweeps: Sweeps, found: Sweep) -> Floats:
+def _log_pivots(sweeps: Sweeps, sweep: Sweep) -> Floats:
     """Of the posterior precision of u. Those of a group's columns add up to its block's log determinant."""
     from scipy.sparse.linalg import splu
 
     groupings, laws, root_tau, priors = (
         sweeps.system.groupings,
         sweeps.laws,
-        np.sqrt(found.sites.tau)[:, None],
+        np.sqrt(sweep.sites.tau)[:, None],
         [],
     )
-    for grouping, law, sites in zip(groupings, laws, found.sites.levels, strict=True):
+    for grouping, law, sites in zip(groupings, laws, sweep.sites.levels, strict=True):
         blocks, places = (
             (sites or law.first_sites(grouping.n_levels)).precision,
             np.arange(grouping.n_levels + 1),

@@ -45,6 +45,13 @@ class LevelSites(NamedTuple):
     precision: Floats
     linear: Floats
 
+    def half_distance(self, u: Floats) -> Floats:
+        """How far each log site has fallen from its peak, at levels × q values of u."""
+        slope = applied(
+            flipped(inverse_root(self.precision.T)), self.linear.T - applied(self.precision.T, u.T)
+        )
+        return 0.5 * (slope * slope).sum(0)
+
 
 class FactorLaw:
     """One factor's law at one θ. If `given_w`, its mixing variable is known, and is left to the caller."""
@@ -81,7 +88,9 @@ class TiltedLevels:
         lam, axes = eigh(product(root, flipped(root)) - P)
         lam, to_axes = np.maximum(lam, 0), flipped(axes)
         g, centre = applied(to_axes, applied(P, mean.T) - sites.linear.T), applied(to_axes, mean.T)
+        self._axes, self.tame = axes, np.ones(len(mean), bool)  # whether the true law bounds the gain
         if law.slopes or not law.mixing.normal:
+            self.tame = (lam > g * g / _MOST_GAIN).all(0)
             lam = np.maximum(lam, g * g / (2 * _MOST_GAIN))
         self._cavities = lam, g, centre, applied(to_axes, law.turn[0, :-1, None] + 0 * centre)
         nodes = self._nodes(slopes=False)
@@ -110,6 +119,13 @@ class TiltedLevels:
         """The scores of the mixing law at a fixed μ, as coordinates × levels."""
         nodes = self._nodes(slopes=True)
         return np.hstack([_AtNodes(self._law, nodes, *cavities).scores() for cavities in self._pieces(nodes)])
+
+    @property
+    def by_turn(self) -> Floats:
+        """For a skew law, the slopes of log Z in δ and then ρ, with the levels along the last axis."""
+        nodes = self._nodes(slopes=False)
+        slopes = np.hstack([_AtNodes(self._law, nodes, *part).by_turn() for part in self._pieces(nodes)])
+        return np.vstack([applied(self._axes, slopes[:-1]), slopes[-1]])
 
     def _nodes(self, slopes: bool) -> Nodes:
         (lam, g, centre, delta), mixing = self._cavities, self._law.mixing
@@ -144,7 +160,7 @@ class _AtNodes:
         terms = 0.5 * terms + (nodes.log_weight + 0.5 * len(lam) * nodes.log_w)
         if law.block.skewed:
             rho, along = law.turn[0, -1], delta * self.d
-            over_s = ((delta * along).sum(0) + rho**2 / w) ** -0.5
+            self.over_s = over_s = ((delta * along).sum(0) + rho**2 / w) ** -0.5
             self.xi = (delta * self.m).sum(0) * over_s
             # How the cut moves u, and then e.
             self.towards = np.concatenate([along * over_s, [rho / w * over_s]])
@@ -175,6 +191,13 @@ class _AtNodes:
 
     def scores(self) -> Floats:
         return self.nodes.scores(self.probability, self._by_log_w)
+
+    def by_turn(self) -> Floats:
+        """The slopes of log Z in δ, on the cavity's axes, and in ρ."""
+        assert self.towards is not None
+        slopes = -self.xi * self.towards
+        slopes[:-1] += self.m
+        return (slopes * (self.probability * self.mills * self.over_s)).sum(1)
 
     def _by_log_w(self) -> Floats:
         slope = 0.5 * (self.lam * self.d - self.w * self.m * self.m).sum(0)

@@ -11,12 +11,17 @@ from typing import NamedTuple
 import numpy as np
 
 from mixedrobust.arrays import Floats
+from mixedrobust.differences import FORWARD, derivatives
 from mixedrobust.integrators.by_rows import NEARBY, ByRows, RowScores
-from mixedrobust.integrators.interface import Builder, Posterior, RowPosterior
+from mixedrobust.integrators.interface import Builder, Corrected, Posterior, RowPosterior
+from mixedrobust.integrators.propagation.correction import Correction
+from mixedrobust.integrators.propagation.finishing import corrected_estimate, nested_maxima
 from mixedrobust.integrators.propagation.groups import group_logliks
 from mixedrobust.integrators.propagation.levels import FactorLaw
+from mixedrobust.integrators.propagation.regions import Layers
 from mixedrobust.integrators.propagation.sweeps import LOOSE, ROUGH, TIGHT, Sites, Sweep, Sweeps
 from mixedrobust.integrators.propagation.system import SiteSystem
+from mixedrobust.integrators.tolerances import CORRECTION_STEP, NEARLY_SETTLED
 from mixedrobust.laws.family import Family, Parameters
 from mixedrobust.problem.clusters import Clusters
 from mixedrobust.problem.problem import Problem
@@ -68,20 +73,57 @@ class Propagation(ByRows):
         maxima_of: MaximaOf,
         build: Builder,
     ) -> Estimate:
-        """The sites can have several fixed points, and whatever follows the fit starts them afresh.
+        """The search climbs the plain approximation, and its maxima are finished on the corrected one."""
+        likelihood = build(problem, family)
+        if start is not None:
+            return corrected_estimate(
+                likelihood, [likelihood.climb_from(likelihood.encode(start), controls)], [], controls
+            )
+        rivals = maxima_of(problem, family, controls)[1]
+        return corrected_estimate(
+            likelihood, rivals, nested_maxima(likelihood, controls, maxima_of), controls
+        )
 
-        So the estimate must hold for fresh sites too, and reports their value.
-        """
-        found = super().estimate(problem, family, controls, start, maxima_of, build)
-        for _ in range(_MOST_RESTARTS * found.converged):
-            fresh = build.at(problem, family, found.parameters)
-            loglik = fresh.objective()(fresh.encode(found.parameters))[0]
-            if abs(loglik - found.loglik) < _SAME_FIXED_POINT:
-                return replace(found, loglik=loglik, history=np.append(found.history[:-1], loglik))
-            if not np.isfinite(loglik):
-                break
-            found = super().estimate(problem, family, controls, found.parameters, maxima_of, build)
-        return replace(found, converged=False)
+    def corrected(self, theta: Floats, *, with_score: bool = False) -> Corrected:
+        if self.family.response.weighs_groups:  # a group's rows are then dependent, given its effects
+            return super().corrected(theta)
+        try:
+            with np.errstate(all="ignore"):
+                return self._corrected(theta, with_score)
+        except np.linalg.LinAlgError:
+            return Corrected(-np.inf, np.zeros(len(theta)), np.inf)
+
+    def _corrected(self, theta: Floats, with_score: bool) -> Corrected:
+        sweeps, sweep = self._settled(theta, NEARLY_SETTLED if with_score else None)
+        correction, score = self._correction(theta, sweeps, sweep, with_score), np.zeros(len(theta))
+        if with_score:
+            own = correction.law_slopes
+            score = self.score_of_rows(
+                RowScores(0 * own.by_log_scale, own.by_log_scale, own.by_row_parameters)
+            )
+            for block, by_mixing in zip(self.scale_blocks, own.by_mixing, strict=True):
+                score[block.mixing.place] += by_mixing
+            score[self.estimated] += derivatives(
+                lambda point: correction.gain(self.sweeps(point)),
+                theta,
+                CORRECTION_STEP * self.scales(theta)[self.estimated],
+                directions=np.eye(len(theta))[self.estimated],
+                scheme=FORWARD,
+                bounds=(self.lower, self.upper),
+                value=0.0,
+            )
+        return Corrected(correction.loglik + self.unit_shift, score * self.estimated, correction.doubt)
+
+    def _correction(
+        self, theta: Floats, sweeps: Sweeps, sweep: Sweep, with_slopes: bool = False
+    ) -> Correction:
+        return Correction(
+            self.problem.prepared(_layers),
+            sweeps,
+            sweep,
+            lambda rows: self.row_law(theta, with_slopes, rows),
+            with_slopes=with_slopes,
+        )
 
     def __call__(self, theta: Floats) -> tuple[float, Floats]:
         return self._value_and_score(*self._settled(theta))
@@ -106,21 +148,21 @@ class Propagation(ByRows):
 
         return rough
 
-    def shares(self, sweeps: Sweeps, found: Sweep) -> Shares:
-        tilted = found.rows
-        by_effects, more = zip(*(sweeps.by_effects(found, f) for f in range(len(sweeps.laws))), strict=True)
+    def shares(self, sweeps: Sweeps, sweep: Sweep) -> Shares:
+        tilted = sweep.rows
+        by_effects, more = zip(*(sweeps.by_effects(sweep, f) for f in range(len(sweeps.laws))), strict=True)
         return Shares(
-            found.loglik,
+            sweep.loglik,
             RowScores(tilted.alpha, sum(more, tilted.by_log_scale), tilted.by_parameters),
             list(by_effects),
             [
                 levels.by_mixing if levels and law.slopes else None
-                for law, levels in zip(sweeps.laws, found.levels, strict=True)
+                for law, levels in zip(sweeps.laws, sweep.levels, strict=True)
             ],
         )
 
-    def _value_and_score(self, sweeps: Sweeps, found: Sweep) -> tuple[float, Floats]:
-        shares = self.shares(sweeps, found)
+    def _value_and_score(self, sweeps: Sweeps, sweep: Sweep) -> tuple[float, Floats]:
+        shares = self.shares(sweeps, sweep)
         score = self.score_of_rows(shares.rows)
         self._add_laws(
             score, sweeps.laws, shares, lambda values, Z: (values @ Z).T, lambda values, _: values.sum(1)
@@ -128,8 +170,8 @@ class Propagation(ByRows):
         return shares.loglik + self.unit_shift, score
 
     def cluster_scores(self, theta: Floats, clusters: Clusters) -> Floats:
-        sweeps, found = self.converged(theta, 100 * TIGHT)
-        shares = self.shares(sweeps, found)
+        sweeps, sweep = self.converged(theta, 100 * TIGHT)
+        shares = self.shares(sweeps, sweep)
         scores = self.cluster_scores_of_rows(shares.rows, clusters)
         self._add_laws(
             scores,
@@ -164,22 +206,40 @@ class Propagation(ByRows):
                 score[law.block.mixing.place] -= np.multiply.outer(law.shift_slopes(), law.skew @ by_location)
 
     def posterior(self, theta: Floats) -> tuple[Posterior, ...]:
-        (sweeps, found), rows, posteriors = self.converged(theta), self.problem.rows, []
+        """With one factor, the groups' log-likelihoods add up to the corrected value."""
+        (sweeps, sweep), groupings = self.converged(theta), self.problem.rows.groupings
+        posteriors = self._posteriors(sweeps, sweep)
+        if len(groupings) > 1:
+            return posteriors
+        with np.errstate(all="ignore"):
+            corrections = self._correction(theta, sweeps, sweep).by_group(groupings[0].codes)
+        return (replace(posteriors[0], loglik=np.asarray(posteriors[0].loglik) + corrections),)
+
+    def group_posterior(self, theta: Floats) -> Posterior:
+        """With nested factors, that of the outermost. Its log-likelihoods are plain, and so smooth in θ."""
+        return self._plain_posteriors(theta)[self.problem.given.outermost or 0]
+
+    def effect_means(self, theta: Floats) -> list[Floats]:
+        return [posterior.mean for posterior in self._plain_posteriors(theta)]
+
+    def _plain_posteriors(self, theta: Floats) -> tuple[Posterior, ...]:
+        if self.family.response.weighs_groups:
+            return self.posterior(theta)
+        return self._posteriors(*self.converged(theta))
+
+    def _posteriors(self, sweeps: Sweeps, sweep: Sweep) -> tuple[Posterior, ...]:
+        rows, posteriors = self.problem.rows, []
         for number, (law, grouping) in enumerate(zip(sweeps.laws, rows.groupings, strict=True)):
-            mean, cov, weight = sweeps.moments(found, number)
+            mean, cov, weight = sweeps.moments(sweep, number)
             logliks = (
-                self.in_data_units(group_logliks(sweeps, found, grouping.codes), number)
+                self.in_data_units(group_logliks(sweeps, sweep, grouping.codes), number)
                 if number == self.problem.given.outermost
                 else None
             )
-            error_weight = np.bincount(grouping.codes, found.rows.weight) / np.bincount(grouping.codes)
+            error_weight = np.bincount(grouping.codes, sweep.rows.weight) / np.bincount(grouping.codes)
             moments = self.coordinates.moments_to_data(law.location + mean, cov, number)
             posteriors.append(Posterior(*moments, logliks, weight, error_weight))
         return tuple(posteriors)
-
-    def group_posterior(self, theta: Floats) -> Posterior:
-        """With nested factors, that of the outermost."""
-        return self.posterior(theta)[self.problem.given.outermost or 0]
 
     def standard_row_posterior(self, theta: Floats) -> RowPosterior:
         tilted = self.converged(theta)[1].rows
@@ -193,9 +253,8 @@ class Propagation(ByRows):
     def sweeps(self, theta: Floats) -> Sweeps:
         laws = [FactorLaw(block, theta, self.rough) for block in self.scale_blocks]
         system = self.problem.prepared(_site_system)
-        return Sweeps(
-            system, laws, (row_law := self.row_law(theta)), row_law.working, self.located(theta, laws)
-        )
+        row_law = self.row_law(theta)
+        return Sweeps(system, laws, row_law, row_law.working, self.located(theta, laws))
 
     def located(self, theta: Floats, laws: list[FactorLaw]) -> Floats:
         """Xβ + Zμ."""
@@ -212,16 +271,16 @@ class Propagation(ByRows):
         sweeps, anchor = self.sweeps(theta), self._anchor
         tolerance = ROUGH if self.rough else tolerance
         if anchor is None or not sweeps.suits(anchor.sites):
-            found, change = self._afresh(sweeps, theta, tolerance)
+            sweep, change = self._afresh(sweeps, theta, tolerance)
         elif not self.rough and 0 < np.abs((theta - anchor.theta) / self.scales(theta)).max() < NEARBY:
             return sweeps, self._beside(anchor, sweeps, theta, tolerance)
         else:
             same = np.array_equal(theta, anchor.theta)
-            found, change = sweeps.run(anchor.sites, tolerance or (LOOSE if same else None))
-        if found.loglik > self._highest - _FAR_BELOW:
-            self._anchor, self._neighbour = _Settled(theta.copy(), found.sites, change), None
-            self._highest = max(self._highest, found.loglik)
-        return sweeps, found
+            sweep, change = sweeps.run(anchor.sites, tolerance or (LOOSE if same else None))
+        if sweep.loglik > self._highest - _FAR_BELOW:
+            self._anchor, self._neighbour = _Settled(theta.copy(), sweep.sites, change), None
+            self._highest = max(self._highest, sweep.loglik)
+        return sweeps, sweep
 
     def _afresh(self, sweeps: Sweeps, theta: Floats, tolerance: float | None) -> tuple[Sweep, float]:
         """The first point may be the estimate, which the fit and its standard errors both settle."""
@@ -229,12 +288,12 @@ class Propagation(ByRows):
         if (known := latest.get(key)) is not None and sweeps.suits(known.sites):
             return sweeps.sweep(known.sites), known.change
         try:
-            found, change = sweeps.run(sweeps.first_sites(), tolerance or 100 * TIGHT)
+            sweep, change = sweeps.run(sweeps.first_sites(), tolerance or 100 * TIGHT)
         except np.linalg.LinAlgError:
-            found, change = sweeps.run(sweeps.first_sites(), tolerance or 100 * TIGHT, gently=True)
+            sweep, change = sweeps.run(sweeps.first_sites(), tolerance or 100 * TIGHT, gently=True)
         latest.clear()
-        latest[key] = _Settled(theta, found.sites, change)
-        return found, change
+        latest[key] = _Settled(theta, sweep.sites, change)
+        return sweep, change
 
     def _beside(self, anchor: _Settled, sweeps: Sweeps, theta: Floats, tolerance: float | None) -> Sweep:
         if anchor.change > 100 * TIGHT:
@@ -250,13 +309,17 @@ class Propagation(ByRows):
                 tau=np.where(kept, mirrored.tau, sites.tau), nu=np.where(kept, mirrored.nu, sites.nu)
             )
             tolerance = tolerance or 10 * last.change or None
-        found, change = sweeps.run(sites, tolerance)
-        self._neighbour = _Settled(theta.copy(), found.sites, change)
-        return found
+        sweep, change = sweeps.run(sites, tolerance)
+        self._neighbour = _Settled(theta.copy(), sweep.sites, change)
+        return sweep
 
 
 def _site_system(problem: Problem) -> SiteSystem:
     return SiteSystem(problem.rows.groupings)
+
+
+def _layers(problem: Problem) -> Layers:
+    return Layers(problem.rows.groupings)
 
 
 def _latest_fresh_start(problem: Problem) -> dict[Hashable, _Settled]:

@@ -20,12 +20,12 @@ class NormalModel:
     """Standardised. Lists have an entry for each factor, and `groupings` hold the rows' loads on t."""
 
     def __init__(self, likelihood: Propagation, theta: Floats) -> None:
-        (sweeps, found), rows = likelihood.converged(theta), likelihood.problem.rows
-        self.laws, self.tau, self.means = sweeps.laws, found.sites.tau, found.marginals.means
+        (sweeps, sweep), rows = likelihood.converged(theta), likelihood.problem.rows
+        self.laws, self.tau, self.means = sweeps.laws, sweep.sites.tau, sweep.marginals.means
         self.loads = [grouping.Z @ law.root for grouping, law in zip(rows.groupings, self.laws, strict=True)]
         self.roots, self.predictor = [], rows.fixed_part(theta[likelihood.beta])
         for grouping, law, sites, mean in zip(
-            rows.groupings, self.laws, found.sites.levels, self.means, strict=True
+            rows.groupings, self.laws, sweep.sites.levels, self.means, strict=True
         ):
             precision = (sites or law.first_sites(grouping.n_levels)).precision
             self.roots.append(np.linalg.cholesky(np.linalg.inv(precision)))
@@ -44,9 +44,9 @@ class NormalModel:
     def level_precisions(self, factor: int) -> Floats:
         """Of each level's t, given all the others."""
         grouping = self.groupings[factor]
-        found = np.tile(np.eye(grouping.Z.shape[1]), (grouping.n_levels, 1, 1))
-        np.add.at(found, grouping.codes, np.einsum("r,ri,rj->rij", self.tau, grouping.Z, grouping.Z))
-        return found
+        precisions = np.tile(np.eye(grouping.Z.shape[1]), (grouping.n_levels, 1, 1))
+        np.add.at(precisions, grouping.codes, np.einsum("r,ri,rj->rij", self.tau, grouping.Z, grouping.Z))
+        return precisions
 
     def deviations(self, count: int, rng: np.random.Generator) -> list[Floats]:
         """Draws of t, levels × q × count. A normal vector with covariance A is solved for."""

@@ -6,11 +6,11 @@ from mixedrobust.arrays import Floats
 
 
 def product(left: Floats, right: Floats) -> Floats:
-    return left * right if len(left) == 1 else (left[:, :, None] * right[None]).sum(1)
+    return left * right if len(right) == 1 else (left[:, :, None] * right[None]).sum(1)
 
 
 def applied(matrices: Floats, vectors: Floats) -> Floats:
-    return matrices[0] * vectors if len(matrices) == 1 else (matrices * vectors).sum(1)
+    return matrices[:, 0] * vectors if len(vectors) == 1 else (matrices * vectors).sum(1)
 
 
 def flipped(matrices: Floats) -> Floats:
@@ -51,3 +51,9 @@ def eigh(matrices: Floats) -> tuple[Floats, Floats]:
 def from_axes(values: Floats, vectors: Floats) -> Floats:
     """The inverse of `eigh`."""
     return product(vectors * values, flipped(vectors))
+
+
+def inverse(matrices: Floats) -> Floats:
+    """The inverses of definite matrices."""
+    root = inverse_root(matrices)
+    return product(root, flipped(root))

@@ -86,6 +86,31 @@ class Sites(NamedTuple):
         return self._replace(tau=self.tau - excess, nu=self.nu - excess * near.predictor)
 
 
+class RowCavities(NamedTuple):
+    """Normal laws of the rows' η with their sites divided out."""
+
+    mean: Floats
+    variance: Floats
+    shrinkage: Floats  # the variance before, over that after
+    site_slope: Floats  # of the log site, at the mean before
+
+    @classmethod
+    def of(cls, tau: Floats, nu: Floats, mean: Floats, variance: Floats) -> "RowCavities":
+        shrinkage, slope = np.maximum(1 - tau * variance, 1e-12), nu - tau * mean
+        variance = np.maximum(variance, 0) / shrinkage
+        return cls(mean - variance * slope, variance, shrinkage, slope)
+
+    @property
+    def log_factor(self) -> Floats:
+        """With log Z, it makes log E[likelihood / site], for a site that is 1 at the mean before."""
+        return 0.5 * (self.variance * self.site_slope**2 - np.log(self.shrinkage))
+
+    def sites(self, tilted: Tilted) -> tuple[Floats, Floats]:
+        """The τ and ν that give the tilted moments, but for the clipping."""
+        tau = np.maximum(tilted.kappa / np.maximum(1 - self.variance * tilted.kappa, 1e-12), 0)
+        return tau, tilted.alpha * (1 + self.variance * tau) + self.mean * tau
+
+
 @dataclass(frozen=True, eq=False)
 class Sweep:
     """The normal model at some sites, and the true factors against its cavities."""
@@ -175,8 +200,10 @@ class Sweeps:
         for _ in range(4):
             tilted = self.row_law.tilted(mean, variance)
             tau = tilted.weight / self.row_law.scale**2
-            found = self.system.solve(self.loads, tau, tau * (self._y - self.fixed))
-            parts = list(zip(self.loads, found.means, found.with_rows, self.system.groupings, strict=True))
+            marginals = self.system.solve(self.loads, tau, tau * (self._y - self.fixed))
+            parts = list(
+                zip(self.loads, marginals.means, marginals.with_rows, self.system.groupings, strict=True)
+            )
             mean = self.fixed + sum(
                 (load * means.T.take(grouping.codes, axis=1)).sum(0) for load, means, _, grouping in parts
             )
@@ -200,18 +227,18 @@ class Sweeps:
         )
         past, best, effort = _Past(), None, 5 if gently else 1
         for _ in range(effort * _MOST_SWEEPS):
-            found = self.sweep(sites)
+            sweep = self.sweep(sites)
             here = sites.flat()
-            step = found.wanted.flat() - here
-            size = found.in_marginal_units(step)
+            step = sweep.wanted.flat() - here
+            size = sweep.in_marginal_units(step)
             change = float(np.abs(size).max())
-            if not np.isfinite(change + found.loglik):
+            if not np.isfinite(change + sweep.loglik):
                 raise np.linalg.LinAlgError("a site is not finite")
             # The score is a sum over the sites, so among very many, a few slow ones matter less.
             overall = min(change, _MANY_SITES * float(np.sqrt(size @ size / len(size))))
             tolerance = tolerance or float(np.clip(_FALL * overall, TIGHT, LOOSE))
             if overall < tolerance:
-                return found, overall
+                return sweep, overall
             if change < _NEARLY and (best is None or change < best[1]):
                 best = sites, change
             least, stale = (change, 0) if change < 0.8 * least else (least, stale + 1)
@@ -230,16 +257,22 @@ class Sweeps:
                 past.add(here, step, size)
             sites, last = sites.like(here + rate[owner] * step), size
             if (extrapolated := past.extrapolated(rate[owner])) is not None:
-                leap = sites.like(extrapolated).clipped(found)
+                leap = sites.like(extrapolated).clipped(sweep)
                 sites = leap if leap.proper else sites
-            del found  # so that two sweeps are not in memory together
+            del sweep  # so that two sweeps are not in memory together
         if best is None:
             raise np.linalg.LinAlgError("the sites did not settle")
         # A few sites that never quite settle blur the score a little, and the climb then says whether it
         # converged.
         return self.sweep(best[0]), 0.0
 
-    def sweep(self, sites: Sites) -> Sweep:
+    def normal_sites(self, mean: Floats) -> tuple[Floats, Floats]:
+        """The τ and ν that touch each row's likelihood at this η. A normal row's are the same at any."""
+        zeros = np.zeros(len(mean))
+        return RowCavities(mean, zeros, zeros + 1, zeros).sites(self.row_law.tilted(mean, zeros))
+
+    def sweep(self, sites: Sites, *, linked: bool = False) -> Sweep:
+        """The normal model at these sites, with the covariances between factors if `linked`."""
         groupings, loads, base = self.system.groupings, list(self.loads), self.fixed
         # With a site, u = prior mean + root·t.
         roots: dict[int, tuple[Floats, Floats, Floats]] = {}
@@ -250,41 +283,40 @@ class Sweeps:
                 roots[f] = root, prior_mean, root.take(codes, axis=2)
                 base = base + (loads[f] * prior_mean.take(codes, axis=1)).sum(0)
                 loads[f] = applied(flipped(roots[f][2]), loads[f])
-        found = self.system.solve(loads, sites.tau, sites.nu - sites.tau * base)
+        marginals = self.system.solve(loads, sites.tau, sites.nu - sites.tau * base, linked=linked)
         mean, variance = base, np.zeros(len(base))
         for load, means, with_rows, grouping in zip(
-            loads, found.means, found.with_rows, groupings, strict=True
+            loads, marginals.means, marginals.with_rows, groupings, strict=True
         ):
             mean = mean + (load * means.T.take(grouping.codes, axis=1)).sum(0)
             variance += (load * with_rows).sum(0)
 
-        shrinkage, slope = np.maximum(1 - sites.tau * variance, 1e-12), sites.nu - sites.tau * mean
-        v = np.maximum(variance, 0) / shrinkage
-        m = mean - v * slope
-        tilted = self.row_law.tilted(m, v)
-        tau = np.maximum(tilted.kappa / np.maximum(1 - v * tilted.kappa, 1e-12), 0)
-        row_logliks = tilted.log_z + 0.5 * (v * slope * slope - np.log(shrinkage))
-        loglik = row_logliks.sum() - 0.5 * found.log_det
+        cavities = RowCavities.of(sites.tau, sites.nu, mean, variance)
+        tilted = self.row_law.tilted(cavities.mean, cavities.variance)
+        row_logliks = tilted.log_z + cavities.log_factor
+        loglik = row_logliks.sum() - 0.5 * marginals.log_det
         width = np.minimum(self.row_law.scale, np.sqrt(np.maximum(variance, 0)) + 0.1 * self.row_law.scale)
 
         levels: list[TiltedLevels | None] = []
         for f, (law, level_sites) in enumerate(zip(self.laws, sites.levels, strict=True)):
             if level_sites is None:
                 levels.append(None)
-                loglik -= 0.5 * np.vdot(found.means[f], found.means[f])
+                loglik -= 0.5 * np.vdot(marginals.means[f], marginals.means[f])
                 continue
             root, prior_mean, root_by_row = roots[f]
             u, cov = (
-                prior_mean + applied(root, found.means[f].T),
-                product(product(root, found.covs[f].T), flipped(root)),
+                prior_mean + applied(root, marginals.means[f].T),
+                product(product(root, marginals.covs[f].T), flipped(root)),
             )
-            found.means[f], found.covs[f] = u.T, cov.T
-            found.with_rows[f] = applied(root_by_row, found.with_rows[f])
+            marginals.means[f], marginals.covs[f] = u.T, cov.T
+            marginals.with_rows[f] = applied(root_by_row, marginals.with_rows[f])
+            for g in range(len(self.laws)) if linked else ():
+                marginals.between[f, g] = product(root_by_row, marginals.between[f, g])
+                marginals.between[g, f] = product(marginals.between[g, f], flipped(root_by_row))
             levels.append(own := TiltedLevels(law, level_sites, u.T, cov.T))
             loglik += own.log_z.sum()
         wanted = Sites(
-            tau,
-            tilted.alpha * (1 + v * tau) + m * tau,
+            *cavities.sites(tilted),
             [None if each is None else each.sites for each in levels],
         )
         return Sweep(
@@ -294,45 +326,45 @@ class Sweeps:
             width,
             float(loglik),
             row_logliks,
-            found,
+            marginals,
             tilted,
             variance,
-            shrinkage,
+            cavities.shrinkage,
             levels,
         )
 
-    def by_effects(self, found: Sweep, number: int) -> tuple[Floats, Floats | float]:
+    def by_effects(self, sweep: Sweep, number: int) -> tuple[Floats, Floats | float]:
         """For each row, E[w ∂ log p(y | η) / ∂η] for one factor's w, in the basis of u and e.
 
         A level whose site is clipped varies more than the normal model knows. That is allowed for here, and
         the second answer is what it adds to each row's score in log σ.
         """
-        law, codes, tilted = self.laws[number], self.system.groupings[number].codes, found.rows
+        law, codes, tilted = self.laws[number], self.system.groupings[number].codes, sweep.rows
         levels, with_rows, by_variance = (
-            found.levels[number],
-            found.marginals.with_rows[number],
-            tilted.kappa / found.shrinkage,
+            sweep.levels[number],
+            sweep.marginals.with_rows[number],
+            tilted.kappa / sweep.shrinkage,
         )
         by_e = np.zeros(len(codes))
         if levels is None:
             return np.vstack(
-                [found.marginals.means[number][codes].T * tilted.alpha - with_rows * by_variance, by_e]
+                [sweep.marginals.means[number][codes].T * tilted.alpha - with_rows * by_variance, by_e]
             ), 0.0
-        cov = found.marginals.covs[number].T
+        cov = sweep.marginals.covs[number].T
         root = inverse_root(cov)
         regression = applied(product(root, flipped(root)).take(codes, axis=2), with_rows)
         excess = applied((levels.cov.T - cov).take(codes, axis=2), regression)
-        through_rows = with_rows * by_variance + excess * found.sites.tau
+        through_rows = with_rows * by_variance + excess * sweep.sites.tau
         if law.block.skewed:
             by_e = levels.hidden_mean[codes] * tilted.alpha - (
                 levels.hidden_slope[codes].T * through_rows
             ).sum(0)
         by_u = levels.mean[codes].T * tilted.alpha - through_rows
-        return np.vstack([by_u, by_e]), found.sites.tau * (excess * regression).sum(0)
+        return np.vstack([by_u, by_e]), sweep.sites.tau * (excess * regression).sum(0)
 
-    def moments(self, found: Sweep, number: int) -> tuple[Floats, Floats, Floats]:
+    def moments(self, sweep: Sweep, number: int) -> tuple[Floats, Floats, Floats]:
         """For one factor's levels: the mean and covariance of b − μ, and E[W]."""
-        root, levels, marginals = self.laws[number].root, found.levels[number], found.marginals
+        root, levels, marginals = self.laws[number].root, sweep.levels[number], sweep.marginals
         mean, cov = (
             (marginals.means[number], marginals.covs[number]) if levels is None else (levels.mean, levels.cov)
         )

@@ -76,15 +76,15 @@ class FactorSampler:
     def _inner_logliks(self, moved: Floats, centres: Floats, rng: np.random.Generator) -> Floats:
         """Levels × draws, given how far the other factors have moved each row's predictor."""
         model, f = self._model, self._inner
-        codes, loads, found = model.groupings[f].codes, model.loads[f], np.empty(centres.shape[:2])
+        codes, loads, logliks = model.groupings[f].codes, model.loads[f], np.empty(centres.shape[:2])
         others = (model.predictor - (loads * model.means[f][codes]).sum(1))[:, None] + moved
         roots = model.roots[f] @ np.linalg.cholesky(self._covs)
         for run in runs(codes, moved.shape[1] * self._points):
             u, log_volume = propose(centres[run.levels], roots[run.levels], self._points, rng)
             predictor = others[run.rows, :, None] + np.einsum("rq,rdkq->rdk", loads[run.rows], u[run.owner])
             rows = np.add.reduceat(self._row_law.given(run.rows, predictor).log_z, run.starts)
-            found[run.levels] = special.logsumexp(rows + log_volume + log_prior(model.laws[f], u), axis=2)
-        return found
+            logliks[run.levels] = special.logsumexp(rows + log_volume + log_prior(model.laws[f], u), axis=2)
+        return logliks
 
 
 def _parts(codes: list[Ints]) -> list[Ints]:

@@ -111,7 +111,7 @@ def test_bad_arguments_are_named(options):
 
 
 def test_compare_says_when_a_lead_is_within_the_error():
-    normal, robust = fitted(), fitted(SLEEP, errors="row-t")
+    normal, robust = fitted(NESTED, "machines"), fitted(NESTED, "machines", errors="row-t")
     assert not any("approximate" in note for note in mr.compare(normal, robust).attrs["notes"])
     estimate = replace(normal._fit.estimate, loglik=robust.loglik - 1.01)
     close = mr.Result(replace(normal._fit, estimate=estimate))
