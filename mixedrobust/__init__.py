@@ -29,6 +29,7 @@ from mixedrobust.laws.mixing.constant import Normal, SkewNormal
 from mixedrobust.laws.mixing.contaminated import Contaminated, SkewContaminated
 from mixedrobust.laws.mixing.gamma import SkewT, StudentT
 from mixedrobust.laws.mixing.slash import SkewSlash, Slash
+from mixedrobust.laws.response.exgaussian import ExGaussian
 from mixedrobust.mixture import MixtureResult, fit_mixture
 from mixedrobust.results.result import Result
 from mixedrobust.results.selection import Selection
@@ -45,6 +46,7 @@ __all__ = [
     "DampedExponential",
     "DataError",
     "DataWarning",
+    "ExGaussian",
     "Exchangeable",
     "FormulaError",
     "Holdout",

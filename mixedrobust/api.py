@@ -30,7 +30,7 @@ def fit(
     data: Any,
     *,
     random: RandomChoice = "normal",
-    errors: str | Law = "normal",
+    errors: str | Law | ResponseChoice = "normal",
     joint: bool = False,
     reml: bool = False,
     dispersion: str | None = None,
@@ -56,7 +56,8 @@ def fit(
             with "skew-" before it; "masses" or "symmetric-masses"; or an object such as `SkewT(df=4)`. A dict
             gives one to each factor that it names, and leaves the others normal.
         errors: "normal"; "t", "slash" or "contaminated", for groups that are noisy as a whole; the same
-            with "row-" before it, for single wild rows; or an object such as `StudentT(df=4)`.
+            with "row-" before it, for single wild rows; "row-skew-normal", "row-skew-t" and so on, or
+            "row-exgaussian", for lopsided errors; or an object such as `StudentT(df=4)`.
         joint: Give a group's effects and errors one weight, so that outlying groups are also the noisy ones.
         reml: Fit a normal model by REML. The default is ML, so that any two fits compare.
         dispersion: A one-sided formula for log sigma, such as `"~ Sex"`.

@@ -19,7 +19,8 @@ from mixedrobust.inference.uncertainty.methods import INFERENCE_OPTIONS, INFEREN
 from mixedrobust.laws.correlation import registry as structures
 from mixedrobust.laws.family import choose_family
 from mixedrobust.laws.masses import MOST_MASSES
-from mixedrobust.laws.registry import ERROR_LAWS, RANDOM_LAWS, error_names
+from mixedrobust.laws.registry import RANDOM_LAWS
+from mixedrobust.laws.response.choosing import error_classes, error_names
 from mixedrobust.model.options import CONTROL_OPTIONS
 from mixedrobust.results.plots import KINDS
 from mixedrobust.search.estimate import METHODS
@@ -72,7 +73,7 @@ _RANDOM = {
     "pairs": "pairs",
     "criterion": "criterion",
 }
-_ERRORS = {"error_df": "df", "error_share": "share", "error_precision": "precision"}
+_ERRORS = {"error_df": "df", "error_share": "share", "error_precision": "precision", "error_shape": "shape"}
 _CORRELATION = {
     "order": "order",
     "p": "p",
@@ -208,7 +209,8 @@ def _add_family(parser: ArgumentParser) -> None:
     add("--joint", **_SWITCH, help="a group's effects and errors share one mixing variable")
     add("--reml", **_SWITCH, help="fit a normal model by REML, not maximum likelihood")
     add("--random-df", type=float, metavar="DF", help="fix the df of t or slash effects, skewed or not")
-    add("--error-df", type=float, metavar="DF", help="fix the df of t or slash errors")
+    add("--error-df", type=float, metavar="DF", help="fix the df of t or slash errors, skewed or not")
+    add("--error-shape", type=float, metavar="K", help="fix the shape of ex-Gaussian errors")
     for side, owner in (("random", "effects"), ("error", "errors")):
         add(f"--{side}-share", type=float, metavar="P", help=f"fix the share of contaminated {owner}")
         add(f"--{side}-precision", type=float, metavar="R", help="fix the ordinary variance over theirs")
@@ -323,11 +325,11 @@ def refuse(flags: Namespace, names: Iterable[str], reason: str) -> None:
 
 
 def family_from_flags(flags: Namespace) -> dict[str, Any]:
-    law = (flags.errors or "normal").removeprefix("row-")
-    errors = _build(flags, "errors", law, ERROR_LAWS, _ERRORS)
+    law = flags.errors or "normal"
+    errors = _build(flags, "errors", law, error_classes(), _ERRORS)
     options = {
         "random": _effects_from_flags(flags),
-        "errors": errors if flags.errors in (None, law) else errors._with(per="row"),
+        "errors": errors._with(per="row") if law.startswith("row-") else errors,
         **chosen(flags, ("joint", "reml")),
     }
     masses = choose_family(**options).masses

@@ -78,8 +78,6 @@ WEDGE_NEAR_ZERO = 1e-12  # an edge nearer to the centre is moved out to this dis
 NEGLIGIBLE_COMPONENT = 1e-10  # the probability below which a normal component is dropped
 COMPONENT_PLACE_BIN = 0.15  # components are merged within this width, in asinh of the standardised mean,
 COMPONENT_SCALE_BIN = 0.2  # and this one in log scale
-HALF_NORMAL_SLICES = 32  # components that stand for a half-normal variable,
-HALF_NORMAL_REACH = 5.0  # which is followed this far
 
 # The correction to expectation propagation
 

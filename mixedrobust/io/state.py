@@ -19,7 +19,8 @@ from mixedrobust.laws.choice import Choice
 from mixedrobust.laws.correlation.registry import CORRELATIONS
 from mixedrobust.laws.family import Parameters, choose_family
 from mixedrobust.laws.law import SavedNumbers
-from mixedrobust.laws.registry import ERROR_LAWS, RANDOM_LAWS
+from mixedrobust.laws.registry import RANDOM_LAWS
+from mixedrobust.laws.response.choosing import error_classes
 from mixedrobust.laws.response.registry import RESPONSES
 from mixedrobust.model import Model, choose_controls, sample_of
 from mixedrobust.model.parts import LostParts
@@ -58,8 +59,9 @@ def model_from_state(saved: Saved, arrays: Mapping[str, Floats]) -> Model:
         [grouping.name for grouping in design.spec.groupings],
         get_value(laws["response"], "link", str),
     )
-    response = _get_choice(laws["response"], {**RESPONSES, **ERROR_LAWS})
-    options = {"errors" if response.name in ERROR_LAWS else "family": response, "link": link}
+    errors = {law.name: law for law in error_classes().values()}
+    response = _get_choice(laws["response"], {**RESPONSES, **errors})
+    options = {"errors" if response.name in errors else "family": response, "link": link}
     options |= {name: get_value(laws, name, bool) for name in ("joint", "reml")}
     require(len(laws["effects"]) == len(factors), "the laws do not match the factors")
     random = {name: _get_choice(law, RANDOM_LAWS) for name, law in zip(factors, laws["effects"], strict=True)}

@@ -112,13 +112,15 @@ class ContinuousLaw(Law):
 
 @dataclass(frozen=True, repr=False)
 class SkewLaw(ContinuousLaw):
-    """A skew law of effects. It has a field `centered`."""
+    """A skew law. It has a field `centered`. With a field `per`, it serves for row-wise errors too."""
 
     _skewed = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_flag("centered", self._arguments()["centered"])
+        if self._per_row:
+            self._check_for_errors()
         if not self._n_free and np.isinf(self._mixing(**self._fixed).moment(-0.5)):
             name, value = next(iter(self._fixed.items()))
             raise ModelError(
@@ -126,10 +128,17 @@ class SkewLaw(ContinuousLaw):
                 f"estimate it; got {getattr(self, name)!r}."
             )
 
+    def _check_for_errors(self) -> None:
+        if not self._centered:
+            raise ModelError("Skewed errors always have mean zero. Leave out centered=False.")
+        for parameter in self._mixing.parameters:
+            replace(parameter, ends=parameter.estimated_range(True)).check(getattr(self, parameter.name))
+
     @property
-    def shape(self) -> Floats:
-        """Azzalini's shape λ. It is infinite when the distribution is cut off on one side."""
-        return self._fitted().shape
+    def shape(self) -> Any:
+        """Azzalini's shape: a number for errors, and one for each effect, which is infinite at a cut-off."""
+        law = self._fitted()
+        return float(f"{law.skew[0] / law.root[0, 0]:.15g}") if self._per_row else law.shape
 
     def _terms(self, columns: Sequence[str], blocks: Sequence[int], factor: str) -> Iterator[Term]:
         yield from super()._terms(columns, blocks, factor)

@@ -13,7 +13,8 @@ from mixedrobust.laws.distribution import Distribution
 from mixedrobust.laws.law import Law
 from mixedrobust.laws.masses import MassLaw
 from mixedrobust.laws.mixing.constant import Normal, SkewNormal
-from mixedrobust.laws.registry import ERROR_LAWS, RANDOM_LAWS, error_names, is_registered, symmetric_twin
+from mixedrobust.laws.registry import ERROR_LAWS, RANDOM_LAWS, chosen_law, symmetric_twin
+from mixedrobust.laws.response.choosing import chosen_errors, error_names
 from mixedrobust.laws.response.law import ResponseChoice, ResponseLaw
 from mixedrobust.laws.response.registry import RESPONSES
 from mixedrobust.laws.response.scale_mixture import ScaleMixtureErrors
@@ -30,6 +31,7 @@ DEFAULT_FAMILIES = (
     *("symmetric-masses/normal", "symmetric-masses/t", "masses/normal", "masses/t"),
     *("joint slash", "joint skew-slash", "joint contaminated", "joint skew-contaminated"),
     *(f"{name}/row-t" for name in _USUAL_EFFECTS),
+    *("normal/row-skew-normal", "normal/row-skew-t", "normal/row-exgaussian"),
 )
 
 
@@ -198,7 +200,7 @@ class Family:
 
 def choose_family(
     random: RandomChoice = "normal",
-    errors: str | Law = "normal",
+    errors: str | Law | ResponseChoice = "normal",
     joint: bool = False,
     reml: bool = False,
     family: str | ResponseChoice | None = None,
@@ -247,7 +249,7 @@ def family_options(name: str) -> dict[str, Any]:
 
 
 def _effects_law(given: object) -> Law:
-    law = _law(given, "random", RANDOM_LAWS, list(RANDOM_LAWS))
+    law = chosen_law(given, "random", RANDOM_LAWS, list(RANDOM_LAWS))
     if law._per_row:
         raise ModelError(f'per="row" is for errors, and random has {law!r}. Leave it out there.')
     for parameter in law._mixing.parameters:
@@ -260,7 +262,7 @@ def _effects_law(given: object) -> Law:
 
 
 def _response_law(errors: object, family: object, link: object) -> ResponseLaw:
-    law: ResponseLaw = ScaleMixtureErrors(_error_law(errors))
+    law: ResponseLaw = chosen_errors(errors)
     if not (family is None or (isinstance(family, str) and family in _CONTINUOUS)):
         choice = _response_choice(family)
         if not law.normal:
@@ -284,28 +286,9 @@ def _response_choice(given: object) -> ResponseChoice:
         raise ModelError(
             f'family="{given}" could mean the effects or the errors. Give it as random or as errors.'
         )
+    if isinstance(given, ResponseChoice) and given._law.additive:
+        raise ModelError(f"{given!r} is a law of errors. Give it as errors, and leave out family.")
     raise unknown_choice("family", given, [*_CONTINUOUS, *RESPONSES])
-
-
-def _error_law(given: object) -> Law:
-    if isinstance(given, str) and given.startswith("row-") and given in error_names():
-        return ERROR_LAWS[given.removeprefix("row-")]()._with(per="row")
-    return _law(given, "errors", ERROR_LAWS, error_names())
-
-
-def _law(given: object, argument: str, laws: dict[str, type[Law]], names: list[str]) -> Law:
-    if isinstance(given, str) and given in laws:
-        return laws[given]()
-    if isinstance(given, Law) and not is_registered(given):
-        raise ModelError(
-            f"{argument} is a {type(given).__name__}, which is not a registered law. The manual's page on "
-            "extending shows how to add one."
-        )
-    if isinstance(given, Law) and given.name in laws:
-        return replace(given, _distribution=None)
-    if any(given is law for law in laws.values()):
-        raise ModelError(f"{argument} needs a law object, not its class: add the brackets, as in Normal().")
-    raise unknown_choice(argument, given, names)
 
 
 def _with_shared_values(family: Family) -> Family:

@@ -7,6 +7,8 @@ from typing import TypeVar
 
 import numpy as np
 
+from mixedrobust.arguments import unknown_choice
+from mixedrobust.errors import ModelError
 from mixedrobust.laws.law import Law
 from mixedrobust.laws.mixing.interface import Mixing, NodeKernel, NodeRange
 from mixedrobust.laws.tolerances import LAWS_AGREE, REGISTRATION_DRAWS
@@ -18,7 +20,7 @@ ERROR_LAWS: dict[str, type[Law]] = {}
 
 
 def register(law: Registered) -> Registered:
-    """Offer a law for effects; and for errors too, if it is symmetric and continuous."""
+    """Offer a law for effects; and for errors too, if it is symmetric and continuous or has `per`."""
     for fault in _faults_of_law(law):
         raise TypeError(f"{law.__name__} cannot be registered: {fault}.")
     RANDOM_LAWS[law.name] = law
@@ -27,8 +29,20 @@ def register(law: Registered) -> Registered:
     return law
 
 
-def error_names() -> list[str]:
-    return [*ERROR_LAWS, *(f"row-{name}" for name, law in ERROR_LAWS.items() if hasattr(law, "per"))]
+def chosen_law(given: object, argument: str, laws: dict[str, type[Law]], names: list[str]) -> Law:
+    """One of the laws, from a user's name or object. `names` are those that an error lists."""
+    if isinstance(given, str) and given in laws:
+        return laws[given]()
+    if isinstance(given, Law) and not is_registered(given):
+        raise ModelError(
+            f"{argument} is a {type(given).__name__}, which is not a registered law. The manual's page on "
+            "extending shows how to add one."
+        )
+    if isinstance(given, Law) and given.name in laws:
+        return replace(given, _distribution=None)
+    if any(given is law for law in laws.values()):
+        raise ModelError(f"{argument} needs a law object, not its class: add the brackets, as in Normal().")
+    raise unknown_choice(argument, given, names)
 
 
 def symmetric_twin(law: Law) -> Law:

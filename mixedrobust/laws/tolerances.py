@@ -53,6 +53,16 @@ UNTABULATED_NODES = 4  # a W with no more nodes than this needs no table
 CENSORED_DRAWS = 20_000  # errors among which a censored row finds one within its bounds
 DISCOUNTED_WEIGHT = 1e-4  # once σ has collapsed, a row or a group that weighs less is not fitted exactly
 
+# Skewed laws
+
+HALF_NORMAL_SLICES = 32  # normal components that stand for a half-normal variable,
+HALF_NORMAL_REACH = 5.0  # which is followed this far
+EXPONENTIAL_SLICES, EXPONENTIAL_REACH = 80, 16.0  # the same for an exponential one
+SHORT_TAIL_DISTANCE = 16.0  # the squared distance beyond which a skew-normal's left tail is integrated,
+SHORT_TAIL_NODES = 10  # on so many nodes
+HAZARD_FRACTION_STARTS = 30.0  # from here on, five terms of its continued fraction give the normal hazard
+NEGLIGIBLE_SHAPE = 1e-8  # an ex-Gaussian law with less is normal to rounding
+
 # Any law
 
 NEGLIGIBLE_RECIPROCAL = 1e-9  # below this 1/df the normal limit is exact to rounding

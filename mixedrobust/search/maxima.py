@@ -22,6 +22,7 @@ from mixedrobust.search.likelihood import Likelihood
 from mixedrobust.search.newton import Climb, made_definite
 from mixedrobust.search.starts import (
     loosened,
+    off_symmetry,
     other_tails,
     regression_start,
     scattered,
@@ -43,8 +44,10 @@ _HOPELESS = 0.1  # in log-likelihood for each row
 
 
 def climb_from(likelihood: Likelihood, theta: Floats, controls: Controls) -> Climb:
-    """To the nearest maximum."""
-    return _run(likelihood, [_unstuck(likelihood, theta, controls)], controls)[0]
+    """To the nearest maximum. Skewed errors may stall where they are symmetric, and go on from there."""
+    at = _run(likelihood, [_unstuck(likelihood, theta, controls)], controls)[0]
+    sides = [side for side in off_symmetry(likelihood, at.theta) if side is not at.theta]
+    return max([at, *_run(likelihood, sides, controls)], key=lambda each: each.loglik)
 
 
 def find_maxima(likelihood: Likelihood, controls: Controls, maxima_of: MaximaOf) -> list[Climb]:
@@ -53,6 +56,7 @@ def find_maxima(likelihood: Likelihood, controls: Controls, maxima_of: MaximaOf)
         return _finish_on_all_groups(likelihood, controls, maxima_of)
     nested = [_adopted_maxima(likelihood, simpler, controls, maxima_of) for simpler in likelihood.nested()]
     starts = _starts(likelihood, nested, controls, maxima_of)
+    starts = [side for start in starts for side in off_symmetry(likelihood, start)]
     if len(starts) > _FINALISTS:
         found = _race(likelihood, starts, controls)
     else:

@@ -11,19 +11,35 @@ from mixedrobust.problem.regression import Regression, linked_regression
 from mixedrobust.search.likelihood import MANY_GROUPS, Likelihood
 
 _WIDER = np.exp(1.0)  # a step in the scale of the outliers
+_ALL_BUT_SYMMETRIC = 0.3  # a shape of the errors
+_WRONG_SIDE = 10.0  # in log-likelihood, behind the other side
 
 
 def loosened(likelihood: Likelihood, theta: Floats, heavy: bool = True) -> Floats:
     """A simpler family's maximum, moved off the boundaries where EM steps would stay for ever."""
     theta = likelihood.off_plateau(np.clip(theta, likelihood.lower, likelihood.upper))
     for block in likelihood.shapes:
-        if heavy and block.near_limit(theta):
+        if heavy and block is not likelihood.response.skewness and block.near_limit(theta):
             theta[block.place] = block.starts[0]
     problem = likelihood.problem
     for law, grouping in zip(likelihood.scale_blocks, problem.outline.groupings, strict=True):
         # A fifth of the standard error of one level's effect.
         theta = law.widened(theta, 0.2 * likelihood.spread(theta) * np.sqrt(grouping.n_levels / problem.nobs))
     return theta
+
+
+def off_symmetry(likelihood: Likelihood, theta: Floats) -> list[Floats]:
+    """θ itself; or, if its errors are all but symmetric, θ with each way of skewing them that may pay."""
+    block = likelihood.response.skewness
+    if block is None or not block.sides or np.abs(theta[block.place]).max() > _ALL_BUT_SYMMETRIC:
+        return [theta]
+    objective, starts = likelihood.roughly().objective(), [block.with_values(theta, x) for x in block.sides]
+    if len(starts) == 1:
+        return starts
+    logliks = [objective(start)[0] for start in starts]
+    return [
+        start for start, value in zip(starts, logliks, strict=True) if value >= max(logliks) - _WRONG_SIDE
+    ]
 
 
 def other_tails(likelihood: Likelihood, theta: Floats) -> Iterator[Floats]:

@@ -101,7 +101,9 @@ def nesting(small: Fit, large: Fit) -> Nesting | None:
     regrouping &= _in_memory(small, large)
     kept = all(any(_same_groups(one, other) for other in outer.groupings) for one in inner.groupings)
     effects = _effect_boundaries(inner, outer) if regrouping or kept else None
-    tails = _family_boundaries(small.model.family, large.model.family, inner, outer)
+    tails = _family_boundaries(
+        replace(small.model.family, response=small.parameters.response), large.model.family, inner, outer
+    )
     counts = [
         *tails,
         # A further effect gives each mass a coordinate, for which zero is no boundary.
@@ -113,6 +115,7 @@ def nesting(small: Fit, large: Fit) -> Nesting | None:
         return None
     one, other = small.model.family, large.model.family
     adds_skew = sum(law._skewed for law in other.effects) > sum(law._skewed for law in one.effects)
+    adds_skew |= one.response.symmetric and not other.response.symmetric
     # Without contamination its precision means nothing, as the place of a mass without weight does not.
     unidentified = any(count is not None and count > 1 for count in tails)
     return Nesting(sum(count or 0 for count in counts), adds_skew, len(set(masses)) > 1, unidentified)

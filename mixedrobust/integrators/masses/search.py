@@ -36,7 +36,7 @@ from mixedrobust.search.estimate import Candidate, Controls, Estimate
 from mixedrobust.search.finishing import rest_on_boundary, to_estimate
 from mixedrobust.search.maxima import MaximaOf, default_search
 from mixedrobust.search.newton import Climb
-from mixedrobust.search.starts import other_tails
+from mixedrobust.search.starts import off_symmetry, other_tails
 
 MOST_SEARCHED = 30
 _SIZES_WITHOUT_GAIN = 3
@@ -184,21 +184,18 @@ class MassSearch:
         return problem.found[Guide, family]
 
     def _search(self, likelihood: Integrator, size: int) -> Fitted:
-        problem, family, controls, mixing = (
-            likelihood.problem,
-            likelihood.family,
-            self.controls,
-            likelihood.error_mixing,
-        )
+        problem, family, controls = likelihood.problem, likelihood.family, self.controls
         guide, normal = self._guide(likelihood)
-        rest = normal.rest if likelihood.by_rows else np.r_[normal.rest, mixing.starts[0]]
+        rest = normal.rest if likelihood.by_rows else np.r_[normal.rest, likelihood.error_mixing.starts[0]]
         simpler = [self._best(problem, family, size - 1)] if size > 1 else []
         if simpler:
             rest = simpler[0].rest
         if not likelihood.by_rows:
             simpler += [self._best(problem, nested, size) for nested in family.nested()]
-        if controls.method != "auto" and mixing.near_limit(np.r_[np.zeros(likelihood.structure.start), rest]):
-            rest = np.r_[rest[: len(normal.rest)], mixing.starts[0]]
+        if controls.method != "auto" and likelihood.error_mixing.near_limit(
+            np.r_[np.zeros(likelihood.structure.start), rest]
+        ):
+            rest = np.r_[rest[: len(normal.rest)], likelihood.error_mixing.starts[0]]
         rng = np.random.default_rng([controls.seed, size])
         count = controls.starts or int(np.clip(_PROPOSAL_CELLS / problem.n_groups, 12, 96))
 
@@ -237,7 +234,8 @@ class MassSearch:
 
         best, idle = attempt(rest, None), 0
         assert best is not None
-        for theta in other_tails(likelihood, best.at.theta):
+        sides = [side for side in off_symmetry(likelihood, best.at.theta) if side is not best.at.theta]
+        for theta in [*other_tails(likelihood, best.at.theta), *sides]:
             other = self._polished(likelihood, likelihood.objective().begin(theta))
             best = other if gains(other, best) else best
         for _ in range(_MOST_ROUNDS):

@@ -13,7 +13,7 @@ import numpy as np
 
 from mixedrobust.arrays import Bools, Floats, Ints
 from mixedrobust.integrators.interface import Integrator
-from mixedrobust.integrators.predictive.normals import Normals, half_normal_slices
+from mixedrobust.integrators.predictive.normals import Normals
 from mixedrobust.integrators.propagation.likelihood import Propagation
 from mixedrobust.integrators.propagation.normal_model import NormalModel
 from mixedrobust.integrators.sampling.one_factor import GroupSampler
@@ -22,6 +22,7 @@ from mixedrobust.laws.masses import Discrete
 from mixedrobust.laws.mixing.interface import normalised
 from mixedrobust.laws.response.errors import errors_of
 from mixedrobust.laws.response.scale_mixture import mixing_of
+from mixedrobust.laws.slices import half_normal_slices
 from mixedrobust.problem.problem import Problem
 from mixedrobust.problem.sample import Sample, stack
 

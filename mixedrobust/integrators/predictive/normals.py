@@ -5,10 +5,8 @@ into one with their mean and variance. The bins widen away from the centre, so f
 """
 
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
-from scipy import special
 
 from mixedrobust.arrays import Floats, Ints
 from mixedrobust.integrators.predictive.mixture import Mixture
@@ -16,8 +14,6 @@ from mixedrobust.integrators.predictive.serial import expand
 from mixedrobust.integrators.tolerances import (
     COMPONENT_PLACE_BIN,
     COMPONENT_SCALE_BIN,
-    HALF_NORMAL_REACH,
-    HALF_NORMAL_SLICES,
     NEGLIGIBLE_COMPONENT,
 )
 from mixedrobust.laws.response.errors import Errors
@@ -44,6 +40,9 @@ class Normals:
     def errors(cls, law: Errors, scale: Floats) -> "Normals":
         """The law of errors with these scales."""
         weight, mean, variance = law.as_normals()
+        if not law.symmetric:  # it has many components, and thinning them does not depend on the scale
+            standard = cls.of(weight[None], mean, variance).thinned()
+            weight, mean, variance = standard.weight, standard.mean, standard.variance
         return cls.of(weight, scale[:, None] * mean, scale[:, None] ** 2 * variance)
 
     def __add__(self, other: "Normals") -> "Normals":
@@ -86,13 +85,3 @@ class Normals:
         """Each row's quantiles with that probability below and above."""
         df = np.full(len(self.row), np.inf)
         return Mixture(self.row, self.weight, self.mean, np.sqrt(self.variance), df).limits(tail)
-
-
-@cache
-def half_normal_slices() -> tuple[Floats, Floats, Floats]:
-    """The probability, mean and variance of |T| in narrow slices, which are narrowest at its edge."""
-    edges = HALF_NORMAL_REACH * np.linspace(0, 1, HALF_NORMAL_SLICES + 1) ** 1.5
-    density = np.exp(-edges * edges / 2) / np.sqrt(2 * np.pi)
-    probability = -np.diff(special.ndtr(-edges))
-    mean = -np.diff(density) / probability
-    return 2 * probability, mean, 1 - np.diff(edges * density) / probability - mean**2

@@ -1,6 +1,6 @@
 """No mixing: W is always 1, which gives the normal and skew-normal laws."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 import numpy as np
@@ -57,10 +57,11 @@ class Normal(ContinuousLaw):
 @register
 @dataclass(frozen=True, repr=False)
 class SkewNormal(SkewLaw):
-    """Skew-normal effects (Lin and Lee, 2008).
+    """Skew-normal effects (Lin and Lee, 2008), or errors.
 
     Args:
         centered: Shift the effects to mean zero, so that fixed effects are population means.
+        per: "row" makes it a law of errors, of which each row has its own. Their mean is zero.
 
     Examples:
         >>> import mixedrobust as mr
@@ -74,3 +75,4 @@ class SkewNormal(SkewLaw):
     _mixing = Constant
     df: ClassVar[float] = np.inf
     centered: bool = True
+    per: str = field(default="group", repr=False)

@@ -94,12 +94,13 @@ class Contaminated(ContinuousLaw):
 @register
 @dataclass(frozen=True, repr=False)
 class SkewContaminated(SkewLaw):
-    """Skew-contaminated normal effects (Lachos, Ghosh and Arellano-Valle, 2010).
+    """Skew-contaminated normal effects (Lachos, Ghosh and Arellano-Valle, 2010), or errors.
 
     Args:
         share: The probability of an outlying group, from 0 to 1. A number fixes it, and None estimates it.
         precision: The ordinary scale matrix over the outliers', from 1e-8 to 1. Likewise.
         centered: Shift the effects to mean zero, so that fixed effects are population means.
+        per: "row" makes it a law of errors, of which each row has its own. Their mean is zero.
 
     Examples:
         >>> import mixedrobust as mr
@@ -114,3 +115,4 @@ class SkewContaminated(SkewLaw):
     share: float | None = None
     precision: float | None = None
     centered: bool = True
+    per: str = field(default="group", repr=False)

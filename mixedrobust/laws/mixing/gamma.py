@@ -107,11 +107,12 @@ class StudentT(ContinuousLaw):
 @register
 @dataclass(frozen=True, repr=False)
 class SkewT(SkewLaw):
-    """Skew-t effects (Choudhary, Sengupta and Cassey, 2014).
+    """Skew-t effects (Choudhary, Sengupta and Cassey, 2014), or errors.
 
     Args:
-        df: A number fixes the degrees of freedom; None estimates them.
+        df: A number fixes the degrees of freedom; None estimates them. For errors they are at least 2.
         centered: Shift the effects to mean zero, so that fixed effects are population means.
+        per: "row" makes it a law of errors, of which each row has its own. Their mean is zero.
 
     Examples:
         >>> import mixedrobust as mr
@@ -125,3 +126,4 @@ class SkewT(SkewLaw):
     _mixing = Gamma
     df: float | None = None
     centered: bool = True
+    per: str = field(default="group", repr=False)

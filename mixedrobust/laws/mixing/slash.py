@@ -86,11 +86,12 @@ class Slash(ContinuousLaw):
 @register
 @dataclass(frozen=True, repr=False)
 class SkewSlash(SkewLaw):
-    """Skew-slash effects (Lachos, Ghosh and Arellano-Valle, 2010).
+    """Skew-slash effects (Lachos, Ghosh and Arellano-Valle, 2010), or errors.
 
     Args:
         df: A number of 1 or more fixes ν, and None estimates it.
         centered: Shift the effects to mean zero, so that fixed effects are population means.
+        per: "row" makes it a law of errors, of which each row has its own. Their mean is zero.
 
     Examples:
         >>> import mixedrobust as mr
@@ -104,3 +105,4 @@ class SkewSlash(SkewLaw):
     _mixing = Beta
     df: float | None = None
     centered: bool = True
+    per: str = field(default="group", repr=False)

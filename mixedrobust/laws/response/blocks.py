@@ -5,6 +5,7 @@ import numpy as np
 from mixedrobust.arrays import Floats
 from mixedrobust.laws.blocks import Block, MixingBlock
 from mixedrobust.laws.response.law import ResponseLaw
+from mixedrobust.laws.response.skewed import SkewnessBlock
 
 
 class ResponseBlocks:
@@ -16,6 +17,7 @@ class ResponseBlocks:
         self.dispersion = Block("log dispersion", *(np.full(int(bool(law.dispersion)), end) for end in ends))
         self.shapes = law.blocks(joint)
         self.mixings = [block for block in self.shapes if isinstance(block, MixingBlock)]
+        self.skewness = next((block for block in self.shapes if isinstance(block, SkewnessBlock)), None)
 
     @property
     def shape_places(self) -> slice:
@@ -31,17 +33,20 @@ class ResponseBlocks:
         return self.law.with_values({k: x for block in self.shapes for k, x in block.values(theta).items()})
 
     def place(self, law: ResponseLaw, theta: Floats) -> None:
-        """The inverse of `known`, written into θ."""
+        """The inverse of `known`, written into a θ that holds the log dispersion."""
         for block in self.shapes:
             theta[block.place] = block.coordinates(law.values)
+        theta[self.dispersion.place] += law.log_width
 
     def log_dispersion(self, theta: Floats) -> float:
         """Its mean over the rows; zero for a law that has none."""
-        return float(theta[self.dispersion.place].sum())
+        return float(theta[self.dispersion.place].sum()) - (
+            self.known(theta).log_width if self.skewness else 0
+        )
 
     def spread(self, theta: Floats, excess: float = 0.0) -> float:
         """A change in η that matters to a row whose log dispersion is `excess` above the mean."""
-        return self.law.spread(self.log_dispersion(theta) + excess)
+        return self.law.spread(float(theta[self.dispersion.place].sum()) + excess)
 
     def rescaled(self, theta: Floats, mixing: MixingBlock, factor: float) -> Floats:
         """θ with the errors' scale multiplied by a factor, if they have this mixing law."""

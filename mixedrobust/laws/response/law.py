@@ -153,6 +153,11 @@ class ResponseLaw(ABC):
         return False
 
     @property
+    def symmetric(self) -> bool:
+        """Whether it adds errors that are as likely to be negative as positive."""
+        return False
+
+    @property
     def name(self) -> str:
         """As it stands in a family's name."""
         return self.choice.name + ("" if self.link == self.links[0] else f"({self.link.name})")
@@ -181,7 +186,10 @@ class ResponseLaw(ABC):
         return []
 
     def boundaries(self, small: "ResponseLaw") -> int | None:
-        """How many of its parameters the smaller law holds on a boundary; None if that is no special case."""
+        """How many of its parameters the smaller law holds on a boundary; None if that is no special case.
+
+        `small` has its fitted values.
+        """
         if type(small) is not type(self) or small.link != self.link:
             return None
         if self.fixed_dispersion not in (None, small.fixed_dispersion):
@@ -222,6 +230,11 @@ class ResponseLaw(ABC):
     def spread(self, log_dispersion: float) -> float:
         """A change in η that matters to one row."""
         return 1.0
+
+    @property
+    def log_width(self) -> float:
+        """What θ adds to the log dispersion, at these `values`. Slopes in them hold that sum still."""
+        return 0.0
 
     def with_values(self, values: Mapping[str, Any]) -> Self:
         return replace(self, values=values)

@@ -108,6 +108,10 @@ class ScaleMixtureErrors(Errors):
         return self.choice._always_normal
 
     @property
+    def symmetric(self) -> bool:
+        return True
+
+    @property
     def name(self) -> str:
         return self.choice._label
 
@@ -126,11 +130,9 @@ class ScaleMixtureErrors(Errors):
         return [NORMAL_ERRORS] if self.n_free and self.choice._reaches_normal else []
 
     def boundaries(self, small: ResponseLaw) -> int | None:
-        return (
-            tail_boundaries(small.choice, self.choice, False)
-            if isinstance(small, ScaleMixtureErrors)
-            else None
-        )
+        if isinstance(small, ScaleMixtureErrors):
+            return tail_boundaries(small.choice, self.choice, False)
+        return tail_boundaries(Normal(), self.choice, False) if small.always_normal else None
 
     def advice_on_collapse(self, weights: Floats, sizes: Floats) -> str:
         """As σ falls, each exact row gains log(1/σ), and each discounted row or group loses df times that."""

@@ -24,7 +24,7 @@ from mixedrobust.laws.mixing.interface import (
     normalised,
 )
 from mixedrobust.laws.response.rows import RowLaw, Tilted, as_column, assembled
-from mixedrobust.laws.response.table import ResidualTable
+from mixedrobust.laws.response.table import ResidualTable, stacked, unstacked
 from mixedrobust.laws.tolerances import (
     NEAR_DISTANCE,
     ORDINARY_DISTANCE,
@@ -53,8 +53,8 @@ class ScaleMixtureRows(RowLaw):
     def __init__(self, lower: Floats, upper: Floats, scale: Floats, mixing: Mixing, slopes: bool) -> None:
         self.lower, self.upper, self.scale, self._mixing, self._slopes = lower, upper, scale, mixing, slopes
         self.log_concave, self._n_slopes = mixing.normal, len(mixing.parameters) * slopes
-        self._density_table = ResidualTable(lambda x: _stacked(self._at_known(x, x)))
-        self._tail_table = ResidualTable(lambda x: _stacked(self._at_known(x - np.inf, x)))
+        self._density_table = ResidualTable(lambda x: stacked(self._at_known(x, x)))
+        self._tail_table = ResidualTable(lambda x: stacked(self._at_known(x - np.inf, x)))
 
     @cached_property
     def working(self) -> Floats:  # type: ignore[override]
@@ -98,7 +98,7 @@ class ScaleMixtureRows(RowLaw):
     def _density(self, x: Floats) -> Tilted:
         """For responses that were seen at x."""
         if isinstance(self._kernel, NodeKernel):
-            return _unstacked(self._density_table(x)) if self._many_nodes else self._at_known(x, x)
+            return unstacked(self._density_table(x)) if self._many_nodes else self._at_known(x, x)
         value = self._kernel(_ONE_ROW, x * x)
         alpha = value.weight * x
         return Tilted(value.log_density, alpha, alpha * x - 1, value.slopes[: self._n_slopes], value.weight)
@@ -108,12 +108,12 @@ class ScaleMixtureRows(RowLaw):
         if self._mixing.normal and not self._n_slopes:
             log_z, mills = normal_cdf(x)
             return Tilted(log_z, -mills, -mills * x, np.empty((0, *x.shape)), np.ones(x.shape))
-        return _unstacked(self._tail_table(x)) if self._many_nodes else self._at_known(x - np.inf, x)
+        return unstacked(self._tail_table(x)) if self._many_nodes else self._at_known(x - np.inf, x)
 
     def _at_known(self, below: Floats, above: Floats) -> Tilted:
         """For any bounds, at a known η."""
         flat = self._summed(below.ravel(), above.ravel(), np.zeros(1))
-        return _unstacked(_stacked(flat).reshape(-1, *below.shape))
+        return unstacked(stacked(flat).reshape(-1, *below.shape))
 
     @cached_property
     def _kernel(self) -> Kernel:
@@ -219,16 +219,6 @@ class ScaleMixtureRows(RowLaw):
 def nearest_zero(lower: Floats, upper: Floats) -> Floats:
     """For standardised bounds, the value within them that is nearest to the least-squares fit."""
     return np.clip(0.0, lower, upper)
-
-
-def _stacked(terms: Tilted) -> Floats:
-    """What is known at a given η, along a first axis, as a table holds it."""
-    return np.vstack([terms.log_z, terms.alpha, terms.by_log_scale, terms.weight, terms.by_parameters])
-
-
-def _unstacked(values: Floats) -> Tilted:
-    log_z, alpha, by_log_scale, weight = values[:4]
-    return Tilted(log_z, alpha, by_log_scale, values[4:], weight)
 
 
 def _mirrored(terms: Tilted) -> Tilted:

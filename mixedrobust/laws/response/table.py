@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from mixedrobust.arrays import Floats
+from mixedrobust.laws.response.rows import Tilted
 from mixedrobust.laws.tolerances import ROW_TABLE_STEP
 
 
@@ -41,3 +42,13 @@ class ResidualTable:
             cubics = np.array([(d - a) / 6 + (b - c) / 2, (a + c) / 2 - b, c - a / 3 - b / 2 - d / 6, b])
             self._cubics = cubics
         return cubics
+
+
+def stacked(terms: Tilted) -> Floats:
+    """What is known at a given η, along a first axis, as a table holds it."""
+    return np.vstack([terms.log_z, terms.alpha, terms.by_log_scale, terms.weight, terms.by_parameters])
+
+
+def unstacked(values: Floats) -> Tilted:
+    log_z, alpha, by_log_scale, weight = values[:4]
+    return Tilted(log_z, alpha, by_log_scale, values[4:], weight)

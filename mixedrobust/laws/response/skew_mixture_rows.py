@@ -1,0 +1,263 @@
+"""The likelihoods of rows whose errors are skew-normal over √W, each with its own W.
+
+Given W, and η ~ N(m, v), the response is skew-normal. In units of σ its half-normal part has the scale
+γ = δ / √W, its normal part the variance r² = v + (1 − δ²) / W, and V = γ² + r². At x = y − m + δc, where δc
+is the error's mean before it is centred, and with h = exp(−x² / 2r²) / πr,
+
+    f = 2 φ(x / √V) Φ(γx / r√V) / √V        f' = (γh − xf) / V        ∂F/∂γ = −h at a fixed V
+
+The heat equation, ∂f/∂V = ½ f'', gives the rest of the slopes in σ and in W.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import cache, cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from mixedrobust.arrays import Floats, Ints
+from mixedrobust.laws.mixing.interface import (
+    Kernel,
+    Mixing,
+    NodeKernel,
+    NodeRange,
+    Nodes,
+    normal_cdf,
+    normalised,
+)
+from mixedrobust.laws.response.rows import Tilted, assembled
+from mixedrobust.laws.response.skewed_rows import SkewedRows, log_difference
+from mixedrobust.laws.response.table import ResidualTable, stacked, unstacked
+from mixedrobust.laws.tolerances import (
+    NEAR_DISTANCE,
+    ORDINARY_DISTANCE,
+    ROW_CELLS_AT_ONCE,
+    ROW_DEPTH,
+    SHORT_TAIL_DISTANCE,
+    SHORT_TAIL_NODES,
+)
+
+_LOG_ROOT_HALF_PI = 0.5 * np.log(np.pi / 2)
+_ONE_ROW = np.zeros(1, np.intp)  # picks the only size that a kernel was made for
+
+
+def skew_normal_width(shape: float) -> float:
+    """The SD of a skew-normal variable with scale 1."""
+    return float(np.sqrt(1 - 2 / np.pi * shape**2 / (1 + shape**2)))
+
+
+class _GivenW(NamedTuple):
+    """Nodes × rows. Let p be the density, or the probability of an interval; its slopes are over p."""
+
+    log_p: Floats
+    first: Floats  # in m
+    second: Floats
+    by_skew: Floats  # in γ, at a fixed V
+    mean: Floats | None = None  # of x within the interval
+
+
+class _Scales(NamedTuple):
+    total: Floats  # V
+    skew: Floats  # γ
+    normal: Floats  # r
+
+
+class SkewMixtureRows(SkewedRows):
+    def __init__(
+        self, lower: Floats, upper: Floats, sigma: Floats, shape: float, mixing: Mixing, slopes: bool
+    ) -> None:
+        self._shape, self._mixing, self._slopes, self.log_concave = shape, mixing, slopes, mixing.normal
+        self._sharpness = float(np.hypot(1, shape))  # of the short side; also dα / d asinh α
+        self._delta, self._half_mean = shape / self._sharpness, mixing.half_normal_mean()
+        self._shift, width = self._delta * self._half_mean, skew_normal_width(shape)
+        super().__init__(
+            lower, upper, sigma, width, -2 / np.pi * self._delta / (self._sharpness * width) ** 2
+        )
+        self._density_table = self._table(lambda x: self._seen(x, 0 * x))
+        self._left_table = self._table(lambda x: self._between(x - np.inf, x, 0 * x))
+        self._right_table = self._table(lambda x: self._between(x, x + np.inf, 0 * x))
+
+    def _table(self, terms: Callable[[Floats], Tilted]) -> Callable[[Floats], Tilted]:
+        """A quick form of a function of x, whose grid is finest at the edge of the short side."""
+        table = ResidualTable(lambda x: stacked(terms(x / self._sharpness - self._shift)))
+        return lambda x: unstacked(table((x + self._shift) * self._sharpness))
+
+    @cached_property
+    def _kernel(self) -> Kernel:
+        return self._mixing.kernel(np.ones(1), skewed=True, slopes=self._slopes)
+
+    def _seen_at_known(self, x: Floats) -> Tilted:
+        if isinstance(self._kernel, NodeKernel):
+            return self._density_table(x)
+        x = x + self._shift
+        value = self._kernel(_ONE_ROW, x * x, self._shape * x)
+        assert value.kappa is not None
+        alpha = value.weight * x - self._shape * value.kappa
+        by_tails = value.slopes[: len(self._mixing.parameters)]
+        by_shape = value.kappa * x * self._sharpness
+        return self._centred(
+            Tilted(value.log_density, alpha, alpha * x - 1, by_tails, value.weight), by_shape
+        )
+
+    def _log_density(self, x: Floats) -> Floats:
+        if not self._mixing.normal:
+            return super()._log_density(x)
+        x = x + self._shift
+        return special.log_ndtr(self._shape * x) - 0.5 * x * x - _LOG_ROOT_HALF_PI
+
+    def _between_at_known(self, below: Floats, above: Floats, responses: bool) -> Tilted:
+        if responses:
+            return super()._between_at_known(below, above, responses)
+        left, right = (np.isinf(end).reshape(len(end), -1).all(1) for end in (below, above))
+        summed = super()._between_at_known
+        routes: list[tuple[Any, Callable[..., Tilted]]] = [
+            (left, lambda at: self._left_table(above[at])),
+            (right & ~left, lambda at: self._right_table(below[at])),
+            (
+                ~(left | right),
+                lambda at: summed(below[at], above[at], False)._replace(kappa=None, response=None),
+            ),
+        ]
+        return assembled(below.shape, [(at, route(at)) for at, route in routes if at.any()])
+
+    def _centred(self, terms: Tilted, by_shape: Floats) -> Tilted:
+        """With the slopes of the shift that keeps the mean at zero. `terms` has only those in the tails."""
+        by_parameters = np.empty((0, *terms.alpha.shape))
+        if self._slopes:
+            by_tails = terms.by_parameters - np.multiply.outer(self._shift_slopes, terms.alpha)
+            by_shape = by_shape - self._half_mean / self._sharpness**2 * terms.alpha
+            by_parameters = np.concatenate([by_tails, by_shape[None]])
+        return terms._replace(
+            by_log_scale=terms.by_log_scale - self._shift * terms.alpha, by_parameters=by_parameters
+        )
+
+    @cached_property
+    def _shift_slopes(self) -> Floats:
+        return (
+            self._delta * self._mixing.half_normal_mean_slopes() if self._mixing.parameters else np.zeros(0)
+        )
+
+    def _seen(self, x: Floats, variance: Floats) -> Tilted:
+        return self._summed(_density, x + self._shift, x + self._shift, variance)
+
+    def _between(self, below: Floats, above: Floats, variance: Floats) -> Tilted:
+        return self._summed(_probability, below + self._shift, above + self._shift, variance)
+
+    @cached_property
+    def _near_nodes(self) -> Nodes:
+        return self._nodes(0.0, NEAR_DISTANCE)
+
+    @cached_property
+    def _ordinary_nodes(self) -> Nodes:
+        """A row that was seen, and whose variance is at most σ², always adds a factor √W in the tail."""
+        return self._nodes(1.0, ORDINARY_DISTANCE)
+
+    def _nodes(self, least_count: float, distance: float) -> Nodes:
+        return self._mixing.nodes(NodeRange(least_count, 1.0, 0.0, distance), ROW_DEPTH, self._slopes)
+
+    def _summed(
+        self, given_w: Callable[..., _GivenW], below: Floats, above: Floats, variance: Floats
+    ) -> Tilted:
+        """By a sum over the nodes of W. Beyond the short side, a distance counts in that side's scale."""
+        nearest = np.clip(0, below, above)
+        distance = (nearest * np.where(nearest * self._shape < 0, self._sharpness, 1)) ** 2
+        ordinary = (distance <= ORDINARY_DISTANCE) & (variance <= 1) & (below == above)
+        near = distance <= NEAR_DISTANCE
+        kinds: list[tuple[Floats, Callable[[], Nodes]]] = [
+            (ordinary, lambda: self._ordinary_nodes),
+            (near & ~ordinary, lambda: self._near_nodes),
+            (~near, lambda: self._nodes(0.0, np.fmin(distance.max(), 1e80))),
+        ]
+
+        def parts() -> Iterator[tuple[Ints, Tilted]]:
+            for chosen, nodes_of_kind in kinds:
+                if len(rows := np.flatnonzero(chosen)):
+                    nodes = nodes_of_kind()
+                    step = max(1, ROW_CELLS_AT_ONCE // len(nodes.log_w))
+                    for some in (rows[first : first + step] for first in range(0, len(rows), step)):
+                        yield some, self._over_nodes(nodes, given_w, below[some], above[some], variance[some])
+
+        return assembled(below.shape, parts())
+
+    def _over_nodes(
+        self, nodes: Nodes, given_w: Callable[..., _GivenW], below: Floats, above: Floats, variance: Floats
+    ) -> Tilted:
+        over_w = np.exp(-nodes.log_w)
+        root = np.sqrt(over_w)
+        scales = _Scales(
+            variance + over_w, self._delta * root, np.sqrt(variance + over_w / self._sharpness**2)
+        )
+        at = given_w(below, above, scales)
+        probability, log_z = normalised(at.log_p + nodes.log_weight)
+        second, by_skew = at.second * probability, at.by_skew * probability
+        alpha, by_delta = np.einsum("kn,kn->n", at.first, probability), root[:, 0] @ by_skew
+        by_tails = np.empty((0, len(below)))
+        if self._slopes and self._mixing.parameters:
+            by_tails = nodes.scores(probability, lambda: -0.5 * (second * over_w + by_skew * scales.skew))
+        terms = Tilted(
+            log_z=log_z,
+            alpha=alpha,
+            by_log_scale=over_w[:, 0] @ second + self._delta * by_delta,
+            by_parameters=by_tails,
+            weight=1 / over_w[:, 0] @ probability,
+            kappa=alpha**2 - second.sum(0),
+            response=None if at.mean is None else (at.mean * probability).sum(0) - self._shift,
+        )
+        return self._centred(terms, by_delta / self._sharpness**2)
+
+
+def _density(x: Floats, _: Floats, scales: _Scales) -> _GivenW:
+    precision = 1 / scales.total
+    root, pull, side = np.sqrt(precision), x * precision, x / scales.normal
+    log_side, mills = normal_cdf(scales.skew * root * side)
+    edge = mills / (root * scales.normal)  # h / f
+    by_skew, leaning = edge * side / scales.normal, scales.skew * precision
+    first = pull - leaning * edge
+    log_f = log_side + np.log(root) - 0.5 * pull * x - _LOG_ROOT_HALF_PI
+    return _GivenW(log_f, first, pull * first - precision - leaning * by_skew, by_skew)
+
+
+def _probability(below: Floats, above: Floats, scales: _Scales) -> _GivenW:
+    """An interval that lies mostly to the right is mirrored, to lie in the accurate tail."""
+    sign = np.where(below > -above, -1.0, 1.0)
+    low, high = np.minimum(sign * below, sign * above), np.maximum(sign * below, sign * above)
+    mirrored = _Scales(scales.total, sign * scales.skew, scales.normal)
+    closed = np.flatnonzero(np.isfinite(low))
+    inner, low = _Scales._make(x[:, closed] for x in mirrored), low[closed]
+    log_p, log_normal = _log_cdf(high, mirrored), special.log_ndtr(high / scales.normal)
+    log_p[:, closed] = log_difference(log_p[:, closed], _log_cdf(low, inner))
+    log_normal[:, closed] = log_difference(log_normal[:, closed], special.log_ndtr(low / inner.normal))
+
+    def at_end(x: Floats, scales: _Scales, log_p: Floats) -> Floats:
+        density = _density(x, x, scales)
+        share = np.exp(density.log_p - log_p)
+        edge = np.exp(-0.5 * (x / scales.normal) ** 2 - log_p) / (np.pi * scales.normal)
+        return -np.array([share, share * density.first, edge])
+
+    slopes = at_end(high, mirrored, log_p)
+    slopes[..., closed] -= at_end(low, inner, log_p[:, closed])
+    first, second, by_skew = slopes
+    mean = scales.total * first + mirrored.skew * np.exp(log_normal - log_p - _LOG_ROOT_HALF_PI)
+    return _GivenW(log_p, sign * first, second, sign * by_skew, sign * mean)
+
+
+def _log_cdf(x: Floats, scales: _Scales) -> Floats:
+    """log F. Owen's T cancels against Φ in the left tail, which is integrated from its tangent instead."""
+    z, shape = np.broadcast_arrays(x / np.sqrt(scales.total), scales.skew / scales.normal)
+    far = (z < 0) & (z * z * (1 + np.maximum(shape, 0) ** 2) > SHORT_TAIL_DISTANCE)
+    log_cdf = np.empty(z.shape)
+    log_cdf[~far] = np.log(special.ndtr(z[~far]) - 2 * special.owens_t(z[~far], shape[~far]))
+    z, shape, (places, log_weights) = z[far], shape[far], _laguerre()
+    slope = shape * normal_cdf(shape * z)[1] - z
+    beyond = z - places / slope
+    heights = special.log_ndtr(shape * beyond) - 0.5 * beyond**2 + log_weights
+    log_cdf[far] = normalised(heights)[1] - np.log(slope) - _LOG_ROOT_HALF_PI
+    return log_cdf
+
+
+@cache
+def _laguerre() -> tuple[Floats, Floats]:
+    """Places and log weights for an integral from zero to infinity, as columns."""
+    places, weights = special.roots_laguerre(SHORT_TAIL_NODES)
+    return places[:, None], (np.log(weights) + places)[:, None]
