@@ -79,6 +79,27 @@ NEGLIGIBLE_COMPONENT = 1e-10  # the probability below which a normal component i
 COMPONENT_PLACE_BIN = 0.15  # components are merged within this width, in asinh of the standardised mean,
 COMPONENT_SCALE_BIN = 0.2  # and this one in log scale
 
+# Expectation propagation. A change in a site is measured in units of its marginal.
+
+SWEEP_FALL, DIFFERENCE_FALL = 0.03, 4e-3  # sweeps end once the greatest change has fallen by such a factor,
+TIGHTLY_SETTLED, LOOSELY_SETTLED = 1e-8, 5e-3  # as long as it then lies between these
+FRESHLY_SETTLED = 1e-6  # at a first point, and at one about which differences are taken
+ROUGHLY_SETTLED = 2e-2  # where a rough likelihood will do
+MIRROR_SLACK = 25.0  # times that of its first end, the change allowed at the other end of a difference
+TOLERABLE_CHANGE = 0.05  # in sites that never settle
+MANY_SITES_ROOT = 20.0  # with more sites than its square, a few slow ones count for less
+MOST_SWEEPS, IDLE_SWEEPS = 120, 20  # in all, and in a row without progress
+DAMPING, GENTLE_DAMPING, STRONGEST_DAMPING = 0.7, 0.2, 0.02  # the share of its step that a site takes
+UNDAMPED_CHANGE = 0.5  # sites that start nearer than this begin with a whole step
+EXTRAPOLATED_CHANGE = 0.1  # below this, Anderson's method extrapolates
+ANDERSON_MEMORY = 5  # from so many sweeps
+WILD_TRIAL = 10.0  # a point this far below the best does not lend its sites to the next
+SITE_FLOOR = 0.15  # the share of its weight that a discounted row or level keeps as its site's precision
+LEAST_LEVEL_PRECISION = 1e-3  # of a level's site, whatever its weight
+MOST_LEVEL_GAIN = 8.0  # in log-likelihood, that a level's cavity may promise
+LEVEL_DEPTH = 12.0  # of the sum over a level's mixing variable
+LEVEL_CELLS_AT_ONCE = 6000  # levels × nodes
+
 # The correction to expectation propagation
 
 NEARLY_SETTLED = 2e-3  # a change in the sites that the corrected value and its gradient hardly feel
@@ -95,7 +116,8 @@ GRID_STEPS_AND_RADII = {  # by dimension, for each grid in turn, before the bend
     2: ((1.0, 4.2), (0.55, 6.7), (0.3, 9.1)),
     3: ((1.2, 4.4), (0.75, 6.1)),
 }
-CELL_STEP_AND_RADIUS = (0.6, 6.7)  # of the one grid for such cells
+CELL_STEP_AND_RADIUS = (0.6, 6.7)  # of the finer grid for such cells,
+CELL_GRID_TOLERANCE = 1e-3  # which is used if cruder forms of the first differ by more
 TAPER_REACH = 8.0  # in SDs, of the integral over a part of a level
 SHARP_EDGE = 0.3  # a skew law's edge is sharp if its squared width is less, in the variance that t explains;
 EDGE_REACH = 4.0  # if it also lies within this many SDs,
@@ -106,10 +128,13 @@ GRID_STEP_TOLERANCE = 2e-3  # a region is done if a rule with half the nodes dif
 GRID_EDGE_TOLERANCE = 3e-5  # and the outermost nodes add less than this
 CORRECTION_CELLS_AT_ONCE = 50_000  # members × nodes
 CORRECTION_STEP = 1e-6  # for the differences of the normal model
-MOST_CORRECTED_STEPS = 12  # of the climb on the corrected value
-LAST_STEP_GAIN = 0.004  # a step that promises less is taken on trust, and is the last
+MOST_CORRECTED_STEPS = 30  # of the climb on the corrected value
+LAST_STEP_GAIN = 0.01  # a step that promises less is taken on trust, and is the last,
+TRUSTED_STEP = 0.1  # if it is shorter than this share of each parameter's scale
 NEGLIGIBLE_GAIN = 1e-5  # one that promises less than this is not taken
 CORRECTED_CONVERGENCE = 0.02  # a climb has converged if its last step promised less
+SAME_HILL = 0.5  # a rival within this fall of the first maximum, by its curvature, is no rival
+BOUNDARY_SLACK = 1e-3  # a boundary that costs less of the corrected value is reported exactly
 RIVAL_REACH = 1.0  # a point whose corrected value is further below the best is not climbed from
 MOST_FRESH_STARTS = 3  # of the sites, if fresh ones do not agree with those of the climb,
 SAME_FIXED_POINT = 0.03  # to within this in the corrected value

@@ -25,7 +25,15 @@ from mixedrobust.problem.groups import ExpectedErrors
 from mixedrobust.search.estimate import Controls
 from mixedrobust.search.likelihood import Likelihood
 from mixedrobust.search.newton import Climb, Objective, climb, remaining_gain
-from mixedrobust.search.tolerances import EM_HALVINGS, EM_IDLE_ITERATIONS, EM_REMAINING_GAIN, LOGLIK_ROUNDING
+from mixedrobust.search.tolerances import (
+    APPROXIMATE_GAIN,
+    APPROXIMATE_LAST_GAIN,
+    EM_HALVINGS,
+    EM_IDLE_ITERATIONS,
+    EM_REMAINING_GAIN,
+    LOGLIK_ROUNDING,
+    MOST_APPROXIMATE_STEPS,
+)
 
 EMStep = Callable[[Floats], Floats]
 
@@ -171,9 +179,17 @@ def go_on(
     objective = likelihood.objective()
 
     def stop(at: Climb) -> bool:
-        return likelihood.has_collapsed(at.theta) or (pointless is not None and pointless(at))
+        if likelihood.has_collapsed(at.theta) or (not likelihood.exact and _near_enough(at)):
+            return True
+        return pointless is not None and pointless(at)
 
     if controls.method == "auto":
         return climb(objective, at, controls.max_iter, controls.tol, verify=verify, pointless=stop)
     step = ecm_step if controls.method == "ecm" else ecme_step
     return iterate(objective, partial(step, likelihood), at, controls.max_iter, controls.tol)
+
+
+def _near_enough(at: Climb) -> bool:
+    """Whether a climb on an approximate likelihood may be handed over to the corrected one."""
+    slowed = len(at.history) > 1 and at.history[-1] - at.history[-2] < APPROXIMATE_LAST_GAIN
+    return (slowed and at.promised < APPROXIMATE_GAIN) or len(at.history) > MOST_APPROXIMATE_STEPS

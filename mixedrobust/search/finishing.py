@@ -38,7 +38,7 @@ def rest_on_boundary(likelihood: Likelihood, at: Climb) -> Climb:
     floor = at.loglik - indistinguishable(likelihood) - LOGLIK_ROUNDING * abs(at.loglik)
     for _ in range(len(at.theta)):
         for theta in likelihood.simplifications(at.theta):
-            if _plainly_lower(likelihood, at, theta):
+            if plainly_lower(likelihood, at, theta):
                 continue
             value, score = objective(theta)
             if value >= floor:
@@ -50,7 +50,7 @@ def rest_on_boundary(likelihood: Likelihood, at: Climb) -> Climb:
     return at
 
 
-def _plainly_lower(likelihood: Likelihood, at: Climb, theta: Floats) -> bool:
+def plainly_lower(likelihood: Likelihood, at: Climb, theta: Floats) -> bool:
     """Whether the curvature at the maximum already rules the point out, which saves a pass over the data."""
     if at.information is None:
         return False

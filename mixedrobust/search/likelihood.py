@@ -235,6 +235,15 @@ class Likelihood(ABC):
         values = [block.adopted(theirs.get(block.name), theta) for block in self.blocks]
         return np.clip(np.concatenate(values), self.lower, self.upper)
 
+    def signs_towards(self, theta: Floats, other: Floats) -> Floats:
+        """The signs that bring θ nearest to another point. A column of a root may be turned round freely."""
+        signs = np.ones(len(theta))
+        for law in self.scale_blocks:
+            own, theirs = law.matrix(theta), law.matrix(other)
+            opposed = np.r_[False, (own * theirs).sum(0)[1:] < 0]
+            law.place_matrix(np.broadcast_to(np.where(opposed, -1.0, 1.0), own.shape), signs)
+        return signs
+
     def off_plateau(self, theta: Floats) -> Floats:
         """θ with a correlation that has died away revived, since no climb could tell which way to go."""
         moved = theta.copy()

@@ -89,7 +89,9 @@ def _run(likelihood: Likelihood, starts: list[Floats], controls: Controls) -> li
     """Each start to the end, the likeliest first, unless it is on its way to a maximum that is known."""
     objective = likelihood.objective()
     found: list[Climb] = []
-    following = partial(_following, found, hill=_SAME_HILL if likelihood.family.skewed else _WIDE_HILL)
+    following = partial(
+        _following, likelihood, found, hill=_SAME_HILL if likelihood.family.skewed else _WIDE_HILL
+    )
     for at in sorted(map(objective.begin, starts), key=lambda at: -at.loglik):
         if controls.method == "auto" and not likelihood.by_rows and not following(at):
             take_steps(objective, partial(ecme_step, likelihood), at, min(_ECME_STEPS, controls.max_iter))
@@ -116,23 +118,24 @@ def _race(likelihood: Likelihood, starts: list[Floats], controls: Controls) -> l
             )
             at.information = made_definite(objective, at, shared)[0]
         limit = min(controls.max_iter, _BRIEF_STEPS)
-        pointless = partial(_pointless, brief) if effort == 1 else None
+        pointless = partial(_pointless, likelihood, brief) if effort == 1 else None
         brief.append(go_on(coarse, at, replace(rough, max_iter=limit), False, pointless))
     finalists: list[Climb] = []
     for at in contenders(brief, effort * _FINALISTS, within=effort * _WITHIN_REACH):
-        if not _following(finalists, at):
-            finalists.append(go_on(coarse, at, rough, False, partial(_following, finalists)))
+        if not _following(likelihood, finalists, at):
+            finalists.append(go_on(coarse, at, rough, False, partial(_following, likelihood, finalists)))
     best, *others = (
         _sharpened(likelihood, at)
         for at in contenders(
-            [at for at in finalists if at is finalists[0] or not _following(finalists, at)], _FINALISTS
+            [at for at in finalists if at is finalists[0] or not _following(likelihood, finalists, at)],
+            _FINALISTS,
         )
     )
     close = [go_on(likelihood, at, controls) if at.loglik > best.loglik - 0.1 else at for at in others]
     return [go_on(likelihood, best, controls), *close]
 
 
-def _following(ahead: list[Climb], at: Climb, hill: float = _SAME_HILL) -> bool:
+def _following(likelihood: Likelihood, ahead: list[Climb], at: Climb, hill: float = _SAME_HILL) -> bool:
     """Whether a climb is on the slope of a maximum that another has all but reached."""
     for other in ahead:
         if (
@@ -141,16 +144,19 @@ def _following(ahead: list[Climb], at: Climb, hill: float = _SAME_HILL) -> bool:
             and other.promised < _ALL_BUT
             and other.loglik > at.loglik
         ):
-            gap = at.theta - other.theta
+            signs = likelihood.signs_towards(at.theta, other.theta)
+            gap = signs * at.theta - other.theta
             fall, seen = gap @ other.information @ gap / 2, other.loglik - at.loglik
-            if fall < hill and fall / 2 < seen < 2 * fall and at.score @ gap < 0:
+            if fall < hill and fall / 2 < seen < 2 * fall and signs * at.score @ gap < 0:
                 return True
     return False
 
 
-def _pointless(ahead: list[Climb], at: Climb) -> bool:
+def _pointless(likelihood: Likelihood, ahead: list[Climb], at: Climb) -> bool:
     behind = max((other.loglik for other in ahead), default=-np.inf) - at.loglik
-    return _following(ahead, at) or (len(at.history) > 4 and behind > _WITHIN_REACH + 4 * at.promised)
+    return _following(likelihood, ahead, at) or (
+        len(at.history) > 4 and behind > _WITHIN_REACH + 4 * at.promised
+    )
 
 
 def _sharpened(likelihood: Likelihood, rough: Climb) -> Climb:

@@ -12,6 +12,10 @@ APPROXIMATION_SLACK = 0.1  # the gain that an approximate likelihood may miss
 LONGEST_STEP = 1.5  # in any coordinate
 MOST_HALVINGS = 25  # of the step, in a line search
 MOST_APPROXIMATE_HALVINGS = 8  # the same for an approximate likelihood
+# A climb on an approximate likelihood only has to come near, since it is finished on the corrected one.
+APPROXIMATE_GAIN = 3e-3  # it stops if the next step promises less,
+APPROXIMATE_LAST_GAIN = 0.03  # and the last gained less than this;
+MOST_APPROXIMATE_STEPS = 80  # or after so many steps
 SUFFICIENT_GAIN = 1e-4  # Armijo's condition: the share of its predicted gain that a step must achieve
 STEPS_BETWEEN_RIDGES = 12  # after so many, a climb tries to follow the curved ridges
 LOGLIK_ROUNDING = 2e-14  # a gain below this share of the log-likelihood is rounding

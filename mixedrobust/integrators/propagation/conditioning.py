@@ -33,19 +33,17 @@ class Conditional(NamedTuple):
         return Conditional(*(part[..., members] for part in self))
 
 
-def conditionals(
-    layer: Layer, sweeps: Sweeps, sweep: Sweep, by_cells: Bools | None = None
-) -> list[Conditional]:
+def conditionals(layer: Layer, sweeps: Sweeps, sweep: Sweep, by_cells: Bools) -> list[Conditional]:
     """For each kind of the layer's members, their laws given their region's t.
 
-    With `by_cells`, t has one more direction. In those regions it is what a nested cell shares besides.
+    In the regions marked `by_cells`, t has one more direction: what a nested cell shares besides.
     """
     shared = _Shared(layer.bases, sweeps, sweep)
     cov, crosses = shared.cov_with(shared, layer.rows), [shared.with_members(each) for each in layer.members]
     loadings = _standardised(layer, crosses, cov)
     if layer.crossed and layer.members[0].factor is None:
         loadings = _LevelMean(layer, sweeps, sweep).blended(loadings, crosses, cov)
-    if by_cells is not None:
+    if by_cells.any():
         loadings = _with_cells_direction(layer, shared, cov, loadings, by_cells)
     laws = []
     for (f, rows, _), loading in zip(layer.members, loadings, strict=True):

@@ -14,9 +14,9 @@ The sum hardly depends on the sites, so its gradient is taken with them held sti
 come with log Z, which leaves only the normal model to be differenced.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import pairwise, repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -24,12 +24,13 @@ from scipy import sparse
 
 from mixedrobust.arrays import Bools, Floats, Ints
 from mixedrobust.integrators.propagation.conditioning import Conditional, conditionals
-from mixedrobust.integrators.propagation.grids import Grid, cell_grid, grids
+from mixedrobust.integrators.propagation.grids import Grid, grids, nested_grids
 from mixedrobust.integrators.propagation.levels import LevelSites, TiltedLevels
 from mixedrobust.integrators.propagation.regions import Cells, Layer, Layers, Members
 from mixedrobust.integrators.propagation.stacks import applied, inverse, product
 from mixedrobust.integrators.propagation.sweeps import RowCavities, Sweep, Sweeps
 from mixedrobust.integrators.tolerances import (
+    CELL_GRID_TOLERANCE,
     CORRECTION_CELLS_AT_ONCE,
     CROSSED_DOUBT,
     EDGE_REACH,
@@ -153,33 +154,33 @@ class Correction:
             sites = sites._replace(tau=tau, nu=nu)
         return sweeps.sweep(sites, linked=True)
 
-    def _needs_cells(self, layer: Layer) -> Bools | None:
-        """The regions whose nested cells depend on t enough to be integrated given it; None for no region."""
-        if layer.nested is None:
-            return None
+    def _needs_cells(self, layer: Layer) -> Bools:
+        """The regions whose nested cells must be integrated given t, which neither fixes nor ignores them."""
         needed = np.zeros(len(layer.rows), bool)
-        given_t = conditionals(layer, self._sweeps, self._sweep)
-        for members, in_cell, law in zip(layer.members, layer.nested.in_cell, given_t, strict=True):
-            needed[members.region[in_cell & (law.loading[0, 0] ** 2 > WEAK_DEPENDENCE * law.cov[0, 0])]] = (
-                True
-            )
-        return needed if needed.any() else None
+        if layer.nested is not None:
+            given_t = conditionals(layer, self._sweeps, self._sweep, needed)
+            for members, in_cell, law in zip(layer.members, layer.nested.in_cell, given_t, strict=True):
+                explained, left = law.loading[0, 0] ** 2, law.cov[0, 0]
+                partly = (explained > WEAK_DEPENDENCE * left) & (left > WEAK_DEPENDENCE * explained)
+                needed[members.region[in_cell & partly]] = True
+        return needed
 
-    def _kinds_of(self, layer: Layer, by_cells: Bools | None) -> list[_Kind]:
+    def _kinds_of(self, layer: Layer, by_cells: Bools) -> list[_Kind]:
         columns = np.cumsum([0, *(len(members.rows) for members in layer.members)])
         given_t = conditionals(layer, self._sweeps, self._sweep, by_cells)
         return [_Kind(*each) for each in zip(layer.members, given_t, columns[:-1], strict=True)]
 
-    def _integrated(self, layer: Layer, kinds: list[_Kind], by_cells: Bools | None) -> tuple[Floats, Floats]:
+    def _integrated(self, layer: Layer, kinds: list[_Kind], by_cells: Bools) -> tuple[Floats, Floats]:
         """Each region's correction, and the doubt that even the finest grid left about it."""
         values, unresolved = np.zeros((2, len(layer.rows)))
         sizes = np.bincount(np.concatenate([members.region for members in layer.members]))
-        routes: list[tuple[Ints, Grid | None]] = [(np.arange(len(values)), None)]
-        if by_cells is not None:
-            routes = [(np.flatnonzero(~by_cells), None), (np.flatnonzero(by_cells), cell_grid())]
+        routes: list[tuple[Ints, Iterable[tuple[Grid, Grid | None]]]] = [
+            (np.flatnonzero(~by_cells), zip(grids(layer.dimension), repeat(None))),
+            (np.flatnonzero(by_cells), nested_grids()),
+        ]
         edged = self._with_edges(kinds, len(values))
-        for pending, inner in routes:
-            for rule in grids(layer.dimension):
+        for pending, ladder in routes:
+            for rule, inner in ladder if len(pending) else ():
                 waiting = edged[pending] & (not rule.follows_edges)
                 ready, nodes = (
                     pending[~waiting],
@@ -236,6 +237,10 @@ class Correction:
                 np.zeros(len(regions), bool),
             )
         values, errors, weights = _summed(cells, log_ratio, owner, tame, rule)
+        if inner is not None and not inner.last:
+            for change in np.log(given_t @ inner.variants).transpose(2, 0, 1):
+                gap = np.abs(_summed(cells, log_ratio + change, owner, tame, rule)[0] - values)
+                errors += np.where(gap < CELL_GRID_TOLERANCE, 0, gap)
         if self._with_slopes and (done := (errors == 0) | rule.last).any():
             weights *= done[owner, None]
             if inner is not None:

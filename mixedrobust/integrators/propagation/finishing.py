@@ -8,6 +8,7 @@ import numpy as np
 from mixedrobust.arrays import Floats
 from mixedrobust.integrators.interface import Integrator
 from mixedrobust.integrators.tolerances import (
+    BOUNDARY_SLACK,
     CORRECTED_CONVERGENCE,
     CROSSED_ACCURACY,
     LAST_STEP_GAIN,
@@ -17,12 +18,15 @@ from mixedrobust.integrators.tolerances import (
     NESTED_ACCURACY,
     RIVAL_REACH,
     SAME_FIXED_POINT,
+    SAME_HILL,
+    TRUSTED_STEP,
 )
 from mixedrobust.notes import Note
 from mixedrobust.search.estimate import Controls, Estimate
-from mixedrobust.search.finishing import rest_on_boundary, to_estimate
+from mixedrobust.search.finishing import plainly_lower, rest_on_boundary, to_estimate
 from mixedrobust.search.maxima import MaximaOf, default_search
 from mixedrobust.search.newton import Climb, Objective, bfgs_update, made_definite, newton_direction
+from mixedrobust.search.starts import loosened
 
 
 def nested_maxima(likelihood: Integrator, controls: Controls, maxima_of: MaximaOf) -> list[Climb]:
@@ -31,62 +35,86 @@ def nested_maxima(likelihood: Integrator, controls: Controls, maxima_of: MaximaO
     for family in likelihood.nested() if problem.pilot is problem else ():
         other, (best, *_) = maxima_of(problem, family, default_search(controls))
         theta = likelihood.adopted(other, best.theta)
-        points.append(Climb(theta, best.loglik, np.zeros(len(theta)), converged=best.converged))
+        points.append(Climb(theta, best.loglik, np.zeros(len(theta))))
     return points
 
 
-def corrected_estimate(
-    likelihood: Integrator, rivals: list[Climb], nested: list[Climb], controls: Controls
-) -> Estimate:
-    """The best of the rival maxima, and of those of nested families, once each has been finished."""
-    first = rest_on_boundary(likelihood, replace(rivals[0], history=list(rivals[0].history)))
+def corrected_estimate(likelihood: Integrator, maxima: list[Climb], controls: Controls) -> Estimate:
+    """The best of these maxima of the plain value, once each that could win has been finished."""
+    first = rest_on_boundary(likelihood, replace(maxima[0], history=list(maxima[0].history)))
     if (plain := to_estimate(likelihood, first)).collapsed:
         return plain
     best = _finished(likelihood, first, controls)
-    # A correction of the other sign may be as large as this one.
+    # A rival's correction may be as large as this one, and of the other sign.
     floor = best.loglik - 2 * abs(best.loglik - first.loglik) - 2 * RIVAL_REACH
-    for rival in [*rivals[1:], *nested]:
-        if rival.loglik < floor or likelihood.has_collapsed(rival.theta):
+    for rival in maxima[1:]:
+        if rival.loglik < floor or likelihood.has_collapsed(rival.theta) or _near(likelihood, first, rival):
             continue
-        own = _afresh(likelihood)
-        if own.corrected(rival.theta).loglik > best.loglik - RIVAL_REACH:
-            other = _finished(own, rival, controls)
-            best = other if other.loglik > best.loglik + LAST_STEP_GAIN else best
+        afresh = likelihood.on(likelihood.problem)
+        if afresh.corrected(rival.theta).loglik > best.loglik - RIVAL_REACH:
+            best = _higher(best, _finished(afresh, rival, controls))
     return _reported(likelihood, best, controls)
 
 
-def _afresh(likelihood: Integrator) -> Integrator:
-    """The same likelihood, with no memory of its sites."""
-    return likelihood.on(likelihood.problem)
+def _near(likelihood: Integrator, peak: Climb, other: Climb) -> bool:
+    gap = likelihood.signs_towards(other.theta, peak.theta) * other.theta - peak.theta
+    return peak.information is not None and bool(gap @ peak.information @ gap / 2 < SAME_HILL)
+
+
+def _higher(best: Climb, other: Climb) -> Climb:
+    return other if other.loglik > best.loglik + BOUNDARY_SLACK else best
 
 
 def _reported(likelihood: Integrator, at: Climb, controls: Controls) -> Estimate:
-    """The sites can have several fixed points, and whatever follows the fit starts them afresh.
+    """The estimate, with the value that fresh sites give it.
 
-    So the estimate must hold for fresh sites too, and reports their value.
+    The sites can have several fixed points, and whatever follows the fit starts them afresh.
     """
     for remaining in reversed(range(MOST_FRESH_STARTS)):
-        fresh = _afresh(likelihood)
-        value = fresh.corrected(fresh.encode(fresh.decode(at.theta)))
+        afresh = likelihood.on(likelihood.problem)
+        value = afresh.corrected(afresh.encode(afresh.decode(at.theta)))
         if not np.isfinite(value.loglik):
             return replace(to_estimate(likelihood, at), converged=False)
         gap = abs(value.loglik - at.loglik)
         if gap < SAME_FIXED_POINT or not remaining:
             break
-        at = _finished(fresh, at, controls)
-    at = replace(at, loglik=value.loglik, history=[*at.history[:-1], value.loglik])
-    estimate, doubt = to_estimate(likelihood, at), value.doubt + gap + (at.promised if at.converged else 0)
-    return replace(estimate, notes=(*estimate.notes, *_doubts(likelihood, doubt)))
+        at = _finished(afresh, at, controls)
+    doubt = value.doubt + gap + (at.promised if at.converged else 0)
+    estimate = to_estimate(
+        likelihood, replace(at, loglik=value.loglik, history=[*at.history[:-1], value.loglik])
+    )
+    accuracy = CROSSED_ACCURACY if likelihood.problem.outline.outermost is None else NESTED_ACCURACY
+    if doubt <= accuracy or estimate.collapsed:
+        return estimate
+    note = Note(
+        f"With these data the log-likelihood may be off by about {doubt:.1f}, which is more than usual."
+    )
+    return replace(estimate, notes=(*estimate.notes, note))
 
 
-def _doubts(likelihood: Integrator, doubt: float) -> list[Note]:
-    """A note, if the error may be larger than the manual says."""
-    promised = CROSSED_ACCURACY if likelihood.problem.outline.outermost is None else NESTED_ACCURACY
-    if not promised < doubt < np.inf:
-        return []
-    return [
-        Note(f"With these data the log-likelihood may be off by about {doubt:.1f}, which is more than usual.")
-    ]
+def _finished(likelihood: Integrator, plain: Climb, controls: Controls) -> Climb:
+    """The maximum of the corrected value near that of the plain one, on any boundary that it belongs on."""
+    objective = replace(likelihood.objective(), function=partial(_value_and_score, likelihood))
+    if len(plain.history) > controls.max_iter:
+        value = likelihood.corrected(plain.theta).loglik
+        return replace(plain, loglik=value if np.isfinite(value) else plain.loglik, converged=False)
+    at = _climbed(likelihood, objective, plain)
+    if not np.isfinite(at.loglik):
+        return replace(plain, converged=False)
+    if likelihood.is_singular(at.theta) and abs(at.loglik - plain.loglik) > CORRECTED_CONVERGENCE:
+        # A variance of zero has no score, so only a point beside it can tell whether it should stay.
+        inside = loosened(likelihood, at.theta, heavy=False)
+        if likelihood.corrected(inside).loglik > at.loglik:
+            at = _higher(at, _climbed(likelihood, objective, replace(at, theta=inside, information=None)))
+    for _ in at.theta:
+        for theta in likelihood.simplifications(at.theta):
+            value = -np.inf if plainly_lower(likelihood, at, theta) else likelihood.corrected(theta).loglik
+            if value > at.loglik - BOUNDARY_SLACK:
+                at.move(theta, value, at.score)
+                break
+        else:
+            break
+    return at
 
 
 def _value_and_score(likelihood: Integrator, theta: Floats) -> tuple[float, Floats]:
@@ -94,37 +122,36 @@ def _value_and_score(likelihood: Integrator, theta: Floats) -> tuple[float, Floa
     return value.loglik, value.score
 
 
-def _finished(likelihood: Integrator, plain: Climb, controls: Controls) -> Climb:
-    """A climb on the corrected value, from the end of one on the plain value and with its curvature."""
-    objective = replace(likelihood.objective(), function=partial(_value_and_score, likelihood))
-    objective = _with_zeros_held(likelihood, objective, plain.theta)
-    at = objective.begin(plain.theta)
-    at.history[:0], information = plain.history[:-1], plain.information
-    if not np.isfinite(at.loglik) or len(plain.history) > controls.max_iter:
-        return at if np.isfinite(at.loglik) else replace(plain, converged=False)
-    fresh = False
-    for _ in range(MOST_CORRECTED_STEPS):
+def _climbed(likelihood: Integrator, objective: Objective, plain: Climb) -> Climb:
+    """A climb by BFGS from the end of another, and with its curvature. The last step is taken on trust."""
+    # A column of a root that is zero should stay exactly so.
+    held = np.zeros(len(plain.theta), bool)
+    held[likelihood.effects] = ~likelihood.interior(plain.theta)[likelihood.effects]
+    objective = objective.within(
+        *(np.where(held, plain.theta, x) for x in (objective.lower, objective.upper))
+    )
+    at, information, fresh = objective.begin(plain.theta), plain.information, False
+    at.history[:0] = plain.history[:-1]
+    for _ in range(MOST_CORRECTED_STEPS if np.isfinite(at.loglik) else 0):
         if information is None:
             information, fresh = made_definite(objective, at, objective.information(at))[0], True
         direction = newton_direction(objective, at, information)
         theta, score, at.promised = at.theta, at.score, 0.5 * float(at.score @ direction)
-        if at.promised < LAST_STEP_GAIN:
-            if at.promised > NEGLIGIBLE_GAIN:
-                end = np.clip(theta + direction, objective.lower, objective.upper)
-                at.move(end, at.loglik + at.promised, np.zeros(len(theta)))
+        end = np.clip(theta + direction, objective.lower, objective.upper)
+        # Along a flat direction, a step that promises little may still be long.
+        short = (np.abs(end - theta) < TRUSTED_STEP * objective.scales(theta)).all()
+        if at.promised < NEGLIGIBLE_GAIN:
             break
-        if objective.line_search(at, direction, halvings=3):
+        if at.promised < LAST_STEP_GAIN and short:
+            at.move(end, at.loglik + at.promised, np.zeros(len(theta)))
+            break
+        if objective.line_search(at, direction, halvings=4):
             information = bfgs_update(information, at.theta - theta, score - at.score)
-        elif fresh:
+        elif fresh or at.promised < LAST_STEP_GAIN:
             break
         else:
             information = None
+        if likelihood.has_collapsed(at.theta):
+            break
     at.information, at.converged = information, plain.converged or at.promised < CORRECTED_CONVERGENCE
     return at
-
-
-def _with_zeros_held(likelihood: Integrator, objective: Objective, theta: Floats) -> Objective:
-    """A column of a root that is zero has no score, and should stay exactly where it is."""
-    held = np.zeros(len(theta), bool)
-    held[likelihood.effects] = ~likelihood.interior(theta)[likelihood.effects]
-    return objective.within(np.where(held, theta, objective.lower), np.where(held, theta, objective.upper))

@@ -44,9 +44,11 @@ def grids(dimension: int) -> Iterator[Grid]:
     return (_lattice(dimension, *each, last=each is every[-1]) for each in every)
 
 
-def cell_grid() -> Grid:
-    """The rule for a nested cell, given its region's t."""
-    return _lattice(1, *CELL_STEP_AND_RADIUS, last=True)
+def nested_grids() -> list[tuple[Grid, Grid]]:
+    """Pairs of rules in one dimension each: for a region, and for its nested cells given its t."""
+    first, second, *finer = grids(1)
+    fine = _lattice(1, *CELL_STEP_AND_RADIUS, last=True)
+    return [(first, first), (second, first), *((rule, fine) for rule in (second, *finer))]
 
 
 @cache

@@ -28,15 +28,16 @@ from mixedrobust.integrators.propagation.stacks import (
     product,
 )
 from mixedrobust.integrators.scale_mixture.rules import effects_distance
+from mixedrobust.integrators.tolerances import (
+    LEAST_LEVEL_PRECISION,
+    LEVEL_CELLS_AT_ONCE,
+    LEVEL_DEPTH,
+    MOST_LEVEL_GAIN,
+    SITE_FLOOR,
+)
 from mixedrobust.laws.continuous import ScaleBlock
 from mixedrobust.laws.mixing.constant import Constant
 from mixedrobust.laws.mixing.interface import ONE_NODE, NodeRange, Nodes, normal_cdf, normalised
-
-_DEPTH = 12.0
-_LEAST_PRECISION = 1e-3
-# A cavity whose rows were all discounted is nearly linear, and would promise a heavy tail endless gain.
-_MOST_GAIN = 8.0
-_CELLS_AT_ONCE = 6000
 
 
 class LevelSites(NamedTuple):
@@ -57,7 +58,7 @@ class FactorLaw:
     """One factor's law at one θ. If `given_w`, its mixing variable is known, and is left to the caller."""
 
     def __init__(self, block: ScaleBlock, theta: Floats, rough: bool = False, given_w: bool = False) -> None:
-        self.depth = _DEPTH / 2 if rough else _DEPTH
+        self.depth = LEVEL_DEPTH / 2 if rough else LEVEL_DEPTH
         self.block, self.mixing, A = block, block.mixing.mixing(theta), block.matrix(theta)
         self.skew, self.shift = A[:, 0], block.shift(self.mixing)
         self.location = -self.shift * self.skew
@@ -90,8 +91,9 @@ class TiltedLevels:
         g, centre = applied(to_axes, applied(P, mean.T) - sites.linear.T), applied(to_axes, mean.T)
         self._axes, self.tame = axes, np.ones(len(mean), bool)  # whether the true law bounds the gain
         if law.slopes or not law.mixing.normal:
-            self.tame = (lam > g * g / _MOST_GAIN).all(0)
-            lam = np.maximum(lam, g * g / (2 * _MOST_GAIN))
+            self.tame = (lam > g * g / MOST_LEVEL_GAIN).all(0)
+            # A nearly linear cavity, whose rows are discounted, would promise a heavy tail endless gain.
+            lam = np.maximum(lam, g * g / (2 * MOST_LEVEL_GAIN))
         self._cavities = lam, g, centre, applied(to_axes, law.turn[0, :-1, None] + 0 * centre)
         nodes = self._nodes(slopes=False)
         parts = [_AtNodes(law, nodes, *cavities).moments() for cavities in self._pieces(nodes)]
@@ -105,7 +107,9 @@ class TiltedLevels:
         self.hidden_slope = applied(axes, applied(inverse, second[:q, q])).T  # of e's regression on u
         inverse[range(q), range(q)] -= lam
         values, vectors = eigh(inverse)
-        wanted = from_axes(np.maximum(values, _LEAST_PRECISION), product(axes, vectors))
+        wanted = from_axes(
+            np.maximum(values, LEAST_LEVEL_PRECISION + SITE_FLOOR * self.weight), product(axes, vectors)
+        )
         # The sites that, with these cavities, have the tilted means.
         linear = applied(wanted, self.mean.T) + applied(axes, lam * (first[:q] - centre) - g)
         self.sites = LevelSites(wanted.T, linear.T)
@@ -140,7 +144,7 @@ class TiltedLevels:
         return mixing.nodes(NodeRange(pinned, len(lam) + 1.0, 0.0, float(distance)), self._law.depth, slopes)
 
     def _pieces(self, nodes: Nodes) -> Iterator[list[Floats]]:
-        step = max(1, _CELLS_AT_ONCE // len(nodes.log_w))
+        step = max(1, LEVEL_CELLS_AT_ONCE // len(nodes.log_w))
         for first in range(0, self._cavities[0].shape[1], step):
             yield [x[:, None, first : first + step] for x in self._cavities]
 

@@ -1,7 +1,8 @@
 """The likelihood by expectation propagation.
 
-Its score is Fisher's identity under the tilted laws. Since sites are clipped, that is not quite the value's
-gradient, and the estimate is the score's root.
+Calling it gives the plain approximation, for searches and Hessians. Its score is Fisher's identity under
+the tilted laws; since sites are clipped, that is not quite the value's gradient. `corrected` gives the value
+that a fit maximises in the end, and reports.
 """
 
 from collections.abc import Callable, Hashable
@@ -19,18 +20,25 @@ from mixedrobust.integrators.propagation.finishing import corrected_estimate, ne
 from mixedrobust.integrators.propagation.groups import group_logliks
 from mixedrobust.integrators.propagation.levels import FactorLaw
 from mixedrobust.integrators.propagation.regions import Layers
-from mixedrobust.integrators.propagation.sweeps import LOOSE, ROUGH, TIGHT, Sites, Sweep, Sweeps
+from mixedrobust.integrators.propagation.sweeps import Settling, Sites, Sweep, Sweeps
 from mixedrobust.integrators.propagation.system import SiteSystem
-from mixedrobust.integrators.tolerances import CORRECTION_STEP, NEARLY_SETTLED
+from mixedrobust.integrators.tolerances import (
+    CORRECTION_STEP,
+    DIFFERENCE_FALL,
+    FRESHLY_SETTLED,
+    LOOSELY_SETTLED,
+    MIRROR_SLACK,
+    NEARLY_SETTLED,
+    ROUGHLY_SETTLED,
+    TIGHTLY_SETTLED,
+    WILD_TRIAL,
+)
 from mixedrobust.laws.family import Family, Parameters
 from mixedrobust.problem.clusters import Clusters
 from mixedrobust.problem.problem import Problem
 from mixedrobust.search.estimate import Controls, Estimate
 from mixedrobust.search.maxima import MaximaOf
 from mixedrobust.search.newton import ValueAndScore
-
-_FAR_BELOW, _SAME_FIXED_POINT = 10.0, 0.02  # in log-likelihood
-_MOST_RESTARTS = 3
 
 
 class Shares(NamedTuple):
@@ -46,7 +54,12 @@ class Shares(NamedTuple):
 class _Settled(NamedTuple):
     theta: Floats
     sites: Sites
-    change: float  # what one more sweep would make
+    change: float
+    tolerance: float
+
+    @classmethod
+    def of(cls, theta: Floats, end: Settling) -> "_Settled":
+        return cls(theta.copy(), end.sweep.sites, end.change, end.tolerance)
 
 
 class Propagation(ByRows):
@@ -75,14 +88,14 @@ class Propagation(ByRows):
     ) -> Estimate:
         """The search climbs the plain approximation, and its maxima are finished on the corrected one."""
         likelihood = build(problem, family)
-        if start is not None:
-            return corrected_estimate(
-                likelihood, [likelihood.climb_from(likelihood.encode(start), controls)], [], controls
-            )
-        rivals = maxima_of(problem, family, controls)[1]
-        return corrected_estimate(
-            likelihood, rivals, nested_maxima(likelihood, controls, maxima_of), controls
-        )
+        if start is None:
+            maxima = [
+                *maxima_of(problem, family, controls)[1],
+                *nested_maxima(likelihood, controls, maxima_of),
+            ]
+        else:
+            maxima = [likelihood.climb_from(likelihood.encode(start), controls)]
+        return corrected_estimate(likelihood, maxima, controls)
 
     def corrected(self, theta: Floats, *, with_score: bool = False) -> Corrected:
         if self.family.response.weighs_groups:  # a group's rows are then dependent, given its effects
@@ -142,7 +155,7 @@ class Propagation(ByRows):
             start = (
                 sweeps.sweep(sites).wanted
                 if sweeps.suits(sites)
-                else sweeps.run(sweeps.first_sites())[0].sites
+                else sweeps.run(sweeps.first_sites()).sweep.sites
             )
             return self._value_and_score(sweeps, sweeps.sweep(start))
 
@@ -170,7 +183,7 @@ class Propagation(ByRows):
         return shares.loglik + self.unit_shift, score
 
     def cluster_scores(self, theta: Floats, clusters: Clusters) -> Floats:
-        sweeps, sweep = self.converged(theta, 100 * TIGHT)
+        sweeps, sweep = self.converged(theta, FRESHLY_SETTLED)
         shares = self.shares(sweeps, sweep)
         scores = self.cluster_scores_of_rows(shares.rows, clusters)
         self._add_laws(
@@ -245,7 +258,7 @@ class Propagation(ByRows):
         tilted = self.converged(theta)[1].rows
         return RowPosterior(tilted.weight, tilted.response)
 
-    def converged(self, theta: Floats, tolerance: float = TIGHT) -> tuple[Sweeps, Sweep]:
+    def converged(self, theta: Floats, tolerance: float = TIGHTLY_SETTLED) -> tuple[Sweeps, Sweep]:
         """The sweeps at θ, and the last of them."""
         with np.errstate(all="ignore"):
             return self._settled(theta, tolerance)
@@ -263,42 +276,45 @@ class Propagation(ByRows):
         return sum(shifts, rows.fixed_part(theta[self.beta]))
 
     def _settled(self, theta: Floats, tolerance: float | None = None) -> tuple[Sweeps, Sweep]:
-        """The sweeps start from the sites of the anchor: the last point that was no wild trial.
+        """The sweeps at θ, and the last of them. They start from the last point that was no wild trial.
 
-        Points beside it leave it in place, and start from its sites at full precision, so that their
+        Points beside that anchor leave it in place, and start from its sites at full precision, so that their
         differences are as precise as each one's own convergence.
         """
         sweeps, anchor = self.sweeps(theta), self._anchor
-        tolerance = ROUGH if self.rough else tolerance
+        tolerance = ROUGHLY_SETTLED if self.rough else tolerance
         if anchor is None or not sweeps.suits(anchor.sites):
-            sweep, change = self._afresh(sweeps, theta, tolerance)
-        elif not self.rough and 0 < np.abs((theta - anchor.theta) / self.scales(theta)).max() < NEARBY:
-            return sweeps, self._beside(anchor, sweeps, theta, tolerance)
-        else:
+            end = self._afresh(sweeps, theta, tolerance or FRESHLY_SETTLED)
+        elif self.rough or (tolerance or 0) > FRESHLY_SETTLED or not self._is_beside(anchor, theta):
             same = np.array_equal(theta, anchor.theta)
-            sweep, change = sweeps.run(anchor.sites, tolerance or (LOOSE if same else None))
-        if sweep.loglik > self._highest - _FAR_BELOW:
-            self._anchor, self._neighbour = _Settled(theta.copy(), sweep.sites, change), None
-            self._highest = max(self._highest, sweep.loglik)
-        return sweeps, sweep
+            end = sweeps.run(anchor.sites, tolerance or (LOOSELY_SETTLED if same else None))
+        else:
+            return sweeps, self._beside(anchor, sweeps, theta, tolerance)
+        if end.sweep.loglik > self._highest - WILD_TRIAL:
+            self._anchor, self._neighbour = _Settled.of(theta, end), None
+            self._highest = max(self._highest, end.sweep.loglik)
+        return sweeps, end.sweep
 
-    def _afresh(self, sweeps: Sweeps, theta: Floats, tolerance: float | None) -> tuple[Sweep, float]:
-        """The first point may be the estimate, which the fit and its standard errors both settle."""
+    def _is_beside(self, anchor: _Settled, theta: Floats) -> bool:
+        return bool(0 < np.abs((theta - anchor.theta) / self.scales(theta)).max() < NEARBY)
+
+    def _afresh(self, sweeps: Sweeps, theta: Floats, tolerance: float) -> Settling:
+        """The run from the first sites. The fit and its standard errors both need that at the estimate."""
         latest, key = self.problem.prepared(_latest_fresh_start), (self.family, theta.tobytes(), tolerance)
         if (known := latest.get(key)) is not None and sweeps.suits(known.sites):
-            return sweeps.sweep(known.sites), known.change
+            return Settling(sweeps.sweep(known.sites), known.change, known.tolerance)
         try:
-            sweep, change = sweeps.run(sweeps.first_sites(), tolerance or 100 * TIGHT)
+            end = sweeps.run(sweeps.first_sites(), tolerance)
         except np.linalg.LinAlgError:
-            sweep, change = sweeps.run(sweeps.first_sites(), tolerance or 100 * TIGHT, gently=True)
+            end = sweeps.run(sweeps.first_sites(), tolerance, gently=True)
         latest.clear()
-        latest[key] = _Settled(theta, sweep.sites, change)
-        return sweep, change
+        latest[key] = _Settled.of(theta, end)
+        return end
 
     def _beside(self, anchor: _Settled, sweeps: Sweeps, theta: Floats, tolerance: float | None) -> Sweep:
-        if anchor.change > 100 * TIGHT:
-            settled, change = self.sweeps(anchor.theta).run(anchor.sites, 100 * TIGHT)
-            anchor = self._anchor = _Settled(anchor.theta, settled.sites, change)
+        if anchor.change > FRESHLY_SETTLED:
+            settled = self.sweeps(anchor.theta).run(anchor.sites, FRESHLY_SETTLED)
+            anchor = self._anchor = _Settled.of(anchor.theta, settled)
         sites, last = anchor.sites, self._neighbour
         # The other end of a central difference mirrors the first.
         if last is not None and np.allclose(theta + last.theta, 2 * anchor.theta, rtol=0, atol=1e-14):
@@ -308,10 +324,10 @@ class Propagation(ByRows):
             sites = mirrored._replace(
                 tau=np.where(kept, mirrored.tau, sites.tau), nu=np.where(kept, mirrored.nu, sites.nu)
             )
-            tolerance = tolerance or 10 * last.change or None
-        sweep, change = sweeps.run(sites, tolerance)
-        self._neighbour = _Settled(theta.copy(), sweep.sites, change)
-        return sweep
+            tolerance = tolerance or MIRROR_SLACK * last.tolerance
+        end = sweeps.run(sites, tolerance, fall=DIFFERENCE_FALL)
+        self._neighbour = _Settled.of(theta, end)
+        return end.sweep
 
 
 def _site_system(problem: Problem) -> SiteSystem:

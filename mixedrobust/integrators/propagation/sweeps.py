@@ -5,9 +5,10 @@ weighted normal mixed model. A sweep solves it, divides each site out of its mar
 moves the site towards the one that gives the marginal the moments that the true factor gives the cavity.
 For a row with cavity N(m, v), and α and κ from its law,
 
-    τ = max(0, κ / (1 − vκ))        ν = α (1 + vτ) + mτ
+    τ = max(floor, κ / (1 − vκ))        ν = α (1 + vτ) + mτ
 
-Without that clipping, and the levels' like it, the sweeps can diverge.
+The floor is zero, except for a row that its law discounts. That keeps a share of its weight, as does a level
+with heavy tails. A site with a slope and no curvature would pull without end, and the sweeps would cycle.
 """
 
 from collections import deque
@@ -26,17 +27,23 @@ from mixedrobust.integrators.propagation.stacks import (
     product,
 )
 from mixedrobust.integrators.propagation.system import Marginals, SiteSystem
+from mixedrobust.integrators.tolerances import (
+    ANDERSON_MEMORY,
+    DAMPING,
+    EXTRAPOLATED_CHANGE,
+    GENTLE_DAMPING,
+    IDLE_SWEEPS,
+    LOOSELY_SETTLED,
+    MANY_SITES_ROOT,
+    MOST_SWEEPS,
+    SITE_FLOOR,
+    STRONGEST_DAMPING,
+    SWEEP_FALL,
+    TIGHTLY_SETTLED,
+    TOLERABLE_CHANGE,
+    UNDAMPED_CHANGE,
+)
 from mixedrobust.laws.response.rows import RowLaw, Tilted
-
-# Changes in a site are measured in units of its marginal. Sweeps end once the greatest has fallen by a
-# factor, as long as it then lies between two limits.
-_FALL, TIGHT, LOOSE = 4e-3, 1e-8, 5e-3
-ROUGH = 2e-2
-_MOST_SWEEPS, _PATIENCE = 120, 20
-_DAMPING, _GENTLE, _SLOWEST = 0.7, 0.2, 0.02
-_SETTLED, _NEARLY = 0.1, 0.05
-_MANY_SITES = 20.0  # the root of their number
-_MEMORY = 5  # sweeps that Anderson's extrapolation draws on
 
 
 class Sites(NamedTuple):
@@ -105,9 +112,11 @@ class RowCavities(NamedTuple):
         """With log Z, it makes log E[likelihood / site], for a site that is 1 at the mean before."""
         return 0.5 * (self.variance * self.site_slope**2 - np.log(self.shrinkage))
 
-    def sites(self, tilted: Tilted) -> tuple[Floats, Floats]:
-        """The τ and ν that give the tilted moments, but for the clipping."""
-        tau = np.maximum(tilted.kappa / np.maximum(1 - self.variance * tilted.kappa, 1e-12), 0)
+    def sites(self, tilted: Tilted, scale: Floats) -> tuple[Floats, Floats]:
+        """The τ and ν that give the tilted moments, but for the floor on τ."""
+        discounted = tilted.weight * np.maximum(1 - tilted.weight, 0) / scale**2
+        floor = SITE_FLOOR * np.minimum(discounted, 10 * tilted.alpha**2)
+        tau = np.maximum(tilted.kappa / np.maximum(1 - self.variance * tilted.kappa, 1e-12), floor)
         return tau, tilted.alpha * (1 + self.variance * tau) + self.mean * tau
 
 
@@ -141,12 +150,20 @@ class Sweep:
         return np.concatenate(parts, axis=None)
 
 
+class Settling(NamedTuple):
+    """The end of a run of sweeps."""
+
+    sweep: Sweep
+    change: float  # what is still worth making
+    tolerance: float  # that it met
+
+
 class _Past:
     """The differences between the last few sweeps, from which Anderson's (1965) method extrapolates."""
 
     def __init__(self) -> None:
         self.latest: tuple[Floats, Floats, Floats] | None = None
-        self._changes: deque[tuple[Floats, Floats, Floats]] = deque(maxlen=_MEMORY)
+        self._changes: deque[tuple[Floats, Floats, Floats]] = deque(maxlen=ANDERSON_MEMORY)
 
     def add(self, sites: Floats, step: Floats, size: Floats) -> None:
         """`size` is the step in marginal units."""
@@ -211,22 +228,18 @@ class Sweeps:
         return Sites(tau, tau * self._y, levels)
 
     def run(
-        self, sites: Sites, tolerance: float | None = None, *, gently: bool = False
-    ) -> tuple[Sweep, float]:
+        self, sites: Sites, tolerance: float | None = None, *, fall: float = SWEEP_FALL, gently: bool = False
+    ) -> Settling:
         """Damped steps, and once they have settled, Anderson's extrapolation from the last few.
 
-        Rows that contradict each other can make their sites swing to and fro, so each site has its own
-        damping. Gives the last sweep, and the change that is still worth making.
+        Without a tolerance, the change must fall by the factor `fall`. Rows that contradict each other can
+        make their sites swing to and fro, so each site has its own damping.
         """
-        owner = sites.owners()
-        rate, last, least, stale = (
-            np.full(owner[-1] + 1, _GENTLE if gently else _DAMPING),
-            np.zeros(len(owner)),
-            np.inf,
-            0,
-        )
-        past, best, effort = _Past(), None, 5 if gently else 1
-        for _ in range(effort * _MOST_SWEEPS):
+        owner, past, effort = sites.owners(), _Past(), 5 if gently else 1
+        rate, last = np.full(owner[-1] + 1, GENTLE_DAMPING if gently else DAMPING), np.zeros(len(owner))
+        best, best_change = None, 1 if gently else TOLERABLE_CHANGE
+        least, idle = np.inf, 0
+        for number in range(effort * MOST_SWEEPS):
             sweep = self.sweep(sites)
             here = sites.flat()
             step = sweep.wanted.flat() - here
@@ -235,23 +248,25 @@ class Sweeps:
             if not np.isfinite(change + sweep.loglik):
                 raise np.linalg.LinAlgError("a site is not finite")
             # The score is a sum over the sites, so among very many, a few slow ones matter less.
-            overall = min(change, _MANY_SITES * float(np.sqrt(size @ size / len(size))))
-            tolerance = tolerance or float(np.clip(_FALL * overall, TIGHT, LOOSE))
+            overall = min(change, MANY_SITES_ROOT * float(np.sqrt(size @ size / len(size))))
+            tolerance = tolerance or float(np.clip(fall * overall, TIGHTLY_SETTLED, LOOSELY_SETTLED))
             if overall < tolerance:
-                return sweep, overall
-            if change < _NEARLY and (best is None or change < best[1]):
-                best = sites, change
-            least, stale = (change, 0) if change < 0.8 * least else (least, stale + 1)
-            if stale > effort * _PATIENCE:
+                return Settling(sweep, overall, tolerance)
+            if change < best_change:
+                best, best_change = sites, change
+            least, idle = (change, 0) if change < 0.8 * least else (least, idle + 1)
+            if idle > effort * IDLE_SWEEPS:
                 break
-            if past.latest is None or change > _SETTLED:
+            if number == 0 and change < UNDAMPED_CHANGE and not gently:
+                rate[:] = 1
+            elif past.latest is None or change > EXTRAPOLATED_CHANGE:
                 swinging = np.bincount(owner, size * last) < -0.4 * np.bincount(owner, last * last)
                 rate = np.where(
                     swinging,
-                    np.maximum(0.5 * rate, _SLOWEST),
-                    np.minimum(1.2 * rate, _GENTLE if gently else 1),
+                    np.maximum(0.5 * rate, STRONGEST_DAMPING),
+                    np.minimum(1.2 * rate, GENTLE_DAMPING if gently else 1),
                 )
-            if change > _SETTLED or change > 3 * least or stale % 8 == 7:
+            if change > EXTRAPOLATED_CHANGE or change > 3 * least or idle % 8 == 7:
                 past = _Past()
             else:
                 past.add(here, step, size)
@@ -262,14 +277,15 @@ class Sweeps:
             del sweep  # so that two sweeps are not in memory together
         if best is None:
             raise np.linalg.LinAlgError("the sites did not settle")
-        # A few sites that never quite settle blur the score a little, and the climb then says whether it
-        # converged.
-        return self.sweep(best[0]), 0.0
+        # A few sites that never quite settle blur the score a little. The correction holds at any sites.
+        return Settling(self.sweep(best), 0.0, 2 * best_change)
 
     def normal_sites(self, mean: Floats) -> tuple[Floats, Floats]:
         """The τ and ν that touch each row's likelihood at this η. A normal row's are the same at any."""
         zeros = np.zeros(len(mean))
-        return RowCavities(mean, zeros, zeros + 1, zeros).sites(self.row_law.tilted(mean, zeros))
+        return RowCavities(mean, zeros, zeros + 1, zeros).sites(
+            self.row_law.tilted(mean, zeros), self.row_law.scale
+        )
 
     def sweep(self, sites: Sites, *, linked: bool = False) -> Sweep:
         """The normal model at these sites, with the covariances between factors if `linked`."""
@@ -316,7 +332,7 @@ class Sweeps:
             levels.append(own := TiltedLevels(law, level_sites, u.T, cov.T))
             loglik += own.log_z.sum()
         wanted = Sites(
-            *cavities.sites(tilted),
+            *cavities.sites(tilted, self.row_law.scale),
             [None if each is None else each.sites for each in levels],
         )
         return Sweep(
