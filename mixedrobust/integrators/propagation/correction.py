@@ -112,6 +112,11 @@ class Correction:
         return self._sweep.loglik + float(sum(values.sum() for values in self.by_region))
 
     @property
+    def size(self) -> float:
+        """The sum of the regions' corrections, without their signs."""
+        return float(sum(np.abs(values).sum() for values in self.by_region))
+
+    @property
     def doubt(self) -> float:
         """About how far that may be from the truth."""
         doubts = (

@@ -8,6 +8,7 @@ import numpy as np
 from mixedrobust.arrays import Floats
 from mixedrobust.integrators.interface import Integrator
 from mixedrobust.integrators.tolerances import (
+    BOUNDARY_REACH,
     BOUNDARY_SLACK,
     CORRECTED_CONVERGENCE,
     CROSSED_ACCURACY,
@@ -106,10 +107,21 @@ def _finished(likelihood: Integrator, plain: Climb, controls: Controls) -> Climb
         inside = loosened(likelihood, at.theta, heavy=False)
         if likelihood.corrected(inside).loglik > at.loglik:
             at = _higher(at, _climbed(likelihood, objective, replace(at, theta=inside, information=None)))
+    return _on_boundary(likelihood, at)
+
+
+def _on_boundary(likelihood: Integrator, at: Climb) -> Climb:
+    """The climb, moved onto any boundary that costs next to nothing. The plain value rules most out."""
+    plain, floor = likelihood.objective(), at.loglik - BOUNDARY_SLACK
     for _ in at.theta:
-        for theta in likelihood.simplifications(at.theta):
-            value = -np.inf if plainly_lower(likelihood, at, theta) else likelihood.corrected(theta).loglik
-            if value > at.loglik - BOUNDARY_SLACK:
+        points = [
+            theta
+            for theta in likelihood.simplifications(at.theta)
+            if not plainly_lower(likelihood, at, theta)
+        ]
+        plain_floor = plain(at.theta)[0] - BOUNDARY_REACH if points else np.inf
+        for theta in points:
+            if plain(theta)[0] > plain_floor and (value := likelihood.corrected(theta).loglik) > floor:
                 at.move(theta, value, at.score)
                 break
         else:

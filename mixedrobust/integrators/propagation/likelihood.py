@@ -29,6 +29,7 @@ from mixedrobust.integrators.tolerances import (
     LOOSELY_SETTLED,
     MIRROR_SLACK,
     NEARLY_SETTLED,
+    NEGLIGIBLE_CORRECTION,
     ROUGHLY_SETTLED,
     TIGHTLY_SETTLED,
     WILD_TRIAL,
@@ -109,7 +110,9 @@ class Propagation(ByRows):
     def _corrected(self, theta: Floats, with_score: bool) -> Corrected:
         sweeps, sweep = self._settled(theta, NEARLY_SETTLED if with_score else None)
         correction, score = self._correction(theta, sweeps, sweep, with_score), np.zeros(len(theta))
-        if with_score:
+        if with_score and correction.size < NEGLIGIBLE_CORRECTION:
+            score = self._value_and_score(sweeps, sweep)[1]
+        elif with_score:
             own = correction.law_slopes
             score = self.score_of_rows(
                 RowScores(0 * own.by_log_scale, own.by_log_scale, own.by_row_parameters)
