@@ -147,7 +147,7 @@ def select(
         formula: As for `fit`.
         data: As for `fit`.
         criterion: "bic" or "aic". It also chooses the number of masses.
-        families: Names such as "skew-t/normal" or "joint t"; 24 by default.
+        families: Names such as "skew-t/normal" or "joint t"; 27 by default.
         **options: The error structure, the search options, `inference`, `cluster` and `progress` as for
             `fit`; and `n_jobs`.
 

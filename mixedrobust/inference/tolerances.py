@@ -94,3 +94,13 @@ QUANTILE_NODES = 5  # df at which a critical value is computed; between them it 
 DUNNETT_POINTS, DUNNETT_GRID = 2**15, 400  # of the Sobol' net, and of the tables of quantiles on it
 BONFERRONI_TAIL = 1e-100  # a p-value below which Bonferroni's bound is taken
 CRITICAL_VALUE_ERROR = 1e-4
+
+# Lopsided residuals
+
+CLEARLY_LOPSIDED = 3.0  # the z that a note needs
+LOPSIDED_TAIL = 0.05  # the quantiles with this share beyond them measure the tails,
+NOTABLE_TAIL_RATIO = 1.2  # and one must lie so many times as far from the median as the other
+LOPSIDED_ROWS = 50_000  # the most that are judged
+CENTRE_STEPS = 4  # of Newton's method, from the median to the centre of the bulk
+WILD_RESIDUALS = 3.0  # their SD over half their interquartile range, beyond which the fit may be tilted
+UNTILTING_STEPS = 15  # of reweighted least squares, to take that tilt out

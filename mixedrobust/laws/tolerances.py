@@ -60,6 +60,7 @@ HALF_NORMAL_REACH = 5.0  # which is followed this far
 EXPONENTIAL_SLICES, EXPONENTIAL_REACH = 80, 16.0  # the same for an exponential one
 SHORT_TAIL_DISTANCE = 16.0  # the squared distance beyond which a skew-normal's left tail is integrated,
 SHORT_TAIL_NODES = 10  # on so many nodes
+LEAST_TABULATED_DIFFERENCE = 1e-5  # an interval with a smaller share of its tail is summed afresh
 HAZARD_FRACTION_STARTS = 30.0  # from here on, five terms of its continued fraction give the normal hazard
 NEGLIGIBLE_SHAPE = 1e-8  # an ex-Gaussian law with less is normal to rounding
 

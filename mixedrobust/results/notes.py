@@ -6,16 +6,18 @@ import numpy as np
 import pandas as pd
 
 from mixedrobust.formula import listing
+from mixedrobust.inference.diagnostics.lopsided import Lopsidedness, lopsidedness
 from mixedrobust.inference.fit import Fit, advice
 from mixedrobust.inference.uncertainty.methods import uncertainty_of
 from mixedrobust.laws.blocks import ENOUGH_FOR_A_SHAPE
+from mixedrobust.laws.response.errors import errors_of
 from mixedrobust.notes import Note, Urgency, by_urgency
 
 _ENOUGH_FOR_THE_BLEND = 15  # groups
 
 
 def fit_notes(fit: Fit) -> list[Note]:
-    """The notes on where the search ended, the most urgent first."""
+    """The notes on where the search ended and on what the errors miss, the most urgent first."""
     notes = []
     if not fit.estimate.converged:
         notes.append(Note(f"The fit did not converge, so do not rely on it. {advice(fit)}", Urgency.ACTION))
@@ -23,6 +25,8 @@ def fit_notes(fit: Fit) -> list[Note]:
         return notes
     if fit.estimate.singular:
         notes.append(_singularity(fit))
+    if fit.estimate.converged and (lopsided := fit.derived(lopsidedness)) is not None:
+        notes.append(_lopsided_residuals(fit, lopsided))
     return by_urgency([*notes, *fit.estimate.notes])
 
 
@@ -52,6 +56,25 @@ def _singularity(fit: Fit) -> Note:
         return Note(f"{statement} To vary in every direction takes more masses than there are effects.")
     cure = "Simplify the random terms, or accept that these data cannot measure that variation."
     return Note(f"{statement} {cure}", Urgency.ACTION)
+
+
+def _lopsided_residuals(fit: Fit, lopsided: Lopsidedness) -> Note:
+    """A note that names the cure, and says what heavy tails have done to the fixed effects."""
+    law, gap = errors_of(fit.parameters.response), lopsided.mean_residual
+    side = "right" if lopsided.to_the_right else "left"
+    statement = f"The residuals are lopsided, with a long {side} tail, but these errors are symmetric."
+    obstacles = {
+        "correlation": fit.model.correlation,
+        "reml": fit.model.family.reml,
+        "joint": fit.model.family.joint,
+    }
+    without = " and ".join(name for name, used in obstacles.items() if used)
+    cure = f'Try errors="row-skew-t"{f", without {without}" if without else ""}, or transform the response.'
+    if law.standard_variance == 1:
+        return Note(f"{statement} {cure}")
+    distance = f"{float(f'{abs(gap):.2g}'):,.12g} {'below' if gap > 0 else 'above'}"
+    effect = f"With heavy tails the fit describes the typical response, which lies about {distance} the mean."
+    return Note(f"{statement} {effect} {cure}", Urgency.ACTION)
 
 
 def _cautions(fit: Fit) -> Iterator[str]:

@@ -80,7 +80,8 @@ def _random_effects(fit: Fit, terms: pd.DataFrame) -> Table:
         scale = errors.spread(fit.parameters.log_dispersion)
         labels.append(("Residual", ""))
         sd = scale * np.sqrt(errors.standard_variance)
-        rows.append({"sd": sd, "scale": scale if fit.model.family.has_scales else None, "cor": ""})
+        own = {"sd": sd, "scale": scale if fit.model.family.has_scales else None, "cor": ""}
+        rows.append(own | {"shape": errors.values.get("shape")})
 
     numbers = pd.DataFrame(rows, pd.MultiIndex.from_tuples(labels, names=["Group", "Effect"]))
     shown = pd.DataFrame({"Variance": format_column(numbers["sd"] ** 2)}, numbers.index)

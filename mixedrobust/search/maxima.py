@@ -21,6 +21,7 @@ from mixedrobust.search.finishing import contenders, indistinguishable
 from mixedrobust.search.likelihood import Likelihood
 from mixedrobust.search.newton import Climb, made_definite
 from mixedrobust.search.starts import (
+    likeliest,
     loosened,
     off_symmetry,
     other_tails,
@@ -198,6 +199,10 @@ def _symmetric_starts(
     family, plain = likelihood.family, likelihood.family.with_normal_effects().with_normal_errors()
     if not likelihood.by_rows:
         nested = nested or [_adopted_maxima(likelihood, plain, controls, maxima_of)]
+    elif likelihood.response.skewness and family.response.weighs_rows and family.normal_effects:
+        # The fit with symmetric tails has dealt with any wild rows.
+        starts = [loosened(likelihood, maxima[0].theta) for maxima in nested]
+        return likeliest(likelihood, [side for start in starts for side in off_symmetry(likelihood, start)])
     elif not any(law._n_free for law in family.effects):
         # A second start, from the normal fit, is worth its cost unless wild rows have ruined that.
         objective, robust = likelihood.objective(), regression_start(likelihood)

@@ -12,7 +12,7 @@ from mixedrobust.search.likelihood import MANY_GROUPS, Likelihood
 
 _WIDER = np.exp(1.0)  # a step in the scale of the outliers
 _ALL_BUT_SYMMETRIC = 0.3  # a shape of the errors
-_WRONG_SIDE = 10.0  # in log-likelihood, behind the other side
+_FAR_BEHIND = 10.0  # in log-likelihood
 
 
 def loosened(likelihood: Likelihood, theta: Floats, heavy: bool = True) -> Floats:
@@ -33,13 +33,16 @@ def off_symmetry(likelihood: Likelihood, theta: Floats) -> list[Floats]:
     block = likelihood.response.skewness
     if block is None or not block.sides or np.abs(theta[block.place]).max() > _ALL_BUT_SYMMETRIC:
         return [theta]
-    objective, starts = likelihood.roughly().objective(), [block.with_values(theta, x) for x in block.sides]
+    return likeliest(likelihood, [block.with_values(theta, side) for side in block.sides])
+
+
+def likeliest(likelihood: Likelihood, starts: list[Floats]) -> list[Floats]:
+    """The starts without those that are far behind another."""
     if len(starts) == 1:
         return starts
-    logliks = [objective(start)[0] for start in starts]
-    return [
-        start for start, value in zip(starts, logliks, strict=True) if value >= max(logliks) - _WRONG_SIDE
-    ]
+    objective = likelihood.roughly().objective()
+    logliks = np.array([objective(start)[0] for start in starts])
+    return [starts[k] for k in np.flatnonzero(logliks >= logliks.max() - _FAR_BEHIND)]
 
 
 def other_tails(likelihood: Likelihood, theta: Floats) -> Iterator[Floats]:

@@ -10,13 +10,13 @@ The heat equation, ∂f/∂V = ½ f'', gives the rest of the slopes in σ and in
 """
 
 from collections.abc import Callable, Iterator
-from functools import cache, cached_property
-from typing import Any, NamedTuple
+from functools import cache, cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from mixedrobust.arrays import Floats, Ints
+from mixedrobust.arrays import Bools, Floats, Ints
 from mixedrobust.laws.mixing.interface import (
     Kernel,
     Mixing,
@@ -30,6 +30,7 @@ from mixedrobust.laws.response.rows import Tilted, assembled
 from mixedrobust.laws.response.skewed_rows import SkewedRows, log_difference
 from mixedrobust.laws.response.table import ResidualTable, stacked, unstacked
 from mixedrobust.laws.tolerances import (
+    LEAST_TABULATED_DIFFERENCE,
     NEAR_DISTANCE,
     ORDINARY_DISTANCE,
     ROW_CELLS_AT_ONCE,
@@ -55,6 +56,17 @@ class _GivenW(NamedTuple):
     second: Floats
     by_skew: Floats  # in γ, at a fixed V
     mean: Floats | None = None  # of x within the interval
+
+
+class _Shares(NamedTuple):
+    """Each row's log Z, each node's probability given the row, and that times the terms of `_GivenW`."""
+
+    log_z: Floats
+    probability: Floats
+    first: Floats
+    second: Floats
+    by_skew: Floats
+    mean: Floats | None = None
 
 
 class _Scales(NamedTuple):
@@ -109,17 +121,21 @@ class SkewMixtureRows(SkewedRows):
     def _between_at_known(self, below: Floats, above: Floats, responses: bool) -> Tilted:
         if responses:
             return super()._between_at_known(below, above, responses)
-        left, right = (np.isinf(end).reshape(len(end), -1).all(1) for end in (below, above))
-        summed = super()._between_at_known
-        routes: list[tuple[Any, Callable[..., Tilted]]] = [
-            (left, lambda at: self._left_table(above[at])),
-            (right & ~left, lambda at: self._right_table(below[at])),
-            (
-                ~(left | right),
-                lambda at: summed(below[at], above[at], False)._replace(kappa=None, response=None),
-            ),
-        ]
-        return assembled(below.shape, [(at, route(at)) for at, route in routes if at.any()])
+        # From the nearer tail's table: its probability up to one end, less that up to the other.
+        right, terms = below > -above, np.empty((0, *below.shape))
+        for at, table, wide, narrow in (
+            (~right, self._left_table, above, below),
+            (right, self._right_table, below, above),
+        ):
+            if at.any():
+                values, closed = stacked(table(wide[at])), np.isfinite(narrow[at])
+                if closed.any():
+                    values[:, closed] = _less(values[:, closed], stacked(table(narrow[at][closed])))
+                terms = terms if len(terms) else np.empty((len(values), *below.shape))
+                terms[:, at] = values
+        if (lost := np.isnan(terms[0])).any():
+            terms[:, lost] = stacked(super()._between_at_known(below[lost], above[lost], False))
+        return unstacked(terms)
 
     def _centred(self, terms: Tilted, by_shape: Floats) -> Tilted:
         """With the slopes of the shift that keeps the mean at zero. `terms` has only those in the tails."""
@@ -139,10 +155,10 @@ class SkewMixtureRows(SkewedRows):
         )
 
     def _seen(self, x: Floats, variance: Floats) -> Tilted:
-        return self._summed(_density, x + self._shift, x + self._shift, variance)
+        return self._summed(x + self._shift, x + self._shift, variance, seen=True)
 
     def _between(self, below: Floats, above: Floats, variance: Floats) -> Tilted:
-        return self._summed(_probability, below + self._shift, above + self._shift, variance)
+        return self._summed(below + self._shift, above + self._shift, variance, seen=False)
 
     @cached_property
     def _near_nodes(self) -> Nodes:
@@ -156,55 +172,84 @@ class SkewMixtureRows(SkewedRows):
     def _nodes(self, least_count: float, distance: float) -> Nodes:
         return self._mixing.nodes(NodeRange(least_count, 1.0, 0.0, distance), ROW_DEPTH, self._slopes)
 
-    def _summed(
-        self, given_w: Callable[..., _GivenW], below: Floats, above: Floats, variance: Floats
-    ) -> Tilted:
+    def _summed(self, below: Floats, above: Floats, variance: Floats, *, seen: bool) -> Tilted:
         """By a sum over the nodes of W. Beyond the short side, a distance counts in that side's scale."""
         nearest = np.clip(0, below, above)
         distance = (nearest * np.where(nearest * self._shape < 0, self._sharpness, 1)) ** 2
-        ordinary = (distance <= ORDINARY_DISTANCE) & (variance <= 1) & (below == above)
-        near = distance <= NEAR_DISTANCE
-        kinds: list[tuple[Floats, Callable[[], Nodes]]] = [
-            (ordinary, lambda: self._ordinary_nodes),
-            (near & ~ordinary, lambda: self._near_nodes),
-            (~near, lambda: self._nodes(0.0, np.fmin(distance.max(), 1e80))),
+        ordinary, near = (distance <= ORDINARY_DISTANCE) & (variance <= 1) & seen, distance <= NEAR_DISTANCE
+        in_logs = partial(_in_logs, _density if seen else _probability)
+        kinds: list[tuple[Bools, Callable[[], Nodes], Callable[..., _Shares]]] = [
+            (ordinary, lambda: self._ordinary_nodes, _seen_nearby),
+            (near & ~ordinary, lambda: self._near_nodes, _seen_nearby if seen else in_logs),
+            (~near, lambda: self._nodes(0.0, np.fmin(distance.max(), 1e80)), in_logs),
         ]
 
         def parts() -> Iterator[tuple[Ints, Tilted]]:
-            for chosen, nodes_of_kind in kinds:
+            for chosen, nodes_of_kind, route in kinds:
                 if len(rows := np.flatnonzero(chosen)):
                     nodes = nodes_of_kind()
-                    step = max(1, ROW_CELLS_AT_ONCE // len(nodes.log_w))
+                    over_w, step = np.exp(-nodes.log_w), max(1, ROW_CELLS_AT_ONCE // len(nodes.log_w))
                     for some in (rows[first : first + step] for first in range(0, len(rows), step)):
-                        yield some, self._over_nodes(nodes, given_w, below[some], above[some], variance[some])
+                        normal = np.sqrt(variance[some] + over_w / self._sharpness**2)
+                        scales = _Scales(variance[some] + over_w, self._delta * np.sqrt(over_w), normal)
+                        shares = route(below[some], above[some], scales, nodes.log_weight)
+                        yield some, self._over_nodes(nodes, shares)
 
         return assembled(below.shape, parts())
 
-    def _over_nodes(
-        self, nodes: Nodes, given_w: Callable[..., _GivenW], below: Floats, above: Floats, variance: Floats
-    ) -> Tilted:
-        over_w = np.exp(-nodes.log_w)
-        root = np.sqrt(over_w)
-        scales = _Scales(
-            variance + over_w, self._delta * root, np.sqrt(variance + over_w / self._sharpness**2)
-        )
-        at = given_w(below, above, scales)
-        probability, log_z = normalised(at.log_p + nodes.log_weight)
-        second, by_skew = at.second * probability, at.by_skew * probability
-        alpha, by_delta = np.einsum("kn,kn->n", at.first, probability), root[:, 0] @ by_skew
-        by_tails = np.empty((0, len(below)))
+    def _over_nodes(self, nodes: Nodes, shares: _Shares) -> Tilted:
+        over_w = np.exp(-nodes.log_w[:, 0])
+        root, alpha = np.sqrt(over_w), shares.first.sum(0)
+        by_delta, by_tails = root @ shares.by_skew, np.empty((0, len(alpha)))
         if self._slopes and self._mixing.parameters:
-            by_tails = nodes.scores(probability, lambda: -0.5 * (second * over_w + by_skew * scales.skew))
+            by_tails = nodes.scores(
+                shares.probability,
+                lambda: -0.5 * (shares.second.T * over_w + shares.by_skew.T * (self._delta * root)).T,
+            )
         terms = Tilted(
-            log_z=log_z,
+            log_z=shares.log_z,
             alpha=alpha,
-            by_log_scale=over_w[:, 0] @ second + self._delta * by_delta,
+            by_log_scale=over_w @ shares.second + self._delta * by_delta,
             by_parameters=by_tails,
-            weight=1 / over_w[:, 0] @ probability,
-            kappa=alpha**2 - second.sum(0),
-            response=None if at.mean is None else (at.mean * probability).sum(0) - self._shift,
+            weight=1 / over_w @ shares.probability,
+            kappa=alpha**2 - shares.second.sum(0),
+            response=None if shares.mean is None else shares.mean.sum(0) - self._shift,
         )
         return self._centred(terms, by_delta / self._sharpness**2)
+
+
+def _less(whole: Floats, part: Floats) -> Floats:
+    """The stacked terms of one event less another within it; NaN where too many digits would cancel."""
+    rest = -np.expm1(np.minimum(part[0] - whole[0], 0))
+    rest[rest < LEAST_TABULATED_DIFFERENCE] = np.nan
+    return np.vstack([whole[0] + np.log(rest), part[1:] + (whole[1:] - part[1:]) / rest])
+
+
+def _in_logs(
+    given_w: Callable[..., _GivenW], below: Floats, above: Floats, scales: _Scales, log_weight: Floats
+) -> _Shares:
+    at = given_w(below, above, scales)
+    share, log_z = normalised(at.log_p + log_weight)
+    mean = None if at.mean is None else at.mean * share
+    return _Shares(log_z, share, at.first * share, at.second * share, at.by_skew * share, mean)
+
+
+def _seen_nearby(x: Floats, _: Floats, scales: _Scales, log_weight: Floats) -> _Shares:
+    """`_in_logs` for densities that cannot underflow, in far fewer passes. Most rows come this way."""
+    precision, sharpness, exponent = 1 / scales.total, 1 / scales.normal, -0.5 * x * x
+    root, normal_precision = np.sqrt(precision), sharpness * sharpness
+    f = special.ndtr(np.maximum(scales.skew * x * root * sharpness, -33))
+    f *= np.exp(np.maximum(precision * exponent, -460) + log_weight)
+    f *= root
+    total = f.sum(0)
+    f /= total
+    h = np.exp(np.maximum(normal_precision * exponent, -650) + log_weight)
+    h *= sharpness
+    h /= np.sqrt(2 * np.pi) * total
+    by_skew = h * normal_precision * x
+    first = (f * x - scales.skew * h) * precision
+    second = (first * x - f - scales.skew * by_skew) * precision
+    return _Shares(np.log(total) - _LOG_ROOT_HALF_PI, f, first, second, by_skew)
 
 
 def _density(x: Floats, _: Floats, scales: _Scales) -> _GivenW:

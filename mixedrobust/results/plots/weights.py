@@ -18,8 +18,8 @@ def plot_weights(fit: Fit) -> Any:
     design, family = fit.model.design, fit.model.family
     if not (family.response.weighs_rows or family.response.weighs_groups):
         raise ModelError(
-            'plot("weights") shows the rows that were discounted, and normal errors discount none. Fit '
-            'errors="row-t".'
+            'plot("weights") shows the rows that were discounted, and errors with light tails discount none. '
+            'Fit errors="row-t" or "row-skew-t".'
         )
     weights, fitted, y = fit.row_posterior.weight, expected(fit, design), np.asarray(design.y)
     limit, places, sides = _DISCOUNTED * np.median(weights), design.positions + 1.0, drawing.censoring(design)

@@ -25,6 +25,8 @@ FITS = {
     ),
     "masses": ("distance ~ age + (1|Subject)", "orthodont", {"random": mr.PointMasses(range(2, 5))}),
     "rows": ("distance ~ age + (1|Subject)", "orthodont", {"errors": "row-t", "inference": "wald"}),
+    "skew_t_errors": ("weight ~ sex + Lsize + (1|Litter)", "ratpup", {"errors": "row-skew-t"}),
+    "exgaussian": ("Reaction ~ Days + (1|Subject)", "sleepstudy", {"errors": "row-exgaussian"}),
     "censored": ("censored(distance, left=21) ~ age + (1|Subject)", "orthodont", {"random": "skew-normal"}),
     "laws_by_factor": (
         "score ~ Machine + (1|Worker) + (1|Worker:Machine)",
