@@ -68,7 +68,7 @@ print(mr.compare(normal, robust))
 
 # %% [markdown]
 # Lower AIC and BIC are better, so the robust model wins. It may have more freedom than it needs, though.
-# `select` ranks 24 *families*, each a distribution for the effects and one for the errors.
+# `select` ranks 27 *families*, each a distribution for the effects and one for the errors.
 
 # %%
 selection = mr.select(formula, data)

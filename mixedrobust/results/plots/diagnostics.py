@@ -37,6 +37,10 @@ class Comparison:
     shares: Floats
     sides: Ints  # how each value is censored
 
+    @property
+    def expected_median(self) -> float:
+        return float(np.median(self.ordered))
+
     def draw_quantiles(self, panel: Any) -> None:
         low, middle, high = band(self.ordered)
         observed = _ordered(self.values)
@@ -71,7 +75,11 @@ def plot_diagnostics(fit: Fit, *, simulations: int | None = None, seed: int | No
     figure, axes = new_figure(2, 2)
     fitted = expected(fit, fit.model.design)
     _draw_residuals(
-        axes[0, 0], fitted, residuals, "value" if fit.model.problem.censored else fit.model.spec.response
+        axes[0, 0],
+        fitted,
+        residuals,
+        "value" if fit.model.problem.censored else fit.model.spec.response,
+        0 if fit.model.family.response.symmetric else residuals.expected_median,
     )
     residuals.draw_quantiles(axes[0, 1])
     for comparison, panel in zip(others, axes[1, 2 - len(others) :], strict=True):
@@ -89,9 +97,10 @@ def plot_diagnostics(fit: Fit, *, simulations: int | None = None, seed: int | No
     return figure
 
 
-def _draw_residuals(panel: Any, fitted: Floats, comparison: Comparison, response: str) -> None:
+def _draw_residuals(panel: Any, fitted: Floats, comparison: Comparison, response: str, median: float) -> None:
+    """`median` is the one that the model expects, which a long tail moves away from zero."""
     residuals = comparison.values
-    panel.axhline(0, color=BLACK, linewidth=1)
+    panel.axhline(median, color=BLACK, linewidth=1)
     drawing.row_dots(panel, fitted, residuals, comparison.sides)
     drawing.compress_tails(panel, residuals, "y")
     bins = int(np.clip(len(fitted) // 20, 4, 15))
