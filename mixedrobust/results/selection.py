@@ -11,6 +11,7 @@ from mixedrobust.display.summary import Summary, Table
 from mixedrobust.errors import ModelError
 from mixedrobust.formula import Snapshot, listing
 from mixedrobust.inference.diagnostics.approximation import doubt_about_lead
+from mixedrobust.inference.diagnostics.lopsided import lopsidedness
 from mixedrobust.inference.fit import Fit
 from mixedrobust.inference.tests.comparison import criteria
 from mixedrobust.results.plots import plot_ranking
@@ -110,6 +111,8 @@ class Selection:
             sentences.append(
                 "It has a single mass, so it has no group effect at all: it treats the groups as alike."
             )
+        if self.best.converged and self.best._fit.derived(lopsidedness) is not None:
+            sentences.append("Its errors are symmetric but its residuals are lopsided: read best.notes.")
         for name in dict.fromkeys([*behind.index[1:2], *behind.index[1:].intersection([_NORMAL])]):
             who = "the usual normal model" if name == _NORMAL else name
             strength = _strength_of_lead(behind[name])

@@ -39,6 +39,7 @@ from mixedrobust.search.estimate import Estimate
 _DOUBT = 4.0  # log odds against a law, which allow for its having been picked from many
 _GAP_SHARE = 0.75  # at which a 95% interval covers 94% or more, whatever the gap
 _SANDWICH_GROUPS = 100  # at which a sandwich is precise enough to count half
+_EDGE_ROWS = 3  # beyond one for each fixed effect
 _GROSS = 10.0  # a ratio of variances that shows outliers at work in the plainer model
 
 
@@ -81,6 +82,10 @@ class Blend(Uncertainty):
         evidence = [
             _bic_gain(fit.estimate, plainer.estimate, self._groups) - layer.entropy
             for fit, plainer, layer in zip(self._fits, self._fits[1:], self._layers, strict=False)
+        ]
+        evidence = [
+            -np.inf if _rests_on_an_edge(fit) else odds
+            for fit, odds in zip(self._fits, evidence, strict=False)
         ]
         if self._borrows_errors:
             evidence[0] = -np.inf
@@ -140,11 +145,22 @@ class Blend(Uncertainty):
         return limits
 
     def notes(self) -> Iterator[str]:
-        if len(self._trusts) and self._trusts[0] < 0.5:
+        if len(self._trusts) and _rests_on_an_edge(self.fit):
+            yield (
+                "Too few rows show the errors' short side, so the standard errors are those of "
+                f"{self._fits[-1].model.family.name}, widened by the gap between the estimates."
+            )
+        elif len(self._trusts) and self._trusts[0] < 0.5:
             yield (
                 "The data do not prove this family, so the standard errors are mostly those of "
                 f"{self._fits[1].model.family.name}, widened by the gap between the two estimates."
             )
+
+
+def _rests_on_an_edge(fit: Fit) -> bool:
+    """Whether the curvature comes from the few rows on a sharp edge of the errors' law, and so by chance."""
+    on_edge = fit.parameters.response.edge_share * fit.model.outline.nobs
+    return on_edge < _EDGE_ROWS + len(fit.parameters.beta)
 
 
 def _bic_gain(richer: Estimate, plainer: Estimate, groups: int) -> float:

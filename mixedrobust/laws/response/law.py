@@ -236,6 +236,11 @@ class ResponseLaw(ABC):
         """What θ adds to the log dispersion, at these `values`. Slopes in them hold that sum still."""
         return 0.0
 
+    @property
+    def edge_share(self) -> float:
+        """About what share of rows lie where the density rises from a sharp edge; infinite without one."""
+        return np.inf
+
     def with_values(self, values: Mapping[str, Any]) -> Self:
         return replace(self, values=values)
 

@@ -58,6 +58,10 @@ class SkewedErrors(Errors):
     def log_width(self) -> float: ...
 
     @property
+    def edge_share(self) -> float:
+        return 1 / abs(self.shape) if self.shape else np.inf
+
+    @property
     def symmetric(self) -> bool:
         return self.always_normal
 

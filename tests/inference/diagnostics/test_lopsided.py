@@ -71,3 +71,8 @@ def test_a_dask_fit_to_single_rows_has_the_note():
 
 def test_skewed_errors_have_no_such_note():
     assert not note_of(mr.fit(FORMULA, LOPSIDED, errors="row-skew-normal"))
+
+
+def test_select_does_not_endorse_a_symmetric_winner_in_silence():
+    selection = mr.select(FORMULA, LOPSIDED, families=["normal/normal", "normal/row-t"])
+    assert "residuals are lopsided" in " ".join(str(selection).split())

@@ -74,7 +74,8 @@ def test_a_shape_at_its_bound_is_a_converged_fit_with_a_note(name, formula):
     fit = mr.fit(formula, data, errors=name)
     assert fit.converged and fit.errors.shape == 1000
     assert any("shape of the errors is at its upper limit" in note for note in fit.notes)
-    assert np.isfinite(fit.tidy()["std_error"]).all()
+    # The curvature at an edge would claim many times this precision.
+    assert fit.tidy().loc["x", "std_error"] > 1 / np.sqrt(len(data))
 
 
 def test_a_long_left_tail_leaves_ex_gaussian_errors_normal():
