@@ -66,7 +66,7 @@ def fit(
         weights: A column of precision weights: the error variance is sigma² / weight.
         method: The optimiser. "auto" takes EM steps and then Newton-type steps; "ecm" and "ecme" run that
             variant of EM alone.
-        starts: The number of starting points. The default suits the family.
+        starts: The number of starting points. The default suits the family, and five or more add to it.
         seed: The seed of the starting points. The same call gives the same answer.
         max_iter: The most iterations from one start; 1,000 by default.
         tol: The gain in log-likelihood that is too small to pursue; 1e-8 by default.

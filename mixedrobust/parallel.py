@@ -23,6 +23,7 @@ Answer = TypeVar("Answer")
 # Enough batches to balance the load and move the bar, few enough that sending the function is cheap.
 _BATCHES_PER_WORKER = 8
 _SECONDS_BEFORE_BAR = 2.0
+_LARGE_BLOCK = 1 << 24  # bytes; it is never written to
 _MOST_THREADS = 8
 
 
@@ -105,6 +106,7 @@ def map_chunks(function: Callable[[Item], Answer], chunks: Sequence[Item]) -> li
         with np.errstate(all="ignore"):
             return function(chunk)
 
+    _keep_freed_memory()
     if len(chunks) == 1 or _thread_count() == 1:
         return [quietly(chunk) for chunk in chunks]
     futures: list[Future[Answer]] = []
@@ -117,6 +119,15 @@ def map_chunks(function: Callable[[Item], Answer], chunks: Sequence[Item]) -> li
     finally:
         for future in futures:
             future.cancel()
+
+
+@cache
+def _keep_freed_memory() -> None:
+    """Free one large block, after which glibc reuses freed memory instead of handing it back at once.
+
+    Otherwise every temporary array of some size is paged in afresh, at several times the cost of filling it.
+    """
+    np.empty(_LARGE_BLOCK, np.uint8)
 
 
 def sum_chunks(function: Callable[[Item], tuple[Any, ...]], chunks: Sequence[Item]) -> tuple[Any, ...]:

@@ -6,12 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from mixedrobust.arrays import Floats, Ints
-from mixedrobust.integrators.interface import Integrator, Predictive, RowPosterior
+from mixedrobust.integrators.interface import Integrator, RowPosterior
 from mixedrobust.laws.family import Family
 from mixedrobust.laws.response.rows import RowLaw
 from mixedrobust.problem.clusters import Clusters
 from mixedrobust.problem.problem import Problem
-from mixedrobust.problem.sample import Sample
 
 NEARBY = 5e-3  # a step in θ, in its scales, that may be meant as a difference
 
@@ -114,9 +113,3 @@ class ByRows(Integrator):
             rows.seen, self.problem.whole.y, rows.origin + self.coordinates.unit * standard.response
         )
         return RowPosterior(standard.weight, response)
-
-    def predictive(self, theta: Floats, root: Floats, past: list[Sample], new: Sample) -> Predictive:
-        # The forecast draws on integrators that are built on this class.
-        from mixedrobust.integrators.predictive.by_rows import RowForecast
-
-        return RowForecast(self, theta, root, past, new)

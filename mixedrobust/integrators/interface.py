@@ -120,10 +120,10 @@ class Integrator(Likelihood):
         """Search for the best maximum, or climb from `start` to the nearest. `build` makes likelihoods."""
         likelihood = build(problem, family)
         if start is None:
-            best = maxima_of(problem, family, controls)[1][0]
+            best, *rivals = maxima_of(problem, family, controls)[1]
         else:
-            best = likelihood.climb_from(likelihood.encode(start), controls)
-        return to_estimate(likelihood, rest_on_boundary(likelihood, replace(best)))
+            best, rivals = likelihood.climb_from(likelihood.encode(start), controls), []
+        return to_estimate(likelihood, rest_on_boundary(likelihood, replace(best)), rivals)
 
     def maxima(self, controls: Controls, maxima_of: MaximaOf) -> list[Climb]:
         return find_maxima(self, controls, maxima_of)
@@ -177,9 +177,9 @@ class Integrator(Likelihood):
             weight = np.asarray(self.group_posterior(theta).error_weight)[sample.all_groupings[0].codes]
         return RowPosterior(weight, sample.y)
 
-    @abstractmethod
     def predictive(self, theta: Floats, root: Floats, past: list[Sample], new: Sample) -> Predictive:
         """Given the rows of `past`, of which the first are the fitted ones. `root` is a root of Var[θ]."""
+        raise NotImplementedError("The integrators that read rows share one forecast: see the registry.")
 
     def distances(self, theta: Floats) -> Floats:
         """With one factor: each group's Mahalanobis distance, and below it the chance of a larger one."""

@@ -1,17 +1,20 @@
 """A family goes to the first integrator that supports it on the problem."""
 
+from mixedrobust.arrays import Floats
 from mixedrobust.errors import ModelError
 from mixedrobust.integrators.gaussian.likelihood import Gaussian
-from mixedrobust.integrators.interface import Builder, Integrator
+from mixedrobust.integrators.interface import Builder, Integrator, Predictive
 from mixedrobust.integrators.marginal import Marginal
 from mixedrobust.integrators.masses.likelihood import MassSum
 from mixedrobust.integrators.propagation.likelihood import Propagation
 from mixedrobust.integrators.propagation.shared_mixing import SharedMixingPropagation
 from mixedrobust.integrators.quadrature.likelihood import Quadrature
+from mixedrobust.integrators.row_forecast import RowForecast
 from mixedrobust.integrators.scale_mixture.likelihood import ScaleMixture
 from mixedrobust.integrators.summed import OverParts
 from mixedrobust.laws.family import Family, Parameters
 from mixedrobust.problem.problem import Problem
+from mixedrobust.problem.sample import Sample
 from mixedrobust.search.estimate import Controls, Estimate
 from mixedrobust.search.likelihood import Likelihood
 from mixedrobust.search.newton import Climb
@@ -56,6 +59,15 @@ def estimate(
 def maxima_of(problem: Problem, family: Family, controls: Controls) -> tuple[Likelihood, list[Climb]]:
     """Each family is searched once, however many richer ones start from it."""
     likelihood, key = builder_for(problem, family)(problem, family), (family, controls)
-    if key not in problem.found:
-        problem.found[key] = likelihood.maxima(controls, maxima_of)
-    return likelihood, problem.found[key]
+    if key not in problem.maxima:
+        problem.maxima[key] = likelihood.maxima(controls, maxima_of)
+    return likelihood, problem.maxima[key]
+
+
+def predictive(
+    likelihood: Integrator, theta: Floats, root: Floats, past: list[Sample], new: Sample
+) -> Predictive:
+    """The law of new responses, as `Integrator.predictive` describes it."""
+    if likelihood.by_rows:
+        return RowForecast(likelihood, theta, root, past, new)
+    return likelihood.predictive(theta, root, past, new)

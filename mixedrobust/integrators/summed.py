@@ -78,6 +78,7 @@ class Summed(Integrator):
     ) -> None:
         super().__init__(problem, family, n_masses)
         self.exact, self.by_rows = integrator.exact, integrator.by_rows
+        self.jitter = integrator.jitter if self.scale_blocks else 0.0
         self._recipe = _LikelihoodRecipe(integrator, self.problem.recipe, family, n_masses, uuid4().hex)
 
     @classmethod

@@ -48,6 +48,42 @@ MASS_CELLS_AT_ONCE = 60_000  # candidates × masses × groups
 MOST_GRAM_ENTRIES = 5e6  # every group's [X y]'[X y] is kept if together they have fewer entries
 MOST_MASS_SITES = 60  # groups whose own effects are tried as the place of a new mass
 
+# Quadrature. A tolerance bounds the difference in a group's log-likelihood between its last two rules, of
+# which the finer is used. Those that are dicts go by the number of effects.
+
+SEARCH_TOLERANCE = {1: 1e-4, 2: 3e-3, 3: 1e-2}
+FINAL_TOLERANCE = {1: 5e-6, 2: 3e-4, 3: 2e-3}  # for the value that is reported, and for posteriors
+ROUGH_TOLERANCE = 0.05  # for ranking starts
+MANY_INTEGRALS = 1000  # from so many groups on, a search starts with the smallest rule
+ROUGH_DRIFT = 2.5  # a factor on how far a rough grid serves
+TOTAL_TOLERANCE = 0.5  # with many groups, that value uses this over their number,
+LEAST_TOLERANCE = 2e-5  # down to this
+DOUBTFUL_LOGLIK = {1: 0.03, 2: 0.1, 3: 0.1}  # a fit whose unsettled groups may add up to more says so
+QUADRATURE_JITTER = 0.05  # the most that a new grid may seem to change the log-likelihood
+MOST_RULE_NODES = {1: 5000, 2: 60_000, 3: 250_000}
+NEGLIGIBLE_NODE = 1e-9  # the weight below which a corner of a Gauss–Hermite product is dropped
+NEGLIGIBLE_PIECE = 1e-8  # the share of a group's likelihood below which a peak or a node of W is dropped
+SHARED_W_DEPTH = 15.0  # of the sum over a W that a censored group's errors share
+SHARPEST_SHAPE = 1e9  # stands for the infinite λ of a law that is cut off,
+SHARPEST_RESOLVED = 300.0  # and beyond this one, a grid cannot tell it from such a law
+SHARP_EDGE = 1.2  # a posterior SD times λ, above which nodes crowd about the edge
+SLOPE_STEP = 1e-3  # for a row's curvature, in the width of its likelihood
+MOST_PEAK_STEPS = 12  # of Newton's method, to a peak
+PEAK_TOLERANCE = 0.3  # a step, in the peak's widths, that is the last
+PEAK_STARTS = 5  # of each kind, in the search for further peaks
+MOST_PEAKS = 4  # that a group keeps,
+DISTINCT_PEAKS = 3.0  # which lie at least so many widths apart
+WILD_MISFIT = 3.0  # a row this far below its best log-likelihood may have a peak of its own,
+OUTLYING_WEIGHT = 0.3  # and so may the prior, if it gives the effects a lower weight
+MOST_PLACEMENTS = 6  # of the nodes at a posterior's moments
+PLACEMENT_TOLERANCE = 0.3  # a move, in the posterior's SDs, that is the last
+GRID_REACH = 0.3  # a grid is not tried at a point that differs by more in any standardised parameter
+TYPICAL_DRIFT, GREATEST_DRIFT = 0.2, 0.8  # nor kept if the posteriors have moved by so many of their SDs
+SEARCH_EFFORT, FINAL_EFFORT = 15.0, 150.0  # the most work in a round of refinement, over that of the first,
+LEAST_COUNTED_CELLS = 20_000  # which counts as at least so many rows × nodes
+QUADRATURE_ROWS_AT_ONCE = 25_000
+QUADRATURE_CELLS_AT_ONCE = 60_000  # rows × nodes
+
 # The p-values of Mahalanobis distances
 
 DISTANCE_DEPTH = 11.0  # of the sums over mixing variables

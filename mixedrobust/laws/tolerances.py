@@ -46,6 +46,7 @@ TILTED_MODE_TOLERANCE = 1e-2  # a step in those widths that is the last
 LEAST_CAVITY_VARIANCE = 1e-8  # over the squared width of the row's likelihood
 SMOOTH_DENSITY = 1e-5  # a law is refused if finer nodes change log Z by more, as they do at a cusp
 ROW_DEPTH = 12.0  # of the sum over the W of one row
+FAR_ROW_DEPTH = 20.0  # the same for wild rows, whose nodes must span a far wider range
 ORDINARY_DISTANCE, NEAR_DISTANCE = 25.0, 900.0  # rows within each squared distance share their nodes
 ROW_CELLS_AT_ONCE = 15_000  # rows × nodes; few enough to stay in the cache
 ROW_TABLE_STEP = 0.01  # of a table of a row's likelihood, in asinh of the standardised residual

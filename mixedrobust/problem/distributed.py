@@ -107,7 +107,7 @@ class DistributedProblem(Problem):
     def pilot(self) -> Problem:
         groups = self.parts.pilot(self.coordinates, self.correlation)
         pilot = Problem(groups, self.correlation, self.coordinates)
-        pilot._share = None
+        pilot.is_pilot = True
         return pilot
 
     @cached_property

@@ -35,6 +35,8 @@ class Problem:
     `outline` has the sample's counts and shapes, even where the rows are with other processes.
     """
 
+    is_pilot = False  # its maxima serve only as starts for a larger problem
+
     def __init__(
         self, sample: Sample, correlation: Correlation | None = None, coordinates: Coordinates | None = None
     ) -> None:
@@ -42,7 +44,7 @@ class Problem:
             correlation = correlation._on(sample.schedule()[1])
         self.outline, self.correlation, self._coordinates = sample, correlation, coordinates
         self.nobs, self.p = sample.nobs, sample.X.shape[1]
-        self.found: dict[Any, Any] = {}  # the maxima so far, which richer families start from
+        self.maxima: dict[Any, Any] = {}  # the maxima so far, which richer families start from
         self._prepared: dict[Any, Any] = {}
         self._whole_rows: Callable[[], Sample] | None = None
 
@@ -86,7 +88,7 @@ class Problem:
         ):
             return self
         twin = self.in_coordinates(self.coordinates.moved_to(*self.robust_regression))
-        twin.found = self.found
+        twin.maxima = self.maxima
         return twin
 
     @cached_property
@@ -94,7 +96,7 @@ class Problem:
         if not self.coordinates.moves_response:
             return self
         twin = self.in_coordinates(self.coordinates.with_response_as_given())
-        twin.found = self.found
+        twin.maxima = self.maxima
         return twin
 
     def suited_to(self, law: ResponseLaw) -> "Problem":
@@ -269,7 +271,7 @@ class Problem:
 
     @cached_property
     def _share(self) -> "Problem | None":
-        if not self.by_groups:
+        if self.is_pilot or not self.by_groups:
             return None
         groups = pilot_size(self.n_groups, len(self.sample.y))
         if self.n_groups <= 2 * groups:
@@ -279,7 +281,7 @@ class Problem:
         pilot = Problem(self.sample.take(self._rows_of(chosen)), self.correlation, self.coordinates)
         if self.has_rows and self.sample is not self.given:
             pilot._whole_rows = lambda: self.given.take(np.flatnonzero(chosen[self.given.groupings[0].codes]))
-        pilot.structure_range, pilot._share = self.structure_range, None
+        pilot.structure_range, pilot.is_pilot = self.structure_range, True
         return pilot
 
     def _rows_of(self, chosen: Bools) -> Ints:

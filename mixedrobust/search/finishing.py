@@ -1,17 +1,23 @@
 """From the end of a climb to an Estimate."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from mixedrobust.arrays import Floats
 from mixedrobust.errors import ModelError
+from mixedrobust.notes import Note, Urgency
 from mixedrobust.search.estimate import Estimate
 from mixedrobust.search.likelihood import Likelihood
 from mixedrobust.search.newton import Climb
 from mixedrobust.search.tolerances import (
     APPROXIMATELY_INDISTINGUISHABLE,
+    CLOSE_RIVAL,
+    DISAGREEMENT,
     INDISTINGUISHABLE,
     LOGLIK_ROUNDING,
     SAME_MAXIMUM,
+    SAME_POINT,
     STALLED_SPREAD,
     UNLIKELY_BOUNDARY,
 )
@@ -19,7 +25,9 @@ from mixedrobust.search.tolerances import (
 
 def indistinguishable(likelihood: Likelihood) -> float:
     """Two maxima closer than this in log-likelihood are the same, and the simpler one is reported."""
-    return INDISTINGUISHABLE if likelihood.exact else APPROXIMATELY_INDISTINGUISHABLE
+    return (
+        INDISTINGUISHABLE if likelihood.exact and not likelihood.jitter else APPROXIMATELY_INDISTINGUISHABLE
+    )
 
 
 def contenders(climbs: list[Climb], most: int, within: float = np.inf) -> list[Climb]:
@@ -27,9 +35,42 @@ def contenders(climbs: list[Climb], most: int, within: float = np.inf) -> list[C
     ranked = sorted(climbs, key=lambda at: -at.loglik)
     kept = ranked[:1]
     for at in ranked[1:]:
-        if kept[-1].loglik - at.loglik > SAME_MAXIMUM and at.loglik > ranked[0].loglik - within:
+        distinct = kept[-1].loglik - at.loglik > SAME_MAXIMUM and not any(
+            _beside(other, at) for other in kept
+        )
+        if distinct and at.loglik > ranked[0].loglik - within:
             kept.append(at)
     return kept[:most]
+
+
+def _beside(peak: Climb, other: Climb) -> bool:
+    """Whether two finished climbs are at one point but for the signs in a root, whatever their values."""
+    if peak.information is None or not (peak.converged and other.converged):
+        return False
+    gap = np.abs(other.theta) - np.abs(peak.theta)
+    return bool(gap**2 @ np.diag(peak.information) / 2 < SAME_POINT)
+
+
+def rival_notes(likelihood: Likelihood, best: Climb, others: Sequence[Climb]) -> list[Note]:
+    """A note, if another maximum is nearly as high and has other fixed effects."""
+    close = [at for at in others if at.converged and abs(best.loglik - at.loglik) < CLOSE_RIVAL]
+    if not close or best.information is None or not likelihood.problem.p:
+        return []
+    free, jacobian = likelihood.interior(best.theta), likelihood.coordinates.beta_jacobian
+    cov = np.linalg.pinv(best.information[np.ix_(free, free)], hermitian=True)[
+        likelihood.beta, likelihood.beta
+    ]
+    errors = np.sqrt(np.abs(np.einsum("ij,jk,ik->i", jacobian, cov, jacobian)))
+    gaps = [(np.abs(jacobian @ (at.theta - best.theta)[likelihood.beta]) / errors).max() for at in close]
+    if not max(gaps) > DISAGREEMENT:
+        return []
+    behind = max(abs(best.loglik - close[np.argmax(gaps)].loglik), 0.01)
+    text = (
+        f"Another maximum is within {behind:.2g} of this one in log-likelihood, and has a fixed effect "
+        f"{max(gaps):.1f} standard errors away. The data support both, so check your conclusions with "
+        "bootstrap() or a simpler model."
+    )
+    return [Note(text, Urgency.ACTION)]
 
 
 def rest_on_boundary(likelihood: Likelihood, at: Climb) -> Climb:
@@ -83,7 +124,8 @@ def _held_by_a_bound(likelihood: Likelihood, at: Climb) -> bool:
     return False
 
 
-def to_estimate(likelihood: Likelihood, at: Climb) -> Estimate:
+def to_estimate(likelihood: Likelihood, at: Climb, rivals: Sequence[Climb] = ()) -> Estimate:
+    """The estimate at the end of a climb. `rivals` are the other maxima that the search found."""
     if not np.isfinite(at.loglik):
         raise ModelError(
             "The likelihood cannot be computed from any starting point. Look for extreme values in the data, "
@@ -98,10 +140,10 @@ def to_estimate(likelihood: Likelihood, at: Climb) -> Estimate:
     return Estimate(
         likelihood.decode(theta),
         at.loglik,
-        np.array(at.history),
+        np.minimum.accumulate(at.history[::-1])[::-1] if likelihood.jitter else np.array(at.history),
         at.converged and not collapsed,
         likelihood.n_params,
         likelihood.is_singular(theta),
-        () if collapsed else tuple(likelihood.notes(theta)),
+        () if collapsed else (*likelihood.notes(theta), *rival_notes(likelihood, at, rivals)),
         collapsed=collapsed,
     )

@@ -45,6 +45,7 @@ class Likelihood(ABC):
     exact = True  # otherwise the value is approximate, and the score not quite its gradient
     by_rows = False  # it reads single rows, has no EM steps, and needs a robust start
     rough = False
+    jitter = 0.0  # by how much an exact value may seem to change when its integrals are laid out afresh
 
     def __init__(self, problem: Problem, family: Family, n_masses: int = 0) -> None:
         problem = problem.suited_to(family.response)
@@ -194,7 +195,15 @@ class Likelihood(ABC):
             self._outer_products if self.problem.n_groups >= MANY_GROUPS and self.splits_by_group else None
         )
         return Objective(
-            self, self.lower, self.upper, self.scales, self.exact, self.rough_near, self.along_ridges, guess
+            self,
+            self.lower,
+            self.upper,
+            self.scales,
+            self.exact,
+            self.rough_near,
+            self.along_ridges,
+            guess,
+            self.jitter,
         )
 
     def _outer_products(self, theta: Floats) -> Floats:

@@ -31,17 +31,24 @@ from mixedrobust.search.starts import (
     skew_count,
     skew_starts,
 )
+from mixedrobust.search.tolerances import (
+    ALL_BUT_REACHED,
+    BRIEF_STEPS,
+    CLOSE_ON_PILOT,
+    FINALISTS,
+    FIRM_CURVATURE,
+    FIRST_ECME_STEPS,
+    FURTHER_STARTS,
+    HOPELESS_PER_ROW,
+    ROUGH_GAIN,
+    SAME_HILL,
+    SWAYED_SPREAD,
+    WIDE_HILL,
+    WITHIN_REACH,
+)
 
 # Any family's likelihood, and the distinct maxima that were found for it, best first.
 MaximaOf = Callable[[Problem, Family, Controls], tuple[Likelihood, list[Climb]]]
-
-_ECME_STEPS = 2
-_BRIEF_STEPS, _ROUGH_TOL = 9, 1e-4
-_FINALISTS, _WITHIN_REACH = 3, 1.5
-_ALL_BUT, _SAME_HILL, _WIDE_HILL = 0.02, 1.0, 8.0  # in log-likelihood
-_CLOSE_ON_A_SHARE, _FIRM = 4.0, 1e-3
-_SWAYED = 0.3  # the robust spread of the residuals, over that of least squares
-_HOPELESS = 0.1  # in log-likelihood for each row
 
 
 def climb_from(likelihood: Likelihood, theta: Floats, controls: Controls) -> Climb:
@@ -52,18 +59,33 @@ def climb_from(likelihood: Likelihood, theta: Floats, controls: Controls) -> Cli
 
 
 def find_maxima(likelihood: Likelihood, controls: Controls, maxima_of: MaximaOf) -> list[Climb]:
+    """The best few distinct maxima, best first. Further starts only add to the default search's."""
+    maxima = _search(likelihood, controls, maxima_of)
+    if not adds_starts(controls):
+        return maxima
+    default = maxima_of(likelihood.problem, likelihood.family, replace(controls, starts=None))[1]
+    return contenders([*default, *maxima], 2 * FINALISTS)
+
+
+def adds_starts(controls: Controls) -> bool:
+    return controls.starts is not None and controls.starts >= FURTHER_STARTS
+
+
+def _search(likelihood: Likelihood, controls: Controls, maxima_of: MaximaOf) -> list[Climb]:
     problem = likelihood.problem
     if problem.pilot is not problem:
         return _finish_on_all_groups(likelihood, controls, maxima_of)
     nested = [_adopted_maxima(likelihood, simpler, controls, maxima_of) for simpler in likelihood.nested()]
     starts = _starts(likelihood, nested, controls, maxima_of)
     starts = [side for start in starts for side in off_symmetry(likelihood, start)]
-    if len(starts) > _FINALISTS:
-        found = _race(likelihood, starts, controls)
+    if adds_starts(controls):
+        climbs = _one_by_one(likelihood, starts, controls)
+    elif len(starts) > FINALISTS:
+        climbs = _race(likelihood, starts, controls)
     else:
-        found = _run(likelihood, starts, controls)
+        climbs = _run(likelihood, starts, controls)
     return _no_lower_than(
-        likelihood, contenders(found, _FINALISTS), [maxima[0] for maxima in nested], controls
+        likelihood, contenders(climbs, FINALISTS), [maxima[0] for maxima in nested], controls
     )
 
 
@@ -89,23 +111,48 @@ def _unstuck(likelihood: Likelihood, theta: Floats, controls: Controls) -> Float
 def _run(likelihood: Likelihood, starts: list[Floats], controls: Controls) -> list[Climb]:
     """Each start to the end, the likeliest first, unless it is on its way to a maximum that is known."""
     objective = likelihood.objective()
-    found: list[Climb] = []
+    climbs: list[Climb] = []
     following = partial(
-        _following, likelihood, found, hill=_SAME_HILL if likelihood.family.skewed else _WIDE_HILL
+        _following, likelihood, climbs, hill=SAME_HILL if likelihood.family.skewed else WIDE_HILL
     )
     for at in sorted(map(objective.begin, starts), key=lambda at: -at.loglik):
         if controls.method == "auto" and not likelihood.by_rows and not following(at):
-            take_steps(objective, partial(ecme_step, likelihood), at, min(_ECME_STEPS, controls.max_iter))
+            take_steps(
+                objective, partial(ecme_step, likelihood), at, min(FIRST_ECME_STEPS, controls.max_iter)
+            )
         if not following(at) and not following(go_on(likelihood, at, controls, True, following)):
-            found.append(at)
-    return found
+            climbs.append(at)
+    return climbs
+
+
+def _one_by_one(likelihood: Likelihood, starts: list[Floats], controls: Controls) -> list[Climb]:
+    """Each start in its turn, for as long as it may beat the earlier ones, so that none can displace them."""
+    objective = likelihood.objective()
+    climbs: list[Climb] = []
+    for theta in starts:
+        at = objective.begin(theta)
+        if controls.method == "auto" and not likelihood.by_rows:
+            take_steps(
+                objective, partial(ecme_step, likelihood), at, min(FIRST_ECME_STEPS, controls.max_iter)
+            )
+        if not _following(
+            likelihood, climbs, go_on(likelihood, at, controls, True, partial(_hopeless, likelihood, climbs))
+        ):
+            climbs.append(at)
+    return climbs
+
+
+def _hopeless(likelihood: Likelihood, ahead: list[Climb], at: Climb) -> bool:
+    return _following(likelihood, ahead, at) or (
+        len(at.history) > BRIEF_STEPS and _pointless(likelihood, ahead, at)
+    )
 
 
 def _race(likelihood: Likelihood, starts: list[Floats], controls: Controls) -> list[Climb]:
     """Run every start briefly, the best few nearly to the end, and the winner to the end."""
     coarse = likelihood.roughly() if controls.method == "auto" else likelihood
     objective, effort, shared = coarse.objective(), search_effort(likelihood.problem), None
-    rough = replace(controls, tol=max(controls.tol, _ROUGH_TOL))
+    rough = replace(controls, tol=max(controls.tol, ROUGH_GAIN))
     runners = [take_steps(objective, coarse.regression_step, objective.begin(theta), 1) for theta in starts]
     brief: list[Climb] = []
     # The likeliest go first, so that the others can stop once they are following one, or far behind.
@@ -118,31 +165,31 @@ def _race(likelihood: Likelihood, starts: list[Floats], controls: Controls) -> l
                 else objective.information(at, shared, likelihood.effects)
             )
             at.information = made_definite(objective, at, shared)[0]
-        limit = min(controls.max_iter, _BRIEF_STEPS)
+        limit = min(controls.max_iter, BRIEF_STEPS)
         pointless = partial(_pointless, likelihood, brief) if effort == 1 else None
         brief.append(go_on(coarse, at, replace(rough, max_iter=limit), False, pointless))
     finalists: list[Climb] = []
-    for at in contenders(brief, effort * _FINALISTS, within=effort * _WITHIN_REACH):
+    for at in contenders(brief, effort * FINALISTS, within=effort * WITHIN_REACH):
         if not _following(likelihood, finalists, at):
             finalists.append(go_on(coarse, at, rough, False, partial(_following, likelihood, finalists)))
     best, *others = (
         _sharpened(likelihood, at)
         for at in contenders(
             [at for at in finalists if at is finalists[0] or not _following(likelihood, finalists, at)],
-            _FINALISTS,
+            FINALISTS,
         )
     )
     close = [go_on(likelihood, at, controls) if at.loglik > best.loglik - 0.1 else at for at in others]
     return [go_on(likelihood, best, controls), *close]
 
 
-def _following(likelihood: Likelihood, ahead: list[Climb], at: Climb, hill: float = _SAME_HILL) -> bool:
+def _following(likelihood: Likelihood, ahead: list[Climb], at: Climb, hill: float = SAME_HILL) -> bool:
     """Whether a climb is on the slope of a maximum that another has all but reached."""
     for other in ahead:
         if (
             other is not at
             and other.information is not None
-            and other.promised < _ALL_BUT
+            and other.promised < ALL_BUT_REACHED
             and other.loglik > at.loglik
         ):
             signs = likelihood.signs_towards(at.theta, other.theta)
@@ -156,7 +203,7 @@ def _following(likelihood: Likelihood, ahead: list[Climb], at: Climb, hill: floa
 def _pointless(likelihood: Likelihood, ahead: list[Climb], at: Climb) -> bool:
     behind = max((other.loglik for other in ahead), default=-np.inf) - at.loglik
     return _following(likelihood, ahead, at) or (
-        len(at.history) > 4 and behind > _WITHIN_REACH + 4 * at.promised
+        len(at.history) > 4 and behind > WITHIN_REACH + 4 * at.promised
     )
 
 
@@ -206,7 +253,7 @@ def _symmetric_starts(
     elif not any(law._n_free for law in family.effects):
         # A second start, from the normal fit, is worth its cost unless wild rows have ruined that.
         objective, robust = likelihood.objective(), regression_start(likelihood)
-        floor = objective(robust)[0] - _HOPELESS * likelihood.problem.nobs
+        floor = objective(robust)[0] - HOPELESS_PER_ROW * likelihood.problem.nobs
         return [
             robust,
             *(loosened(likelihood, maxima[0].theta) for maxima in nested if maxima[0].loglik > floor),
@@ -224,45 +271,45 @@ def _has_wild_groups(likelihood: Likelihood) -> bool:
     return (
         likelihood.family.response.weighs_groups
         and problem.has_rows
-        and problem.robust_regression.spread < _SWAYED
+        and problem.robust_regression.spread < SWAYED_SPREAD
     )
 
 
 def _promising(likelihood: Likelihood, nested: list[list[Climb]], best: Climb) -> list[Climb]:
     """The maxima in one list. Where climbs are costly, it leaves out those that wild rows have ruined."""
-    floor = best.loglik - _HOPELESS * likelihood.problem.nobs if likelihood.by_rows else -np.inf
+    floor = best.loglik - HOPELESS_PER_ROW * likelihood.problem.nobs if likelihood.by_rows else -np.inf
     return [at for maxima in nested for at in maxima if at.loglik >= floor]
 
 
 def _no_lower_than(
-    likelihood: Likelihood, found: list[Climb], nested: list[Climb], controls: Controls
+    likelihood: Likelihood, climbs: list[Climb], nested: list[Climb], controls: Controls
 ) -> list[Climb]:
     """Climb on from any nested maximum that the starts have not beaten."""
     objective = likelihood.objective()
     for simpler in sorted(nested, key=lambda at: -at.loglik):
-        if simpler.loglik > found[0].loglik + indistinguishable(likelihood):
-            found = contenders(
-                [go_on(likelihood, objective.begin(simpler.theta), controls), *found], _FINALISTS
+        if simpler.loglik > climbs[0].loglik + indistinguishable(likelihood):
+            climbs = contenders(
+                [go_on(likelihood, objective.begin(simpler.theta), controls), *climbs], FINALISTS
             )
-    return found
+    return climbs
 
 
 def _finish_on_all_groups(likelihood: Likelihood, controls: Controls, maxima_of: MaximaOf) -> list[Climb]:
     problem, family, objective = likelihood.problem, likelihood.family, likelihood.objective()
-    pilot_maxima, found = maxima_of(problem.pilot, family, controls)[1], []
-    for on_pilot in contenders(pilot_maxima, _FINALISTS, within=_CLOSE_ON_A_SHARE):
+    pilot_maxima, climbs = maxima_of(problem.pilot, family, controls)[1], []
+    for on_pilot in contenders(pilot_maxima, FINALISTS, within=CLOSE_ON_PILOT):
         at = objective.begin(_unstuck(likelihood, on_pilot.theta, controls))
         at.informed_by(on_pilot, problem.nobs / problem.pilot.nobs)
-        found.append(go_on(likelihood, at, controls, verify=not _firm(on_pilot)))
+        climbs.append(go_on(likelihood, at, controls, verify=not _firm(on_pilot)))
     # A nested family can only win on the whole if it came close on the share.
-    floor = pilot_maxima[0].loglik - _CLOSE_ON_A_SHARE
+    floor = pilot_maxima[0].loglik - CLOSE_ON_PILOT
     rivals = [
         f
         for f in likelihood.nested()
         if maxima_of(problem.pilot, f, default_search(controls))[1][0].loglik > floor
     ]
     nested = [_adopted_maxima(likelihood, simpler, controls, maxima_of)[0] for simpler in rivals]
-    return _no_lower_than(likelihood, contenders(found, _FINALISTS), nested, controls)
+    return _no_lower_than(likelihood, contenders(climbs, FINALISTS), nested, controls)
 
 
 def _firm(at: Climb) -> bool:
@@ -272,4 +319,4 @@ def _firm(at: Climb) -> bool:
     if not at.converged or at.information is None:
         return False
     size = np.sqrt(np.diag(at.information))
-    return bool(np.linalg.eigvalsh(at.information / size / size[:, None])[0] > _FIRM)
+    return bool(np.linalg.eigvalsh(at.information / size / size[:, None])[0] > FIRM_CURVATURE)

@@ -17,6 +17,7 @@ from mixedrobust.search.tolerances import (
     LONGEST_STEP,
     MOST_APPROXIMATE_HALVINGS,
     MOST_HALVINGS,
+    PATIENCE_WITH_SHIFTS,
     SADDLE_CURVATURE,
     STEPS_BETWEEN_RIDGES,
     SUFFICIENT_GAIN,
@@ -40,6 +41,8 @@ class Climb:
     converged: bool = False
     information: Floats | None = None  # an estimate of minus the Hessian
     promised: float = np.inf  # the gain of the next Newton step
+    shifts: int = 0  # how often the value has changed under it,
+    resolution: float = 0.0  # and the gain that it has therefore given up on
 
     def informed_by(self, other: "Climb", factor: float) -> "Climb":
         """This climb, given the curvature of one on `factor` times less data."""
@@ -67,6 +70,7 @@ class Objective:
     rough_near: Callable[[Floats], ValueAndScore] | None = None  # cheaper, and good enough to difference
     along_ridges: Callable[[Floats], Iterable[Floats]] = lambda theta: ()  # where straight steps only creep
     guess: Callable[[Floats], Floats] | None = None  # a quick estimate of the information, to set out with
+    jitter: float = 0.0  # the score is a better guide than a change in the value that is smaller than this
 
     def __call__(self, theta: Floats) -> tuple[float, Floats]:
         """The objective, or −∞ where it cannot be computed."""
@@ -100,7 +104,9 @@ class Objective:
             return rough.information(rough.begin(at.theta), like, anew)
         free = self.lower < self.upper
         moving = np.arange(len(free))[anew][free[anew]]
-        steps = (HESSIAN_STEP if self.exact else APPROXIMATE_HESSIAN_STEP) * self.scales(at.theta)
+        steps = (HESSIAN_STEP if self.exact and not self.jitter else APPROXIMATE_HESSIAN_STEP) * self.scales(
+            at.theta
+        )
         hessian_rows = derivatives(
             lambda theta: self(theta)[1],
             at.theta,
@@ -128,6 +134,19 @@ class Objective:
                     break
         return at.theta is not start
 
+    def _has_shifted(self, at: Climb) -> bool:
+        """Whether the value at the climb's point has changed, as its integrals were laid out afresh.
+
+        The climb then takes the new value. If that keeps happening, it cannot resolve a smaller gain.
+        """
+        earlier, (at.loglik, at.score) = at.loglik, self(at.theta)
+        if abs(at.loglik - earlier) <= UNREACHABLE_GAIN * 1e-4:
+            return False
+        at.shifts += 1
+        if at.shifts > PATIENCE_WITH_SHIFTS:
+            at.resolution = max(2 * at.resolution, min(abs(at.loglik - earlier), self.jitter))
+        return True
+
     def line_search(self, at: Climb, direction: Floats, halvings: int = MOST_HALVINGS) -> bool:
         """Whether the climb moved along the direction, bent to the bounds, by a step that gains enough."""
         length = min(1.0, LONGEST_STEP / max(np.abs(direction).max(), 1e-300))
@@ -141,10 +160,12 @@ class Objective:
             if 0 < promised < 1e-15 * abs(at.loglik):
                 break
             value, score = self(theta)
+            if self.jitter and promised < 1 and at.loglik - 1 < value < at.loglik and self._has_shifted(at):
+                return True
             gain = value - at.loglik
-            if not self.exact:
+            if jitter := self.jitter if self.exact else APPROXIMATION_SLACK:
                 by_score = float((at.score + score) @ (theta - at.theta)) / 2
-                gain = by_score if abs(by_score - gain) < APPROXIMATION_SLACK and promised < 1 else gain
+                gain = by_score if abs(by_score - gain) < jitter and promised < 1 else gain
             if gain > max(SUFFICIENT_GAIN * promised, 0):
                 at.move(theta, value, score)
                 return True
@@ -179,7 +200,7 @@ def climb(
             fresh = True
         direction = newton_direction(objective, at, at.information)
         promised = at.promised = 0.5 * float(at.score @ direction)
-        theta, score = at.theta, at.score
+        theta, score, tol = at.theta, at.score, max(tol, at.resolution)
         if promised >= tol and (len(at.history) > max_iter or (pointless is not None and pointless(at))):
             break
         if promised >= tol and objective.line_search(at, direction):
@@ -252,7 +273,9 @@ def _leave_saddle(objective: Objective, at: Climb, rising: Floats, tol: float) -
     for length in (1, -1, 0.2, -0.2, 0.03, -0.03):
         theta = np.clip(at.theta + length * rising, objective.lower, objective.upper)
         value, score = objective(theta)
-        if value > at.loglik + (100 * tol if objective.exact else APPROXIMATION_SLACK / 2):
+        if value > at.loglik + (
+            100 * tol + objective.jitter / 50 if objective.exact else APPROXIMATION_SLACK / 2
+        ):
             at.move(theta, value, score)
             return True
     return False

@@ -21,6 +21,7 @@ STEPS_BETWEEN_RIDGES = 12  # after so many, a climb tries to follow the curved r
 LOGLIK_ROUNDING = 2e-14  # a gain below this share of the log-likelihood is rounding
 # A gain this small, which a fresh Hessian predicts but no step can find, is rounding or quadrature error.
 UNREACHABLE_GAIN = 1e-4
+PATIENCE_WITH_SHIFTS = 2  # changes of the value under a climb, after which it takes them for its resolution
 LEAST_CURVATURE = 1e-9  # the floor on the eigenvalues of the information, at unit diagonal
 SADDLE_CURVATURE = 1e-5  # such an eigenvalue this far below zero marks a saddle point
 
@@ -33,9 +34,27 @@ EM_HALVINGS = 6  # of an accelerated step, before the plain one is taken
 # The end of a climb
 
 SAME_MAXIMUM = 2e-3  # climbs that end closer than this in log-likelihood have reached one maximum
+SAME_POINT = 0.3  # and so have those between which the curvature predicts less of a fall
 INDISTINGUISHABLE = 2e-7  # a boundary that costs less is reported exactly,
 APPROXIMATELY_INDISTINGUISHABLE = 1e-4  # or less than this, if the value carries an error of integration
 UNLIKELY_BOUNDARY = 50.0  # a squared z beyond which a boundary is not even tried
 COLLAPSED_SPREAD = 2e-9  # σ this far below the response's spread means that the likelihood has no maximum,
 STALLED_SPREAD = 1e-4  # and so does this, if a climb gave out there while the likelihood was still rising
 VANISHING_SPREAD = 1e-3  # some rows' σ over the typical one, below which a note says that it is zero
+CLOSE_RIVAL = 2.0  # a lower maximum within this of the best gets a note,
+DISAGREEMENT = 1.0  # if one of its fixed effects is so many standard errors away
+
+# The search from several starts
+
+FIRST_ECME_STEPS = 2  # from each start, before Newton's method
+BRIEF_STEPS = 9  # that every start of a race takes,
+ROUGH_GAIN = 1e-4  # and the gain at which its finalists stop on the rough likelihood
+FINALISTS = 3  # climbs that are taken to the end,
+WITHIN_REACH = 1.5  # if they are no farther behind the leader
+ALL_BUT_REACHED = 0.02  # the promised gain at which other climbs may count a maximum as known
+SAME_HILL, WIDE_HILL = 1.0, 8.0  # how far below it they may then stop, with skewness and without
+CLOSE_ON_PILOT = 4.0  # maxima this close to the pilot's best are finished on all the groups
+FIRM_CURVATURE = 1e-3  # the least eigenvalue, at unit diagonal, of a curvature that carries over to them
+SWAYED_SPREAD = 0.3  # a robust spread below this share of least squares' shows wild groups
+HOPELESS_PER_ROW = 0.1  # a start this far behind, for each row, was ruined by wild rows
+FURTHER_STARTS = 5  # so many starts or more are tried beside the default search, and fewer in place of it

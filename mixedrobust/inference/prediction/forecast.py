@@ -17,6 +17,7 @@ from mixedrobust.inference.fit import Fit, advice
 from mixedrobust.inference.parts import fetch_groups_in
 from mixedrobust.inference.uncertainty.wald import check_level
 from mixedrobust.integrators.interface import Predictive
+from mixedrobust.integrators.registry import predictive
 from mixedrobust.laws.correlation.schedule import Schedule
 from mixedrobust.model import Model, sample_of
 from mixedrobust.problem.sample import Sample, sort_rows, stack
@@ -74,7 +75,7 @@ def _predictive(fit: Fit, new: Design, observed: Design | None) -> Predictive:
     past = [fit.model.sample] if observed is None else [fit.model.sample, sample_of(observed)]
     check_error_structure(fit, past, new)
     try:
-        return fit.likelihood.predictive(fit.theta, fit.curvature.root, past, sample_of(new))
+        return predictive(fit.likelihood, fit.theta, fit.curvature.root, past, sample_of(new))
     except np.linalg.LinAlgError:
         raise ModelError(
             "The effects of these groups cannot be computed from their rows. Look for extreme values in "

@@ -19,6 +19,7 @@ from mixedrobust.laws.mixing.gamma import SkewT
 from mixedrobust.model import Model
 from mixedrobust.search.estimate import Controls, Estimate
 from mixedrobust.search.maxima import default_search
+from mixedrobust.search.tolerances import FURTHER_STARTS
 
 _RIVAL = SkewT(df=3)
 
@@ -89,7 +90,7 @@ def continuous_rival(model: Model) -> Estimate | None:
     """For point masses, the fit of a continuous law that can also explain a long tail and outlying groups."""
     if not model.family.discrete:
         return None
-    controls = Controls(starts=2 * model.problem.q, seed=model.controls.seed)
+    controls = Controls(starts=min(2 * model.problem.q, FURTHER_STARTS - 1), seed=model.controls.seed)
     with suppress(MixedRobustError):
         estimate = model.with_family(replace(model.family, effects=(_RIVAL,)), controls).estimate()
         return None if estimate.collapsed else estimate

@@ -34,7 +34,7 @@ from mixedrobust.problem.problem import Problem
 from mixedrobust.search.ecm import go_on
 from mixedrobust.search.estimate import Candidate, Controls, Estimate
 from mixedrobust.search.finishing import rest_on_boundary, to_estimate
-from mixedrobust.search.maxima import MaximaOf, default_search
+from mixedrobust.search.maxima import MaximaOf, adds_starts, default_search
 from mixedrobust.search.newton import Climb
 from mixedrobust.search.starts import off_symmetry, other_tails
 
@@ -139,10 +139,14 @@ class MassSearch:
     def _best(self, problem: Problem, family: Family, size: int) -> Fitted:
         size = min(size, problem.n_groups)  # there is always a maximum with no more masses than groups
         key = type(family.masses), family.response, self.controls, size
-        if key not in problem.found:
+        if key not in problem.maxima:
             search = self._search if problem.pilot is problem else self._finish_on_all_groups
-            problem.found[key] = search(self._likelihood(problem, family, size), size)
-        return problem.found[key]
+            fits = [search(self._likelihood(problem, family, size), size)]
+            if adds_starts(self.controls):
+                default = replace(self, controls=replace(self.controls, starts=None))
+                fits.insert(0, default._best(problem, family, size))
+            problem.maxima[key] = max(fits, key=lambda fitted: fitted.at.loglik)
+        return problem.maxima[key]
 
     def _finish_on_all_groups(self, likelihood: Integrator, size: int) -> Fitted:
         problem = likelihood.problem
@@ -167,7 +171,7 @@ class MassSearch:
         """The guide for proposals, and the fit with normal effects that it comes from."""
         problem, family = likelihood.problem, likelihood.family.with_normal_effects()
         family = family if likelihood.by_rows else family.with_normal_errors()
-        if (Guide, family) not in problem.found:
+        if (Guide, family) not in problem.maxima:
             normal, (at, *_) = self.maxima_of(problem, family, default_search(self.controls))
             assert isinstance(normal, Integrator)
             root, variance = normal.scale_blocks[0].matrix(at.theta)[:, 1:], normal.sigma(at.theta) ** 2
@@ -177,11 +181,11 @@ class MassSearch:
                 beta_root = np.eye(problem.p) * np.sqrt(
                     (root**2).sum() / problem.n_groups + variance / problem.nobs
                 )
-            problem.found[Guide, family] = (
+            problem.maxima[Guide, family] = (
                 Guide(at.theta[normal.beta], beta_root, root, variance),
                 Fitted(normal, at),
             )
-        return problem.found[Guide, family]
+        return problem.maxima[Guide, family]
 
     def _search(self, likelihood: Integrator, size: int) -> Fitted:
         problem, family, controls = likelihood.problem, likelihood.family, self.controls

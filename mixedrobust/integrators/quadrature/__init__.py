@@ -1,1 +1,1 @@
-"""Row-wise or censored errors with at most one effect, or with point masses: an exact likelihood."""
+"""The likelihood of independent groups by adaptive quadrature, for any law of effects and of the response."""

@@ -30,6 +30,7 @@ from mixedrobust.laws.tolerances import (
 
 # The weight of a node that is there only for its slope.
 TRACE = 1e-30
+_FAR_TAIL = 15.0  # beyond this, a ratio of normal tails needs the scaled error function
 _FALSE_SLOPE = 1e-8 / TRACE
 
 
@@ -213,6 +214,10 @@ class Kernel(ABC):
     @abstractmethod
     def __call__(self, which: Ints, delta: Floats, xi: Floats | None = None) -> KernelValue: ...
 
+    def log_density(self, which: Ints, delta: Floats) -> Floats:
+        """log f alone, without skewness."""
+        return self(which, delta).log_density
+
     def symmetric(self, which: Ints, delta: Floats) -> tuple[Floats, Floats]:
         """log f and E[W | y] alone, without skewness."""
         return self(which, delta)[:2]
@@ -322,13 +327,14 @@ def normal_mills(x: Floats) -> Floats:
 
 
 def normal_cdf(x: Floats) -> tuple[Floats, Floats]:
-    """log Φ(x) and φ(x) / Φ(x), from one call of the library."""
-    scaled, half_square = 0.5 * special.erfcx(np.abs(x) / np.sqrt(2)), 0.5 * x * x
-    height, left = np.exp(-np.minimum(half_square, 600)), x < 0
-    rest = np.where(left, scaled, 1 - scaled * height)
-    return np.log(rest) - np.where(left, half_square, 0), np.where(left, 1, height) / (
-        np.sqrt(2 * np.pi) * rest
-    )
+    """log Φ(x) and φ(x) / Φ(x)."""
+    near = np.clip(x, -_FAR_TAIL, _FAR_TAIL)
+    cdf = special.ndtr(near)
+    log_cdf, mills = np.log(cdf), np.exp(-0.5 * near * near) / (np.sqrt(2 * np.pi) * cdf)
+    if (far := x < -_FAR_TAIL).any():
+        mills[far] = normal_mills(x[far])
+        log_cdf[far] = -0.5 * x[far] ** 2 - np.log(np.sqrt(2 * np.pi) * mills[far])
+    return log_cdf, mills
 
 
 def normalised(log_terms: Floats, axis: int = 0) -> tuple[Floats, Floats]:

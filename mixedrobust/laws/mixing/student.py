@@ -18,12 +18,13 @@ from numpy.polynomial import chebyshev
 from scipy import special
 
 from mixedrobust.arrays import Floats, Ints
-from mixedrobust.laws.mixing.interface import Components, Kernel, KernelValue
+from mixedrobust.laws.mixing.interface import Components, Kernel, KernelValue, normal_cdf
 from mixedrobust.laws.tolerances import STIRLING_SERIES_ENDS
 
 # The table's layout: its range of |z|, its cells in z, and the degree and Chebyshev terms in each.
 _REACH, _CELLS, _DEGREE, _TERMS = 8.5, 96, 5, 40
 _TAIL_TERMS = 14  # of the series to the left of it
+_TINY_EPS = 1e-3
 _WIDTH = 2 * _REACH / _CELLS
 
 
@@ -40,6 +41,11 @@ class StudentKernel(Kernel):
 
     def __call__(self, which: Ints, delta: Floats, xi: Floats | None = None) -> KernelValue:
         n, eps = self._sizes[which], self.eps
+        if self.normal and not self._slopes and self._cdf is not None and xi is not None:
+            (log_cdf, mills), ones = normal_cdf(xi), np.ones_like(delta)
+            return KernelValue(
+                log_cdf - 0.5 * delta + (self._constant[which] + np.log(2)), ones, mills, 0 * ones[None]
+            )
         log_density, slope, weight = log_t_decay(n, delta, eps)
         log_density += self._constant[which]
         slope += self._constant_slope[which]
@@ -54,6 +60,15 @@ class StudentKernel(Kernel):
         if cdf_slope is not None:
             slope += 0.5 * skewing * (n - delta * weight) + cdf_slope / growth**2
         return KernelValue(log_density, weight * (1 + eps * skewing), kappa, slope[None])
+
+    def log_density(self, which: Ints, delta: Floats) -> Floats:
+        if self.normal:
+            terms = -0.5 * delta
+        else:
+            terms = _log1p(self.eps * delta, self.eps)
+            terms *= (1 + self.eps * self._sizes[which]) * (-0.5 / self.eps)
+        terms += self._constant[which]
+        return terms
 
     def symmetric(self, which: Ints, delta: Floats) -> tuple[Floats, Floats]:
         constant, growth = (
@@ -90,6 +105,14 @@ class StudentKernel(Kernel):
         return Components(np.arange(len(n)), np.ones(len(n)), mean, n + (1 / eps if eps else np.inf), skewed)
 
 
+def _log1p(spread: Floats, eps: float) -> Floats:
+    """log(1 + spread), in place. The plain logarithm is twice as quick, and will do unless ε is tiny."""
+    if eps < _TINY_EPS:
+        return np.log1p(spread, out=spread)
+    spread += 1
+    return np.log(spread, out=spread)
+
+
 def stirling_error(eps: Any) -> WithSlope:
     """log Γ(ν/2) less Stirling's formula, and its derivative in ε."""
     square = np.square(eps)
@@ -122,9 +145,10 @@ def log_t_decay(n: Any, delta: Floats, eps: Any) -> tuple[Floats, Floats, Floats
     if not np.any(eps):
         return -0.5 * delta, delta * (0.25 * delta - 0.5 * n), np.ones_like(delta)
     spread, growth = eps * delta, 1 + eps * n
-    log_spread = np.log1p(spread)
     weight = growth / (1 + spread)
-    return log_spread * (-0.5 * growth / eps), (log_spread - weight * spread) * (0.5 / eps**2), weight
+    slope = weight * spread
+    log_spread = np.log1p(spread) if np.ndim(eps) or not np.ndim(spread) else _log1p(spread, eps)
+    return log_spread * (-0.5 * growth / eps), (log_spread - slope) * (0.5 / eps**2), weight
 
 
 @cache

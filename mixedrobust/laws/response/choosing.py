@@ -33,8 +33,6 @@ def chosen_errors(given: object) -> Errors:
     name = given if isinstance(given, str) else given._label if isinstance(given, Law) else None
     if name not in classes and f"row-{name}" in classes:
         objects = f', or per="row" in {type(given).__name__}' if isinstance(given, Law) else ""
-        raise ModelError(
-            f'Skewed errors belong to single rows. Use errors="row-{name}"{objects}.'
-        )
+        raise ModelError(f'Skewed errors belong to single rows. Use errors="row-{name}"{objects}.')
     choice = chosen_law(given, "errors", {law.name: law for law in classes.values()}, list(classes))
     return SkewMixtureErrors(choice) if isinstance(choice, SkewLaw) else ScaleMixtureErrors(choice)

@@ -43,6 +43,8 @@ class Density(Protocol):
 
 
 class DensityRows(RowLaw):
+    longest_step = 2.0
+
     def __init__(self, law: Density, y: Floats, traits: RowTraits, slopes: bool, nodes: int = TILTED_NODES):
         self._law, self._y, self._traits, self._slopes, self._n_nodes = law, y, traits, slopes, nodes
         self.working, self.log_concave = law.working_response(y, traits), law.log_concave

@@ -58,6 +58,7 @@ class RowLaw(ABC):
     scale: Floats  # the width in η of each row's likelihood
     working: Floats  # an η that suits each row's response
     log_concave: bool  # whether every row's log-likelihood is concave in η
+    longest_step: float = np.inf  # in η, for Newton's method
 
     @abstractmethod
     def tilted(self, mean: Floats, variance: Floats) -> Tilted:

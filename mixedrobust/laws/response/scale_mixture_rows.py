@@ -26,6 +26,7 @@ from mixedrobust.laws.mixing.interface import (
 from mixedrobust.laws.response.rows import RowLaw, Tilted, as_column, assembled
 from mixedrobust.laws.response.table import ResidualTable, stacked, unstacked
 from mixedrobust.laws.tolerances import (
+    FAR_ROW_DEPTH,
     NEAR_DISTANCE,
     ORDINARY_DISTANCE,
     ROW_CELLS_AT_ONCE,
@@ -35,6 +36,15 @@ from mixedrobust.laws.tolerances import (
 
 _LOG_ROOT_2PI = 0.5 * np.log(2 * np.pi)
 _ONE_ROW = np.zeros(1, np.intp)  # picks the only size that a kernel was made for
+
+
+class _Side(IntEnum):
+    """Where a response lies, beside its bounds."""
+
+    SEEN = 0
+    BELOW = 1
+    ABOVE = 2
+    BETWEEN = 3
 
 
 class _Kind(IntEnum):
@@ -72,33 +82,74 @@ class ScaleMixtureRows(RowLaw):
 
     def given(self, rows: Ints, eta: Floats, *, responses: bool = False, precision: Any = None) -> Tilted:
         """`precision` is a further, known factor of W, which broadcasts against `eta`."""
-        lower, upper, scale = (as_column(x[rows], eta.ndim) for x in (self.lower, self.upper, self.scale))
+        scale = as_column(self.scale[rows], eta.ndim)
         scale = scale if precision is None else scale / np.sqrt(precision)
-        below, seen = (lower - eta) / scale, (lower == upper).ravel()
-        if seen.all():
-            standard = self._density(below)
-        else:
-            above, left, right = (upper - eta) / scale, np.isinf(lower).ravel(), np.isinf(upper).ravel()
-            routes = [
-                (seen, lambda at: self._density(below[at])),
-                (left, lambda at: self._left_tail(above[at])),
-                (right, lambda at: _mirrored(self._left_tail(-below[at]))),
-                (~(seen | left | right), lambda at: self._at_known(below[at], above[at])),
-            ]
-            standard = assembled(below.shape, [(at, route(at)) for at, route in routes if at.any()])
-        response = None
-        if responses:
-            response = np.broadcast_to(lower, below.shape).copy()
-            if not seen.all():
-                shift = self._summed(below[~seen].ravel(), above[~seen].ravel(), np.zeros(1)).response
-                response[~seen] = eta[~seen] + scale[~seen] * shift.reshape(below[~seen].shape)
-        log_z = standard.log_z - np.log(scale) * seen.reshape(lower.shape)
-        return standard._replace(log_z=log_z, alpha=standard.alpha / scale, response=response)
+        parts = []
+        for at, side, x in self._by_side(rows, eta, scale):
+            if side is _Side.SEEN:
+                terms = self._density(x)
+                np.subtract(terms.log_z, np.log(scale[at]), out=terms.log_z)
+            elif side is _Side.BETWEEN:
+                terms = self._at_known(x, (as_column(self.upper[rows[at]], eta.ndim) - eta[at]) / scale[at])
+            else:
+                terms = self._left_tail(x)
+            np.multiply(terms.alpha, (-1 if side is _Side.ABOVE else 1) / scale[at], out=terms.alpha)
+            parts.append((at, terms))
+        terms = (
+            parts[0][1] if len(parts) == 1 else assembled(np.broadcast_shapes(eta.shape, scale.shape), parts)
+        )
+        return terms._replace(response=self._responses(rows, eta, scale)) if responses else terms
+
+    def log_density(self, rows: Ints, eta: Floats, *, precision: Any = None) -> Floats:
+        if isinstance(self._kernel, NodeKernel) and not self._mixing.normal:
+            return self.given(rows, eta, precision=precision).log_z
+        scale = as_column(self.scale[rows], eta.ndim)
+        scale = scale if precision is None else scale / np.sqrt(precision)
+        values = np.empty(np.broadcast_shapes(eta.shape, scale.shape))
+        for at, side, x in self._by_side(rows, eta, scale):
+            if side is _Side.SEEN:
+                np.square(x, out=x)
+                values[at] = self._kernel.log_density(_ONE_ROW, x) - np.log(scale[at])
+            elif side is _Side.BETWEEN or not self._mixing.normal:
+                own = None if precision is None else precision[at]
+                values[at] = self.given(rows[at], eta[at], precision=own).log_z
+            else:
+                values[at] = special.log_ndtr(x)
+        return values
+
+    @cached_property
+    def _sides(self) -> Ints:
+        sides = [self.lower == self.upper, np.isinf(self.lower), np.isinf(self.upper)]
+        return np.select(sides, [_Side.SEEN, _Side.BELOW, _Side.ABOVE], _Side.BETWEEN).astype(np.int8)
+
+    def _by_side(self, rows: Ints, eta: Floats, scale: Floats) -> Iterable[tuple[Any, "_Side", Floats]]:
+        """The places of each side's rows, and their standardised bound, mirrored if they lie above it."""
+        sides = self._sides[rows]
+        present = np.flatnonzero(np.bincount(sides))
+        for side in map(_Side, present.tolist()):
+            at = slice(None) if len(present) == 1 else np.flatnonzero(sides == side)
+            bound = as_column((self.upper if side is _Side.BELOW else self.lower)[rows[at]], eta.ndim)
+            yield at, side, (bound - eta[at]) * ((-1 if side is _Side.ABOVE else 1) / scale[at])
+
+    def _responses(self, rows: Ints, eta: Floats, scale: Floats) -> Floats:
+        """E[y | η], which is y itself for a row that was seen."""
+        lower, upper = (as_column(end[rows], eta.ndim) for end in (self.lower, self.upper))
+        response = np.broadcast_to(lower, np.broadcast_shapes(eta.shape, scale.shape)).copy()
+        if (hidden := self._sides[rows] != _Side.SEEN).any():
+            below, above = ((end[hidden] - eta[hidden]) / scale[hidden] for end in (lower, upper))
+            shift = self._summed(below.ravel(), above.ravel(), np.zeros(1)).response
+            response[hidden] = eta[hidden] + scale[hidden] * shift.reshape(below.shape)
+        return response
 
     def _density(self, x: Floats) -> Tilted:
         """For responses that were seen at x."""
         if isinstance(self._kernel, NodeKernel):
             return unstacked(self._density_table(x)) if self._many_nodes else self._at_known(x, x)
+        if self._mixing.normal and not self._n_slopes:
+            square = x * x
+            return Tilted(
+                -0.5 * square - _LOG_ROOT_2PI, x, square - 1, np.empty((0, *x.shape)), np.ones(x.shape)
+            )
         value = self._kernel(_ONE_ROW, x * x)
         alpha = value.weight * x
         return Tilted(value.log_density, alpha, alpha * x - 1, value.slopes[: self._n_slopes], value.weight)
@@ -121,7 +172,7 @@ class ScaleMixtureRows(RowLaw):
 
     @cached_property
     def _near_nodes(self) -> Nodes:
-        return self._nodes(NEAR_DISTANCE)
+        return self._nodes(NEAR_DISTANCE, ROW_DEPTH)
 
     @cached_property
     def _ordinary_nodes(self) -> Nodes:
@@ -132,8 +183,8 @@ class ScaleMixtureRows(RowLaw):
     def _many_nodes(self) -> bool:
         return len(self._near_nodes.log_w) > UNTABULATED_NODES
 
-    def _nodes(self, distance: float) -> Nodes:
-        return self._mixing.nodes(NodeRange(0.0, 1.0, 0.0, distance), ROW_DEPTH, self._slopes)
+    def _nodes(self, distance: float, depth: float) -> Nodes:
+        return self._mixing.nodes(NodeRange(0.0, 1.0, 0.0, distance), depth, self._slopes)
 
     def _summed(self, below: Floats, above: Floats, variance: Floats) -> Tilted:
         """By a sum over the nodes of W, with κ and E[y] − m."""
@@ -150,7 +201,7 @@ class ScaleMixtureRows(RowLaw):
             for kind in np.flatnonzero(np.bincount(kinds)):
                 rows = np.flatnonzero(kinds == kind)
                 if kind in (_Kind.FAR_CENSORED, _Kind.FAR_SEEN):
-                    nodes = self._nodes(np.fmin(distance[rows].max(), 1e80))
+                    nodes = self._nodes(np.fmin(distance[rows].max(), 1e80), FAR_ROW_DEPTH)
                 else:
                     nodes = self._ordinary_nodes if kind == _Kind.ORDINARY else self._near_nodes
                 step = max(1, ROW_CELLS_AT_ONCE // len(nodes.log_w))
@@ -219,10 +270,6 @@ class ScaleMixtureRows(RowLaw):
 def nearest_zero(lower: Floats, upper: Floats) -> Floats:
     """For standardised bounds, the value within them that is nearest to the least-squares fit."""
     return np.clip(0.0, lower, upper)
-
-
-def _mirrored(terms: Tilted) -> Tilted:
-    return terms._replace(alpha=-terms.alpha)
 
 
 def _normal_density(x: Floats, _: Floats, precision: Floats) -> tuple[Floats, Floats, Floats]:

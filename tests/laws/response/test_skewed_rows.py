@@ -74,9 +74,7 @@ def test_likelihoods_and_means_are_those_of_the_density(name, values):
         pieces = np.clip(
             edge + np.r_[-np.sinh(np.arange(28, 0, -1) / 2), np.sinh(np.arange(29) / 2)], low, high
         )
-        return sum(
-            integrate.fixed_quad(function, a, b, n=40)[0] for a, b in pairwise(pieces)
-        )
+        return sum(integrate.fixed_quad(function, a, b, n=40)[0] for a, b in pairwise(pieces))
 
     bounds = list(zip(width * LOWER, width * UPPER, strict=True))
     expected = np.array([width * f(a) if a == b else integral(f, a, b) for a, b in bounds])

@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 
 import mixedrobust as mr
-from mixedrobust.integrators.predictive.by_rows import RowForecast
+from mixedrobust.integrators.row_forecast import RowForecast
 from mixedrobust.laws.response.scale_mixture import mixing_of
 from mixedrobust.model import sample_of
 from tests.fits import SLEEP, fitted
