@@ -25,13 +25,13 @@ from mixedrobust.integrators.quadrature.peaks import find_peaks, log_shares
 from mixedrobust.integrators.quadrature.rules import EDGE_DISTANCE, Rung, edge_for, next_rung, rule_at
 from mixedrobust.integrators.quadrature.units import Expectations, in_batches
 from mixedrobust.integrators.tolerances import (
+    CROWDED_EDGE,
     GREATEST_DRIFT,
     LEAST_COUNTED_CELLS,
     MOST_PLACEMENTS,
     PLACEMENT_TOLERANCE,
     QUADRATURE_CELLS_AT_ONCE,
     ROUGH_DRIFT,
-    SHARP_EDGE,
     TYPICAL_DRIFT,
 )
 from mixedrobust.laws.mixing.interface import normalised
@@ -128,7 +128,7 @@ class _Pieces:
     def _edges(self) -> Ints:
         prior, sd = self._integrand.prior, self._root[-1, -1]
         sharpness, near = prior.shape[-1] * sd, (-sd < self._mean[-1]) & (self._mean[-1] < EDGE_DISTANCE * sd)
-        return np.where(prior.aligned & near & (sharpness > SHARP_EDGE), edge_for(sharpness), 0)
+        return np.where(prior.aligned & near & (sharpness > CROWDED_EDGE), edge_for(sharpness), 0)
 
     def importance(self) -> Floats:
         return self._integrand.units.importance(self.unit, self.log_integral)
