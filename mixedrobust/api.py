@@ -66,7 +66,8 @@ def fit(
         weights: A column of precision weights: the error variance is sigma² / weight.
         method: The optimiser. "auto" takes EM steps and then Newton-type steps; "ecm" and "ecme" run that
             variant of EM alone.
-        starts: The number of starting points. The default suits the family, and five or more add to it.
+        starts: A number of starting points. Five or more add to the default search, which suits the family,
+            so the fit never ends below it. Fewer replace it.
         seed: The seed of the starting points. The same call gives the same answer.
         max_iter: The most iterations from one start; 1,000 by default.
         tol: The gain in log-likelihood that is too small to pursue; 1e-8 by default.
@@ -74,8 +75,11 @@ def fit(
         inference: The method for standard errors, tests and intervals; see `Result.with_inference`.
         cluster: The column of independent clusters, for "cluster" and "jackknife". On its own it asks for
             "cluster".
-        family: The law of the response. The default, "gaussian", is a continuous one whose law `errors` sets.
-        link: The link between the response's mean and the linear predictor. The default suits the family.
+        family: The distribution of the response given its linear predictor. The only one built in is the
+            default, "gaussian", which adds the `errors` to that predictor. A response law that you have
+            registered is chosen by its name or its object.
+        link: The name of the link between the response's mean and the linear predictor. The default is the
+            family's first; "gaussian" has only "identity".
 
     Returns:
         The fit. Print its `summary()`, and look at its `plot()`.

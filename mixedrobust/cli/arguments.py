@@ -249,7 +249,7 @@ def _add_inference(parser: ArgumentParser) -> None:
 def _add_search(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("search").add_argument
     add("--method", choices=METHODS, help="the algorithm (default: auto)")
-    add("--starts", type=int, metavar="N", help="the number of starting points (default: suits the family)")
+    add("--starts", type=int, metavar="N", help="starting points; 5 or more add to the default search")
     add("--seed", type=int, metavar="N", help="the seed of the starting points (default: 0)")
     add("--max-iter", type=int, metavar="N", help="the most iterations from one start (default: 1000)")
     add("--tol", type=float, metavar="GAIN", help="the least gain in log-likelihood (default: 1e-8)")

@@ -152,12 +152,15 @@ class Result(Reportable):
 
     @property
     def errors(self) -> Any:
-        """The distribution of the errors, with its `df`, or its `share` and `precision`."""
+        """The distribution of the errors, with its `df`, or its `share` and `precision`.
+
+        It is None for a `family` without additive errors.
+        """
         return self.response if self._fit.model.family.response.additive else None
 
     @property
     def response(self) -> Any:
-        """The fitted law of the response. For a continuous one, that is `errors`."""
+        """The `family` given to `fit`, as an object with its estimates. By default it is `errors`."""
         parameters = self._fit.parameters
         return parameters.response.as_fitted(parameters.log_dispersion)
 
