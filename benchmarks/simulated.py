@@ -37,3 +37,16 @@ def simulate_crossed(subjects=21, words=79, seed=0):
     effects = rng.normal(0, 1, subjects)[subject] + rng.normal(0, 0.4, words)[word]
     y = 50 - 0.4 * frequency + native + effects + rng.standard_t(4, len(word))
     return pd.DataFrame({"y": y, "frequency": frequency, "native": native, "subject": subject, "word": word})
+
+
+NESTED_FORMULA = "y ~ x + (1|district/school/pupil)"
+
+
+def simulate_nested(pupils, seed=0):
+    """Ten rows for each pupil, five pupils to a school and five schools to a district, with t effects."""
+    rng = np.random.default_rng(seed)
+    pupil = np.repeat(np.arange(pupils), 10)
+    levels = {"district": pupil // 25, "school": pupil // 5, "pupil": pupil}
+    effects = sum(rng.standard_t(4, codes.max() + 1)[codes] for codes in levels.values())
+    x = rng.standard_normal(len(pupil))
+    return pd.DataFrame({"y": 10 + x + effects + rng.standard_normal(len(pupil)), "x": x, **levels})

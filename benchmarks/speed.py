@@ -20,7 +20,7 @@ from statistics import median
 import numpy as np
 import pandas as pd
 import peers
-from simulated import CROSSED_FORMULA, FORMULA, simulate, simulate_crossed
+from simulated import CROSSED_FORMULA, FORMULA, NESTED_FORMULA, simulate, simulate_crossed, simulate_nested
 from tables import markdown
 
 import mixedrobust as mr
@@ -157,10 +157,45 @@ def beside_glmmtmb(name, make_data, formula, target, repeats):
 def rows():
     """Row-wise t errors, beside glmmTMB's t_family"""
     cases = [
-        ("21 × 79 crossed", simulate_crossed, CROSSED_FORMULA, 0.4, 3),
-        ("100,000 rows in 10,000 groups", partial(simulate, 10_000), FORMULA, 0.1, 1),
+        ("21 × 79 crossed", simulate_crossed, CROSSED_FORMULA, 0.3, 3),
+        ("100,000 rows in 10,000 groups", partial(simulate, 10_000), FORMULA, 0.05, 1),
     ]
     return pd.DataFrame([beside_glmmtmb(*case) for case in cases])
+
+
+def million_rows():
+    """Row-wise t errors on a million rows, beside lme4's normal fit"""
+    family = "normal/row-t"
+    return beside_lme4(partial(simulate, 100_000), FORMULA, {family: 3}, unchecked=[family])
+
+
+def with_limit(n_groups):
+    """A fifth of the responses lie below a detection limit."""
+    data = simulate(n_groups)
+    return data.assign(limit=data["y"].quantile(0.2))
+
+
+def hard_scaling():
+    """The models with the most integrals, on 10,000 rows and on ten times as many"""
+    cases = {
+        "Point masses, row-t errors": (simulate, FORMULA, "masses/row-t"),
+        "Censoring, per-group t errors": (
+            with_limit,
+            "censored(y, left=limit) ~ t + x + arm + (1|id)",
+            "normal/t",
+        ),
+        "t effects on three nested factors": (simulate_nested, NESTED_FORMULA, "t/normal"),
+    }
+    table = []
+    for name, (make_data, formula, family) in cases.items():
+        (seconds, peak, _, first), (longer, higher, _, second) = (
+            isolated(ours, partial(make_data, n_groups), formula, family) for n_groups in (1000, 10_000)
+        )
+        table.append(
+            (name, seconds, longer, longer / seconds, round(higher), higher / peak, first and second)
+        )
+    columns = ["Model", "Seconds", "At ten times", "Ratio", "Peak MB there", "Memory ratio", "Converged"]
+    return pd.DataFrame(table, columns=columns)
 
 
 def real(folder):
@@ -171,7 +206,7 @@ def real(folder):
         beside_lme4(framingham, "chol ~ sex + age + t + (t|subject)", SMALL_TARGETS, repeats=7),
     )
     formula = "RT ~ Frequency + NativeLanguage + (1|Subject) + (1|Word)"
-    yield "Lexical decisions", pd.DataFrame([beside_glmmtmb("lexdec", lexdec, formula, 0.4, 3)])
+    yield "Lexical decisions", pd.DataFrame([beside_glmmtmb("lexdec", lexdec, formula, 0.3, 3)])
 
 
 def with_huge_group():
@@ -246,10 +281,20 @@ def imports():
 
 
 def main():
-    parts = {
-        part.__name__: part
-        for part in (small, large, million, crossed, rows, scaling, series, imports, memory)
-    }
+    tables = (
+        small,
+        large,
+        million,
+        crossed,
+        rows,
+        million_rows,
+        scaling,
+        hard_scaling,
+        series,
+        imports,
+        memory,
+    )
+    parts = {part.__name__: part for part in tables}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
     parser.add_argument("--real", type=Path, help="a folder with framingham.csv and lexdec.csv")

@@ -82,7 +82,7 @@ TYPICAL_DRIFT, GREATEST_DRIFT = 0.2, 0.8  # nor kept if the posteriors have move
 SEARCH_EFFORT, FINAL_EFFORT = 15.0, 150.0  # the most work in a round of refinement, over that of the first,
 LEAST_COUNTED_CELLS = 20_000  # which counts as at least so many rows × nodes
 QUADRATURE_ROWS_AT_ONCE = 25_000
-QUADRATURE_CELLS_AT_ONCE = 60_000  # rows × nodes
+QUADRATURE_CELLS_AT_ONCE = 250_000  # rows × nodes
 
 # The p-values of Mahalanobis distances
 

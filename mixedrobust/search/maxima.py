@@ -120,6 +120,8 @@ def _run(likelihood: Likelihood, starts: list[Floats], controls: Controls) -> li
             take_steps(
                 objective, partial(ecme_step, likelihood), at, min(FIRST_ECME_STEPS, controls.max_iter)
             )
+        if likelihood.by_rows and likelihood.problem.is_pilot and climbs:
+            at.informed_by(climbs[0], 1)  # far from a maximum, the groups' scores are a poor guide
         if not following(at) and not following(go_on(likelihood, at, controls, True, following)):
             climbs.append(at)
     return climbs

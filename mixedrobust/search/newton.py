@@ -18,6 +18,7 @@ from mixedrobust.search.tolerances import (
     MOST_APPROXIMATE_HALVINGS,
     MOST_HALVINGS,
     PATIENCE_WITH_SHIFTS,
+    QUADRATURE_ROUNDING,
     SADDLE_CURVATURE,
     STEPS_BETWEEN_RIDGES,
     SUFFICIENT_GAIN,
@@ -190,7 +191,8 @@ def climb(
     at.converged = False
     if not np.isfinite(at.loglik):
         return at
-    tol = tol + LOGLIK_ROUNDING * abs(at.loglik) if objective.exact else max(tol, UNREACHABLE_GAIN / 10)
+    rounding = QUADRATURE_ROUNDING if objective.jitter else LOGLIK_ROUNDING
+    tol = tol + rounding * abs(at.loglik) if objective.exact else max(tol, UNREACHABLE_GAIN / 10)
     fresh, rising = False, None
     if at.information is None and objective.guess is not None:
         at.information = made_definite(objective, at, objective.guess(at.theta))[0]

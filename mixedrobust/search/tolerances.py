@@ -18,7 +18,8 @@ APPROXIMATE_LAST_GAIN = 0.03  # and the last gained less than this;
 MOST_APPROXIMATE_STEPS = 80  # or after so many steps
 SUFFICIENT_GAIN = 1e-4  # Armijo's condition: the share of its predicted gain that a step must achieve
 STEPS_BETWEEN_RIDGES = 12  # after so many, a climb tries to follow the curved ridges
-LOGLIK_ROUNDING = 2e-14  # a gain below this share of the log-likelihood is rounding
+LOGLIK_ROUNDING = 2e-14  # a gain below this share of the log-likelihood is rounding,
+QUADRATURE_ROUNDING = 1e-9  # and one below this share is less than a quadrature's own error
 # A gain this small, which a fresh Hessian predicts but no step can find, is rounding or quadrature error.
 UNREACHABLE_GAIN = 1e-4
 PATIENCE_WITH_SHIFTS = 2  # changes of the value under a climb, after which it takes them for its resolution
