@@ -156,12 +156,12 @@ def _check_meant_as_labels(column: pd.Series, must_be_numbers: bool) -> None:
     """Some text may be a quantity: numbers with marks among them, padded numbers, dates."""
     levels, name = column.dropna().unique().tolist(), str(column.name)
     if marks := marks_among_numbers(levels):
-        found = f"Column {name!r} has marks among its numbers: {listing(map(repr, marks), 3)}."
+        finding = f"Column {name!r} has marks among its numbers: {listing(map(repr, marks), 3)}."
         if must_be_numbers:
-            raise DataError(f"{found} {advice_on_marks(name, marks)}.")
+            raise DataError(f"{finding} {advice_on_marks(name, marks)}.")
         if len(levels) > FEW_LEVELS:  # of fewer, the fit warns
             raise DataError(
-                f"{found} That makes it a factor with {len(levels):,} levels. Write factor({quoted(name)}) "
+                f"{finding} That makes it a factor with {len(levels):,} levels. Write factor({quoted(name)}) "
                 "if you mean that. Otherwise give numbers for them, or set missing to any that mean missing."
             )
         return
@@ -175,11 +175,11 @@ def _check_meant_as_labels(column: pd.Series, must_be_numbers: bool) -> None:
         alike, cure = digits, f"write as.numeric({quoted(name)})"
     else:
         return
-    found = f"Column {name!r} holds {content}, such as {min(alike)!r}, which are read as labels."
+    finding = f"Column {name!r} holds {content}, such as {min(alike)!r}, which are read as labels."
     if must_be_numbers:
-        raise DataError(f"{found} The model needs numbers there: make it a column of plain numbers.")
+        raise DataError(f"{finding} The model needs numbers there: make it a column of plain numbers.")
     advice = (
-        f"{found} That makes it a factor with {len(levels):,} levels. Write factor({quoted(name)}) if "
+        f"{finding} That makes it a factor with {len(levels):,} levels. Write factor({quoted(name)}) if "
         f"you mean that; for a numeric covariate, {cure}."
     )
     if len(levels) > FEW_LEVELS:

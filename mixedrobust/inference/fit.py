@@ -44,10 +44,10 @@ class Fit:
 
     def derived(self, derive: Callable[["Fit"], Derived]) -> Derived:
         """What a function makes of this fit, made once."""
-        found = vars(self).setdefault("_derived", {})
-        if derive not in found:
-            found[derive] = derive(self)
-        return found[derive]
+        derived = vars(self).setdefault("_derived", {})
+        if derive not in derived:
+            derived[derive] = derive(self)
+        return derived[derive]
 
     @property
     def parameters(self) -> Parameters:

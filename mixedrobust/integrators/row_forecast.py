@@ -17,6 +17,12 @@ from mixedrobust.integrators.predictive.normals import Normals
 from mixedrobust.integrators.propagation.likelihood import Propagation
 from mixedrobust.integrators.propagation.normal_model import NormalModel
 from mixedrobust.integrators.sampling.one_factor import GroupSampler
+from mixedrobust.integrators.tolerances import (
+    FORECAST_CELLS_AT_ONCE,
+    FORECAST_DRAWS,
+    FORECAST_ROWS_AT_ONCE,
+    ROW_ESTIMATE_STEP,
+)
 from mixedrobust.laws.continuous import Continuous
 from mixedrobust.laws.masses import Discrete
 from mixedrobust.laws.mixing.interface import normalised
@@ -25,10 +31,6 @@ from mixedrobust.laws.response.scale_mixture import mixing_of
 from mixedrobust.laws.slices import half_normal_slices
 from mixedrobust.problem.problem import Problem
 from mixedrobust.problem.sample import Sample, stack
-
-_STEP = 0.01  # in standard errors
-_POINTS = (512, 2048)  # for a group with one effect, and with more
-_ROWS_AT_ONCE, _CELLS_AT_ONCE = 200, 500_000
 
 
 class RowForecast:
@@ -45,9 +47,9 @@ class RowForecast:
         self._informed = any(known.any() for known in self._known)
         self._posteriors = self._likelihood.posterior(theta) if self._informed else ()
         self._mean = self._mean_at(theta)
-        points = np.clip(theta + _STEP * root.T, likelihood.lower, likelihood.upper)
+        points = np.clip(theta + ROW_ESTIMATE_STEP * root.T, likelihood.lower, likelihood.upper)
         changes = [self._mean_at(point) - self._mean for point in points]
-        self._slopes = np.reshape(changes, (len(points), len(self._mean))).T / _STEP
+        self._slopes = np.reshape(changes, (len(points), len(self._mean))).T / ROW_ESTIMATE_STEP
 
     def summary(self, tail: float) -> Floats:
         estimation, table = (self._slopes**2).sum(1), np.empty((len(self._mean), 4))
@@ -88,12 +90,12 @@ class RowForecast:
     def _known_variance(self) -> Floats:
         if len(self._known) > 1:
             return self._cov_of_factors(full=False)
-        found = np.zeros(len(self._mean))
+        variance = np.zeros(len(self._mean))
         if self._informed:
             (known,), (grouping,) = self._known, self._new.groupings
             Z = grouping.Z[known]
-            found[known] = np.einsum("ra,rab,rb->r", Z, self._posteriors[0].cov[grouping.codes[known]], Z)
-        return found
+            variance[known] = np.einsum("ra,rab,rb->r", Z, self._posteriors[0].cov[grouping.codes[known]], Z)
+        return variance
 
     def _cov_of_factors(self, *, full: bool) -> Floats:
         assert isinstance(self._likelihood, Propagation)
@@ -105,16 +107,16 @@ class RowForecast:
         return NormalModel(self._likelihood, self._theta).cov_of_effects(new, full=full)
 
     def _new_variance(self) -> Floats:
-        found = np.zeros(len(self._mean))
+        variance = np.zeros(len(self._mean))
         for grouping, law, known in zip(
             self._new.groupings, self._parameters.effects, self._known, strict=True
         ):
             Z = grouping.Z[~known]
             if isinstance(law, Continuous) and not np.isfinite(law.cov).all():
-                found[~known] += np.where(((Z @ law.scale) * Z).sum(1) > 0, np.inf, 0)
+                variance[~known] += np.where(((Z @ law.scale) * Z).sum(1) > 0, np.inf, 0)
             else:
-                found[~known] += ((Z @ law.cov) * Z).sum(1)
-        return found
+                variance[~known] += ((Z @ law.cov) * Z).sum(1)
+        return variance
 
     def _error_variance(self) -> Floats:
         """A group's past tells of a W that its errors share."""
@@ -130,7 +132,7 @@ class RowForecast:
     # The laws that follow are those of a response less its mean, without the error in the estimates.
 
     def _laws_of_factors(self, known_variance: Floats) -> Iterator[tuple[Ints, Normals]]:
-        for rows in _batches(np.arange(len(self._mean)), _ROWS_AT_ONCE):
+        for rows in _batches(np.arange(len(self._mean)), FORECAST_ROWS_AT_ONCE):
             law = Normals.errors(self._errors, self._scale[rows])
             law = law.moved(np.zeros(len(rows)), known_variance[rows])
             for f, known in enumerate(self._known):
@@ -139,7 +141,7 @@ class RowForecast:
             yield rows, law
 
     def _laws_of_groups(self) -> Iterator[tuple[Ints, Normals]]:
-        for rows in _batches(np.flatnonzero(~self._known[0]), _ROWS_AT_ONCE):
+        for rows in _batches(np.flatnonzero(~self._known[0]), FORECAST_ROWS_AT_ONCE):
             scale = self._scale[rows]
             if self._family.joint:
                 yield rows, self._new_level(0, rows, scale)
@@ -162,15 +164,15 @@ class RowForecast:
         sampler, (grouping,) = GroupSampler(self._likelihood, self._theta), self._new.groupings
         order = np.argsort(grouping.codes, kind="stable")
         codes = grouping.codes[order]
-        for found in sampler.weighted(1, _POINTS[grouping.Z.shape[1] > 1], np.random.default_rng(0)):
-            levels, terms = found.run.levels, found.log_terms[:, 0]
+        for draws in sampler.weighted(1, FORECAST_DRAWS[grouping.Z.shape[1] > 1], np.random.default_rng(0)):
+            levels, terms = draws.run.levels, draws.log_terms[:, 0]
             probability = normalised(terms.reshape(len(terms), -1), 1)[0].reshape(terms.shape)
-            effects = found.effects[:, 0] - self._posteriors[0].mean[levels, None]
+            effects = draws.effects[:, 0] - self._posteriors[0].mean[levels, None]
             asked = order[slice(*np.searchsorted(codes, [levels.start, levels.stop]))]
-            for rows in _batches(asked, max(1, _CELLS_AT_ONCE // terms[0].size)):
+            for rows in _batches(asked, max(1, FORECAST_CELLS_AT_ONCE // terms[0].size)):
                 group = grouping.codes[rows] - levels.start
                 values = np.einsum("rq,rkq->rk", grouping.Z[rows], effects[group])[..., None]
-                yield rows, probability[group], values, np.exp(-found.log_w[group])[:, None]
+                yield rows, probability[group], values, np.exp(-draws.log_w[group])[:, None]
 
     def _new_level(self, factor: int, rows: Ints, shared_scale: Floats) -> Normals:
         """Of z'b, and of an error that shares its W. It is zero for a row whose level is known."""

@@ -47,6 +47,14 @@ SINGLE_PRECISION_VARIANCE = 5e-4  # a smaller share of the response's variance w
 MASS_CELLS_AT_ONCE = 60_000  # candidates × masses × groups
 MOST_GRAM_ENTRIES = 5e6  # every group's [X y]'[X y] is kept if together they have fewer entries
 MOST_MASS_SITES = 60  # groups whose own effects are tried as the place of a new mass
+MOST_MASSES_SEARCHED = 30  # when their number is not given;
+SIZES_WITHOUT_GAIN = 3  # that search ends after so many sizes beyond the best
+MOST_PROPOSAL_ROUNDS = 12  # for one size
+PROPOSAL_CELLS = 9000  # proposals × groups, in one round
+PROPOSAL_GAIN = 1e-3  # by which a proposal must beat the best so far
+NEAR_MISS = 0.5  # one that ends further behind is not polished
+MANY_MASSES = 4  # from here on, one fruitless round proves too little
+MERGING_LOSS = 1e-6  # the log-likelihood that merging two masses may cost
 
 # Quadrature. A tolerance bounds the difference in a group's log-likelihood between its last two rules, of
 # which the finer is used. Those that are dicts go by the number of effects.
@@ -66,6 +74,7 @@ NEGLIGIBLE_PIECE = 1e-8  # the share of a group's likelihood below which a peak 
 SHARED_W_DEPTH = 15.0  # of the sum over a W that a censored group's errors share
 SHARPEST_SHAPE = 1e9  # stands for the infinite λ of a law that is cut off,
 SHARPEST_RESOLVED = 300.0  # and beyond this one, a grid cannot tell it from such a law
+MILD_SHAPE = 2.0  # a law with a smaller λ has no edge to align a grid with
 CROWDED_EDGE = 1.2  # a posterior SD times λ, above which nodes crowd about the edge
 SLOPE_STEP = 1e-3  # for a row's curvature, in the width of its likelihood
 MOST_PEAK_STEPS = 12  # of Newton's method, to a peak
@@ -79,10 +88,19 @@ MOST_PLACEMENTS = 6  # of the nodes at a posterior's moments
 PLACEMENT_TOLERANCE = 0.3  # a move, in the posterior's SDs, that is the last
 GRID_REACH = 0.3  # a grid is not tried at a point that differs by more in any standardised parameter
 TYPICAL_DRIFT, GREATEST_DRIFT = 0.2, 0.8  # nor kept if the posteriors have moved by so many of their SDs
+ALL_BUT_A_FEW = 0.995  # the quantile that counts as greatest: a few groups are always changing their peak
 SEARCH_EFFORT, FINAL_EFFORT = 15.0, 150.0  # the most work in a round of refinement, over that of the first,
 LEAST_COUNTED_CELLS = 20_000  # which counts as at least so many rows × nodes
 QUADRATURE_ROWS_AT_ONCE = 25_000
 QUADRATURE_CELLS_AT_ONCE = 250_000  # rows × nodes
+
+# Importance sampling
+
+SAMPLING_WORK = 2e7  # evaluations of a row that the default number of draws aims at,
+DRAWS_BY_GROUP, DRAWS_OF_FACTORS = (1024, 16_384), (200, 4000)  # within these limits
+SAMPLED_W_DEPTH = 12.0  # of the sum over a W that a group's errors share,
+TYPICAL_W_NODES = 30  # which has about so many nodes
+UNFELT_DIRECTION = 1e-5  # a direction of the effects this much smaller than the rest is left at its prior
 
 # The p-values of Mahalanobis distances
 
@@ -101,6 +119,9 @@ CONTOUR_RISE = 1.2  # if a term exceeds an earlier one by this factor, the conto
 # Predictive laws
 
 ESTIMATE_STEP = 1e-6  # in standard errors, for the slopes of a forecast in the estimates
+ROW_ESTIMATE_STEP = 0.01  # the same where the likelihood reads single rows
+FORECAST_DRAWS = (512, 2048)  # of such a model's effects, for a group with one effect and with more
+FORECAST_ROWS_AT_ONCE, FORECAST_CELLS_AT_ONCE = 200, 500_000  # its new rows, and those times the draws
 NEGLIGIBLE_TAIL_SHARE = 1e-5  # of a tail's probability; lighter components are left out of its quantile
 GROUP_QUANTILES_AT_ONCE = 500  # new rows, with random effects
 MARGINAL_QUANTILES_AT_ONCE = 2000  # new rows, without them

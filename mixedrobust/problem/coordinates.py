@@ -12,9 +12,8 @@ from scipy import linalg
 from mixedrobust.arrays import Floats
 from mixedrobust.errors import DataError
 from mixedrobust.problem.sample import Grouping, Sample
+from mixedrobust.problem.tolerances import COLLINEAR
 from mixedrobust.triangles import triangle
-
-_COLLINEAR = 1e-13
 
 
 def block_slices(blocks: tuple[int, ...]) -> list[slice]:
@@ -22,7 +21,7 @@ def block_slices(blocks: tuple[int, ...]) -> list[slice]:
 
 
 def _inverse(R: Floats, what: str) -> Floats:
-    if np.any(np.diag(R) <= _COLLINEAR * np.linalg.norm(R, axis=0)):
+    if np.any(np.diag(R) <= COLLINEAR * np.linalg.norm(R, axis=0)):
         raise DataError(f"The columns of {what} are collinear in these rows. Drop one of them.")
     return linalg.solve_triangular(R, np.eye(len(R))) if len(R) else R
 

@@ -18,13 +18,18 @@ from mixedrobust.problem.pooling import pooled
 from mixedrobust.problem.regression import Regression, plain_regression, robust_regression
 from mixedrobust.problem.rows import Rows
 from mixedrobust.problem.sample import Sample, sort_rows
-from mixedrobust.problem.tolerances import RUINED_SPREAD
+from mixedrobust.problem.tolerances import (
+    CHUNK_GROUPS,
+    CHUNK_NUMBERS,
+    PILOT_GROUPS,
+    PILOT_ROWS,
+    RUINED_SPREAD,
+    UNSEEN,
+    WITNESSES,
+    WORTH_SPLITTING,
+)
 
 # Threads gain only when each NumPy call takes far longer than handing over the interpreter's lock.
-_CHUNK_GROUPS, _CHUNK_NUMBERS = 18_000, 1_500_000
-_WORTH_SPLITTING = 0.4  # of a chunk
-_PILOT_GROUPS, _PILOT_ROWS = 1000, 30_000
-UNSEEN, WITNESSES = 1e-8, 20
 
 Prepared = TypeVar("Prepared")
 
@@ -224,10 +229,10 @@ class Problem:
         """The groups of the only factor, or else the series, in the order of their codes."""
         order, starts = self._sorted
         numbers = np.diff(starts, append=len(order)) * (self.q + self.p + 1)
-        load = np.maximum(numbers / _CHUNK_NUMBERS, 1 / _CHUNK_GROUPS)
+        load = np.maximum(numbers / CHUNK_NUMBERS, 1 / CHUNK_GROUPS)
         total = np.cumsum(load)
         # An even number of like chunks keeps two threads equally busy.
-        count = 1 if total[-1] < _WORTH_SPLITTING else 2 * int(np.ceil(total[-1] / 2))
+        count = 1 if total[-1] < WORTH_SPLITTING else 2 * int(np.ceil(total[-1] / 2))
         edges = np.unique(
             np.r_[0, np.searchsorted(total, total[-1] * np.arange(1, count) / count), len(load)]
         )
@@ -303,7 +308,7 @@ class Problem:
 
 
 def pilot_size(n_groups: int, n_rows: int) -> int:
-    return int(np.clip(_PILOT_ROWS * n_groups / n_rows, 300, _PILOT_GROUPS))
+    return int(np.clip(PILOT_ROWS * n_groups / n_rows, 300, PILOT_GROUPS))
 
 
 def _standardised(sample: Sample, coordinates: Coordinates, rows: Ints | slice, q: int) -> Floats:

@@ -3,6 +3,15 @@
 A number `AT_ONCE` bounds the memory of one pass. Constants that are only part of a formula stay with it.
 """
 
+# Coordinates, chunks, and the share of the groups on which starts are tried
+
+CHUNK_GROUPS, CHUNK_NUMBERS = 18_000, 1_500_000  # the most that one chunk holds
+WORTH_SPLITTING = 0.4  # of a chunk; so much is divided between two threads
+PILOT_GROUPS, PILOT_ROWS = 1000, 30_000  # the most that the share aims at
+UNSEEN = 1e-8  # it misses a direction of the columns with a smaller share of the largest sum of squares,
+WITNESSES = 20  # and then takes in the groups of so many rows that show it
+COLLINEAR = 1e-13  # the share of a column's length that the earlier columns must leave
+
 # Summaries of groups
 
 STRUCTURE_STEP = 1e-5  # for the score of the error structure, where it has no closed form

@@ -9,10 +9,9 @@ from mixedrobust.laws.continuous import ScaleBlock
 from mixedrobust.problem.problem import Problem
 from mixedrobust.problem.regression import Regression, linked_regression
 from mixedrobust.search.likelihood import MANY_GROUPS, Likelihood
+from mixedrobust.search.tolerances import ALL_BUT_SYMMETRIC, FAR_BEHIND
 
 _WIDER = np.exp(1.0)  # a step in the scale of the outliers
-_ALL_BUT_SYMMETRIC = 0.3  # a shape of the errors
-_FAR_BEHIND = 10.0  # in log-likelihood
 
 
 def loosened(likelihood: Likelihood, theta: Floats, heavy: bool = True) -> Floats:
@@ -31,7 +30,7 @@ def loosened(likelihood: Likelihood, theta: Floats, heavy: bool = True) -> Float
 def off_symmetry(likelihood: Likelihood, theta: Floats) -> list[Floats]:
     """θ itself; or, if its errors are all but symmetric, θ with each way of skewing them that may pay."""
     block = likelihood.response.skewness
-    if block is None or not block.sides or np.abs(theta[block.place]).max() > _ALL_BUT_SYMMETRIC:
+    if block is None or not block.sides or np.abs(theta[block.place]).max() > ALL_BUT_SYMMETRIC:
         return [theta]
     return likeliest(likelihood, [block.with_values(theta, side) for side in block.sides])
 
@@ -42,7 +41,7 @@ def likeliest(likelihood: Likelihood, starts: list[Floats]) -> list[Floats]:
         return starts
     objective = likelihood.roughly().objective()
     logliks = np.array([objective(start)[0] for start in starts])
-    return [starts[k] for k in np.flatnonzero(logliks >= logliks.max() - _FAR_BEHIND)]
+    return [starts[k] for k in np.flatnonzero(logliks >= logliks.max() - FAR_BEHIND)]
 
 
 def other_tails(likelihood: Likelihood, theta: Floats) -> Iterator[Floats]:

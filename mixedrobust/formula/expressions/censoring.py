@@ -207,8 +207,8 @@ def _read_marked(text: pd.Series) -> tuple[Any, Floats]:
 
 def _check_read(numbers: Floats, column: pd.Series, what: str, advice: str) -> None:
     if len(unread := np.flatnonzero(np.isnan(numbers))):
-        found = column.iloc[unread[:1]].tolist()[0]
-        raise DataError(f"{what} {found!r} in {row_name(column.index, unread[0])} is unknown. {advice}")
+        label = column.iloc[unread[:1]].tolist()[0]
+        raise DataError(f"{what} {label!r} in {row_name(column.index, unread[0])} is unknown. {advice}")
 
 
 def interval(low: Any, high: Any) -> ResponseBounds:

@@ -47,18 +47,18 @@ class Context(Mapping[str, Any]):
     """
 
     def __init__(
-        self, found: Mapping[str, Any], trusted: bool, lost: Iterable[str] = (), dated: Iterable[str] = ()
+        self, values: Mapping[str, Any], trusted: bool, lost: Iterable[str] = (), dated: Iterable[str] = ()
     ) -> None:
-        self._found, self.trusted, self.lost, self.dated = found, trusted, frozenset(lost), frozenset(dated)
+        self._values, self.trusted, self.lost, self.dated = values, trusted, frozenset(lost), frozenset(dated)
 
     def __getitem__(self, name: str) -> Any:
-        return self._found[name]
+        return self._values[name]
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._found)
+        return iter(self._values)
 
     def __len__(self) -> int:
-        return len(self._found)
+        return len(self._values)
 
     def extended(self, names: Mapping[str, Any]) -> "Context":
         """With further names behind its own. One from a file takes none: its formula is a stranger's."""
@@ -101,11 +101,11 @@ class TravellingContext(Context):
 def _unpickle(
     pickles: dict[str, bytes], trusted: bool, names: frozenset[str], dated: frozenset[str]
 ) -> Context:
-    found = {}
+    restored = {}
     for name, pickled in pickles.items():
         with suppress(Exception):  # its module cannot be imported here
-            found[name] = pickle.loads(pickled)
-    return Context(found, trusted, names - set(found), dated)
+            restored[name] = pickle.loads(pickled)
+    return Context(restored, trusted, names - set(restored), dated)
 
 
 def caller_context(depth: int = 1) -> Mapping[str, Any]:

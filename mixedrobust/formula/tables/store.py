@@ -27,8 +27,8 @@ def _zone_to_json(zone: datetime.tzinfo) -> Any:
         return key
     if (offset := zone.utcoffset(None)) is not None:
         return "UTC" if zone is datetime.UTC else [offset.total_seconds(), zone.tzname(None)]
-    found = re.fullmatch(r"tzfile\('(?:.*zoneinfo/)?([\w+/-]+)'\)", repr(zone))  # dateutil's
-    return found[1] if found and found[1] in zoneinfo.available_timezones() else "UTC"
+    match = re.fullmatch(r"tzfile\('(?:.*zoneinfo/)?([\w+/-]+)'\)", repr(zone))  # dateutil's
+    return match[1] if match and match[1] in zoneinfo.available_timezones() else "UTC"
 
 
 def _zone_from_json(saved: Any) -> Any:

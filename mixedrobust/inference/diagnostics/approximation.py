@@ -54,14 +54,14 @@ def check_loglik(fit: Fit, draws: int | None, seed: int | None) -> LoglikCheck:
         check_count("draws", draws, FEWEST_DRAWS)
     if fit.estimate.collapsed:
         raise ModelError(f"This fit has no log-likelihood to check. {advice(fit)}")
-    found = _check(fit, draws, seed)
-    if found.std_error > _UNRELIABLE:
+    check = _check(fit, draws, seed)
+    if check.std_error > _UNRELIABLE:
         warn(
-            f"The check has a standard error of {found.std_error:.2f}, and may well be too low by more than "
-            f"that. Raise draws above {found.draws:,}.",
+            f"The check has a standard error of {check.std_error:.2f}, and may well be too low by more than "
+            f"that. Raise draws above {check.draws:,}.",
             ConvergenceWarning,
         )
-    return found
+    return check
 
 
 def _true_loglik(draws: int | None, seed: int | None, fit: Fit) -> tuple[float, float, int]:
@@ -98,7 +98,7 @@ def doubt_about_lead(lead: float, *fits: Fit) -> float | None:
 
 def _error(fit: Fit) -> float:
     try:
-        found = _check(fit, None, 0)
+        check = _check(fit, None, 0)
     except ModelError:
         return np.inf
-    return abs(found.loglik - found.reported) + 2 * found.std_error
+    return abs(check.loglik - check.reported) + 2 * check.std_error

@@ -24,8 +24,8 @@ def influence(fit: Fit, factor: str | None, n_jobs: int | None, progress: bool |
             f"influence() needs at least 3 levels of {grouping.name}, so that each refit has 2 of them."
         )
     fit = fetch(fit)
-    found = deletions(fit, fit.model.sample.all_groupings[number].codes, n_jobs, progress, "Influence")
-    unknown, partial = np.isnan(found.change), list(found.partial)
+    deleted = deletions(fit, fit.model.sample.all_groupings[number].codes, n_jobs, progress, "Influence")
+    unknown, partial = np.isnan(deleted.change), list(deleted.partial)
     if len(failed := grouping.levels[np.setdiff1d(np.flatnonzero(unknown.any(axis=1)), partial)]):
         warn(
             f"{len(failed)} of {len(unknown)} refits failed, so the rows for {grouping.name} "
@@ -41,17 +41,17 @@ def influence(fit: Fit, factor: str | None, n_jobs: int | None, progress: bool |
         )
     columns = [_COOKS, *(f"change({name})" if name == _COOKS else name for name in names)]
     return pd.DataFrame(
-        np.column_stack([_cooks_distances(fit, found), found.change]), grouping.levels, columns
+        np.column_stack([_cooks_distances(fit, deleted), deleted.change]), grouping.levels, columns
     )
 
 
-def _cooks_distances(fit: Fit, found: Deletions) -> Floats:
+def _cooks_distances(fit: Fit, deleted: Deletions) -> Floats:
     cov = fit.curvature.beta_cov
     if np.isnan(cov).any():
         warn("Cook's distances are NaN, since some fixed effects have no standard error.", ConvergenceWarning)
-        return np.full(len(found.change), np.nan)
-    distances = _distances(found.change, cov)
-    for code, (combinations, change) in found.partial.items():
+        return np.full(len(deleted.change), np.nan)
+    distances = _distances(deleted.change, cov)
+    for code, (combinations, change) in deleted.partial.items():
         if len(change):
             distances[code] = _distances(change[None], combinations @ cov @ combinations.T)[0]
     return distances

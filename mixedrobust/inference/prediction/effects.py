@@ -22,13 +22,15 @@ def random_effects(fit: Fit) -> dict[str, pd.DataFrame]:
 
 def coefficients(fit: Fit) -> dict[str, pd.DataFrame]:
     """Each level's fixed effects plus its random ones, matched by what their columns hold and not by name."""
-    fixed, sample, found = fixed_effects(fit), fit.model.outline, {}
+    fixed, sample, by_factor = fixed_effects(fit), fit.model.outline, {}
     for grouping, (factor, effects) in zip(sample.groupings, random_effects(fit).items(), strict=True):
         recoding = _as_fixed_columns(sample.X, grouping.Z)
         shared = fixed.to_numpy() + effects.to_numpy() @ recoding.T
         own = effects.loc[:, ~recoding.any(axis=0)]
-        found[factor] = pd.DataFrame(np.hstack([shared, own]), effects.index, [*fixed.index, *own.columns])
-    return found
+        by_factor[factor] = pd.DataFrame(
+            np.hstack([shared, own]), effects.index, [*fixed.index, *own.columns]
+        )
+    return by_factor
 
 
 def _as_fixed_columns(X: Floats, Z: Floats) -> Floats:

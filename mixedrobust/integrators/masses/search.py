@@ -26,6 +26,16 @@ from mixedrobust.integrators.masses.batch import (
     joined,
     mass_block,
 )
+from mixedrobust.integrators.tolerances import (
+    MANY_MASSES,
+    MERGING_LOSS,
+    MOST_MASSES_SEARCHED,
+    MOST_PROPOSAL_ROUNDS,
+    NEAR_MISS,
+    PROPOSAL_CELLS,
+    PROPOSAL_GAIN,
+    SIZES_WITHOUT_GAIN,
+)
 from mixedrobust.laws.family import Family, Parameters
 from mixedrobust.laws.masses import Arrangement
 from mixedrobust.laws.mixing.constant import Constant
@@ -37,14 +47,6 @@ from mixedrobust.search.finishing import rest_on_boundary, to_estimate
 from mixedrobust.search.maxima import MaximaOf, adds_starts, default_search
 from mixedrobust.search.newton import Climb
 from mixedrobust.search.starts import off_symmetry, other_tails
-
-MOST_SEARCHED = 30
-_SIZES_WITHOUT_GAIN = 3
-_MOST_ROUNDS = 12
-_GAIN, _NEAR_MISS = 1e-3, 0.5
-_MANY_MASSES = 4  # from here on, one fruitless round proves too little
-_PROPOSAL_CELLS = 9000
-_MERGING_LOSS = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +86,7 @@ def _refit(likelihood: Integrator, controls: Controls, start: Parameters) -> Est
     objective = likelihood.objective()
     rough = Fitted(likelihood, objective.begin(likelihood.encode(start)))
     with np.errstate(all="ignore"):
-        _, moved = _batch_em(rough, rough.rest).run(rough.as_batch(), 10, _GAIN)
+        _, moved = _batch_em(rough, rough.rest).run(rough.as_batch(), 10, PROPOSAL_GAIN)
     at = max(objective.begin(from_batch(likelihood, moved, rough.rest)), rough.at, key=lambda a: a.loglik)
     return to_estimate(likelihood, rest_on_boundary(likelihood, go_on(likelihood, at, controls)))
 
@@ -101,21 +103,23 @@ class MassSearch:
         problem = self._likelihood(problem, family, 1).problem
         penalty = 2.0 if law._arguments()["criterion"] == "aic" else np.log(problem.nobs)
         fits: dict[int, Estimate] = {}
-        for size in law._sizes() or range(1, min(MOST_SEARCHED, problem.n_groups) + 1):
-            found = self._best(problem, family, size)
-            fits[size] = to_estimate(found.likelihood, rest_on_boundary(found.likelihood, replace(found.at)))
+        for size in law._sizes() or range(1, min(MOST_MASSES_SEARCHED, problem.n_groups) + 1):
+            fitted = self._best(problem, family, size)
+            fits[size] = to_estimate(
+                fitted.likelihood, rest_on_boundary(fitted.likelihood, replace(fitted.at))
+            )
             usable = [k for k in fits if not fits[k].collapsed] or list(fits)
             chosen = min(usable, key=lambda k: round(penalty * fits[k].n_params - 2 * fits[k].loglik, 4))
-            if law._sizes() is None and (size - chosen >= _SIZES_WITHOUT_GAIN or fits[size].collapsed):
+            if law._sizes() is None and (size - chosen >= SIZES_WITHOUT_GAIN or fits[size].collapsed):
                 break
         # A fresh Hessian costs as much as a climb, so only the winner is checked for a saddle point.
-        found = self._best(problem, family, chosen)
+        fitted = self._best(problem, family, chosen)
         verified = (
-            go_on(found.likelihood, replace(found.at, history=list(found.at.history)), self.controls)
+            go_on(fitted.likelihood, replace(fitted.at, history=list(fitted.at.history)), self.controls)
             if self.controls.method == "auto"
-            else found.at
+            else fitted.at
         )
-        fits[chosen] = to_estimate(found.likelihood, rest_on_boundary(found.likelihood, replace(verified)))
+        fits[chosen] = to_estimate(fitted.likelihood, rest_on_boundary(fitted.likelihood, replace(verified)))
         counts = {size: fit.parameters.effects[0].n_masses for size, fit in fits.items()}
         notes, asked = list(fits[chosen].notes), chosen * (1 + law._mirrored)
         if counts[chosen] < asked:
@@ -201,7 +205,7 @@ class MassSearch:
         ):
             rest = np.r_[rest[: len(normal.rest)], likelihood.error_mixing.starts[0]]
         rng = np.random.default_rng([controls.seed, size])
-        count = controls.starts or int(np.clip(_PROPOSAL_CELLS / problem.n_groups, 12, 96))
+        count = controls.starts or int(np.clip(PROPOSAL_CELLS / problem.n_groups, 12, 96))
 
         def attempt(rest: Floats, best: Fitted | None) -> Fitted | None:
             em = _batch_em(best or normal, rest, likelihood)
@@ -216,11 +220,11 @@ class MassSearch:
                     proposals.append(proposer.swapped(best.as_batch(), count))
                 known = None if best is None else best.at.loglik
                 if best is not None and likelihood.by_rows:
-                    known = em.run(best.as_batch(), 60, _GAIN / 10)[0][0, -1]
+                    known = em.run(best.as_batch(), 60, PROPOSAL_GAIN / 10)[0][0, -1]
                 path, winner = _race(em, joined(proposals), known)
             # ECM is slow where masses overlap, so a near miss may still win once it is polished. A stand-in
             # favours the point that it was made at, so there every winner is tried.
-            if best is not None and not likelihood.by_rows and not path[-1] > best.at.loglik - _NEAR_MISS:
+            if best is not None and not likelihood.by_rows and not path[-1] > best.at.loglik - NEAR_MISS:
                 return None
             at = likelihood.objective().begin(from_batch(likelihood, winner, rest))
             if not likelihood.by_rows:
@@ -229,11 +233,11 @@ class MassSearch:
                 ).tolist()
             return self._polished(likelihood, at)
 
-        def gains(found: Fitted | None, best: Fitted) -> bool:
+        def gains(challenger: Fitted | None, best: Fitted) -> bool:
             return bool(
-                found
-                and found.at.loglik > best.at.loglik + _GAIN
-                and not likelihood.has_collapsed(found.at.theta)
+                challenger
+                and challenger.at.loglik > best.at.loglik + PROPOSAL_GAIN
+                and not likelihood.has_collapsed(challenger.at.theta)
             )
 
         best, idle = attempt(rest, None), 0
@@ -242,10 +246,10 @@ class MassSearch:
         for theta in [*other_tails(likelihood, best.at.theta), *sides]:
             other = self._polished(likelihood, likelihood.objective().begin(theta))
             best = other if gains(other, best) else best
-        for _ in range(_MOST_ROUNDS):
-            if (found := attempt(best.rest, best)) and gains(found, best):
-                best, idle = found, 0
-            elif (idle := idle + 1) >= (1 if size < _MANY_MASSES and not likelihood.by_rows else 2):
+        for _ in range(MOST_PROPOSAL_ROUNDS):
+            if (challenger := attempt(best.rest, best)) and gains(challenger, best):
+                best, idle = challenger, 0
+            elif (idle := idle + 1) >= (1 if size < MANY_MASSES and not likelihood.by_rows else 2):
                 break
         best = self._merged(best)
         for rival in simpler:
@@ -265,7 +269,7 @@ class MassSearch:
         for arrangement, one in _mergers(fitted.arrangement, fitted.as_batch()):
             smaller = self.build(likelihood.problem, likelihood.family, arrangement.count)
             start = smaller.objective().begin(from_batch(smaller, one, fitted.rest))
-            if start.loglik > at.loglik - _MERGING_LOSS:
+            if start.loglik > at.loglik - MERGING_LOSS:
                 start.history[:0] = [value for value in at.history if value <= start.loglik]
                 return self._merged(self._polished(smaller, start))
         return fitted
@@ -295,10 +299,10 @@ def _race(em: BatchEm, proposals: Batch, known: float | None) -> tuple[Floats, B
     """
     paths = np.empty((len(proposals), 0))
     for steps, share in ((6, 4), (12, 4), (60, 1)):
-        more, proposals = em.run(proposals, steps, _GAIN / 10, rough=share > 1)
-        repeats = np.zeros(len(more), bool) if known is None else np.abs(more[:, -1] - known) < _GAIN
+        more, proposals = em.run(proposals, steps, PROPOSAL_GAIN / 10, rough=share > 1)
+        repeats = np.zeros(len(more), bool) if known is None else np.abs(more[:, -1] - known) < PROPOSAL_GAIN
         order = np.lexsort((-more[:, -1], repeats))
-        distinct = np.r_[True, np.abs(np.diff(more[order, -1])) > _GAIN / 10]
+        distinct = np.r_[True, np.abs(np.diff(more[order, -1])) > PROPOSAL_GAIN / 10]
         kept = order[distinct][: max(3, len(order) // share)]
         paths, proposals = np.hstack([paths, more])[kept], proposals[kept]
     return paths[0, np.r_[True, np.diff(paths[0]) != 0]], proposals[:1]

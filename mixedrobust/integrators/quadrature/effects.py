@@ -23,14 +23,13 @@ from mixedrobust.integrators.quadrature.units import (
 )
 from mixedrobust.integrators.tolerances import (
     GRID_REACH,
+    MILD_SHAPE,
     QUADRATURE_CELLS_AT_ONCE,
     ROUGH_DRIFT,
     SHARED_W_DEPTH,
     SHARPEST_RESOLVED,
 )
 from mixedrobust.laws.mixing.interface import NodeRange, normalised
-
-_MILD_SHAPE = 2.0  # a law with a smaller λ has no edge to align a grid with
 
 
 class EffectMoments(NamedTuple):
@@ -158,7 +157,7 @@ class ContinuousEffects(Effects):
         self._Z, self._accuracy, self._grids = self.rows.groupings[0].Z, accuracy, grids
         self.fixed += self._Z @ self._law.location
         self._priors = {False: Prior(self._law, aligned=False)}
-        self._aligned = bool(np.linalg.norm(self._priors[False].shape) > _MILD_SHAPE)
+        self._aligned = bool(np.linalg.norm(self._priors[False].shape) > MILD_SHAPE)
         self._q = self._law.block.q
 
     def _prior(self, aligned: bool) -> Prior:

@@ -25,6 +25,7 @@ from mixedrobust.integrators.quadrature.peaks import find_peaks, log_shares
 from mixedrobust.integrators.quadrature.rules import EDGE_DISTANCE, Rung, edge_for, next_rung, rule_at
 from mixedrobust.integrators.quadrature.units import Expectations, in_batches
 from mixedrobust.integrators.tolerances import (
+    ALL_BUT_A_FEW,
     CROWDED_EDGE,
     GREATEST_DRIFT,
     LEAST_COUNTED_CELLS,
@@ -36,7 +37,6 @@ from mixedrobust.integrators.tolerances import (
 )
 from mixedrobust.laws.mixing.interface import normalised
 
-_ALL_BUT_A_FEW = 0.995  # among thousands of groups, a few are always on the point of changing their peak
 _MOMENT_SHARE = 0.15  # an error in a moment is several times that in the value
 _KEPT_SPREAD = 0.05  # of a placement's variance, in the next: few nodes can see a narrow peak as a point
 
@@ -73,7 +73,7 @@ class Grid:
         drift = ((moments - self._moments) ** 2).sum(0) * integrand.units.shares(units, logs)[0]
         typical, greatest = (
             np.sqrt(drift.sum() / len(self.loglik)),
-            np.sqrt(np.quantile(drift, _ALL_BUT_A_FEW, method="higher")),
+            np.sqrt(np.quantile(drift, ALL_BUT_A_FEW, method="higher")),
         )
         return integrand.units.expectations(sums), float(
             max(typical / TYPICAL_DRIFT, greatest / GREATEST_DRIFT)

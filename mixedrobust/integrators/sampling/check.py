@@ -12,6 +12,7 @@ from mixedrobust.integrators.sampling.one_factor import GroupSampler
 from mixedrobust.integrators.sampling.rows import IndependentRows, Whitener
 from mixedrobust.integrators.sampling.several_factors import FactorSampler
 from mixedrobust.integrators.sparse.pattern import Columns
+from mixedrobust.integrators.tolerances import DRAWS_BY_GROUP, DRAWS_OF_FACTORS, SAMPLING_WORK
 from mixedrobust.laws.continuous import Continuous
 from mixedrobust.laws.mixing.interface import NodeKernel
 from mixedrobust.laws.response.scale_mixture import mixing_of
@@ -19,8 +20,6 @@ from mixedrobust.triangles import triangle
 
 REPLICATES = 16  # independent estimates for each group, whose spread gives the standard error
 FEWEST_DRAWS = 4 * REPLICATES
-_WORK = 2e7  # evaluations of a row that the default number of draws aims at
-_DRAWS_BY_GROUP, _DRAWS_OF_FACTORS = (1024, 16_384), (200, 4000)
 
 
 def true_loglik(
@@ -35,12 +34,12 @@ def true_loglik(
     if problem.n_factors > 1:
         assert isinstance(likelihood, Propagation)
         factors = FactorSampler(likelihood, theta)
-        draws = draws or int(np.clip(_WORK / factors.cost, *_DRAWS_OF_FACTORS))
+        draws = draws or int(np.clip(SAMPLING_WORK / factors.cost, *DRAWS_OF_FACTORS))
         return *factors.loglik(draws, rng), draws
     groups = GroupSampler(likelihood, theta)
-    count = (draws or int(np.clip(_WORK / groups.cost, *_DRAWS_BY_GROUP))) // REPLICATES
-    found = groups.weighted(1, 1, rng) if groups.exact else groups.weighted(REPLICATES, count, rng)
-    estimates = np.vstack([special.logsumexp(each.log_terms, axis=(2, 3)) for each in found])
+    count = (draws or int(np.clip(SAMPLING_WORK / groups.cost, *DRAWS_BY_GROUP))) // REPLICATES
+    by_run = groups.weighted(1, 1, rng) if groups.exact else groups.weighted(REPLICATES, count, rng)
+    estimates = np.vstack([special.logsumexp(each.log_terms, axis=(2, 3)) for each in by_run])
     return (float(estimates.sum()), 0.0, 0) if groups.exact else (*log_mean(estimates), count * REPLICATES)
 
 

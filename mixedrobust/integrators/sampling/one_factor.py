@@ -17,14 +17,12 @@ from mixedrobust.integrators.interface import Integrator
 from mixedrobust.integrators.propagation.levels import FactorLaw
 from mixedrobust.integrators.sampling.levels import Run, log_prior, propose, runs, skew_argument
 from mixedrobust.integrators.sampling.rows import IndependentRows
+from mixedrobust.integrators.tolerances import SAMPLED_W_DEPTH, TYPICAL_W_NODES, UNFELT_DIRECTION
 from mixedrobust.laws.masses import Discrete
 from mixedrobust.laws.mixing.constant import Constant
 from mixedrobust.laws.mixing.interface import NodeRange
 from mixedrobust.laws.response.scale_mixture import mixing_of
 from mixedrobust.laws.response.scale_mixture_rows import ScaleMixtureRows
-
-_DEPTH, _TYPICAL_NODES = 12.0, 30
-_UNFELT = 1e-5  # a direction of the effects this much smaller than the rest is left at its prior
 
 
 class Weighted(NamedTuple):
@@ -52,7 +50,7 @@ class GroupSampler:
     def cost(self) -> int:
         """The work for one value of every group's effects, in rows."""
         lower, upper = self._likelihood.problem.whole.limits.T
-        return len(lower) + _TYPICAL_NODES * int((lower < upper).sum()) * self._shares_w
+        return len(lower) + TYPICAL_W_NODES * int((lower < upper).sum()) * self._shares_w
 
     def weighted(self, cases: int, count: int, rng: np.random.Generator) -> Iterator[Weighted]:
         """`cases` independent sets of `count` values for each group."""
@@ -65,7 +63,7 @@ class GroupSampler:
             )
         else:
             (grouping,) = self.rows.groupings
-        for run in runs(grouping.codes, cases * count * (_TYPICAL_NODES // 3 if by_nodes else 1)):
+        for run in runs(grouping.codes, cases * count * (TYPICAL_W_NODES // 3 if by_nodes else 1)):
             b, u, log_weight = self._values(run, cases, count, rng)
             shift = np.einsum("rq,rckq->rck", grouping.Z[run.rows], b[run.owner])
             log_w = np.zeros((len(b), 1))
@@ -102,7 +100,7 @@ class GroupSampler:
         """The posterior mean of each group's u, and a root of its covariance."""
         law, (posterior,) = self._law, self._likelihood.posterior(self._theta)
         left, sizes, right = np.linalg.svd(law.root)
-        felt = sizes > _UNFELT * max(sizes[0], self._likelihood.spread(self._theta))
+        felt = sizes > UNFELT_DIRECTION * max(sizes[0], self._likelihood.spread(self._theta))
         inverse = (right[felt].T / sizes[felt]) @ left[:, felt].T
         from_data = inverse @ law.block.space.from_data
         known = np.isfinite(posterior.cov.sum((1, 2)))
@@ -149,7 +147,7 @@ class GroupSampler:
         np.add.at(distance, run.owner[hidden], missed * missed)
         far = np.quantile(distance, 0.6, axis=(1, 2))
         nodes = mixing_of(self._parameters.response).nodes(
-            NodeRange(n - 2, n + np.bincount(run.owner, hidden), 0.0, far), _DEPTH
+            NodeRange(n - 2, n + np.bincount(run.owner, hidden), 0.0, far), SAMPLED_W_DEPTH
         )
         log_w, log_weight = (np.broadcast_to(x, (len(x), len(n))).T[:, None, None] for x in nodes[:2])
         w, count = np.exp(log_w), n[:, None, None, None]

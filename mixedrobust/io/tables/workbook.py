@@ -282,8 +282,8 @@ def _without_uncalculated(xml: bytes, unsure: bool) -> tuple[bytes, list[str]]:
         return xml, []
 
     def address(cell: re.Match[bytes]) -> str:
-        found = re.search(rb"""\sr\s*=\s*["'](\w+)""", cell["attributes"])
-        return found[1].decode() if found else "?"
+        match = re.search(rb"""\sr\s*=\s*["'](\w+)""", cell["attributes"])
+        return match[1].decode() if match else "?"
 
     def column(cell: re.Match[bytes]) -> str:
         return address(cell).rstrip("0123456789")

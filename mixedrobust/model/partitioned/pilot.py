@@ -11,8 +11,9 @@ from mixedrobust.arrays import Floats, Ints
 from mixedrobust.laws.correlation.schedule import Schedule
 from mixedrobust.laws.correlation.structures import Correlation
 from mixedrobust.problem.coordinates import Coordinates
-from mixedrobust.problem.problem import UNSEEN, WITNESSES, pilot_size
+from mixedrobust.problem.problem import pilot_size
 from mixedrobust.problem.sample import Sample, sort_rows, stack
+from mixedrobust.problem.tolerances import UNSEEN, WITNESSES
 from mixedrobust.triangles import triangle
 
 _MOST_ROWS = 100_000
