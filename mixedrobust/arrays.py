@@ -1,9 +1,16 @@
-"""Names for the array types used throughout."""
+"""Names for the array types used throughout, and the indices of ragged arrays."""
 
 from typing import Any, TypeAlias
 
+import numpy as np
 from numpy.typing import NDArray
 
 Floats: TypeAlias = NDArray[Any]
 Ints: TypeAlias = NDArray[Any]
 Bools: TypeAlias = NDArray[Any]
+
+
+def expand(sizes: Ints) -> tuple[Ints, Ints]:
+    """For runs of these sizes laid end to end: each entry's run, and its place in that run."""
+    run = np.repeat(np.arange(len(sizes)), sizes)
+    return run, np.arange(len(run)) - (np.cumsum(sizes) - sizes)[run]

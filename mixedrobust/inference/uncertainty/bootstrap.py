@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mixedrobust.arguments import check_choice
-from mixedrobust.arrays import Floats, Ints
+from mixedrobust.arrays import Floats, Ints, expand
 from mixedrobust.errors import ConvergenceWarning, DataError, ModelError, warn
 from mixedrobust.formula import listing
 from mixedrobust.inference.fit import Fit, refit, values_of
@@ -20,7 +20,6 @@ from mixedrobust.inference.uncertainty.lone_clusters import (
     needs_one_cluster,
 )
 from mixedrobust.inference.uncertainty.replicates import Bootstrap, check_replicates, collect_replicates
-from mixedrobust.integrators.predictive.serial import expand
 from mixedrobust.laws.family import Parameters
 from mixedrobust.model import Model
 from mixedrobust.model.partitioned.pairing import same_sample

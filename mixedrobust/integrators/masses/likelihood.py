@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mixedrobust.arrays import Floats, Ints
+from mixedrobust.arrays import Floats, Ints, expand
 from mixedrobust.integrators.distances import masses_tail
 from mixedrobust.integrators.interface import Builder, Integrator, Posterior, Predictive
 from mixedrobust.integrators.masses import search
@@ -22,7 +22,6 @@ from mixedrobust.integrators.predictive.groups import (
     slopes_along,
 )
 from mixedrobust.integrators.predictive.mixture import Mixture
-from mixedrobust.integrators.predictive.serial import expand
 from mixedrobust.laws.family import Family, Parameters
 from mixedrobust.laws.masses import MassBlock
 from mixedrobust.laws.mixing.interface import Kernel, KernelValue, normalised

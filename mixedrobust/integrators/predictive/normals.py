@@ -8,9 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mixedrobust.arrays import Floats, Ints
+from mixedrobust.arrays import Floats, Ints, expand
 from mixedrobust.integrators.predictive.mixture import Mixture
-from mixedrobust.integrators.predictive.serial import expand
 from mixedrobust.integrators.tolerances import (
     COMPONENT_PLACE_BIN,
     COMPONENT_SCALE_BIN,

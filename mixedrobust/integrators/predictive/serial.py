@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from mixedrobust.arrays import Floats, Ints
+from mixedrobust.arrays import Floats, Ints, expand
 from mixedrobust.integrators.tolerances import SERIAL_PAIRS_AT_ONCE
 from mixedrobust.laws.correlation.structures import Correlation
 from mixedrobust.laws.family import Parameters
@@ -159,12 +159,6 @@ class _Series:
             length = self.process.whiten(np.zeros((1, len(real))), raw).rows.shape[1]
             sizes[sizes > 0] = np.diff(self.process.white_starts, append=length)
         self.white_edges = np.r_[0, np.cumsum(sizes)]
-
-
-def expand(sizes: Ints) -> tuple[Ints, Ints]:
-    """For runs of these sizes laid end to end: each entry's run, and its place in that run."""
-    run = np.repeat(np.arange(len(sizes)), sizes)
-    return run, np.arange(len(run)) - (np.cumsum(sizes) - sizes)[run]
 
 
 def _batches(costs: Ints, budget: int) -> list[Ints]:

@@ -12,8 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixedrobust.arrays import Bools, Floats, Ints
-from mixedrobust.integrators.predictive.serial import expand
+from mixedrobust.arrays import Bools, Floats, Ints, expand
 from mixedrobust.integrators.propagation.stacks import applied, flipped, inverse_root, log_diagonal, product
 from mixedrobust.integrators.quadrature.integrand import Integrand
 from mixedrobust.integrators.quadrature.units import Pairs

@@ -14,8 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from mixedrobust.arrays import Floats, Ints
-from mixedrobust.integrators.predictive.serial import expand
+from mixedrobust.arrays import Floats, Ints, expand
 from mixedrobust.integrators.tolerances import QUADRATURE_ROWS_AT_ONCE
 from mixedrobust.laws.mixing.interface import Nodes
 from mixedrobust.laws.response.rows import RowLaw, Tilted, as_column

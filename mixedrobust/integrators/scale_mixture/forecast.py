@@ -15,11 +15,10 @@ from functools import partial
 
 import numpy as np
 
-from mixedrobust.arrays import Floats, Ints
+from mixedrobust.arrays import Floats, Ints, expand
 from mixedrobust.differences import FORWARD, derivatives
 from mixedrobust.integrators.predictive.groups import GroupMoments, PredictiveLaws
 from mixedrobust.integrators.predictive.mixture import Mixture
-from mixedrobust.integrators.predictive.serial import expand
 from mixedrobust.integrators.scale_mixture.nodes import AtNodes
 from mixedrobust.integrators.scale_mixture.posterior import basis_of, for_mean, for_variance
 from mixedrobust.integrators.scale_mixture.reduction import Point, Reduced
