@@ -18,6 +18,7 @@ from mixedrobust.integrators.tolerances import (
 from mixedrobust.problem.coordinates import block_slices
 from mixedrobust.search.ecm import iterate, likelihood_step, take_steps
 from mixedrobust.search.estimate import Controls
+from mixedrobust.search.maxima import adds_starts
 from mixedrobust.search.newton import Climb, climb, made_definite
 
 
@@ -113,7 +114,9 @@ def _starts(likelihood: ProfiledLikelihood, controls: Controls) -> list[Floats]:
     rng, starts = np.random.default_rng(controls.seed), []
     n_shares = 2 if sizes and (few_groups or problem.correlation) else 1
     structures = problem.structure_starts
-    for number in range(controls.starts or n_shares * len(structures)):
+    by_default = n_shares * len(structures)
+    count = controls.starts or by_default
+    for number in range(max(count, by_default) if adds_starts(controls) else count):
         planned = number < 2 * len(structures)
         share = (0.3, 0.02)[number % 2] if planned else rng.uniform(0.01, 0.99)
         theta = np.zeros(len(likelihood.lower))
