@@ -41,8 +41,8 @@ def test_no_converged_fit_ends_below_one_that_is_nested_in_it(seed):
         (plain, plain.update(errors="row-t"), 1e-3),
         (plain, intercepts, 1e-3),
         (intercepts, intercepts.update(errors="row-t"), 1e-3),
-        (intercepts, mr.fit(f"{fixed} + (visit|patient)", data), 3),
-        (intercepts, mr.fit(f"{fixed} + (1|patient) + (1|rater)", data), 3),
+        (intercepts, mr.fit(f"{fixed} + (visit|patient)", data), 0.1),
+        (intercepts, mr.fit(f"{fixed} + (1|patient) + (1|rater)", data), 0.3),
     ]
     for small, large, error in pairs:
         assert large.converged and large.loglik > small.loglik - error, large.formula

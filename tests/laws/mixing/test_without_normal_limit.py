@@ -14,7 +14,8 @@ from mixedrobust.laws.mixing.interface import Mixing, Nodes
 from mixedrobust.laws.parameters import LOG, Parameter
 from mixedrobust.laws.registry import ERROR_LAWS, RANDOM_LAWS, register
 
-GROWTH, DATA = "distance ~ age + (1|Subject)", mr.datasets.load("orthodont").sort_values(["Subject", "age"])
+GROWTH, ALL = "distance ~ age + (1|Subject)", mr.datasets.load("orthodont").sort_values(["Subject", "age"])
+DATA = ALL[ALL["Subject"].isin(["F01", "F04", "F10", "M01", "M09", "M10", "M13"])]  # M09 and M13 are outliers
 W, SHARES = np.array([0.1, 1.0, 4.0]), np.array([0.1, 0.6, 0.3])
 
 
@@ -126,7 +127,7 @@ def test_the_normal_law_is_not_nested_in_it(errors):
 
 def test_it_may_fit_worse_than_the_normal_law():
     rng = np.random.default_rng(0)
-    light = DATA.assign(distance=rng.uniform(size=len(DATA)) + rng.uniform(size=27).repeat(4))
+    light = ALL.assign(distance=rng.uniform(size=len(ALL)) + rng.uniform(size=27).repeat(4))
     normal, fit = (mr.fit(GROWTH, light, errors=each) for each in ("normal", "row-variance-gamma"))
     assert fit.converged and fit.loglik < normal.loglik and fit.errors.order == 6
     assert "upper limit of 6" in fit.notes[0]

@@ -1,6 +1,8 @@
 """A response law that is defined in one file, by its density and its draws, against SciPy's on a grid."""
 
+import ast
 import re
+from collections import Counter
 from pathlib import Path
 
 import dask
@@ -101,7 +103,7 @@ def test_it_takes_slopes_and_several_factors(define, terms):
     define()
     fit = mr.fit(FORMULA.replace("(1|g)", terms), DATA, family=NAME)
     check = fit.check_loglik()
-    assert fit.converged and fit.loglik == pytest.approx(check.loglik, abs=0.5 + 4 * check.std_error)
+    assert fit.converged and fit.loglik == pytest.approx(check.loglik, abs=0.05 + 4 * check.std_error)
 
 
 @pytest.mark.parametrize("mean, shape", [(1.0, 0.3), (0.01, 5.0), (300.0, 1e5)])
@@ -177,6 +179,18 @@ def test_only_the_laws_and_the_integrators_know_sigmas_coordinate_and_the_errors
         if private.search(path.read_text("utf-8"))
     }
     assert knowing == {"laws", "integrators"}
+
+
+def test_no_tolerance_is_assigned_twice():
+    paths = list(Path(mr.__file__).parent.rglob("tolerances.py"))
+    assert paths
+    for path in paths:
+        assigned = Counter(
+            node.id
+            for node in ast.walk(ast.parse(path.read_text("utf-8")))
+            if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)
+        )
+        assert not [name for name, count in assigned.items() if count > 1], path
 
 
 @pytest.mark.parametrize("large", [False, True], ids=["few rows", "on the workers"])
