@@ -54,12 +54,12 @@ def sampled(likelihood, theta, draws):
     return true_loglik(likelihood, theta, draws, np.random.default_rng(0))[:2]
 
 
-def on_a_grid(likelihood, theta, draws):
+def on_a_grid(likelihood, theta, draws, fineness=40):
     """The same for the intercepts of b nested in those of a, by sums over both, without error."""
     rows, (outer, inner) = likelihood.problem.rows, likelihood.problem.rows.groupings
     laws = [FactorLaw(block, theta) for block in likelihood.scale_blocks]
     roots = [law.root[0, 0] * grouping.Z[0, 0] for law, grouping in zip(laws, rows.groupings, strict=True)]
-    step, reach = max(map(abs, roots)) / 40, 1000
+    step, reach = max(map(abs, roots)) / fineness, max(1000, 7 * fineness)
     points = step * np.arange(-reach, reach + 1)
 
     def masses(law, root):
@@ -120,7 +120,7 @@ DESIGNS = [
         SEEN,
         partial(simulate, 400, inside=3, errors="skew"),
         {"errors": "row-exgaussian"},
-        on_a_grid,
+        partial(on_a_grid, fineness=400),
     ),
     Design("Three levels, row-t", f"{SEEN} + (1|c)", partial(simulate, 400, inside=2, sd=(1, 1)), ROW_T),
     Design(

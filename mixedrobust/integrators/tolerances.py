@@ -165,14 +165,16 @@ MOST_SHARED_DIRECTIONS = 3  # of a region's t, unless one factor alone has more 
 UNSEEN_COLUMN = 1e-10  # a smaller share of Z'Z's largest eigenvalue is rounding
 SHARED_RIDGE = 1e-7  # of the trace of the shared coefficients' covariance, which may be singular
 LEVEL_MEAN_RIDGE = 1e-5  # of the prior precision, in the regression of a level's η on its loads
-SKEW_EDGE_BLUR = 0.01  # the share of its variance that a skew level keeps, whatever t is
+SKEW_EDGE_BLUR = 0.006  # the share of its variance that a skew level keeps, whatever t is
 WEAK_DEPENDENCE = 0.03  # a nested cell of whose variance t explains less is not integrated given t
 GRID_BEND = 3.0  # nodes are evenly spaced for about this many SDs, and spread out beyond
 GRID_STEPS_AND_RADII = {  # by dimension, for each grid in turn, before the bend
-    1: ((1.0, 4.1), (0.5, 8.1), (0.2, 11.1), (0.06, 14.0)),
+    1: ((1.0, 4.1), (0.5, 8.1), (0.2, 11.1), (0.06, 14.0), (0.02, 12.0)),
     2: ((1.0, 4.2), (0.55, 6.7), (0.3, 9.1)),
     3: ((1.2, 4.4), (0.75, 6.1)),
 }
+FINEST_GRID_BLUR = 2e-4  # rounds an edge of the rows' law to about the finest step
+CHECKING_WAVE = 2.2  # its length, in steps
 CELL_STEP_AND_RADIUS = (0.6, 6.7)  # of the finer grid for such cells,
 CELL_GRID_TOLERANCE = 1e-3  # which is used if cruder forms of the first differ by more
 TAPER_REACH = 8.0  # in SDs, of the integral over a part of a level
@@ -181,7 +183,7 @@ EDGE_REACH = 4.0  # if it also lies within this many SDs,
 EDGE_STEP = 0.2  # then a grid with a longer step is not tried
 SOBOL_COUNTS = (256, 2048)  # of the grids in more dimensions,
 SOBOL_WIDTH = 1.1  # whose points have this SD before the bend
-GRID_STEP_TOLERANCE = 2e-3  # a region is done if a rule with half the nodes differs by less,
+GRID_STEP_TOLERANCE = 2e-3  # a region is done if cruder rules differ by less,
 GRID_EDGE_TOLERANCE = 3e-5  # and the outermost nodes add less than this
 CORRECTION_CELLS_AT_ONCE = 50_000  # members × nodes
 CORRECTION_STEP = 1e-6  # for the differences of the normal model

@@ -32,6 +32,11 @@ class Conditional(NamedTuple):
     def take(self, members: Ints) -> "Conditional":
         return Conditional(*(part[..., members] for part in self))
 
+    def blurred(self, share: float) -> "Conditional":
+        """The laws given a noisy t, which leaves the members this share of the variance that t explains."""
+        explained = product(self.loading, flipped(self.loading))
+        return Conditional(self.mean, np.sqrt(1 - share) * self.loading, self.cov + share * explained)
+
 
 def conditionals(layer: Layer, sweeps: Sweeps, sweep: Sweep, by_cells: Bools) -> list[Conditional]:
     """For each kind of the layer's members, their laws given their region's t.
@@ -52,9 +57,9 @@ def conditionals(layer: Layer, sweeps: Sweeps, sweep: Sweep, by_cells: Bools) ->
         else:
             levels = sweeps.system.groupings[f].codes[rows]
             mean, own_cov = sweep.marginals.means[f][levels].T, sweep.marginals.covs[f][levels].T
+        law = Conditional(mean, loading, own_cov - product(loading, flipped(loading)))
         # No grid could follow a skew law's edge if t fixed the level's effects entirely.
-        blurred = loading * np.sqrt(1 - SKEW_EDGE_BLUR * (f is not None and sweeps.laws[f].block.skewed))
-        laws.append(Conditional(mean, blurred, own_cov - product(blurred, flipped(blurred))))
+        laws.append(law.blurred(SKEW_EDGE_BLUR) if f is not None and sweeps.laws[f].block.skewed else law)
     return laws
 
 

@@ -218,7 +218,7 @@ class Correction:
         """
         parts = [(kind, some) for kind in kinds if len(some := _within(kind.members.region, regions))]
         points = _with_inner(rule.points, inner, kinds[0].given_t.loading.shape[1])
-        at_nodes = [self._at_nodes(kind, some, points) for kind, some in parts]
+        at_nodes = [self._at_nodes(kind, some, points, rule.blur) for kind, some in parts]
         log_ratio = np.vstack([each.log_ratio for each in at_nodes])
         log_ratio[~np.isfinite(log_ratio)] = -1e100
         columns = np.concatenate([kind.first_column + some for kind, some in parts])
@@ -265,12 +265,20 @@ class Correction:
         assert levels is not None
         return levels.tame[self._sweeps.system.groupings[f].codes[kind.members.rows[some]]]
 
-    def _at_nodes(self, kind: _Kind, some: Ints, points: Floats) -> _AtNodes:
+    def _at_nodes(self, kind: _Kind, some: Ints, points: Floats, blur: float) -> _AtNodes:
         members = Members(kind.members.factor, kind.members.rows[some], kind.members.region[some])
         given_t = kind.given_t.take(some)
         if members.factor is None:
-            return self._rows_at_nodes(members.rows, given_t, points)
-        return self._levels_at_nodes(members, members.factor, given_t, points)
+            log_ratio, slopes = self._rows_at_nodes(members.rows, given_t.blurred(blur), points)
+        else:
+            log_ratio, slopes = self._levels_at_nodes(members, members.factor, given_t.blurred(blur), points)
+
+        def before_blur(weights: Floats) -> Conditional:
+            by_mean, by_loading, by_cov = slopes(weights)
+            by_loading = np.sqrt(1 - blur) * by_loading + 2 * blur * product(by_cov, given_t.loading)
+            return Conditional(by_mean, by_loading, by_cov)
+
+        return _AtNodes(log_ratio, before_blur)
 
     def _rows_at_nodes(self, rows: Ints, given_t: Conditional, points: Floats) -> _AtNodes:
         sweep, shift = self._sweep, given_t.loading[0].T @ points
@@ -345,7 +353,8 @@ def _summed(
     terms[np.flatnonzero(cells.partial)] += rule.log_taper
     probability, logs = normalised(terms, axis=1)
     changes = np.log(probability @ rule.variants)
-    by_step, by_edge = (np.abs(np.bincount(region, count * change)) for change in changes.T)
+    in_phase, out_of_phase, sooner = (np.bincount(region, count * change) for change in changes.T)
+    by_step, by_edge = np.hypot(in_phase, out_of_phase), np.abs(sooner)
     settled = (by_step < GRID_STEP_TOLERANCE) & (by_edge < GRID_EDGE_TOLERANCE)
     of_cells, of_members = np.split(probability * count[:, None], [len(cells.times)])
     errors = np.where(settled, 0, by_step + by_edge)

@@ -2,6 +2,9 @@
 
 They are trapezoid rules in u, where t = u · sinh(|u| / a) / (|u| / a): even near the centre, and ever wider
 beyond. Above three dimensions Sobol's points take the place of the lattice.
+
+A trapezoid rule errs by what the integrand holds of waves as short as its step. So a rule is checked by
+waves of just over two steps, in both phases: with one phase, levels of one shape could all pass by chance.
 """
 
 from collections.abc import Iterator
@@ -11,10 +14,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from mixedrobust.arrays import Bools, Floats
+from mixedrobust.arrays import Floats
 from mixedrobust.integrators.tolerances import (
     CELL_STEP_AND_RADIUS,
+    CHECKING_WAVE,
     EDGE_STEP,
+    FINEST_GRID_BLUR,
     GRID_BEND,
     GRID_STEPS_AND_RADII,
     SOBOL_COUNTS,
@@ -26,9 +31,11 @@ from mixedrobust.integrators.tolerances import (
 class Grid(NamedTuple):
     points: Floats  # dimensions × nodes
     log_weight: Floats
-    variants: Floats  # nodes × 2: factors that turn the weights into a coarser rule, and one that ends sooner
-    follows_edges: bool  # it is as fine as a skew law's edge needs, or as any is
+    # Nodes × 3: factors that turn the weights into two cruder rules, and into one that ends sooner.
+    variants: Floats
     last: bool  # there is no finer one
+    follows_edges: bool  # it is as fine as a skew law's edge needs, or as any is
+    blur: float = 0.0  # the share of t's variance that the members keep, to round any edge of theirs
 
     @property
     def log_taper(self) -> Floats:
@@ -37,18 +44,20 @@ class Grid(NamedTuple):
 
 
 def grids(dimension: int) -> Iterator[Grid]:
-    """The rules for this dimension, each finer and wider than the last."""
+    """The rules for this dimension, each finer than the last."""
     if dimension not in GRID_STEPS_AND_RADII:
-        return (_sobol(dimension, count) for count in SOBOL_COUNTS)
-    every = GRID_STEPS_AND_RADII[dimension]
-    return (_lattice(dimension, *each, last=each is every[-1]) for each in every)
+        yield from (_sobol(dimension, count) for count in SOBOL_COUNTS)
+        return
+    *coarser, finest = GRID_STEPS_AND_RADII[dimension]
+    yield from (_lattice(dimension, *each, last=False) for each in coarser)
+    yield _lattice(dimension, *finest, last=True)._replace(blur=FINEST_GRID_BLUR)
 
 
 def nested_grids() -> list[tuple[Grid, Grid]]:
     """Pairs of rules in one dimension each: for a region, and for its nested cells given its t."""
-    first, second, *finer = grids(1)
+    first, second, third, *_ = grids(1)
     fine = _lattice(1, *CELL_STEP_AND_RADIUS, last=True)
-    return [(first, first), (second, first), *((rule, fine) for rule in (second, *finer))]
+    return [(first, first), (second, first), (second, fine), (third._replace(last=True), fine)]
 
 
 @cache
@@ -56,8 +65,10 @@ def _lattice(dimension: int, step: float, radius: float, *, last: bool) -> Grid:
     half = int(radius / step)
     places = np.indices((2 * half + 1,) * dimension).reshape(dimension, -1) - half
     places = places[:, step * np.linalg.norm(places, axis=0) <= radius]
+    phase = 2 * np.pi / CHECKING_WAVE * places.sum(0)
     sooner = step * np.linalg.norm(places, axis=0) <= radius - max(step, 0.1 * radius)
-    return Grid(*_bent(step * places, 0.0, places.sum(0) % 2 == 0, sooner), last or step <= EDGE_STEP, last)
+    variants = np.column_stack([1 + np.cos(phase), 1 + np.sin(phase), sooner])
+    return Grid(*_bent(step * places, 0.0, variants), last, last or step <= EDGE_STEP)
 
 
 @cache
@@ -66,20 +77,16 @@ def _sobol(dimension: int, count: int) -> Grid:
 
     normal = special.ndtri(qmc.Sobol(dimension, seed=0).random(count // 2)).T
     normal, last = np.hstack([normal, -normal]), count == SOBOL_COUNTS[-1]
-    coarser = np.tile(np.arange(count // 2) < count // 4, 2)
-    return Grid(
-        *_bent(SOBOL_WIDTH * normal, 0.5 * (normal**2).sum(0), coarser, np.ones(count, bool)), last, last
-    )
+    eighth = 8 * np.arange(count) // count
+    variants = np.column_stack([eighth % 4 < 2, eighth % 2 == 0, np.ones(count)])
+    return Grid(*_bent(SOBOL_WIDTH * normal, 0.5 * (normal**2).sum(0), variants), last, last)
 
 
-def _bent(
-    u: Floats, log_volume: Floats | float, coarser: Bools, sooner: Bools
-) -> tuple[Floats, Floats, Floats]:
-    """The points, log weights and variants of a rule in u, whose variants keep these nodes."""
+def _bent(u: Floats, log_volume: Floats | float, variants: Floats) -> tuple[Floats, Floats, Floats]:
+    """The points, log weights and variants of a rule in u. Each is scaled to be exact for a constant."""
     angle = np.maximum(np.linalg.norm(u, axis=0), 1e-9) / GRID_BEND
     stretch = np.sinh(angle) / angle
     points = u * stretch
     log_weight = np.log(np.cosh(angle) * stretch ** (len(u) - 1)) + log_volume - 0.5 * (points**2).sum(0)
     log_weight -= special.logsumexp(log_weight)
-    kept = np.column_stack([coarser, sooner])
-    return points, log_weight, kept / (np.exp(log_weight) @ kept)
+    return points, log_weight, variants / (np.exp(log_weight) @ variants)

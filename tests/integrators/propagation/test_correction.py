@@ -82,7 +82,7 @@ def test_skew_effects_at_their_limit():
     rng = np.random.default_rng(0)
     data["y"] += 1.5 * rng.exponential(size=50)[data["a"]] + 1.5 * rng.exponential(size=150)[data["b"]]
     fit = mr.fit(f"y ~ x + {TWO}", data, random="skew-normal")
-    assert fit.loglik == pytest.approx(nested(data, point_of(fit), step=0.03, reach=12), abs=0.04)
+    assert fit.loglik == pytest.approx(nested(data, point_of(fit), step=0.04), abs=0.04)
 
 
 @pytest.mark.parametrize("case", ["wholly censored levels", "t and row-t", "slopes", "crossed row-t"])
