@@ -23,7 +23,7 @@ from mixedrobust.integrators.propagation.levels import FactorLaw
 from mixedrobust.integrators.sampling.check import true_loglik
 from mixedrobust.integrators.sampling.levels import log_prior
 
-DRAWS, DRAWS_FOR_SLOPES = 4000, 200
+DRAWS, DRAWS_FOR_SLOPES = 1500, 100
 ERRORS = {
     "normal": lambda rng, n: rng.normal(size=n),
     "t": lambda rng, n: rng.standard_t(2.5, n),

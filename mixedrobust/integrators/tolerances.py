@@ -200,4 +200,8 @@ RIVAL_REACH = 1.0  # a point whose corrected value is further below the best is 
 MOST_FRESH_STARTS = 3  # of the sites, if fresh ones do not agree with those of the climb,
 SAME_FIXED_POINT = 0.03  # to within this in the corrected value
 NESTED_ACCURACY, CROSSED_ACCURACY = 0.1, 0.3  # a fit says so if its error may be larger
-NESTED_DOUBT, CROSSED_DOUBT = 0.005, 0.05  # the share of a layer's correction by which it may be wrong
+# The share of a layer's correction by which it may be wrong, as measured against brute force.
+LEAST_DOUBT = 0.002
+SKEW_DOUBT = 0.03  # where an edge is blurred
+CROSSED_DOUBT = 0.05
+FACTORISED_CELLS_DOUBT = 0.35  # where the members of a nested cell are taken to be independent given t

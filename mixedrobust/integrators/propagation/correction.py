@@ -34,10 +34,12 @@ from mixedrobust.integrators.tolerances import (
     CORRECTION_CELLS_AT_ONCE,
     CROSSED_DOUBT,
     EDGE_REACH,
+    FACTORISED_CELLS_DOUBT,
     GRID_EDGE_TOLERANCE,
     GRID_STEP_TOLERANCE,
-    NESTED_DOUBT,
+    LEAST_DOUBT,
     SHARP_EDGE,
+    SKEW_DOUBT,
     WEAK_DEPENDENCE,
 )
 from mixedrobust.laws.mixing.interface import normalised
@@ -119,11 +121,17 @@ class Correction:
     @property
     def doubt(self) -> float:
         """About how far that may be from the truth."""
-        doubts = (
-            np.linalg.norm(errors) + (CROSSED_DOUBT if layer.crossed else NESTED_DOUBT) * abs(values.sum())
-            for layer, values, errors in zip(self._layers, self.by_region, self.unresolved, strict=True)
-        )
-        return float(sum(doubts))
+        doubt = 0.0
+        for layer, by_cells, values, errors in zip(
+            self._layers, self._by_cells, self.by_region, self.unresolved, strict=True
+        ):
+            share = CROSSED_DOUBT if layer.crossed else LEAST_DOUBT
+            if any(f is not None and self._sweeps.laws[f].block.skewed for f, _, _ in layer.members):
+                share = max(share, SKEW_DOUBT)
+            divided = not layer.crossed and len(layer.inner_cells.times) > 0
+            shares = np.where(by_cells | (not divided), share, FACTORISED_CELLS_DOUBT)
+            doubt += float(np.linalg.norm(errors) + abs(shares @ values))
+        return doubt
 
     def by_group(self, codes: Ints) -> Floats:
         """Each group's share. `codes` give each row's group, within which every level lies."""

@@ -87,9 +87,7 @@ def _reported(likelihood: Integrator, at: Climb, controls: Controls) -> Estimate
     accuracy = CROSSED_ACCURACY if likelihood.problem.outline.outermost is None else NESTED_ACCURACY
     if doubt <= accuracy or estimate.collapsed:
         return estimate
-    note = Note(
-        f"With these data the log-likelihood may be off by about {doubt:.1f}, which is more than usual."
-    )
+    note = Note(f"With these data the log-likelihood may be off by {doubt:.2f}. Use check_loglik().")
     return replace(estimate, notes=(*estimate.notes, note))
 
 

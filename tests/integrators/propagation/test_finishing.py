@@ -38,6 +38,9 @@ def test_an_idle_factor_does_not_lower_the_likelihood(sd):
 
 
 def test_a_fit_says_when_its_error_may_be_large():
-    data = simulated(1500, across=5, sd=(1, 6), errors=np.inf)
-    fit = mr.fit("censored(y, left=0) ~ x + (1|a) + (1|b)", data)
+    """Slopes in pairs of wholly censored levels are the hardest nested case."""
+    data = simulated(400, 4, inside=2, sd=(4, 2), errors=np.inf, slope=1)
+    fit = mr.fit("censored(y, left=0) ~ x + (1|a) + (x||b)", data)
+    error = abs(fit.loglik - nested(data, point_of(fit), 0, step=0.4, reach=25))
+    assert error < fit._fit.likelihood.corrected(fit._fit.theta).doubt < 2 * error
     assert any("may be off" in note for note in fit.notes)
