@@ -175,8 +175,14 @@ GRID_STEPS_AND_RADII = {  # by dimension, for each grid in turn, before the bend
 }
 FINEST_GRID_BLUR = 2e-4  # rounds an edge of the rows' law to about the finest step
 CHECKING_WAVE = 2.2  # its length, in steps
-CELL_STEP_AND_RADIUS = (0.6, 6.7)  # of the finer grid for such cells,
-CELL_GRID_TOLERANCE = 1e-3  # which is used if cruder forms of the first differ by more
+NESTED_STEPS_AND_RADII = (  # of a region's grid, and of that of its nested cells
+    ((1.0, 5.1), (1.0, 4.1)),
+    ((0.7, 6.4), (0.7, 5.0)),
+    ((0.5, 8.1), (0.6, 6.7)),
+    ((0.2, 9.1), (0.6, 6.7)),
+)
+CELL_GRID_TOLERANCE = 3e-3  # a cell's grid is refined if cruder forms of it differ by more
+NESTED_EDGE_TOLERANCE = 5e-4  # as GRID_EDGE_TOLERANCE, for these costlier grids
 TAPER_REACH = 8.0  # in SDs, of the integral over a part of a level
 SHARP_EDGE = 0.3  # a skew law's edge is sharp if its squared width is less, in the variance that t explains;
 EDGE_REACH = 4.0  # if it also lies within this many SDs,

@@ -38,6 +38,7 @@ from mixedrobust.integrators.tolerances import (
     GRID_EDGE_TOLERANCE,
     GRID_STEP_TOLERANCE,
     LEAST_DOUBT,
+    NESTED_EDGE_TOLERANCE,
     SHARP_EDGE,
     SKEW_DOUBT,
     WEAK_DEPENDENCE,
@@ -249,10 +250,11 @@ class Correction:
                 np.arange(len(regions)),
                 np.zeros(len(regions), bool),
             )
-        values, errors, weights = _summed(cells, log_ratio, owner, tame, rule)
+        edge = GRID_EDGE_TOLERANCE if inner is None else NESTED_EDGE_TOLERANCE
+        values, errors, weights = _summed(cells, log_ratio, owner, tame, rule, edge)
         if inner is not None and not inner.last:
             for change in np.log(given_t @ inner.variants).transpose(2, 0, 1):
-                gap = np.abs(_summed(cells, log_ratio + change, owner, tame, rule)[0] - values)
+                gap = np.abs(_summed(cells, log_ratio + change, owner, tame, rule, edge)[0] - values)
                 errors += np.where(gap < CELL_GRID_TOLERANCE, 0, gap)
         if self._with_slopes and (done := (errors == 0) | rule.last).any():
             weights *= done[owner, None]
@@ -348,7 +350,7 @@ class Correction:
 
 
 def _summed(
-    cells: Cells, log_ratio: Floats, owner: Ints, tame: Bools, rule: Grid
+    cells: Cells, log_ratio: Floats, owner: Ints, tame: Bools, rule: Grid, edge_tolerance: float
 ) -> tuple[Floats, Floats, Floats]:
     """Each region's value, its error if that is too large, and the value's slopes in `log_ratio`.
 
@@ -363,7 +365,7 @@ def _summed(
     changes = np.log(probability @ rule.variants)
     in_phase, out_of_phase, sooner = (np.bincount(region, count * change) for change in changes.T)
     by_step, by_edge = np.hypot(in_phase, out_of_phase), np.abs(sooner)
-    settled = (by_step < GRID_STEP_TOLERANCE) & (by_edge < GRID_EDGE_TOLERANCE)
+    settled = (by_step < GRID_STEP_TOLERANCE) & (by_edge < edge_tolerance)
     of_cells, of_members = np.split(probability * count[:, None], [len(cells.times)])
     errors = np.where(settled, 0, by_step + by_edge)
     return np.bincount(region, count * logs), errors, cells.incidence.T @ of_cells + of_members

@@ -16,12 +16,12 @@ from scipy import special
 
 from mixedrobust.arrays import Floats
 from mixedrobust.integrators.tolerances import (
-    CELL_STEP_AND_RADIUS,
     CHECKING_WAVE,
     EDGE_STEP,
     FINEST_GRID_BLUR,
     GRID_BEND,
     GRID_STEPS_AND_RADII,
+    NESTED_STEPS_AND_RADII,
     SOBOL_COUNTS,
     SOBOL_WIDTH,
     TAPER_REACH,
@@ -55,9 +55,11 @@ def grids(dimension: int) -> Iterator[Grid]:
 
 def nested_grids() -> list[tuple[Grid, Grid]]:
     """Pairs of rules in one dimension each: for a region, and for its nested cells given its t."""
-    first, second, third, *_ = grids(1)
-    fine = _lattice(1, *CELL_STEP_AND_RADIUS, last=True)
-    return [(first, first), (second, first), (second, fine), (third._replace(last=True), fine)]
+    last = NESTED_STEPS_AND_RADII[-1]
+    return [
+        (_lattice(1, *outer, last=(outer, inner) == last), _lattice(1, *inner, last=inner == last[1]))
+        for outer, inner in NESTED_STEPS_AND_RADII
+    ]
 
 
 @cache
