@@ -1,7 +1,7 @@
 """The error of the log-likelihood on simulated designs, and how far the estimates fall short of its maximum.
 
     python benchmarks/accuracy.py                # every design
-    python benchmarks/accuracy.py censored t     # those whose names hold any of these words
+    python benchmarks/accuracy.py censored skew  # those whose names hold any of these words
 
 The truth comes from a fine grid for two nested intercepts, and otherwise from importance sampling, whose
 standard error is shown. The shortfall is what Newton's step would gain on the true log-likelihood.
@@ -49,9 +49,9 @@ def simulate(
     return data.assign(y=y + ERRORS[errors](rng, len(b)))
 
 
-def sampled(likelihood, theta, draws):
+def sampled(likelihood, theta, draws, times=1):
     """The true log-likelihood and its standard error. Every θ gets the same random numbers."""
-    return true_loglik(likelihood, theta, draws, np.random.default_rng(0))[:2]
+    return true_loglik(likelihood, theta, times * draws, np.random.default_rng(0))[:2]
 
 
 def on_a_grid(likelihood, theta, draws, fineness=40):
@@ -130,7 +130,13 @@ DESIGNS = [
     Design("Crossed with 12, censored", CENSORED, partial(simulate, 800, across=12), {}),
     Design("Crossed with 12, a tenth wild", SEEN, partial(simulate, 400, across=12, errors="wild"), ROW_T),
     Design("Crossed with 150, row-t", SEEN, partial(simulate, 200, across=150, sd=(1.5, 2)), ROW_T),
-    Design("Four effects, row-t", "y ~ x + (x + z + w|b)", partial(simulate, 200, 8, slopes=3), ROW_T),
+    Design(
+        "Four effects, row-t",
+        "y ~ x + (x + z + w|b)",
+        partial(simulate, 200, 8, slopes=3),
+        ROW_T,
+        partial(sampled, times=30),
+    ),
 ]
 
 
