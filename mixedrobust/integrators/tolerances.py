@@ -51,6 +51,7 @@ MOST_MASSES_SEARCHED = 30  # when their number is not given;
 SIZES_WITHOUT_GAIN = 3  # that search ends after so many sizes beyond the best
 MOST_PROPOSAL_ROUNDS = 12  # for one size
 PROPOSAL_CELLS = 9000  # proposals × groups, in one round
+PROPOSALS_PER_REPEAT = 50  # in each round of a search that further starts add
 PROPOSAL_GAIN = 1e-3  # by which a proposal must beat the best so far
 NEAR_MISS = 0.5  # one that ends further behind is not polished
 MANY_MASSES = 4  # from here on, one fruitless round proves too little

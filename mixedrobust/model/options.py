@@ -132,9 +132,8 @@ def check_family(model: Model) -> None:
     check_response(model)
     if model.integrator.by_rows and model.controls.method != "auto":
         raise ModelError(
-            f'method="{model.controls.method}" needs one grouping factor, and no row-wise errors or '
-            "censoring. "
-            "Leave method out."
+            f'method="{model.controls.method}" needs one grouping factor, and no row-wise errors, '
+            "censoring or family. Leave method out."
         )
     needed = (
         sample.X.shape[1]

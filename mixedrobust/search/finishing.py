@@ -61,7 +61,8 @@ def rival_notes(likelihood: Likelihood, best: Climb, others: Sequence[Climb]) ->
         likelihood.beta, likelihood.beta
     ]
     errors = np.sqrt(np.abs(np.einsum("ij,jk,ik->i", jacobian, cov, jacobian)))
-    gaps = [(np.abs(jacobian @ (at.theta - best.theta)[likelihood.beta]) / errors).max() for at in close]
+    shifts = [jacobian @ (at.theta[likelihood.beta] - best.theta[likelihood.beta]) for at in close]
+    gaps = (np.abs(shifts) / errors).max(1)
     if not max(gaps) > DISAGREEMENT:
         return []
     behind = max(abs(best.loglik - close[np.argmax(gaps)].loglik), 0.01)

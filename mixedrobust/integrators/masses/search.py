@@ -8,7 +8,8 @@ Those steps need summaries of groups. Where errors are row-wise or censored, the
 errors, with each row's expected response and weight at the best point so far.
 """
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -34,6 +35,7 @@ from mixedrobust.integrators.tolerances import (
     NEAR_MISS,
     PROPOSAL_CELLS,
     PROPOSAL_GAIN,
+    PROPOSALS_PER_REPEAT,
     SIZES_WITHOUT_GAIN,
 )
 from mixedrobust.laws.family import Family, Parameters
@@ -53,6 +55,12 @@ from mixedrobust.search.starts import off_symmetry, other_tails
 class Fitted:
     likelihood: Integrator
     at: Climb
+    rivals: tuple[Climb, ...] = ()  # the other maxima that its search met
+
+    def beside(self, others: Iterable["Fitted"]) -> "Fitted":
+        """This fit, with the others and their rivals among its own."""
+        proper = [other for other in others if not other.likelihood.has_collapsed(other.at.theta)]
+        return replace(self, rivals=tuple(at for other in proper for at in (other.at, *other.rivals)))
 
     @property
     def rest(self) -> Floats:
@@ -96,6 +104,7 @@ class MassSearch:
     build: Builder
     controls: Controls
     maxima_of: MaximaOf
+    repeat: int = 0  # further starts come as whole searches, numbered from 1, so that more only add
 
     def estimate(self, problem: Problem, family: Family) -> Estimate:
         law = family.masses
@@ -119,7 +128,9 @@ class MassSearch:
             if self.controls.method == "auto"
             else fitted.at
         )
-        fits[chosen] = to_estimate(fitted.likelihood, rest_on_boundary(fitted.likelihood, replace(verified)))
+        fits[chosen] = to_estimate(
+            fitted.likelihood, rest_on_boundary(fitted.likelihood, replace(verified)), fitted.rivals
+        )
         counts = {size: fit.parameters.effects[0].n_masses for size, fit in fits.items()}
         notes, asked = list(fits[chosen].notes), chosen * (1 + law._mirrored)
         if counts[chosen] < asked:
@@ -142,15 +153,24 @@ class MassSearch:
 
     def _best(self, problem: Problem, family: Family, size: int) -> Fitted:
         size = min(size, problem.n_groups)  # there is always a maximum with no more masses than groups
-        key = type(family.masses), family.response, self.controls, size
-        if key not in problem.maxima:
+        key = type(family.masses), family.response, self.controls, self.repeat, size
+        if key in problem.maxima:
+            return problem.maxima[key]
+        if adds_starts(self.controls) and not self.repeat:
+            fits = [search._best(problem, family, size) for search in self._repeats()]
+            problem.maxima[key] = max(fits, key=lambda fitted: fitted.at.loglik).beside(fits)
+        else:
             search = self._search if problem.pilot is problem else self._finish_on_all_groups
-            fits = [search(self._likelihood(problem, family, size), size)]
-            if adds_starts(self.controls):
-                default = replace(self, controls=replace(self.controls, starts=None))
-                fits.insert(0, default._best(problem, family, size))
-            problem.maxima[key] = max(fits, key=lambda fitted: fitted.at.loglik)
+            problem.maxima[key] = search(self._likelihood(problem, family, size), size)
         return problem.maxima[key]
+
+    def _repeats(self) -> Iterator["MassSearch"]:
+        """The default search, and enough further ones for the starts that were asked for."""
+        yield replace(self, controls=replace(self.controls, starts=None))
+        for number in range(math.ceil((self.controls.starts or 0) / PROPOSALS_PER_REPEAT)):
+            yield replace(
+                self, controls=replace(self.controls, starts=PROPOSALS_PER_REPEAT), repeat=number + 1
+            )
 
     def _finish_on_all_groups(self, likelihood: Integrator, size: int) -> Fitted:
         problem = likelihood.problem
@@ -204,8 +224,10 @@ class MassSearch:
             np.r_[np.zeros(likelihood.structure.start), rest]
         ):
             rest = np.r_[rest[: len(normal.rest)], likelihood.error_mixing.starts[0]]
-        rng = np.random.default_rng([controls.seed, size])
+        rng = np.random.default_rng([controls.seed, size, self.repeat])
         count = controls.starts or int(np.clip(PROPOSAL_CELLS / problem.n_groups, 12, 96))
+
+        met: list[Fitted] = []
 
         def attempt(rest: Floats, best: Fitted | None) -> Fitted | None:
             em = _batch_em(best or normal, rest, likelihood)
@@ -231,7 +253,8 @@ class MassSearch:
                 at.history[:0] = np.maximum.accumulate(
                     [value for value in path if value <= at.loglik]
                 ).tolist()
-            return self._polished(likelihood, at)
+            met.append(self._polished(likelihood, at))
+            return met[-1]
 
         def gains(challenger: Fitted | None, best: Fitted) -> bool:
             return bool(
@@ -258,7 +281,7 @@ class MassSearch:
                 best = self._polished(
                     same, same.objective().begin(same.adopted(rival.likelihood, rival.at.theta))
                 )
-        return best
+        return best.beside(met)
 
     def _polished(self, likelihood: Integrator, at: Climb) -> Fitted:
         return Fitted(likelihood, go_on(likelihood, at, self.controls, verify=False))
