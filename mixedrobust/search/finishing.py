@@ -30,24 +30,24 @@ def indistinguishable(likelihood: Likelihood) -> float:
     )
 
 
-def contenders(climbs: list[Climb], most: int, within: float = np.inf) -> list[Climb]:
+def contenders(likelihood: Likelihood, climbs: list[Climb], most: int, within: float = np.inf) -> list[Climb]:
     """The best few climbs that ended in different places, best first."""
     ranked = sorted(climbs, key=lambda at: -at.loglik)
     kept = ranked[:1]
     for at in ranked[1:]:
         distinct = kept[-1].loglik - at.loglik > SAME_MAXIMUM and not any(
-            _beside(other, at) for other in kept
+            _beside(likelihood, other, at) for other in kept
         )
         if distinct and at.loglik > ranked[0].loglik - within:
             kept.append(at)
     return kept[:most]
 
 
-def _beside(peak: Climb, other: Climb) -> bool:
+def _beside(likelihood: Likelihood, peak: Climb, other: Climb) -> bool:
     """Whether two finished climbs are at one point but for the signs in a root, whatever their values."""
     if peak.information is None or not (peak.converged and other.converged):
         return False
-    gap = np.abs(other.theta) - np.abs(peak.theta)
+    gap = likelihood.signs_towards(other.theta, peak.theta) * other.theta - peak.theta
     return bool(gap**2 @ np.diag(peak.information) / 2 < SAME_POINT)
 
 

@@ -30,6 +30,7 @@ from mixedrobust.search.starts import (
     search_effort,
     skew_count,
     skew_starts,
+    through_wild_rows,
 )
 from mixedrobust.search.tolerances import (
     ALL_BUT_REACHED,
@@ -64,7 +65,7 @@ def find_maxima(likelihood: Likelihood, controls: Controls, maxima_of: MaximaOf)
     if not adds_starts(controls):
         return maxima
     default = maxima_of(likelihood.problem, likelihood.family, replace(controls, starts=None))[1]
-    return contenders([*default, *maxima], 2 * FINALISTS)
+    return contenders(likelihood, [*default, *maxima], 2 * FINALISTS)
 
 
 def adds_starts(controls: Controls) -> bool:
@@ -84,8 +85,11 @@ def _search(likelihood: Likelihood, controls: Controls, maxima_of: MaximaOf) -> 
         climbs = _race(likelihood, starts, controls)
     else:
         climbs = _run(likelihood, starts, controls)
+    climbs += _run(
+        likelihood, through_wild_rows(likelihood, max(climbs, key=lambda at: at.loglik).theta), controls
+    )
     return _no_lower_than(
-        likelihood, contenders(climbs, FINALISTS), [maxima[0] for maxima in nested], controls
+        likelihood, contenders(likelihood, climbs, FINALISTS), [maxima[0] for maxima in nested], controls
     )
 
 
@@ -171,12 +175,13 @@ def _race(likelihood: Likelihood, starts: list[Floats], controls: Controls) -> l
         pointless = partial(_pointless, likelihood, brief) if effort == 1 else None
         brief.append(go_on(coarse, at, replace(rough, max_iter=limit), False, pointless))
     finalists: list[Climb] = []
-    for at in contenders(brief, effort * FINALISTS, within=effort * WITHIN_REACH):
+    for at in contenders(likelihood, brief, effort * FINALISTS, within=effort * WITHIN_REACH):
         if not _following(likelihood, finalists, at):
             finalists.append(go_on(coarse, at, rough, False, partial(_following, likelihood, finalists)))
     best, *others = (
         _sharpened(likelihood, at)
         for at in contenders(
+            likelihood,
             [at for at in finalists if at is finalists[0] or not _following(likelihood, finalists, at)],
             FINALISTS,
         )
@@ -291,7 +296,7 @@ def _no_lower_than(
     for simpler in sorted(nested, key=lambda at: -at.loglik):
         if simpler.loglik > climbs[0].loglik + indistinguishable(likelihood):
             climbs = contenders(
-                [go_on(likelihood, objective.begin(simpler.theta), controls), *climbs], FINALISTS
+                likelihood, [go_on(likelihood, objective.begin(simpler.theta), controls), *climbs], FINALISTS
             )
     return climbs
 
@@ -299,7 +304,7 @@ def _no_lower_than(
 def _finish_on_all_groups(likelihood: Likelihood, controls: Controls, maxima_of: MaximaOf) -> list[Climb]:
     problem, family, objective = likelihood.problem, likelihood.family, likelihood.objective()
     pilot_maxima, climbs = maxima_of(problem.pilot, family, controls)[1], []
-    for on_pilot in contenders(pilot_maxima, FINALISTS, within=CLOSE_ON_PILOT):
+    for on_pilot in contenders(likelihood, pilot_maxima, FINALISTS, within=CLOSE_ON_PILOT):
         at = objective.begin(_unstuck(likelihood, on_pilot.theta, controls))
         at.informed_by(on_pilot, problem.nobs / problem.pilot.nobs)
         climbs.append(go_on(likelihood, at, controls, verify=not _firm(on_pilot)))
@@ -311,7 +316,7 @@ def _finish_on_all_groups(likelihood: Likelihood, controls: Controls, maxima_of:
         if maxima_of(problem.pilot, f, default_search(controls))[1][0].loglik > floor
     ]
     nested = [_adopted_maxima(likelihood, simpler, controls, maxima_of)[0] for simpler in rivals]
-    return _no_lower_than(likelihood, contenders(climbs, FINALISTS), nested, controls)
+    return _no_lower_than(likelihood, contenders(likelihood, climbs, FINALISTS), nested, controls)
 
 
 def _firm(at: Climb) -> bool:

@@ -3,13 +3,14 @@
 from collections.abc import Iterator
 
 import numpy as np
+from scipy import linalg
 
 from mixedrobust.arrays import Floats
 from mixedrobust.laws.continuous import ScaleBlock
 from mixedrobust.problem.problem import Problem
 from mixedrobust.problem.regression import Regression, linked_regression
 from mixedrobust.search.likelihood import MANY_GROUPS, Likelihood
-from mixedrobust.search.tolerances import ALL_BUT_SYMMETRIC, FAR_BEHIND
+from mixedrobust.search.tolerances import ALL_BUT_SYMMETRIC, FAR_BEHIND, FINALISTS, WILD_RESIDUAL, WILD_SHARE
 
 _WIDER = np.exp(1.0)  # a step in the scale of the outliers
 
@@ -129,6 +130,31 @@ def scattered(likelihood: Likelihood, theta: Floats, count: int, seed: int) -> l
         start[likelihood.effects] *= np.exp(rng.normal(0, 0.7, len(start[likelihood.effects])))
         for block in likelihood.shapes:
             start = block.with_values(start, block.starts[0] * rng.uniform(0.15, 3, len(block.lower)))
+        starts.append(start)
+    return starts
+
+
+def through_wild_rows(likelihood: Likelihood, theta: Floats) -> list[Floats]:
+    """Starts that fit the rows which θ discounts, where those say much of some combination of β.
+
+    If half the rows of a rare level lie high and half low, each half has a maximum.
+    """
+    if not (likelihood.by_rows and likelihood.family.response.weighs_rows and likelihood.problem.p):
+        return []
+    rows = likelihood.problem.rows
+    fixed = rows.fixed_part(theta[likelihood.beta])
+    residual = np.clip(fixed, rows.lower, rows.upper) - fixed
+    if not residual.any():
+        return []
+    wild = np.abs(residual) > WILD_RESIDUAL * np.median(np.abs(residual[residual != 0]))
+    shares, axes = linalg.eigh(rows.X[wild].T @ rows.X[wild], rows.X.T @ rows.X)
+    starts = []
+    for axis in axes.T[shares > WILD_SHARE][-FINALISTS:]:
+        along, start = rows.X[wild] @ axis, theta.copy()
+        telling = np.abs(along) > np.abs(along).max() / 2
+        start[likelihood.beta] += axis * np.quantile(
+            residual[wild][telling] / along[telling], 0.5, method="lower"
+        )
         starts.append(start)
     return starts
 

@@ -10,7 +10,6 @@ import pytest
 import mixedrobust as mr
 from mixedrobust.integrators.quadrature import grid
 from mixedrobust.integrators.tolerances import MOST_RULE_NODES
-from mixedrobust.search.finishing import to_estimate
 from tests.integrators.row_problems import assert_wild_rows_leave_the_estimates, growth
 
 
@@ -50,19 +49,21 @@ def test_a_fit_says_so_when_the_rules_cannot_settle(monkeypatch):
     assert abs(coarse.loglik - settled.loglik) < float(re.search(r"about (\S+),", note)[1])
 
 
-@pytest.mark.parametrize("high_rows, rival", [(3, True), (4, False)], ids=["close", "far below"])
-def test_a_rival_maximum_is_noted_only_if_it_is_close(high_rows, rival):
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("high_rows, rival", [(3, True), (4, False)])
+def test_the_higher_of_two_maxima_is_found_and_the_other_noted_if_it_is_close(high_rows, rival, seed):
     """Some of the six treated rows lie high and the others low, and each side has a maximum."""
-    rng, g, treated = np.random.default_rng(0), np.arange(8).repeat(5), np.arange(0, 30, 5)
+    rng, g, treated = np.random.default_rng(seed), np.arange(8).repeat(5), np.arange(0, 30, 5)
     y = rng.normal(size=8)[g] + rng.normal(0, 0.5, 40)
     y[treated] += np.where(np.arange(6) < high_rows, 5, -5)
     data = pd.DataFrame({"g": g, "arm": 1.0 * np.isin(np.arange(40), treated), "y": y})
-    fit = mr.fit("y ~ arm + (1|g)", data, errors=mr.StudentT(3, per="row"))._fit
-    starts = [replace(fit.parameters, beta=np.array([0.0, effect])) for effect in (5, -5, 4.5)]
-    high, low, high_again = (
+    result = mr.fit("y ~ arm + (1|g)", data, errors=mr.StudentT(3, per="row"))
+    fit = result._fit
+    starts = [replace(fit.parameters, beta=np.array([0.0, effect])) for effect in (5, -5)]
+    high, low = (
         fit.likelihood.climb_from(fit.likelihood.encode(start), fit.model.controls) for start in starts
     )
     assert fit.likelihood.decode(low.theta).beta[1] < 0 < fit.likelihood.decode(high.theta).beta[1]
-    notes = [note.text for note in to_estimate(fit.likelihood, high, [low]).notes]
-    assert any(note.startswith("Another maximum is within") for note in notes) == rival
-    assert not to_estimate(fit.likelihood, high, [high_again]).notes
+    assert result.loglik == pytest.approx(max(high.loglik, low.loglik), abs=0.005)
+    assert (abs(high.loglik - low.loglik) < 2) == rival
+    assert any(note.startswith("Another maximum is within") for note in result.notes) == rival
