@@ -12,7 +12,7 @@ import pandas as pd
 import mixedrobust as mr
 from mixedrobust.parallel import run_tasks, seeds
 
-SEED, QUICK_SAMPLES, FULL_SAMPLES = 24, 1, 100
+SEED, QUICK_SAMPLES, FULL_SAMPLES = 24, 1, 51
 DESIGNS = ((20, 5), (60, 12))  # groups, and rows in each
 FITS = ("normal", "row-t")
 ERRORS = {
