@@ -19,7 +19,7 @@ from scipy import special
 from tables import markdown
 
 import mixedrobust as mr
-from mixedrobust.integrators.propagation.levels import FactorLaw
+from mixedrobust.integrators.factor_law import FactorLaw
 from mixedrobust.integrators.sampling.check import true_loglik
 from mixedrobust.integrators.sampling.levels import log_prior
 

@@ -16,9 +16,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mixedrobust.arrays import Bools, Floats, Ints
+from mixedrobust.integrators.propagation.levels import LevelSites
 from mixedrobust.integrators.propagation.regions import Layer, Members
-from mixedrobust.integrators.propagation.stacks import applied, flipped, inverse, inverse_root, product
 from mixedrobust.integrators.propagation.sweeps import Sweep, Sweeps
+from mixedrobust.integrators.stacks import applied, flipped, inverse, inverse_root, product
 from mixedrobust.integrators.tolerances import LEVEL_MEAN_RIDGE, SHARED_RIDGE, SKEW_EDGE_BLUR
 
 
@@ -131,7 +132,7 @@ class _LevelMean:
         self._loads = sweeps.loads[f][:, self._rows]
         self._weighted = self._loads * sweep.sites.tau[self._rows]
         grouping = sweeps.system.groupings[f]
-        sites = sweep.sites.levels[f] or sweeps.laws[f].first_sites(grouping.n_levels)
+        sites = sweep.sites.levels[f] or LevelSites.of_prior(sweeps.laws[f], grouping.n_levels)
         self._prior = sites.precision[grouping.codes[layer.rows]].T
         self._to_mean = inverse(self._sum(self._weighted, self._loads) + LEVEL_MEAN_RIDGE * self._prior)
 

@@ -27,8 +27,8 @@ from mixedrobust.integrators.propagation.conditioning import Conditional, condit
 from mixedrobust.integrators.propagation.grids import Grid, grids, nested_grids
 from mixedrobust.integrators.propagation.levels import LevelSites, TiltedLevels
 from mixedrobust.integrators.propagation.regions import Cells, Layer, Layers, Members
-from mixedrobust.integrators.propagation.stacks import applied, inverse, product
 from mixedrobust.integrators.propagation.sweeps import RowCavities, Sweep, Sweeps
+from mixedrobust.integrators.stacks import applied, inverse, product
 from mixedrobust.integrators.tolerances import (
     CELL_GRID_TOLERANCE,
     CORRECTION_CELLS_AT_ONCE,

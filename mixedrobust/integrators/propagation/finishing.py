@@ -46,15 +46,18 @@ def corrected_estimate(likelihood: Integrator, maxima: list[Climb], controls: Co
     if (plain := to_estimate(likelihood, first)).collapsed:
         return plain
     best = _finished(likelihood, first, controls)
+    ends = [best]
     # A rival's correction may be as large as this one, and of the other sign.
     floor = best.loglik - 2 * abs(best.loglik - first.loglik) - 2 * RIVAL_REACH
     for rival in maxima[1:]:
         if rival.loglik < floor or likelihood.has_collapsed(rival.theta) or _near(likelihood, first, rival):
             continue
         afresh = likelihood.on(likelihood.problem)
-        if afresh.corrected(rival.theta).loglik > best.loglik - RIVAL_REACH:
-            best = _higher(best, _finished(afresh, rival, controls))
-    return _reported(likelihood, best, controls)
+        end = replace(rival, loglik=afresh.corrected(rival.theta).loglik)
+        if end.loglik > best.loglik - RIVAL_REACH:
+            best = _higher(best, end := _finished(afresh, rival, controls))
+        ends.append(end)
+    return _reported(likelihood, best, controls, [end for end in ends if end is not best])
 
 
 def _near(likelihood: Integrator, peak: Climb, other: Climb) -> bool:
@@ -66,7 +69,7 @@ def _higher(best: Climb, other: Climb) -> Climb:
     return other if other.loglik > best.loglik + BOUNDARY_SLACK else best
 
 
-def _reported(likelihood: Integrator, at: Climb, controls: Controls) -> Estimate:
+def _reported(likelihood: Integrator, at: Climb, controls: Controls, rivals: list[Climb]) -> Estimate:
     """The estimate, with the value that fresh sites give it.
 
     The sites can have several fixed points, and whatever follows the fit starts them afresh.
@@ -82,7 +85,7 @@ def _reported(likelihood: Integrator, at: Climb, controls: Controls) -> Estimate
         at = _finished(afresh, at, controls)
     doubt = value.doubt + gap + (at.promised if at.converged else 0)
     estimate = to_estimate(
-        likelihood, replace(at, loglik=value.loglik, history=[*at.history[:-1], value.loglik])
+        likelihood, replace(at, loglik=value.loglik, history=[*at.history[:-1], value.loglik]), rivals
     )
     accuracy = CROSSED_ACCURACY if likelihood.problem.outline.outermost is None else NESTED_ACCURACY
     if doubt <= accuracy or estimate.collapsed:

@@ -6,9 +6,10 @@ import numpy as np
 from scipy import sparse
 
 from mixedrobust.arrays import Floats, Ints
-from mixedrobust.integrators.propagation.stacks import inverse_root, log_diagonal
+from mixedrobust.integrators.propagation.levels import LevelSites
 from mixedrobust.integrators.propagation.sweeps import Sweep, Sweeps
 from mixedrobust.integrators.sparse.pattern import Columns
+from mixedrobust.integrators.stacks import inverse_root, log_diagonal
 
 
 def group_logliks(sweeps: Sweeps, sweep: Sweep, codes: Ints) -> Floats:
@@ -42,7 +43,7 @@ def _log_pivots(sweeps: Sweeps, sweep: Sweep) -> Floats:
     )
     for grouping, law, sites in zip(groupings, laws, sweep.sites.levels, strict=True):
         blocks, places = (
-            (sites or law.first_sites(grouping.n_levels)).precision,
+            (sites or LevelSites.of_prior(law, grouping.n_levels)).precision,
             np.arange(grouping.n_levels + 1),
         )
         priors.append(sparse.bsr_matrix((np.ascontiguousarray(blocks), places[:-1], places)))

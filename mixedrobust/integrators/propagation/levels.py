@@ -1,8 +1,6 @@
 """One factor's levels under their true law, given their cavities.
 
-Write A = SQ, where Q has orthonormal rows, so that b = μ + Su with u = Qw. Sites are on u, which keeps the
-normal model no wider for a skew law, and never inverts S. The half-normal part is w₁ = δ'u + ρe, where δ is
-Q's first column and e is the direction of w that b does not see.
+Sites are on the u of `factor_law`, which keeps the normal model no wider for a skew law, and never inverts S.
 
 Turned to its axes, a level's cavity is exp(g'x − x'Λx/2) with x = u − ū, about the current mean ū. Given W,
 
@@ -18,7 +16,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mixedrobust.arrays import Floats
-from mixedrobust.integrators.propagation.stacks import (
+from mixedrobust.integrators.factor_law import FactorLaw
+from mixedrobust.integrators.scale_mixture.rules import effects_distance
+from mixedrobust.integrators.stacks import (
     applied,
     eigh,
     flipped,
@@ -27,7 +27,6 @@ from mixedrobust.integrators.propagation.stacks import (
     log_diagonal,
     product,
 )
-from mixedrobust.integrators.scale_mixture.rules import effects_distance
 from mixedrobust.integrators.tolerances import (
     LEAST_LEVEL_PRECISION,
     LEVEL_CELLS_AT_ONCE,
@@ -35,8 +34,6 @@ from mixedrobust.integrators.tolerances import (
     MOST_LEVEL_GAIN,
     SITE_FLOOR,
 )
-from mixedrobust.laws.continuous import ScaleBlock
-from mixedrobust.laws.mixing.constant import Constant
 from mixedrobust.laws.mixing.interface import ONE_NODE, NodeRange, Nodes, normal_cdf, normalised
 
 
@@ -53,29 +50,10 @@ class LevelSites(NamedTuple):
         )
         return 0.5 * (slope * slope).sum(0)
 
-
-class FactorLaw:
-    """One factor's law at one θ. If `given_w`, its mixing variable is known, and is left to the caller."""
-
-    def __init__(self, block: ScaleBlock, theta: Floats, rough: bool = False, given_w: bool = False) -> None:
-        self.depth = LEVEL_DEPTH / 2 if rough else LEVEL_DEPTH
-        self.block, self.mixing, A = block, block.mixing.mixing(theta), block.matrix(theta)
-        self.skew, self.shift = A[:, 0], block.shift(self.mixing)
-        self.location = -self.shift * self.skew
-        self.slopes = bool(block.mixing.estimated.any())
-        self.shift_slopes = self.mixing.half_normal_mean_slopes
-        if given_w:
-            self.mixing, self.slopes = Constant(), False
-        self.normal = self.mixing.normal and not (block.skewed or self.slopes)  # so it needs no sites
-        # The columns of `turn` are Q's rows, and then e's direction.
-        self.root, self.turn = A[:, 1:], np.roll(np.eye(block.q + 1), -1, axis=1)
-        if block.skewed and A.any():
-            turn, upper = np.linalg.qr(A.T, mode="complete")
-            signs = np.r_[np.where(np.diag(upper) < 0, -1, 1), 1]
-            self.root, self.turn = (upper * signs[:, None])[:-1].T, turn * signs
-
-    def first_sites(self, count: int) -> LevelSites:
-        return LevelSites(np.tile(np.eye(self.block.q), (count, 1, 1)), np.zeros((count, self.block.q)))
+    @classmethod
+    def of_prior(cls, law: FactorLaw, count: int) -> "LevelSites":
+        """The sites of a standard normal u."""
+        return cls(np.tile(np.eye(law.block.q), (count, 1, 1)), np.zeros((count, law.block.q)))
 
 
 class TiltedLevels:
@@ -141,7 +119,11 @@ class TiltedLevels:
         distance = effects_distance(lam * own * own, lam, mixing.tail_index, detour).max()
         # Each direction that the data pin down adds a factor √W in the tail.
         pinned = float((lam > 0.5).sum(0).min())
-        return mixing.nodes(NodeRange(pinned, len(lam) + 1.0, 0.0, float(distance)), self._law.depth, slopes)
+        return mixing.nodes(
+            NodeRange(pinned, len(lam) + 1.0, 0.0, float(distance)),
+            LEVEL_DEPTH / (1 + self._law.rough),
+            slopes,
+        )
 
     def _pieces(self, nodes: Nodes) -> Iterator[list[Floats]]:
         step = max(1, LEVEL_CELLS_AT_ONCE // len(nodes.log_w))

@@ -14,11 +14,11 @@ import numpy as np
 from mixedrobust.arrays import Floats
 from mixedrobust.differences import FORWARD, derivatives
 from mixedrobust.integrators.by_rows import NEARBY, ByRows, RowScores
+from mixedrobust.integrators.factor_law import FactorLaw
 from mixedrobust.integrators.interface import Builder, Corrected, Posterior, RowPosterior
 from mixedrobust.integrators.propagation.correction import Correction
 from mixedrobust.integrators.propagation.finishing import corrected_estimate, nested_maxima
 from mixedrobust.integrators.propagation.groups import group_logliks
-from mixedrobust.integrators.propagation.levels import FactorLaw
 from mixedrobust.integrators.propagation.regions import Layers
 from mixedrobust.integrators.propagation.sweeps import Settling, Sites, Sweep, Sweeps
 from mixedrobust.integrators.propagation.system import SiteSystem

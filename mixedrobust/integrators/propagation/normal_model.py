@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from mixedrobust.arrays import Floats
+from mixedrobust.integrators.propagation.levels import LevelSites
 from mixedrobust.integrators.propagation.likelihood import Propagation
 from mixedrobust.integrators.sparse.factorisation import Factorisation
 from mixedrobust.integrators.sparse.plan import make_plan
@@ -27,7 +28,7 @@ class NormalModel:
         for grouping, law, sites, mean in zip(
             rows.groupings, self.laws, sweep.sites.levels, self.means, strict=True
         ):
-            precision = (sites or law.first_sites(grouping.n_levels)).precision
+            precision = (sites or LevelSites.of_prior(law, grouping.n_levels)).precision
             self.roots.append(np.linalg.cholesky(np.linalg.inv(precision)))
             self.predictor += (grouping.Z * (law.location + mean @ law.root.T)[grouping.codes]).sum(1)
         self.groupings = self._on_t(rows.groupings)

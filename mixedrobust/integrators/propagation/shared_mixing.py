@@ -10,19 +10,18 @@ import numpy as np
 
 from mixedrobust.arrays import Floats
 from mixedrobust.integrators.by_rows import ByRows, RowScores
+from mixedrobust.integrators.factor_law import FactorLaw
 from mixedrobust.integrators.interface import Posterior, RowPosterior
 from mixedrobust.integrators.propagation.groups import group_logliks
-from mixedrobust.integrators.propagation.levels import FactorLaw
 from mixedrobust.integrators.propagation.likelihood import Propagation, Shares
 from mixedrobust.integrators.propagation.sweeps import Sweep, Sweeps
 from mixedrobust.integrators.propagation.system import SiteSystem
+from mixedrobust.integrators.tolerances import SWEPT_W_DEPTH
 from mixedrobust.laws.family import Family
 from mixedrobust.laws.mixing.constant import Constant
 from mixedrobust.laws.mixing.interface import NodeRange, Nodes, normalised
 from mixedrobust.laws.response.scale_mixture_rows import ScaleMixtureRows
 from mixedrobust.problem.problem import Problem
-
-_DEPTH = 11.0
 
 
 class _Copies(Sweeps):
@@ -30,10 +29,10 @@ class _Copies(Sweeps):
 
     nodes: Nodes
 
-    def posterior(self, found: Sweep) -> tuple[Floats, Floats]:
+    def posterior(self, sweep: Sweep) -> tuple[Floats, Floats]:
         """Each copy's probability, as nodes × groups, and each group's log-likelihood."""
         return normalised(
-            self.by_copy(group_logliks(self, found, self.system.groupings[0].codes)) + self.nodes.log_weight
+            self.by_copy(group_logliks(self, sweep, self.system.groupings[0].codes)) + self.nodes.log_weight
         )
 
     def by_copy(self, values: Floats) -> Floats:
@@ -52,7 +51,7 @@ class SharedMixingPropagation(Propagation):
         missed = np.maximum(np.maximum(rows.lower - fixed, fixed - rows.upper), 0) / scale
         least = np.maximum(np.bincount(codes, rows.seen) - self.problem.q, 0)
         node_range = NodeRange(least, np.bincount(codes) + 1.0, 0.0, np.bincount(codes, missed**2))
-        nodes = block.mixing(theta).nodes(node_range, _DEPTH, bool(block.estimated.any()))
+        nodes = block.mixing(theta).nodes(node_range, SWEPT_W_DEPTH, bool(block.estimated.any()))
         count = len(nodes.log_w)
         stretch = np.exp(-0.5 * np.broadcast_to(nodes.log_w, (count, grouping.n_levels))[:, codes]).ravel()
         copied = replace(
@@ -69,9 +68,9 @@ class SharedMixingPropagation(Propagation):
         copies.nodes = nodes
         return copies
 
-    def shares(self, sweeps: Sweeps, found: Sweep) -> Shares:
+    def shares(self, sweeps: Sweeps, sweep: Sweep) -> Shares:
         assert isinstance(sweeps, _Copies)
-        (probability, logliks), own = sweeps.posterior(found), super().shares(sweeps, found)
+        (probability, logliks), own = sweeps.posterior(sweep), super().shares(sweeps, sweep)
         codes, (by_effects,), (by_mixing,) = (
             self.problem.rows.groupings[0].codes,
             own.by_effects,
@@ -95,10 +94,10 @@ class SharedMixingPropagation(Propagation):
         )
 
     def posterior(self, theta: Floats) -> tuple[Posterior, ...]:
-        sweeps, found = self.converged(theta)
+        sweeps, sweep = self.converged(theta)
         assert isinstance(sweeps, _Copies)
-        (probability, logliks), w = sweeps.posterior(found), np.exp(sweeps.nodes.log_w)
-        means, covs, weights = (sweeps.by_copy(x.T) for x in sweeps.moments(found, 0))
+        (probability, logliks), w = sweeps.posterior(sweep), np.exp(sweeps.nodes.log_w)
+        means, covs, weights = (sweeps.by_copy(x.T) for x in sweeps.moments(sweep, 0))
         if self.family.joint:
             means, covs, weights = means / np.sqrt(w), covs / w, weights * w
         mean = (means * probability).sum(1)
@@ -115,10 +114,10 @@ class SharedMixingPropagation(Propagation):
         )
 
     def standard_row_posterior(self, theta: Floats) -> RowPosterior:
-        sweeps, found = self.converged(theta)
+        sweeps, sweep = self.converged(theta)
         assert isinstance(sweeps, _Copies)
-        probability, codes = sweeps.posterior(found)[0], self.problem.rows.groupings[0].codes
+        probability, codes = sweeps.posterior(sweep)[0], self.problem.rows.groupings[0].codes
         weight = (np.exp(sweeps.nodes.log_w) * probability).sum(0)
         return RowPosterior(
-            weight[codes], (sweeps.by_copy(found.rows.response) * probability[:, codes]).sum(0)
+            weight[codes], (sweeps.by_copy(sweep.rows.response) * probability[:, codes]).sum(0)
         )

@@ -18,15 +18,16 @@ from typing import NamedTuple
 import numpy as np
 
 from mixedrobust.arrays import Floats, Ints
-from mixedrobust.integrators.propagation.levels import FactorLaw, LevelSites, TiltedLevels
-from mixedrobust.integrators.propagation.stacks import (
+from mixedrobust.integrators.factor_law import FactorLaw
+from mixedrobust.integrators.propagation.levels import LevelSites, TiltedLevels
+from mixedrobust.integrators.propagation.system import Marginals, SiteSystem
+from mixedrobust.integrators.stacks import (
     applied,
     eigh,
     flipped,
     inverse_root,
     product,
 )
-from mixedrobust.integrators.propagation.system import Marginals, SiteSystem
 from mixedrobust.integrators.tolerances import (
     ANDERSON_MEMORY,
     DAMPING,
@@ -210,7 +211,7 @@ class Sweeps:
         """From reweighted least squares, which starts by blaming the errors for any wild row."""
         counts = [grouping.n_levels for grouping in self.system.groupings]
         levels = [
-            None if law.normal else law.first_sites(count)
+            None if law.normal else LevelSites.of_prior(law, count)
             for law, count in zip(self.laws, counts, strict=True)
         ]
         mean, variance = self.fixed, np.sum([(load * load).sum(0) for load in self.loads], axis=0)

@@ -11,10 +11,10 @@ import numpy as np
 from scipy.linalg import lapack
 
 from mixedrobust.arrays import Floats
-from mixedrobust.integrators.propagation.stacks import applied, flipped, inverse_root, log_diagonal, product
 from mixedrobust.integrators.sparse.factorisation import Factorisation
 from mixedrobust.integrators.sparse.pattern import entries_of
 from mixedrobust.integrators.sparse.plan import make_plan
+from mixedrobust.integrators.stacks import applied, flipped, inverse_root, log_diagonal, product
 from mixedrobust.problem.sample import Grouping
 
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from mixedrobust.arrays import Floats
 from mixedrobust.integrators.by_rows import NEARBY, ByRows
+from mixedrobust.integrators.factor_law import FactorLaw
 from mixedrobust.integrators.masses.batch import mass_block
-from mixedrobust.integrators.propagation.levels import FactorLaw
 from mixedrobust.integrators.quadrature.grid import Accuracy, Grid, make_grid
 from mixedrobust.integrators.quadrature.integrand import Integrand, Prior, split_posterior, split_score
 from mixedrobust.integrators.quadrature.units import (

@@ -12,7 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from mixedrobust.arrays import Bools, Floats, Ints
-from mixedrobust.integrators.propagation.stacks import (
+from mixedrobust.integrators.quadrature.integrand import Batch, Integrand
+from mixedrobust.integrators.quadrature.peaks import find_peaks, log_shares
+from mixedrobust.integrators.quadrature.rules import EDGE_DISTANCE, Rung, edge_for, next_rung, rule_at
+from mixedrobust.integrators.quadrature.units import Expectations, in_batches
+from mixedrobust.integrators.stacks import (
     applied,
     flipped,
     inverse,
@@ -20,10 +24,6 @@ from mixedrobust.integrators.propagation.stacks import (
     log_diagonal,
     product,
 )
-from mixedrobust.integrators.quadrature.integrand import Batch, Integrand
-from mixedrobust.integrators.quadrature.peaks import find_peaks, log_shares
-from mixedrobust.integrators.quadrature.rules import EDGE_DISTANCE, Rung, edge_for, next_rung, rule_at
-from mixedrobust.integrators.quadrature.units import Expectations, in_batches
 from mixedrobust.integrators.tolerances import (
     ALL_BUT_A_FEW,
     CROWDED_EDGE,

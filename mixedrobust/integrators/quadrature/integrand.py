@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mixedrobust.arrays import Floats, Ints
-from mixedrobust.integrators.propagation.levels import FactorLaw
-from mixedrobust.integrators.propagation.stacks import applied, flipped, inverse, product
+from mixedrobust.integrators.factor_law import FactorLaw
 from mixedrobust.integrators.quadrature.rules import Rule
 from mixedrobust.integrators.quadrature.units import Pairs, PieceSums, Units, row_expectations
+from mixedrobust.integrators.stacks import applied, flipped, inverse, product
 from mixedrobust.integrators.tolerances import SHARPEST_SHAPE
 from mixedrobust.laws.mixing.interface import Kernel, KernelValue, normalised
 

@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mixedrobust.arrays import Bools, Floats, Ints, expand
-from mixedrobust.integrators.propagation.stacks import applied, flipped, inverse_root, log_diagonal, product
 from mixedrobust.integrators.quadrature.integrand import Integrand
 from mixedrobust.integrators.quadrature.units import Pairs
+from mixedrobust.integrators.stacks import applied, flipped, inverse_root, log_diagonal, product
 from mixedrobust.integrators.tolerances import (
     DISTINCT_PEAKS,
     MOST_PEAK_STEPS,

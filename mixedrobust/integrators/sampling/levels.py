@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mixedrobust.arrays import Floats, Ints
-from mixedrobust.integrators.propagation.levels import FactorLaw
+from mixedrobust.integrators.factor_law import FactorLaw
 from mixedrobust.problem.sample import sort_rows
 
 CELLS_AT_ONCE = 200_000

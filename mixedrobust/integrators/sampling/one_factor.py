@@ -13,8 +13,8 @@ from scipy import special
 
 from mixedrobust.arrays import Floats
 from mixedrobust.integrators.by_rows import ByRows
+from mixedrobust.integrators.factor_law import FactorLaw
 from mixedrobust.integrators.interface import Integrator
-from mixedrobust.integrators.propagation.levels import FactorLaw
 from mixedrobust.integrators.sampling.levels import Run, log_prior, propose, runs, skew_argument
 from mixedrobust.integrators.sampling.rows import IndependentRows
 from mixedrobust.integrators.tolerances import SAMPLED_W_DEPTH, TYPICAL_W_NODES, UNFELT_DIRECTION

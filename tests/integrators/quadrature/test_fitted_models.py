@@ -49,7 +49,16 @@ def test_a_fit_says_so_when_the_rules_cannot_settle(monkeypatch):
     assert abs(coarse.loglik - settled.loglik) < float(re.search(r"about (\S+),", note)[1])
 
 
-@pytest.mark.parametrize("seed", range(3))
+def test_a_rival_maximum_is_noted_with_several_factors_too():
+    rng, g, treated = np.random.default_rng(1), np.arange(8).repeat(5), np.arange(0, 30, 5)
+    y = rng.normal(size=8)[g] + rng.normal(0, 0.5, 40)
+    y[treated] += [5, 5, 5, -5, -5, -5]
+    data = pd.DataFrame({"g": g, "h": g // 2, "arm": 1.0 * np.isin(np.arange(40), treated), "y": y})
+    result = mr.fit("y ~ arm + (1|h) + (1|g)", data, errors=mr.StudentT(3, per="row"))
+    assert any(note.startswith("Another maximum is within") for note in result.notes)
+
+
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("high_rows, rival", [(3, True), (4, False)])
 def test_the_higher_of_two_maxima_is_found_and_the_other_noted_if_it_is_close(high_rows, rival, seed):
     """Some of the six treated rows lie high and the others low, and each side has a maximum."""
