@@ -90,7 +90,22 @@ class Design(NamedTuple):
 
 TWO, ROW_T = "~ x + (1|a) + (1|b)", {"errors": "row-t"}
 SEEN, CENSORED = f"y {TWO}", f"censored(y, left=0) {TWO}"
+SLOPES, CLOSELY = partial(simulate, 300, 5, slopes=1), partial(sampled, times=20)
 DESIGNS = [
+    Design("One effect, row-t", "y ~ x + (1|b)", partial(simulate, 800), ROW_T, CLOSELY),
+    Design(
+        "One effect, wholly censored levels",
+        "censored(y, left=0) ~ x + (1|b)",
+        partial(simulate, 800, sd=(0, 4), errors="normal"),
+        {},
+        CLOSELY,
+    ),
+    Design("Two effects, row-t", "y ~ x + (x|b)", SLOPES, ROW_T, CLOSELY),
+    Design("Two effects, a tenth wild", "y ~ x + (x|b)", partial(SLOPES, errors="wild"), ROW_T, CLOSELY),
+    Design(
+        "Two effects, censored", "censored(y, left=0) ~ x + (x|b)", partial(SLOPES, sd=(0, 4)), {}, CLOSELY
+    ),
+    Design("Three effects, row-t", "y ~ x + (x + z|b)", partial(simulate, 200, 6, slopes=2), ROW_T, CLOSELY),
     Design("Nested, row-t", SEEN, partial(simulate, 800, inside=5), ROW_T, on_a_grid),
     Design("Nested in pairs, row-t", SEEN, partial(simulate, 600, inside=2, sd=(2, 0.8)), ROW_T, on_a_grid),
     Design("Nested, a tenth wild", SEEN, partial(simulate, 400, inside=5, errors="wild"), ROW_T, on_a_grid),

@@ -213,3 +213,4 @@ LEAST_DOUBT = 0.002
 SKEW_DOUBT = 0.03  # where an edge is blurred
 CROSSED_DOUBT = 0.05
 FACTORISED_CELLS_DOUBT = 0.35  # where the members of a nested cell are taken to be independent given t
+UNCORRECTED_DOUBT = 0.01  # for each group with several censored rows, where there is no correction

@@ -14,8 +14,9 @@ CROSSED = "Reaction ~ 1 + (1|Subject) + (1|Days)"
     "formula, options, named",
     [
         (SLEEP, {"random": "skewt"}, 'Did you mean "skew-t"'),
-        (SLEEP, {"errors": "skew-t"}, '"normal", "t"'),
-        (SLEEP, {"errors": mr.SkewT()}, "errors cannot"),
+        (SLEEP, {"errors": "cauchy"}, '"normal", "t"'),
+        (SLEEP, {"errors": "skew-t"}, '"row-skew-t"'),
+        (SLEEP, {"errors": mr.SkewT()}, 'per="row"'),
         (SLEEP, {"random": mr.SkewT}, "brackets"),
         (SLEEP, {"joint": True}, "joint"),
         (SLEEP, {"joint": "yes"}, "True or False"),

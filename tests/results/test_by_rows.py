@@ -99,7 +99,8 @@ def test_fits_that_censor_differently_are_not_compared():
 
 def test_select_without_a_random_term_ranks_the_laws_of_errors(tmp_path):
     found = mr.select("Reaction ~ Days", mr.datasets.load("sleepstudy"))
-    assert set(found.fits) == {"normal/normal", "normal/row-t"}
+    errors = "normal", "row-t", "row-skew-normal", "row-skew-t", "row-exgaussian"
+    assert set(found.fits) == {f"normal/{name}" for name in errors}
     assert "need random effects" in found.table.loc["t/row-t", "note"]
     plain = found.fits["normal/normal"]
     assert plain.loglik == pytest.approx(-950.1465, abs=1e-3)  # R's lm

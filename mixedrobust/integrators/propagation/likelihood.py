@@ -99,8 +99,6 @@ class Propagation(ByRows):
         return corrected_estimate(likelihood, maxima, controls)
 
     def corrected(self, theta: Floats, *, with_score: bool = False) -> Corrected:
-        if self.family.response.weighs_groups:  # a group's rows are then dependent, given its effects
-            return super().corrected(theta)
         try:
             with np.errstate(all="ignore"):
                 return self._corrected(theta, with_score)
@@ -239,8 +237,6 @@ class Propagation(ByRows):
         return [posterior.mean for posterior in self._plain_posteriors(theta)]
 
     def _plain_posteriors(self, theta: Floats) -> tuple[Posterior, ...]:
-        if self.family.response.weighs_groups:
-            return self.posterior(theta)
         return self._posteriors(*self.converged(theta))
 
     def _posteriors(self, sweeps: Sweeps, sweep: Sweep) -> tuple[Posterior, ...]:

@@ -11,12 +11,12 @@ import numpy as np
 from mixedrobust.arrays import Floats
 from mixedrobust.integrators.by_rows import ByRows, RowScores
 from mixedrobust.integrators.factor_law import FactorLaw
-from mixedrobust.integrators.interface import Posterior, RowPosterior
+from mixedrobust.integrators.interface import Corrected, Posterior, RowPosterior
 from mixedrobust.integrators.propagation.groups import group_logliks
 from mixedrobust.integrators.propagation.likelihood import Propagation, Shares
 from mixedrobust.integrators.propagation.sweeps import Sweep, Sweeps
 from mixedrobust.integrators.propagation.system import SiteSystem
-from mixedrobust.integrators.tolerances import SWEPT_W_DEPTH
+from mixedrobust.integrators.tolerances import SWEPT_W_DEPTH, UNCORRECTED_DOUBT
 from mixedrobust.laws.family import Family
 from mixedrobust.laws.mixing.constant import Constant
 from mixedrobust.laws.mixing.interface import NodeRange, Nodes, normalised
@@ -43,6 +43,15 @@ class SharedMixingPropagation(Propagation):
     @classmethod
     def refusal(cls, problem: Problem, family: Family) -> str | None:
         return ByRows.refusal(problem, family)
+
+    def corrected(self, theta: Floats, *, with_score: bool = False) -> Corrected:
+        """The plain value, since a group's rows depend on each other. It is exact up to one censored row."""
+        rows = self.problem.rows
+        doubtful = np.count_nonzero(np.bincount(rows.groupings[0].codes, ~rows.seen) > 1)
+        return Corrected(*self.objective()(theta), UNCORRECTED_DOUBT * doubtful)
+
+    def _plain_posteriors(self, theta: Floats) -> tuple[Posterior, ...]:
+        return self.posterior(theta)
 
     def sweeps(self, theta: Floats) -> _Copies:
         rows, block, joint = self.problem.rows, self.error_mixing, self.family.joint

@@ -1,6 +1,7 @@
 """Expectation propagation, against closed forms and quadrature where they apply, and on wild rows."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import mixedrobust as mr
@@ -82,3 +83,11 @@ def test_where_nothing_is_clipped_the_score_of_propagation_is_its_gradient():
 @pytest.mark.parametrize("size", [10, 1e6])
 def test_however_wild_some_rows_are_the_estimates_stay(size):
     assert_wild_rows_leave_the_estimates("(1|Subject) + (1|Days)", size)
+
+
+def test_an_uncorrected_fit_with_many_censored_groups_says_that_it_may_be_off():
+    rng, g = np.random.default_rng(0), np.arange(14).repeat(7)
+    data = pd.DataFrame(rng.normal(size=(len(g), 4)), columns=list("yabc")).assign(g=g)
+    data["y"] += rng.normal(size=14)[g]
+    fit = mr.fit("censored(y, left=0.3) ~ a + (a + b + c||g)", data, errors=mr.StudentT(5), starts=1)
+    assert not fit.exact and any("may be off" in note for note in fit.notes)
