@@ -157,7 +157,7 @@ LEAST_LEVEL_PRECISION = 1e-3  # of a level's site, whatever its weight
 MOST_LEVEL_GAIN = 8.0  # in log-likelihood, that a level's cavity may promise
 LEVEL_DEPTH = 12.0  # of the sum over a level's mixing variable
 SWEPT_W_DEPTH = 11.0  # of that over a W that the errors of a censored group share
-LEVEL_CELLS_AT_ONCE = 6000  # levels × nodes
+LEVEL_CELLS_AT_ONCE = 30_000  # levels × nodes
 
 # The correction to expectation propagation
 
