@@ -169,8 +169,8 @@ def measured(design):
         up, down = (truth(fit.theta + sign * length * axis, DRAWS_FOR_SLOPES)[0] for sign in (1, -1))
         slopes.append((up - down) / (2 * length))
     errors = {
-        "Plain": fit.likelihood(fit.theta)[0] - true,
-        "Corrected": result.loglik - true,
+        "As searched": fit.likelihood(fit.theta)[0] - true,
+        "As reported": result.loglik - true,
         "Standard error": error,
         "Shortfall": np.sum(np.square(slopes)) / 2,
     }
