@@ -157,7 +157,7 @@ def beside_glmmtmb(name, make_data, formula, target, repeats):
 def rows():
     """Row-wise t errors, beside glmmTMB's t_family"""
     cases = [
-        ("21 × 79 crossed", simulate_crossed, CROSSED_FORMULA, 0.3, 3),
+        ("21 × 79 crossed", simulate_crossed, CROSSED_FORMULA, 0.4, 3),
         ("100,000 rows in 10,000 groups", partial(simulate, 10_000), FORMULA, 0.05, 1),
     ]
     return pd.DataFrame([beside_glmmtmb(*case) for case in cases])

@@ -54,8 +54,8 @@ def symmetric_twin(law: Law) -> Law:
 def is_registered(law: Law) -> bool:
     """A subclass of a registered law counts only if it changes none of that law's behaviour."""
     kind, known = type(law), RANDOM_LAWS.get(getattr(law, "name", ""))
-    if known is None or not issubclass(kind, known):
-        return False
+    if known is None or kind is known or not issubclass(kind, known):
+        return kind is known
     members = inspect.getmembers_static(known, lambda x: callable(x) or isinstance(x, property))
     return all(inspect.getattr_static(kind, name) is x for name, x in members if not name.startswith("__"))
 
