@@ -14,7 +14,7 @@ import mixedrobust as mr
 from mixedrobust.parallel import run_tasks, seeds
 
 SEED, GROUPS, ROWS = 23, 20, 10
-QUICK_SAMPLES, FULL_SAMPLES = 2, 128
+QUICK_SAMPLES, FULL_SAMPLES = 2, 256
 TRUTH = pd.Series({"Intercept": 0.0, "x": 1.0})
 FITS = ("normal", "row-t", "row-skew-normal", "row-skew-t", "row-exgaussian")
 ERRORS = {
