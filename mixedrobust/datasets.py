@@ -22,6 +22,7 @@ class _Entry(NamedTuple):
     study: str
     source: str
     licence: str
+    family: str | None = None  # of the example, if its response is not continuous
 
 
 def names() -> list[str]:
@@ -33,7 +34,7 @@ def names() -> list[str]:
     Examples:
         >>> import mixedrobust as mr
         >>> mr.datasets.names()[:2]
-        ['cake', 'chickweight']
+        ['cake', 'cbpp']
     """
     return sorted(_catalogue())
 
@@ -76,6 +77,7 @@ def describe(name: str) -> str:
     columns = [f"  {column:<{width}}  {meaning}" for column, meaning in entry.columns.items()]
     notes = [
         f"Example: {entry.example}",
+        *([f"Family: {entry.family}"] if entry.family else []),
         f"Study: {entry.study}",
         f"Source: {entry.source}",
         f"Licence: {entry.licence}",

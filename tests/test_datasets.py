@@ -9,9 +9,11 @@ from mixedrobust.errors import DataError
 
 SHAPES = {
     "cake": (270, 5),
+    "cbpp": (56, 4),
     "chickweight": (578, 4),
     "dyestuff": (30, 2),
     "dyestuff2": (30, 2),
+    "epil": (236, 9),
     "fev": (800, 8),
     "machines": (54, 3),
     "milk": (1337, 4),
@@ -26,6 +28,8 @@ SHAPES = {
     "ratpup": (322, 5),
     "reaction_times": (197 * 6, 3),
     "sleepstudy": (180, 3),
+    "toenail": (1908, 5),
+    "wine": (72, 6),
 }
 
 
