@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from mixedrobust.arrays import Floats, Ints, expand
+from mixedrobust.arrays import Floats, Ints, expand, in_batches
 from mixedrobust.integrators.tolerances import SERIAL_PAIRS_AT_ONCE
 from mixedrobust.laws.correlation.structures import Correlation
 from mixedrobust.laws.family import Parameters
@@ -70,10 +70,9 @@ class SerialErrors:
         fresh_variance = self._correlation._scales(self._new.times, self._raw) ** 2
         if len(self._series.order):
             white = np.ascontiguousarray(self.whitened(columns).T)
-            for rows in _batches(
-                np.diff(self._series.white_edges)[self._new.series.codes], SERIAL_PAIRS_AT_ONCE
-            ):
-                links = self._links(rows)
+            pairs = np.diff(self._series.white_edges)[self._new.series.codes]
+            for rows in in_batches(pairs, SERIAL_PAIRS_AT_ONCE):
+                links = self._links(np.arange(rows.start, rows.stop))
                 carried[rows] = links @ white
                 fresh_variance[rows] -= (links * links).sum(axis=1)
         return Carried(carried * sd[:, None], sd * np.sqrt(np.maximum(fresh_variance, 1e-16)))
@@ -159,8 +158,3 @@ class _Series:
             length = self.process.whiten(np.zeros((1, len(real))), raw).rows.shape[1]
             sizes[sizes > 0] = np.diff(self.process.white_starts, append=length)
         self.white_edges = np.r_[0, np.cumsum(sizes)]
-
-
-def _batches(costs: Ints, budget: int) -> list[Ints]:
-    """The items' positions, cut into consecutive batches that each cost about `budget`."""
-    return np.split(np.arange(len(costs)), np.flatnonzero(np.diff(np.cumsum(costs) // budget)) + 1)

@@ -14,15 +14,15 @@ The sum hardly depends on the sites, so its gradient is taken with them held sti
 come with log Z, which leaves only the normal model to be differenced.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from itertools import pairwise, repeat
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from mixedrobust.arrays import Bools, Floats, Ints
+from mixedrobust.arrays import Bools, Floats, Ints, in_batches
 from mixedrobust.integrators.propagation.conditioning import Conditional, conditionals
 from mixedrobust.integrators.propagation.grids import Grid, grids, nested_grids
 from mixedrobust.integrators.propagation.levels import LevelSites, TiltedLevels
@@ -200,7 +200,8 @@ class Correction:
                     pending[~waiting],
                     len(rule.log_weight) * (len(inner.log_weight) if inner else 1),
                 )
-                for regions in _batches(ready, sizes[ready] * nodes):
+                for batch in in_batches(sizes[ready] * nodes, CORRECTION_CELLS_AT_ONCE):
+                    regions = ready[batch]
                     values[regions], unresolved[regions] = self._on_grid(layer, kinds, regions, rule, inner)
                 if not len(pending := pending[waiting | (unresolved[pending] > 0)]):
                     break
@@ -399,9 +400,3 @@ def _within(sorted_regions: Ints, regions: Ints) -> Ints:
     starts, ends = (np.searchsorted(sorted_regions, regions + side) for side in (0, 1))
     sizes = ends - starts
     return np.arange(sizes.sum()) + np.repeat(starts - np.cumsum(sizes) + sizes, sizes)
-
-
-def _batches(regions: Ints, costs: Ints) -> Iterator[Ints]:
-    """The regions, few enough at a time to bound the memory."""
-    breaks = np.flatnonzero(np.diff((np.cumsum(costs) - costs) // CORRECTION_CELLS_AT_ONCE)) + 1
-    return (regions[first:last] for first, last in pairwise([0, *breaks, len(regions)]) if first < last)

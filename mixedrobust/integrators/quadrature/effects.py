@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixedrobust.arrays import Floats
+from mixedrobust.arrays import Floats, in_batches
 from mixedrobust.integrators.by_rows import NEARBY, ByRows
 from mixedrobust.integrators.factor_law import FactorLaw
 from mixedrobust.integrators.masses.batch import mass_block
@@ -18,7 +18,6 @@ from mixedrobust.integrators.quadrature.units import (
     Pairs,
     PieceSums,
     Units,
-    in_batches,
     row_expectations,
 )
 from mixedrobust.integrators.tolerances import (

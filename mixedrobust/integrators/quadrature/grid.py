@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixedrobust.arrays import Bools, Floats, Ints
+from mixedrobust.arrays import Bools, Floats, Ints, in_batches
 from mixedrobust.integrators.quadrature.integrand import Batch, Integrand
 from mixedrobust.integrators.quadrature.peaks import find_peaks, log_shares
 from mixedrobust.integrators.quadrature.rules import EDGE_DISTANCE, Rung, edge_for, next_rung, rule_at
-from mixedrobust.integrators.quadrature.units import Expectations, in_batches
+from mixedrobust.integrators.quadrature.units import Expectations
 from mixedrobust.integrators.stacks import (
     applied,
     flipped,

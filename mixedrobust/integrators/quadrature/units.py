@@ -206,9 +206,3 @@ def row_expectations(terms: Tilted, probability: Floats, for_posterior: bool) ->
         else (terms.alpha, terms.by_log_scale, *terms.by_parameters)
     )
     return np.array([np.einsum("rk,rk->r", values, probability) for values in wanted])
-
-
-def in_batches(sizes: Ints, most: int) -> list[slice]:
-    """Runs of items whose sizes add up to about `most`, or single items that are larger."""
-    edges = np.flatnonzero(np.diff((np.cumsum(sizes) - 1) // max(most, 1))) + 1
-    return [slice(first, last) for first, last in pairwise([0, *edges, len(sizes)])]

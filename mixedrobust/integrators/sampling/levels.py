@@ -8,12 +8,11 @@ precise than one from independent draws.
 
 from collections.abc import Iterator
 from functools import cache
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from mixedrobust.arrays import Floats, Ints
+from mixedrobust.arrays import Floats, Ints, in_batches
 from mixedrobust.integrators.factor_law import FactorLaw
 from mixedrobust.problem.sample import sort_rows
 
@@ -36,10 +35,9 @@ def runs(codes: Ints, cells_per_row: int) -> Iterator[Run]:
     """All the levels, few enough at a time to bound the memory. Each must have a row."""
     order, starts = sort_rows(codes)
     ends = np.append(starts, len(order))
-    breaks = np.flatnonzero(np.diff(starts * cells_per_row // CELLS_AT_ONCE)) + 1
-    for first, last in pairwise([0, *breaks, len(starts)]):
-        rows = order[ends[first] : ends[last]]
-        yield Run(slice(first, last), rows, starts[first:last] - ends[first], codes[rows] - first)
+    for levels in in_batches(np.diff(ends) * cells_per_row, CELLS_AT_ONCE):
+        rows = order[ends[levels.start] : ends[levels.stop]]
+        yield Run(levels, rows, starts[levels] - ends[levels.start], codes[rows] - levels.start)
 
 
 def propose(mean: Floats, root: Floats, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
