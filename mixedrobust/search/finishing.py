@@ -47,7 +47,7 @@ def _beside(likelihood: Likelihood, peak: Climb, other: Climb) -> bool:
     """Whether two finished climbs are at one point but for the signs in a root, whatever their values."""
     if peak.information is None or not (peak.converged and other.converged):
         return False
-    gap = likelihood.signs_towards(other.theta, peak.theta) * other.theta - peak.theta
+    gap = likelihood.gap_from(peak.theta, other.theta)
     return bool(gap**2 @ np.diag(peak.information) / 2 < SAME_POINT)
 
 

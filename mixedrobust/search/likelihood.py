@@ -253,6 +253,10 @@ class Likelihood(ABC):
             law.place_matrix(np.broadcast_to(np.where(opposed, -1.0, 1.0), own.shape), signs)
         return signs
 
+    def gap_from(self, peak: Floats, theta: Floats) -> Floats:
+        """θ less a peak, once the columns of its roots are turned towards that."""
+        return self.signs_towards(theta, peak) * theta - peak
+
     def off_plateau(self, theta: Floats) -> Floats:
         """θ with a correlation that has died away revived, since no climb could tell which way to go."""
         moved = theta.copy()

@@ -199,10 +199,10 @@ def _following(likelihood: Likelihood, ahead: list[Climb], at: Climb, hill: floa
             and other.promised < ALL_BUT_REACHED
             and other.loglik > at.loglik
         ):
-            signs = likelihood.signs_towards(at.theta, other.theta)
-            gap = signs * at.theta - other.theta
+            gap = likelihood.gap_from(other.theta, at.theta)
+            back = likelihood.gap_from(at.theta, other.theta)  # the way there, in this climb's own signs
             fall, seen = gap @ other.information @ gap / 2, other.loglik - at.loglik
-            if fall < hill and fall / 2 < seen < 2 * fall and signs * at.score @ gap < 0:
+            if fall < hill and fall / 2 < seen < 2 * fall and at.score @ back > 0:
                 return True
     return False
 

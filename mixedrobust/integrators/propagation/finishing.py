@@ -17,9 +17,9 @@ from mixedrobust.integrators.tolerances import (
     MOST_FRESH_STARTS,
     NEGLIGIBLE_GAIN,
     NESTED_ACCURACY,
+    NO_RIVAL_WITHIN,
     RIVAL_REACH,
     SAME_FIXED_POINT,
-    SAME_HILL,
     TRUSTED_STEP,
 )
 from mixedrobust.notes import Note
@@ -61,8 +61,8 @@ def corrected_estimate(likelihood: Integrator, maxima: list[Climb], controls: Co
 
 
 def _near(likelihood: Integrator, peak: Climb, other: Climb) -> bool:
-    gap = likelihood.signs_towards(other.theta, peak.theta) * other.theta - peak.theta
-    return peak.information is not None and bool(gap @ peak.information @ gap / 2 < SAME_HILL)
+    gap = likelihood.gap_from(peak.theta, other.theta)
+    return peak.information is not None and bool(gap @ peak.information @ gap / 2 < NO_RIVAL_WITHIN)
 
 
 def _higher(best: Climb, other: Climb) -> Climb:
