@@ -30,6 +30,7 @@ from mixedrobust.search.starts import (
     search_effort,
     skew_count,
     skew_starts,
+    skewed_sides,
     through_wild_rows,
 )
 from mixedrobust.search.tolerances import (
@@ -55,7 +56,7 @@ MaximaOf = Callable[[Problem, Family, Controls], tuple[Likelihood, list[Climb]]]
 def climb_from(likelihood: Likelihood, theta: Floats, controls: Controls) -> Climb:
     """To the nearest maximum. Skewed errors may stall where they are symmetric, and go on from there."""
     at = _run(likelihood, [_unstuck(likelihood, theta, controls)], controls)[0]
-    sides = [side for side in off_symmetry(likelihood, at.theta) if side is not at.theta]
+    sides = skewed_sides(likelihood, at.theta)
     return max([at, *_run(likelihood, sides, controls)], key=lambda each: each.loglik)
 
 
@@ -112,6 +113,13 @@ def _unstuck(likelihood: Likelihood, theta: Floats, controls: Controls) -> Float
     return theta if controls.method == "auto" else loosened(likelihood, theta)
 
 
+def _first_steps(likelihood: Likelihood, at: Climb, controls: Controls) -> None:
+    """Move a climb by the few ECME steps that come before Newton's method, if the likelihood has them."""
+    if controls.method == "auto" and not likelihood.by_rows:
+        count = min(FIRST_ECME_STEPS, controls.max_iter)
+        take_steps(likelihood.objective(), partial(ecme_step, likelihood), at, count)
+
+
 def _run(likelihood: Likelihood, starts: list[Floats], controls: Controls) -> list[Climb]:
     """Each start to the end, the likeliest first, unless it is on its way to a maximum that is known."""
     objective = likelihood.objective()
@@ -120,10 +128,8 @@ def _run(likelihood: Likelihood, starts: list[Floats], controls: Controls) -> li
         _following, likelihood, climbs, hill=SAME_HILL if likelihood.family.skewed else WIDE_HILL
     )
     for at in sorted(map(objective.begin, starts), key=lambda at: -at.loglik):
-        if controls.method == "auto" and not likelihood.by_rows and not following(at):
-            take_steps(
-                objective, partial(ecme_step, likelihood), at, min(FIRST_ECME_STEPS, controls.max_iter)
-            )
+        if not following(at):
+            _first_steps(likelihood, at, controls)
         if likelihood.by_rows and likelihood.problem.is_pilot and climbs:
             at.informed_by(climbs[0], 1)  # far from a maximum, the groups' scores are a poor guide
         if not following(at) and not following(go_on(likelihood, at, controls, True, following)):
@@ -137,10 +143,7 @@ def _one_by_one(likelihood: Likelihood, starts: list[Floats], controls: Controls
     climbs: list[Climb] = []
     for theta in starts:
         at = objective.begin(theta)
-        if controls.method == "auto" and not likelihood.by_rows:
-            take_steps(
-                objective, partial(ecme_step, likelihood), at, min(FIRST_ECME_STEPS, controls.max_iter)
-            )
+        _first_steps(likelihood, at, controls)
         if not _following(
             likelihood, climbs, go_on(likelihood, at, controls, True, partial(_hopeless, likelihood, climbs))
         ):

@@ -29,10 +29,15 @@ def loosened(likelihood: Likelihood, theta: Floats, heavy: bool = True) -> Float
 
 
 def off_symmetry(likelihood: Likelihood, theta: Floats) -> list[Floats]:
-    """θ itself; or, if its errors are all but symmetric, θ with each way of skewing them that may pay."""
+    """The skewed sides of θ, or θ itself if it has none."""
+    return skewed_sides(likelihood, theta) or [theta]
+
+
+def skewed_sides(likelihood: Likelihood, theta: Floats) -> list[Floats]:
+    """θ with each way of skewing its errors that may pay, if they are all but symmetric."""
     block = likelihood.response.skewness
     if block is None or not block.sides or np.abs(theta[block.place]).max() > ALL_BUT_SYMMETRIC:
-        return [theta]
+        return []
     return likeliest(likelihood, [block.with_values(theta, side) for side in block.sides])
 
 

@@ -48,7 +48,7 @@ from mixedrobust.search.estimate import Candidate, Controls, Estimate
 from mixedrobust.search.finishing import rest_on_boundary, to_estimate
 from mixedrobust.search.maxima import MaximaOf, adds_starts, default_search
 from mixedrobust.search.newton import Climb
-from mixedrobust.search.starts import off_symmetry, other_tails
+from mixedrobust.search.starts import other_tails, skewed_sides
 
 
 @dataclass(frozen=True, eq=False)
@@ -265,7 +265,7 @@ class MassSearch:
 
         best, idle = attempt(rest, None), 0
         assert best is not None
-        sides = [side for side in off_symmetry(likelihood, best.at.theta) if side is not best.at.theta]
+        sides = skewed_sides(likelihood, best.at.theta)
         for theta in [*other_tails(likelihood, best.at.theta), *sides]:
             other = self._polished(likelihood, likelihood.objective().begin(theta))
             best = other if gains(other, best) else best
