@@ -2,6 +2,9 @@
 
 The model is y = x + b + e for 20 groups of 10 rows. Within a group x is −½ and ½ by turns, so the intercept
 is the mean. The SD of b is ½, and that of e is 1. Intervals are the default ones.
+
+The second table has harder designs, with 20 groups of 8 rows and an arm that varies between them. Either the
+slope of x varies too, or each group meets 8 of 20 items, and x belongs to the item. All effects have SD ½.
 """
 
 import warnings
@@ -11,6 +14,7 @@ import pandas as pd
 from scipy import stats
 
 import mixedrobust as mr
+from mixedrobust.laws.response.skewed import GREATEST_SHAPE
 from mixedrobust.parallel import run_tasks, seeds
 
 SEED, GROUPS, ROWS = 23, 20, 10
@@ -22,6 +26,14 @@ ERRORS = {
     "log-normal": stats.lognorm(0.6),
     "t, 4 df": stats.t(4),
 }
+HARDER_ROWS, HARDER_SAMPLES = 8, 400
+HARDER_DESIGNS = {"Random slopes": "(x|id)", "Crossed": "(1|id) + (1|item)"}
+HARDER_FITS = ("row-skew-t", "row-exgaussian")
+HARDER_TRUTH = pd.Series({"Intercept": 0.0, "x": 1.0, "arm": 1.0})
+
+
+def standardised(law, count: int, rng: np.random.Generator) -> np.ndarray:
+    return (law.rvs(count, random_state=rng) - law.mean()) / law.std()
 
 
 def replicate(seed: np.random.SeedSequence) -> np.ndarray:
@@ -29,7 +41,7 @@ def replicate(seed: np.random.SeedSequence) -> np.ndarray:
     rng, group, outcome = np.random.default_rng(seed), np.arange(GROUPS).repeat(ROWS), []
     x, families = np.resize([-0.5, 0.5], len(group)), [f"normal/{name}" for name in FITS]
     for law in ERRORS.values():
-        errors = (law.rvs(len(group), random_state=rng) - law.mean()) / law.std()
+        errors = standardised(law, len(group), rng)
         data = pd.DataFrame({"id": group, "x": x, "y": x + rng.normal(0, 0.5, GROUPS)[group] + errors})
         # A fit that did not converge is counted, and still scored.
         with warnings.catch_warnings(action="ignore", category=mr.ConvergenceWarning):
@@ -53,7 +65,45 @@ def tables(outcomes: np.ndarray) -> dict[str, pd.DataFrame]:
     return {title: pd.DataFrame(rows)}
 
 
+def harder_data(design: str, rng: np.random.Generator) -> pd.DataFrame:
+    group, row = np.divmod(np.arange(GROUPS * HARDER_ROWS), HARDER_ROWS)
+    item, arm = (group + row) % GROUPS, group % 2 - 0.5
+    first, second = rng.normal(0, 0.5, (2, GROUPS))
+    x = item % 2 - 0.5 if design == "Crossed" else np.linspace(-1, 1, HARDER_ROWS)[row]
+    effects = first[group] + (second[item] if design == "Crossed" else second[group] * x)
+    y = x + arm + effects + standardised(ERRORS["ex-Gaussian, shape 3"], len(group), rng)
+    return pd.DataFrame({"id": group, "item": item, "x": x, "arm": arm, "y": y})
+
+
+def harder_replicate(seed: np.random.SeedSequence) -> list[dict]:
+    """A row for each design and fit. An interval that is missing does not cover."""
+    rng, rows = np.random.default_rng(seed), []
+    for design, random in HARDER_DESIGNS.items():
+        data = harder_data(design, rng)
+        for name in HARDER_FITS:
+            with warnings.catch_warnings(action="ignore", category=mr.ConvergenceWarning):
+                fit = mr.fit(f"y ~ x + arm + {random}", data, errors=name)
+                table = fit.tidy()
+            covered = HARDER_TRUTH.between(table["conf_low"], table["conf_high"])
+            at_bound = np.isclose(abs(fit.errors.shape), GREATEST_SHAPE)
+            state = {"at bound": at_bound, "converged": fit.converged}
+            rows.append({"Design": design, "Fit": name} | state | covered.to_dict())
+    return rows
+
+
+def harder_tables(samples: list[list[dict]]) -> dict[str, pd.DataFrame]:
+    rows, terms = pd.DataFrame([row for sample in samples for row in sample]), list(HARDER_TRUTH.index)
+    both = pd.concat([rows.assign(Among="all"), rows[rows["at bound"]].assign(Among="shape at its bound")])
+    cells = both.groupby(["Design", "Fit", "Among"])
+    table = (100 * cells[terms].mean()).round(1).assign(Samples=cells.size())
+    table["Not converged"] = cells.size() - cells["converged"].sum()
+    return {"Coverage (%) in harder designs, with ex-Gaussian errors of shape 3": table}
+
+
 def run(quick: bool, n_jobs: int | None = None) -> dict[str, pd.DataFrame]:
     """The study's tables by title."""
     streams = seeds(SEED, QUICK_SAMPLES if quick else FULL_SAMPLES)
-    return tables(np.array(run_tasks(replicate, streams, n_jobs=n_jobs, label="Lopsided errors")))
+    outcomes = run_tasks(replicate, streams, n_jobs=n_jobs, label="Lopsided errors")
+    streams = seeds(SEED + 1, 1 if quick else HARDER_SAMPLES)
+    harder = run_tasks(harder_replicate, streams, n_jobs=n_jobs, label="Harder designs")
+    return tables(np.array(outcomes)) | harder_tables(harder)
