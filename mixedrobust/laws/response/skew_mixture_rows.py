@@ -33,10 +33,10 @@ from mixedrobust.laws.tolerances import (
     LEAST_TABULATED_DIFFERENCE,
     NEAR_DISTANCE,
     ORDINARY_DISTANCE,
-    ROW_CELLS_AT_ONCE,
     ROW_DEPTH,
     SHORT_TAIL_DISTANCE,
     SHORT_TAIL_NODES,
+    SKEW_CELLS_AT_ONCE,
 )
 
 _LOG_ROOT_HALF_PI = 0.5 * np.log(np.pi / 2)
@@ -188,7 +188,7 @@ class SkewMixtureRows(SkewedRows):
             for chosen, nodes_of_kind, route in kinds:
                 if len(rows := np.flatnonzero(chosen)):
                     nodes = nodes_of_kind()
-                    over_w, step = np.exp(-nodes.log_w), max(1, ROW_CELLS_AT_ONCE // len(nodes.log_w))
+                    over_w, step = np.exp(-nodes.log_w), max(1, SKEW_CELLS_AT_ONCE // len(nodes.log_w))
                     for some in (rows[first : first + step] for first in range(0, len(rows), step)):
                         normal = np.sqrt(variance[some] + over_w / self._sharpness**2)
                         scales = _Scales(variance[some] + over_w, self._delta * np.sqrt(over_w), normal)
@@ -235,21 +235,45 @@ def _in_logs(
 
 
 def _seen_nearby(x: Floats, _: Floats, scales: _Scales, log_weight: Floats) -> _Shares:
-    """`_in_logs` for densities that cannot underflow, in far fewer passes. Most rows come this way."""
-    precision, sharpness, exponent = 1 / scales.total, 1 / scales.normal, -0.5 * x * x
-    root, normal_precision = np.sqrt(precision), sharpness * sharpness
-    f = special.ndtr(np.maximum(scales.skew * x * root * sharpness, -33))
-    f *= np.exp(np.maximum(precision * exponent, -460) + log_weight)
-    f *= root
+    """`_in_logs` for densities that cannot underflow. Most rows come this way, so it reuses its arrays.
+
+    That overwrites `scales`.
+    """
+    precision, sharpness = (np.reciprocal(each, out=each) for each in (scales.total, scales.normal))
+    exponent, root = -0.5 * x * x, np.sqrt(precision)
+    spare = root * sharpness
+    spare *= scales.skew
+    spare *= x
+    f = _normal_height(precision, root, exponent, log_weight, -460)
+    f *= special.ndtr(np.maximum(spare, -33, out=spare), out=spare)
     total = f.sum(0)
     f /= total
-    h = np.exp(np.maximum(normal_precision * exponent, -650) + log_weight)
-    h *= sharpness
+    by_skew = np.square(sharpness, out=root)
+    h = _normal_height(by_skew, sharpness, exponent, log_weight, -650)
     h /= np.sqrt(2 * np.pi) * total
-    by_skew = h * normal_precision * x
-    first = (f * x - scales.skew * h) * precision
-    second = (first * x - f - scales.skew * by_skew) * precision
+    by_skew *= h
+    by_skew *= x
+    h *= scales.skew
+    first = np.multiply(f, x, out=spare)
+    first -= h
+    first *= precision
+    second = np.multiply(first, x, out=sharpness)
+    second -= f
+    second -= np.multiply(by_skew, scales.skew, out=h)
+    second *= precision
     return _Shares(np.log(total) - _LOG_ROOT_HALF_PI, f, first, second, by_skew)
+
+
+def _normal_height(
+    precision: Floats, root: Floats, exponent: Floats, log_weight: Floats, floor: float
+) -> Floats:
+    """weight × root × exp(precision × exponent). The floor keeps out denormal numbers, which are slow."""
+    height = precision * exponent
+    np.maximum(height, floor, out=height)
+    height += log_weight
+    np.exp(height, out=height)
+    height *= root
+    return height
 
 
 def _density(x: Floats, _: Floats, scales: _Scales) -> _GivenW:
