@@ -8,6 +8,7 @@ slope of x varies too, or each group meets 8 of 20 items, and x belongs to the i
 """
 
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -75,19 +76,16 @@ def harder_data(design: str, rng: np.random.Generator) -> pd.DataFrame:
     return pd.DataFrame({"id": group, "item": item, "x": x, "arm": arm, "y": y})
 
 
-def harder_replicate(seed: np.random.SeedSequence) -> list[dict]:
-    """A row for each design and fit. An interval that is missing does not cover."""
-    rng, rows = np.random.default_rng(seed), []
-    for design, random in HARDER_DESIGNS.items():
-        data = harder_data(design, rng)
-        for name in HARDER_FITS:
-            with warnings.catch_warnings(action="ignore", category=mr.ConvergenceWarning):
-                fit = mr.fit(f"y ~ x + arm + {random}", data, errors=name)
-                table = fit.tidy()
-            covered = HARDER_TRUTH.between(table["conf_low"], table["conf_high"])
-            at_bound = np.isclose(abs(fit.errors.shape), GREATEST_SHAPE)
-            state = {"at bound": at_bound, "converged": fit.converged}
-            rows.append({"Design": design, "Fit": name} | state | covered.to_dict())
+def harder_replicate(design: str, seed: np.random.SeedSequence) -> list[dict]:
+    """A row for each fit. An interval that is missing does not cover."""
+    data, rows = harder_data(design, np.random.default_rng(seed)), []
+    for name in HARDER_FITS:
+        with warnings.catch_warnings(action="ignore", category=mr.ConvergenceWarning):
+            fit = mr.fit(f"y ~ x + arm + {HARDER_DESIGNS[design]}", data, errors=name)
+            table = fit.tidy()
+        covered = HARDER_TRUTH.between(table["conf_low"], table["conf_high"])
+        state = {"at bound": np.isclose(abs(fit.errors.shape), GREATEST_SHAPE), "converged": fit.converged}
+        rows.append({"Design": design, "Fit": name} | state | covered.to_dict())
     return rows
 
 
@@ -104,6 +102,8 @@ def run(quick: bool, n_jobs: int | None = None) -> dict[str, pd.DataFrame]:
     """The study's tables by title."""
     streams = seeds(SEED, QUICK_SAMPLES if quick else FULL_SAMPLES)
     outcomes = run_tasks(replicate, streams, n_jobs=n_jobs, label="Lopsided errors")
-    streams = seeds(SEED + 1, 1 if quick else HARDER_SAMPLES)
-    harder = run_tasks(harder_replicate, streams, n_jobs=n_jobs, label="Harder designs")
+    harder = []
+    for number, design in enumerate(HARDER_DESIGNS, 1):
+        streams = seeds(SEED + number, 1 if quick else HARDER_SAMPLES)
+        harder += run_tasks(partial(harder_replicate, design), streams, n_jobs=n_jobs, label=design)
     return tables(np.array(outcomes)) | harder_tables(harder)
