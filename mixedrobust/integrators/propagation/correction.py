@@ -15,7 +15,7 @@ come with log Z, which leaves only the normal model to be differenced.
 """
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import repeat
 from typing import NamedTuple
 
@@ -38,6 +38,7 @@ from mixedrobust.integrators.tolerances import (
     GRID_EDGE_TOLERANCE,
     GRID_STEP_TOLERANCE,
     LEAST_DOUBT,
+    MOST_LEVEL_GAIN,
     NESTED_EDGE_TOLERANCE,
     SHARP_EDGE,
     SKEW_DOUBT,
@@ -103,6 +104,7 @@ class Correction:
         )
         self._by_cells = [self._needs_cells(layer) for layer in self._layers]
         self._kinds = [self._kinds_of(*each) for each in zip(self._layers, self._by_cells, strict=True)]
+        self._layers = [self._tapered(*each) for each in zip(self._layers, self._kinds, strict=True)]
         integrals = [
             self._integrated(*each) for each in zip(self._layers, self._kinds, self._by_cells, strict=True)
         ]
@@ -183,6 +185,28 @@ class Correction:
         columns = np.cumsum([0, *(len(members.rows) for members in layer.members)])
         given_t = conditionals(layer, self._sweeps, self._sweep, by_cells)
         return [_Kind(*each) for each in zip(layer.members, given_t, columns[:-1], strict=True)]
+
+    def _tapered(self, layer: Layer, kinds: list[_Kind]) -> Layer:
+        """The layer, in which a region counts as only part of a level if its cavity would pull without end.
+
+        Crossed rows are not quite independent given t, so dividing out all their sites can take away more
+        precision than t has. Only the rows' own tails would then hold the integral, and long ones do not.
+        """
+        members, (_, loading, cov) = kinds[0].members, kinds[0].given_t
+        if not layer.crossed or members.factor is not None:
+            return layer
+        sweep, rows, loading = self._sweep, members.rows, loading[0]
+        tau, by_region = sweep.sites.tau[rows], _incidence(members.region)
+        cavities = RowCavities.of(tau, sweep.sites.nu[rows], sweep.predictor[rows], cov[0, 0])
+        pull = loading / cavities.shrinkage
+        lost = by_region @ (tau * pull[:, None] * loading).reshape(-1, len(rows)).T
+        slope = by_region @ (pull * cavities.site_slope).T
+        # The cavity's peak is no higher than allowed if, and only if, this matrix is positive definite.
+        spare = np.eye(len(loading)) - lost.reshape(-1, len(loading), len(loading))
+        spare -= slope[:, None] * slope[..., None] / (2 * MOST_LEVEL_GAIN)
+        wild = np.linalg.eigvalsh(spare)[:, 0] <= 0
+        cells = layer.cells
+        return replace(layer, cells=cells._replace(partial=cells.partial | wild[cells.region]))
 
     def _integrated(self, layer: Layer, kinds: list[_Kind], by_cells: Bools) -> tuple[Floats, Floats]:
         """Each region's correction, and the doubt that even the finest grid left about it."""
