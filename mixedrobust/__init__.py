@@ -1,4 +1,4 @@
-"""Linear mixed models that do not assume normality.
+"""Mixed models that do not assume normality.
 
 The names here are the whole public interface.
 """
@@ -29,7 +29,14 @@ from mixedrobust.laws.mixing.constant import Normal, SkewNormal
 from mixedrobust.laws.mixing.contaminated import Contaminated, SkewContaminated
 from mixedrobust.laws.mixing.gamma import SkewT, StudentT
 from mixedrobust.laws.mixing.slash import SkewSlash, Slash
+from mixedrobust.laws.response.beta import Beta
+from mixedrobust.laws.response.beta_binomial import BetaBinomial
+from mixedrobust.laws.response.binomial import Binomial
 from mixedrobust.laws.response.exgaussian import ExGaussian
+from mixedrobust.laws.response.gamma import Gamma
+from mixedrobust.laws.response.negative_binomial import NegativeBinomial
+from mixedrobust.laws.response.ordinal import Ordinal
+from mixedrobust.laws.response.poisson import Poisson
 from mixedrobust.mixture import MixtureResult, fit_mixture
 from mixedrobust.results.result import Result
 from mixedrobust.results.selection import Selection
@@ -39,6 +46,9 @@ __version__ = "0.1.0"
 __all__ = [
     "AR",
     "ARMA",
+    "Beta",
+    "BetaBinomial",
+    "Binomial",
     "Bootstrap",
     "Contaminated",
     "ContinuousAR",
@@ -49,14 +59,18 @@ __all__ = [
     "ExGaussian",
     "Exchangeable",
     "FormulaError",
+    "Gamma",
     "Holdout",
     "HypothesisTest",
     "LoglikCheck",
     "MixedRobustError",
     "MixtureResult",
     "ModelError",
+    "NegativeBinomial",
     "Normal",
+    "Ordinal",
     "PointMasses",
+    "Poisson",
     "Result",
     "Selection",
     "SkewContaminated",

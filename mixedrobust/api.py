@@ -44,10 +44,11 @@ def fit(
     progress: bool | None = None,
     inference: str = "auto",
     cluster: str | None = None,
-    family: str | ResponseChoice | None = None,
+    family: Any = None,
     link: str | None = None,
+    zeros: str | None = None,
 ) -> Result:
-    """Fit a linear mixed model.
+    """Fit a mixed model.
 
     Args:
         formula: In lme4's grammar, such as `"distance ~ age + (1|Subject)"`.
@@ -60,10 +61,12 @@ def fit(
             "row-exgaussian", for lopsided errors; or an object such as `StudentT(df=4)`.
         joint: Give a group's effects and errors one weight, so that outlying groups are also the noisy ones.
         reml: Fit a normal model by REML. The default is ML, so that any two fits compare.
-        dispersion: A one-sided formula for log sigma, such as `"~ Sex"`.
+        dispersion: A one-sided formula for log sigma, such as `"~ Sex"`; or for the log of a `family`'s
+            size, shape or precision.
         correlation: That of the errors within groups: `AR`, `ARMA`, `ContinuousAR`, `DampedExponential`,
             `Exchangeable`, `Toeplitz` or `Unstructured`. With its `group`, the formula needs no random term.
-        weights: A column of precision weights: the error variance is sigma² / weight.
+        weights: A column of precision weights: the error variance is sigma² / weight. For a binomial
+            response that is a share, they are its trials.
         method: The optimiser. "auto" takes EM steps and then Newton-type steps; "ecm" and "ecme" run that
             variant of EM alone.
         starts: A number of starting points. Five or more add to the default search, which suits the family,
@@ -75,11 +78,14 @@ def fit(
         inference: The method for standard errors, tests and intervals; see `Result.with_inference`.
         cluster: The column of independent clusters, for "cluster" and "jackknife". On its own it asks for
             "cluster".
-        family: The distribution of the response given its linear predictor. The only one built in is the
-            default, "gaussian", which adds the `errors` to that predictor. A response law that you have
-            registered is chosen by its name or its object.
-        link: The name of the link between the response's mean and the linear predictor. The default is the
-            family's first; "gaussian" has only "identity".
+        family: The distribution of the response: "binomial", "beta-binomial", "poisson",
+            "negative-binomial", "gamma", "beta" or "ordinal"; an object such as `NegativeBinomial(size=2)`,
+            or one of statsmodels'; or a whole name such as "t/poisson". The default, "gaussian", adds the
+            `errors` to the linear predictor.
+        link: "logit" (the default), "probit" or "cloglog" for events, proportions and categories. Counts
+            and gamma responses have "log".
+        zeros: A one-sided formula for the logit of the chance of an extra zero, such as `"~ 1"`. It is for
+            counts, and for events out of trials.
 
     Returns:
         The fit. Print its `summary()`, and look at its `plot()`.
@@ -97,7 +103,7 @@ def fit(
         {'Intercept': 17.6, 'age': 0.6}
     """
     laws = {"random": random, "errors": errors, "joint": joint, "reml": reml, "family": family, "link": link}
-    structure = {"dispersion": dispersion, "correlation": correlation, "weights": weights}
+    structure = {"dispersion": dispersion, "correlation": correlation, "weights": weights, "zeros": zeros}
     controls = {"method": method, "starts": starts, "seed": seed, "max_iter": max_iter, "tol": tol}
     model = model_from(formula, data, {**laws, **structure, **controls}, caller_context())
     checked = check_inference(model, read_inference(model, data, inference, cluster))

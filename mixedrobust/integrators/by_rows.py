@@ -69,7 +69,7 @@ class ByRows(Integrator):
     def row_law(self, theta: Floats, slopes: bool = True, which: Ints | slice = slice(None)) -> RowLaw:
         """The likelihoods of these rows at θ. With `slopes`, they give the score in the law's parameters."""
         rows, response = self.problem.rows, self.response
-        traits = rows.traits(response.log_dispersion(theta), theta[self.structure], which)
+        traits = self.traits(theta, rows, which)
         return response.known(theta).row_law(
             rows.lower[which], rows.upper[which], traits, slopes and response.has_free_shapes
         )
@@ -90,7 +90,8 @@ class ByRows(Integrator):
         score[self.beta], score[self.dispersion] = shares.alpha @ rows.X, shares.by_log_scale.sum()
         score[self.structure] = shares.by_log_scale @ rows.D
         if len(shares.by_parameters):
-            score[self.response.shape_places] = shares.by_parameters.sum(1)
+            of_shapes, of_zeros = self._split(shares.by_parameters)
+            score[self.response.shape_places], score[self.zeros] = of_shapes.sum(1), of_zeros.sum(0) @ rows.E
         return score
 
     def cluster_scores_of_rows(self, shares: RowScores, clusters: Clusters) -> Floats:
@@ -100,8 +101,14 @@ class ByRows(Integrator):
         scores[self.dispersion] = clusters.sum_rows(shares.by_log_scale[None])[0]
         scores[self.structure] = clusters.sum_rows(shares.by_log_scale * rows.D.T)
         if len(shares.by_parameters):
-            scores[self.response.shape_places] = clusters.sum_rows(shares.by_parameters)
+            of_shapes, of_zeros = self._split(shares.by_parameters)
+            scores[self.response.shape_places] = clusters.sum_rows(of_shapes)
+            scores[self.zeros] = clusters.sum_rows(of_zeros.sum(0) * rows.E.T)
         return scores
+
+    def _split(self, by_parameters: Floats) -> list[Floats]:
+        """The slopes in the law's own parameters; and those in the logit of an extra zero, if it has any."""
+        return np.split(by_parameters, [len(self.family.response.parameters)])
 
     @abstractmethod
     def standard_row_posterior(self, theta: Floats) -> RowPosterior:

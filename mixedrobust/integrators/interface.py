@@ -122,7 +122,10 @@ class Integrator(Likelihood):
         if start is None:
             best, *rivals = maxima_of(problem, family, controls)[1]
         else:
-            best, rivals = likelihood.climb_from(likelihood.encode(start), controls), []
+            best, rivals = (
+                likelihood.climb_from(likelihood.response.off_plateau(likelihood.encode(start)), controls),
+                [],
+            )
         return to_estimate(likelihood, rest_on_boundary(likelihood, replace(best)), rivals)
 
     def maxima(self, controls: Controls, maxima_of: MaximaOf) -> list[Climb]:

@@ -42,7 +42,7 @@ class RowForecast:
         self._theta, self._family, self._parameters = theta, likelihood.family, likelihood.decode(theta)
         self._likelihood, self._new, self._known = _given(likelihood, theta, past, new)
         self._errors = errors_of(self._parameters.response)
-        self._scale = self._errors.scale(0.0, new.traits(self._parameters.dispersion))
+        self._scale = self._errors.scale(0.0, new.traits(self._parameters))
         # Whether any row's level has a past.
         self._informed = any(known.any() for known in self._known)
         self._posteriors = self._likelihood.posterior(theta) if self._informed else ()

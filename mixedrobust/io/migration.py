@@ -3,11 +3,12 @@
 from typing import Any
 
 from mixedrobust.io.state import Saved, get_number, require
+from mixedrobust.laws.response.choosing import error_classes
 
 
 def migrated(document: Any) -> Saved:
     """The document in the newest format. The one that is given may be changed."""
-    for step in (_from_version_1, _from_version_2)[document["version"] - 1 :]:
+    for step in (_from_version_1, _from_version_2, _from_version_3)[document["version"] - 1 :]:
         document = step(document)
     return document
 
@@ -51,3 +52,12 @@ def _from_version_2(document: Any) -> Saved:
     if model["sample"] is not None:  # its offset had been taken from the response
         model["sample"]["response"] = model["sample"].pop("y")
     return {**document, "version": 3}
+
+
+def _from_version_3(document: Any) -> Saved:
+    """It had no extra zeros, and every response was a column of numbers."""
+    model = document["model"]
+    additive = model["family"]["response"]["name"] in {law.name for law in error_classes().values()}
+    model["design"]["spec"]["reading"] = "measurement" if additive else "number"
+    document["estimate"]["parameters"]["zeros"] = []
+    return {**document, "version": 4}

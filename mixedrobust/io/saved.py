@@ -23,7 +23,7 @@ from mixedrobust.io.state import (
     require,
 )
 
-FORMAT, VERSION = "mixedrobust fit", 3
+FORMAT, VERSION = "mixedrobust fit", 4
 
 _FOREIGN = "This is not a saved fit. Give a file that save() wrote; read_table() opens tables."
 

@@ -30,7 +30,7 @@ from mixedrobust.search.estimate import Candidate, Estimate
 
 Saved = Mapping[str, Any]
 _CONTROLS = ("method", "starts", "seed", "max_iter", "tol")
-_SAMPLE_ARRAYS = ("response", "X", "weights", "D", "time", "counts", "bounds", "offset")
+_SAMPLE_ARRAYS = ("response", "X", "weights", "D", "time", "counts", "bounds", "offset", "E")
 
 
 def model_to_state(model: Model) -> tuple[dict[str, Any], dict[str, Floats]]:
@@ -119,7 +119,7 @@ def _get_sample(saved: Saved, arrays: Mapping[str, Any], design: Design) -> Samp
     }
     spec, n = design.spec, len(design.factors)
     own_series = groupings[n] if spec.own_series else None
-    return Sample(groupings=groupings[:n], own_series=own_series, **columns)
+    return Sample(groupings=groupings[:n], own_series=own_series, reading=spec.reading, **columns)
 
 
 def _check_structure(model: Model) -> None:
@@ -127,6 +127,7 @@ def _check_structure(model: Model) -> None:
     texts = [spec.formula, spec.dispersion or "", spec.weights or "", *model.design.x_names]
     require(all(isinstance(text, str) for text in texts), "a formula or a name is not text")
     require((spec.dispersion is None) == (spec.dispersion_matrix is None), "the dispersion lacks its terms")
+    require(spec.reading is model.family.response.reading, "the response does not suit its law")
     try:
         integrator_for(model.problem, model.family)
     except ModelError:
@@ -142,6 +143,7 @@ def _check_sample(sample: Sample, design: Design) -> None:
         ("X", sample.X, (n, len(design.x_names))),
         *((name, getattr(sample, name), (n,)) for name in ("weights", "time", "counts", "offset")),
         ("D", sample.D, (n, len(design.d_names))),
+        ("E", sample.E, (n, len(design.e_names))),
     ]
     for grouping, named in zip(sample.all_groupings, design.spec.all_groupings, strict=True):
         shapes.append(("Z", grouping.Z, (n, len(named.columns))))
@@ -158,6 +160,7 @@ def _check_sample(sample: Sample, design: Design) -> None:
             bounds.shape == (n, 2) and (bounds[:, 0] <= bounds[:, 1]).all(), "the bounds are out of order"
         )
     require(sample.D is not None or len(design.d_names) == 1, "D is missing")
+    require((sample.E is None) == (design.E is None), "E is missing")
     require(sample.weights is None or (sample.weights > 0).all(), "a weight is not positive")
     require(sample.counts is None or (sample.counts >= 0).all(), "a count is negative")
 
@@ -184,7 +187,7 @@ def inference_from_state(saved: Saved, arrays: Mapping[str, Any], model: Model) 
         raise ValueError("the method of inference does not suit the model") from None
 
 
-_PARAMETERS = ("beta", "dispersion", "log_dispersion", "correlation")
+_PARAMETERS = ("beta", "dispersion", "log_dispersion", "correlation", "zeros")
 _COUNTS = ("size", "masses", "n_params")
 
 
@@ -266,6 +269,7 @@ def _get_parameters(saved: Saved, model: Model) -> Parameters:
         log_dispersion=get_number(saved, "log_dispersion"),
         correlation=model.correlation._from_saved(raw) if model.correlation else raw,
         response=model.family.response.restored(_Numbers(saved["response"])),
+        zeros=get_numbers(saved, "zeros", (len(model.design.e_names),)),
     )
 
 

@@ -1,8 +1,10 @@
 """A family is a choice of laws: one for each factor's effects, and one for the response."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from mixedrobust.arguments import check_flag, unknown_choice
 from mixedrobust.arrays import Floats
@@ -14,15 +16,16 @@ from mixedrobust.laws.law import Law
 from mixedrobust.laws.masses import MassLaw
 from mixedrobust.laws.mixing.constant import Normal, SkewNormal
 from mixedrobust.laws.registry import ERROR_LAWS, RANDOM_LAWS, chosen_law, symmetric_twin
-from mixedrobust.laws.response.choosing import chosen_errors, error_names
+from mixedrobust.laws.response.choosing import error_names
+from mixedrobust.laws.response.families import response_law
 from mixedrobust.laws.response.law import ResponseChoice, ResponseLaw
 from mixedrobust.laws.response.registry import RESPONSES
 from mixedrobust.laws.response.scale_mixture import ScaleMixtureErrors
+from mixedrobust.laws.response.zeros import ExtraZeros
 from mixedrobust.laws.terms import Term
 
 RandomChoice = str | Law | Mapping[str, str | Law]
 
-_CONTINUOUS = ("gaussian", "normal")  # the family whose law `errors` chooses
 _USUAL_EFFECTS = ("normal", "t", "skew-normal", "skew-t", "symmetric-masses", "masses")
 # What `select` ranks unless it is told otherwise. A family stands after those that are nested in it.
 DEFAULT_FAMILIES = (
@@ -45,6 +48,7 @@ class Parameters:
     log_dispersion: float  # that log's mean over the rows
     correlation: Floats  # the structure's raw parameters
     response: ResponseLaw  # with its values
+    zeros: Floats = field(default_factory=lambda: np.empty(0))  # the coefficients of their logit
 
 
 class ShapeTerm(NamedTuple):
@@ -78,6 +82,12 @@ class Family:
         return replace(
             self, effects=tuple(laws.get(name, Normal()) for name in factors), factors=tuple(factors)
         )
+
+    def for_response(self, categories: Sequence[object], extra_zeros: bool) -> "Family":
+        """With its response law made ready for a design."""
+        law = self.response.ordinary.with_categories(categories)
+        law = ExtraZeros.added_to(law) if extra_zeros else law
+        return self if law == self.response else replace(self, response=law)
 
     @property
     def random(self) -> Law | dict[str, Law]:
@@ -203,16 +213,18 @@ def choose_family(
     errors: str | Law | ResponseChoice = "normal",
     joint: bool = False,
     reml: bool = False,
-    family: str | ResponseChoice | None = None,
+    family: object = None,
     link: str | None = None,
 ) -> Family:
     """Check a user's choice, and say what is possible if it is not."""
+    if is_whole_name(family):
+        return choose_family(**_with_whole_name(str(family), random, errors, joint), reml=reml, link=link)
     check_flag("joint", joint)
     check_flag("reml", reml)
     by_factor = isinstance(random, Mapping)
     given = list(random.values()) if isinstance(random, Mapping) else [random]
     factors = tuple(map(str, random)) if isinstance(random, Mapping) else None
-    effects, response = tuple(map(_effects_law, given)), _response_law(errors, family, link)
+    effects, response = tuple(map(_effects_law, given)), response_law(errors, family, link)
     chosen = Family(effects, response, bool(joint), bool(reml), factors)
     if reml and not chosen.normal:
         raise ModelError(f"REML is defined for normal models only, not {chosen.name}. Leave out reml=True.")
@@ -229,6 +241,22 @@ def choose_family(
     return _with_shared_values(chosen)
 
 
+def is_whole_name(family: object) -> bool:
+    """Whether it names the effects too, as "t/poisson" and "joint t" do."""
+    return isinstance(family, str) and ("/" in family or family.startswith("joint "))
+
+
+def _with_whole_name(name: str, random: RandomChoice, errors: object, joint: bool) -> dict[str, Any]:
+    """The options that a whole name stands for. An object may add values to a law that it names."""
+    options, given = family_options(name), {"random": random, "errors": errors, "joint": joint}
+    for option, value in given.items():
+        if value not in ("normal", False):
+            if getattr(value, "_label", value) != options.get(option):
+                raise ModelError(f'family="{name}" and {option}={value!r} disagree. Leave one of them out.')
+            options[option] = value
+    return options
+
+
 def can_be_joint(family: Family) -> bool:
     response = family.response
     return response.weighs_groups and [law._mixing for law in family.effects] == [response.choice._mixing]
@@ -242,6 +270,15 @@ def family_options(name: str) -> dict[str, Any]:
             known[f"{random}/{errors}"] = {"random": random, "errors": errors, "joint": False}
         if law._mixing.varies:
             known[f"joint {random}"] = {"random": random, "errors": symmetric_twin(law()).name, "joint": True}
+    if isinstance(name, str) and name not in known and "/" in name:
+        effects, response = name.rsplit("/", 1)
+        by_factor = dict(pair.rsplit(": ", 1) for pair in effects.split(", ") if ": " in pair)
+        if set(by_factor.values() or [effects]) <= set(RANDOM_LAWS):
+            laws = {"random": by_factor or effects, "joint": False}
+            if response in error_names():
+                return laws | {"errors": response}
+            if response.partition("(")[0] in RESPONSES:
+                return laws | {"family": response}
     if not isinstance(name, str) or name not in known:
         error = unknown_choice("family", name, DEFAULT_FAMILIES)
         raise ModelError(f'{error} Any other law of effects also goes with any of errors, as in "t/slash".')
@@ -259,36 +296,6 @@ def _effects_law(given: object) -> Law:
                 f"got {law._fixed[parameter.name]:g}."
             )
     return law
-
-
-def _response_law(errors: object, family: object, link: object) -> ResponseLaw:
-    law: ResponseLaw = chosen_errors(errors)
-    if not (family is None or (isinstance(family, str) and family in _CONTINUOUS)):
-        choice = _response_choice(family)
-        if not law.normal:
-            raise ModelError(
-                f'errors="{law.name}" is for continuous responses, and family="{choice.name}" has a law '
-                "of its own. Leave one of them out."
-            )
-        law = choice._law(choice)
-    links = {each.name: each for each in law.links}
-    if link is not None and not (isinstance(link, str) and link in links):
-        raise unknown_choice(f"The link for {law.description}", link, list(links))
-    return replace(law, link=law.links[0] if link is None else links[link])
-
-
-def _response_choice(given: object) -> ResponseChoice:
-    if isinstance(given, str) and given in RESPONSES:
-        return RESPONSES[given]()
-    if isinstance(given, ResponseChoice) and type(given) is RESPONSES.get(getattr(given, "name", "")):
-        return given
-    if isinstance(given, str) and given in RANDOM_LAWS:
-        raise ModelError(
-            f'family="{given}" could mean the effects or the errors. Give it as random or as errors.'
-        )
-    if isinstance(given, ResponseChoice) and given._law.additive:
-        raise ModelError(f"{given!r} is a law of errors. Give it as errors, and leave out family.")
-    raise unknown_choice("family", given, [*_CONTINUOUS, *RESPONSES])
 
 
 def _with_shared_values(family: Family) -> Family:

@@ -13,7 +13,7 @@ Kind = Literal[
     "coefficient", "real", "positive", "correlation", "probability", "df", "shape", "decay", "exponent"
 ]
 # The table of the summary that a term belongs to.
-Section = Literal["fixed", "spread", "masses", "tails", "response", "structure"]
+Section = Literal["fixed", "spread", "masses", "tails", "response", "structure", "zeros"]
 
 
 class Term(NamedTuple):

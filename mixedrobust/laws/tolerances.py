@@ -39,6 +39,14 @@ LONGEST_ARMA_LAG = 100_000  # steps in time over which ARMA's correlations are c
 # Response laws
 
 RESPONSE_STEP = 1e-5  # for the derivatives of a log density that has no closed form for them
+# The log of a mean or a chance is held within this, so that a slope stays far below 1 over the least weight
+# that `normalised` gives a node.
+FARTHEST_EXPONENT = 100.0
+INFINITE_LOG_DISPERSION = 25.0  # a size or a precision with this log is infinite
+PLATEAU_LOG_DISPERSION = 7.0  # from beyond this one, a climb may not find its way back
+RISING_SERIES_STARTS = 2000.0  # from here on, Stirling's series gives a rising factorial
+LATTICE_POINTS_AT_ONCE, MOST_LATTICE_POINTS = 32, 1_000_000  # of a sum over a discrete response,
+NEGLIGIBLE_LATTICE_TAIL = 1e-9  # which ends when so little probability is left
 TILTED_NODES = 31  # for one row's likelihood against its cavity,
 TILTED_REACH = 14.0  # which they follow for so many of the tilted law's widths
 MOST_TILTED_MODE_STEPS = 30  # of Newton's method, to the mode about which those nodes lie

@@ -54,6 +54,8 @@ def sample_of(design: Design) -> Sample:
         own_series=groupings[-1] if design.own_series else None,
         series_factor=design.spec.series_factor,
         offset=design.offset,
+        E=design.E,
+        reading=design.spec.reading,
     )
 
 
@@ -76,6 +78,8 @@ class Model:
     shared_problem: InitVar[Problem | None] = None  # one that was made from these data already
 
     def __post_init__(self, shared_problem: Problem | None) -> None:
+        categories = () if self.spec.categories is None else self.spec.categories.tolist()
+        object.__setattr__(self, "family", self.family.for_response(categories, self.spec.zeros is not None))
         if self.correlation is not None and self.correlation._spacing is None:
             schedule = self.sample.schedule(self.spec.clock.texts)[1]
             object.__setattr__(self, "correlation", self.correlation._on(schedule))
@@ -283,6 +287,8 @@ class Model:
         if self.spec.dispersion is not None:
             for name, value in zip(self.design.d_names, parameters.dispersion, strict=True):
                 yield Term(f"log_{response.dispersion}({name})", float(value), "coefficient", "structure")
+        for name, value in zip(self.design.e_names, parameters.zeros, strict=True):
+            yield Term(f"zeros({name})", float(value), "coefficient", "zeros")
         if self.correlation is not None:
             yield from self.correlation._terms(
                 parameters.correlation, response.spread(parameters.log_dispersion)

@@ -23,7 +23,7 @@ from mixedrobust.laws.correlation.structures import Correlation
 from mixedrobust.laws.family import Family, choose_family
 from mixedrobust.model.model import Model, sample_of
 from mixedrobust.model.partitioned.building import model_of_frame
-from mixedrobust.model.responses import check_response
+from mixedrobust.model.responses import check_options, check_response, check_spread_is_seen
 from mixedrobust.problem.coordinates import block_slices
 from mixedrobust.problem.sample import Sample
 from mixedrobust.search.estimate import METHODS, Controls
@@ -33,7 +33,7 @@ _MOST_STARTS = 10_000
 
 
 FAMILY_OPTIONS = ("random", "errors", "joint", "reml", "family", "link")
-STRUCTURE_OPTIONS = ("dispersion", "correlation", "weights")
+STRUCTURE_OPTIONS = ("dispersion", "correlation", "weights", "zeros")
 CONTROL_OPTIONS = ("method", "starts", "seed", "max_iter", "tol")
 
 
@@ -85,6 +85,7 @@ def build_model(
     dispersion: str | None = None,
     correlation: Correlation | None = None,
     weights: str | None = None,
+    zeros: str | None = None,
     context: Mapping[str, Any] | None = None,
     rivals: Sequence[Family] = (),
 ) -> Model:
@@ -102,7 +103,10 @@ def build_model(
         "time": _time_of(correlation),
         "series": None if correlation is None else correlation._group or INNERMOST,
         "context": context,
+        "reading": family.response.reading,
+        "zeros": zeros,
     }
+    check_options(family.response, dispersion, weights, zeros)
     if is_dask_frame(data):
         plan = read_plan(formula, list(data.columns), **structure)
         model = model_of_frame(plan, data, family, correlation, controls, by_rows)
@@ -116,6 +120,7 @@ def build_model(
         check_structure(model.design, model.some_groups, model.correlation)
     if correlation is not None and correlation._ordered and isinstance(time := model.spec.time, str):
         model.spec.clock.check_order(model.design.frame[time])
+    check_response(model)
     check_family(model)
     return model
 
@@ -129,7 +134,7 @@ def _time_of(correlation: Correlation | None) -> str | RowOrder | None:
 def check_family(model: Model) -> None:
     """Refuse a family that cannot be fitted to this design."""
     family, sample = model.family, model.outline
-    check_response(model)
+    check_spread_is_seen(model)
     if model.integrator.by_rows and model.controls.method != "auto":
         raise ModelError(
             f'method="{model.controls.method}" needs one grouping factor, and no row-wise errors, '
@@ -138,13 +143,14 @@ def check_family(model: Model) -> None:
     needed = (
         sample.X.shape[1]
         + len(model.design.d_names) * bool(family.response.dispersion)
+        + len(model.design.e_names)
         + family.n_shape_parameters
     )
     needed += 0 if model.correlation is None else len(model.correlation._range()[0])
     for law, name, grouping in zip(family.effects, model.factor_names, sample.groupings, strict=True):
         law._check_factor(name, grouping.n_levels, grouping.blocks)
         needed += law._least_parameters(grouping.blocks)
-    if needed >= sample.nobs:
+    if needed >= sample.nobs + family.response.support.discrete:
         raise ModelError(
             f"The model has {needed:,} parameters or more for only {sample.nobs:,} rows. "
             "Drop some terms, or choose a simpler family."

@@ -36,4 +36,4 @@ def draw_response(
             normal[pooled] = np.sqrt(rng.chisquare(sample.counts[pooled]))
         return normal
 
-    return law.draw_given(eta, sample.traits(parameters.dispersion), weights[owners], noise, rng)
+    return law.draw_given(eta, sample.traits(parameters), weights[owners], noise, rng)

@@ -29,6 +29,7 @@ class Support:
     fixed: Aliasing
     fixed_sizes: Floats  # the root mean square of each column of X
     dispersion: Aliasing | None
+    zeros: Aliasing | None
     effects: tuple[tuple[Aliasing, ...], ...]
 
     @classmethod
@@ -41,8 +42,9 @@ class Support:
 
         effects = (tuple(map(aliasing, _by_term(spec, n, g.Z))) for n, g in enumerate(sample.groupings))
         sizes = np.linalg.norm(sample.X, axis=0) / np.sqrt(len(sample.X))
-        dispersion = None if sample.D is None else aliasing(sample.D)
-        return cls(spec, aliasing(sample.X), sizes, dispersion, tuple(effects))
+        dispersion, zeros = (None if matrix is None else aliasing(matrix) for matrix in (sample.D, sample.E))
+        fixed = aliasing(sample.X) if spec.aliasing.constants is None else _beside_thresholds(sample.X)
+        return cls(spec, fixed, sizes, dispersion, zeros, tuple(effects))
 
     @property
     def dropped(self) -> list[str]:
@@ -62,7 +64,8 @@ class Support:
     def covers(self, design: Design) -> Bools:
         """Which rows of another design have a mean and variance that the remaining columns describe."""
         terms = [Z for n, factor in enumerate(design.factors) for Z in _by_term(self.spec, n, factor.Z)]
-        pairs = zip(self._aliasings, [design.X, *terms, design.D], strict=False)
+        of_rows = [matrix for matrix in (design.D, design.E) if matrix is not None]
+        pairs = zip(self._aliasings, [design.X, *terms, *of_rows], strict=False)
         return ~np.any(
             [aliasing.violations(np.asarray(rows)).any(axis=1) for aliasing, rows in pairs], axis=0
         )
@@ -76,8 +79,12 @@ class Support:
             replace(grouping, Z=self._effect_columns(n, grouping.Z), blocks=factor.blocks)
             for n, (grouping, factor) in enumerate(zip(sample.groupings, design.factors, strict=True))
         )
-        X, D = self.fixed.select(sample.X), self._dispersion_columns(sample.D)
-        return replace(model, design=design, data=replace(sample, X=X, D=D, groupings=groupings))
+        X, D, E = (
+            self.fixed.select(sample.X),
+            _selected(self.dispersion, sample.D),
+            _selected(self.zeros, sample.E),
+        )
+        return replace(model, design=design, data=replace(sample, X=X, D=D, E=E, groupings=groupings))
 
     def design(self, design: Design) -> Design:
         """The design without the dropped columns, in its spec too."""
@@ -97,7 +104,8 @@ class Support:
             design,
             spec=replace(spec, groupings=tuple(groupings)),
             X=self.fixed.select(design.X),
-            D=self._dispersion_columns(design.D),
+            D=_selected(self.dispersion, design.D),
+            E=_selected(self.zeros, design.E),
             factors=tuple(factors),
         )
 
@@ -108,21 +116,34 @@ class Support:
         dispersion = parameters.dispersion
         if self.dispersion is not None:
             dispersion = absorbing(self.dispersion) @ dispersion
-        return replace(parameters, beta=absorbing(self.fixed) @ parameters.beta, dispersion=dispersion)
+        zeros = parameters.zeros if self.zeros is None else absorbing(self.zeros) @ parameters.zeros
+        response, beta = parameters.response, absorbing(self.fixed) @ parameters.beta
+        if self.fixed.constants is not None:
+            response = response.shifted(
+                -float(self.fixed.constants @ parameters.beta[list(self.fixed.dropped)])
+            )
+        return replace(parameters, beta=beta, dispersion=dispersion, response=response, zeros=zeros)
 
     @property
     def _aliasings(self) -> list[Aliasing]:
         """The aliasing of each of the spec's matrices, in their order."""
         terms = [term for terms in self.effects for term in terms]
-        return [self.fixed, *terms, *([self.dispersion] if self.dispersion else [])]
+        return [self.fixed, *terms, *filter(None, (self.dispersion, self.zeros))]
 
     def _effect_columns(self, number: int, Z: Floats) -> Floats:
         """The supported columns of a factor's Z."""
         terms = zip(self.effects[number], _by_term(self.spec, number, Z), strict=True)
         return np.asfortranarray(np.hstack([aliasing.select(columns) for aliasing, columns in terms]))
 
-    def _dispersion_columns(self, D: Floats | None) -> Floats | None:
-        return D if D is None or self.dispersion is None else self.dispersion.select(D)
+
+def _selected(aliasing: Aliasing | None, matrix: Floats | None) -> Floats | None:
+    return matrix if matrix is None or aliasing is None else aliasing.select(matrix)
+
+
+def _beside_thresholds(X: Floats) -> Aliasing:
+    """The aliasing of columns that lack their intercept."""
+    whole = find_aliasing(triangle(np.ones((len(X), 1)), X), len(X)).without_intercept()
+    return replace(whole, kept=tuple(j - 1 for j in whole.kept), dropped=tuple(j - 1 for j in whole.dropped))
 
 
 def absorbing(aliasing: Aliasing) -> Floats:
@@ -140,9 +161,15 @@ def _by_term(spec: Spec, number: int, Z: Floats) -> list[Floats]:
 
 def _composed(first: Aliasing, then: Aliasing) -> Aliasing:
     """The aliasing of all the columns, where `then` speaks of those that `first` kept."""
+    constants = None
+    if first.constants is not None and then.constants is not None:
+        constants = np.r_[
+            first.constants + then.constants @ first.relation[list(then.dropped)], then.constants
+        ]
     return Aliasing(
         tuple(first.kept[j] for j in then.kept),
         (*first.dropped, *(first.kept[j] for j in then.dropped)),
         np.hstack([absorbing(then) @ first.relation, then.relation]),
         np.concatenate([first.sizes, then.sizes]),
+        constants,
     )

@@ -14,7 +14,7 @@ from mixedrobust.formula import (
     term_name,
     update_formula,
 )
-from mixedrobust.laws.family import Family, can_be_joint, choose_family
+from mixedrobust.laws.family import Family, can_be_joint, choose_family, is_whole_name
 from mixedrobust.model.model import Model, sample_of
 from mixedrobust.model.options import (
     CONTROL_OPTIONS,
@@ -38,6 +38,7 @@ def updated(
     )
     spec = model.spec
     structure = {"dispersion": spec.dispersion, "correlation": model.correlation, "weights": spec.weights}
+    structure["zeros"] = spec.zeros
     options = {**_inherited(model.family, changes), **structure, **asdict(model.controls), **changes}
     formula = spec.formula if formula is None else update_formula(spec.formula, formula)
     if "random" not in changes and isinstance(options["random"], dict):
@@ -61,6 +62,8 @@ def updated(
 def _inherited(old: Family, changes: Mapping[str, Any]) -> dict[str, Any]:
     """The old family's options. `joint` and `reml` last only while the laws allow them."""
     laws: dict[str, Any] = {"random": old.random, **old.response.options}
+    if is_whole_name(changes.get("family")):
+        return {"reml": old.reml and choose_family(family=changes["family"]).normal}
     if "family" in changes:  # which brings its own law of the response, and its own link
         continuous = choose_family(family=changes["family"]).response.additive
         laws = laws if continuous and old.response.additive else {"random": old.random}

@@ -1,7 +1,8 @@
 """Standardised coordinates, in which no fit depends on the units or origin of any column.
 
-X, each block of Z and the dispersion matrix get orthogonal columns of unit mean square. The response is
-replaced by its least-squares residual, scaled in the same way.
+X, each block of Z and the matrices of the dispersion and the zeros get orthogonal columns of unit mean
+square. A measured response is replaced by its least-squares residual, scaled in the same way. Where
+thresholds take the place of an intercept, X is centred first.
 """
 
 from copy import copy
@@ -11,6 +12,7 @@ from scipy import linalg
 
 from mixedrobust.arrays import Floats
 from mixedrobust.errors import DataError
+from mixedrobust.laws.response.support import Reading
 from mixedrobust.problem.sample import Grouping, Sample
 from mixedrobust.problem.tolerances import COLLINEAR
 from mixedrobust.triangles import triangle
@@ -30,20 +32,33 @@ class Coordinates:
     """The maps between a sample's units and the standardised ones."""
 
     robust = False  # wild rows have not set the origin and the unit
-    moves_response = True  # otherwise the origin is zero and the unit 1
 
     def __init__(self, sample: Sample) -> None:
         self.nobs = sample.nobs
-        self.root_weights = None if sample.weights is None else np.sqrt(sample.weights)
-        R = triangle(sample.X, sample.y[:, None], scale=self.root_weights) / np.sqrt(self.nobs)
+        self.moves_response = sample.reading is Reading.MEASUREMENT  # else the origin is 0 and the unit 1
+        weights = sample.weights if self.moves_response else sample.counts
+        self.root_weights = None if weights is None else np.sqrt(weights)
+        self.centre = np.zeros(sample.X.shape[1])
+        if sample.reading is Reading.RANK:
+            self.centre = np.average(sample.X, axis=0, weights=weights) if len(self.centre) else self.centre
+        R = triangle(self.centred(sample.X), sample.y[:, None], scale=self.root_weights) / np.sqrt(self.nobs)
         self._x_root = R[:-1, :-1]
         self.x_map = _inverse(self._x_root, "the fixed effects")
-        self.origin, self.unit = self.x_map @ R[:-1, -1], float(R[-1, -1])
+        self.origin, self.unit = np.zeros(len(self.x_map)), 1.0
+        if self.moves_response:
+            self.origin, self.unit = self.x_map @ R[:-1, -1], float(R[-1, -1])
         if not self.unit > 0:
             raise DataError("The fixed effects explain the response exactly, so nothing is left to fit.")
+        self._e_root = np.empty((0, 0))
+        if sample.E is not None:
+            self._e_root = triangle(sample.E, scale=self.root_weights) / np.sqrt(self.nobs)
+        self.e_map = _inverse(self._e_root, "the formula of zeros")
         self._z_roots = [self._z_root(grouping) for grouping in sample.groupings]
         self.z_maps = [_inverse(root, "the random effects") for root in self._z_roots]
         self._standardise_dispersion(sample)
+
+    def centred(self, X: Floats) -> Floats:
+        return X - self.centre if self.centre.any() else X
 
     def _z_root(self, grouping: Grouping) -> Floats:
         roots = [triangle(grouping.Z[:, b], scale=self.root_weights) for b in block_slices(grouping.blocks)]
@@ -72,12 +87,6 @@ class Coordinates:
         moved = copy(self)
         moved.origin, moved.unit, moved.robust = self.beta_to_data(beta), self.unit * spread, True
         return moved
-
-    def with_response_as_given(self) -> "Coordinates":
-        """For a law whose response may be neither shifted nor scaled."""
-        fixed = copy(self)
-        fixed.origin, fixed.unit, fixed.moves_response = np.zeros(len(self.origin)), 1.0, False
-        return fixed
 
     def restricted_shift(self) -> float:
         """What the change of X's and y's units adds to the REML log-likelihood."""
@@ -116,3 +125,7 @@ class Coordinates:
         """The inverse of `dispersion_to_data`."""
         both = self._d_root @ coefficients
         return float(both[0] - np.log(self.unit)), both[1:]
+
+    def zeros_from_data(self, coefficients: Floats) -> Floats:
+        """The inverse of multiplying by `e_map`."""
+        return self._e_root @ coefficients

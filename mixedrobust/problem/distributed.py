@@ -11,6 +11,7 @@ from scipy import linalg
 
 from mixedrobust.arrays import Floats, Ints
 from mixedrobust.laws.correlation.structures import Correlation
+from mixedrobust.laws.response.support import Reading
 from mixedrobust.problem.coordinates import Coordinates
 from mixedrobust.problem.problem import Problem
 from mixedrobust.problem.regression import Regression
@@ -148,7 +149,12 @@ def _on_problem(function: Callable[[Problem], Answer], recipe: ProblemRecipe, pa
 
 
 def triangles_of(sample: Sample) -> tuple[Floats, Floats]:
-    """Those of [Z X y], with the weights folded in, and of [1 D]. They merge by stacking."""
+    """Those of [Z X y], with the weights folded in, and of [1 D]. They merge by stacking.
+
+    For any other response than a measurement, the second is that of [1 Z X y D E].
+    """
+    if sample.reading is not Reading.MEASUREMENT:
+        return np.zeros((1, 1)), triangle(np.ones((len(sample.y), 1)), *_matrices(sample))
     scale = None if sample.weights is None else np.sqrt(sample.weights)
     columns = triangle(*(g.Z for g in sample.groupings), sample.X, sample.y[:, None], scale=scale)
     return columns, triangle(np.ones((len(sample.y), 1)), *([] if sample.D is None else [sample.D]))
@@ -169,6 +175,8 @@ def outline_of(
     upper, of_D = (triangle(np.vstack(each)) for each in zip(*triangles, strict=True))
     spread = of_D[1:, 1:] * np.sqrt((len(of_D) - 1) / nobs)
     points = of_D[0, 1:] / of_D[0, 0] + np.vstack([spread, -spread]) if len(spread) else np.empty((1, 0))
+    if like.reading is not Reading.MEASUREMENT:
+        return _outline_at(points, like, nobs, n_levels)
     rows = linalg.block_diag(upper, np.empty((len(points), 0)))
     counts = np.r_[np.zeros(len(upper)), np.full(len(points), nobs / len(points))]
     D = None if like.D is None else np.vstack([np.zeros((len(upper), points.shape[1])), points])
@@ -190,3 +198,21 @@ def outline_of(
         bounds=bounds,
     )
     return outline.with_all_groupings(groupings)
+
+
+def _matrices(sample: Sample) -> list[Floats]:
+    none = np.empty((len(sample.y), 0))
+    optional = (sample.groupings[0].Z if sample.groupings else None, sample.D, sample.E)
+    Z, D, E = (none if matrix is None else matrix for matrix in optional)
+    return [Z, sample.X, sample.response[:, None], D, E]
+
+
+def _outline_at(points: Floats, like: Sample, nobs: int, n_levels: Sequence[int]) -> Sample:
+    """An outline whose rows lie in pairs about the mean of all the columns."""
+    Z, X, y, D, E = np.split(points, np.cumsum([m.shape[1] for m in _matrices(like)])[:-1], axis=1)
+    groupings = tuple(
+        Grouping(np.zeros(len(y), np.intp), count, Z, g.blocks)
+        for g, count in zip(like.groupings, n_levels, strict=True)
+    )
+    outline = Sample(y[:, 0], X, groupings, counts=np.full(len(y), nobs / len(y)), reading=like.reading)
+    return replace(outline, D=D if D.size else None, E=E if E.size else None)

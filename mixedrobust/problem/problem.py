@@ -10,6 +10,7 @@ import numpy as np
 from mixedrobust.arrays import Bools, Floats, Ints
 from mixedrobust.laws.correlation.structures import Correlation
 from mixedrobust.laws.response.law import ResponseLaw
+from mixedrobust.laws.response.support import Reading
 from mixedrobust.parallel import map_chunks
 from mixedrobust.problem.compression import cells_of, compress
 from mixedrobust.problem.coordinates import Coordinates
@@ -96,18 +97,8 @@ class Problem:
         twin.maxima = self.maxima
         return twin
 
-    @cached_property
-    def with_response_as_given(self) -> "Problem":
-        if not self.coordinates.moves_response:
-            return self
-        twin = self.in_coordinates(self.coordinates.with_response_as_given())
-        twin.maxima = self.maxima
-        return twin
-
     def suited_to(self, law: ResponseLaw) -> "Problem":
         """This problem, or its twin in the coordinates that the law needs."""
-        if not law.additive:
-            return self.with_response_as_given
         return self.without_wild_rows if law.weighs_rows else self
 
     @cached_property
@@ -118,6 +109,13 @@ class Problem:
         sample = self.pilot.given
         assert sample.D is not None
         return np.unique(sample.D, axis=0) @ self.coordinates.d_map[:, 1:]
+
+    @cached_property
+    def zero_patterns(self) -> Floats:
+        """Likewise for the standardised E."""
+        if self.outline.E is None:
+            return np.zeros((1, 0))
+        return np.unique(np.asarray(self.pilot.given.E), axis=0) @ self.coordinates.e_map
 
     def in_coordinates(self, coordinates: Coordinates) -> "Problem":
         return Problem(self.given, self.correlation, coordinates)
@@ -265,7 +263,8 @@ class Problem:
         """The p × q change in β that does most to mimic a unit shift of each of a factor's effects."""
         sample, maps = self.sample, self.coordinates
         Z = sample.groupings[factor].Z
-        cross = sample.X.T @ (Z if sample.weights is None else Z * sample.weights[:, None])
+        weights = sample.weights if maps.moves_response else sample.counts
+        cross = maps.centred(sample.X).T @ (Z if weights is None else Z * weights[:, None])
         # The standardised X has orthogonal columns of unit mean square.
         return maps.x_map.T @ cross @ maps.z_maps[factor] / maps.nobs
 
@@ -293,8 +292,9 @@ class Problem:
         """The rows of the chosen groups, and of a few more wherever a rare column would be missing."""
         sample, maps = self.sample, self.coordinates
         codes = sample.groupings[0].codes
-        matrices = [(sample.X, maps.x_map), (sample.groupings[0].Z, maps.z_maps[0])]
+        matrices = [(maps.centred(sample.X), maps.x_map), (sample.groupings[0].Z, maps.z_maps[0])]
         matrices += [] if sample.D is None else [(sample.D, maps.d_map)]
+        matrices += [] if sample.E is None else [(sample.E, maps.e_map)]
         for matrix, standardise in matrices:
             for _ in standardise:
                 part = matrix[chosen[codes]] @ standardise
@@ -333,6 +333,8 @@ def _columns(matrix: Floats, rows: Ints | slice) -> Floats:
 
 def _worth_compressing(sample: Sample) -> bool:
     if len(sample.groupings) != 1 or sample.counts is not None or sample.bounds is not None:
+        return False
+    if sample.reading is not Reading.MEASUREMENT:
         return False
     (grouping,) = sample.groupings
     width = grouping.Z.shape[1] + sample.X.shape[1] + 1

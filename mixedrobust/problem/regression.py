@@ -9,7 +9,7 @@ from mixedrobust.laws.mixing.constant import Constant
 from mixedrobust.laws.mixing.gamma import Gamma
 from mixedrobust.laws.mixing.interface import Mixing
 from mixedrobust.laws.response.law import ResponseLaw
-from mixedrobust.laws.response.rows import Tilted
+from mixedrobust.laws.response.rows import RowTraits, Tilted
 from mixedrobust.laws.response.scale_mixture_rows import ScaleMixtureRows
 from mixedrobust.problem.rows import Rows
 from mixedrobust.problem.tolerances import (
@@ -56,10 +56,10 @@ def robust_regression(rows: Rows, responses: Floats) -> Regression:
     return Regression(beta, float(spread))
 
 
-def linked_regression(rows: Rows, law: ResponseLaw, log_dispersion: float) -> Regression:
+def linked_regression(rows: Rows, law: ResponseLaw, traits: RowTraits) -> Regression:
     """The maximum likelihood β under a law with a link, by reweighted steps from its working responses."""
     every = np.arange(len(rows.y))
-    row_law = law.row_law(rows.y, rows.y, rows.traits(log_dispersion, np.zeros(rows.D.shape[1])), False)
+    row_law = law.row_law(rows.y, rows.y, traits, False)
     weights, working = row_law.scale**-2, row_law.working - rows.offset
     beta = _weighted_least_squares(rows.X, working, weights)
     with np.errstate(all="ignore"):

@@ -26,6 +26,7 @@ class Rows:
     weights: Floats | None
     offset: Floats | float  # zero if it has been taken from the response instead
     origin: Floats  # the sample's `y` is origin + unit·y, if the coordinates move the response
+    E: Floats  # without extra zeros it has no columns
 
     @classmethod
     def of(cls, sample: Sample, coordinates: Coordinates) -> "Rows":
@@ -44,7 +45,7 @@ class Rows:
             next(ends),
             seen,
             np.log(np.where(seen & (width > 0), width, 1)) - np.log(coordinates.unit) * seen,
-            sample.X @ coordinates.x_map,
+            coordinates.centred(sample.X) @ coordinates.x_map,
             tuple(
                 Grouping(g.codes, g.n_levels, g.Z @ z_map, g.blocks)
                 for g, z_map in zip(sample.groupings, coordinates.z_maps, strict=True)
@@ -53,6 +54,7 @@ class Rows:
             sample.weights,
             0.0 if coordinates.moves_response or sample.offset is None else sample.offset,
             origin,
+            np.zeros((n, 0)) if sample.E is None else sample.E @ coordinates.e_map,
         )
 
     @property
@@ -63,6 +65,9 @@ class Rows:
     def fixed_part(self, beta: Floats) -> Floats:
         return self.X @ beta + self.offset
 
-    def traits(self, log_dispersion: float, slopes: Floats, which: Ints | slice = slice(None)) -> RowTraits:
+    def traits(
+        self, log_dispersion: float, slopes: Floats, zeros: Floats, which: Ints | slice = slice(None)
+    ) -> RowTraits:
         weights = None if self.weights is None else self.weights[which]
-        return RowTraits(log_dispersion + self.D[which] @ slopes, weights)
+        zero_logit = self.E[which] @ zeros if len(zeros) else None
+        return RowTraits(log_dispersion + self.D[which] @ slopes, weights, zero_logit)

@@ -9,9 +9,11 @@ import numpy as np
 
 from mixedrobust.arrays import Floats, Ints
 from mixedrobust.laws.correlation.schedule import Labeller, Schedule, plain_labels
+from mixedrobust.laws.family import Parameters
 from mixedrobust.laws.response.rows import RowTraits
+from mixedrobust.laws.response.support import Reading
 
-_OPTIONAL = ("weights", "D", "time", "counts", "bounds", "offset")
+_OPTIONAL = ("weights", "D", "time", "counts", "bounds", "offset", "E")
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +67,8 @@ class Sample:
     own_series: Grouping | None = None
     series_factor: int = 0
     offset: Floats | None = None
+    E: Floats | None = None  # the columns of the logit of an extra zero
+    reading: Reading = Reading.MEASUREMENT  # only a measurement may be shifted, scaled and compressed
 
     @cached_property
     def y(self) -> Floats:
@@ -126,10 +130,11 @@ class Sample:
         """Xβ and the offset."""
         return self.X @ beta if self.offset is None else self.X @ beta + self.offset
 
-    def traits(self, dispersion: Floats) -> RowTraits:
-        """What sets each row's law beside η, given the coefficients of the log dispersion."""
-        constant = np.full(len(self.response), dispersion.sum())
-        return RowTraits(constant if self.D is None else self.D @ dispersion, self.weights)
+    def traits(self, parameters: Parameters) -> RowTraits:
+        """What sets each row's law beside η."""
+        constant = np.full(len(self.response), parameters.dispersion.sum())
+        log_dispersion = constant if self.D is None else self.D @ parameters.dispersion
+        return RowTraits(log_dispersion, self.weights, None if self.E is None else self.E @ parameters.zeros)
 
 
 def sort_rows(codes: Ints, time: Floats | None = None) -> tuple[Ints, Ints]:

@@ -196,6 +196,18 @@ class Result(Reportable):
         return pd.Series(values, names, name=name and f"log_{name}", copy=True)
 
     @property
+    def zeros(self) -> pd.Series | None:
+        """The coefficients of the logit of the chance of an extra zero; None without `zeros`."""
+        names = pd.Index(self._fit.model.design.e_names, name="term")
+        return pd.Series(self._fit.parameters.zeros, names, name="zeros", copy=True) if len(names) else None
+
+    @property
+    def thresholds(self) -> pd.Series | None:
+        """The θ of an ordinal fit, in which P(Y ≤ j) = F(θⱼ − η); None for other fits."""
+        values = self._fit.parameters.response.thresholds
+        return None if values is None else pd.Series(values, name="threshold").rename_axis("term")
+
+    @property
     def correlation(self) -> Correlation | None:
         """The fitted correlation of the errors, with its `phi`; or None."""
         structure = self._fit.model.correlation

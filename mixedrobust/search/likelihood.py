@@ -1,8 +1,8 @@
 """A log-likelihood over θ: all that a search, a profile or a Hessian needs to know of a model.
 
-θ is β, a block for each factor's effects, the response's log dispersion, the error structure, the effects'
-mixing laws and the response's other parameters, all in standardised coordinates. The laws own their blocks;
-an integrator supplies the value and the score.
+θ is β, a block for each factor's effects, the response's log dispersion, the error structure, any extra
+zeros, the effects' mixing laws and the response's other parameters, all in standardised coordinates. The
+laws own their blocks; an integrator supplies the value and the score.
 """
 
 from abc import ABC, abstractmethod
@@ -12,7 +12,7 @@ from typing import Self
 
 import numpy as np
 
-from mixedrobust.arrays import Bools, Floats
+from mixedrobust.arrays import Bools, Floats, Ints
 from mixedrobust.laws.blocks import (
     Block,
     EffectsBlock,
@@ -24,10 +24,12 @@ from mixedrobust.laws.blocks import (
 from mixedrobust.laws.continuous import ScaleBlock
 from mixedrobust.laws.family import Family, Parameters
 from mixedrobust.laws.response.blocks import ResponseBlocks
+from mixedrobust.laws.response.rows import RowTraits
 from mixedrobust.notes import Note, Urgency
 from mixedrobust.problem.coordinates import block_slices
 from mixedrobust.problem.groups import ExpectedErrors
 from mixedrobust.problem.problem import Problem
+from mixedrobust.problem.rows import Rows
 from mixedrobust.search.newton import Objective, ValueAndScore
 from mixedrobust.search.tolerances import COLLAPSED_SPREAD, VANISHING_SPREAD
 
@@ -50,7 +52,7 @@ class Likelihood(ABC):
     def __init__(self, problem: Problem, family: Family, n_masses: int = 0) -> None:
         problem = problem.suited_to(family.response)
         self.problem, self.family, self.coordinates = problem, family, problem.coordinates
-        self.response = response = ResponseBlocks(family.response, family.joint)
+        self.response = response = ResponseBlocks(family.response, family.joint, problem.zero_patterns)
         self.laws = [self._effects_block(number, n_masses) for number in range(len(family.effects))]
         of_effects = [] if family.joint else [law.mixing for law in self.laws]
         self.mixings = [*of_effects, *response.mixings]
@@ -59,7 +61,8 @@ class Likelihood(ABC):
             Block.free("beta", problem.p),
             Block("structure", *problem.structure_range[1:]),
         )
-        self.blocks: list[Block] = [beta, *self.laws, response.dispersion, self._structure, *self.shapes]
+        self.blocks: list[Block] = [beta, *self.laws, response.dispersion, self._structure]
+        self.blocks += [response.zeros, *self.shapes]
         end = 0
         for block in self.blocks:
             block.place = slice(end, end := end + len(block.lower))
@@ -68,6 +71,7 @@ class Likelihood(ABC):
             response.dispersion.place,
             self._structure.place,
         )
+        self.zeros = response.zeros.place
         self.effects, self.tails = slice(problem.p, self.dispersion.start), slice(self.structure.stop, end)
         self.lower = np.concatenate([block.lower for block in self.blocks])
         self.upper = np.concatenate([block.upper for block in self.blocks])
@@ -161,6 +165,12 @@ class Likelihood(ABC):
         excess = self.problem.dispersion_patterns @ theta[self.structure][: self.problem.n_eta]
         return min(self.response.spread(theta, each) for each in (excess.min(), excess.max()))
 
+    def traits(self, theta: Floats, rows: Rows, which: Ints | slice = slice(None)) -> RowTraits:
+        """What sets the law of each of these rows beside η."""
+        return rows.traits(
+            self.response.log_dispersion(theta), theta[self.structure], theta[self.zeros], which
+        )
+
     def interior(self, theta: Floats) -> Bools:
         """The parameters that are estimated and not on a boundary."""
         return np.concatenate([block.interior(theta) for block in self.blocks])
@@ -218,13 +228,15 @@ class Likelihood(ABC):
         log_dispersion, n_eta = self.response.log_dispersion(theta), self.problem.n_eta
         structure = theta[self.structure]
         coefficients = self.coordinates.dispersion_to_data(log_dispersion, structure[:n_eta])
+        beta = self.coordinates.beta_to_data(theta[self.beta])
         return Parameters(
-            self.coordinates.beta_to_data(theta[self.beta]),
+            beta,
             tuple(law.distribution(theta, in_order=in_order) for law in self.laws),
             coefficients if self.family.response.dispersion else np.empty(0),
             log_dispersion + float(np.log(self.coordinates.unit)),
             structure[n_eta:].copy(),
-            self.response.known(theta),
+            self.response.known(theta).shifted(float(self.coordinates.centre @ beta)),
+            self.coordinates.e_map @ theta[self.zeros],
         )
 
     def encode(self, parameters: Parameters) -> Floats:
@@ -233,7 +245,10 @@ class Likelihood(ABC):
         if self.family.response.dispersion:
             theta[self.dispersion], slopes = self.coordinates.dispersion_from_data(parameters.dispersion)
         theta[self.structure] = np.concatenate([slopes, parameters.correlation])
-        self.response.place(parameters.response, theta)
+        theta[self.zeros] = self.coordinates.zeros_from_data(parameters.zeros)
+        self.response.place(
+            parameters.response.shifted(-float(self.coordinates.centre @ parameters.beta)), theta
+        )
         for law, distribution in zip(self.laws, parameters.effects, strict=True):
             law.place_distribution(distribution, theta)
         return np.clip(theta, self.lower, self.upper)
@@ -258,8 +273,8 @@ class Likelihood(ABC):
         return self.signs_towards(theta, peak) * theta - peak
 
     def off_plateau(self, theta: Floats) -> Floats:
-        """θ with a correlation that has died away revived, since no climb could tell which way to go."""
-        moved = theta.copy()
+        """θ with what has died away revived, such as a correlation: no climb could tell which way to go."""
+        moved = self.response.off_plateau(theta).copy()
         moved[self.structure] = self.problem.off_plateau(theta[self.structure])
         return moved
 
@@ -290,12 +305,19 @@ class Likelihood(ABC):
             if nearly_normal and block.mixing(block.at_limit(theta)).normal:
                 yield self.rescaled(block.at_limit(theta), block, np.sqrt(mixing.moment(-1)))
         yield from self.along_ridges(theta)
-        for other in (self._structure, *self.shapes, *self.laws):
+        for other in (
+            self.response.dispersion,
+            self.response.zeros,
+            self._structure,
+            *self.shapes,
+            *self.laws,
+        ):
             yield from other.simplifications(theta, self.spread(theta))
 
     def notes(self, theta: Floats) -> list[Note]:
         """Plain statements of the boundaries that θ lies on."""
-        notes = [note for block in self.shapes for note in block.notes(theta)]
+        blocks = self.response.dispersion, self.response.zeros, *self.shapes
+        notes = [note for block in blocks for note in block.notes(theta)]
         notes += light_tails(self.mixings, theta)
         if self.least_spread(theta) < VANISHING_SPREAD * self.spread(theta):
             notes.append(Note(_VANISHING.format(self.family.response.dispersion), Urgency.ACTION))

@@ -179,7 +179,7 @@ def regression_start(likelihood: Likelihood) -> Floats:
 
 
 def _regression(likelihood: Likelihood, theta: Floats) -> Regression:
-    """The fit without random terms. For a law with a link, its log dispersion is written into θ.
+    """The fit without random terms. For a law with a link, its own parameters are written into θ.
 
     Least squares is no start for heavy tails: a few wild rows can put it in the basin of a far lower maximum.
     """
@@ -189,11 +189,14 @@ def _regression(likelihood: Likelihood, theta: Floats) -> Regression:
         return problem.robust_regression if law.weighs_rows or law.weighs_groups else problem.plain_regression
     rows, block = problem.pilot.rows, response.dispersion
     theta[block.place] = np.clip(0.0, block.lower, block.upper)
-    fit = linked_regression(rows, law, response.log_dispersion(theta))
+    theta[:] = response.zeros.at_logit(theta)
+    response.place(law := law.started(rows.y), theta)
+    fit = linked_regression(rows, law, likelihood.traits(theta, rows))
     if block.estimated.any():
         trials, eta = np.arange(block.lower[0], block.upper[0]), rows.fixed_part(fit.beta)
+        trials = np.unique([block.off_plateau(block.with_values(theta, x))[block.place] for x in trials])
         with np.errstate(all="ignore"):
-            traits = (rows.traits(trial, theta[likelihood.structure]) for trial in trials)
+            traits = (likelihood.traits(block.with_values(theta, trial), rows) for trial in trials)
             logliks = [law.log_density(rows.y, eta, each).sum() for each in traits]
         theta[block.place] = trials[np.argmax(np.nan_to_num(logliks, nan=-np.inf))]
     return fit._replace(spread=min(fit.spread, likelihood.spread(theta)))

@@ -19,6 +19,7 @@ from mixedrobust.formula.design.design import Design, Factor, GroupingSpec, Spec
 from mixedrobust.formula.design.matrix import Aliasing, Matrix, find_aliasing, plan_matrix
 from mixedrobust.formula.design.plan import INNERMOST, Innermost, Plan, RowOrder, read_plan
 from mixedrobust.formula.expressions.censoring import check_not_wholly_censored
+from mixedrobust.formula.expressions.outcome import has_categories, learn_categories
 from mixedrobust.formula.expressions.variables import EvaluatedRows, Variable, as_two_levels, learn_coding
 from mixedrobust.formula.limits import MAX_EFFECTS, check_size
 from mixedrobust.formula.syntax.expression import Expression
@@ -26,6 +27,7 @@ from mixedrobust.formula.syntax.grammar import Bar, FormulaTerm, split_sides, te
 from mixedrobust.formula.tables.conversion import column_names
 from mixedrobust.formula.tables.frames import listing
 from mixedrobust.formula.tolerances import COVARIANCE_RANK
+from mixedrobust.laws.response.support import Reading
 from mixedrobust.triangles import triangle
 
 _MOST_DIGITS = 150  # half of the exponent of the largest float, with room for a standard error
@@ -40,6 +42,8 @@ def build_design(
     time: str | RowOrder | None = None,
     series: str | Innermost | None = None,
     context: Mapping[str, Any] | None = None,
+    reading: Reading = Reading.MEASUREMENT,
+    zeros: str | None = None,
 ) -> Design:
     """The design that the formula learns from the complete rows of `data`, and gives on them.
 
@@ -55,17 +59,19 @@ def build_design(
         time=time,
         series=series,
         context=context,
+        reading=reading,
+        zeros=zeros,
     )
     rows = plan.complete_rows(data)
     report_missing(len(rows.source), len(rows.frame), rows.missing)
     table, n_rows = EvaluatedRows(rows.frame, plan.context), len(rows.frame)
     spec = learn_spec(plan, table)
-    y, bounds = table.response(spec.outcome)
+    y, bounds, _ = spec.read_outcome(table)
     if bounds is not None:
         check_not_wholly_censored(bounds.counts, n_rows, spec.response)
     check_varies(y, spec.response)
     for grouping in spec.groupings:
-        check_levels(grouping, n_rows)
+        check_levels(spec, grouping, n_rows)
     for offset in spec.offsets:
         y = y - table.numbers(offset)
 
@@ -75,7 +81,7 @@ def build_design(
     check_magnitudes(spec, triangles, with_response[:, -1], n_rows)
     spec = drop_aliased(spec, triangles, n_rows)
     for grouping in spec.groupings:
-        check_effect_count(grouping, n_rows)
+        check_effect_count(spec, grouping, n_rows)
     check_response(spec, with_response, n_rows)
 
     built = {matrix: matrix.aliasing.select(array) for matrix, array in zip(spec.matrices, full, strict=True)}
@@ -97,7 +103,12 @@ def report_missing(n_input: int, n_kept: int, missing: Mapping[str, int]) -> Non
 
 
 def _term_lists(plan: Plan) -> list[tuple[FormulaTerm, ...]]:
-    return [plan.side.terms, *(bar.effects for bar in plan.side.bars), plan.dispersion_terms]
+    return [
+        plan.side.terms,
+        *(bar.effects for bar in plan.side.bars),
+        plan.dispersion_terms,
+        plan.zeros_terms,
+    ]
 
 
 def covariates_of(plan: Plan) -> list[Expression]:
@@ -132,6 +143,8 @@ def with_levels(
     crossed = {variable.name: [variable] for variable in covariates if table.is_categorical(variable)}
     for first, *_ in bars_by_group(plan):
         crossed[term_name(first.group)] = [variables[expression] for expression in first.group]
+    if has_categories(response := variables[plan.response], plan.reading, table):
+        crossed[response.name] = [response]
     return crossed
 
 
@@ -177,6 +190,10 @@ def learn_spec(plan: Plan, table: EvaluatedRows, levels: Mapping[str, pd.Index] 
         clock=Clock.of(table.frame[plan.time], str(plan.time)) if timed else Clock(),
         own_series=series if isinstance(series, GroupingSpec) else None,
         series_factor=series if isinstance(series, int) else 0,
+        reading=plan.reading,
+        categories=learn_categories(variables[plan.response], plan.reading, table, levels),
+        zeros=plan.zeros,
+        zeros_matrix=plan_matrix(plan.zeros_terms, variables, n_rows) if plan.zeros else None,
     )
 
 
@@ -264,10 +281,13 @@ def drop_aliased(spec: Spec, triangles: Sequence[Floats], n_rows: int) -> Spec:
             "Remove terms, or move an id after a bar, as in (1|id)."
         )
     roles = [f"the random effects of {g.name}" for g in spec.groupings for _ in g.matrices]
-    for matrix, role in zip(spec.matrices, ["the fixed effects", *roles, "the dispersion"], strict=False):
+    roles += ["the dispersion"] * bool(spec.dispersion) + ["the zeros"] * bool(spec.zeros)
+    for matrix, role in zip(spec.matrices, ["the fixed effects", *roles], strict=True):
         if matrix is not spec.fixed and not matrix.names:
             raise DataError(f"In {role}, {listing(matrix.all_names)} is zero in every row. Remove it.")
         _report_dropped(matrix, role)
+    if spec.reading is Reading.RANK:
+        return replace(spec, fixed=spec.fixed.with_aliasing(spec.aliasing.without_intercept()))
     return spec
 
 
@@ -284,24 +304,27 @@ def _report_dropped(matrix: Matrix, role: str) -> None:
         warn(f"Dropped from {role}: {'; '.join(reasons)}.", DataWarning)
 
 
-def check_levels(grouping: GroupingSpec, n_rows: int) -> None:
+def check_levels(spec: Spec, grouping: GroupingSpec, n_rows: int) -> None:
     name, n_levels = grouping.name, grouping.n_levels
     if n_levels < 2:
         raise DataError(
             f"The grouping factor {name} has only one level, {listing(grouping.levels)}, in the rows used. "
             "A variance needs several groups: remove the term, or group by another column."
         )
-    if n_levels >= n_rows:
+    if n_levels >= n_rows and spec.reading is Reading.MEASUREMENT:
         raise DataError(
             f"The grouping factor {name} has one row in each of its {n_levels:,} levels, so its effects "
             "cannot be told from the errors. Group by a column whose values repeat."
         )
 
 
-def check_effect_count(grouping: GroupingSpec, n_rows: int) -> None:
-    """Refuse a correlated block that has as many effects in all as there are rows, as lme4 does."""
+def check_effect_count(spec: Spec, grouping: GroupingSpec, n_rows: int) -> None:
+    """Refuse a correlated block that has as many effects in all as there are rows, as lme4 does.
+
+    A law without errors of its own can carry exactly as many.
+    """
     n_levels, width = grouping.n_levels, max(grouping.blocks)
-    if n_levels * width >= n_rows:
+    if n_levels * width >= n_rows + (spec.reading is not Reading.MEASUREMENT):
         raise ModelError(
             f"{grouping.name} has {n_levels * width:,} random effects ({n_levels:,} levels × {width}: "
             f"{listing(grouping.columns, 4)}) for only {n_rows:,} rows, so they cannot be told from the "
@@ -315,7 +338,10 @@ def check_response(spec: Spec, upper: Floats, n_rows: int) -> None:
     `upper` is R in the QR of all columns of X and then the response less its offset.
     """
     kept = list(spec.aliasing.kept)
-    if len(kept) in find_aliasing(upper[:, [*kept, -1]], n_rows).dropped:
+    if (
+        spec.reading is Reading.MEASUREMENT
+        and len(kept) in find_aliasing(upper[:, [*kept, -1]], n_rows).dropped
+    ):
         raise DataError(
             f"The fixed terms explain the response {spec.response} exactly, which leaves no variance to "
             "model. Remove the term that the response was computed from."
@@ -348,7 +374,7 @@ def check_factors(design: Design, y: Floats) -> None:
 
 
 def check_varies_within(spec: Spec, grouping: GroupingSpec, constant: bool) -> None:
-    if constant and "Intercept" in grouping.columns:
+    if constant and "Intercept" in grouping.columns and spec.reading is Reading.MEASUREMENT:
         raise DataError(
             f"The response {spec.response} is constant within every level of {grouping.name}, so "
             "there is no error variance. Keep one row for each level and fit a model without that term."

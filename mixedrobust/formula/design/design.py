@@ -11,15 +11,17 @@ from mixedrobust.arrays import Floats, Ints
 from mixedrobust.errors import DataError
 from mixedrobust.formula.design.clock import Clock
 from mixedrobust.formula.design.matrix import Aliasing, Matrix, MatrixTerm
-from mixedrobust.formula.design.plan import ROW_ORDER, RowOrder
+from mixedrobust.formula.design.plan import ROW_ORDER, RowOrder, binds_counts
 from mixedrobust.formula.expressions.censoring import ResponseBounds
 from mixedrobust.formula.expressions.evaluation import Context
+from mixedrobust.formula.expressions.outcome import Outcome, read_outcome
 from mixedrobust.formula.expressions.variables import EvaluatedRows, Variable, interval_ends
 from mixedrobust.formula.syntax.expression import column_expression
 from mixedrobust.formula.tables.columns import row_name
 from mixedrobust.formula.tables.conversion import column_names
 from mixedrobust.formula.tables.frames import CompleteRows, complete_rows, no_such_column
 from mixedrobust.formula.tables.levels import cross, drop_unused, extend
+from mixedrobust.laws.response.support import Reading
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,15 +104,16 @@ def group_codes(variables: Sequence[Variable], table: EvaluatedRows) -> tuple[In
     return cross([table.labels(variable) for variable in variables], [v.name for v in variables])
 
 
-ROW_ARRAYS = ("positions", "y", "X", "offset", "weights", "D", "time")
+ROW_ARRAYS = ("positions", "y", "X", "offset", "weights", "D", "time", "E")
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
     """`frame` holds the columns and rows used, which stood at `positions` of a table with `input_index`.
 
-    The offset is not subtracted from `y`. `D` is the model matrix of log sigma. `factors` may be empty.
-    A censored response has `bounds`, and `y` then holds their finite stand-ins.
+    The offset is not subtracted from `y`. `D` is the model matrix of the log dispersion, and `E` that of the
+    logit of an extra zero. `factors` may be empty. A censored response has `bounds`, and `y` then holds their
+    finite stand-ins. For events, `y` is their share and `weights` are the trials.
     """
 
     spec: "Spec"
@@ -126,6 +129,7 @@ class Design:
     factors: tuple[Factor, ...]
     bounds: ResponseBounds | None = None
     own_series: Factor | None = None
+    E: Floats | None = None
 
     @property
     def all_factors(self) -> tuple[Factor, ...]:
@@ -156,6 +160,10 @@ class Design:
     @property
     def d_names(self) -> tuple[str, ...]:
         return self.spec.dispersion_matrix.names if self.spec.dispersion_matrix else ("Intercept",)
+
+    @property
+    def e_names(self) -> tuple[str, ...]:
+        return self.spec.zeros_matrix.names if self.spec.zeros_matrix else ()
 
     def take(self, rows: Any) -> "Design":
         """Some rows, by position or mask, with the same columns and the groups that remain.
@@ -191,6 +199,10 @@ class Spec:
     # Errors are correlated within a factor of their own, which has no effects; or else within this one.
     own_series: GroupingSpec | None = None
     series_factor: int = 0
+    reading: Reading = Reading.MEASUREMENT
+    categories: pd.Index | None = None  # the labels of a binary or an ordinal response, in order
+    zeros: str | None = None
+    zeros_matrix: Matrix | None = None
 
     @property
     def all_groupings(self) -> tuple[GroupingSpec, ...]:
@@ -221,6 +233,35 @@ class Spec:
         return self.outcome.name
 
     @property
+    def counts_events(self) -> bool:
+        """Whether the left side is cbind(events, others)."""
+        return self.reading is Reading.EVENTS and binds_counts(self.outcome.expression)
+
+    @property
+    def event(self) -> str | None:
+        """In words, what a response of events counts."""
+        if self.reading is not Reading.EVENTS:
+            return None
+        if self.counts_events:
+            return f"the first column of {self.response}"
+        if self.weights is not None:
+            return f"what {self.response} is the share of"
+        return f"{self.response} = {1 if self.categories is None else self.categories.tolist()[1]!r}"
+
+    def as_given(self, y: Floats, weights: Floats | None) -> Any:
+        """Responses in the form that the data had: labels, categories, numbers of events, or as they are."""
+        if self.counts_events:
+            return np.round(y * weights).astype(np.int64)
+        if self.categories is None:
+            return y
+        if self.reading is Reading.EVENTS:
+            return y if weights is not None else self.categories.to_numpy()[y.astype(np.intp)]
+        codes = y.astype(np.intp) - 1
+        if self.categories.dtype.kind in "iuf" and self.categories.is_monotonic_increasing:
+            return self.categories.to_numpy()[codes]
+        return pd.Categorical.from_codes(codes, self.categories, ordered=True)
+
+    @property
     def fixed_terms(self) -> tuple[MatrixTerm, ...]:
         """The terms of X in order. The intercept is the one without variables."""
         return self.fixed.terms
@@ -237,15 +278,27 @@ class Spec:
 
     @property
     def matrices(self) -> list[Matrix]:
-        """The recipes of X, of each bar term's Z by grouping factor, and of D if there is one."""
+        """The recipes of X, of each bar term's Z by grouping factor, and of any D and E."""
         random = [matrix for grouping in self.groupings for matrix in grouping.matrices]
-        return [self.fixed, *random, *([self.dispersion_matrix] if self.dispersion_matrix else [])]
+        return [self.fixed, *random, *self.row_matrices]
+
+    @property
+    def row_matrices(self) -> list[Matrix]:
+        """Those of D and E that there are."""
+        return [matrix for matrix in (self.dispersion_matrix, self.zeros_matrix) if matrix]
 
     def with_matrices(self, matrices: Sequence[Matrix]) -> "Spec":
         """The spec with other recipes, given in the order of `matrices`."""
         rest = iter(matrices[1:])
         groupings = tuple(replace(g, matrices=tuple(next(rest) for _ in g.matrices)) for g in self.groupings)
-        return replace(self, fixed=matrices[0], groupings=groupings, dispersion_matrix=next(rest, None))
+        of_dispersion, of_zeros = (old and next(rest) for old in (self.dispersion_matrix, self.zeros_matrix))
+        return replace(
+            self,
+            fixed=matrices[0],
+            groupings=groupings,
+            dispersion_matrix=of_dispersion,
+            zeros_matrix=of_zeros,
+        )
 
     def variables(self, *, response: bool, random: bool, errors: bool) -> list[Variable]:
         """The variables that a replay with these options evaluates."""
@@ -255,7 +308,7 @@ class Spec:
             needed += [variable for matrix in grouping.matrices for variable in matrix.variables]
             needed += grouping.variables
         if errors:
-            needed += self.dispersion_matrix.variables if self.dispersion_matrix else []
+            needed += [variable for matrix in self.row_matrices for variable in matrix.variables]
             needed += [_column(name) for name in (self.weights, self.time) if isinstance(name, str)]
             if self.own_series or (self.time is ROW_ORDER and self.groupings):
                 needed += self.series.variables
@@ -289,10 +342,10 @@ class Spec:
             self._check_has_groups(column_names(newdata))
         rows = self.complete_rows(newdata, response=response, random=random, errors=errors)
         table = EvaluatedRows(rows.frame, self.context)
-        wanted = [self.fixed, self.dispersion_matrix if errors else None]
+        wanted = [self.fixed, *(self.row_matrices if errors else [])]
         if random:
             wanted += [matrix for grouping in self.groupings for matrix in grouping.matrices]
-        built = {matrix: matrix.build(table) for matrix in wanted if matrix}
+        built = {matrix: matrix.build(table) for matrix in wanted}
         return self.assemble(rows, table, built, response=response, random=random, errors=errors)
 
     def _check_has_groups(self, names: Sequence[object]) -> None:
@@ -313,7 +366,7 @@ class Spec:
     ) -> Design:
         """The design of `rows`, given its matrices."""
         factors = [g.factor(table, [built[m] for m in g.matrices]) for g in self.groupings if random]
-        y, bounds = table.response(self.outcome) if response else (None, None)
+        y, bounds, trials = self.read_outcome(table) if response else (None, None, None)
         return Design(
             spec=self,
             frame=rows.frame,
@@ -322,13 +375,20 @@ class Spec:
             y=y,
             X=built[self.fixed],
             offset=np.sum([table.numbers(v) for v in self.offsets], axis=0) if self.offsets else None,
-            weights=self._weights(table) if errors else None,
+            weights=self._weights(table) if errors and trials is None else trials,
             D=built[self.dispersion_matrix] if errors and self.dispersion_matrix else None,
             time=self._time(rows, table) if errors else None,
             factors=tuple(factors),
             bounds=bounds,
             own_series=self.own_series.factor(table, []) if errors and self.own_series else None,
+            E=built[self.zeros_matrix] if errors and self.zeros_matrix else None,
         )
+
+    def read_outcome(self, table: EvaluatedRows) -> Outcome:
+        trials = (
+            self._weights(table) if self.reading is Reading.EVENTS and self.weights in table.frame else None
+        )
+        return read_outcome(self.outcome, self.reading, self.categories, table, trials)
 
     def _weights(self, table: EvaluatedRows) -> Floats | None:
         if self.weights is None:
@@ -338,6 +398,11 @@ class Spec:
             raise DataError(
                 f"The weights in {self.weights!r} must be positive, but "
                 f"{row_name(table.frame.index, bad[0])} has {weights[bad[0]]:g}. Correct or remove such rows."
+            )
+        if self.reading is Reading.EVENTS and len(bad := np.flatnonzero(weights % 1)):
+            raise DataError(
+                f"With a binomial response the weights are its trials, but {self.weights!r} is "
+                f"{weights[bad[0]]:g} in {row_name(table.frame.index, bad[0])}. Correct it."
             )
         return weights
 

@@ -11,6 +11,7 @@ from itertools import pairwise, product
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from mixedrobust.arrays import Floats
 from mixedrobust.errors import ModelError
@@ -152,6 +153,10 @@ def type_three_rows(matrix: Matrix, upper: Floats, booleans: Collection[Variable
     tested = [term for term in matrix.terms if term.variables]
     if not tested:
         return {}
+    if matrix.aliasing.constants is not None:  # no hypothesis involves the intercept that the columns lack
+        whole = matrix.with_aliasing(matrix.aliasing.with_intercept())
+        hypotheses = type_three_rows(whole, linalg.block_diag(1.0, upper), booleans)
+        return {name: rows[:, 1:] for name, rows in hypotheses.items()}
     factors = {v for v in matrix.variables if v in booleans or _has_all_contrasts(v)}
     treatment, indicators = _recodings(matrix, factors)
     aliasing = matrix.aliasing

@@ -23,26 +23,43 @@ from mixedrobust.formula.tolerances import ESTIMABLE, RECORDING, RELATION_ROUNDI
 
 @dataclass(frozen=True, eq=False)
 class Aliasing:
-    """In the fit's rows, X[:, dropped] = X[:, kept] @ relation. `sizes` are the dropped columns' RMS."""
+    """In the fit's rows, X[:, dropped] = X[:, kept] @ relation. `sizes` are the dropped columns' RMS.
+
+    With `constants`, the relation adds them. X then lacks the intercept, which is neither kept nor dropped.
+    """
 
     kept: tuple[int, ...]
     dropped: tuple[int, ...]
     relation: Floats
     sizes: Floats
+    constants: Floats | None = None
 
     @classmethod
     def none(cls, n_columns: int) -> "Aliasing":
         return cls(tuple(range(n_columns)), (), np.empty((n_columns, 0)), np.empty(0))
 
     def select(self, matrix: Floats) -> Floats:
-        return np.asfortranarray(matrix[:, list(self.kept)]) if self.dropped else matrix
+        whole = not self.dropped and self.constants is None
+        return matrix if whole else np.asfortranarray(matrix[:, list(self.kept)])
+
+    def without_intercept(self) -> "Aliasing":
+        """For a model whose thresholds take the place of the first column."""
+        return Aliasing(self.kept[1:], self.dropped, self.relation[1:], self.sizes, self.relation[0])
+
+    def with_intercept(self) -> "Aliasing":
+        """The inverse of `without_intercept`."""
+        if self.constants is None:
+            return self
+        return Aliasing((0, *self.kept), self.dropped, np.vstack([self.constants, self.relation]), self.sizes)
 
     def violations(self, matrix: Floats) -> Bools:
         """Rows × dropped columns: where rows with all columns break the relation, and are not estimable."""
         kept, dropped = self.select(matrix), matrix[:, list(self.dropped)]
         slack = ESTIMABLE * (np.abs(dropped) + self.sizes)
         slack = slack + RELATION_ROUNDING * (np.abs(kept) @ np.abs(self.relation))
-        return np.abs(dropped - kept @ self.relation) > slack
+        return (
+            np.abs(dropped - kept @ self.relation - (0 if self.constants is None else self.constants)) > slack
+        )
 
 
 def find_aliasing(upper: Floats, n_rows: int, measured: Sequence[bool] = ()) -> Aliasing:

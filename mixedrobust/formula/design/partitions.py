@@ -301,7 +301,7 @@ _HASHES_KEPT = 4096
 class DesignSummary:
     """For a spec with all its columns and at most one grouping factor.
 
-    `triangles` are those of [X y], Z and D. `group_values` are the groups and their one response, or None
+    `triangles` are those of [X y], Z, D and E. `group_values` are the groups and their one response, or None
     once it is seen to vary in a group. Unless the spec knows its groups, each must lie in one partition.
     `hashes` are the smallest of those of the cells of group and D.
     `n_censored` counts the censored rows by kind.
@@ -329,6 +329,8 @@ class DesignSummary:
             triangles.append(triangle(design.D))
             cells = pd.DataFrame(design.D).assign(group=codes)
             hashes = pd.util.hash_pandas_object(cells, index=False).to_numpy()
+        if design.E is not None:
+            triangles.append(triangle(design.E))
         n_censored = design.bounds.counts if design.bounds else {"left": 0, "right": 0, "interval": 0}
         values = _one_each(codes, y)
         if values and any(grouping.known is None for grouping in design.spec.all_groupings):
@@ -360,14 +362,14 @@ class DesignSummary:
         with_response, *others = self.triangles
         terms = []
         for grouping in spec.groupings:
-            check_levels(grouping, n_rows)
+            check_levels(spec, grouping, n_rows)
             widths = [len(matrix.all_names) for matrix in grouping.matrices]
             terms = np.split(others.pop(0), np.cumsum(widths)[:-1], axis=1)
         triangles = [with_response[:-1, :-1], *map(triangle, terms), *others]
         check_magnitudes(spec, triangles, with_response[:, -1], n_rows)
         spec = drop_aliased(spec, triangles, n_rows)
         for grouping in spec.groupings:
-            check_effect_count(grouping, n_rows)
+            check_effect_count(spec, grouping, n_rows)
         check_response(spec, with_response, n_rows)
         for grouping in spec.groupings:
             if len(terms) > 1:

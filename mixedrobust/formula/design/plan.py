@@ -2,13 +2,13 @@
 
 import ast
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import Enum
 from typing import Any
 
 import pandas as pd
 
-from mixedrobust.errors import DataError, FormulaError
+from mixedrobust.errors import DataError, FormulaError, ModelError
 from mixedrobust.formula.expressions.evaluation import Context, censoring_calls, columns_in, look_up, root_of
 from mixedrobust.formula.expressions.functions import CONSTANTS, FLAGS, FUNCTIONS
 from mixedrobust.formula.expressions.transforms import State
@@ -23,6 +23,7 @@ from mixedrobust.formula.tables.frames import (
     no_such_column,
     suggestion,
 )
+from mixedrobust.laws.response.support import Reading
 
 
 class RowOrder(Enum):
@@ -46,7 +47,6 @@ INNERMOST = Innermost.INNERMOST
 _INSTEAD = {
     "interaction": "Write a:b for the combinations of a and b.",
     "ordered": "Write C(x, contr.poly) for polynomial contrasts, or factor(x).",
-    "cbind": "A model has one response: fit each on its own.",
     "Q": "Put a name with spaces or symbols in backticks.",
     "standardize": "Write scale(x).",
 }
@@ -72,6 +72,9 @@ class Plan:
     learnt: dict[Expression, dict[str, State]] = field(default_factory=dict)
     categories: dict[str, pd.CategoricalDtype] = field(default_factory=dict)
     series: tuple[Expression, ...] | Innermost | None = None  # what the errors are correlated within
+    reading: Reading = Reading.MEASUREMENT
+    zeros: str | None = None
+    zeros_terms: tuple[FormulaTerm, ...] = ()
 
     @property
     def variables(self) -> list[Variable]:
@@ -101,11 +104,16 @@ def read_plan(
     time: str | RowOrder | None = None,
     series: str | Innermost | None = None,
     context: Mapping[str, Any] | None = None,
+    reading: Reading = Reading.MEASUREMENT,
+    zeros: str | None = None,
 ) -> Plan:
     formula = spell_out(formula, columns)
     names = dict.fromkeys(columns)
     response, side = read_model(*split_sides(formula))
     dispersion_terms = () if dispersion is None else read_dispersion(dispersion)
+    zeros_terms = () if zeros is None else read_dispersion(zeros, "zeros")
+    if reading is Reading.RANK:  # the thresholds hold an intercept, whatever the formula says
+        side.by_variables[frozenset()] = ()
     if not isinstance(context, Context):
         context = Context({} if context is None else context, trusted=context is not None)
     random_terms = [term for bar in side.bars for term in (*bar.effects, bar.group)]
@@ -113,7 +121,7 @@ def read_plan(
     borrowed: dict[str, Any] = {}
     uses = {
         expression: _bind(expression, names, context, borrowed)
-        for expression in dict.fromkeys(e for term in (*terms, *dispersion_terms) for e in term)
+        for expression in dict.fromkeys(e for term in (*terms, *dispersion_terms, *zeros_terms) for e in term)
     }
     for expression in side.subtracted:  # misspelt, it would silently remove nothing
         _bind(expression, names, context, borrowed)
@@ -131,17 +139,45 @@ def read_plan(
             uses[column_expression(part)] = (part,)
         within = tuple(map(column_expression, dict.fromkeys(parts)))
     used = Context(borrowed, context.trusted, dated=context.dated)
+    _check_cbind(uses, used, reading, weights)
+    if reading is not Reading.MEASUREMENT and censoring_calls(response, used):
+        raise ModelError("A censored response cannot be combined with a family. Leave one of them out.")
     measured = _measured_columns(uses, used)
-    scale_columns = {column for term in dispersion_terms for e in term for column in uses[e]}
-    for option, read in (("dispersion", scale_columns), ("weights", {weights})):
+    scale_columns, zeros_columns = (
+        {column for term in each for e in term for column in uses[e]}
+        for each in (dispersion_terms, zeros_terms)
+    )
+    for option, read in (("dispersion", scale_columns), ("zeros", zeros_columns), ("weights", {weights})):
         if any(read.issuperset(names) for names in measured):
             raise FormulaError(
                 f"{option} uses the response {response.name}, so the model would have no valid likelihood. "
                 "Use a covariate instead, or transform the response."
             )
-    return Plan(
-        formula, dispersion, weights, time, used, response, side, dispersion_terms, uses, series=within
-    )
+    plan = Plan(formula, dispersion, weights, time, used, response, side, dispersion_terms, uses)
+    return replace(plan, series=within, reading=reading, zeros=zeros, zeros_terms=zeros_terms)
+
+
+def binds_counts(expression: Expression) -> bool:
+    """Whether it is a call of cbind()."""
+    return ("cbind", True) in expression.references()
+
+
+def _check_cbind(
+    expressions: Iterable[Expression], context: Context, reading: Reading, weights: object
+) -> None:
+    response, *others = expressions
+    if "cbind" not in context and any(
+        map(binds_counts, others if reading is Reading.EVENTS else expressions)
+    ):
+        raise FormulaError(
+            'cbind(events, others) is the response of family="binomial" or "beta-binomial". Otherwise a '
+            "model has one response: fit each on its own."
+        )
+    if reading is Reading.EVENTS and binds_counts(response) and weights is not None:
+        raise ModelError(
+            f"weights are the trials of a binomial response, and {response.name} has given those already. "
+            "Leave out weights."
+        )
 
 
 def _measured_columns(uses: dict[Expression, tuple[str, ...]], context: Context) -> list[tuple[str, ...]]:

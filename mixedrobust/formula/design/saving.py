@@ -23,6 +23,7 @@ from mixedrobust.formula.limits import check_size
 from mixedrobust.formula.syntax.expression import Dialect, read_expression
 from mixedrobust.formula.syntax.grammar import from_first_dialect
 from mixedrobust.formula.tables.store import Store, from_json, to_json
+from mixedrobust.laws.response.support import Reading
 
 
 def design_to_state(design: Design) -> tuple[dict[str, Any], dict[str, Floats]]:
@@ -53,7 +54,7 @@ def design_from_state(meta: Mapping[str, Any], arrays: Mapping[str, Floats]) -> 
 
 
 def _restore(meta: Mapping[str, Any], store: Store) -> Design:
-    arrays = {name: store.get(meta[name]) for name in ROW_ARRAYS}
+    arrays = {name: store.get(meta.get(name)) for name in ROW_ARRAYS}
     input_index, positions = store.get_index(meta["input_index"]), arrays["positions"]
     whole = len(positions) == len(input_index) and np.array_equal(positions, np.arange(len(positions)))
     columns = {name: store.get_column(column) for name, column in meta["frame"].items()}
@@ -81,7 +82,8 @@ def _check_consistent(design: Design) -> None:
         ("X", design.X, (n, len(design.x_names))),
         ("D", design.D, (n, len(design.d_names)) if spec.dispersion_matrix else None),
         ("offset", design.offset, (n,) if spec.offsets else None),
-        ("weights", design.weights, None if spec.weights is None else (n,)),
+        ("weights", design.weights, (n,) if spec.weights is not None or spec.counts_events else None),
+        ("E", design.E, (n, len(design.e_names)) if spec.zeros_matrix else None),
         ("time", design.time, None if spec.time is None else (n,)),
         *(("Z", factor.Z, (n, len(factor.columns))) for factor in design.all_factors),
     ]
@@ -130,6 +132,10 @@ def _put_spec(spec: Spec, store: Store) -> dict[str, Any]:
         "offsets": [numbers[variable] for variable in spec.offsets],
         "fixed": _put_matrix(spec.fixed, numbers, store),
         "dispersion_matrix": spec.dispersion_matrix and _put_matrix(spec.dispersion_matrix, numbers, store),
+        "reading": spec.reading.value,
+        "categories": None if spec.categories is None else store.put_index(spec.categories),
+        "zeros": spec.zeros,
+        "zeros_matrix": spec.zeros_matrix and _put_matrix(spec.zeros_matrix, numbers, store),
         "groupings": [_put_grouping(grouping, numbers, store) for grouping in spec.groupings],
     }
 
@@ -150,7 +156,7 @@ def _get_spec(saved: dict[str, Any], store: Store, frame: pd.DataFrame) -> Spec:
     if _dialect(saved) is Dialect.FIRST:
         formula, dispersion = from_first_dialect(formula), dispersion and from_first_dialect(dispersion)
     constants = {name: from_json(value) for name, value in saved["constants"].items()}
-    clock, series = saved.get("clock"), saved.get("own_series")
+    clock, series, categories = map(saved.get, ("clock", "own_series", "categories"))
     return Spec(
         formula,
         dispersion,
@@ -167,6 +173,10 @@ def _get_spec(saved: dict[str, Any], store: Store, frame: pd.DataFrame) -> Spec:
         clock=Clock() if clock is None else _get_clock(clock, store),
         own_series=None if series is None else _get_grouping(series, variables, store),
         series_factor=saved.get("series_factor", 0),
+        reading=Reading(saved.get("reading", Reading.MEASUREMENT)),
+        categories=None if categories is None else store.get_index(categories),
+        zeros=saved.get("zeros"),
+        zeros_matrix=_get_matrix(saved["zeros_matrix"], variables, store) if saved.get("zeros") else None,
     )
 
 
@@ -245,6 +255,7 @@ def _put_matrix(matrix: Matrix, numbers: dict[Variable, int], store: Store) -> d
         "dropped": list(matrix.aliasing.dropped),
         "relation": store.put(matrix.aliasing.relation),
         "sizes": store.put(matrix.aliasing.sizes),
+        "constants": store.put(matrix.aliasing.constants),
     }
 
 
@@ -262,9 +273,10 @@ def _get_matrix(saved: dict[str, Any], variables: list[Variable], store: Store) 
     )
     width = sum(term.width for term in terms)
     check_size("the saved terms", 1, width)
-    dropped = tuple(saved["dropped"])
-    kept = tuple(sorted(set(range(width)) - set(dropped)))
-    aliasing = Aliasing(kept, dropped, store.get(saved["relation"]), store.get(saved["sizes"]))
-    if aliasing.relation.shape != (len(kept), len(dropped)) or len(kept) + len(dropped) != width:
+    dropped, constants = tuple(saved["dropped"]), store.get(saved.get("constants"))
+    columns = range(0 if constants is None else 1, width)
+    kept = tuple(sorted(set(columns) - set(dropped)))
+    aliasing = Aliasing(kept, dropped, store.get(saved["relation"]), store.get(saved["sizes"]), constants)
+    if aliasing.relation.shape != (len(kept), len(dropped)) or len(kept) + len(dropped) != len(columns):
         raise ValueError("the dropped columns are inconsistent")
     return Matrix(terms, aliasing).with_aliasing(aliasing)

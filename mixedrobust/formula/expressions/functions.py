@@ -11,7 +11,7 @@ import pandas as pd
 from mixedrobust.errors import FormulaError
 from mixedrobust.formula.expressions import factors, transforms
 from mixedrobust.formula.expressions.censoring import CENSORING
-from mixedrobust.formula.expressions.operators import check_operands, floats, truth
+from mixedrobust.formula.expressions.operators import NumericColumns, check_operands, floats, truth
 from mixedrobust.formula.limits import whole_number
 from mixedrobust.formula.tables.columns import kind_of, parsed_numbers
 
@@ -77,6 +77,13 @@ def _combine(*values: Any) -> list[Any]:
     return [item for value in values for item in (value if np.ndim(value) else [value])]
 
 
+def _cbind(*columns: Any) -> NumericColumns:
+    if not any(isinstance(column, pd.Series) for column in columns):
+        raise FormulaError("cbind() needs a column")
+    matrix = np.column_stack(np.broadcast_arrays(*map(floats, columns)))
+    return NumericColumns(matrix, tuple(str(number + 1) for number in range(len(columns))))
+
+
 def _summary(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
     return lambda x: function(np.asarray(floats(x)))
 
@@ -123,6 +130,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "as.numeric": _as_numeric,
     "as.integer": lambda x: np.trunc(_as_numeric(x)),
     "c": _combine,
+    "cbind": _cbind,
     **factors.CONTRASTS,
     **SUMMARIES,
     **STATEFUL,

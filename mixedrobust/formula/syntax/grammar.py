@@ -346,12 +346,12 @@ def no_random_term(formula: str) -> FormulaError:
     )
 
 
-def read_dispersion(formula: object) -> tuple[FormulaTerm, ...]:
+def read_dispersion(formula: object, option: str = "dispersion") -> tuple[FormulaTerm, ...]:
     left, right = split_sides(formula)
     side = Side().read(read_items(right))
     if left or side.bars or side.offsets or not side.terms:
         raise FormulaError(
-            f"The dispersion formula {formula!r} must be one-sided and have at least one term, "
+            f"The {option} formula {formula!r} must be one-sided and have at least one term, "
             'with no bars or offsets, such as "~ Sex".'
         )
     return side.terms

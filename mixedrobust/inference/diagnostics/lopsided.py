@@ -39,7 +39,7 @@ def lopsidedness(fit: Fit) -> Lopsidedness | None:
     if not problem.has_rows:
         return None
     sample, law, rng = problem.whole, errors_of(fit.parameters.response), np.random.default_rng(0)
-    fitted, traits = _fitted(fit, problem), sample.traits(fit.parameters.dispersion)
+    fitted, traits = _fitted(fit, problem), sample.traits(fit.parameters)
     y, scale, reach = sample.y, law.scale(fitted, traits), np.inf
     if problem.correlation is not None:
         scale = scale * problem.correlation._scales(sample.times, fit.parameters.correlation)

@@ -43,7 +43,7 @@ class _Distance:
         values, axes = np.linalg.eigh(scale)
         self._codes, self._scale = (
             grouping.codes,
-            errors_of(parameters.response).scale(0.0, sample.traits(parameters.dispersion)),
+            errors_of(parameters.response).scale(0.0, sample.traits(parameters)),
         )
         self._centre = sample.X @ parameters.beta + grouping.Z @ centre
         self._loads = grouping.Z @ (axes * np.sqrt(np.maximum(values, 0))) / self._scale[:, None]

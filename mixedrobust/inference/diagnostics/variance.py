@@ -107,7 +107,7 @@ def _variances(fit: Fit, needs: Detail, what: str) -> tuple[float, float, float]
 
 def _error_spread(parameters: Parameters, sample: Sample) -> Floats:
     """The SD of each row's error."""
-    return np.sqrt(errors_of(parameters.response).variance(0.0, sample.traits(parameters.dispersion)))
+    return np.sqrt(errors_of(parameters.response).variance(0.0, sample.traits(parameters)))
 
 
 def _require_variances(fit: Fit, what: str) -> None:

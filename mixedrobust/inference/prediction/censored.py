@@ -33,6 +33,6 @@ def with_drawn_responses(fit: Fit, fitted: Floats, rng: np.random.Generator) -> 
     design, parameters = fit.model.design, fit.parameters
     if (bounds := design.bounds) is None or bounds.exact.all():
         return design
-    law, traits = errors_of(parameters.response), fit.model.sample.traits(parameters.dispersion)
+    law, traits = errors_of(parameters.response), fit.model.sample.traits(parameters)
     weights = fit.row_posterior.weight if law.weighs_groups else np.ones(len(fitted))
     return replace(design, y=law.draw_between(bounds.lower, bounds.upper, fitted, traits, weights, rng))

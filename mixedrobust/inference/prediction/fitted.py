@@ -58,14 +58,14 @@ class Predictor:
 
     def expected(self, design: Design) -> Floats:
         law, eta = self.parameters.response, self.linear_predictor(design)
-        return eta if law.additive else law.mean(eta, sample_of(design).traits(self.parameters.dispersion))
+        return eta if law.additive else law.mean(eta, sample_of(design).traits(self.parameters))
 
     def residuals(self, design: Design, kind: str) -> Floats:
         values = design.y - self.expected(design)
         if kind in ("response", "marginal"):
             return values
         sample = sample_of(design)
-        traits = sample.traits(self.parameters.dispersion)
+        traits = sample.traits(self.parameters)
         values /= self.parameters.response.scale(self.linear_predictor(design), traits)
         if self.correlation is None:
             return values
@@ -97,7 +97,7 @@ class Predictor:
         effects = law.sample(len(factor.levels), shared, weights if self.family.joint else None)
         own = np.random.default_rng(np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, number)))
         eta = self._fixed_part(design) + np.einsum("ij,ij->i", factor.Z, effects[factor.codes])
-        traits = sample_of(design).traits(self.parameters.dispersion)
+        traits = sample_of(design).traits(self.parameters)
         return response.draw_given(
             eta, traits, weights[factor.codes], lambda: own.standard_normal(len(eta)), own
         )

@@ -137,8 +137,8 @@ def _model_of(model: Model, rows: Bools) -> tuple[Model, Support]:
     smaller = support.model(smaller)
     design = smaller.design
     for grouping in design.spec.groupings:
-        check_levels(grouping, smaller.sample.nobs)
-        check_effect_count(grouping, smaller.sample.nobs)
+        check_levels(smaller.spec, grouping, smaller.sample.nobs)
+        check_effect_count(smaller.spec, grouping, smaller.sample.nobs)
     check_factors(design, smaller.sample.y)
     check_family(smaller)
     check_structure(design, smaller.sample, smaller.correlation)

@@ -50,7 +50,7 @@ class SerialErrors:
         self._sd = self._scale(new)
 
     def _scale(self, sample: Sample) -> Floats:
-        return errors_of(self._parameters.response).scale(0.0, sample.traits(self._parameters.dispersion))
+        return errors_of(self._parameters.response).scale(0.0, sample.traits(self._parameters))
 
     def fresh_rows(self) -> FreshRows:
         """The new rows as above. There must be at most one grouping factor, which contains the series."""

@@ -17,7 +17,7 @@ class Whitener:
 
     def __init__(self, problem: Problem, parameters: Parameters) -> None:
         sample, self._raw, self._process = problem.whole, parameters.correlation, None
-        log_scale = np.log(errors_of(parameters.response).scale(0.0, sample.traits(parameters.dispersion)))
+        log_scale = np.log(errors_of(parameters.response).scale(0.0, sample.traits(parameters)))
         self._scale, self.counts = np.exp(log_scale), np.ones(len(sample.y))
         if sample.counts is not None:
             self.counts = sample.counts
@@ -68,7 +68,7 @@ class IndependentRows:
     def of(cls, problem: Problem, parameters: Parameters) -> "IndependentRows":
         sample, whiten = problem.whole, Whitener(problem, parameters)
         limits, groupings = sample.limits - (sample.X @ parameters.beta)[:, None], sample.groupings
-        scale = errors_of(parameters.response).scale(0.0, sample.traits(parameters.dispersion))
+        scale = errors_of(parameters.response).scale(0.0, sample.traits(parameters))
         if problem.correlation is not None:
             limits, scale = whiten(limits), np.ones(len(scale))
             groupings = tuple(replace(grouping, Z=whiten(grouping.Z)) for grouping in groupings)

@@ -1,4 +1,6 @@
-"""A response law's share of θ: the mean log of its dispersion, if it has one, and its other parameters."""
+"""A response law's share of θ: the mean log of its dispersion, its extra zeros, and its other parameters."""
+
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -6,15 +8,46 @@ from mixedrobust.arrays import Floats
 from mixedrobust.laws.blocks import Block, MixingBlock
 from mixedrobust.laws.response.law import ResponseLaw
 from mixedrobust.laws.response.skewed import SkewnessBlock
+from mixedrobust.laws.response.zeros import ZerosBlock
+from mixedrobust.laws.tolerances import PLATEAU_LOG_DISPERSION
+from mixedrobust.notes import Note, Urgency
+
+
+class DispersionBlock(Block):
+    """The mean log of the dispersion. It is empty for a law that has none."""
+
+    def __init__(self, law: ResponseLaw) -> None:
+        fixed, ends = law.fixed_dispersion, law.dispersion_range
+        if fixed is not None:
+            ends = (min(np.log(fixed), ends[1]),) * 2
+        super().__init__("log dispersion", *(np.full(int(bool(law.dispersion)), end) for end in ends))
+        self._name, self._limit = law.dispersion, law.ordinary.limit if fixed is None else None
+
+    def simplifications(self, theta: Floats, spread: float) -> Iterator[Floats]:
+        if self._limit is not None and self.interior(theta).any():
+            yield self.with_values(theta, self.upper)
+
+    def off_plateau(self, theta: Floats) -> Floats:
+        """θ with a dispersion that is all but infinite brought back to where the likelihood feels it."""
+        if self._limit is None:
+            return theta
+        return self.with_values(theta, np.minimum(theta[self.place], PLATEAU_LOG_DISPERSION))
+
+    def notes(self, theta: Floats) -> list[Note]:
+        if self._limit is None or theta[self.place] < self.upper:
+            return []
+        text = (
+            f'The {self._name} is infinite: the data have no more spread than family="{self._limit.name}" '
+            "allows, and that family gives the same fit."
+        )
+        return [Note(text, Urgency.ROUTINE)]
 
 
 class ResponseBlocks:
     """Methods take the whole of θ. In a `joint` family, the effects share the first of `mixings`."""
 
-    def __init__(self, law: ResponseLaw, joint: bool) -> None:
-        self.law, fixed = law, law.fixed_dispersion
-        ends = law.dispersion_range if fixed is None else (np.log(fixed),) * 2
-        self.dispersion = Block("log dispersion", *(np.full(int(bool(law.dispersion)), end) for end in ends))
+    def __init__(self, law: ResponseLaw, joint: bool, zero_patterns: Floats) -> None:
+        self.law, self.dispersion, self.zeros = law, DispersionBlock(law), ZerosBlock(zero_patterns)
         self.shapes = law.blocks(joint)
         self.mixings = [block for block in self.shapes if isinstance(block, MixingBlock)]
         self.skewness = next((block for block in self.shapes if isinstance(block, SkewnessBlock)), None)
@@ -26,7 +59,8 @@ class ResponseBlocks:
 
     @property
     def has_free_shapes(self) -> bool:
-        return any(block.estimated.any() for block in self.shapes)
+        """Whether the score needs the rows' slopes in more than η and the dispersion."""
+        return any(block.estimated.any() for block in (self.zeros, *self.shapes))
 
     def known(self, theta: Floats) -> ResponseLaw:
         """The law with its values at θ."""
@@ -47,6 +81,9 @@ class ResponseBlocks:
     def spread(self, theta: Floats, excess: float = 0.0) -> float:
         """A change in η that matters to a row whose log dispersion is `excess` above the mean."""
         return self.law.spread(float(theta[self.dispersion.place].sum()) + excess)
+
+    def off_plateau(self, theta: Floats) -> Floats:
+        return self.zeros.off_plateau(self.dispersion.off_plateau(theta))
 
     def rescaled(self, theta: Floats, mixing: MixingBlock, factor: float) -> Floats:
         """θ with the errors' scale multiplied by a factor, if they have this mixing law."""

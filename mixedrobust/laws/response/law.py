@@ -6,7 +6,7 @@ dispersion, which may follow a formula, and a weight. Any further parameters are
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
@@ -29,7 +29,7 @@ from mixedrobust.laws.parameters import (
 from mixedrobust.laws.response.density_rows import DensityRows
 from mixedrobust.laws.response.links import IDENTITY_LINK, Link
 from mixedrobust.laws.response.rows import RowLaw, RowTraits, Tilted
-from mixedrobust.laws.response.support import LogDensity, Support
+from mixedrobust.laws.response.support import LogDensity, Reading, Support
 from mixedrobust.laws.terms import Section, Term
 from mixedrobust.laws.tolerances import RESPONSE_STEP
 
@@ -51,6 +51,9 @@ class ResponseLaw(ABC):
     dispersion_range: ClassVar[tuple[float, float]] = (-27.0, 27.0)  # of that log, in standardised units
     additive: ClassVar[bool] = False  # y is η plus an error, and so may be shifted, scaled and censored
     log_concave: ClassVar[bool] = False  # in η; a law that is gets a quicker quadrature
+    takes_zeros: ClassVar[bool] = False  # extra ones
+    limit: ClassVar["type[ResponseChoice] | None"] = None  # what it is at the top of `dispersion_range`
+    variance_function: ClassVar[str] = ""  # Var[y] in terms of the mean μ, for a summary
 
     # The distribution. Arrays broadcast against each other.
 
@@ -87,12 +90,18 @@ class ResponseLaw(ABC):
 
     def variance(self, eta: Floats, rows: RowTraits) -> Floats:
         mean = self.mean(eta, rows)
-        return self.support.expectation(self._over_y(eta, rows), lambda y: (y - mean[..., None]) ** 2, mean)
+        return self.support.expectation(
+            self._over_y(eta, rows), lambda y: (y - mean[..., None]) ** 2, mean, rows
+        )
 
     def cdf(self, y: Floats, eta: Floats, rows: RowTraits) -> Floats:
         """P(Y ≤ y)."""
         y, eta = np.broadcast_arrays(y, eta)
-        return self.support.cdf(self._over_y(eta, rows), y, self.mean(eta, rows))
+        return self.support.cdf(self._over_y(eta, rows), y, self.mean(eta, rows), rows)
+
+    def cdf_below(self, y: Floats, eta: Floats, rows: RowTraits) -> Floats:
+        """P(Y < y), for a y that can occur."""
+        return self.cdf(y - self.support.step(rows), eta, rows)
 
     def scale(self, eta: Floats, rows: RowTraits) -> Floats:
         """What Pearson's residuals are divided by."""
@@ -137,6 +146,15 @@ class ResponseLaw(ABC):
         return self.draw(eta, rows, rng)
 
     # What kind of law it is.
+
+    @property
+    def reading(self) -> Reading:
+        return Reading.MEASUREMENT if self.additive else self.support.reading
+
+    @property
+    def ordinary(self) -> "ResponseLaw":
+        """The law without any extra zeros."""
+        return self
 
     @property
     def by_rows(self) -> bool:
@@ -190,7 +208,11 @@ class ResponseLaw(ABC):
 
         `small` has its fitted values.
         """
-        if type(small) is not type(self) or small.link != self.link:
+        if small.link != self.link or small.ordinary is not small:
+            return None
+        if type(small.choice) is self.limit:
+            return {None: 1, np.inf: 0}.get(self.fixed_dispersion)
+        if type(small) is not type(self):
             return None
         if self.fixed_dispersion not in (None, small.fixed_dispersion):
             return None
@@ -208,6 +230,24 @@ class ResponseLaw(ABC):
         """Typical values of `parameters`, to search from."""
         return ()
 
+    def with_categories(self, categories: Sequence[object]) -> Self:
+        """The law for a response that has these labels."""
+        return self
+
+    def started(self, y: Floats) -> Self:
+        """With values to search from, for these responses."""
+        values = zip((p.name for p in self.parameters), self.first_values, strict=True)
+        return self.with_values({**dict(values), **self.fixed})
+
+    @property
+    def thresholds(self) -> dict[str, float] | None:
+        """By name, those that take the place of an intercept; None if it has none."""
+        return None
+
+    def shifted(self, change: float) -> Self:
+        """The law with its thresholds moved, which undoes the same change in η."""
+        return self
+
     @property
     def fixed(self) -> dict[str, float]:
         """The `parameters` that the user gave."""
@@ -216,6 +256,11 @@ class ResponseLaw(ABC):
     @property
     def fixed_dispersion(self) -> float | None:
         return getattr(self.choice, self.dispersion or "", None)
+
+    def dispersion_at(self, log_dispersion: float) -> float:
+        """It is infinite at the law's `limit`."""
+        at_limit = self.ordinary.limit is not None and log_dispersion > self.dispersion_range[1] - 1e-6
+        return np.inf if at_limit else float(np.exp(log_dispersion))
 
     @property
     def n_free(self) -> int:
@@ -252,7 +297,7 @@ class ResponseLaw(ABC):
         """The user's choice, with the estimates in place of each None."""
         estimates = {name: value for name, value in self.values.items() if name not in self.fixed}
         if self.dispersion and self.fixed_dispersion is None:
-            estimates[self.dispersion] = float(np.exp(log_dispersion))
+            estimates[self.dispersion] = self.dispersion_at(log_dispersion)
         return self.choice._with(**estimates)
 
     def dispersion_terms(self, log_dispersion: float, taken: tuple[str, ...]) -> Iterator[Term]:
@@ -260,7 +305,10 @@ class ResponseLaw(ABC):
         if self.dispersion and self.fixed_dispersion is None:
             name = f"{self.dispersion}({self._owner})" if self.dispersion in taken else self.dispersion
             yield Term(
-                name, float(np.exp(log_dispersion)), "positive", "spread" if self.additive else "response"
+                name,
+                self.dispersion_at(log_dispersion),
+                "positive",
+                "spread" if self.additive else "response",
             )
 
     def terms(self) -> Iterator[tuple[Term, bool]]:
@@ -284,6 +332,7 @@ class ResponseChoice(Choice):
     """What users pass as `family`. Its fields fix the law's parameters, or are None to estimate them."""
 
     name: ClassVar[str]
+    _aliases: ClassVar[tuple[str, ...]] = ()  # in lower case, and without hyphens
     _law: ClassVar[type[ResponseLaw]]
 
     def __post_init__(self) -> None:
@@ -292,4 +341,5 @@ class ResponseChoice(Choice):
             parameter.check(getattr(self, parameter.name))
         if law.dispersion is not None:
             low, high = np.exp(law.dispersion_range)
-            Parameter(law.dispersion, "positive", LOG, (low, high)).check(law.fixed_dispersion)
+            ends = low, high if law.limit is None else np.inf
+            Parameter(law.dispersion, "positive", LOG, ends).check(law.fixed_dispersion)

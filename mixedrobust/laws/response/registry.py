@@ -6,21 +6,30 @@ from typing import TypeVar
 
 import numpy as np
 
+from mixedrobust.laws.response.beta import Beta
+from mixedrobust.laws.response.beta_binomial import BetaBinomial
+from mixedrobust.laws.response.binomial import Binomial
 from mixedrobust.laws.response.density_rows import DensityRows
+from mixedrobust.laws.response.gamma import Gamma
 from mixedrobust.laws.response.law import ResponseChoice, ResponseLaw
+from mixedrobust.laws.response.negative_binomial import NegativeBinomial
+from mixedrobust.laws.response.ordinal import Ordinal
+from mixedrobust.laws.response.poisson import Poisson
 from mixedrobust.laws.response.rows import RowTraits
 from mixedrobust.laws.tolerances import REGISTRATION_DRAWS, SMOOTH_DENSITY
 
 Registered = TypeVar("Registered", bound=type[ResponseChoice])
 
-RESPONSES: dict[str, type[ResponseChoice]] = {}
+# The tests examine these, so that importing the package does not have to.
+BUILT_IN = (Binomial, BetaBinomial, Poisson, NegativeBinomial, Gamma, Beta, Ordinal)
+RESPONSES: dict[str, type[ResponseChoice]] = {choice.name: choice for choice in BUILT_IN}
 
 _ETA, _SHARES = 0.3, np.array([0.1, 0.5, 0.9])  # where a law is examined
 _FINE_NODES = (101, 2001)
 
 
 def register_response(choice: Registered) -> Registered:
-    """Offer a law as a `family`."""
+    """Offer a law as a `family`. It may take the name of a built-in one."""
     for fault in _faults(choice):
         raise TypeError(f"{choice.__name__} cannot be registered: {fault}.")
     RESPONSES[choice.name] = choice
@@ -30,7 +39,7 @@ def register_response(choice: Registered) -> Registered:
 def _faults(choice: type[ResponseChoice]) -> Iterator[str]:
     if "name" not in vars(choice) or not hasattr(choice, "_law"):
         yield "it needs its own name, and a _law"
-    if choice.name in RESPONSES:
+    if choice.name in RESPONSES and RESPONSES[choice.name] not in BUILT_IN:
         yield f"there is a family named {choice.name!r} already"
     kind = choice._law
     lacking = [name for name in ("support", "links") if not hasattr(kind, name)]
@@ -44,10 +53,10 @@ def _faults(choice: type[ResponseChoice]) -> Iterator[str]:
     if len(law.first_values) != len(names):
         yield f"{kind.__name__} needs first_values, with one for each parameter"
     typical = kind(choice(), kind.links[0], dict(zip(names, law.first_values, strict=True)))
-    yield from (f"{kind.__name__} {fault}" for fault in _contradictions(typical))
+    yield from (f"{kind.__name__} {fault}" for fault in contradictions(typical))
 
 
-def _contradictions(law: ResponseLaw) -> Iterator[str]:
+def contradictions(law: ResponseLaw) -> Iterator[str]:
     """Its density, its draws and its link are separate statements of one law, so they must agree."""
     eta, rows = np.full(REGISTRATION_DRAWS, _ETA), RowTraits(np.full(REGISTRATION_DRAWS, 0.5))
     drawn = law.draw(eta, rows, np.random.default_rng(0))

@@ -18,6 +18,12 @@ class RowTraits(NamedTuple):
 
     log_dispersion: Floats  # zeros for a law that has none
     weights: Floats | None = None
+    zero_logit: Floats | None = None  # of the chance of an extra zero
+
+    @property
+    def trials(self) -> Any:
+        """For a law of events, whose weights they are."""
+        return 1.0 if self.weights is None else self.weights
 
     def take(self, rows: Any, ndim: int = 1) -> "RowTraits":
         """Those of some rows, shaped to broadcast against arrays of `ndim` axes with the rows first."""
@@ -39,6 +45,13 @@ class Tilted(NamedTuple):
     weight: Floats  # how much the row counts, where an ordinary one has 1
     kappa: Any = None  # −∂² log Z / ∂m²
     response: Any = None  # E[y | data]
+
+
+def at_known_eta(log_density: Floats, by_eta: Floats, by_log_dispersion: Floats | None = None) -> Tilted:
+    """The terms of a law that discounts no row, and has no parameter but a dispersion, if that."""
+    shape = log_density.shape
+    by_log_scale = np.broadcast_to(0.0, shape) if by_log_dispersion is None else by_log_dispersion
+    return Tilted(log_density, by_eta, by_log_scale, np.empty((0, *shape)), np.broadcast_to(1.0, shape))
 
 
 def assembled(shape: tuple[int, ...], parts: Iterable[tuple[Any, Tilted]]) -> Tilted:

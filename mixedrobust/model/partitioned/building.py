@@ -77,7 +77,7 @@ def model_of_frame(
     spec, source = overview.spec(plan), Source(data.copy(), overview.fingerprint, AlignedFrame(frame))
     _warn_of_shuffled_turns(spec, source.used)
     family = family.on([grouping.name for grouping in spec.groupings])
-    censored = EvaluatedRows(overview.example, spec.context).response(spec.outcome)[1] is not None
+    censored = spec.read_outcome(EvaluatedRows(overview.example, spec.context)).bounds is not None
     needs_rows, summary = by_rows or censored or correlation is not None, None
 
     if overview.lists_groups and not needs_rows:

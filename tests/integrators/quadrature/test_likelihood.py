@@ -41,7 +41,7 @@ def on_a_grid(model, parameters):
             * (3 * np.cosh(t) * step)[:, None]
         )
         prior = prior if family.joint else (prior @ p_b)[:, None]
-    sd = parameters.response.scale(0.0, sample.traits(parameters.dispersion))
+    sd = parameters.response.scale(0.0, sample.traits(parameters))
     ours, weights = [], np.empty(len(sd))
     for group in range(grouping.n_levels):
         rows, terms = np.flatnonzero(grouping.codes == group), []
