@@ -19,6 +19,11 @@ class Link:
     mean: Callable[[Floats], Floats] = field(compare=False, repr=False)  # the mean, from η
     ratio: str | None = field(default=None, compare=False, repr=False)  # what exp of a difference in η is
 
+    @property
+    def has_ratios(self) -> bool:
+        """Whether exp of a coefficient is a ratio of anything, if only of hazards."""
+        return self.ratio is not None
+
     def slope(self, eta: Floats) -> Floats:
         """Of the mean in η."""
         return (self.mean(eta + RESPONSE_STEP) - self.mean(eta - RESPONSE_STEP)) / (2 * RESPONSE_STEP)
@@ -96,6 +101,10 @@ class _Probit(ChanceLink):
 
 @dataclass(frozen=True)
 class _Cloglog(ChanceLink):
+    @property
+    def has_ratios(self) -> bool:
+        return True
+
     def logs(self, eta: Floats) -> Chances:
         near = np.clip(eta, -FARTHEST_EXPONENT, FARTHEST_EXPONENT)
         hazard = np.exp(near)
