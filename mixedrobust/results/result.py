@@ -286,13 +286,17 @@ class Result(Reportable):
         """
         return tidy.fixed_effects_cov(self._fit)
 
-    def tidy(self, effects: str = "fixed", *, level: float = 0.95) -> pd.DataFrame:
+    def tidy(
+        self, effects: str = "fixed", *, level: float = 0.95, exponentiate: bool = False
+    ) -> pd.DataFrame:
         """The estimates as a table, with standard errors, tests and intervals.
 
         Args:
             effects: "fixed" for the fixed effects, or "all" to add the SDs, correlations and other
                 parameters.
             level: The confidence level.
+            exponentiate: Give the fixed effects and their limits as odds, rate or hazard ratios, with
+                standard errors by the delta method. The tests and the other parameters are unchanged.
 
         Returns:
             A row for each term, with `estimate`, `std_error`, `statistic`, `df`, `p_value`, `conf_low` and
@@ -306,7 +310,7 @@ class Result(Reportable):
             >>> fit.tidy("all").index[2:4].tolist()
             ['sd(Intercept|Subject)', 'sd(Days|Subject)']
         """
-        return tidy.tidy(self._fit, effects, level)
+        return tidy.tidy(self._fit, effects, level, exponentiate)
 
     def confint(self, method: str = "wald", *, level: float = 0.95, **options: Any) -> pd.DataFrame:
         """Confidence intervals for every parameter.

@@ -10,7 +10,7 @@ FORMULA = "distance ~ age + Sex + (1|Subject)"
 DATA = mr.datasets.load("orthodont")
 NONSENSE = ["nonsense", -1.5, np.array(["a", "b"]), np.array(0.5), [[]], {"a": 1}, object()]
 CALLS = {
-    "tidy": ({}, "effects level"),
+    "tidy": ({}, "effects level exponentiate"),
     "confint": ({}, "method level terms"),
     "derive": ({"function": lambda p: {"age": p["age"]}}, "function level"),
     "bootstrap": ({"n": 2}, "n seed n_jobs progress"),

@@ -3,8 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from mixedrobust.arguments import check_choice
+from mixedrobust.arguments import check_choice, check_flag
 from mixedrobust.arrays import Floats
+from mixedrobust.errors import ModelError
 from mixedrobust.inference.fit import Fit
 from mixedrobust.inference.uncertainty.methods import uncertainty_of
 from mixedrobust.inference.uncertainty.wald import LIMITS, Derivation, delta_table, wald_table
@@ -23,8 +24,31 @@ def fixed_effects_cov(fit: Fit) -> pd.DataFrame:
     return pd.DataFrame(uncertainty.beta_cov, names, names, copy=True)
 
 
-def tidy(fit: Fit, effects: str = "fixed", level: float = 0.95) -> pd.DataFrame:
+def tidy(fit: Fit, effects: str = "fixed", level: float = 0.95, exponentiate: bool = False) -> pd.DataFrame:
     check_choice("effects", effects, _EFFECTS)
+    check_flag("exponentiate", exponentiate)
+    if not exponentiate:
+        return _estimates(fit, effects, level)
+    _require_ratios(fit)
+    table, fixed = _estimates(fit, effects, level), slice(len(fit.parameters.beta))
+    values, error = table.columns.get_indexer(["estimate", *LIMITS]), table.columns.get_loc("std_error")
+    with np.errstate(over="ignore"):
+        table.iloc[fixed, values] = np.exp(table.iloc[fixed, values])
+        table.iloc[fixed, error] *= table["estimate"].iloc[fixed]
+    return table
+
+
+def _require_ratios(fit: Fit) -> None:
+    link = fit.model.family.response.link
+    if not link.has_ratios:
+        of_logs = ", and after a log response take exp of the estimates and their limits"
+        raise ModelError(
+            f"exponentiate=True gives ratios after a log, logit or cloglog link, and this fit has the "
+            f"{link.name} link. Leave it out{of_logs * fit.model.family.response.additive}."
+        )
+
+
+def _estimates(fit: Fit, effects: str, level: float) -> pd.DataFrame:
     uncertainty, p = uncertainty_of(fit), len(fit.parameters.beta)
     uncertainty.warn_of_missing_errors()
     df = uncertainty.df(fit.likelihood.coordinates.beta_jacobian)
