@@ -123,7 +123,7 @@ class Fit:
             return self.parameters.beta
         sample, laws = self.model.outline, self.parameters.effects
         shifts = [grouping.Z @ law.mean for grouping, law in zip(sample.groupings, laws, strict=True)]
-        basis, upper = np.linalg.qr(sample.X)
+        basis, upper = np.linalg.qr(self.likelihood.coordinates.centred(sample.X))
         return self.parameters.beta + np.linalg.solve(upper, basis.T @ np.sum(shifts, axis=0))
 
 

@@ -42,6 +42,9 @@ TANGENT_STEP = 1e-5  # for the slope of V in the errors' parameters
 UNRESOLVED_INFORMATION = 1e-7  # an eigenvalue of the expected information, over the largest
 TRIAL_VARIANCE = 1e-4  # of an effect that is estimated at zero, as a share of what one row can resolve
 MOST_CORRELATION_ENTRIES, SHORT_SERIES = 2e7, 50  # in R, beyond those of series that are that short
+ROW_INFORMATION_STEP = 0.05  # as a share of a change in η that matters to a row
+LEAST_ROW_INFORMATION = 1e-10  # on η, which keeps a working variance finite
+LEVELS_TO_SPARE = 250  # for each fixed effect. With more, REML would move a standard error by under 0.2%
 
 # Sandwiches
 

@@ -12,7 +12,7 @@ from scipy import linalg
 from mixedrobust.arrays import Floats
 from mixedrobust.errors import MixedRobustError
 from mixedrobust.inference.fit import Fit
-from mixedrobust.inference.tolerances import SPANNED
+from mixedrobust.inference.tolerances import LEVELS_TO_SPARE, SPANNED
 from mixedrobust.inference.uncertainty.sensitivity import Sensitivity, fewest_levels, sensitivity_of
 from mixedrobust.laws.family import Family
 from mixedrobust.laws.mixing.gamma import SkewT
@@ -43,14 +43,23 @@ def layer_of(fit: Fit) -> Layer:
     shifts = [
         fit.model.problem.z_on_x(number) for number, (own, plainer) in enumerate(laws) if own != plainer
     ]
+    # Where thresholds take up a shift of the effects, only rounding is left for β.
+    shifts = [np.where(np.abs(shift) > SPANNED, shift, 0) for shift in shifts]
     return Layer(
         fit.likelihood.entropy(fit.theta) if family.discrete else 0.0,
         linalg.orth(np.hstack(shifts), SPANNED) if shifts and p else np.zeros((p, 0)),
         fit.likelihood.coordinates.beta_from_data(fit.mean_coefficients()),
         root @ root.T,
         None if influence is None else influence[:p] @ influence[:p].T,
-        fit.derived(sensitivity_of),
+        None if _has_levels_to_spare(fit) else fit.derived(sensitivity_of),
     )
+
+
+def _has_levels_to_spare(fit: Fit) -> bool:
+    """Whether a working model would cost more time than its df and its inflation are worth."""
+    model = fit.model
+    many = fewest_levels(model) > LEVELS_TO_SPARE * (len(fit.parameters.beta) + 1)
+    return many and bool(model.outline.groupings) and not model.family.response.additive
 
 
 def cluster_influence(fit: Fit) -> Floats | None:

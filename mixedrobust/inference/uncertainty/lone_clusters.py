@@ -4,6 +4,8 @@ That cluster's residuals are then zero by construction. Any method that learns e
 between clusters would report one that is far too small, so it must report none.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from mixedrobust.arrays import Bools, Floats, Ints
@@ -14,15 +16,20 @@ from mixedrobust.inference.uncertainty.curvature import varies_along
 
 
 def lone_directions(fit: Fit, codes: Ints) -> Floats:
-    """Unit changes in θ, as columns, that alter the mean or the dispersion of one cluster and no other."""
-    likelihood, sample = fit.likelihood, fit.model.sample
-    coordinates, places = likelihood.coordinates, np.arange(len(fit.theta))
-    designs = [(places[likelihood.beta], sample.X @ coordinates.x_map)]
+    """Unit changes in θ, as columns, that alter the law of one cluster's rows and of no other's."""
+    likelihood, sample, parameters = fit.likelihood, fit.model.sample, fit.parameters
+    coordinates, axes = likelihood.coordinates, np.eye(len(fit.theta))
+    of_mean, X = axes[:, likelihood.beta], coordinates.centred(sample.X) @ coordinates.x_map
+    if parameters.response.thresholds is not None:
+        raised = likelihood.encode(replace(parameters, response=parameters.response.shifted(-1))) - fit.theta
+        of_mean, X = np.column_stack([of_mean, raised]), np.column_stack([X, np.ones(len(X))])
+    designs = [(of_mean, X)]
     if sample.D is not None:
-        designs.append(
-            (places[likelihood.dispersion.start :][: sample.D.shape[1]], sample.D @ coordinates.d_map)
-        )
-    return np.hstack([np.eye(len(places))[:, own] @ _seen_by_one(design, codes) for own, design in designs])
+        own = axes[:, likelihood.dispersion.start :][:, : sample.D.shape[1]]
+        designs.append((own, sample.D @ coordinates.d_map))
+    if sample.E is not None:
+        designs.append((axes[:, likelihood.zeros], sample.E @ coordinates.e_map))
+    return np.hstack([own @ _seen_by_one(design, codes) for own, design in designs])
 
 
 def needs_one_cluster(slopes: Floats, directions: Floats) -> Bools:

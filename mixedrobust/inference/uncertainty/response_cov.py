@@ -100,8 +100,11 @@ class ResponseCov:
         stacks = [np.broadcast_to(G, (len(at), *G.shape)) for G, at in zip(matrices, places, strict=True)]
         return _block_diagonal(places, stacks, self.columns.size)
 
-    def solve(self, at: Variances) -> "GlsSolution":
-        """What least squares needs of V. G may be slightly indefinite, for differences across zero."""
+    def solve(self, at: Variances, X: Floats | None = None) -> "GlsSolution":
+        """What least squares on X, or on the model's own, needs of V.
+
+        G may be slightly indefinite, for differences across zero.
+        """
         single = [R.shape[1] == 1 for R in at.errors]
         inverse = self.by_rows(
             [1 / R if one else np.linalg.inv(R) for R, one in zip(at.errors, single, strict=True)]
@@ -110,7 +113,7 @@ class ResponseCov:
             self.counts[runs[:, 0]] @ (np.log(R[:, 0, 0]) if one else np.linalg.slogdet(R)[1])
             for runs, R, one in zip(self.runs, at.errors, single, strict=True)
         )
-        X = self.rows.X
+        X = self.rows.X if X is None else X
         if not self.groupings:
             return GlsSolution(inverse @ X, X.T @ (inverse @ X), float(logdet))
         G, weighted = self.by_levels(at.effects), (inverse @ self.Z).T

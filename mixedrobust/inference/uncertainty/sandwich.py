@@ -179,7 +179,7 @@ def _information_roots(
     batches, bases = [], []
     for members, places in by_size(starts, len(order)):
         for batch in in_batches(np.arange(len(members)), (places.shape[1] + len(others)) * axes.shape[1]):
-            of_rows = fit.model.sample.X[order[places[batch]]] @ to_axes
+            of_rows = likelihood.coordinates.centred(fit.model.sample.X[order[places[batch]]]) @ to_axes
             span = np.hstack([of_rows, np.broadcast_to(others, (len(batch), *others.shape))])
             batches.append(members[batch])
             bases.append(np.linalg.qr(span.swapaxes(1, 2))[0])

@@ -8,6 +8,9 @@ A fit by maximum likelihood is first moved to where REML would put it.
 Whatever variance two χ² laws do not account for, such as that from heavy tails, widens the total's limits on
 the log scale. Where the tails are estimated, the upper limit also allows for a kurtosis one standard error
 above the normal law's: a sample that lacks the rare large effects has a small SD, and light tails too.
+
+A response with a link has noise of its own, such as a binomial's, which no estimate shows and the effects'
+posterior does. Its size, shape or precision is the reciprocal of a variance, and has that variance's limits.
 """
 
 from dataclasses import dataclass, replace
@@ -19,9 +22,11 @@ from mixedrobust.arrays import Floats
 from mixedrobust.inference.fit import Fit
 from mixedrobust.inference.tolerances import SPANNED, TRIAL_VARIANCE
 from mixedrobust.inference.uncertainty.sensitivity import fewest_levels, sensitivity_of
+from mixedrobust.inference.uncertainty.working_model import working_information
 from mixedrobust.laws.terms import Term
 
 _SPENT_BY_MASSES = 2.0  # df, as point masses have no REML to say
+_ROWS_TO_TRY = 100  # to see which way a dispersion goes
 
 
 @dataclass(frozen=True)
@@ -57,29 +62,51 @@ def spread_limits(fit: Fit, variances: Floats, level: float) -> dict[str, Floats
     for row, (term, variance) in enumerate(zip(fit.terms, variances, strict=True)):
         if term.kind != "positive":
             continue
-        if variance > 0:
+        if term.section == "response":
+            if variance > 0 and _is_precision(fit, term):
+                squares = _mean_squares(fit, row, variance / term.value**2, power=-1)
+                with np.errstate(divide="ignore"):
+                    limits[term.name] = term.value / squares.limits(level)[::-1] ** 2
+        elif variance > 0:
             squares = _mean_squares(fit, row, variance / term.value**2)
             if term.factor and fit.likelihood.laws[_factor_number(fit, term)].mixing.estimated.any():
                 kurtosis = np.sqrt(24 / squares.total_df)
                 squares = replace(squares, least_upper_excess=kurtosis / squares.total_df)
             limits[term.name] = term.value * squares.limits(level)
-        elif term.value == 0 and fit.likelihood.gaussian and not fit.estimate.collapsed:
+        elif term.value == 0 and _has_limits_at_zero(fit):
             unit, squares = _at_zero(fit, term)
             limits[term.name] = unit * squares.limits(level)
     return limits
 
 
-def _mean_squares(fit: Fit, row: int, relative_variance: float) -> MeanSquares:
-    """The mean squares of one term, in units of its squared estimate."""
-    term, sensitivity, variance = fit.terms[row], fit.derived(sensitivity_of), 4 * relative_variance
+def _is_precision(fit: Fit, term: Term) -> bool:
+    """Whether the term is the law's dispersion, and the responses vary less as it grows."""
+    parameters, law = fit.parameters, fit.parameters.response
+    if term not in law.dispersion_terms(parameters.log_dispersion, fit.model.design.x_names):
+        return False
+    sample, some = fit.model.some_groups, slice(_ROWS_TO_TRY)
+    eta, rows = sample.fixed_part(parameters.beta)[some], sample.traits(parameters).take(some)
+    raised = rows._replace(log_dispersion=rows.log_dispersion + 1)
+    return bool(law.variance(eta, raised).sum() <= law.variance(eta, rows).sum())
+
+
+def _has_limits_at_zero(fit: Fit) -> bool:
+    family = fit.model.family
+    by_working_model = family.normal_effects and not family.response.additive
+    return (fit.likelihood.gaussian or by_working_model) and not fit.estimate.collapsed
+
+
+def _mean_squares(fit: Fit, row: int, relative_variance: float, power: int = 2) -> MeanSquares:
+    """The mean squares of one term, in units of the variance that is this power of its estimate."""
+    term, sensitivity, variance = fit.terms[row], fit.derived(sensitivity_of), power**2 * relative_variance
     levels, rows, reml = _free_levels(fit, term), fit.model.outline.nobs, fit.model.family.reml
     if sensitivity is None:
         df = max(2 / variance, levels - _SPENT_BY_MASSES, 1)
         return MeanSquares(1.0, df, 0.0, df, max(variance - 2 / df, 0))
 
-    # How the squared estimate moves with each of some independent standard errors, split in two.
+    # How that variance moves with each of some independent standard errors, split in two.
     loadings = fit.term_jacobian @ sensitivity.moves
-    whole = 2 * loadings[row] / term.value
+    whole = power * loadings[row] / term.value
     of_noise = _projection(whole, loadings[_finer_terms(fit, term)])
     of_total = whole - of_noise
     noise_variance = of_noise @ of_noise * min(variance / max(whole @ whole, np.finfo(float).tiny), 1)
@@ -89,16 +116,29 @@ def _mean_squares(fit: Fit, row: int, relative_variance: float) -> MeanSquares:
     shift = max(of_total @ sensitivity.reml_shift / (np.linalg.norm(of_total) or 1), 0)
     spent = shift * (np.sqrt(shift**2 + 2 * levels) - shift) if reml else shift * np.sqrt(2 * levels)
     least_df = max(levels - spent, 1) if reml else levels
-    noise = np.clip(np.sqrt(total_variance * least_df / 2) - 1, 0, np.sqrt(noise_variance * rows / 2))
+    most_noise = max(np.sqrt(noise_variance * rows / 2), _known_noise(fit, term))
+    noise = np.clip(np.sqrt(total_variance * least_df / 2) - 1, 0, most_noise)
     total = 1 + noise
     df = max(2 * total**2 / total_variance, least_df)
-    noise_df = np.clip(2 * noise**2 / noise_variance, df, max(rows, df)) if noise else df
+    noise_df = np.clip(2 * noise**2 / noise_variance if noise_variance else np.inf, df, max(rows, df))
     excess = max((variance - 2 * noise**2 / noise_df) / total**2 - 2 / df, 0)
     if reml:
         return MeanSquares(total, df, noise, noise_df, excess)
     left = max(df - shift * np.sqrt(2 * df), 1)
     noise = max(noise - of_noise @ sensitivity.reml_shift, 0)
     return MeanSquares(total * df / left, left, noise, noise_df, excess)
+
+
+def _known_noise(fit: Fit, term: Term) -> float:
+    """The most noise, over the term's variance, that the response's law may have of its own."""
+    law = fit.parameters.response
+    if law.additive:
+        return 0.0
+    if term.factor is None:
+        return 0.0 if law.ordinary.limit is None else np.inf
+    number, place = _factor_number(fit, term), (term.column, term.column)
+    unknown = fit.posterior[number].cov[:, *place].mean() / fit.parameters.effects[number].cov[place]
+    return float(unknown / (1 - unknown)) if unknown < 1 else np.inf
 
 
 def _at_zero(fit: Fit, term: Term) -> tuple[float, MeanSquares]:
@@ -114,11 +154,19 @@ def _at_zero(fit: Fit, term: Term) -> tuple[float, MeanSquares]:
     moved = block.with_root(theta, np.column_stack([block.matrix(theta), np.sqrt(trial) * direction]))
     with fit.model.threads():
         posterior = likelihood.posterior(moved)[number].cov[:, term.column, term.column]
-        before, after = (np.linalg.slogdet(likelihood.profiled(at).beta_cov)[1] for at in (theta, moved))
+        before, after = (_log_det_cov(fit, at) for at in (theta, moved))
     noise, levels = 1 / np.mean(1 / posterior - 1 / trial), _free_levels(fit, term)
     df = max(levels - (after - before) / np.log1p(trial / noise), 1)
     total = 1.0 if fit.model.family.reml else levels / df
     return np.sqrt(noise), MeanSquares(total, df, 1.0, max(fit.model.outline.nobs - levels, df))
+
+
+def _log_det_cov(fit: Fit, theta: Floats) -> float:
+    """That of the fixed effects, at θ's variances."""
+    if fit.likelihood.gaussian:
+        return np.linalg.slogdet(fit.likelihood.profiled(theta).beta_cov)[1]
+    information, _ = working_information(fit, theta, np.empty((len(theta), 0)), np.empty(0))
+    return -np.linalg.slogdet(information)[1]
 
 
 def _factor_number(fit: Fit, term: Term) -> int:
