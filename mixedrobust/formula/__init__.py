@@ -10,7 +10,7 @@ from mixedrobust.formula.design.building import (
 )
 from mixedrobust.formula.design.design import Design, Factor, GroupingSpec, PendingLevels, Spec, group_codes
 from mixedrobust.formula.design.hypotheses import boolean_variables, read_constraints, type_three_rows
-from mixedrobust.formula.design.matrix import Aliasing, find_aliasing
+from mixedrobust.formula.design.matrix import Aliasing, Matrix, find_aliasing
 from mixedrobust.formula.design.partitions import (
     DesignSummary,
     FrameSummary,
@@ -61,6 +61,7 @@ __all__ = [
     "FrameSummary",
     "GroupingSpec",
     "LevelCounts",
+    "Matrix",
     "PendingLevels",
     "Plan",
     "ReferenceGrid",

@@ -80,6 +80,13 @@ ENDLESS_PROFILE = 1e4  # first steps, after which a profile that is still flat i
 ABOVE_MAXIMUM = 0.01  # in log-likelihood; ten times that if it is approximate
 OFF_SADDLE = 0.01  # as a share of the errors' scale
 
+# Means and residuals of responses with a link
+
+SMOOTH_ESTIMATE_STEP = 1e-3  # for the slopes of a mean, as a share of each parameter's scale
+MEAN_SLOPE_STEP = 3e-3  # in η, for its slope in a covariate
+LOST_TAIL = 1e-12  # a probability that one less the distribution function cannot give
+TAIL_STEP = 1e-4  # for the slope of the log density out there, as a share of the residual
+
 # Tests
 
 SAME_RESPONSE = 1e-12  # a relative difference

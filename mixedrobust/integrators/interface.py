@@ -59,7 +59,7 @@ class Corrected(NamedTuple):
 
 
 class Predictive(Protocol):
-    """The law of new responses, without their offset, in the data's units."""
+    """The law of new responses, in the data's units. With additive errors it is without their offset."""
 
     def summary(self, tail: float) -> Floats:
         """Rows × (mean, standard error, and the limits that leave `tail` on each side)."""

@@ -4,6 +4,7 @@ from mixedrobust.arrays import Floats
 from mixedrobust.errors import ModelError
 from mixedrobust.integrators.gaussian.likelihood import Gaussian
 from mixedrobust.integrators.interface import Builder, Integrator, Predictive
+from mixedrobust.integrators.link_forecast import LinkForecast
 from mixedrobust.integrators.marginal import Marginal
 from mixedrobust.integrators.masses.likelihood import MassSum
 from mixedrobust.integrators.propagation.likelihood import Propagation
@@ -68,6 +69,8 @@ def predictive(
     likelihood: Integrator, theta: Floats, root: Floats, past: list[Sample], new: Sample
 ) -> Predictive:
     """The law of new responses, as `Integrator.predictive` describes it."""
+    if not likelihood.family.response.additive:
+        return LinkForecast(likelihood, theta, root, past, new)
     if likelihood.by_rows:
         return RowForecast(likelihood, theta, root, past, new)
     return likelihood.predictive(theta, root, past, new)

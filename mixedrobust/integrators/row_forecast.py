@@ -33,48 +33,22 @@ from mixedrobust.problem.problem import Problem
 from mixedrobust.problem.sample import Sample, stack
 
 
-class RowForecast:
-    """Forecasts of `new`, without its offset, given the rows of `past`. `root` is a root of Var[θ]."""
+class PredictorForecast:
+    """What the rows of `past` say of η at those of `new`, without its offset. `root` is a root of Var[θ]."""
 
     def __init__(
         self, likelihood: Integrator, theta: Floats, root: Floats, past: list[Sample], new: Sample
     ) -> None:
         self._theta, self._family, self._parameters = theta, likelihood.family, likelihood.decode(theta)
         self._likelihood, self._new, self._known = _given(likelihood, theta, past, new)
-        self._errors = errors_of(self._parameters.response)
-        self._scale = self._errors.scale(0.0, new.traits(self._parameters))
         # Whether any row's level has a past.
         self._informed = any(known.any() for known in self._known)
         self._posteriors = self._likelihood.posterior(theta) if self._informed else ()
         self._mean = self._mean_at(theta)
         points = np.clip(theta + ROW_ESTIMATE_STEP * root.T, likelihood.lower, likelihood.upper)
+        self._nearby = [likelihood.decode(point) for point in points]
         changes = [self._mean_at(point) - self._mean for point in points]
         self._slopes = np.reshape(changes, (len(points), len(self._mean))).T / ROW_ESTIMATE_STEP
-
-    def summary(self, tail: float) -> Floats:
-        estimation, table = (self._slopes**2).sum(1), np.empty((len(self._mean), 4))
-        known, error = self._known_variance(), self._error_variance()
-        laws = self._laws_of_groups() if len(self._known) == 1 else self._laws_of_factors(known)
-        for rows, law in laws:
-            table[rows, 2:] = np.column_stack(law.moved(self._mean[rows], estimation[rows]).limits(tail))
-        table[:, 0], table[:, 1] = self._mean, np.sqrt(known + self._new_variance() + error + estimation)
-        return table
-
-    def cov(self) -> Floats:
-        """Two rows that share a new level whose variance is infinite have none."""
-        cov, error = self._slopes @ self._slopes.T, self._error_variance()
-        diagonal = cov.diagonal() + self._known_variance() + self._new_variance() + error
-        if len(self._known) > 1:
-            cov += self._cov_of_factors(full=True)
-        for f, (grouping, law) in enumerate(zip(self._new.groupings, self._parameters.effects, strict=True)):
-            first, second = np.nonzero(grouping.codes[:, None] == grouping.codes)
-            known, Z = self._known[f][first], grouping.Z
-            spread = np.where(known[:, None, None], 0, np.where(np.isfinite(law.cov), law.cov, np.nan))
-            if len(self._known) == 1 and self._informed:
-                spread[known] = self._posteriors[0].cov[grouping.codes[first[known]]]
-            cov[first, second] += np.einsum("ra,rab,rb->r", Z[first], spread, Z[second])
-        np.fill_diagonal(cov, diagonal)
-        return (cov + cov.T) / 2
 
     def _mean_at(self, theta: Floats) -> Floats:
         parameters = self._likelihood.decode(theta)
@@ -106,6 +80,59 @@ class RowForecast:
         ]
         return NormalModel(self._likelihood, self._theta).cov_of_effects(new, full=full)
 
+    def _given_groups(self) -> Iterator[tuple[Ints, Floats, Floats, Floats]]:
+        """Rows of known groups; and as rows × values × nodes, the probabilities of z'b and of a shared
+        1/W.
+        """
+        sampler, (grouping,) = GroupSampler(self._likelihood, self._theta), self._new.groupings
+        order = np.argsort(grouping.codes, kind="stable")
+        codes = grouping.codes[order]
+        for draws in sampler.weighted(1, FORECAST_DRAWS[grouping.Z.shape[1] > 1], np.random.default_rng(0)):
+            levels, terms = draws.run.levels, draws.log_terms[:, 0]
+            probability = normalised(terms.reshape(len(terms), -1), 1)[0].reshape(terms.shape)
+            effects = draws.effects[:, 0] - self._posteriors[0].mean[levels, None]
+            asked = order[slice(*np.searchsorted(codes, [levels.start, levels.stop]))]
+            for rows in row_batches(asked, max(1, FORECAST_CELLS_AT_ONCE // terms[0].size)):
+                group = grouping.codes[rows] - levels.start
+                values = np.einsum("rq,rkq->rk", grouping.Z[rows], effects[group])[..., None]
+                yield rows, probability[group], values, np.exp(-draws.log_w[group])[:, None]
+
+
+class RowForecast(PredictorForecast):
+    """Forecasts of a response with additive errors."""
+
+    def __init__(
+        self, likelihood: Integrator, theta: Floats, root: Floats, past: list[Sample], new: Sample
+    ) -> None:
+        super().__init__(likelihood, theta, root, past, new)
+        self._errors = errors_of(self._parameters.response)
+        self._scale = self._errors.scale(0.0, new.traits(self._parameters))
+
+    def summary(self, tail: float) -> Floats:
+        estimation, table = (self._slopes**2).sum(1), np.empty((len(self._mean), 4))
+        known, error = self._known_variance(), self._error_variance()
+        laws = self._laws_of_groups() if len(self._known) == 1 else self._laws_of_factors(known)
+        for rows, law in laws:
+            table[rows, 2:] = np.column_stack(law.moved(self._mean[rows], estimation[rows]).limits(tail))
+        table[:, 0], table[:, 1] = self._mean, np.sqrt(known + self._new_variance() + error + estimation)
+        return table
+
+    def cov(self) -> Floats:
+        """Two rows that share a new level whose variance is infinite have none."""
+        cov, error = self._slopes @ self._slopes.T, self._error_variance()
+        diagonal = cov.diagonal() + self._known_variance() + self._new_variance() + error
+        if len(self._known) > 1:
+            cov += self._cov_of_factors(full=True)
+        for f, (grouping, law) in enumerate(zip(self._new.groupings, self._parameters.effects, strict=True)):
+            first, second = np.nonzero(grouping.codes[:, None] == grouping.codes)
+            known, Z = self._known[f][first], grouping.Z
+            spread = np.where(known[:, None, None], 0, np.where(np.isfinite(law.cov), law.cov, np.nan))
+            if len(self._known) == 1 and self._informed:
+                spread[known] = self._posteriors[0].cov[grouping.codes[first[known]]]
+            cov[first, second] += np.einsum("ra,rab,rb->r", Z[first], spread, Z[second])
+        np.fill_diagonal(cov, diagonal)
+        return (cov + cov.T) / 2
+
     def _new_variance(self) -> Floats:
         variance = np.zeros(len(self._mean))
         for grouping, law, known in zip(
@@ -132,7 +159,7 @@ class RowForecast:
     # The laws that follow are those of a response less its mean, without the error in the estimates.
 
     def _laws_of_factors(self, known_variance: Floats) -> Iterator[tuple[Ints, Normals]]:
-        for rows in _batches(np.arange(len(self._mean)), FORECAST_ROWS_AT_ONCE):
+        for rows in row_batches(np.arange(len(self._mean)), FORECAST_ROWS_AT_ONCE):
             law = Normals.errors(self._errors, self._scale[rows])
             law = law.moved(np.zeros(len(rows)), known_variance[rows])
             for f, known in enumerate(self._known):
@@ -141,7 +168,7 @@ class RowForecast:
             yield rows, law
 
     def _laws_of_groups(self) -> Iterator[tuple[Ints, Normals]]:
-        for rows in _batches(np.flatnonzero(~self._known[0]), FORECAST_ROWS_AT_ONCE):
+        for rows in row_batches(np.flatnonzero(~self._known[0]), FORECAST_ROWS_AT_ONCE):
             scale = self._scale[rows]
             if self._family.joint:
                 yield rows, self._new_level(0, rows, scale)
@@ -156,23 +183,6 @@ class RowForecast:
                     rows,
                     Normals.of(probability, values, 0.0).thinned() + Normals.errors(self._errors, scale),
                 )
-
-    def _given_groups(self) -> Iterator[tuple[Ints, Floats, Floats, Floats]]:
-        """Rows of known groups; and as rows × values × nodes, the probabilities of z'b and of a shared
-        1/W.
-        """
-        sampler, (grouping,) = GroupSampler(self._likelihood, self._theta), self._new.groupings
-        order = np.argsort(grouping.codes, kind="stable")
-        codes = grouping.codes[order]
-        for draws in sampler.weighted(1, FORECAST_DRAWS[grouping.Z.shape[1] > 1], np.random.default_rng(0)):
-            levels, terms = draws.run.levels, draws.log_terms[:, 0]
-            probability = normalised(terms.reshape(len(terms), -1), 1)[0].reshape(terms.shape)
-            effects = draws.effects[:, 0] - self._posteriors[0].mean[levels, None]
-            asked = order[slice(*np.searchsorted(codes, [levels.start, levels.stop]))]
-            for rows in _batches(asked, max(1, FORECAST_CELLS_AT_ONCE // terms[0].size)):
-                group = grouping.codes[rows] - levels.start
-                values = np.einsum("rq,rkq->rk", grouping.Z[rows], effects[group])[..., None]
-                yield rows, probability[group], values, np.exp(-draws.log_w[group])[:, None]
 
     def _new_level(self, factor: int, rows: Ints, shared_scale: Floats) -> Normals:
         """Of z'b, and of an error that shares its W. It is zero for a row whose level is known."""
@@ -216,5 +226,5 @@ def _given(
     return likelihood, replace(new, groupings=tuple(groupings)), known
 
 
-def _batches(rows: Ints, size: int) -> Iterator[Ints]:
+def row_batches(rows: Ints, size: int) -> Iterator[Ints]:
     return (rows[first : first + size] for first in range(0, len(rows), size))

@@ -137,6 +137,20 @@ NEGLIGIBLE_COMPONENT = 1e-10  # the probability below which a normal component i
 COMPONENT_PLACE_BIN = 0.15  # components are merged within this width, in asinh of the standardised mean,
 COMPONENT_SCALE_BIN = 0.2  # and this one in log scale
 
+# Sums over the law of η, for responses with a link
+
+SHIFT_BIN, SHIFT_CORE = 0.25, 16.0  # the width of a bin of η, and how far out the bins keep it
+FINEST_SHIFT_BIN = 1 / 64  # of the spread of η, for the limits of a forecast
+NEGLIGIBLE_SHIFT = 1e-40  # a probability that not even exp 2η makes count
+NEGLIGIBLE_VARIANCE_SHARE = 1e-12
+MOST_NORMAL_SHIFTS = 2000
+POPULATION_ROWS_AT_ONCE = 2000
+EXPONENTIAL_MEAN_DEPTHS = (30.0, 60.0)  # of two sums over a mixing law's nodes for E[exp z'b],
+EXPONENTIAL_MEAN_TOLERANCE = 1e-4  # whose logs must agree within this
+FAR_SHIFT = 30.0  # in η, where a level's log-likelihood falls at its final rate
+SHARED_EFFECT_POINTS = 2**13  # of the Sobol' net for covariances between rows
+HERMITE_TERMS = 8  # of their series in the correlation of normal effects
+
 # Expectation propagation. A change in a site is measured in units of its marginal.
 
 SWEEP_FALL, DIFFERENCE_FALL = 0.03, 4e-3  # sweeps end once the greatest change has fallen by such a factor,

@@ -494,7 +494,7 @@ class Result(Reportable):
         return effects.candidates(self._fit)
 
     def fitted(self) -> pd.Series:
-        """The fitted values, which include each group's predicted effects.
+        """The fitted values: the response's mean at each group's predicted effects.
 
         Returns:
             A value for each row used, on the data's index.
@@ -513,10 +513,13 @@ class Result(Reportable):
         Args:
             kind: "response" is y less the fitted value, and "marginal" y less the population's mean.
                 "pearson" divides the first by each row's error scale, and "standardized" also removes the
-                errors' correlation.
+                errors' correlation. "quantile" is the normal score of y in its fitted law. Where y is
+                discrete or censored it is randomised, but the same on every call. With a link, "pearson"
+                divides by the law's SD, and "standardized" is "quantile".
 
         Returns:
-            A value for each row used, on the data's index. A censored y counts as its `imputed()` value.
+            A value for each row used, on the data's index. Except for "quantile", a censored y counts as its
+            `imputed()` value.
 
         Examples:
             >>> import mixedrobust as mr
@@ -527,15 +530,24 @@ class Result(Reportable):
         return prediction.residuals(self._fit, kind)
 
     def predict(
-        self, newdata: Any = None, *, population: bool = False, allow_new_levels: bool = False
+        self,
+        newdata: Any = None,
+        *,
+        population: bool = False,
+        allow_new_levels: bool = False,
+        type: str = "response",
     ) -> pd.Series:
         """The expected response at old or new rows. For intervals, see `forecast` and `population_mean`.
 
         Args:
             newdata: A table with the columns that the formula uses. The default is the rows that were fitted.
-            population: Give the mean over all groups, and not that of each row's own group.
+            population: Give the mean over all groups, and not that of each row's own group. With a link it
+                is an integral over the law of effects, and is refused if it does not exist.
             allow_new_levels: Give a group that the fit has not seen the population's mean. Otherwise it is an
                 error.
+            type: "response" is the mean, with any extra zeros: for events their chance, and for an ordinal
+                response the expected rank, from 1. "link" is the linear predictor, which with `population`
+                is lme4's `re.form=NA`.
 
         Returns:
             A value for each row, on the table's index. A row with a missing value gives NaN.
@@ -548,7 +560,30 @@ class Result(Reportable):
             >>> fit.predict({"Days": [10]}, population=True).round().tolist()
             [356.0]
         """
-        return prediction.predict(self._fit, newdata, population, allow_new_levels)
+        return prediction.predict(self._fit, newdata, population, allow_new_levels, type)
+
+    def probabilities(
+        self, newdata: Any = None, *, population: bool = False, allow_new_levels: bool = False
+    ) -> pd.DataFrame:
+        """For an ordinal fit, the chance of each category.
+
+        Args:
+            newdata: As in `predict`.
+            population: As in `predict`.
+            allow_new_levels: As in `predict`.
+
+        Returns:
+            A column for each category, on the table's index. Each row sums to 1.
+
+        Examples:
+            >>> import mixedrobust as mr
+            >>> data = mr.datasets.load("sleepstudy")
+            >>> data["grade"] = (data["Reaction"] // 100).clip(2, 4).astype(int)
+            >>> fit = mr.fit("grade ~ Days + (1|Subject)", data, family="ordinal")
+            >>> fit.probabilities({"Days": [9]}, population=True).iloc[0].round(1).to_dict()
+            {2: 0.2, 3: 0.6, 4: 0.2}
+        """
+        return prediction.probabilities(self._fit, newdata, population, allow_new_levels)
 
     def row_weights(self) -> pd.Series:
         """How much each row counts.
@@ -588,7 +623,8 @@ class Result(Reportable):
             seed: A seed, to get the same draws again.
 
         Returns:
-            A row for each row used, and a column for each data set. The responses are never censored.
+            A row for each row used, and a column for each data set. The responses are never censored, and
+            have the form that they were given in: numbers of events for `cbind`, labels or categories.
 
         Examples:
             >>> import mixedrobust as mr
@@ -598,16 +634,20 @@ class Result(Reportable):
         """
         return prediction.simulate(self._fit, n, seed)
 
-    def forecast(self, newdata: Any, *, observed: Any = None, level: float = 0.95) -> pd.DataFrame:
+    def forecast(
+        self, newdata: Any, *, observed: Any = None, level: float = 0.95, trials: int | str | None = None
+    ) -> pd.DataFrame:
         """Forecast new responses, given all that is known of their groups.
 
         Args:
             newdata: The rows to forecast. Their groups may be new.
             observed: Further rows, with responses, to learn the groups' effects from. Nothing is refitted.
-            level: The chance that an interval holds its response.
+            level: The chance that an interval holds its response; at least that, if it is discrete.
+            trials: For events, their trials: a number or a column. The default is the new rows' `weights`
+                column or `cbind`.
 
         Returns:
-            `mean`, `std_error`, `lower` and `upper`, on the index of `newdata`.
+            `mean`, `std_error`, `lower` and `upper`, on the index of `newdata` and the scale of `predict`.
 
         Examples:
             >>> import mixedrobust as mr
@@ -615,14 +655,17 @@ class Result(Reportable):
             >>> fit.forecast({"Days": [10], "Subject": [308]}).iloc[0].round().to_dict()
             {'mean': 450.0, 'std_error': 30.0, 'lower': 391.0, 'upper': 509.0}
         """
-        return forecast(self._fit, newdata, observed, level)
+        return forecast(self._fit, newdata, observed, level, trials)
 
-    def forecast_cov(self, newdata: Any, *, observed: Any = None) -> pd.DataFrame:
+    def forecast_cov(
+        self, newdata: Any, *, observed: Any = None, trials: int | str | None = None
+    ) -> pd.DataFrame:
         """The covariance of the errors of several forecasts, as is needed for their sum or difference.
 
         Args:
             newdata: The rows to forecast.
             observed: As in `forecast`.
+            trials: As in `forecast`.
 
         Returns:
             A square frame, labelled on both sides by the index of `newdata`.
@@ -633,7 +676,7 @@ class Result(Reportable):
             >>> fit.forecast_cov({"Days": [10, 11], "Subject": [308, 308]}).iloc[0].round().tolist()
             [903.0, 280.0]
         """
-        return forecast_cov(self._fit, newdata, observed)
+        return forecast_cov(self._fit, newdata, observed, trials)
 
     def holdout(self, last: int = 1, *, level: float = 0.95) -> Holdout:
         """Refit without each group's last rows, and forecast them.
@@ -722,6 +765,7 @@ class Result(Reportable):
         versus: Any = None,
         adjust: str | None = None,
         level: float = 0.95,
+        scale: str = "link",
     ) -> pd.DataFrame:
         """Means by level of a factor, averaged over the other factors; or differences between them.
 
@@ -735,6 +779,10 @@ class Result(Reportable):
             adjust: "tukey" (the default with `pairwise`), "dunnett" (the default with `versus`), "holm",
                 "bonferroni" or "none" (the default for means).
             level: The confidence level.
+            scale: "link" is that of the linear predictor. "response" takes those means back through the link,
+                as emmeans does, so they are for a group whose effects are zero; it compares them by ratios
+                after a log, and by odds ratios after a logit. "population" averages them over the law of
+                effects, with any extra zeros, and compares them by differences.
 
         Returns:
             The columns of `tidy()`, indexed by the levels of `within` and then by those of `by` or by pair.
@@ -746,7 +794,7 @@ class Result(Reportable):
             >>> gaps["estimate"].round(2).to_dict()
             {(8, 'Male - Female'): 1.41, (14, 'Male - Female'): 3.24}
         """
-        return marginal_means(self._fit, Question(by, within, at, pairwise, versus, adjust, level))
+        return marginal_means(self._fit, Question(by, within, at, pairwise, versus, adjust, level, scale))
 
     def marginal_slopes(
         self,
@@ -759,6 +807,7 @@ class Result(Reportable):
         versus: Any = None,
         adjust: str | None = None,
         level: float = 0.95,
+        scale: str = "link",
     ) -> pd.DataFrame:
         """Slopes of the marginal means in a covariate, or differences between those slopes.
 
@@ -771,6 +820,7 @@ class Result(Reportable):
             versus: As in `marginal_means`.
             adjust: As in `marginal_means`.
             level: The confidence level.
+            scale: That of the means whose slopes these are. Comparisons are always differences.
 
         Returns:
             A table like that of `marginal_means`.
@@ -781,7 +831,9 @@ class Result(Reportable):
             >>> fit.marginal_slopes("age", by="Sex")["estimate"].round(2).to_dict()
             {'Female': 0.48, 'Male': 0.78}
         """
-        return marginal_slopes(self._fit, of, Question(by, within, at, pairwise, versus, adjust, level))
+        return marginal_slopes(
+            self._fit, of, Question(by, within, at, pairwise, versus, adjust, level, scale)
+        )
 
     def population_mean(self, newdata: Any, *, level: float = 0.95) -> pd.DataFrame:
         """The mean response over all groups at new rows, with its confidence interval.
@@ -791,7 +843,8 @@ class Result(Reportable):
             level: The confidence level.
 
         Returns:
-            The columns of `tidy()`, on the index of `newdata`. A row with a missing value gives NaN.
+            The columns of `tidy()`, on the index of `newdata`. A row with a missing value gives NaN. With a
+            link there is no test, and the limits allow for the error in the law of effects too.
 
         Examples:
             >>> import mixedrobust as mr
@@ -887,6 +940,8 @@ class Result(Reportable):
     def r2(self) -> pd.Series:
         """The shares of the response's variance that the model explains (Nakagawa and Schielzeth, 2013).
 
+        With a link they are on the latent scale (Nakagawa, Johnson and Schielzeth, 2017).
+
         Returns:
             `marginal`, for the fixed effects, and `conditional`, for the fixed and random ones together.
 
@@ -899,7 +954,7 @@ class Result(Reportable):
         return r2(self._fit)
 
     def icc(self) -> float:
-        """The intraclass correlation.
+        """The intraclass correlation. With a link it is on the latent scale, as `r2` is.
 
         Returns:
             The share of the variance about the population's mean that lies between groups.

@@ -12,6 +12,7 @@ import pandas as pd
 from mixedrobust.arrays import Floats
 from mixedrobust.errors import ModelError
 from mixedrobust.formula.design.design import Design, Spec
+from mixedrobust.formula.design.matrix import Matrix
 from mixedrobust.formula.design.partitions import stacked_frames
 from mixedrobust.formula.expressions.evaluation import Context
 from mixedrobust.formula.expressions.variables import EvaluatedRows, Variable
@@ -59,7 +60,7 @@ class ColumnSummaries:
     @classmethod
     def of(cls, design: Design, thin: bool = False) -> "ColumnSummaries":
         spec, rows = design.spec, EvaluatedRows(design.frame, design.spec.context)
-        columns = {name: plain(design.frame[name]) for name in _grid_columns(spec)}
+        columns = {name: plain(design.frame[name]) for name in _grid_columns(spec, spec.matrices)}
         means = {name: column.mean() for name, column in columns.items() if _has_mean(column)}
         counts = {
             name: columns[name].value_counts() for name in _columns_of(spec.offsets) if name not in means
@@ -103,18 +104,22 @@ def _has_mean(column: pd.Series) -> bool:
     return column.dtype.kind in "iufbmM" or kind_of(column) == "number"
 
 
-def _grid_columns(spec: Spec) -> list[str]:
-    return list(dict.fromkeys([*spec.fixed_columns, *_columns_of(spec.offsets)]))
+def _variables_of(matrices: Iterable[Matrix]) -> list[Variable]:
+    return list(dict.fromkeys(variable for matrix in matrices for variable in matrix.variables))
+
+
+def _grid_columns(spec: Spec, matrices: Iterable[Matrix]) -> list[str]:
+    return list(dict.fromkeys(_columns_of([*_variables_of(matrices), *spec.offsets])))
 
 
 def _telling_rows(spec: Spec, frame: pd.DataFrame) -> pd.DataFrame:
     """Every label; and of numbers the extremes, and three values in each interval that the formula codes."""
-    kept = [np.zeros(1, np.intp)]
-    for name in _grid_columns(spec):
+    kept, variables = [np.zeros(1, np.intp)], _variables_of(spec.matrices)
+    for name in _grid_columns(spec, spec.matrices):
         values = plain(frame[name]).reset_index(drop=True).drop_duplicates()
         if _has_mean(values):
             table = EvaluatedRows(values.to_frame(name), spec.context)
-            coders = [v for v in spec.fixed.variables if v.levels is not None and v.columns == (name,)]
+            coders = [v for v in variables if v.levels is not None and v.columns == (name,)]
             cells = values.groupby([np.zeros(len(values)), *(table.coded(v) for v in coders)])
             ends = values.iloc[[values.to_numpy().argmin(), values.to_numpy().argmax()]]
             values = pd.concat([cells.head(3), ends])
@@ -125,6 +130,8 @@ def _telling_rows(spec: Spec, frame: pd.DataFrame) -> pd.DataFrame:
 class ReferenceGrid:
     """The values that the columns of the fixed part take. `at` chooses some of them.
 
+    The grid also covers the columns of any `others` among the spec's matrices.
+
     Attributes:
         factors: Each factor's values, by their labels. One that the formula makes from a covariate, such as
             `factor(x > 0)` beside `x`, varies on its own: it goes by its own name, and its values are codes.
@@ -132,16 +139,23 @@ class ReferenceGrid:
         mean_offset: The mean of the offsets that do not follow the factors, or None if there are none.
     """
 
-    def __init__(self, spec: Spec, summaries: ColumnSummaries, at: Mapping[str, Any] | None = None) -> None:
+    def __init__(
+        self,
+        spec: Spec,
+        summaries: ColumnSummaries,
+        at: Mapping[str, Any] | None = None,
+        others: Sequence[Matrix] = (),
+    ) -> None:
         self.spec, self._summaries = spec, summaries
+        self._variables = _variables_of([spec.fixed, *others])
         self.factors: dict[str, pd.Series] = {}
         self.covariates: dict[str, object] = {}
         self._frame, at = summaries.frame, at or {}
         self._stand_ins: set[str] = set()  # columns whose values only stand for their intervals
-        self._columns = _grid_columns(spec)
+        self._columns = _grid_columns(spec, [spec.fixed, *others])
         for name in at:
             self._check_column(name, "at")
-        for name in dict.fromkeys([*spec.fixed_columns, *at]):
+        for name in dict.fromkeys([*_columns_of(self._variables), *at]):
             column = plain(self._frame[name]).reset_index(drop=True)
             values = _chosen(name, column, at[name]) if name in at else self._levels(name, column)
             if values is None:
@@ -150,14 +164,12 @@ class ReferenceGrid:
                 self.factors[name] = values
         exact = self.factors.keys() - self._stand_ins
         self._offsets = [v for v in spec.offsets if v.columns and v.rowwise and exact >= set(v.columns)]
-        if idle := at.keys() - {*spec.fixed_columns, *_columns_of(self._offsets)}:
+        if idle := at.keys() - set(_columns_of([*self._variables, *self._offsets])):
             raise ModelError(f"at must set every column of the offset with {listing(sorted(idle))}, or none.")
         self.mean_offset = None
         if len(self._offsets) < len(spec.offsets):
             self.mean_offset = float(summaries.offsets[[v not in self._offsets for v in spec.offsets]].sum())
-        self._derived = [
-            v for v in spec.fixed.variables if _has_levels(v) and self.covariates.keys() & v.columns
-        ]
+        self._derived = [v for v in self._variables if _has_levels(v) and self.covariates.keys() & v.columns]
         for variable in self._derived:
             labels = pd.Index([False, True]) if variable.levels is None else variable.levels
             self.factors[variable.name] = pd.Series(range(len(labels)), labels)
@@ -171,7 +183,7 @@ class ReferenceGrid:
 
     def _levels(self, name: str, column: pd.Series) -> pd.Series | None:
         values = column.drop_duplicates()
-        users = [v for v in self.spec.fixed.variables if name in v.columns]
+        users = [v for v in self._variables if name in v.columns]
         coders = [v for v in users if v.levels is not None and v.columns == (name,)]
         if coders:
             table = EvaluatedRows(values.to_frame(name), self.spec.context)
@@ -190,15 +202,15 @@ class ReferenceGrid:
             return _labelled(values.sort_values())
         return None
 
-    def means(self, by: Sequence[str]) -> Combinations:
-        """The mean in each cell of `by`, whose last factor varies fastest."""
-        averages = self._averages(by, self._offsets, lambda function, rows: function(rows))
+    def means(self, by: Sequence[str], matrix: Matrix | None = None) -> Combinations:
+        """The mean of X, or of another matrix, in each cell of `by`, whose last factor varies fastest."""
+        averages = self._averages(by, matrix, self._offsets, lambda function, rows: function(rows))
         return Combinations(averages.X, averages.offset + (self.mean_offset or 0.0))
 
-    def slopes(self, of: str, by: Sequence[str]) -> Combinations:
+    def slopes(self, of: str, by: Sequence[str], matrix: Matrix | None = None) -> Combinations:
         """The derivative of the mean in the column `of`. Factors and steps made from it add nothing."""
         self._check_column(of, "of")
-        column, variables = plain(self._frame[of]), self.spec.fixed.variables
+        column, variables = plain(self._frame[of]), self._variables
         offsets = [v for v in self.spec.offsets if of in v.columns]
         smooth = offsets + [v for v in variables if of in v.columns and not _has_levels(v)]
         if column.dtype.kind not in "iuf" or not smooth:
@@ -219,20 +231,21 @@ class ReferenceGrid:
             ]
             return _slope_beside_steps(np.diff(values, axis=0)) / step[:, None]
 
-        return self._averages(by, offsets, derivative)
+        return self._averages(by, matrix, offsets, derivative)
 
     def _averages(
         self,
         by: Sequence[str],
+        matrix: Matrix | None,
         offsets: Sequence[Variable],
         apply: Callable[[Callable[[EvaluatedRows], Floats], _GridRows], Floats],
     ) -> Combinations:
         """The average in each cell of `by`. A term needs only its own factors, so the grid stays small."""
-        count = prod(len(self.factors[name]) for name in by)
-        X, offset, start = np.empty((count, len(self.spec.fixed.all_names))), np.zeros(count), 0
-        for term in self.spec.fixed_terms:
+        count, matrix = prod(len(self.factors[name]) for name in by), matrix or self.spec.fixed
+        X, offset, start = np.empty((count, len(matrix.all_names))), np.zeros(count), 0
+        for term in matrix.terms:
             own = slice(start, start := start + term.width)
-            full = apply(self.spec.fixed.build_all, self._rows(by, term.variables))
+            full = apply(matrix.build_all, self._rows(by, term.variables))
             X[:, own] = full[:, own].reshape(count, -1, term.width).mean(axis=1)
         for variable in offsets:
             values = apply(partial(_offset_column, variable), self._rows(by, [variable]))

@@ -2,6 +2,10 @@
 
 R² is that of Nakagawa and Schielzeth (2013), with Johnson's (2014) mean over rows for random slopes.
 The same mean serves for errors whose variance differs between rows.
+
+With a link the shares are on the scale of η, as in Nakagawa, Johnson and Schielzeth (2017). Events and ranks
+have their link's latent variance. For other responses it is log(1 + V/μ²) under a log link, and otherwise the
+delta method's, where μ is the mean of the responses and V their law's variance at that mean.
 """
 
 from dataclasses import replace
@@ -10,6 +14,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from mixedrobust.arrays import Floats
 from mixedrobust.errors import ModelError
@@ -17,8 +22,10 @@ from mixedrobust.formula import MAX_CELLS, Design, stacked_frames
 from mixedrobust.inference.factors import factor_number, level_code, place_of
 from mixedrobust.inference.fit import Fit
 from mixedrobust.inference.prediction.fitted import expected
+from mixedrobust.inference.prediction.population import population_of
 from mixedrobust.laws.family import Parameters
 from mixedrobust.laws.response.errors import errors_of
+from mixedrobust.laws.response.links import LOG_LINK, ChanceLink
 from mixedrobust.model import Model, sample_of
 from mixedrobust.model.parts import Detail
 from mixedrobust.problem.sample import Sample
@@ -45,10 +52,29 @@ def group_moments(fit: Fit, level: Any, factor: str | None) -> tuple[pd.Series, 
     """E[y] and Var[y] at the rows of one level, before any response is seen."""
     model = fit.model
     design = _group_design(model, factor_number(fit, factor), level)
-    _require_variances(fit, "group_moments()")
     if (n := len(design.X)) ** 2 > MAX_CELLS:
         raise ModelError(f"Level {level!r} has {n:,} rows, too many for a covariance matrix. See varcorr().")
     sample = sample_of(design)
+    mean = pd.Series(expected(fit, design, True), design.index, name=model.spec.response)
+    cov = _additive_cov(fit, sample) if model.family.response.additive else _cov_through_link(fit, sample)
+    return mean, pd.DataFrame(cov, design.index, design.index)
+
+
+def _cov_through_link(fit: Fit, sample: Sample) -> Floats:
+    population = population_of(fit.parameters, sample)
+    if population.lacks_moment(2).any():
+        raise ModelError(
+            "group_moments() is undefined here: the random effects have tails so heavy that the responses' "
+            "variance is infinite."
+        )
+    cov = population.cov_of_means([grouping.codes for grouping in sample.groupings])
+    np.fill_diagonal(cov, population.variance())
+    return cov
+
+
+def _additive_cov(fit: Fit, sample: Sample) -> Floats:
+    _require_variances(fit, "group_moments()")
+    model = fit.model
     correlation = np.eye(len(sample.y))
     if model.correlation is not None:
         for code in range(sample.series.n_levels):
@@ -59,8 +85,7 @@ def group_moments(fit: Fit, level: Any, factor: str | None) -> tuple[pd.Series, 
     cov = correlation * np.outer(spread, spread)
     for grouping, law in zip(sample.groupings, fit.parameters.effects, strict=True):
         cov += (grouping.codes[:, None] == grouping.codes) * (grouping.Z @ law.cov @ grouping.Z.T)
-    mean = pd.Series(expected(fit, design, True), design.index, name=model.spec.response)
-    return mean, pd.DataFrame(cov, design.index, design.index)
+    return cov
 
 
 def _rows_of(number: int, level: Any, part: Model) -> Design | None:
@@ -86,7 +111,7 @@ def _sums(parameters: Parameters, part: Model) -> Floats:
     sample, correlation = part.sample, part.correlation
     pairs = list(zip(sample.groupings, parameters.effects, strict=True))
     random = sum(np.vdot(grouping.Z @ law.cov, grouping.Z) for grouping, law in pairs)
-    spread = _error_spread(parameters, sample)
+    spread = _error_spread(parameters, sample) if parameters.response.additive else np.zeros(len(sample.X))
     if correlation is not None:
         spread *= correlation._scales(sample.times, parameters.correlation)
     errors = np.average(spread**2, weights=sample.counts) * sample.nobs
@@ -102,7 +127,34 @@ def _variances(fit: Fit, needs: Detail, what: str) -> tuple[float, float, float]
     counts, random, errors, totals, squares = np.transpose(parts)
     n = counts.sum()
     between = counts @ (totals / counts - totals.sum() / n) ** 2
-    return (squares.sum() + between) / (n - 1), float(random.sum() / n), float(errors.sum() / n)
+    noise = float(errors.sum() / n) if fit.parameters.response.additive else _latent_variance(fit, what)
+    return (squares.sum() + between) / (n - 1), float(random.sum() / n), noise
+
+
+def _latent_variance(fit: Fit, what: str) -> float:
+    """What the law of a response with a link adds to the variance of η."""
+    parameters, link = fit.parameters, fit.parameters.response.link
+    if isinstance(link, ChanceLink) and parameters.response.support.discrete:
+        return link.latent_variance
+    n, total, ordinary = np.sum(fit.model.each_part(partial(_totals, parameters), "rows", what), axis=0)
+    eta = link.predictor(np.array([total / ordinary]))
+    return float(np.sum(fit.model.each_part(partial(_latent_sum, parameters, eta), "rows", what)) / n)
+
+
+def _totals(parameters: Parameters, part: Model) -> Floats:
+    """The number of rows, the sum of their responses, and how many are expected not to be extra zeros."""
+    sample, logit = part.sample, part.sample.traits(parameters).zero_logit
+    ordinary = sample.nobs if logit is None else special.expit(-logit).sum()
+    return np.array([sample.nobs, sample.response.sum(), ordinary])
+
+
+def _latent_sum(parameters: Parameters, eta: Floats, part: Model) -> float:
+    law, traits = parameters.response, part.sample.traits(parameters)
+    eta = np.repeat(eta, part.sample.nobs)
+    variance = law.variance(eta, traits)
+    if law.link == LOG_LINK:
+        return float(np.log1p(variance / law.mean(eta, traits) ** 2).sum())
+    return float((variance / law.link.slope(eta) ** 2).sum())
 
 
 def _error_spread(parameters: Parameters, sample: Sample) -> Floats:
@@ -111,10 +163,10 @@ def _error_spread(parameters: Parameters, sample: Sample) -> Floats:
 
 
 def _require_variances(fit: Fit, what: str) -> None:
-    fit.model.require_additive(what)
+    law = fit.parameters.response
     infinite = {
-        "random effects": not all(np.isfinite(law.cov).all() for law in fit.parameters.effects),
-        "errors": np.isinf(errors_of(fit.parameters.response).standard_variance),
+        "random effects": not all(np.isfinite(effects.cov).all() for effects in fit.parameters.effects),
+        "errors": law.additive and np.isinf(errors_of(law).standard_variance),
     }
     if owners := " and ".join(owner for owner, endless in infinite.items() if endless):
         raise ModelError(

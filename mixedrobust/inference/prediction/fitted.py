@@ -10,13 +10,18 @@ import pandas as pd
 
 from mixedrobust.arguments import check_choice, check_count, check_flag
 from mixedrobust.arrays import Floats
-from mixedrobust.errors import DataError
+from mixedrobust.errors import DataError, ModelError
 from mixedrobust.formula import Design, Spec, as_frame, is_dask_frame, listing
 from mixedrobust.inference.fit import Fit
 from mixedrobust.inference.parts import by_row
 from mixedrobust.inference.prediction.censored import expected_responses, with_drawn_responses
+from mixedrobust.inference.prediction.population import existing_mean, population_of, spec_for_means
+from mixedrobust.inference.prediction.quantile_residuals import fixed_places, normal_scores
+from mixedrobust.integrators.predictive.population import Population
 from mixedrobust.laws.correlation.structures import Correlation
 from mixedrobust.laws.family import Family, Parameters
+from mixedrobust.laws.response.rows import RowTraits
+from mixedrobust.laws.response.support import Reading
 from mixedrobust.model import sample_of
 from mixedrobust.model.partitioned.alignment import AlignedFrame
 from mixedrobust.model.partitioned.tasks import for_workers
@@ -40,8 +45,6 @@ class Predictor:
     @classmethod
     def of(cls, fit: Fit, population: bool) -> "Predictor":
         model, effects = fit.model, None if population else tuple(each.mean for each in fit.posterior)
-        if population and model.spec.groupings:
-            model.require_additive("The population's mean")
         example = model.design.frame.iloc[:1]
         return cls(model.spec, model.family, model.correlation, fit.parameters, effects, example)
 
@@ -57,16 +60,28 @@ class Predictor:
         return eta
 
     def expected(self, design: Design) -> Floats:
-        law, eta = self.parameters.response, self.linear_predictor(design)
-        return eta if law.additive else law.mean(eta, sample_of(design).traits(self.parameters))
+        law = self.parameters.response
+        if law.additive:
+            return self.linear_predictor(design)
+        population = self._population(design)
+        if not any(Z.any() for Z in population.loads):
+            return law.mean(population.eta, population.traits)
+        return existing_mean(population, [factor.name for factor in design.factors])
 
-    def residuals(self, design: Design, kind: str) -> Floats:
+    def probabilities(self, design: Design) -> Floats:
+        """Rows × categories."""
+        return self._population(design).expectations(self.parameters.response.probabilities)
+
+    def residuals(self, design: Design, kind: str, places: Floats | None = None) -> Floats:
+        """`places` are the uniform numbers of quantile residuals, which are otherwise fixed."""
+        law = self.parameters.response
+        if kind == "quantile" or (kind == "standardized" and not law.additive):
+            return self._normal_scores(design, places)
         values = design.y - self.expected(design)
         if kind in ("response", "marginal"):
             return values
         sample = sample_of(design)
-        traits = sample.traits(self.parameters)
-        values /= self.parameters.response.scale(self.linear_predictor(design), traits)
+        values /= law.scale(self.linear_predictor(design), sample.traits(self.parameters))
         if self.correlation is None:
             return values
         if kind == "pearson":
@@ -76,18 +91,33 @@ class Predictor:
         values[order] = process.innovations(values[order], self.parameters.correlation)
         return values
 
-    def predict(self, newdata: Any, allow_new_levels: bool) -> pd.Series:
-        if self.effects is not None:
-            design = self.spec.replay(newdata)
-            if not allow_new_levels:
-                self._refuse_new_levels(design)
-        elif self.family.centered:
-            design = self.spec.replay(newdata, random=False)
-        else:
-            design = self.spec.replay(self._in_any_group(newdata))
+    def predict(self, newdata: Any, allow_new_levels: bool, type: str = "response") -> pd.Series:
+        design = self.design_of(newdata, allow_new_levels, type)
         values = np.full(design.n_input, np.nan)
-        values[design.positions] = self.expected(design)
+        values[design.positions] = (
+            self.expected(design) if type == "response" else self.linear_predictor(design)
+        )
         return pd.Series(values, design.input_index, name=self.spec.response)
+
+    def predict_categories(self, newdata: Any, allow_new_levels: bool) -> pd.DataFrame:
+        design = self.design_of(newdata, allow_new_levels)
+        table = _probabilities(self, design).set_axis(design.positions)
+        return table.reindex(range(design.n_input)).set_axis(design.input_index)
+
+    def design_of(self, newdata: Any, allow_new_levels: bool = False, type: str = "response") -> Design:
+        """The design of new rows, which need only the columns that a prediction depends on."""
+        spec, through_link = self.spec, type == "response" and not self.parameters.response.additive
+        if through_link:
+            spec = spec_for_means(spec, self.parameters)
+        errors = through_link and bool(spec.row_matrices)
+        if self.effects is None:
+            if self.family.centered and not through_link:
+                return spec.replay(newdata, random=False)
+            return spec.replay(self._in_any_group(spec, newdata), errors=errors)
+        design = spec.replay(newdata, errors=errors)
+        if not allow_new_levels:
+            self._refuse_new_levels(design)
+        return design
 
     def draw_partition(self, design: Design, seed: np.random.SeedSequence, number: int) -> Floats:
         """Responses for one partition. All partitions draw the same groups, and errors of their own."""
@@ -105,13 +135,38 @@ class Predictor:
     def _fixed_part(self, design: Design) -> Floats:
         return design.X @ self.parameters.beta + (0 if design.offset is None else design.offset)
 
-    def _in_any_group(self, newdata: Any) -> pd.DataFrame:
-        """The mean of an uncentred law needs Z, but not the groups."""
-        variables = [variable for matrix in self.spec.matrices for variable in matrix.variables]
+    def _population(self, design: Design) -> Population:
+        """η with the effects of the known levels, and the loads of those that are yet to be averaged over."""
+        sample, eta, loads = sample_of(design), self._fixed_part(design), []
+        for number, factor in enumerate(design.factors):
+            known = np.zeros(len(eta), bool)
+            if self.effects is not None:
+                known = factor.codes < len(self.effects[number])
+                eta[known] += np.einsum(
+                    "ij,ij->i", factor.Z[known], self.effects[number][factor.codes[known]]
+                )
+            loads.append(factor.Z * ~known[:, None])
+        return replace(population_of(self.parameters, sample), eta=eta, loads=loads)
+
+    def _normal_scores(self, design: Design, places: Floats | None) -> Floats:
+        law, y, bounds = self.parameters.response, np.asarray(design.y), design.bounds
+        eta, traits = self.linear_predictor(design), sample_of(design).traits(self.parameters)
+        if law.additive and (bounds is None or bounds.exact.all()):
+            y, bounds = self.residuals(design, "standardized"), None
+            if law.normal:
+                return y
+            eta, traits = np.zeros(len(y)), RowTraits(np.zeros(len(y)))
+        lower, upper = (y, y) if bounds is None else (bounds.lower, bounds.upper)
+        places = fixed_places(design.index, y) if places is None else places
+        return normal_scores(law, lower, upper, eta, traits, places)
+
+    def _in_any_group(self, spec: Spec, newdata: Any) -> pd.DataFrame:
+        """A mean over a law of effects needs Z, but not the groups."""
+        variables = [*spec.offsets, *(variable for matrix in spec.matrices for variable in matrix.variables)]
         needed = {column for variable in variables for column in variable.columns}
         labels = {
             column
-            for grouping in self.spec.groupings
+            for grouping in spec.groupings
             for variable in grouping.variables
             for column in variable.columns
         } - needed
@@ -126,40 +181,75 @@ class Predictor:
                 )
 
 
-RESIDUALS = ("response", "marginal", "pearson", "standardized")
+RESIDUALS = ("response", "marginal", "pearson", "standardized", "quantile")
+TYPES = ("response", "link")
 
 
 def expected(fit: Fit, design: Design, population: bool = False) -> Floats:
-    """Xβ + Z E[b | y] at a design's rows. New levels, and all with `population`, get E[b]."""
+    """The mean at E[b | y]. New levels, and all rows with `population`, get the mean over b's law."""
     return Predictor.of(fit, population).expected(design)
 
 
-def predict(fit: Fit, newdata: Any, population: bool, allow_new_levels: bool) -> pd.Series:
+def has_population_mean(fit: Fit) -> bool:
+    """Whether that mean exists at the fit's rows, which it may not with heavy tails and a log link."""
+    if fit.parameters.response.additive:
+        return True
+    return not population_of(fit.parameters, sample_of(fit.model.design)).lacks_moment(1).any()
+
+
+def predict(
+    fit: Fit, newdata: Any, population: bool, allow_new_levels: bool, type: str = "response"
+) -> pd.Series:
     check_flag("population", population)
     check_flag("allow_new_levels", allow_new_levels)
-    if allow_new_levels:
-        fit.model.require_additive("allow_new_levels")
+    check_choice("type", type, TYPES)
     predictor = Predictor.of(fit, population)
     if newdata is None:
-        return _at_own_rows(fit, predictor, _fitted, "fitted(), or predict() without newdata,")
+        return _at_own_rows(fit, predictor, partial(_fitted, type), "fitted(), or predict() without newdata,")
+    return _at_new_rows(
+        predictor, partial(Predictor.predict, allow_new_levels=allow_new_levels, type=type), newdata
+    )
+
+
+def probabilities(fit: Fit, newdata: Any, population: bool, allow_new_levels: bool) -> pd.DataFrame:
+    check_flag("population", population)
+    check_flag("allow_new_levels", allow_new_levels)
+    if fit.model.spec.reading is not Reading.RANK:
+        raise ModelError(
+            f"probabilities() is for ordinal responses, and this fit is {fit.model.family.name}. predict() "
+            "gives the mean, which for a binomial response is the chance of an event."
+        )
+    predictor = Predictor.of(fit, population)
+    if newdata is None:
+        return _at_own_rows(fit, predictor, _probabilities, "probabilities() without newdata")
+    return _at_new_rows(
+        predictor, partial(Predictor.predict_categories, allow_new_levels=allow_new_levels), newdata
+    )
+
+
+def _at_new_rows(predictor: Predictor, values: Callable[[Predictor, Any], Any], newdata: Any) -> Any:
     if not is_dask_frame(newdata):
-        return predictor.predict(newdata, allow_new_levels)
+        return values(predictor, newdata)
     frame = AlignedFrame(newdata[[name for name in predictor.spec.columns if name in newdata.columns]])
     # Without rows, this names a column that is absent now rather than at compute().
-    like = predictor.predict(pd.DataFrame(columns=newdata.columns), allow_new_levels)
-    return frame.row_by_row(partial(_travelling(predictor).predict, allow_new_levels=allow_new_levels), like)
+    like = values(predictor, pd.DataFrame(columns=newdata.columns))
+    return frame.row_by_row(partial(values, _travelling(predictor)), like)
 
 
 def residual_values(fit: Fit, kind: str, rng: np.random.Generator) -> Floats:
-    """For plots: that of a censored row is drawn within its bounds."""
-    design = with_drawn_responses(fit, expected(fit, fit.model.design), rng)
+    """For plots: that of a censored row is drawn within its bounds, and a quantile's place afresh."""
+    design = fit.model.design
+    if kind == "quantile" or not fit.parameters.response.additive:
+        return _residual_predictor(fit, kind).residuals(design, kind, rng.random(len(design.X)))
+    design = with_drawn_responses(fit, expected(fit, design), rng)
     return _residual_predictor(fit, kind).residuals(design, kind)
 
 
 def residuals(fit: Fit, kind: str) -> pd.Series:
     check_choice("kind", kind, RESIDUALS)
     model = fit.model
-    if model.problem.censored or (kind == "standardized" and model.correlation):
+    imputes = model.problem.censored and kind != "quantile"
+    if imputes or (kind in ("standardized", "quantile") and model.correlation):
         return by_row(fit, partial(_residuals_in_groups, kind), _no_rows("residual"), "residuals()")
     return _at_own_rows(fit, _residual_predictor(fit, kind), partial(_residuals, kind), "residuals()")
 
@@ -173,7 +263,8 @@ def _residuals_in_groups(kind: str, fit: Fit) -> pd.Series:
 
 def simulate(fit: Fit, n: int, seed: int | None) -> pd.DataFrame:
     check_count("n", n, 1)
-    return by_row(fit, partial(_simulated_part, seeds(seed, n)), pd.DataFrame(np.empty((0, n))), "simulate()")
+    like = _as_given(fit.model.design.take(slice(0)), [np.empty(0)] * n)
+    return by_row(fit, partial(_simulated_part, seeds(seed, n)), like, "simulate()")
 
 
 def _simulated_part(streams: Sequence[np.random.SeedSequence], fit: Fit) -> pd.DataFrame:
@@ -187,9 +278,13 @@ def _simulated_part(streams: Sequence[np.random.SeedSequence], fit: Fit) -> pd.D
 
 
 def _simulated(fit: Fit, streams: Sequence[np.random.SeedSequence]) -> pd.DataFrame:
-    design = fit.model.design
-    draws = np.column_stack([fit.model.draw(fit.parameters, np.random.default_rng(s)) for s in streams])
-    return pd.DataFrame(draws, design.index)
+    draws = [fit.model.draw(fit.parameters, np.random.default_rng(s)) for s in streams]
+    return _as_given(fit.model.design, draws)
+
+
+def _as_given(design: Design, draws: Sequence[Floats]) -> pd.DataFrame:
+    columns = {number: design.spec.as_given(y, design.weights) for number, y in enumerate(draws)}
+    return pd.DataFrame(columns, design.index).set_axis(pd.RangeIndex(len(draws)), axis=1)
 
 
 def _residual_predictor(fit: Fit, kind: str) -> Predictor:
@@ -211,8 +306,13 @@ def _at_own_rows(
     return fit.model.row_by_row(partial(values, _travelling(predictor)), caller)
 
 
-def _fitted(predictor: Predictor, design: Design) -> pd.Series:
-    return pd.Series(predictor.expected(design), design.index, name=predictor.spec.response)
+def _fitted(type: str, predictor: Predictor, design: Design) -> pd.Series:
+    values = predictor.expected(design) if type == "response" else predictor.linear_predictor(design)
+    return pd.Series(values, design.index, name=predictor.spec.response)
+
+
+def _probabilities(predictor: Predictor, design: Design) -> pd.DataFrame:
+    return pd.DataFrame(predictor.probabilities(design), design.index, predictor.spec.categories)
 
 
 def _residuals(kind: str, predictor: Predictor, design: Design) -> pd.Series:
@@ -222,8 +322,7 @@ def _residuals(kind: str, predictor: Predictor, design: Design) -> pd.Series:
 def _simulated_partition(
     streams: Sequence[np.random.SeedSequence], predictor: Predictor, design: Design, number: int
 ) -> pd.DataFrame:
-    draws = [predictor.draw_partition(design, seed, number) for seed in streams]
-    return pd.DataFrame(np.column_stack(draws), design.index)
+    return _as_given(design, [predictor.draw_partition(design, seed, number) for seed in streams])
 
 
 def row_weights(fit: Fit) -> pd.Series:

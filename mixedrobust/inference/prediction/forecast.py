@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mixedrobust.arguments import check_count
 from mixedrobust.arrays import Floats, Ints
 from mixedrobust.errors import DataError, DataWarning, ModelError, warn
-from mixedrobust.formula import ROW_ORDER, Design, listing
+from mixedrobust.formula import ROW_ORDER, Design, Spec, as_frame, listing
 from mixedrobust.formula.limits import MAX_CELLS
 from mixedrobust.inference.fit import Fit, advice
 from mixedrobust.inference.parts import fetch_groups_in
@@ -19,27 +20,30 @@ from mixedrobust.inference.uncertainty.wald import check_level
 from mixedrobust.integrators.interface import Predictive
 from mixedrobust.integrators.registry import predictive
 from mixedrobust.laws.correlation.schedule import Schedule
+from mixedrobust.laws.response.support import Reading
 from mixedrobust.model import Model, sample_of
 from mixedrobust.problem.sample import Sample, sort_rows, stack
 
 COLUMNS = ["mean", "std_error", "lower", "upper"]
 
+Trials = int | str | None
 
-def forecast(fit: Fit, newdata: Any, observed: Any, level: float) -> pd.DataFrame:
+
+def forecast(fit: Fit, newdata: Any, observed: Any, level: float, trials: Trials = None) -> pd.DataFrame:
     check_level(level)
     _check_has_forecasts(fit)
     fit = fetch_groups_in(fit, newdata, observed)
-    new, further = read_rows(fit.model, newdata, observed)
+    new, further = read_rows(fit.model, newdata, observed, trials)
     table = np.full((new.n_input, len(COLUMNS)), np.nan)
     if len(new.positions):
         table[new.positions] = forecast_values(fit, new, further, level)
     return pd.DataFrame(table, new.input_index, COLUMNS)
 
 
-def forecast_cov(fit: Fit, newdata: Any, observed: Any) -> pd.DataFrame:
+def forecast_cov(fit: Fit, newdata: Any, observed: Any, trials: Trials = None) -> pd.DataFrame:
     _check_has_forecasts(fit)
     fit = fetch_groups_in(fit, newdata, observed)
-    new, further = read_rows(fit.model, newdata, observed)
+    new, further = read_rows(fit.model, newdata, observed, trials)
     count = new.n_input
     refusal = ModelError(
         f"The covariance of {count:,} forecasts would take {8e-9 * count**2:,.1f} GB, and several times that "
@@ -61,11 +65,19 @@ def forecast_values(fit: Fit, new: Design, observed: Design | None, level: float
     """Rows × COLUMNS, for designs whose codes and times continue the fit's."""
     with fit.model.threads():
         table = _predictive(fit, new, observed).summary((1 - level) / 2)
-    return table if new.offset is None else table + np.outer(new.offset, [1, 0, 1, 1])
+    law = fit.parameters.response
+    if law.additive:
+        return table if new.offset is None else table + np.outer(new.offset, [1, 0, 1, 1])
+    if endless := np.isinf(table[:, 0]).sum():
+        warn(
+            f"The mean of {endless:,} of the {len(table):,} forecasts is infinite: with a {law.link.name} "
+            "link, effects with heavy tails leave them none. Their limits hold.",
+            DataWarning,
+        )
+    return table
 
 
 def _check_has_forecasts(fit: Fit) -> None:
-    fit.model.require_additive("A forecast")
     if fit.estimate.collapsed:
         raise ModelError(f"This fit has no forecasts. {advice(fit)}")
 
@@ -83,7 +95,9 @@ def _predictive(fit: Fit, new: Design, observed: Design | None) -> Predictive:
         ) from None
 
 
-def read_rows(model: Model, newdata: Any, observed: Any) -> tuple[Design, Design | None]:
+def read_rows(
+    model: Model, newdata: Any, observed: Any, trials: Trials = None
+) -> tuple[Design, Design | None]:
     """The designs of the rows to forecast, and of the further observed ones if there are any."""
     if newdata is None:
         raise DataError("A forecast needs newdata, a table of the rows to forecast. See also holdout().")
@@ -98,7 +112,29 @@ def read_rows(model: Model, newdata: Any, observed: Any) -> tuple[Design, Design
             # A new group has one code in both tables.
             spec = spec.with_levels_of(further.all_factors)
             past.append(sample_of(further))
-    return _continuing(spec.replay(newdata, errors=True), past), further if len(past) > 1 else None
+    return _continuing(_with_trials(spec, newdata, trials), past), further if len(past) > 1 else None
+
+
+def _with_trials(spec: Spec, newdata: Any, trials: Trials) -> Design:
+    """The design of the rows to forecast. For events, its weights are their trials."""
+    if trials is not None and spec.reading is not Reading.EVENTS:
+        raise ModelError("trials is for responses that are events out of trials. Leave it out.")
+    if isinstance(trials, str):
+        return replace(spec, weights=trials).replay(newdata, errors=True)
+    if trials is not None:
+        check_count("trials", trials, 1)
+        design = replace(spec, weights=None).replay(newdata, errors=True)
+        return replace(design, weights=np.full(len(design.X), float(trials)))
+    if spec.reading is Reading.EVENTS and (spec.counts_events or spec.weights):
+        frame, needed = as_frame(newdata), [spec.weights] if spec.weights else spec.outcome.columns
+        if lacking := [
+            name for name in needed if name not in frame or (len(frame) and frame[name].isna().all())
+        ]:
+            raise DataError(
+                f"A forecast of events needs their trials, and newdata has no values of {listing(lacking)}. "
+                "Give them with trials=, as a number or the name of a column."
+            )
+    return spec.replay(newdata, response=spec.counts_events, errors=True)
 
 
 def _continuing(design: Design, past: list[Sample]) -> Design:

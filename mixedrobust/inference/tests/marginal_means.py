@@ -1,10 +1,12 @@
 """The population's mean response: at given rows, or averaged over a grid, as emmeans defines it.
 
-Marginal means and slopes share one table, whose rows are cells, or differences between cells.
+Marginal means and slopes share one table, whose rows are cells, or comparisons between cells.
+`scales` says what is estimated on each scale.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -12,18 +14,19 @@ import numpy as np
 import pandas as pd
 
 from mixedrobust.arguments import check_choice, check_flag
-from mixedrobust.arrays import Floats, Ints
+from mixedrobust.arrays import Ints
 from mixedrobust.display.frames import with_notes
 from mixedrobust.display.numbers import format_number
 from mixedrobust.errors import ConvergenceWarning, DataError, ModelError, warn
-from mixedrobust.formula import ColumnSummaries, Combinations, ReferenceGrid, listing, suggestion
+from mixedrobust.formula import ColumnSummaries, ReferenceGrid, listing, suggestion
 from mixedrobust.formula.limits import MAX_CELLS
 from mixedrobust.inference.fit import Fit
-from mixedrobust.inference.tests.contrasts import contrast_cov, contrast_table, missing_errors
+from mixedrobust.inference.prediction.fitted import Predictor
+from mixedrobust.inference.tests.contrasts import contrast_table, missing_errors
 from mixedrobust.inference.tests.multiplicity import ADJUSTMENTS, adjusted, describe_adjustment
+from mixedrobust.inference.tests.scales import SCALES, GridRows, Scale, Scaled, centred
 from mixedrobust.inference.uncertainty.wald import check_level
-from mixedrobust.model import Model
-from mixedrobust.triangles import spans
+from mixedrobust.model import Model, sample_of
 
 Factors = str | Sequence[str] | None
 
@@ -39,8 +42,10 @@ class Question:
     versus: Any = None
     adjust: str | None = None
     level: float = 0.95
+    scale: str = "link"
 
     def __post_init__(self) -> None:
+        check_choice("scale", self.scale, SCALES)
         check_flag("pairwise", self.pairwise)
         check_level(self.level)
         if not isinstance(self.at, Mapping | None):
@@ -84,23 +89,34 @@ class _Cells:
 def marginal_means(fit: Fit, question: Question) -> pd.DataFrame:
     if question.by is None:
         raise ModelError("by must name one factor, or list several different ones; got None.")
-    grid = ReferenceGrid(fit.model.spec, fit.derived(_column_summaries), question.at)
+    scale = Scale(fit, question.scale)
+    grid = _grid(scale, question)
     within, by = _factors(grid, question)
-    notes = list(_grid_notes(grid, within + by))
-    if grid.mean_offset is not None and not question.compares:
+    notes = [*scale.notes("means", question.compares), *_grid_notes(grid, within + by)]
+    if grid.mean_offset is not None and not (question.compares and (scale.linear or scale.ratio)):
         notes.append(f"The offset is at its mean, {format_number(grid.mean_offset)}.")
-    table = _table(_centred(fit), grid.means(within + by), _cells(grid, within), _cells(grid, by), question)
+    means = scale.means(scale.rows(partial(grid.means, within + by)), question.compares)
+    table = _table(means, _cells(grid, within), _cells(grid, by), question, "/" if scale.ratio else "-")
     return with_notes(table, notes + table.attrs["notes"])
 
 
 def marginal_slopes(fit: Fit, of: str, question: Question) -> pd.DataFrame:
-    grid = ReferenceGrid(fit.model.spec, fit.derived(_column_summaries), question.at)
+    scale = Scale(fit, question.scale)
+    grid = _grid(scale, question)
     within, by = _factors(grid, question)
-    slopes = grid.slopes(of, within + by)
+    slopes = scale.slopes(scale.rows(partial(grid.slopes, of, within + by)), partial(grid.means, within + by))
     cells = _cells(grid, by) if by else _Cells(["slope"], [(of,)])
-    table = _table(_centred(fit), slopes, _cells(grid, within), cells, question)
-    heading = f"Slopes of {fit.model.spec.response} in {of}."
-    return with_notes(table, [heading, *_grid_notes(grid, within + by), *table.attrs["notes"]])
+    table = _table(slopes, _cells(grid, within), cells, question, "-")
+    notes = [f"Slopes of {fit.model.spec.response} in {of}.", *scale.notes("slopes", question.compares)]
+    notes += _grid_notes(grid, within + by)
+    if grid.mean_offset is not None and not scale.linear:
+        notes.append(f"The offset is at its mean, {format_number(grid.mean_offset)}.")
+    return with_notes(table, notes + table.attrs["notes"])
+
+
+def _grid(scale: Scale, question: Question) -> ReferenceGrid:
+    fit = scale.fit
+    return ReferenceGrid(fit.model.spec, fit.derived(_column_summaries), question.at, scale.spec.matrices[1:])
 
 
 def _column_summaries(fit: Fit) -> ColumnSummaries:
@@ -116,30 +132,20 @@ def population_mean(fit: Fit, newdata: Any, level: float) -> pd.DataFrame:
     check_level(level)
     if newdata is None:
         raise DataError("population_mean() needs newdata, a table of the rows to give the mean for.")
-    design = fit.model.spec.replay(newdata, random=False)
-    offset = np.zeros(len(design.X)) if design.offset is None else design.offset
-    fit = _centred(fit)
-    table = contrast_table(fit, design.X, offset, level)
-    if message := missing_errors(fit, design.X, table):
+    if fit.parameters.response.additive:
+        design = fit.model.spec.replay(newdata, random=False)
+        offset = np.zeros(len(design.X)) if design.offset is None else design.offset
+        fit = centred(fit)
+        table = contrast_table(fit, design.X, offset, level)
+        message = missing_errors(fit, design.X, table)
+    else:
+        design = Predictor.of(fit, population=True).design_of(newdata)
+        means = Scale(fit, "population").means(GridRows(None, sample_of(design)), compared=False)
+        table = means.shown(means.estimates.table(level))
+        message = means.estimates.missing_errors(table)
+    if message:
         warn(message, ConvergenceWarning)
     return table.set_axis(design.positions).reindex(range(design.n_input)).set_axis(design.input_index)
-
-
-def _centred(fit: Fit) -> Fit:
-    """The same model with the mean of its skew law moved into the fixed effects."""
-    if fit.model.family.centered:
-        return fit
-    X, effects = fit.model.outline.X, fit.parameters.effects
-    laws = zip(fit.model.outline.groupings, fit.model.family.effects, strict=True)
-    if not all(law._centered or spans(X, grouping.Z) for grouping, law in laws):
-        raise ModelError(
-            "With centered=False the mean response depends on random terms that are not among the fixed "
-            "ones. Add them to the fixed part, or use centered=True."
-        )
-    beta = fit.mean_coefficients()
-    parameters = replace(fit.parameters, beta=beta, effects=tuple(law.centred() for law in effects))
-    model = fit.model.with_family(fit.model.family.with_centring())
-    return replace(fit, model=model, estimate=replace(fit.estimate, parameters=parameters))
 
 
 def _factors(grid: ReferenceGrid, question: Question) -> tuple[list[str], list[str]]:
@@ -194,36 +200,28 @@ def _grid_notes(grid: ReferenceGrid, shown: list[str]) -> Iterator[str]:
         yield f"Covariates are at their means: {settings(grid.covariates)}."
 
 
-def _table(fit: Fit, values: Combinations, strata: _Cells, cells: _Cells, question: Question) -> pd.DataFrame:
+def _table(scaled: Scaled, strata: _Cells, cells: _Cells, question: Question, sign: str) -> pd.DataFrame:
     """The table of cells or of their pairs, in which each stratum is a family of tests.
 
-    `values` has a row for each of the cells in each of the strata.
+    There is an estimate for each of the cells in each of the strata. `sign` joins the names of a pair.
     """
-    X = values.X.reshape(len(strata), len(cells), values.X.shape[1])
-    offset, shown = values.offset.reshape(X.shape[:2]), cells
+    estimates, shown = scaled.estimates, cells
     first = second = np.arange(len(cells))
     if question.compares:
-        _check_number_of_pairs(X, question)
+        _check_number_of_pairs(
+            len(strata), len(cells), len(estimates.fit.model.spec.fixed.all_names), question
+        )
         first, second = _pairs(cells, question)
-        X, offset = X[:, first] - X[:, second], offset[:, first] - offset[:, second]
+        starts = len(cells) * np.arange(len(strata))[:, None]
+        estimates = estimates.differences((starts + first).ravel(), (starts + second).ravel())
         names = list(map(_printed, cells.labels))
-        pairs = [(f"{names[i]} - {names[j]}",) for i, j in zip(first, second, strict=True)]
+        pairs = [(f"{names[i]} {sign} {names[j]}",) for i, j in zip(first, second, strict=True)]
         shown = _Cells(["pair"], pairs)
-    aliasing, all_columns = fit.model.spec.aliasing, X.reshape(offset.size, X.shape[2])
-    rows = aliasing.select(all_columns)
-    table = contrast_table(fit, rows, offset.ravel(), question.level)
-    table.loc[aliasing.violations(all_columns).any(axis=1)] = np.nan
+    table = estimates.table(question.level)
     families = np.repeat(np.arange(len(strata)), len(shown))
     tested = table["p_value"].notna().to_numpy().reshape(len(strata), len(shown))
     n_means = np.array([len(np.union1d(first[own], second[own])) for own in tested])
-    table = adjusted(
-        table,
-        families,
-        question.adjustment,
-        question.level,
-        n_means,
-        lambda some: contrast_cov(fit, rows[some]),
-    )
+    table = adjusted(table, families, question.adjustment, question.level, n_means, estimates.cov)
     notes = []
     if note := describe_adjustment(question.adjustment, n_means, tested.sum(axis=1)):
         notes.append(
@@ -233,7 +231,7 @@ def _table(fit: Fit, values: Combinations, strata: _Cells, cells: _Cells, questi
         notes.append(
             "Rows of NaN cannot be estimated: they involve a cell without data or an aliased column."
         )
-    if missing := missing_errors(fit, rows, table):
+    if missing := estimates.missing_errors(table):
         notes.append(missing)
     if (table["std_error"] == 0).any():
         notes.append(
@@ -243,12 +241,12 @@ def _table(fit: Fit, values: Combinations, strata: _Cells, cells: _Cells, questi
         [(*stratum, *label) for stratum in strata.labels for label in shown.labels],
         names=strata.factors + shown.factors,
     )
-    return with_notes(table.set_axis(index if index.nlevels > 1 else index.get_level_values(0)), notes)
+    return with_notes(
+        scaled.shown(table).set_axis(index if index.nlevels > 1 else index.get_level_values(0)), notes
+    )
 
 
-def _check_number_of_pairs(X: Floats, question: Question) -> None:
-    """`X` is strata × cells × columns."""
-    strata, cells, columns = X.shape
+def _check_number_of_pairs(strata: int, cells: int, columns: int, question: Question) -> None:
     if question.pairwise and (pairs := strata * cells * (cells - 1) // 2) * columns > MAX_CELLS:
         raise ModelError(
             f"These means make {pairs:,} pairs, too many to hold. Compare them with one level by versus, or "

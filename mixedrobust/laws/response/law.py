@@ -244,6 +244,10 @@ class ResponseLaw(ABC):
         """By name, those that take the place of an intercept; None if it has none."""
         return None
 
+    def probabilities(self, eta: Floats) -> Floats:
+        """For a law of ranks, those of its categories, along a last axis."""
+        raise NotImplementedError("Only a law with thresholds has categories.")
+
     def shifted(self, change: float) -> Self:
         """The law with its thresholds moved, which undoes the same change in η."""
         return self

@@ -12,6 +12,7 @@ from mixedrobust.display.style import BLACK, PALETTE
 from mixedrobust.errors import ModelError
 from mixedrobust.inference.fit import Fit
 from mixedrobust.inference.tests.marginal_means import Factors, Question, marginal_means
+from mixedrobust.inference.tests.scales import Scale
 from mixedrobust.results.plots import drawing
 
 _LOOKS = [{"marker": marker, "color": colour} for marker, colour in product("os^D", PALETTE)]
@@ -28,9 +29,10 @@ def plot_marginal_means(
     versus: Any = None,
     adjust: str | None = None,
     level: float = 0.95,
+    scale: str = "link",
 ) -> Any:
     """A figure with the table's first factor along the axis, and a line for each cell of the others."""
-    question = Question(by, within, at, pairwise, versus, adjust, level)
+    question = Question(by, within, at, pairwise, versus, adjust, level, scale)
     table = marginal_means(fit, question)
     across, *others = table.index.names
     ticks = table.index.unique(0)
@@ -48,23 +50,44 @@ def plot_marginal_means(
         x, (estimate, low, high) = places[order] + shift, rows.T
         panel.vlines(x, low, high, color=look["color"], linewidth=1.5)
         panel.plot(x, estimate, linewidth=0.8 if others else 0, label=drawing.label(name), **look)
+    shown = Scale(fit, scale)
+    ratio = shown.ratio if question.compares else None
     if question.compares:
-        panel.axhline(0, color=BLACK, linewidth=0.8)
+        panel.axhline(1 if ratio else 0, color=BLACK, linewidth=0.8)
+    if ratio:
+        _use_ratio_axis(panel)
     labels = [drawing.label(f"{tick:g}" if isinstance(tick, float) else tick) for tick in ticks]
     crowded = (max(map(len, labels)) + 2) * (np.ptp(places) / gap + 1) > _LETTERS_ACROSS
     panel.set_xticks(places, labels, **({"rotation": 40, "ha": "right"} if crowded else {}))
     panel.set_xlim(places.min() - gap / 2, places.max() + gap / 2)
     panel.set_xlabel("" if question.compares and not others else drawing.label(across))
-    response = drawing.label(fit.model.spec.response)
-    panel.set_ylabel(f"Difference in {response}" if question.compares else response)
+    response = drawing.label(shown.label)
+    difference = f"Difference in {response}" if question.compares else response
+    panel.set_ylabel(ratio.capitalize() if ratio else difference)
     if others:
         drawing.legend_below(figure)
         figure.legends[0].set_title(None if question.compares else drawing.label(tuple(others)))
-    what = "Differences of marginal means" if question.compares else "Marginal means"
+    what = (
+        f"{(ratio or 'difference').capitalize()}s of marginal means"
+        if question.compares
+        else "Marginal means"
+    )
     several = len(lines if within else table) > 1
     joint = "simultaneous " if question.adjustment != "none" and several else ""
     figure.suptitle(f"{what} with {100 * level:g}% {joint}intervals")
     return figure
+
+
+def _use_ratio_axis(panel: Any) -> None:
+    """A ratio and its reciprocal lie equally far from 1, and the ticks are ordinary numbers."""
+    from matplotlib import ticker
+
+    panel.set_yscale("log")
+    low, high = panel.get_ylim()
+    steps = (1.0, 2.0, 5.0) if high / low < 1e3 else (1.0,)
+    panel.yaxis.set_major_locator(ticker.LogLocator(subs=steps) if high / low > 6 else ticker.MaxNLocator(6))
+    panel.yaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    panel.yaxis.set_minor_locator(ticker.NullLocator())
 
 
 def _places(ticks: pd.Index) -> Floats:

@@ -1,0 +1,258 @@
+"""The scales of marginal means and slopes: that of η, that of the response, and the population's.
+
+A mean is estimated where it is nearly normal, and a `Link` then takes it and its limits back.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mixedrobust.arrays import Floats
+from mixedrobust.errors import ModelError
+from mixedrobust.formula import Combinations, Matrix, Spec
+from mixedrobust.inference.fit import Fit
+from mixedrobust.inference.prediction.population import (
+    existing_mean,
+    link_over_range,
+    population_of,
+    spec_for_means,
+)
+from mixedrobust.inference.tests.estimates import Estimates, Linear, Smooth
+from mixedrobust.inference.tolerances import MEAN_SLOPE_STEP
+from mixedrobust.integrators.predictive.population import plain_mean
+from mixedrobust.laws.family import Parameters
+from mixedrobust.laws.response.law import ResponseLaw
+from mixedrobust.laws.response.links import IDENTITY_LINK, LOG_LINK, Link
+from mixedrobust.laws.response.rows import as_column
+from mixedrobust.laws.response.support import Reading
+from mixedrobust.problem.sample import Grouping, Sample
+from mixedrobust.triangles import spans
+
+SCALES = ("link", "response", "population")
+
+
+class GridRows(NamedTuple):
+    """Each cell's row of the design, or its slope in a covariate. `sample` has all that the scale needs."""
+
+    X: Floats | None  # with the aliased columns, unless every row is known to be estimable
+    sample: Sample
+
+
+class Scaled(NamedTuple):
+    """`back` takes the estimates, or their differences, to the scale that is shown."""
+
+    estimates: Estimates
+    back: Link = IDENTITY_LINK
+    tested: bool = True  # whether zero, where they are estimated, is a value to test
+
+    def shown(self, table: pd.DataFrame) -> pd.DataFrame:
+        """The estimates' table on that scale, with errors by the delta method and the same tests."""
+        if not self.tested:
+            table = table.assign(statistic=np.nan, p_value=np.nan)
+        if self.back == IDENTITY_LINK:
+            return table
+        with np.errstate(all="ignore"):
+            estimate, low, high = self.back.mean(table[["estimate", "conf_low", "conf_high"]].to_numpy().T)
+            errors = table["std_error"] * np.abs(self.back.slope(table["estimate"].to_numpy()))
+        return table.assign(
+            estimate=estimate,
+            std_error=errors,
+            conf_low=np.minimum(low, high),
+            conf_high=np.maximum(low, high),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Scale:
+    """One of `SCALES`, for a fit."""
+
+    fit: Fit
+    name: str
+
+    def __post_init__(self) -> None:
+        spec = self.fit.model.spec
+        expression, censored = spec.outcome.expression, self.fit.model.design.bounds is not None
+        plain = expression.is_column or (
+            censored and sum(name.called for name in expression.references()) == 1
+        )
+        if self.name != "link" and self._law.additive and not plain:
+            raise ModelError(
+                f'scale="{self.name}" cannot undo {spec.response}. Leave out scale for means on that scale.'
+            )
+
+    @property
+    def link(self) -> Link:
+        """What lies between η and this scale."""
+        return IDENTITY_LINK if self.name == "link" else self._law.link
+
+    @property
+    def linear(self) -> bool:
+        return self.link == IDENTITY_LINK and not self.averages
+
+    @property
+    def averages(self) -> bool:
+        """Whether it integrates over the effects, and so needs more of the design than X."""
+        return self.name == "population" and not self._law.additive
+
+    @property
+    def ratio(self) -> str | None:
+        """The name of its comparisons of means, unless they are differences."""
+        return self.link.ratio if self.name == "response" else None
+
+    @property
+    def _law(self) -> ResponseLaw:
+        return self.fit.parameters.response
+
+    @property
+    def spec(self) -> Spec:
+        """The model's, with only the matrices that this scale needs."""
+        spec = self.fit.model.spec
+        if self.averages:
+            return spec_for_means(spec, self.fit.parameters)
+        return replace(spec, groupings=(), dispersion_matrix=None, zeros_matrix=None)
+
+    def rows(self, average: Callable[[Matrix], Combinations]) -> GridRows:
+        """The cells' rows, from a function that gives those of any one matrix."""
+        spec, fixed = self.spec, average(self.spec.fixed)
+
+        def kept(matrix: Matrix) -> Floats:
+            return matrix.aliasing.select(average(matrix).X)
+
+        codes = np.zeros(len(fixed.X), np.intp)
+        groupings = [
+            Grouping(codes, 1, np.hstack([*map(kept, g.matrices)]), g.blocks) for g in spec.groupings
+        ]
+        D, E = (
+            None if matrix is None else kept(matrix) for matrix in (spec.dispersion_matrix, spec.zeros_matrix)
+        )
+        X = spec.aliasing.select(fixed.X)
+        return GridRows(fixed.X, Sample(np.zeros(len(X)), X, tuple(groupings), D=D, offset=fixed.offset, E=E))
+
+    def means(self, cells: GridRows, compared: bool) -> Scaled:
+        """If they are to be `compared`, it is their differences that `back` is for."""
+        if compared and not (self.linear or self.ratio):
+            return Scaled(self._smooth(lambda at: self._mean(at, cells.sample), cells))
+        if compared:
+            return Scaled(self._linear(cells), LOG_LINK if self.ratio else IDENTITY_LINK)
+        if not (self.averages or self._law.thresholds):
+            return Scaled(self._linear(cells), self.link)
+        if self.linear:
+            return Scaled(self._smooth(lambda at: _latent_mean(at, cells.sample), cells))
+        link = link_over_range(self._law)
+        with np.errstate(divide="ignore"):
+            return Scaled(
+                self._smooth(lambda at: link.predictor(self._mean(at, cells.sample)), cells), link, False
+            )
+
+    def slopes(self, slopes: GridRows, average: Callable[[Matrix], Combinations]) -> Scaled:
+        """Those of the means on this scale, at the cells that `average` gives."""
+        if self.linear:
+            return Scaled(self._linear(slopes))
+        at_cells = self.rows(average)
+        here, along = at_cells.sample, slopes.sample
+        step = MEAN_SLOPE_STEP / _speed(self.fit.parameters, along)
+        up, down = _moved(here, along, step), _moved(here, along, -step)
+        smooth = self._smooth(lambda at: (self._mean(at, up) - self._mean(at, down)) / (2 * step), at_cells)
+        lost = self.fit.model.spec.aliasing.violations(np.asarray(slopes.X)).any(axis=1)
+        return Scaled(replace(smooth, values=np.where(lost, np.nan, smooth.values)))
+
+    def notes(self, what: str, compared: bool) -> Iterator[str]:
+        """What a table of `what`, "means" or "slopes", must say of its scale."""
+        law, spec = self._law, self.fit.model.spec
+        if law.additive:
+            return
+        quantity, groups = self.quantity, " and ".join(self.fit.model.factor_names)
+        if self.name == "link":
+            yield f'On the {law.link.name} scale; scale="response" takes the {what} back.'
+            if law.thresholds and what == "means" and not compared:
+                yield "The latent means are measured from the mean of the thresholds."
+        elif self.averages:
+            over = f", averaged over the law of the effects of {groups}" if groups else ""
+            yield f"On the scale of the {quantity}{over}{', with the extra zeros' if spec.zeros else ''}."
+        else:
+            ratio = self.ratio if compared and what == "means" else None
+            shown = f"{ratio.capitalize()}s" if ratio else f"On the scale of the {quantity}"
+            shown += " of a higher category" if ratio and law.thresholds else ""
+            where = ' where the random effects are zero; scale="population" averages over them'
+            where = " within a group" if ratio else "," + where
+            yield f"{shown}{where if groups else ''}."
+            if ratio or (what == "means" and not compared and not law.thresholds):
+                null = 1.0 if ratio else float(law.link.mean(np.zeros(1))[0])
+                yield f"Tests are on the {law.link.name} scale, against a value of {null:.3g} here."
+        if spec.zeros and not self.averages:
+            yield 'The extra zeros are left out; scale="population" includes them.'
+
+    @property
+    def quantity(self) -> str:
+        """What a mean of the response is called."""
+        names = {Reading.EVENTS: "probability", Reading.RANK: "mean rank"}
+        return names.get(self._law.reading, "mean response")
+
+    @property
+    def label(self) -> str:
+        """For an axis."""
+        law, spec = self._law, self.fit.model.spec
+        if law.additive:
+            return spec.response
+        if self.name == "link":
+            return f"{spec.response} ({law.link.name} scale)"
+        where = "population" if self.averages else "zero effects"
+        return f"{self.quantity}{f' ({where})' if spec.groupings else ''}"
+
+    def _linear(self, cells: GridRows) -> Linear:
+        return Linear(centred(self.fit), np.asarray(cells.X), np.asarray(cells.sample.offset))
+
+    def _smooth(self, function: Callable[[Parameters], Floats], cells: GridRows) -> Smooth:
+        return Smooth.of(self.fit if self.averages else centred(self.fit), function, cells.X)
+
+    def _mean(self, parameters: Parameters, sample: Sample) -> Floats:
+        if self.averages:
+            return existing_mean(population_of(parameters, sample), self.fit.model.factor_names)
+        eta, law = sample.fixed_part(parameters.beta), parameters.response
+        return plain_mean(law, eta) if law.thresholds else self.link.mean(eta)
+
+
+def _latent_mean(parameters: Parameters, sample: Sample) -> Floats:
+    """η from the mean of the thresholds, as in emmeans. η alone would depend on the reference levels."""
+    return sample.fixed_part(parameters.beta) - np.mean(list((parameters.response.thresholds or {}).values()))
+
+
+def _speed(parameters: Parameters, slopes: Sample) -> Floats:
+    """About how fast each row's predictors change, given the slopes of its design; 1 if they do not."""
+    speed = np.abs(slopes.X) @ np.abs(parameters.beta) + np.abs(0 if slopes.offset is None else slopes.offset)
+    for grouping, law in zip(slopes.groupings, parameters.effects, strict=False):
+        speed += np.sqrt(((grouping.Z @ law.location_and_scale[1]) * grouping.Z).sum(1))
+    for matrix, coefficients in ((slopes.D, parameters.dispersion), (slopes.E, parameters.zeros)):
+        speed += 0 if matrix is None else np.abs(matrix @ coefficients)
+    return np.where(speed > 0, speed, 1)
+
+
+def _moved(sample: Sample, slopes: Sample, step: Floats) -> Sample:
+    arrays = {
+        name: array + as_column(step, array.ndim) * getattr(slopes, name)
+        for name in ("X", "offset", "D", "E")
+        if (array := getattr(sample, name)) is not None
+    }
+    pairs = zip(sample.groupings, slopes.groupings, strict=True)
+    groupings = tuple(replace(here, Z=here.Z + step[:, None] * along.Z) for here, along in pairs)
+    return replace(sample, groupings=groupings, **arrays)
+
+
+def centred(fit: Fit) -> Fit:
+    """The same model with the mean of its skew law moved into the fixed effects."""
+    if fit.model.family.centered:
+        return fit
+    X, effects = fit.model.outline.X, fit.parameters.effects
+    laws = zip(fit.model.outline.groupings, fit.model.family.effects, strict=True)
+    if not all(law._centered or spans(X, grouping.Z) for grouping, law in laws):
+        raise ModelError(
+            "With centered=False the mean response depends on random terms that are not among the fixed "
+            "ones. Add them to the fixed part, or use centered=True."
+        )
+    beta = fit.mean_coefficients()
+    parameters = replace(fit.parameters, beta=beta, effects=tuple(law.centred() for law in effects))
+    model = fit.model.with_family(fit.model.family.with_centring())
+    return replace(fit, model=model, estimate=replace(fit.estimate, parameters=parameters))
