@@ -30,6 +30,7 @@ _POINTS, _WEIGHTS = special.roots_sh_legendre(4)
 # In units of a law's scale: fine at zero for a skew law's edge, even over the bulk, and wide in the tails.
 _PANEL_EDGES = np.unique(np.r_[np.arange(0, 14, 0.5), 2.0 ** np.arange(-12, 31)])
 _BINS_IN_A_PANEL = 3
+_CUT_OFF = 1e12  # a shape that stands for an infinite one
 
 
 class Bins(NamedTuple):
@@ -73,13 +74,14 @@ class Shifts:
         skew, spread = _skew_and_spread(law, Z)
         scale = np.hypot(skew, spread)
         x, volume = _standard_nodes(scale, bins)
-        shapes, which = np.unique(np.round(skew / (spread + 1e-8 * scale + 1e-300), 9), return_inverse=True)
+        shapes, which = np.unique(np.round(skew / np.maximum(spread, scale / _CUT_OFF + 1e-300), 9), return_inverse=True)
         cells, skewed = np.tile(x, len(shapes)), bool(shapes.any())
         with np.errstate(all="ignore"):  # in unused moments, beyond a cut-off law's edge
             log_density = law.mixing.kernel(np.ones(1), skewed=skewed)(
                 np.zeros(len(cells), np.intp), cells**2, cells * shapes.repeat(len(x)) if skewed else None
             ).log_density
         weights = np.nan_to_num(np.exp(log_density)).reshape(len(shapes), -1) * volume
+        weights[(np.abs(shapes[:, None]) > _CUT_OFF / 2) & (shapes[:, None] * x < 0)] = 0
         weights /= weights.sum(1, keepdims=True)
         return cls((Z @ law.location)[:, None] + scale[:, None] * x, weights[which]).condensed(bins)
 
