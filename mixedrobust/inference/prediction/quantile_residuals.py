@@ -3,11 +3,13 @@
 A discrete or censored response covers a range of probability, within which its place is drawn.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from mixedrobust.arrays import Floats
+from mixedrobust.arrays import Floats, Ints
 from mixedrobust.inference.tolerances import LOST_TAIL, TAIL_STEP
 from mixedrobust.laws.response.law import ResponseLaw
 from mixedrobust.laws.response.rows import RowTraits
@@ -17,26 +19,42 @@ def normal_scores(
     law: ResponseLaw, lower: Floats, upper: Floats, eta: Floats, traits: RowTraits, places: Floats
 ) -> Floats:
     """For responses between these bounds, which are equal unless a row is censored. `places` are uniform."""
-    seen = np.where(np.isfinite(lower), lower, upper)
-    with np.errstate(all="ignore"):
-        below = np.where(np.isfinite(lower), law.cdf_below(seen, eta, traits), 0)
-        within = np.where(
-            np.isfinite(upper), law.cdf(np.where(np.isfinite(upper), upper, seen), eta, traits), 1
+    before = lower - law.support.step(traits)
+    chance = _between(law.cdf, before, upper, eta, traits, places)
+    side, edge, share = np.where(chance > 0.5, 1, -1), upper.copy(), places.copy()
+    # The smaller tail keeps its digits.
+    if len(high := np.flatnonzero(side > 0)):
+        edge[high], share[high] = lower[high], 1 - places[high]
+        chance[high] = _between(
+            law.survival, upper[high], before[high], eta[high], traits.take(high), share[high]
         )
-    chance = below + places * (within - below)
     scores = special.ndtri(chance)
-    for side, lost, end, share in (
-        (-1, chance < LOST_TAIL, upper, places),
-        (1, chance > 1 - LOST_TAIL, lower, 1 - places),
-    ):
-        if len(rows := np.flatnonzero(lost)):
-            tail = _log_tail(law, end[rows], eta[rows], traits.take(rows), side, share[rows])
-            scores[rows] = -side * special.ndtri_exp(np.fmin(tail, np.log(LOST_TAIL)))
-    return scores
+    if len(lost := np.flatnonzero(chance < LOST_TAIL)):
+        tail = _log_tail(law, edge[lost], eta[lost], traits.take(lost), side[lost], share[lost])
+        scores[lost] = special.ndtri_exp(np.fmin(tail, np.log(LOST_TAIL)))
+    return -side * scores
+
+
+def _between(
+    tail: Callable[[Floats, Floats, RowTraits], Floats],
+    outer: Floats,
+    inner: Floats,
+    eta: Floats,
+    traits: RowTraits,
+    share: Floats,
+) -> Floats:
+    """The tail beyond `outer`, and that share of what lies between it and `inner`. Either may be infinite."""
+    seen = np.where(np.isfinite(inner), inner, outer)
+    with np.errstate(all="ignore"):
+        far = np.where(np.isfinite(outer), tail(np.where(np.isfinite(outer), outer, seen), eta, traits), 0)
+        near = (
+            far if np.array_equal(inner, outer) else np.where(np.isfinite(inner), tail(seen, eta, traits), 1)
+        )
+    return far + share * (near - far)
 
 
 def _log_tail(
-    law: ResponseLaw, y: Floats, eta: Floats, traits: RowTraits, side: int, share: Floats
+    law: ResponseLaw, y: Floats, eta: Floats, traits: RowTraits, side: Ints, share: Floats
 ) -> Floats:
     """Of a tail that the distribution function loses in rounding, as if the density fell geometrically.
 

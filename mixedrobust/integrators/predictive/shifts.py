@@ -74,7 +74,9 @@ class Shifts:
         skew, spread = _skew_and_spread(law, Z)
         scale = np.hypot(skew, spread)
         x, volume = _standard_nodes(scale, bins)
-        shapes, which = np.unique(np.round(skew / np.maximum(spread, scale / _CUT_OFF + 1e-300), 9), return_inverse=True)
+        shapes, which = np.unique(
+            np.round(skew / np.maximum(spread, scale / _CUT_OFF + 1e-300), 9), return_inverse=True
+        )
         cells, skewed = np.tile(x, len(shapes)), bool(shapes.any())
         with np.errstate(all="ignore"):  # in unused moments, beyond a cut-off law's edge
             log_density = law.mixing.kernel(np.ones(1), skewed=skewed)(

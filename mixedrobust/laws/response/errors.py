@@ -62,6 +62,9 @@ class Errors(ResponseLaw):
     def cdf(self, y: Floats, eta: Floats, rows: RowTraits) -> Floats:
         return np.exp(self._log_likelihood(np.array(-np.inf), y, eta, rows))
 
+    def survival(self, y: Floats, eta: Floats, rows: RowTraits) -> Floats:
+        return np.exp(self._log_likelihood(y, np.array(np.inf), eta, rows))
+
     def _log_likelihood(self, lower: Floats, upper: Floats, eta: Floats, rows: RowTraits) -> Floats:
         arrays = np.broadcast_arrays(lower, upper, self.scale(eta, rows), eta)
         lower, upper, scale, eta = (array.ravel() for array in arrays)

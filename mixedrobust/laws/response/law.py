@@ -99,6 +99,10 @@ class ResponseLaw(ABC):
         y, eta = np.broadcast_arrays(y, eta)
         return self.support.cdf(self._over_y(eta, rows), y, self.mean(eta, rows), rows)
 
+    def survival(self, y: Floats, eta: Floats, rows: RowTraits) -> Floats:
+        """P(Y > y)."""
+        return 1 - self.cdf(y, eta, rows)
+
     def cdf_below(self, y: Floats, eta: Floats, rows: RowTraits) -> Floats:
         """P(Y < y), for a y that can occur."""
         return self.cdf(y - self.support.step(rows), eta, rows)

@@ -51,7 +51,9 @@ def test_a_new_level_gets_the_mean_over_its_own_factor():
 
 
 def test_a_prediction_needs_neither_the_trials_nor_the_dispersion():
-    shares = fitted("I(incidence/size) ~ factor(period) + (1|herd)", "cbpp", family="binomial", weights="size")
+    shares = fitted(
+        "I(incidence/size) ~ factor(period) + (1|herd)", "cbpp", family="binomial", weights="size"
+    )
     np.testing.assert_allclose(shares.predict(CBPP[["period", "herd"]]), herds().fitted(), rtol=1e-3)
     fit = counts("negative-binomial", dispersion="~ lage", zeros="~ V4")
     np.testing.assert_allclose(fit.predict(EPIL.drop(columns=["y", "lage"])), fit.fitted())
@@ -80,7 +82,7 @@ def test_a_mean_that_does_not_exist_is_refused_and_limits_remain():
         lambda: fit.marginal_means("trt", scale="population"),
         lambda: fit.group_moments(1),
     ):
-        with pytest.raises(mr.ModelError, match="does not exist.* subject"):
+        with pytest.raises(mr.ModelError, match=r"does not exist.* subject"):
             ask()
     with pytest.warns(mr.DataWarning, match="1 of the 2 forecasts is infinite"):
         forecast = fit.forecast(new)
@@ -101,7 +103,9 @@ def response_law(fit, eta):
     return stats.poisson(np.exp(eta))
 
 
-@pytest.mark.parametrize("family, response", [("poisson", "y"), ("poisson", "I(100*y)"), ("gamma", "I(y + 0.5)")])
+@pytest.mark.parametrize(
+    "family, response", [("poisson", "y"), ("poisson", "I(100*y)"), ("gamma", "I(y + 0.5)")]
+)
 @pytest.mark.parametrize("seen", [0, 2])
 def test_forecasts_are_those_of_brute_force(family, response, seen):
     """Ten copies of the data leave so little error in the estimates that it can be ignored."""
@@ -157,7 +161,11 @@ def test_a_forecast_of_events_needs_their_trials():
         counts().forecast(EPIL, trials=3)
 
 
-@pytest.mark.parametrize("fit", [herds, wine, lambda: counts("negative-binomial")], ids=["events", "ranks", "counts"])
+@pytest.mark.parametrize(
+    "fit",
+    [lambda: herds().update(". ~ (1|herd)"), wine, lambda: counts("negative-binomial")],
+    ids=["events", "ranks", "counts"],
+)
 def test_held_out_rows_are_covered(fit):
     held = fit().holdout()
     np.testing.assert_allclose(held.forecasts["observed"], fit().imputed()[held.forecasts.index])
@@ -218,7 +226,13 @@ def test_quantile_residuals_of_continuous_fits():
         ("probit", "outcome ~ month + (1|ID)", "toenail", {"family": "binomial", "link": "probit"}, 1e-3),
         # There the mean count is that of a refit without covariates, and here that of the data.
         ("poisson", "y ~ lbase + trt + (1|subject)", "epil", {"family": "poisson"}, 0.015),
-        ("negative_binomial", "y ~ lbase + trt + (1|subject)", "epil", {"family": "negative-binomial"}, 0.015),
+        (
+            "negative_binomial",
+            "y ~ lbase + trt + (1|subject)",
+            "epil",
+            {"family": "negative-binomial"},
+            0.015,
+        ),
     ],
 )
 def test_latent_shares_are_those_of_insight(name, formula, data, options, tolerance):

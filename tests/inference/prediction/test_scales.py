@@ -35,7 +35,9 @@ def ranks(random=""):
 TABLES = {
     "probabilities": lambda: herds().marginal_means("period", scale="response"),
     "odds_ratios": lambda: herds().marginal_means("period", pairwise=True, scale="response"),
-    "probit_differences": lambda: herds(link="probit").marginal_means("period", pairwise=True, adjust="none", scale="response"),
+    "probit_differences": lambda: herds(link="probit").marginal_means(
+        "period", pairwise=True, adjust="none", scale="response"
+    ),
     "rates": lambda: seizures().marginal_means("trt", scale="response"),
     "rate_ratios": lambda: seizures().marginal_means("trt", pairwise=True, scale="response"),
     "rate_slopes": lambda: seizures().marginal_slopes("lage", "trt", scale="response"),
@@ -67,36 +69,49 @@ def test_ratios_are_labelled_and_keep_the_tests_of_the_link():
 
 
 @pytest.mark.parametrize(
-    "scale, words", [("link", "logit scale"), ("response", "random effects are zero"), ("population", "averaged over")]
+    "scale, words",
+    [("link", "logit scale"), ("response", "random effects are zero"), ("population", "averaged over")],
 )
 def test_the_table_and_the_plot_name_their_scale(scale, words):
     table = herds().marginal_means("period", scale=scale)
     assert words in " ".join(table.attrs["notes"])
     (panel,) = herds().plot("marginal_means", by="period", scale=scale).axes
     np.testing.assert_allclose(panel.lines[0].get_ydata(), table["estimate"])
-    assert {"link": "logit", "response": "zero effects", "population": "population"}[scale] in panel.get_ylabel()
+    assert {"link": "logit", "response": "zero effects", "population": "population"}[
+        scale
+    ] in panel.get_ylabel()
 
 
 def test_ratios_are_drawn_about_one():
     (panel,) = herds().plot("marginal_means", by="period", versus=1, scale="response").axes
-    assert (panel.get_yscale(), panel.get_ylabel(), panel.lines[-1].get_ydata()[0]) == ("log", "Odds ratio", 1)
+    assert (panel.get_yscale(), panel.get_ylabel(), panel.lines[-1].get_ydata()[0]) == (
+        "log",
+        "Odds ratio",
+        1,
+    )
 
 
 def test_the_error_of_a_population_mean_includes_that_of_the_sd():
     fit = herds(link="probit")
-    expected = fit.derive(lambda p: {"mean": special.ndtr(p["Intercept"] / np.hypot(1, p["sd(Intercept|herd)"]))})
+    expected = fit.derive(
+        lambda p: {"mean": special.ndtr(p["Intercept"] / np.hypot(1, p["sd(Intercept|herd)"]))}
+    )
     for table in (fit.population_mean({"period": [1]}), fit.marginal_means("period", scale="population")):
         np.testing.assert_allclose(table[COLUMNS[:2]].iloc[0], expected[COLUMNS[:2]].iloc[0], rtol=1e-4)
         assert table["p_value"].isna().all()
 
 
 def test_limits_stay_within_the_ranks():
-    table = ranks(" + (1|judge)").population_mean({"temp": ["cold", "warm"], "contact": ["no", "yes"]}, level=1 - 1e-12)
+    table = ranks(" + (1|judge)").population_mean(
+        {"temp": ["cold", "warm"], "contact": ["no", "yes"]}, level=1 - 1e-12
+    )
     assert (table["conf_low"] > 1).all() and (table["conf_high"] < 5).all()
 
 
 def test_population_slopes_follow_the_random_slopes_and_the_zeros():
-    fit = fitted("y ~ trt + period + (period|subject)", "epil", family="poisson", zeros="~ period", inference="wald")
+    fit = fitted(
+        "y ~ trt + period + (period|subject)", "epil", family="poisson", zeros="~ period", inference="wald"
+    )
     new = pd.DataFrame({"trt": "placebo", "period": [2.499, 2.5, 2.501]})
     below, here, above = fit.predict(new, population=True)
     assert fit.marginal_means("trt", scale="population")["estimate"].iloc[0] == pytest.approx(here)

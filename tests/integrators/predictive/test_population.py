@@ -1,5 +1,7 @@
 """Sums over laws of effects with known parameters, against SciPy's integrals and against simulation."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from scipy import integrate, special, stats
@@ -36,7 +38,7 @@ def integral(function, law):
         return function(b) * law.pdf(np.array([[b]]))[0]
 
     ends = [-np.inf, -40, -8, 0.2, 8, 40, np.inf]
-    return sum(integrate.quad_vec(terms, *part, epsrel=1e-7)[0] for part in zip(ends, ends[1:], strict=False))
+    return sum(integrate.quad_vec(terms, *part, epsrel=1e-7)[0] for part in pairwise(ends))
 
 
 @pytest.mark.parametrize(
@@ -58,7 +60,9 @@ def test_a_chance_is_its_integral(response, law):
     np.testing.assert_allclose(population(response, [law]).mean(), expected, rtol=2e-5, atol=1e-12)
 
 
-@pytest.mark.parametrize("law", [effects(2.0), effects(0.5, -2.0), effects(0.5, 1.0, MIXED), effects(0.0, -1.0, STUDENT(3.0))])
+@pytest.mark.parametrize(
+    "law", [effects(2.0), effects(0.5, -2.0), effects(0.5, 1.0, MIXED), effects(0.0, -1.0, STUDENT(3.0))]
+)
 def test_counts_have_the_moments_of_their_integrals(law):
     mean, square = integral(lambda b: np.exp(np.minimum([b, 2 * b], 300)), law)
     counts = population(POISSON, [law], np.zeros(1))
@@ -68,7 +72,10 @@ def test_counts_have_the_moments_of_their_integrals(law):
 
 @pytest.mark.parametrize("mixing", [STUDENT(4.0), STUDENT(150.0), SLASH(20.0)])
 def test_power_tails_leave_no_exponential_mean_where_they_act(mixing):
-    assert log_mean_exp(effects(0.1, 0.0, mixing), np.array([[1.0], [0.0]])).tolist() == [np.inf, pytest.approx(0, abs=1e-9)]
+    assert log_mean_exp(effects(0.1, 0.0, mixing), np.array([[1.0], [0.0]])).tolist() == [
+        np.inf,
+        pytest.approx(0, abs=1e-9),
+    ]
 
 
 def test_the_factors_add():
