@@ -19,8 +19,14 @@ from mixedrobust.arrays import Bools, Floats, Ints
 from mixedrobust.integrators.propagation.levels import LevelSites
 from mixedrobust.integrators.propagation.regions import Layer, Members
 from mixedrobust.integrators.propagation.sweeps import Sweep, Sweeps
-from mixedrobust.integrators.stacks import applied, flipped, inverse, inverse_root, product
-from mixedrobust.integrators.tolerances import LEVEL_MEAN_RIDGE, SHARED_RIDGE, SKEW_EDGE_BLUR
+from mixedrobust.integrators.stacks import applied, eigh, flipped, inverse, inverse_root, product
+from mixedrobust.integrators.tolerances import (
+    KEPT_PRIOR_SHARE,
+    LEVEL_MEAN_RIDGE,
+    RESTRAINING_STEPS,
+    SHARED_RIDGE,
+    SKEW_EDGE_BLUR,
+)
 
 
 class Conditional(NamedTuple):
@@ -157,10 +163,29 @@ class _LevelMean:
         missed, overshot = (pairs - self._explained(each[0][0]) for each in (loadings, fuller))
         share = missed / (np.maximum(missed - overshot, 0) + LEVEL_MEAN_RIDGE * np.abs(pairs) + 1e-100)
         share = np.clip(share, 0, 1) * layer.whole_level
-        return [
+        blend = [
             own + share[members.region] * (other - own)
             for own, other, members in zip(loadings, fuller, layer.members, strict=True)
         ]
+        factor = np.where(layer.whole_level, self._restraint(blend[0][0]), 1)
+        return [each * factor[members.region] for each, members in zip(blend, layer.members, strict=True)]
+
+    def _restraint(self, loading: Floats) -> Floats:
+        """For each region, the factor on its loadings that leaves t some precision without the rows' sites.
+
+        Where a few rows on a sharp edge hold most of it, the blend would credit them with more than t has.
+        What is left lies between nothing and the prior's share in the precision of the level's own effects.
+        """
+        sweep, f, tau = self._sweep, self._factor, self._sweep.sites.tau[self._rows]
+        cov = sweep.marginals.covs[f][self._sweeps.system.groupings[f].codes[self._layer.rows]].T
+        most = 1 - KEPT_PRIOR_SHARE / np.trace(product(inverse(cov), inverse(self._prior)))
+        odds = tau / np.maximum(1 - tau * sweep.predictor_variance[self._rows], 1e-12)
+        squared, length = np.ones(len(most)), (loading * loading).sum(0)
+        for _ in range(RESTRAINING_STEPS):
+            weight = squared[self._region] * odds
+            credited = eigh(self._sum(loading * (weight / (1 + weight * length)), loading))[0].max(0)
+            squared = np.minimum(squared * most / np.maximum(credited, 1e-12), 1)
+        return np.sqrt(squared)
 
     def _with_total(self, members: Members) -> Floats:
         """Cov(member, T), as q × the level's q × members."""

@@ -3,6 +3,7 @@
 from functools import cache
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import optimize, stats
 
@@ -117,3 +118,14 @@ def test_every_pair_of_rows_that_shares_a_level_counts_once():
         times[np.ix_(rows, rows)] += cells.T * layer.cells.times @ cells
     apart = ~np.eye(60, dtype=bool)
     np.testing.assert_array_equal(times[apart], (codes[:, None] == codes[..., None]).any(0)[apart])
+
+
+@pytest.mark.parametrize("seed", [3, 6])
+def test_crossed_rows_with_a_sharp_edge_agree_with_importance_sampling(seed):
+    """A few rows hold most of each level's precision, which can make a region's integral run away."""
+    rng, (a, row) = np.random.default_rng(seed), np.divmod(np.arange(160), 8)
+    b = (a + row) % 20
+    y = rng.normal(0, 0.5, 20)[a] + rng.normal(0, 0.5, 20)[b] + rng.exponential(size=160)
+    fit = mr.fit(f"y ~ {TWO}", pd.DataFrame({"a": a, "b": b, "y": y}), errors="row-exgaussian")
+    assert fit.converged
+    assert fit.loglik == pytest.approx(fit.check_loglik(2000).loglik, abs=0.2)
