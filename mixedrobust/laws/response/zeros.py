@@ -10,9 +10,10 @@ from scipy import special
 from mixedrobust.arrays import Bools, Floats
 from mixedrobust.laws.blocks import Block
 from mixedrobust.laws.parameters import Parameter
+from mixedrobust.laws.response.density_rows import DensityRows
 from mixedrobust.laws.response.law import ResponseLaw
 from mixedrobust.laws.response.links import LOGIT_LINK, Link
-from mixedrobust.laws.response.rows import RowTraits, Tilted
+from mixedrobust.laws.response.rows import RowLaw, RowTraits, Tilted
 from mixedrobust.laws.response.support import Support
 from mixedrobust.notes import Note, Urgency
 
@@ -35,12 +36,10 @@ class ExtraZeros(ResponseLaw):
         return _with_zeros(y, self.ordinary.log_density(y, eta, rows), rows)[0]
 
     def derivatives(self, y: Floats, eta: Floats, rows: RowTraits, slopes: bool) -> Tilted:
-        terms = self.ordinary.derivatives(y, eta, rows, slopes)
-        value, of_ordinary = _with_zeros(y, terms.log_z, rows)
-        share, by_parameters = np.exp(of_ordinary - value), terms.by_parameters
-        if slopes:
-            by_parameters = np.concatenate([share * by_parameters, [_ordinary_chance(rows) - share]])
-        return Tilted(value, share * terms.alpha, share * terms.by_log_scale, by_parameters, terms.weight)
+        return _terms_with_zeros(y, self.ordinary.derivatives(y, eta, rows, slopes), rows, slopes)
+
+    def row_law(self, lower: Floats, upper: Floats, rows: RowTraits, slopes: bool) -> RowLaw:
+        return _RowsWithZeros(self, lower, rows, slopes)
 
     def draw(self, eta: Floats, rows: RowTraits, rng: np.random.Generator) -> Floats:
         return self.ordinary.draw(eta, rows, rng) * (rng.random(len(eta)) < _ordinary_chance(rows))
@@ -93,6 +92,29 @@ class ExtraZeros(ResponseLaw):
     @property
     def first_values(self) -> tuple[float, ...]:
         return self.ordinary.first_values
+
+
+class _RowsWithZeros(DensityRows):
+    """A zero's tilted law may have two peaks, so only its ordinary part is integrated."""
+
+    def __init__(self, law: ExtraZeros, y: Floats, traits: RowTraits, slopes: bool) -> None:
+        super().__init__(law, y, traits, slopes)
+        self._ordinary = law.ordinary.row_law(y, y, traits, slopes)
+
+    def tilted(self, mean: Floats, variance: Floats) -> Tilted:
+        return _terms_with_zeros(self._y, self._ordinary.tilted(mean, variance), self._traits, self._slopes)
+
+
+def _terms_with_zeros(y: Floats, ordinary: Tilted, rows: RowTraits, slopes: bool) -> Tilted:
+    """Log Z and its derivatives, from those of the ordinary law."""
+    value, of_ordinary = _with_zeros(y, ordinary.log_z, rows)
+    share, by_parameters = np.exp(of_ordinary - value), ordinary.by_parameters
+    if slopes:
+        by_parameters = np.concatenate([share * by_parameters, [_ordinary_chance(rows) - share]])
+    alpha = share * ordinary.alpha
+    kappa = None if ordinary.kappa is None else share * ordinary.kappa - alpha * (ordinary.alpha - alpha)
+    by_log_scale = share * ordinary.by_log_scale
+    return Tilted(value, alpha, by_log_scale, by_parameters, ordinary.weight, kappa, ordinary.response)
 
 
 def _ordinary_chance(rows: RowTraits) -> Floats:
