@@ -52,8 +52,6 @@ class ByRows(Integrator):
             )
         if family.reml:
             return "REML is not defined for a censored response. Leave out reml=True."
-        if family.discrete and not response.additive:
-            return f"Point masses cannot be combined with {needs}. Choose a continuous law of effects."
         if problem.n_factors != 1 and family.discrete:
             return (
                 "Point masses take one grouping factor, and this formula has several. Keep one factor, and "

@@ -7,14 +7,16 @@ from typing import ClassVar, NamedTuple, Protocol, Self
 import numpy as np
 from scipy import special
 
-from mixedrobust.arrays import Floats
+from mixedrobust.arrays import Bools, Floats, Ints
 from mixedrobust.errors import ModelError
 from mixedrobust.laws.blocks import MixingBlock
 from mixedrobust.laws.family import Family, Parameters
+from mixedrobust.notes import Note
 from mixedrobust.problem.clusters import Clusters
 from mixedrobust.problem.problem import Problem
 from mixedrobust.problem.sample import Sample
 from mixedrobust.search.estimate import Controls, Estimate
+from mixedrobust.search.far_masses import far_mass_note, flat_moves, held_places
 from mixedrobust.search.finishing import rest_on_boundary, to_estimate
 from mixedrobust.search.likelihood import Likelihood
 from mixedrobust.search.maxima import MaximaOf, climb_from, find_maxima
@@ -78,6 +80,7 @@ class Builder(Protocol):
 
 class Integrator(Likelihood):
     gaussian: ClassVar[bool] = False  # the responses are jointly normal, so `profiled` and REML exist
+    _far_masses: tuple[Floats, Ints] | None = None
 
     # The closed forms know that errors are a scale mixture.
 
@@ -127,6 +130,20 @@ class Integrator(Likelihood):
                 [],
             )
         return to_estimate(likelihood, rest_on_boundary(likelihood, replace(best)), rivals)
+
+    def interior(self, theta: Floats) -> Bools:
+        interior = super().interior(theta)
+        interior[self._held_for_far_masses(theta)] = False
+        return interior
+
+    def notes(self, theta: Floats) -> list[Note]:
+        return super().notes(theta) + ([far_mass_note(self)] if len(self._held_for_far_masses(theta)) else [])
+
+    def _held_for_far_masses(self, theta: Floats) -> Ints:
+        """Finding them takes a Hessian, so the last answer is kept."""
+        if self._far_masses is None or not np.array_equal(self._far_masses[0], theta):
+            self._far_masses = theta.copy(), held_places(self, flat_moves(self, theta))
+        return self._far_masses[1]
 
     def maxima(self, controls: Controls, maxima_of: MaximaOf) -> list[Climb]:
         return find_maxima(self, controls, maxima_of)

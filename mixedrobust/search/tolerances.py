@@ -63,3 +63,11 @@ FIRM_CURVATURE = 1e-3  # the least eigenvalue, at unit diagonal, of a curvature 
 SWAYED_SPREAD = 0.3  # a robust spread below this share of least squares' shows wild groups
 HOPELESS_PER_ROW = 0.1  # a start this far behind, for each row, was ruined by wild rows
 FURTHER_STARTS = 5  # so many starts or more are tried beside the default search, and fewer in place of it
+
+# Masses that run off to infinity
+
+FAR_MASS_STEP = 1e-4  # for central differences of the score
+FAR_MASS_CURVATURE = 1e-3  # a direction with less is flat,
+FAR_MASS_SHARE = 0.1  # and is a mass's if the masses have this share of its length
+FAR_MASS_PULL = 1e-6  # the precision of the pull that stops them, which costs about 1e-5 in log-likelihood
+FAR_MASS_GAIN, MOST_FAR_MASS_STEPS = 1e-11, 100  # of the climb to where they stop

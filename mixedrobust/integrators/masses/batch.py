@@ -9,6 +9,7 @@ are held to mean zero by a Lagrange multiplier. The mixing law and the error str
 """
 
 from dataclasses import dataclass, fields
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -23,12 +24,16 @@ from mixedrobust.integrators.tolerances import (
 )
 from mixedrobust.laws.masses import MassBlock
 from mixedrobust.laws.mixing.interface import Mixing, normalised
+from mixedrobust.laws.response.support import Reading
 from mixedrobust.problem.problem import Problem
 
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """Candidates lie along the first axis. A pair has one point, and the weight of both its masses."""
+    """Candidates lie along the first axis. A pair has one point, and the weight of both its masses.
+
+    Under a law with a link, `variance` only gives the scale of η, and `beta` is as `with_origin` makes it.
+    """
 
     beta: Floats
     points: Floats
@@ -41,12 +46,53 @@ class Batch:
     def __getitem__(self, chosen: Ints | slice) -> "Batch":
         return Batch(*(getattr(self, field.name)[chosen] for field in fields(self)))
 
+    def all_masses(self, mirrored: bool) -> tuple[Floats, Floats]:
+        """The points with any mirror images, and their log weights."""
+        log_weights = np.log(np.maximum(self.weights, 1e-100))
+        if not mirrored:
+            return self.points, log_weights
+        return np.hstack([self.points, -self.points]), np.hstack([log_weights, log_weights]) - np.log(2)
+
 
 def joined(batches: list[Batch]) -> Batch:
     return Batch(*(np.concatenate([getattr(b, field.name) for b in batches]) for field in fields(Batch)))
 
 
+@dataclass(frozen=True, eq=False)
+class Guide:
+    """What the normal fit says about where β and the effects may lie, standardised."""
+
+    beta: Floats
+    beta_root: Floats
+    effects_root: Floats
+    variance: float
+
+
+class BatchSteps(Protocol):
+    """What the search and its proposals ask of EM. `BatchEm` describes the methods."""
+
+    mirrored: bool
+    p: int
+    q: int
+    n: Any  # each group's rows
+
+    @property
+    def race(self) -> tuple[tuple[int, int], ...]:
+        """For each stage of a race: its steps, and the factor by which it then thins the candidates."""
+
+    @property
+    def usual_logliks(self) -> Floats: ...
+
+    def log_terms(self, batch: Batch, rough: bool = False) -> tuple[Floats, Floats | None]: ...
+
+    def own_effects(self, guide: Guide, prior: Floats) -> tuple[Floats, Floats]: ...
+
+    def run(self, batch: Batch, steps: int, tol: float, rough: bool = False) -> tuple[Floats, Batch]: ...
+
+
 class BatchEm:
+    race = ((6, 4), (12, 4), (60, 1))
+
     def __init__(self, problem: Problem, structure: Floats, mixing: Mixing, mirrored: bool) -> None:
         self.mirrored, self.nobs = mirrored, problem.nobs
         self.p, self.q = problem.p, problem.q
@@ -66,6 +112,17 @@ class BatchEm:
                 -1, len(self.n)
             )
 
+    @property
+    def usual_logliks(self) -> Floats:
+        """About what each group has where it is fitted well."""
+        return -0.5 * (1 + np.log(2 * np.pi)) * self.n
+
+    def own_effects(self, guide: Guide, prior: Floats) -> tuple[Floats, Floats]:
+        """Each group's estimate at the guide's β, and its slopes in β. `prior` is a covariance over σ²."""
+        products = self.products.transpose(2, 0, 1)
+        solved = np.linalg.solve(products[..., : self.q] + np.linalg.inv(prior), products[..., self.q :])
+        return solved @ np.r_[-guide.beta, 1], -solved[..., :-1]
+
     def residuals(self, beta: Floats) -> tuple[Floats, Floats]:
         """r'r as candidates × groups, and Z'r as candidates × q × groups."""
         c = np.column_stack([-beta, np.ones(len(beta))])
@@ -81,12 +138,7 @@ class BatchEm:
 
         If `rough`, they are in single precision, which is several times quicker and enough to rank by.
         """
-        points, log_weights = batch.points, np.log(np.maximum(batch.weights, 1e-100))
-        if self.mirrored:
-            points, log_weights = (
-                np.hstack([points, -points]),
-                np.hstack([log_weights, log_weights]) - np.log(2),
-            )
+        points, log_weights = batch.all_masses(self.mirrored)
         # δ = r'r − 2p'Z'r + p'Z'Zp, as one product.
         (count, size, q), sums = points.shape, np.empty((len(points), 1 + self.q + self.q**2, len(self.n)))
         sums[:, 0], sums[:, 1 : 1 + q] = self.residuals(batch.beta)
@@ -152,28 +204,16 @@ class BatchEm:
 _PRIOR_WIDENING = 25.0  # the prior variance of a group's own effects, over the normal fit's
 
 
-@dataclass(frozen=True, eq=False)
-class Guide:
-    """What the normal fit says about where β and the effects may lie, standardised."""
-
-    beta: Floats
-    beta_root: Floats
-    effects_root: Floats
-    variance: float
-
-
 class Proposer:
-    def __init__(self, em: BatchEm, guide: Guide, rng: np.random.Generator) -> None:
+    def __init__(self, em: BatchSteps, guide: Guide, rng: np.random.Generator) -> None:
         self._em, self._guide, self._rng = em, guide, rng
-        q = em.q
-        self._gram = em.products[:, :q].transpose(2, 0, 1)
         # A very wide prior leaves least squares alone where it is defined.
-        prior = _PRIOR_WIDENING * guide.effects_root @ guide.effects_root.T / guide.variance + np.eye(q)
-        self._inverse = np.linalg.inv(self._gram + np.linalg.inv(prior)).transpose(1, 2, 0).copy()
+        prior = _PRIOR_WIDENING * guide.effects_root @ guide.effects_root.T / guide.variance + np.eye(em.q)
+        self._effects, self._slopes = em.own_effects(guide, prior)
 
     def _own_effects(self, beta: Floats) -> Floats:
         """Each group's own estimate of its effects, as candidates × groups × q."""
-        return (self._inverse * self._em.residuals(beta)[1][:, None]).sum(2).transpose(0, 2, 1)
+        return self._effects + np.einsum("gap,sp->sga", self._slopes, beta - self._guide.beta)
 
     def fresh(self, size: int, count: int) -> Batch:
         """Candidates with β scattered about the normal fit's, and masses spread out as in k-means++."""
@@ -227,7 +267,7 @@ class Proposer:
         """Among many groups: those that the parent fits worst, and as many at random."""
         em = self._em
         terms = em.log_terms(parent)[0][0]
-        worst = np.argsort(terms.max(0) + 0.5 * (1 + np.log(2 * np.pi)) * em.n)[: MOST_MASS_SITES // 3]
+        worst = np.argsort(terms.max(0) - em.usual_logliks)[: MOST_MASS_SITES // 3]
         return np.r_[worst, self._rng.choice(len(em.n), MOST_MASS_SITES - len(worst), replace=False)]
 
     def swapped(self, parent: Batch, count: int) -> Batch:
@@ -248,23 +288,36 @@ def mass_block(likelihood: Integrator) -> MassBlock:
     return law
 
 
+def with_origin(likelihood: Integrator, values: Floats, last: float = 0.0) -> Floats:
+    """β, or X. Where thresholds stand for the intercept, a batch needs one, which this adds last."""
+    if likelihood.family.response.reading is not Reading.RANK:
+        return values
+    return np.concatenate([values, np.full((*values.shape[:-1], 1), last)], axis=-1)
+
+
+def rest_of(likelihood: Integrator) -> slice:
+    """The part of θ that a batch leaves out: all that follows the masses, but for the errors' σ."""
+    first = likelihood.structure if likelihood.family.response.additive else likelihood.dispersion
+    return slice(first.start, None)
+
+
 def as_batch(likelihood: Integrator, theta: Floats) -> Batch:
     """θ as a single candidate."""
-    law, variance = mass_block(likelihood), np.exp(2 * theta[[likelihood.log_sigma]])
-    points, weights = law.masses(theta)
-    size = law.arrangement.size
-    return Batch(
-        theta[None, likelihood.beta], points[None, :size], law.arrangement.fold(weights)[None], variance
-    )
+    law, beta = mass_block(likelihood), with_origin(likelihood, theta[None, likelihood.beta])
+    (points, weights), variance = law.masses(theta), np.array([likelihood.spread(theta) ** 2])
+    return Batch(beta, points[None, : law.arrangement.size], law.arrangement.fold(weights)[None], variance)
 
 
 def from_batch(likelihood: Integrator, one: Batch, rest: Floats) -> Floats:
-    """θ for a single candidate. `rest` is what follows σ: the error structure and the errors' mixing law."""
-    law, theta = mass_block(likelihood), np.zeros(len(likelihood.lower))
-    logits = np.log(np.maximum(one.weights[0], 1e-30))
-    theta[likelihood.beta], theta[likelihood.log_sigma] = one.beta[0], 0.5 * np.log(one.variance[0])
-    law.place_masses(*law.arrangement.expand(one.points[0], logits), theta)
-    theta[likelihood.structure.start :] = rest
+    """θ for a single candidate, with `rest` in the part that `rest_of` names."""
+    law, response, theta = mass_block(likelihood), likelihood.response, np.zeros(len(likelihood.lower))
+    theta[likelihood.beta], origin = np.split(one.beta[0], [likelihood.problem.p])
+    law.place_masses(*law.arrangement.expand(one.points[0], np.log(np.maximum(one.weights[0], 1e-30))), theta)
+    theta[rest_of(likelihood)] = rest
+    if response.law.additive:
+        theta[likelihood.log_sigma] = 0.5 * np.log(one.variance[0])
+    if len(origin):
+        response.place(response.known(theta).shifted(-origin[0]), theta)
     return np.clip(theta, likelihood.lower, likelihood.upper)
 
 

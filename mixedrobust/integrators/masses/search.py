@@ -5,20 +5,23 @@ are moved onto groups, one at a time, for as long as that helps. All proposals r
 together, the best run on, and the winner is polished in every parameter, with redundant masses merged.
 
 Those steps need summaries of groups. Where errors are row-wise or censored, they run on a stand-in: normal
-errors, with each row's expected response and weight at the best point so far.
+errors, with each row's expected response and weight at the best point so far. A law with a link has
+steps of its own, in `linked`.
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mixedrobust.arrays import Floats
+from mixedrobust.integrators.by_rows import ByRows
 from mixedrobust.integrators.interface import Builder, Integrator
 from mixedrobust.integrators.masses.batch import (
     Batch,
     BatchEm,
+    BatchSteps,
     Guide,
     Proposer,
     as_batch,
@@ -26,7 +29,10 @@ from mixedrobust.integrators.masses.batch import (
     from_batch,
     joined,
     mass_block,
+    rest_of,
+    with_origin,
 )
+from mixedrobust.integrators.masses.linked import LinkedEm
 from mixedrobust.integrators.tolerances import (
     MANY_MASSES,
     MERGING_LOSS,
@@ -35,6 +41,7 @@ from mixedrobust.integrators.tolerances import (
     NEAR_MISS,
     PROPOSAL_CELLS,
     PROPOSAL_GAIN,
+    PROPOSAL_ROW_CELLS,
     PROPOSALS_PER_REPEAT,
     SIZES_WITHOUT_GAIN,
 )
@@ -45,6 +52,7 @@ from mixedrobust.notes import Note, Urgency
 from mixedrobust.problem.problem import Problem
 from mixedrobust.search.ecm import go_on
 from mixedrobust.search.estimate import Candidate, Controls, Estimate
+from mixedrobust.search.far_masses import drawn_in
 from mixedrobust.search.finishing import rest_on_boundary, to_estimate
 from mixedrobust.search.maxima import MaximaOf, adds_starts, default_search
 from mixedrobust.search.newton import Climb
@@ -64,8 +72,8 @@ class Fitted:
 
     @property
     def rest(self) -> Floats:
-        """The error structure and the errors' mixing law, which a batch leaves out."""
-        return self.at.theta[self.likelihood.structure.start :]
+        """What a batch leaves out."""
+        return self.at.theta[rest_of(self.likelihood)]
 
     @property
     def arrangement(self) -> Arrangement:
@@ -92,11 +100,15 @@ def estimate(
 def _refit(likelihood: Integrator, controls: Controls, start: Parameters) -> Estimate:
     """Keep every mass, so that the estimates line up with those of the fit that gave the start."""
     objective = likelihood.objective()
-    rough = Fitted(likelihood, objective.begin(likelihood.encode(start)))
+    rough = Fitted(likelihood, objective.begin(likelihood.response.off_plateau(likelihood.encode(start))))
     with np.errstate(all="ignore"):
         _, moved = _batch_em(rough, rough.rest).run(rough.as_batch(), 10, PROPOSAL_GAIN)
     at = max(objective.begin(from_batch(likelihood, moved, rough.rest)), rough.at, key=lambda a: a.loglik)
-    return to_estimate(likelihood, rest_on_boundary(likelihood, go_on(likelihood, at, controls)))
+    return _finished(likelihood, go_on(likelihood, at, controls))
+
+
+def _finished(likelihood: Integrator, at: Climb, rivals: Sequence[Climb] = ()) -> Estimate:
+    return to_estimate(likelihood, drawn_in(likelihood, rest_on_boundary(likelihood, replace(at))), rivals)
 
 
 @dataclass(frozen=True)
@@ -128,9 +140,7 @@ class MassSearch:
             if self.controls.method == "auto"
             else fitted.at
         )
-        fits[chosen] = to_estimate(
-            fitted.likelihood, rest_on_boundary(fitted.likelihood, replace(verified)), fitted.rivals
-        )
+        fits[chosen] = _finished(fitted.likelihood, verified, fitted.rivals)
         counts = {size: fit.parameters.effects[0].n_masses for size, fit in fits.items()}
         notes, asked = list(fits[chosen].notes), chosen * (1 + law._mirrored)
         if counts[chosen] < asked:
@@ -198,15 +208,16 @@ class MassSearch:
         if (Guide, family) not in problem.maxima:
             normal, (at, *_) = self.maxima_of(problem, family, default_search(self.controls))
             assert isinstance(normal, Integrator)
-            root, variance = normal.scale_blocks[0].matrix(at.theta)[:, 1:], normal.sigma(at.theta) ** 2
+            root, variance = normal.scale_blocks[0].matrix(at.theta)[:, 1:], normal.spread(at.theta) ** 2
+            beta = with_origin(normal, at.theta[normal.beta])
             if normal.gaussian:
                 beta_root = np.linalg.cholesky(normal.profiled(at.theta).beta_cov)
             else:
-                beta_root = np.eye(problem.p) * np.sqrt(
+                beta_root = np.eye(len(beta)) * np.sqrt(
                     (root**2).sum() / problem.n_groups + variance / problem.nobs
                 )
             problem.maxima[Guide, family] = (
-                Guide(at.theta[normal.beta], beta_root, root, variance),
+                Guide(beta, beta_root, root, variance),
                 Fitted(normal, at),
             )
         return problem.maxima[Guide, family]
@@ -218,14 +229,20 @@ class MassSearch:
         simpler = [self._best(problem, family, size - 1)] if size > 1 else []
         if simpler:
             rest = simpler[0].rest
-        if not likelihood.by_rows:
+        on_stand_in = likelihood.by_rows and family.response.additive
+        if not on_stand_in:
             simpler += [self._best(problem, nested, size) for nested in family.nested()]
         if controls.method != "auto" and likelihood.error_mixing.near_limit(
             np.r_[np.zeros(likelihood.structure.start), rest]
         ):
             rest = np.r_[rest[: len(normal.rest)], likelihood.error_mixing.starts[0]]
         rng = np.random.default_rng([controls.seed, size, self.repeat])
-        count = controls.starts or int(np.clip(PROPOSAL_CELLS / problem.n_groups, 12, 96))
+        affordable = (
+            PROPOSAL_CELLS / problem.n_groups
+            if family.response.additive
+            else PROPOSAL_ROW_CELLS / problem.nobs
+        )
+        count = controls.starts or int(np.clip(affordable, 12, 96))
 
         met: list[Fitted] = []
 
@@ -241,14 +258,15 @@ class MassSearch:
                 elif size > 1:
                     proposals.append(proposer.swapped(best.as_batch(), count))
                 known = None if best is None else best.at.loglik
-                if best is not None and likelihood.by_rows:
+                if best is not None and on_stand_in:
                     known = em.run(best.as_batch(), 60, PROPOSAL_GAIN / 10)[0][0, -1]
                 path, winner = _race(em, joined(proposals), known)
             # ECM is slow where masses overlap, so a near miss may still win once it is polished. A stand-in
             # favours the point that it was made at, so there every winner is tried.
             if best is not None and not likelihood.by_rows and not path[-1] > best.at.loglik - NEAR_MISS:
                 return None
-            at = likelihood.objective().begin(from_batch(likelihood, winner, rest))
+            start = likelihood.response.off_plateau(from_batch(likelihood, winner, rest))
+            at = likelihood.objective().begin(start)
             if not likelihood.by_rows:
                 at.history[:0] = np.maximum.accumulate(
                     [value for value in path if value <= at.loglik]
@@ -298,13 +316,14 @@ class MassSearch:
         return fitted
 
 
-def _batch_em(near: Fitted, rest: Floats, likelihood: Integrator | None = None) -> BatchEm:
-    """The steps for a likelihood, by default `near`'s. If it reads rows, they run on a stand-in made at
-    `near`.
-    """
+def _batch_em(near: Fitted, rest: Floats, likelihood: Integrator | None = None) -> BatchSteps:
+    """The steps for a likelihood, by default `near`'s. Any stand-in is made at `near`."""
     likelihood = likelihood or near.likelihood
     if not likelihood.by_rows:
         return batch_em(likelihood, rest)
+    if not likelihood.family.response.additive:
+        assert isinstance(likelihood, ByRows)
+        return LinkedEm(likelihood, np.r_[np.zeros(len(likelihood.lower) - len(rest)), rest])
     problem, rows = likelihood.problem, near.likelihood.row_posterior(near.at.theta)
     weights = rows.weight * (1 if problem.whole.weights is None else problem.whole.weights)
     stand_in = Problem(
@@ -315,13 +334,13 @@ def _batch_em(near: Fitted, rest: Floats, likelihood: Integrator | None = None) 
     return BatchEm(stand_in, rest[: problem.n_eta], Constant(), mass_block(likelihood).arrangement.mirrored)
 
 
-def _race(em: BatchEm, proposals: Batch, known: float | None) -> tuple[Floats, Batch]:
+def _race(em: BatchSteps, proposals: Batch, known: float | None) -> tuple[Floats, Batch]:
     """Run all briefly, and ever fewer for longer. Gives the winner's path, and the winner.
 
     Proposals that only find their way back to the `known` maximum give way to the others.
     """
     paths = np.empty((len(proposals), 0))
-    for steps, share in ((6, 4), (12, 4), (60, 1)):
+    for steps, share in em.race:
         more, proposals = em.run(proposals, steps, PROPOSAL_GAIN / 10, rough=share > 1)
         repeats = np.zeros(len(more), bool) if known is None else np.abs(more[:, -1] - known) < PROPOSAL_GAIN
         order = np.lexsort((-more[:, -1], repeats))
