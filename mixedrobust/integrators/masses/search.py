@@ -57,6 +57,7 @@ from mixedrobust.search.finishing import rest_on_boundary, to_estimate
 from mixedrobust.search.maxima import MaximaOf, adds_starts, default_search
 from mixedrobust.search.newton import Climb
 from mixedrobust.search.starts import other_tails, skewed_sides
+from mixedrobust.search.tolerances import SAME_MAXIMUM
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +109,10 @@ def _refit(likelihood: Integrator, controls: Controls, start: Parameters) -> Est
 
 
 def _finished(likelihood: Integrator, at: Climb, rivals: Sequence[Climb] = ()) -> Estimate:
-    return to_estimate(likelihood, drawn_in(likelihood, rest_on_boundary(likelihood, replace(at))), rivals)
+    end = drawn_in(likelihood, at := rest_on_boundary(likelihood, replace(at)))
+    if end is not at:  # climbs that left a far mass at other places have reached the same maximum
+        rivals = [rival for rival in rivals if abs(rival.loglik - at.loglik) > SAME_MAXIMUM]
+    return to_estimate(likelihood, end, rivals)
 
 
 @dataclass(frozen=True)
