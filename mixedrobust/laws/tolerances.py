@@ -52,6 +52,8 @@ NARROW_CAVITY = 0.02  # a variance below which three nodes about the cavity's me
 CAVITY_RULES = ((7, 0.1), (16, 0.4))  # then so many, up to this variance over the row's squared width;
 # then so many about the tilted mode, which reach out for so many of the tilted law's widths
 TILTED_RULES = ((25, 14.0), (51, 25.0), (121, 50.0), (401, 200.0))
+# A binary row with the logit link is that accurate on so many nodes, up to this variance of its cavity.
+LOGIT_RULES = ((3, 0.028), (6, 0.28), (10, 0.7), (20, 2.0), (40, 4.1), (80, 8.3))
 MOST_TILTED_MODE_STEPS = 30  # of Newton's method, to that mode
 TILTED_MODE_TOLERANCE = 0.1  # a step in those widths that is the last
 TILTED_CELLS_AT_ONCE = 14_000  # rows × nodes; few enough to stay in the cache

@@ -6,9 +6,10 @@ import numpy as np
 from scipy import special
 
 from mixedrobust.arrays import Floats
+from mixedrobust.laws.response.binary_rows import BINARY_ROWS
 from mixedrobust.laws.response.law import ResponseChoice, ResponseLaw
 from mixedrobust.laws.response.links import CHANCE_LINKS, ChanceLink
-from mixedrobust.laws.response.rows import RowTraits, Tilted, at_known_eta
+from mixedrobust.laws.response.rows import RowLaw, RowTraits, Tilted, at_known_eta
 from mixedrobust.laws.response.support import SHARES
 
 
@@ -43,6 +44,11 @@ class BinomialLaw(EventsLaw):
     def derivatives(self, y: Floats, eta: Floats, rows: RowTraits, slopes: bool) -> Tilted:
         log_chance, slope = self.link.log_chance_and_slope(y * rows.trials, rows.trials, eta)
         return at_known_eta(log_chance + log_ways(y, rows), slope)
+
+    def row_law(self, lower: Floats, upper: Floats, rows: RowTraits, slopes: bool) -> RowLaw:
+        if rows.weights is None and self.link.name in BINARY_ROWS:
+            return BINARY_ROWS[self.link.name](self, lower, rows, slopes)
+        return super().row_law(lower, upper, rows, slopes)
 
     def draw(self, eta: Floats, rows: RowTraits, rng: np.random.Generator) -> Floats:
         return rng.binomial(np.int64(rows.trials), self.link.mean(eta)) / rows.trials
