@@ -83,6 +83,7 @@ MILD_SHAPE = 2.0  # a law with a smaller λ has no edge to align a grid with
 CROWDED_EDGE = 1.2  # a posterior SD times λ, above which nodes crowd about the edge
 SLOPE_STEP = 1e-3  # for a row's curvature, in the width of its likelihood
 MOST_PEAK_STEPS = 12  # of Newton's method, to a peak
+PEAK_HALVINGS = 14  # of a step, where those have not settled
 PEAK_TOLERANCE = 0.3  # a step, in the peak's widths, that is the last
 PEAK_STARTS = 5  # of each kind, in the search for further peaks
 MOST_PEAKS = 4  # that a group keeps,

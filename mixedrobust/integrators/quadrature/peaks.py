@@ -14,6 +14,7 @@ import numpy as np
 
 from mixedrobust.arrays import Bools, Floats, Ints, expand
 from mixedrobust.integrators.quadrature.integrand import Integrand
+from mixedrobust.integrators.quadrature.rules import Rule
 from mixedrobust.integrators.quadrature.units import Pairs
 from mixedrobust.integrators.stacks import applied, flipped, inverse_root, log_diagonal, product
 from mixedrobust.integrators.tolerances import (
@@ -22,6 +23,7 @@ from mixedrobust.integrators.tolerances import (
     MOST_PEAKS,
     NEGLIGIBLE_PIECE,
     OUTLYING_WEIGHT,
+    PEAK_HALVINGS,
     PEAK_STARTS,
     PEAK_TOLERANCE,
     SHARPEST_SHAPE,
@@ -154,7 +156,24 @@ def _climbed(integrand: Integrand, units: Ints, u: Floats, known: Peaks | None =
             peaks.log_mass[moving[there]], going_on = -np.inf, going_on & ~there
         if not len(moving := moving[going_on]):
             break
+    if len(moving) and integrand.units.row_law.log_concave:
+        _ascend(integrand, peaks, moving)
     return peaks
+
+
+def _ascend(integrand: Integrand, peaks: Peaks, moving: Ints) -> None:
+    """Move these peaks by the best share of each step. At a sharp edge, whole steps swing to and fro."""
+    shares = np.append(0, 0.5 ** np.arange(PEAK_HALVINGS))
+    line = Rule(shares[None], 0 * shares, 0 * shares, np.inf)
+    for _ in range(MOST_PEAK_STEPS):
+        here, pairs = peaks.mean[:, moving], integrand.units.pairs(peaks.unit[moving])
+        step = _newton_step(integrand, pairs, here)
+        heights = integrand.log_values(pairs, np.stack([here, step.target - here], axis=1), line)
+        heights = np.nan_to_num(heights, nan=-np.inf)
+        peaks.mean[:, moving] += shares[heights.argmax(1)] * (step.target - here)
+        peaks.root[:, :, moving], peaks.log_mass[moving] = step.root, step.log_mass
+        if not len(moving := moving[heights.max(1) - heights[:, 0] > PEAK_TOLERANCE**2 / 2]):
+            break
 
 
 def _may_have_rivals(integrand: Integrand, peaks: Peaks) -> Bools:

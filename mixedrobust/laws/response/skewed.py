@@ -5,6 +5,7 @@ a search can change the shape without changing the spread.
 """
 
 from abc import abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -32,6 +33,11 @@ class SkewnessBlock(ParameterBlock):
 
     def interior(self, theta: Floats) -> Bools:
         return super().interior(theta) & (theta[self.place] != 0)
+
+    def simplifications(self, theta: Floats, spread: float) -> Iterator[Floats]:
+        """A climb cannot have been creeping towards the bound on the other side of zero."""
+        points = super().simplifications(theta, spread)
+        return (point for point in points if point[self.place] @ theta[self.place] >= 0)
 
     def notes(self, theta: Floats) -> list[Note]:
         if self.estimated.any() and not theta[self.place].any():
