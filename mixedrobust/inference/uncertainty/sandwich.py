@@ -146,9 +146,12 @@ class ClusterRobust(Uncertainty):
 
 
 def _from_scores(fit: Fit, clusters: Clusters) -> _Sandwich:
-    # The first axes move the fixed effects, and the other parameters as far as they follow.
+    # The axes move the fixed effects and any thresholds, and the other parameters as far as they follow.
     root, p = fit.curvature.root, len(fit.parameters.beta)
-    axes = root @ np.linalg.qr(root[:p].T)[0]
+    located = root[:p]
+    if fit.parameters.response.thresholds is not None:
+        located = np.vstack([located, root[fit.likelihood.response.shape_places]])
+    axes = root @ np.linalg.qr(located.T)[0]
     scores = fit.likelihood.cluster_scores(fit.theta, clusters)
     shares = _information_roots(fit, clusters, axes, scores)
     information = sum(np.tensordot(roots, roots, ((0, 1), (0, 1))) for _, roots in shares)
