@@ -25,7 +25,8 @@ def anova(fit: Fit) -> pd.DataFrame:
 
 def _notes(fit: Fit, table: pd.DataFrame, hypotheses: dict[str, Floats]) -> Iterator[str]:
     yield f"Type III {describe_f_tests(fit)}."
-    if short := [term.name for term in fit.model.spec.fixed_terms if len(term.columns) < term.width]:
+    terms = [term for term in fit.model.spec.fixed_terms if term.variables]
+    if short := [term.name for term in terms if len(term.columns) < term.width]:
         yield (
             f"Empty cells or aliased columns in {listing(short)}: the tests cover only what the data can "
             "estimate, so read them with care."

@@ -37,6 +37,11 @@ _ENTANGLED = (
 
 def skewness_test(fit: Fit, method: str, n: int, seed: int | None, n_jobs: int | None) -> HypothesisTest:
     check_choice("method", method, _METHODS)
+    if not fit.model.family.response.additive:
+        raise ModelError(
+            f"skewness_test is for normal responses, not {fit.model.family.response.description}. Fit "
+            'random="skew-normal" too, and use compare() on the two fits.'
+        )
     if not fit.model.integrator.gaussian:
         family, censored = fit.model.family.name, fit.model.problem.censored
         raise ModelError(
