@@ -20,13 +20,12 @@ from scipy import linalg, special
 
 from mixedrobust.arrays import Floats
 from mixedrobust.inference.fit import Fit
-from mixedrobust.inference.tolerances import SPANNED, TRIAL_VARIANCE
+from mixedrobust.inference.tolerances import DISPERSION_STEP, SPANNED, TRIAL_VARIANCE, TYPICAL_ROWS
 from mixedrobust.inference.uncertainty.sensitivity import fewest_levels, sensitivity_of
 from mixedrobust.inference.uncertainty.working_model import working_information
 from mixedrobust.laws.terms import Term
 
 _SPENT_BY_MASSES = 2.0  # df, as point masses have no REML to say
-_ROWS_TO_TRY = 100  # to see which way a dispersion goes
 
 
 @dataclass(frozen=True)
@@ -82,12 +81,20 @@ def spread_limits(fit: Fit, variances: Floats, level: float) -> dict[str, Floats
 def _is_precision(fit: Fit, term: Term) -> bool:
     """Whether the term is the law's dispersion, and the responses vary less as it grows."""
     parameters, law = fit.parameters, fit.parameters.response
-    if term not in law.dispersion_terms(parameters.log_dispersion, fit.model.design.x_names):
-        return False
-    sample, some = fit.model.some_groups, slice(_ROWS_TO_TRY)
+    own = law.dispersion_terms(parameters.log_dispersion, fit.model.design.x_names)
+    return term in own and fit.derived(_dispersion_share) > 0
+
+
+def _dispersion_share(fit: Fit) -> float:
+    """The share of a typical row's variance that goes with the reciprocal of the dispersion."""
+    sample, parameters, law = fit.model.some_groups, fit.parameters, fit.parameters.response.ordinary
+    some = slice(None, None, 1 + sample.nobs // TYPICAL_ROWS)
     eta, rows = sample.fixed_part(parameters.beta)[some], sample.traits(parameters).take(some)
-    raised = rows._replace(log_dispersion=rows.log_dispersion + 1)
-    return bool(law.variance(eta, raised).sum() <= law.variance(eta, rows).sum())
+    lowered = rows._replace(log_dispersion=rows.log_dispersion - DISPERSION_STEP)
+    with np.errstate(all="ignore"):
+        return float(
+            np.nanmean(np.log(law.variance(eta, lowered) / law.variance(eta, rows))) / DISPERSION_STEP
+        )
 
 
 def _has_limits_at_zero(fit: Fit) -> bool:
@@ -131,11 +138,10 @@ def _mean_squares(fit: Fit, row: int, relative_variance: float, power: int = 2) 
 
 def _known_noise(fit: Fit, term: Term) -> float:
     """The most noise, over the term's variance, that the response's law may have of its own."""
-    law = fit.parameters.response
-    if law.additive:
+    if fit.parameters.response.additive:
         return 0.0
     if term.factor is None:
-        return 0.0 if law.ordinary.limit is None else np.inf
+        return max(1 / fit.derived(_dispersion_share) - 1, 0)
     number, place = _factor_number(fit, term), (term.column, term.column)
     unknown = fit.posterior[number].cov[:, *place].mean() / fit.parameters.effects[number].cov[place]
     return float(unknown / (1 - unknown)) if unknown < 1 else np.inf
@@ -174,10 +180,15 @@ def _factor_number(fit: Fit, term: Term) -> int:
 
 
 def _free_levels(fit: Fit, term: Term) -> int:
-    """The levels of the term's factor, less those of a factor that holds them. Errors get the fewest."""
+    """The levels of the term's factor, less those of a factor that holds them.
+
+    Errors get the fewest levels, and a precision the rows that the effects leave.
+    """
+    groupings, fewest = fit.model.outline.groupings, fewest_levels(fit.model)
+    if term.section == "response":
+        return max(fit.model.outline.nobs - sum(g.n_levels * g.Z.shape[1] for g in groupings), fewest)
     if term.factor is None:
-        return fewest_levels(fit.model)
-    groupings = fit.model.outline.groupings
+        return fewest
     own = groupings[_factor_number(fit, term)]
     outer = [other.n_levels for other in groupings if other.n_levels < own.n_levels and other.contains(own)]
     return own.n_levels - max(outer, default=0)
