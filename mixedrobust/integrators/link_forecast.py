@@ -11,7 +11,12 @@ import numpy as np
 
 from mixedrobust.arrays import Bools, Floats, Ints, expand
 from mixedrobust.integrators.interface import Integrator
-from mixedrobust.integrators.predictive.population import Population, grows_exponentially, response_variance
+from mixedrobust.integrators.predictive.population import (
+    Population,
+    grows_exponentially,
+    mean_range,
+    response_variance,
+)
 from mixedrobust.integrators.predictive.shifts import Bins, Shifts, log_mean_exp, total_shifts
 from mixedrobust.integrators.row_forecast import PredictorForecast, row_batches
 from mixedrobust.integrators.tolerances import (
@@ -21,6 +26,7 @@ from mixedrobust.integrators.tolerances import (
     MOST_QUANTILE_STEPS,
     QUANTILE_TOLERANCE,
     ROW_ESTIMATE_STEP,
+    SATURATED_SHIFT,
     SHIFT_BIN,
     SHIFT_CORE,
 )
@@ -74,7 +80,8 @@ class LinkForecast(PredictorForecast):
 
     def _add_known_groups(self, cov: Floats) -> None:
         """The rows of a group see the same values of its effects."""
-        codes, centred = self._new.groupings[0].codes, {}
+        codes = self._new.groupings[0].codes
+        centred: dict[int, Floats] = {}
         for rows, shifts in self._posterior_shifts():
             means = self._means(
                 self._law, self._population.eta[rows], self._population.traits.take(rows), shifts
@@ -154,8 +161,11 @@ class LinkForecast(PredictorForecast):
         with np.errstate(all="ignore"):
             rise = law.mean(eta + RESPONSE_STEP, traits) - law.mean(eta, traits)
             noise = np.fmin.reduce(law.scale(eta, traits) * RESPONSE_STEP / np.abs(rise), axis=1)
+        # Far enough out a chance has reached its limit, and a count has lost all meaning.
+        levels_off = grows_exponentially(law) or np.isfinite(mean_range(law)).all()
+        reach = SATURATED_SHIFT + float(np.abs(population.eta).max()) if levels_off else np.inf
         width = np.fmin(np.maximum(noise / 2, FINEST_SHIFT_BIN * spread), SHIFT_BIN)
-        return Bins(width, np.clip(4 * spread, width * SHIFT_CORE / SHIFT_BIN, SHIFT_CORE))
+        return Bins(width, np.clip(4 * spread, width * SHIFT_CORE / SHIFT_BIN, SHIFT_CORE), reach)
 
     @cached_property
     def _lacks_moments(self) -> tuple[Bools, Bools]:

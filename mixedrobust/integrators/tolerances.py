@@ -145,6 +145,7 @@ COMPONENT_SCALE_BIN = 0.2  # and this one in log scale
 # Sums over the law of η, for responses with a link
 
 SHIFT_BIN, SHIFT_CORE = 0.25, 16.0  # the width of a bin of η, and how far out the bins keep it
+SATURATED_SHIFT = 50.0  # beyond it, and the size of η itself, one bin will do for a forecast
 FINEST_SHIFT_BIN = 1 / 64  # of the spread of η, for the limits of a forecast
 NEGLIGIBLE_SHIFT = 1e-40  # a probability that not even exp 2η makes count
 NEGLIGIBLE_VARIANCE_SHARE = 1e-12

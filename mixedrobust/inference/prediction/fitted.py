@@ -190,13 +190,6 @@ def expected(fit: Fit, design: Design, population: bool = False) -> Floats:
     return Predictor.of(fit, population).expected(design)
 
 
-def has_population_mean(fit: Fit) -> bool:
-    """Whether that mean exists at the fit's rows, which it may not with heavy tails and a log link."""
-    if fit.parameters.response.additive:
-        return True
-    return not population_of(fit.parameters, sample_of(fit.model.design)).lacks_moment(1).any()
-
-
 def predict(
     fit: Fit, newdata: Any, population: bool, allow_new_levels: bool, type: str = "response"
 ) -> pd.Series:
@@ -263,7 +256,7 @@ def _residuals_in_groups(kind: str, fit: Fit) -> pd.Series:
 
 def simulate(fit: Fit, n: int, seed: int | None) -> pd.DataFrame:
     check_count("n", n, 1)
-    like = _as_given(fit.model.design.take(slice(0)), [np.empty(0)] * n)
+    like = _as_given(fit.parameters, fit.model.design.take(slice(0)), [np.empty(0)] * n)
     return by_row(fit, partial(_simulated_part, seeds(seed, n)), like, "simulate()")
 
 
@@ -279,10 +272,13 @@ def _simulated_part(streams: Sequence[np.random.SeedSequence], fit: Fit) -> pd.D
 
 def _simulated(fit: Fit, streams: Sequence[np.random.SeedSequence]) -> pd.DataFrame:
     draws = [fit.model.draw(fit.parameters, np.random.default_rng(s)) for s in streams]
-    return _as_given(fit.model.design, draws)
+    return _as_given(fit.parameters, fit.model.design, draws)
 
 
-def _as_given(design: Design, draws: Sequence[Floats]) -> pd.DataFrame:
+def _as_given(parameters: Parameters, design: Design, draws: Sequence[Floats]) -> pd.DataFrame:
+    if parameters.response.support.discrete and design.weights is None:
+        # Heavy tails can draw a count that no integer holds.
+        draws = [y.astype(np.int64) if np.all(y < 2.0**62) else y for y in draws]
     columns = {number: design.spec.as_given(y, design.weights) for number, y in enumerate(draws)}
     return pd.DataFrame(columns, design.index).set_axis(pd.RangeIndex(len(draws)), axis=1)
 
@@ -322,7 +318,9 @@ def _residuals(kind: str, predictor: Predictor, design: Design) -> pd.Series:
 def _simulated_partition(
     streams: Sequence[np.random.SeedSequence], predictor: Predictor, design: Design, number: int
 ) -> pd.DataFrame:
-    return _as_given(design, [predictor.draw_partition(design, seed, number) for seed in streams])
+    return _as_given(
+        predictor.parameters, design, [predictor.draw_partition(design, seed, number) for seed in streams]
+    )
 
 
 def row_weights(fit: Fit) -> pd.Series:

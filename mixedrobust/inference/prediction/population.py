@@ -32,8 +32,8 @@ def existing_mean(population: Population, factors: Sequence[str]) -> Floats:
     """E[y] for each row. An error names the factors whose effects leave it without one."""
     means = population.mean()
     if len(endless := np.flatnonzero(np.isinf(means))):
-        lacking = population.take(endless).lacks_moment(1).any(axis=1)
-        if names := [name for name, lacks in zip(factors, lacking, strict=True) if lacks]:
+        lacking = population.take(endless).lacks_moment(1)
+        if names := [name for name, rows in zip(factors, lacking, strict=True) if rows.any()]:
             raise ModelError(
                 f"The mean over all groups does not exist: with a {population.law.link.name} link, the heavy "
                 f"tails of the effects of {' and '.join(names)} make it infinite. Describe a group whose "

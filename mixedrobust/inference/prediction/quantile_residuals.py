@@ -29,9 +29,11 @@ def normal_scores(
             law.survival, upper[high], before[high], eta[high], traits.take(high), share[high]
         )
     scores = special.ndtri(chance)
-    if len(lost := np.flatnonzero(chance < LOST_TAIL)):
+    # Only errors have an upper tail of their own. That of other laws is one less a rounded number.
+    least = np.where((side > 0) & (not law.additive), LOST_TAIL, np.finfo(float).tiny)
+    if len(lost := np.flatnonzero(chance < least)):
         tail = _log_tail(law, edge[lost], eta[lost], traits.take(lost), side[lost], share[lost])
-        scores[lost] = special.ndtri_exp(np.fmin(tail, np.log(LOST_TAIL)))
+        scores[lost] = special.ndtri_exp(np.fmin(tail, np.log(least[lost])))
     return -side * scores
 
 

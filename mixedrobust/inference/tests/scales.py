@@ -121,13 +121,17 @@ class Scale:
         def kept(matrix: Matrix) -> Floats:
             return matrix.aliasing.select(average(matrix).X)
 
+        def estimable(matrix: Matrix | None) -> Floats | None:
+            if matrix is None:
+                return None
+            lost = matrix.aliasing.violations(average(matrix).X).any(axis=1, keepdims=True)
+            return np.where(lost, np.nan, kept(matrix))
+
         codes = np.zeros(len(fixed.X), np.intp)
         groupings = [
             Grouping(codes, 1, np.hstack([*map(kept, g.matrices)]), g.blocks) for g in spec.groupings
         ]
-        D, E = (
-            None if matrix is None else kept(matrix) for matrix in (spec.dispersion_matrix, spec.zeros_matrix)
-        )
+        D, E = estimable(spec.dispersion_matrix), estimable(spec.zeros_matrix)
         X = spec.aliasing.select(fixed.X)
         return GridRows(fixed.X, Sample(np.zeros(len(X)), X, tuple(groupings), D=D, offset=fixed.offset, E=E))
 
@@ -181,7 +185,7 @@ class Scale:
             yield f"{shown}{where if groups else ''}."
             if ratio or (what == "means" and not compared and not law.thresholds):
                 null = 1.0 if ratio else float(law.link.mean(np.zeros(1))[0])
-                yield f"Tests are on the {law.link.name} scale, against a value of {null:.3g} here."
+                yield f"The tests are made on the {law.link.name} scale, and ask whether each is {null:.3g}."
         if spec.zeros and not self.averages:
             yield 'The extra zeros are left out; scale="population" includes them.'
 

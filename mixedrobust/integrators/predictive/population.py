@@ -128,9 +128,10 @@ class Population:
 
         η may also have a normal part with mean zero. Rows that share an infinite variance get NaN.
         """
+        loaded = [np.asarray(Z.any(axis=1)) for Z in self.loads]
         shared = [
-            (level[:, None] == level) & Z.any(axis=1)[:, None] & Z.any(axis=1)
-            for level, Z in zip(codes, self.loads, strict=True)
+            (level[:, None] == level) & np.outer(rows, rows)
+            for level, rows in zip(codes, loaded, strict=True)
         ]
         normal_cov = np.zeros((len(self.eta),) * 2) if normal_cov is None else normal_cov
         with np.errstate(all="ignore"):

@@ -34,16 +34,20 @@ _CUT_OFF = 1e12  # a shape that stands for an infinite one
 
 
 class Bins(NamedTuple):
-    """For each row, their `width` at zero. They widen beyond its `core`, so a few hundred hold any tail."""
+    """For each row, their `width` at zero. They widen beyond its `core`, so a few hundred hold any tail.
+
+    All that lies beyond `reach` on one side shares a bin.
+    """
 
     width: Floats
     core: Floats
+    reach: float = np.inf
 
     def take(self, rows: Ints | slice) -> "Bins":
-        return Bins(self.width[rows], self.core[rows])
+        return Bins(self.width[rows], self.core[rows], self.reach)
 
     def numbers(self, values: Floats) -> Ints:
-        core = self.core[:, None]
+        core, values = self.core[:, None], np.clip(values, -self.reach, self.reach)
         return np.rint(np.arcsinh(np.arcsinh(values / core)) * core / self.width[:, None]).astype(np.intp)
 
 
@@ -207,7 +211,7 @@ def _standard_nodes(scale: Floats, bins: Bins) -> tuple[Floats, Floats]:
         row = np.argmax(scale / bins.width)
         places = np.arange(0, 2, _BINS_IN_A_PANEL * bins.width[row] / bins.core[row])
         of_bins = np.sinh(np.sinh(places)) * bins.core[row] / scale[row]
-        edges = np.union1d(edges, of_bins[of_bins < edges[-1]])
+        edges = np.union1d(edges, of_bins[of_bins < min(edges[-1], bins.reach / scale[scale > 0].min())])
     widths = np.diff(edges)[:, None]
     x, volume = (edges[:-1, None] + widths * _POINTS).ravel(), (widths * _WEIGHTS).ravel()
     return np.r_[-x, x], np.r_[volume, volume]

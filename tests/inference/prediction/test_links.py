@@ -185,6 +185,7 @@ def test_simulated_responses_have_the_form_of_the_data():
     events = herds().simulate(50, seed=0)
     assert (events.dtypes == "int64").all() and events.le(CBPP["size"], axis=0).all().all()
     assert events.max().max() > 1
+    assert counts().simulate(seed=0)[0].dtype == "int64"
     words = WINE.assign(word=pd.Categorical.from_codes(WINE["rating"] - 1, list("vwxyz"), ordered=True))
     assert mr.fit("word ~ temp", words, family="ordinal").simulate(2)[1].dtype == words["word"].dtype
     assert set(mr.fit("contact ~ rating", WINE, family="binomial").simulate(seed=0)[0]) == {"no", "yes"}
@@ -205,6 +206,13 @@ def test_quantile_residuals_keep_their_size_far_out():
     law = stats.poisson(y.mean())
     expected = stats.norm.ppf(law.cdf(100)), stats.norm.isf(law.sf(799))
     np.testing.assert_allclose(fit.residuals("quantile").iloc[-2:], expected, atol=0.1)
+
+
+def test_quantile_residuals_are_exact_in_a_lower_tail():
+    y = np.r_[np.random.default_rng(0).gamma(0.8, size=2000), 1e-40]
+    fit = mr.fit("y ~ 1", {"y": y}, family="gamma")
+    expected = stats.norm.ppf(response_law(fit, fit.fixef().iloc[0]).cdf(y))
+    np.testing.assert_allclose(fit.residuals("quantile"), expected, atol=1e-6)
 
 
 def test_quantile_residuals_of_continuous_fits():

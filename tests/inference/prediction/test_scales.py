@@ -61,6 +61,13 @@ def test_the_population_has_the_extra_zeros():
     np.testing.assert_allclose(table[COLUMNS[:2]].T, list(R["with_zeros"].values()), rtol=2e-3)
 
 
+def test_zeros_that_cannot_be_estimated_leave_no_population_mean():
+    data = mr.datasets.load("epil").query("trt == 'placebo' or V4 == 0")
+    with pytest.warns(mr.DataWarning):
+        fit = mr.fit("y ~ trt", data, family="poisson", zeros="~ trt*V4")
+    assert fit.marginal_means("trt", scale="population")["estimate"].isna().tolist() == [False, True]
+
+
 def test_ratios_are_labelled_and_keep_the_tests_of_the_link():
     ratios, link = (herds().marginal_means("period", versus=1, scale=scale) for scale in ("response", "link"))
     assert ratios.index.tolist() == ["2 / 1", "3 / 1", "4 / 1"]
