@@ -29,6 +29,7 @@ ERRORS = {
 }
 HARDER_ROWS, HARDER_SAMPLES = 8, 400
 HARDER_DESIGNS = {"Random slopes": "(x|id)", "Crossed": "(1|id) + (1|item)"}
+HARDER_SHAPES = {"Random slopes": 1.5, "Crossed": 3.0}  # with slopes, a sharp edge takes seconds to fit
 HARDER_FITS = ("row-skew-t", "row-exgaussian")
 HARDER_TRUTH = pd.Series({"Intercept": 0.0, "x": 1.0, "arm": 1.0})
 
@@ -72,7 +73,7 @@ def harder_data(design: str, rng: np.random.Generator) -> pd.DataFrame:
     first, second = rng.normal(0, 0.5, (2, GROUPS))
     x = item % 2 - 0.5 if design == "Crossed" else np.linspace(-1, 1, HARDER_ROWS)[row]
     effects = first[group] + (second[item] if design == "Crossed" else second[group] * x)
-    y = x + arm + effects + standardised(ERRORS["ex-Gaussian, shape 3"], len(group), rng)
+    y = x + arm + effects + standardised(stats.exponnorm(HARDER_SHAPES[design]), len(group), rng)
     return pd.DataFrame({"id": group, "item": item, "x": x, "arm": arm, "y": y})
 
 
@@ -95,7 +96,7 @@ def harder_tables(samples: list[list[dict]]) -> dict[str, pd.DataFrame]:
     cells = both.groupby(["Design", "Fit", "Among"])
     table = (100 * cells[terms].mean()).round(1).assign(Samples=cells.size())
     table["Not converged"] = cells.size() - cells["converged"].sum()
-    return {"Coverage (%) in harder designs, with ex-Gaussian errors of shape 3": table}
+    return {"Coverage (%) in harder designs, with ex-Gaussian errors": table}
 
 
 def run(quick: bool, n_jobs: int | None = None) -> dict[str, pd.DataFrame]:
