@@ -12,11 +12,13 @@ from mixedrobust.search.tolerances import (
     APPROXIMATE_HESSIAN_STEP,
     APPROXIMATION_SLACK,
     HESSIAN_STEP,
+    IDLE_STEPS,
     LEAST_CURVATURE,
     LOGLIK_ROUNDING,
     LONGEST_STEP,
     MOST_APPROXIMATE_HALVINGS,
     MOST_HALVINGS,
+    NOISY_SHARE,
     PATIENCE_WITH_SHIFTS,
     QUADRATURE_ROUNDING,
     SADDLE_CURVATURE,
@@ -44,6 +46,7 @@ class Climb:
     promised: float = np.inf  # the gain of the next Newton step
     shifts: int = 0  # how often the value has changed under it,
     resolution: float = 0.0  # and the gain that it has therefore given up on
+    greatest_shift: float = 0.0
 
     def informed_by(self, other: "Climb", factor: float) -> "Climb":
         """This climb, given the curvature of one on `factor` times less data."""
@@ -143,7 +146,7 @@ class Objective:
         earlier, (at.loglik, at.score) = at.loglik, self(at.theta)
         if abs(at.loglik - earlier) <= UNREACHABLE_GAIN * 1e-4:
             return False
-        at.shifts += 1
+        at.shifts, at.greatest_shift = at.shifts + 1, max(at.greatest_shift, abs(at.loglik - earlier))
         if at.shifts > PATIENCE_WITH_SHIFTS:
             at.resolution = max(2 * at.resolution, min(abs(at.loglik - earlier), self.jitter))
         return True
@@ -193,7 +196,8 @@ def climb(
         return at
     rounding = QUADRATURE_ROUNDING if objective.jitter else LOGLIK_ROUNDING
     tol = tol + rounding * abs(at.loglik) if objective.exact else max(tol, UNREACHABLE_GAIN / 10)
-    fresh, rising = False, None
+    fresh, rising, mark = False, None, at.loglik
+    idle: list[float] = []  # what the steps promised, since the value last rose by more than its jitter
     if at.information is None and objective.guess is not None:
         at.information = made_definite(objective, at, objective.guess(at.theta))[0]
     for _ in range(max_iter + 1):
@@ -202,6 +206,10 @@ def climb(
             fresh = True
         direction = newton_direction(objective, at, at.information)
         promised = at.promised = 0.5 * float(at.score @ direction)
+        mark, idle = (at.loglik, []) if at.loglik > mark + objective.jitter else (mark, [*idle, promised])
+        if _lost_in_noise(objective, at, idle):
+            at.converged, at.promised = True, min(idle)
+            break
         theta, score, tol = at.theta, at.score, max(tol, at.resolution)
         if promised >= tol and (len(at.history) > max_iter or (pointless is not None and pointless(at))):
             break
@@ -217,6 +225,12 @@ def climb(
             break
         at.information = None
     return at
+
+
+def _lost_in_noise(objective: Objective, at: Climb, idle: list[float]) -> bool:
+    """Whether a climb only wanders on a level top, led by the errors of its integrals."""
+    noisy = at.greatest_shift > NOISY_SHARE * objective.jitter
+    return noisy and len(idle) >= IDLE_STEPS and min(idle) < objective.jitter
 
 
 def remaining_gain(objective: Objective, at: Climb) -> float:

@@ -23,6 +23,7 @@ QUADRATURE_ROUNDING = 1e-9  # and one below this share is less than a quadrature
 # A gain this small, which a fresh Hessian predicts but no step can find, is rounding or quadrature error.
 UNREACHABLE_GAIN = 1e-4
 PATIENCE_WITH_SHIFTS = 2  # changes of the value under a climb, after which it takes them for its resolution
+NOISY_SHARE, IDLE_STEPS = 0.1, 3  # after a change of this share of the jitter, so many steps may gain nothing
 LEAST_CURVATURE = 1e-9  # the floor on the eigenvalues of the information, at unit diagonal
 SADDLE_CURVATURE = 1e-5  # such an eigenvalue this far below zero marks a saddle point
 

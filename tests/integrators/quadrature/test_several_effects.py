@@ -112,3 +112,25 @@ def test_the_error_stays_small_with_hundreds_of_groups(response, errors, left):
     fit = mr.fit(f"{response} ~ t + (t|g)", data, errors=errors)
     assert fit.converged and not any("may be off" in note for note in fit.notes)
     assert fit.loglik == pytest.approx(on_a_grid(fit._fit.parameters, data, 61, left)[0], abs=0.03)
+
+
+@pytest.mark.filterwarnings("ignore::mixedrobust.ConvergenceWarning")
+def test_rows_that_are_cut_off_agree_with_exponential_errors_on_a_grid():
+    """Each group's posterior is then a polygon, across whose sides Newton's steps swing."""
+    rng, g, t = np.random.default_rng(1), np.arange(30).repeat(8), np.tile(np.arange(8.0), 30)
+    b = rng.normal(size=(30, 2)) * [1, 0.5]
+    y = t + b[g, 0] + b[g, 1] * t + rng.exponential(size=240)
+    data = pd.DataFrame({"g": g, "t": t, "y": y})
+    fit = mr.fit("y ~ t + (t|g)", data, errors=mr.ExGaussian(shape=8))._fit
+    likelihood = mr.fit("y ~ t + (t|g)", data, errors="row-exgaussian", max_iter=1)._fit.likelihood
+    theta = np.append(fit.theta[:-1], likelihood.upper[-1])
+    at = likelihood.decode(theta)
+    tau = np.exp(at.dispersion[0]) * at.response.shape
+    offsets = np.stack(np.meshgrid(np.linspace(-4, 3, 301), np.linspace(-1, 1, 301)), -1).reshape(-1, 2)
+    true = 30 * np.log(7 * 2 / 300**2) - 240 * np.log(tau)
+    for rows, lines in zip(y.reshape(30, 8), b[:, None] + 1 + offsets, strict=True):
+        errors = (rows - lines @ [np.ones(8), t[:8]]) / tau + 1
+        inside = errors.min(1) > 0
+        prior = stats.multivariate_normal(at.beta, at.effects[0].cov).logpdf(lines[inside])
+        true += special.logsumexp(prior - errors[inside].sum(1))
+    assert likelihood.corrected(theta).loglik == pytest.approx(true, abs=0.15)
