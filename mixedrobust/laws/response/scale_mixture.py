@@ -22,13 +22,26 @@ _MARGIN = 2.0  # over the df at which the likelihood is just bounded
 
 
 @dataclass(frozen=True)
-class ScaleMixtureErrors(Errors):
+class MixtureErrors(Errors):
+    """Errors whose tails come from a mixing law, whether they are symmetric or skewed."""
+
     choice: Law
 
     @cached_property
     def mixing(self) -> Mixing:
-        return self.choice._mixing(**self.values)
+        kind = self.choice._mixing
+        return kind(**{p.name: self.values[p.name] for p in kind.parameters})
 
+    @property
+    def legend(self) -> str:
+        return self.choice._mixing.legend
+
+    def plain(self) -> ResponseLaw:
+        return NORMAL_ERRORS
+
+
+@dataclass(frozen=True)
+class ScaleMixtureErrors(MixtureErrors):
     @property
     def parameters(self) -> tuple[Parameter, ...]:
         return self.choice._mixing.parameters
@@ -118,13 +131,6 @@ class ScaleMixtureErrors(Errors):
     @property
     def description(self) -> str:
         return f"{self.choice._description} errors" + (" in single rows" if self.weighs_rows else "")
-
-    @property
-    def legend(self) -> str:
-        return self.choice._mixing.legend
-
-    def plain(self) -> ResponseLaw:
-        return NORMAL_ERRORS
 
     def nested(self) -> list[ResponseLaw]:
         return [NORMAL_ERRORS] if self.n_free and self.choice._reaches_normal else []

@@ -13,12 +13,11 @@ from mixedrobust.laws.blocks import MixingBlock, ParameterBlock
 from mixedrobust.laws.continuous import Continuous, SkewLaw
 from mixedrobust.laws.law import tail_boundaries
 from mixedrobust.laws.mixing.constant import SkewNormal
-from mixedrobust.laws.mixing.interface import Mixing
 from mixedrobust.laws.parameters import Parameter
 from mixedrobust.laws.registry import symmetric_twin
 from mixedrobust.laws.response.law import ResponseLaw
 from mixedrobust.laws.response.rows import RowLaw
-from mixedrobust.laws.response.scale_mixture import NORMAL_ERRORS, ScaleMixtureErrors
+from mixedrobust.laws.response.scale_mixture import NORMAL_ERRORS, MixtureErrors, ScaleMixtureErrors
 from mixedrobust.laws.response.skew_mixture_rows import SkewMixtureRows, skew_normal_width
 from mixedrobust.laws.response.skewed import ASINH, GREATEST_SHAPE, SkewedErrors
 from mixedrobust.laws.slices import half_normal_slices
@@ -27,14 +26,9 @@ _SHAPE = Parameter("shape", "shape", ASINH, (-GREATEST_SHAPE, GREATEST_SHAPE), 0
 
 
 @dataclass(frozen=True)
-class SkewMixtureErrors(SkewedErrors):
+class SkewMixtureErrors(SkewedErrors, MixtureErrors):
     choice: SkewLaw
     sides = (2.0, -2.0)
-
-    @cached_property
-    def mixing(self) -> Mixing:
-        kind = self.choice._mixing
-        return kind(**{p.name: self.values[p.name] for p in kind.parameters})
 
     @cached_property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -90,13 +84,6 @@ class SkewMixtureErrors(SkewedErrors):
     def description(self) -> str:
         return f"{self.choice._description} errors in single rows"
 
-    @property
-    def legend(self) -> str:
-        return self.choice._mixing.legend
-
-    def plain(self) -> ResponseLaw:
-        return NORMAL_ERRORS
-
     def nested(self) -> list[ResponseLaw]:
         lighter = self.choice._n_free and self.choice._reaches_normal
         return [self._symmetric_twin, *([SkewMixtureErrors(SkewNormal(per="row"))] if lighter else [])]
@@ -109,7 +96,7 @@ class SkewMixtureErrors(SkewedErrors):
         """A shape of zero is no boundary. A symmetric fit may have tails that are too heavy for a mean."""
         if small.always_normal:
             return tail_boundaries(NORMAL_ERRORS.choice, self.choice, True)
-        if not isinstance(small, ScaleMixtureErrors | SkewMixtureErrors):
+        if not isinstance(small, MixtureErrors):
             return None
         if any(small.values.get(p.name, np.inf) < p.ends[0] for p in self.parameters):
             return None
