@@ -8,7 +8,6 @@ overall mean, which a wrong law biases most. Every family is fitted to the same 
     python -m studies.intervals --scale 4 --seed 1     # from benchmarks/: four times the samples, and others
 """
 
-import argparse
 import warnings
 from collections.abc import Iterator
 from functools import partial
@@ -186,12 +185,6 @@ def run(quick: bool, n_jobs: int, scale: float = 1.0, seed: int = SEED) -> dict[
 
 
 if __name__ == "__main__":
-    from tables import markdown
+    from simulations import run_scaled
 
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--scale", type=float, default=1.0, help="a multiple of the usual numbers of samples")
-    parser.add_argument("--seed", type=int, default=SEED)
-    parser.add_argument("--jobs", type=int, default=-1, help="worker processes; every core by default")
-    given = parser.parse_args()
-    for title, found in run(False, given.jobs, given.scale, given.seed).items():
-        print(f"### {title}\n\n{markdown(found)}\n")
+    run_scaled(run, __doc__, SEED)
