@@ -37,9 +37,10 @@ BOUNDARY_PROBE = 0.01  # the relative change that shows whether an output depend
 
 SENSITIVITY_STEP = 1e-4  # as a share of each parameter's scale
 EQUAL_DF = 1e-6  # a relative difference
-KENWARD_ROGER_STEP = 3e-3  # a relative change in V
+STRAIGHT_STEP = 3e-3  # a relative change in V
 TANGENT_STEP = 1e-5  # for the slope of V in the errors' parameters
 UNRESOLVED_INFORMATION = 1e-7  # an eigenvalue of the expected information, over the largest
+UNRESOLVED_MOVE = 1e-4  # the same where several moves in θ, such as skewness and scale, change V alike
 TRIAL_VARIANCE = 1e-4  # of an effect that is estimated at zero, as a share of what one row can resolve
 MOST_CORRELATION_ENTRIES, SHORT_SERIES = 2e7, 50  # in R, beyond those of series that are that short
 ROW_INFORMATION_STEP = 0.05  # as a share of a change in η that matters to a row

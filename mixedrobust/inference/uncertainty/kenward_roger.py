@@ -13,9 +13,9 @@ import numpy as np
 
 from mixedrobust.arrays import Floats
 from mixedrobust.differences import expansion
-from mixedrobust.inference.tolerances import KENWARD_ROGER_STEP, TANGENT_STEP, UNRESOLVED_INFORMATION
+from mixedrobust.inference.tolerances import STRAIGHT_STEP, TANGENT_STEP
 from mixedrobust.inference.uncertainty.interface import FReference, Uncertainty
-from mixedrobust.inference.uncertainty.matrices import power
+from mixedrobust.inference.uncertainty.matrices import inverse_root, power
 from mixedrobust.inference.uncertainty.response_cov import GlsSolution, ResponseCov, Variances
 from mixedrobust.inference.uncertainty.sensitivity import Sensitivity
 from mixedrobust.model import Model
@@ -63,12 +63,12 @@ class KenwardRoger(Uncertainty):
 
         with fit.model.threads():
             if responses.groupings:
-                steps = np.full(len(axes), KENWARD_ROGER_STEP)
-                root = _inverse_root(expansion(log_determinants, origin, steps, np.eye(len(axes))).second)
+                steps = np.full(len(axes), STRAIGHT_STEP)
+                root = inverse_root(expansion(log_determinants, origin, steps, np.eye(len(axes))).second)
             else:
                 root = fit.curvature.root[free, self.p :]
             # One pair of points along each column gives both derivatives.
-            cov, steps = cov_at(origin), KENWARD_ROGER_STEP / np.abs(root).max(axis=0)
+            cov, steps = cov_at(origin), STRAIGHT_STEP / np.abs(root).max(axis=0)
             up, down = (
                 np.array([cov_at(move) - cov for move in (sign * steps * root).T]) for sign in (1, -1)
             )
@@ -119,11 +119,3 @@ def _axes(responses: ResponseCov, centre: Variances) -> tuple[list[Variances], F
         change = responses.variances(theta + step).plus(responses.variances(theta - step), -1)
         axes.append(centre.zero().plus(change, 0.5 / TANGENT_STEP))
     return axes, free
-
-
-def _inverse_root(information: Floats) -> Floats:
-    """A root of the inverse, without the directions that the design cannot tell apart."""
-    size = np.sqrt(np.maximum(np.diag(information), UNRESOLVED_INFORMATION))
-    values, vectors = np.linalg.eigh(information / np.outer(size, size))
-    kept = values > UNRESOLVED_INFORMATION * values[-1]
-    return vectors[:, kept] / np.sqrt(values[kept]) / size[:, None]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mixedrobust.arrays import Floats
-from mixedrobust.inference.tolerances import NULL_EIGENVALUE
+from mixedrobust.inference.tolerances import NULL_EIGENVALUE, UNRESOLVED_INFORMATION
 
 
 def power(matrix: Floats, exponent: float) -> Floats:
@@ -12,6 +12,14 @@ def power(matrix: Floats, exponent: float) -> Floats:
     kept = values > NULL_EIGENVALUE * values.max(axis=-1, keepdims=True, initial=0)
     values = np.where(kept, values, 1) ** exponent * kept
     return (vectors * values[..., None, :]) @ vectors.swapaxes(-1, -2)
+
+
+def inverse_root(information: Floats, unresolved: float = UNRESOLVED_INFORMATION) -> Floats:
+    """A root of the inverse, without the directions that the design cannot tell apart."""
+    size = np.sqrt(np.maximum(np.diag(information), UNRESOLVED_INFORMATION))
+    values, vectors = np.linalg.eigh(information / np.outer(size, size))
+    kept = values > unresolved * values.max(initial=0)
+    return vectors[:, kept] / np.sqrt(values[kept]) / size[:, None]
 
 
 def clipped(matrix: Floats, low: float, high: float) -> Floats:

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from mixedrobust.arrays import Floats, Ints
 from mixedrobust.errors import ModelError
@@ -117,11 +117,10 @@ class ResponseCov:
         if not self.groupings:
             return GlsSolution(inverse @ X, X.T @ (inverse @ X), float(logdet))
         G, weighted = self.by_levels(at.effects), (inverse @ self.Z).T
-        system = sparse.csc_matrix(sparse.identity(G.shape[0]) + (weighted @ self.Z) @ G)
-        factors = splu(system, permc_spec="NATURAL", diag_pivot_thresh=0.0)
+        factors, of_effects = factorised(weighted @ self.Z, G)
         u = factors.solve(weighted @ X)
         left = X - self.Z @ (b := G @ u)
-        logdet += np.log(np.abs(factors.U.diagonal())).sum()
+        logdet += of_effects
         # A sum of squares, which does not cancel when the effects dwarf the errors.
         return GlsSolution(weights := inverse @ left, left.T @ weights + u.T @ b, float(logdet))
 
@@ -148,6 +147,13 @@ class GlsSolution:
     weights: Floats  # V⁻¹X
     information: Floats  # X'V⁻¹X
     logdet: float  # of V
+
+
+def factorised(products: sparse.csr_array, G: sparse.csr_array) -> tuple[SuperLU, float]:
+    """The factors of I + Z'R⁻¹Z·G, and the log of its determinant."""
+    system = sparse.csc_matrix(sparse.identity(G.shape[0]) + products @ G)
+    factors = splu(system, permc_spec="NATURAL", diag_pivot_thresh=0.0)
+    return factors, float(np.log(np.abs(factors.U.diagonal())).sum())
 
 
 def by_size(starts: Ints, count: int) -> Iterator[tuple[Ints, Ints]]:

@@ -15,8 +15,8 @@ from scipy import linalg
 from mixedrobust.arrays import Bools, Floats
 from mixedrobust.differences import FORWARD, derivatives
 from mixedrobust.inference.fit import Fit
-from mixedrobust.inference.tolerances import NULL_SINGULAR_VALUE, SENSITIVITY_STEP
-from mixedrobust.inference.uncertainty.matrices import clipped, power, variances
+from mixedrobust.inference.tolerances import NULL_SINGULAR_VALUE, SENSITIVITY_STEP, UNRESOLVED_MOVE
+from mixedrobust.inference.uncertainty.matrices import clipped, inverse_root, power, variances
 from mixedrobust.inference.uncertainty.working_model import working_information
 from mixedrobust.integrators.interface import Integrator
 from mixedrobust.integrators.registry import builder_for
@@ -103,16 +103,16 @@ def _of_working_model(fit: Fit) -> Sensitivity:
         of_tails[law.mixing.place] = True
     moves, steps = _moves(fit, held=of_tails)
     with model.threads():
-        information, rises = working_information(fit, fit.theta, moves, steps)
-    cov = power(information, -1)
-    slopes = cov @ rises @ cov
+        information = working_information(fit, fit.theta, moves, steps)
+    cov, root = power(information.fixed, -1), inverse_root(information.variances, UNRESOLVED_MOVE)
+    falls = np.tensordot(root.T, information.falls, 1)
     # The intercept's own share of ½ log det `cov` is −½ log of its information.
-    intercept_shift = rises[:, p, p] / information[p, p] / 2 if count > p else 0.0
+    intercept_shift = falls[:, p, p] / information.fixed[p, p] / 2 if count > p else 0.0
     has_variances = model.outline.groupings or likelihood.estimated[likelihood.dispersion].any()
     return Sensitivity(
         cov[:p, :p],
-        slopes[:, :p, :p],
-        moves,
+        (cov @ falls @ cov)[:, :p, :p],
+        moves @ root,
         min(count / fewest_levels(model), _MOST_LOST),
         max(model.outline.nobs - count, 1) if has_variances else np.inf,
         intercept_shift,

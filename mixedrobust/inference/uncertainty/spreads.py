@@ -171,8 +171,8 @@ def _log_det_cov(fit: Fit, theta: Floats) -> float:
     """That of the fixed effects, at θ's variances."""
     if fit.likelihood.gaussian:
         return np.linalg.slogdet(fit.likelihood.profiled(theta).beta_cov)[1]
-    information, _ = working_information(fit, theta, np.empty((len(theta), 0)), np.empty(0))
-    return -np.linalg.slogdet(information)[1]
+    information = working_information(fit, theta, np.empty((len(theta), 0)), np.empty(0))
+    return -np.linalg.slogdet(information.fixed)[1]
 
 
 def _factor_number(fit: Fit, term: Term) -> int:
