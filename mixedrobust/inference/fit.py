@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mixedrobust.arrays import Floats
-from mixedrobust.errors import ConvergenceWarning, MixedRobustError, ModelError, warn
+from mixedrobust.errors import ConvergenceWarning, DataWarning, MixedRobustError, ModelError, warn
 from mixedrobust.inference.tolerances import TERM_STEP
 from mixedrobust.inference.uncertainty.choice import Inference
 from mixedrobust.inference.uncertainty.curvature import Curvature, curvature_at, steps_at
@@ -81,16 +81,29 @@ class Fit:
         with self.model.threads():
             return self.likelihood.row_posterior(self.theta)
 
+    @property
+    def all_undetermined(self) -> bool:
+        """Whether the likelihood has no maximum in any parameter, so that none has a standard error."""
+        return self.estimate.collapsed or bool(self.model.separation and self.model.separation.complete)
+
     @cached_property
     def curvature(self) -> Curvature:
-        if self.estimate.collapsed:
+        if self.all_undetermined:
             count, p = len(self.theta), len(self.parameters.beta)
             return Curvature(np.zeros((count, 1)), np.eye(count), np.full((p, p), np.nan), None)
         try:
             with self.model.threads():
-                return curvature_at(self.likelihood, self.theta)
+                return curvature_at(self.likelihood, self.theta, self._separated_directions())
         except np.linalg.LinAlgError:
             raise ModelError("This fit has no standard errors: its equations are singular there.") from None
+
+    def _separated_directions(self) -> Floats | None:
+        """As columns in θ, along which nothing but β changes in the data's units."""
+        if (separation := self.model.separation) is None:
+            return None
+        changes = self.likelihood.coordinates.beta_jacobian @ separation.directions
+        moved = (replace(self.parameters, beta=self.parameters.beta + change) for change in changes.T)
+        return np.column_stack([self.likelihood.encode(each) - self.theta for each in moved])
 
     @cached_property
     def terms(self) -> list[Term]:
@@ -114,6 +127,8 @@ class Fit:
         p, coordinates = len(self.parameters.beta), self.likelihood.coordinates
         jacobian[:p, :p] = coordinates.beta_jacobian  # exact, however large the intercept
         stuck = np.array([_on_boundary(term) for term in self.terms]) | ~jacobian.any(axis=1)
+        if (separation := self.model.separation) and separation.thresholds.any():
+            stuck[[term.section == "response" for term in self.terms]] |= separation.thresholds
         jacobian[stuck] = np.nan
         return jacobian
 
@@ -141,6 +156,7 @@ def values_of(terms: list[Term]) -> pd.Series:
 
 def fit_model(model: Model, progress: bool | None = False, inference: Inference = _DEFAULT) -> Fit:
     """Search for the maximum, and warn if none was reached."""
+    warn_of_separation(model)
     with progress_bar(None, progress, f"Fitting {model.family.name}") as bar:
         token = on_iteration.set(bar.update)
         try:
@@ -150,6 +166,11 @@ def fit_model(model: Model, progress: bool | None = False, inference: Inference 
     if not fit.estimate.converged:
         warn(f"The {model.family.name} fit did not converge. {advice(fit)}", ConvergenceWarning)
     return fit
+
+
+def warn_of_separation(model: Model) -> None:
+    if model.separation is not None:
+        warn(model.separation.statement, DataWarning)
 
 
 def advice(fit: Fit) -> str:

@@ -17,7 +17,7 @@ from mixedrobust.laws.family import Family, Parameters
 from mixedrobust.laws.terms import Term, spread_terms
 from mixedrobust.model.partitioned.tasks import for_workers
 from mixedrobust.model.parts import Detail, LostParts, Part, Parts, Place
-from mixedrobust.model.separation import check_censored_scale, check_separation
+from mixedrobust.model.separation import Separation, check_censored_scale, check_separation, separation_of
 from mixedrobust.model.simulation import draw_response
 from mixedrobust.parallel import serial_blas
 from mixedrobust.problem.coordinates import Coordinates
@@ -200,6 +200,12 @@ class Model:
             return Problem(self.data, self.correlation)
         return DistributedProblem(self.data, ProblemRecipe(self.correlation, Coordinates(self.outline)))
 
+    @cached_property
+    def separation(self) -> Separation | None:
+        """The fixed effects that a discrete response leaves without a finite estimate, if there are any."""
+        with self.threads():
+            return separation_of(self.problem, self.family.response, self.design)
+
     @property
     def integrator(self) -> type[Integrator]:
         """An error says why, if the family cannot be fitted to this design."""
@@ -225,7 +231,8 @@ class Model:
         try:
             with self.threads():
                 check_separation(self.problem, self.design)
-                estimate = registry.estimate(self.problem, self.family, self.controls, start)
+                controls = self.separation.shortened(self.controls) if self.separation else self.controls
+                estimate = registry.estimate(self.problem, self.family, controls, start)
         except np.linalg.LinAlgError:
             raise ModelError(
                 "The model's equations are singular to working precision. Look for extreme values, for "
@@ -236,7 +243,7 @@ class Model:
         if self.problem.censored and not estimate.collapsed:
             with self.threads():
                 check_censored_scale(self.likelihood(estimate.parameters), estimate, self.design)
-        return estimate
+        return self.separation.settled(estimate) if self.separation else estimate
 
     def likelihood(self, parameters: Parameters) -> Integrator:
         with self.threads():

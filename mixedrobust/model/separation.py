@@ -1,84 +1,263 @@
-"""Parameters that censoring leaves without a finite estimate.
+"""Parameters that the data leave without a finite estimate.
 
-If some change in β moves no seen row, and moves censored rows only further beyond their limits, the
-likelihood rises along it for ever. It is the separation of logistic regression, and a linear programme
-finds it (Silvapulle and Burridge, 1986).
+A row is open on one side if its likelihood never falls as η goes that way: it is censored there, or its
+response is the least or the greatest that the law allows. If some change in β moves rows only towards their
+open sides, the likelihood rises along it for ever. That is separation, and a linear programme finds it
+(Silvapulle and Burridge, 1986).
 
 Likewise, a σ that no seen row has may run to zero or to infinity. Whether it does depends on the means, so
 that is judged after the search.
 """
 
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
-from mixedrobust.arrays import Floats, Ints
+from mixedrobust.arrays import Bools, Floats, Ints
 from mixedrobust.differences import FORWARD, derivatives
 from mixedrobust.errors import DataError
 from mixedrobust.formula import Design, listing
+from mixedrobust.laws.response.law import ResponseLaw
+from mixedrobust.laws.response.rows import OpenSides
 from mixedrobust.problem.problem import Problem
-from mixedrobust.search.estimate import Estimate
+from mixedrobust.problem.sample import Sample
+from mixedrobust.search.estimate import Controls, Estimate
 from mixedrobust.search.likelihood import Likelihood
 from mixedrobust.triangles import triangle
 
 _ROUNDING, _MOVED = 1e-9, 1e-6
+_SCREENED_ROWS, _SCREEN_STEPS, _SCREEN_CONDITION = 2000, 15, 1e10
+_CUTS_AT_ONCE = 100  # the rows of each part that join the linear programme in one round
+_STEPS_IF_COMPLETE, _GAIN_NOT_PURSUED = 25, 1e-4
+_IDLE_STEPS, _IDLE_GAIN = 5, 1e-2  # a search has settled if its last steps gained less than this in all
 _FAR_LOG_SCALE, _NO_FALL = 3.0, 0.01  # a change in log σ, and a loss in log-likelihood that it must exceed
 
-
-def closed_rows(problem: Problem) -> Floats:
-    """The triangle of X at the rows that are bounded on both sides."""
-    rows = problem.rows
-    return triangle(rows.X[np.isinf(rows.upper) == np.isinf(rows.lower)])
+SidesOf = Callable[[Sample, slice], OpenSides]
 
 
-def unseen_directions(closed: Floats, nobs: int) -> Floats:
+class Separation(NamedTuple):
+    terms: list[str]  # the fixed effects without a finite estimate, those that run furthest first
+    directions: Floats  # unit columns that span the changes in standardised β which no other row resists
+    thresholds: Bools  # which of any thresholds run with them
+    complete: bool  # every row is predicted perfectly, so that no parameter has an estimate
+    positions: Ints  # of the rows that they move, each within its part
+    below: bool  # whether some are open below,
+    above: bool  # and some above
+
+    @property
+    def statement(self) -> str:
+        """What a user is told of it."""
+        start = f"Separation: {listing(self.terms)} can run to infinity, and so predict"
+        if self.complete:
+            return (
+                f"{start} every row perfectly. The estimates only mark where the search stopped, and have no "
+                "standard errors or tests. Look for a term that restates the response, or use fewer terms."
+            )
+        return (
+            f"{start} {len(self.positions):,} of the rows perfectly. Such an estimate only marks where the "
+            "search stopped, and has no standard error or test. Test the term with compare(), merge its "
+            "level with another, or drop it."
+        )
+
+    def shortened(self, controls: Controls) -> Controls:
+        """Controls under which a search does not follow these terms far."""
+        most = min(controls.max_iter, _STEPS_IF_COMPLETE) if self.complete else controls.max_iter
+        return replace(controls, max_iter=most, tol=max(controls.tol, _GAIN_NOT_PURSUED))
+
+    def settled(self, estimate: Estimate) -> Estimate:
+        """The estimate, which counts as converged if only these terms were still moving."""
+        if self.complete:
+            return replace(estimate, converged=True, singular=False, notes=(), collapsed=False)
+        last = estimate.history[-_IDLE_STEPS - 1 :]
+        idle = len(last) > _IDLE_STEPS and np.ptp(last[:-1]) < _IDLE_GAIN and not estimate.collapsed
+        return replace(estimate, converged=True) if idle else estimate
+
+
+class _Walls(NamedTuple):
+    """What the rows ask of a change in the standardised β and in any thresholds."""
+
+    closed: Floats  # rows that it must not move
+    outwards: Floats  # rows that it may move only forwards
+    owners: Ints  # the position of each of those in the sample
+
+
+def _walls(sides_of: SidesOf, problem: Problem, rows: slice = slice(None)) -> _Walls:
+    sides, coordinates = sides_of(problem.whole, rows), problem.coordinates
+    X = coordinates.centred(problem.whole.X[rows]) @ coordinates.x_map
+    if sides.category is None:
+        closed = ~(sides.below | sides.above)
+        owners = np.flatnonzero(sides.below != sides.above)
+        return _Walls(X[closed], X[owners] * np.where(sides.above[owners], 1.0, -1.0)[:, None], owners)
+    # A category lies between two thresholds, and each may only recede from its η.
+    floored, capped = np.flatnonzero(~sides.below), np.flatnonzero(~sides.above)
+    thresholds = np.eye(sides.n_categories - 1)
+    outwards = np.block(
+        [
+            [X[floored], -thresholds[sides.category[floored] - 1]],
+            [-X[capped], thresholds[sides.category[capped]]],
+        ]
+    )
+    return _Walls(outwards[:0], outwards, np.r_[floored, capped])
+
+
+def _unseen_directions(closed: Floats, nobs: int) -> Floats:
     _, sizes, axes = np.linalg.svd(triangle(closed))
     return axes[sizes < _ROUNDING * np.sqrt(nobs)].T
 
 
-class _Movable(NamedTuple):
-    """The censored rows that the unseen directions move, and the largest value in each column of all X."""
+def _overlaps(sides_of: SidesOf, problem: Problem) -> bool:
+    """Whether some of these rows prove that there is no separation. A few thousand usually do."""
+    strides = dict.fromkeys([1 + problem.nobs // _SCREENED_ROWS, 1])
+    return any(_balanced(_walls(sides_of, problem, slice(None, None, stride))) for stride in strides)
 
+
+def _balanced(walls: _Walls) -> bool:
+    """Whether positive weights were found under which the rows add to zero, so that none can move alone.
+
+    A step of Newton's method for a logistic regression on the rows gives such weights, unless it is long.
+    """
+    unseen = _unseen_directions(walls.closed, len(walls.closed) + len(walls.outwards))
+    if not unseen.size:
+        return True
+    rows, margins = walls.outwards @ unseen, np.zeros(len(walls.outwards))
+    for _ in range(_SCREEN_STEPS):
+        weights = special.expit(-margins)
+        information = (rows.T * (weights * (1 - weights))) @ rows
+        curvatures = np.linalg.eigvalsh(information)
+        if not curvatures[0] > max(curvatures[-1], 1) / _SCREEN_CONDITION:
+            return False
+        steps = rows @ np.linalg.solve(information, weights @ rows)
+        if np.max(steps * (1 - weights)) < 0.9:
+            return True
+        margins += steps
+    return False
+
+
+@dataclass(frozen=True, eq=False)
+class _Part:
+    """Questions to a part of the rows, about changes among the `unseen` directions."""
+
+    sides_of: SidesOf
+    unseen: Floats
+
+    def _outwards(self, problem: Problem) -> Floats:
+        outwards = _walls(self.sides_of, problem).outwards @ self.unseen
+        outwards[np.abs(outwards) < _ROUNDING] = 0
+        return outwards
+
+    def sum_of_still(self, change: Floats, problem: Problem) -> Floats:
+        """The sum of the rows that the change does not move."""
+        outwards = self._outwards(problem)
+        return outwards[outwards @ change <= _MOVED].sum(0)
+
+    def moved_backwards(self, change: Floats, problem: Problem) -> Floats:
+        """Some of the rows that it moves the wrong way, from the worst to the least."""
+        outwards = self._outwards(problem)
+        moves = outwards @ change
+        wrong = np.flatnonzero(moves < -_MOVED / 2)
+        return outwards[wrong[np.argsort(moves[wrong])[:: 1 + len(wrong) // _CUTS_AT_ONCE]]]
+
+    def outcome(self, change: Floats, problem: Problem) -> "_Outcome":
+        walls = _walls(self.sides_of, problem)
+        outwards, sides = walls.outwards @ self.unseen, self.sides_of(problem.whole, slice(None))
+        moved: Bools = outwards @ change > _MOVED
+        rows = np.unique(walls.owners[moved])
+        return _Outcome(triangle(outwards[~moved]), rows, sides.below[rows], sides.above[rows])
+
+
+class _Outcome(NamedTuple):
+    """The triangle of the rows that a change leaves still; and the others, with their open sides."""
+
+    still: Floats
     positions: Ints
-    sides: Floats  # −1 for left, and 1 for right
-    outwards: Floats  # how far each direction moves each row beyond its limit
-    largest: Floats
+    below: Bools
+    above: Bools
 
 
-def _movable(unseen: Floats, problem: Problem) -> _Movable:
-    rows = problem.rows
-    side = np.isinf(rows.upper).astype(float) - np.isinf(rows.lower)
-    outwards = side[:, None] * (rows.X @ unseen)
-    outwards[np.abs(outwards) < _ROUNDING] = 0
-    moving = np.flatnonzero(outwards.any(axis=1))
-    return _Movable(moving, side[moving], outwards[moving], np.abs(problem.whole.X).max(0, keepdims=True))
+def _widest_change(problem: Problem, part: _Part) -> Floats:
+    """A change that moves every row that can be moved; zero if none can.
+
+    The programme starts without constraints, and takes in only the rows that its solutions offend.
+    """
+    from scipy.optimize import linprog
+
+    change, cuts = np.zeros(part.unseen.shape[1]), np.empty((0, part.unseen.shape[1]))
+    for _ in change:  # each round that moves further rows adds a dimension
+        total = np.sum(problem.each(partial(part.sum_of_still, change)), axis=0)
+        while True:
+            programme = linprog(-total, -cuts, np.zeros(len(cuts)), bounds=(-1, 1))
+            if not programme.success or -programme.fun <= _MOVED:
+                return change
+            offended = np.vstack(problem.each(partial(part.moved_backwards, programme.x)))
+            if not len(offended):
+                break
+            cuts = np.vstack([cuts, offended])
+        change = change + programme.x
+    return change
+
+
+def _closed_rows(sides_of: SidesOf, problem: Problem) -> Floats:
+    return triangle(_walls(sides_of, problem).closed)
+
+
+def _separation(sides_of: SidesOf, problem: Problem, names: tuple[str, ...]) -> Separation | None:
+    if not (problem.has_rows and problem.p) or any(problem.each(partial(_overlaps, sides_of))):
+        return None
+    unseen = _unseen_directions(np.vstack(problem.each(partial(_closed_rows, sides_of))), problem.nobs)
+    part = _Part(sides_of, unseen)
+    if not unseen.size or not (change := _widest_change(problem, part)).any():
+        return None
+    outcome = _Outcome(*map(np.concatenate, zip(*problem.each(partial(part.outcome, change)), strict=True)))
+    free, of_thresholds = np.split(unseen @ _unseen_directions(outcome.still, problem.nobs), [problem.p])
+    if not (len(outcome.positions) and free.size):
+        return None
+    x_map = problem.coordinates.x_map
+    to_terms = x_map / np.linalg.norm(x_map, axis=1, keepdims=True)
+    running = np.abs(to_terms @ free).max(1) > _MOVED
+    furthest = np.argsort(-np.abs(to_terms @ (unseen @ change)[: problem.p]).round(6), kind="stable")
+    axes, sizes, _ = np.linalg.svd(free, full_matrices=False)
+    return Separation(
+        [names[column] for column in furthest if running[column]],
+        axes[:, sizes > _MOVED],
+        np.abs(of_thresholds + problem.coordinates.centre @ x_map @ free).max(1, initial=0) > _MOVED,
+        len(outcome.positions) == problem.nobs and not outcome.still.any(),
+        outcome.positions,
+        bool(outcome.below.any()),
+        bool(outcome.above.any()),
+    )
+
+
+def _sides_of_response(law: ResponseLaw, sample: Sample, rows: slice) -> OpenSides:
+    return law.open_sides(sample.response[rows])
+
+
+def separation_of(problem: Problem, law: ResponseLaw, design: Design) -> Separation | None:
+    """That of a discrete response, if it has any."""
+    if not law.support.discrete:
+        return None
+    return _separation(partial(_sides_of_response, law), problem, design.x_names)
+
+
+def _censored_sides(sample: Sample, rows: slice) -> OpenSides:
+    return OpenSides(*np.isinf(sample.limits[rows]).T)
 
 
 def check_separation(problem: Problem, design: Design) -> None:
-    """The design supplies names. It has other rows than the problem in some refits."""
-    if not (problem.censored and problem.has_rows and problem.p):
+    """Refuse separation by censoring. The design supplies names, and has other rows in some refits."""
+    if not problem.censored or (separation := _separation(_censored_sides, problem, design.x_names)) is None:
         return
-    unseen = unseen_directions(np.vstack(problem.each(closed_rows)), problem.nobs)
-    if not unseen.size:
-        return
-    from scipy.optimize import linprog
-
-    rows = _Movable(*map(np.concatenate, zip(*problem.each(partial(_movable, unseen)), strict=True)))
-    if not len(outwards := rows.outwards):
-        return
-    programme = linprog(-outwards.sum(0), -outwards, np.zeros(len(outwards)), bounds=(-1, 1))
-    if not programme.success or not (moved := outwards @ programme.x > _MOVED).any():
-        return
-    change = np.abs(problem.coordinates.x_map @ unseen @ programme.x) * rows.largest.max(0)
-    terms = [name for name, size in zip(design.x_names, change, strict=True) if size > _MOVED * change.max()]
-    sides = " or the ".join("left" if each < 0 else "right" for each in np.unique(rows.sides[moved]))
+    sides = [side for side, open_ in (("left", separation.below), ("right", separation.above)) if open_]
     own_rows = len(design.X) == problem.nobs
-    named = f" ({listing(design.index[rows.positions[moved]].tolist())})" if own_rows else ""
+    named = f" ({listing(design.index[separation.positions].tolist())})" if own_rows else ""
     raise DataError(
-        f"The likelihood has no maximum: {listing(terms)} can run to infinity, because the "
-        f"{moved.sum():,} rows that would move{named} are all censored on the {sides}. Leave those rows "
-        "out; or merge their level with another, use a trend instead of the levels, or drop the term."
+        f"The likelihood has no maximum: {listing(separation.terms)} can run to infinity, because the "
+        f"{len(separation.positions):,} rows that would move{named} are all censored on the "
+        f"{' or the '.join(sides)}. Leave those rows out; or merge their level with another, use a trend "
+        "instead of the levels, or drop the term."
     )
 
 
@@ -91,7 +270,7 @@ def _seen_dispersion(problem: Problem) -> Floats:
 def check_censored_scale(likelihood: Likelihood, estimate: Estimate, design: Design) -> None:
     """Refuse an estimate from which the likelihood does not fall as some censored rows' σ runs off."""
     problem = likelihood.problem
-    unseen = unseen_directions(np.vstack(problem.each(_seen_dispersion)), problem.nobs)
+    unseen = _unseen_directions(np.vstack(problem.each(_seen_dispersion)), problem.nobs)
     if not unseen.size:
         return
     objective, places = likelihood.objective(), slice(likelihood.dispersion.start, likelihood.structure.stop)

@@ -69,6 +69,8 @@ class Blend(Uncertainty):
         Without centring, the plainer model's fixed effects mean something else.
         """
         flat = self.fit.curvature.flat[: self.p]
+        if (separation := self.fit.model.separation) is not None:  # which no plainer model escapes
+            flat = flat[:, separation.directions.shape[1] :]
         return bool(
             varies_along(flat.T, flat).any() and self.fit.model.family.centered and len(self._fits) > 1
         )

@@ -78,10 +78,17 @@ class _PrincipalAxes(NamedTuple):
     slopes: Floats  # of whatever follows the score, along the steps
 
 
-def curvature_at(likelihood: Integrator, theta: Floats) -> Curvature:
+def curvature_at(likelihood: Integrator, theta: Floats, separated: Floats | None = None) -> Curvature:
+    """The `separated` directions of β are held still, since their noise would spoil the others' errors."""
     steps, coordinates, p = steps_at(likelihood, theta), likelihood.coordinates, likelihood.problem.p
     if not likelihood.gaussian:
+        held = np.zeros((len(theta), 0))
+        if separated is not None:
+            held = separated / np.linalg.norm(separated, axis=0)
+            others = np.linalg.svd(separated[:p])[0][:, separated.shape[1] :]
+            steps = np.hstack([np.pad(others, [(0, len(theta) - p), (0, 0)]) * steps[0, 0], steps[:, p:]])
         root, flat, _ = _inverted(likelihood, lambda point: likelihood(point)[1], theta, steps)
+        flat = np.hstack([held, flat])
         jacobian = np.zeros((p, len(theta)))
         jacobian[:, :p] = coordinates.beta_jacobian
         return Curvature(root, flat, Curvature(root, flat, np.empty(0), None).propagate(jacobian), None)

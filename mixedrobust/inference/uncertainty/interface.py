@@ -69,19 +69,26 @@ class Uncertainty(ABC):
         """Which rows have no standard error."""
         return varies_along(rows, self.fit.curvature.flat[: self.p])
 
+    def separated(self, rows: Floats) -> Bools:
+        """Which rows run to infinity, and so have no standard error by any method."""
+        separation = self.fit.model.separation
+        return varies_along(rows, separation.directions) if separation else np.zeros(len(rows), bool)
+
     def why_undetermined(self, rows: Floats) -> str:
         """The end of a sentence that says why some of these rows have no standard error."""
+        if self.separated(rows).any():
+            return "separation leaves it without a finite estimate. See the fit's notes"
         cure = "" if self.doubts_the_law or self.fit.likelihood.gaussian else ', or inference="blend"'
         return f"the likelihood is flat there, or not at a maximum. Try a simpler model{cure}"
 
     def missing_errors(self) -> str | None:
         """A sentence on the fixed effects that have no standard error; None if all have one."""
-        lacking = np.isnan(np.diag(self.beta_cov))
+        jacobian = self.fit.likelihood.coordinates.beta_jacobian
+        lacking = np.isnan(np.diag(self.beta_cov)) & ~self.separated(jacobian)  # those have their own note
         if not lacking.any() or self.fit.estimate.collapsed:
             return None
         names = listing(np.array(self.fit.model.design.x_names, object)[lacking])
-        rows = self.fit.likelihood.coordinates.beta_jacobian[lacking]
-        return f"There is no standard error for {names}: {self.why_undetermined(rows)}."
+        return f"There is no standard error for {names}: {self.why_undetermined(jacobian[lacking])}."
 
     def warn_of_missing_errors(self) -> None:
         if message := self.missing_errors():
@@ -98,7 +105,7 @@ class Uncertainty(ABC):
     def cov_of(self, rows: Floats) -> Floats:
         """The rows' covariance, with NaN for those that have no standard error."""
         cov = rows @ self.cov @ rows.T
-        lacking = self.undetermined(rows) | (np.diag(cov) < 0)
+        lacking = self.undetermined(rows) | self.separated(rows) | (np.diag(cov) < 0)
         cov[lacking], cov[:, lacking] = np.nan, np.nan
         return (cov + cov.T) / 2
 

@@ -37,7 +37,7 @@ def uncertainty_of(fit: Fit) -> Uncertainty:
 
 def _uncertainty(fit: Fit) -> Uncertainty:
     # A likelihood without a maximum has no curvature, and so no errors by any method.
-    method = Wald if fit.estimate.collapsed else method_for(fit.model, fit.inference)
+    method = Wald if fit.all_undetermined else method_for(fit.model, fit.inference)
     return method(fit if method.from_sums else fetch(fit))
 
 

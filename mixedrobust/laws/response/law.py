@@ -28,7 +28,7 @@ from mixedrobust.laws.parameters import (
 )
 from mixedrobust.laws.response.density_rows import DensityRows
 from mixedrobust.laws.response.links import IDENTITY_LINK, Link
-from mixedrobust.laws.response.rows import RowLaw, RowTraits, Tilted
+from mixedrobust.laws.response.rows import OpenSides, RowLaw, RowTraits, Tilted
 from mixedrobust.laws.response.support import LogDensity, Reading, Support
 from mixedrobust.laws.terms import Section, Term
 from mixedrobust.laws.tolerances import RESPONSE_STEP
@@ -117,6 +117,10 @@ class ResponseLaw(ABC):
     def working_response(self, y: Floats, rows: RowTraits) -> Floats:
         """For each response, a finite η that suits it."""
         return self.link.predictor(y)
+
+    def open_sides(self, y: Floats) -> OpenSides:
+        """A response at an end of the support becomes certain as η goes that way."""
+        return OpenSides(y <= self.support.low, y >= self.support.high)
 
     def row_law(self, lower: Floats, upper: Floats, rows: RowTraits, slopes: bool) -> RowLaw:
         """The likelihoods of responses with these bounds, which are equal unless a row is censored."""

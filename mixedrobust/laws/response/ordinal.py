@@ -15,7 +15,7 @@ from mixedrobust.arrays import Floats
 from mixedrobust.laws.parameters import IDENTITY, LOG, Parameter
 from mixedrobust.laws.response.law import ResponseChoice, ResponseLaw
 from mixedrobust.laws.response.links import CHANCE_LINKS, ChanceLink, Chances
-from mixedrobust.laws.response.rows import RowTraits, Tilted, at_known_eta
+from mixedrobust.laws.response.rows import OpenSides, RowTraits, Tilted, at_known_eta
 from mixedrobust.laws.response.support import RANKS
 from mixedrobust.laws.terms import Term
 
@@ -118,6 +118,10 @@ class OrdinalLaw(ResponseLaw):
     def cdf(self, y: Floats, eta: Floats, rows: RowTraits) -> Floats:
         rank = np.clip(RANKS.floor(y, rows), 0, len(self.categories)).astype(np.intp)
         return self.link.mean(np.r_[-np.inf, self._cuts, np.inf][rank] - eta)
+
+    def open_sides(self, y: Floats) -> OpenSides:
+        count = len(self.categories)
+        return OpenSides(y == 1, y == count, y.astype(np.intp) - 1, count)
 
     def working_response(self, y: Floats, rows: RowTraits) -> Floats:
         ends = np.r_[self._cuts[0] - 2, self._cuts, self._cuts[-1] + 2]

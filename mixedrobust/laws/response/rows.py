@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mixedrobust.arrays import Floats, Ints
+from mixedrobust.arrays import Bools, Floats, Ints
 
 
 class RowTraits(NamedTuple):
@@ -28,6 +28,15 @@ class RowTraits(NamedTuple):
     def take(self, rows: Any, ndim: int = 1) -> "RowTraits":
         """Those of some rows, shaped to broadcast against arrays of `ndim` axes with the rows first."""
         return RowTraits._make(x if x is None else as_column(x[rows], ndim) for x in self)
+
+
+class OpenSides(NamedTuple):
+    """For each row, whether its likelihood never falls as η goes down, and as it goes up."""
+
+    below: Bools
+    above: Bools
+    category: Ints | None = None  # from 0, if thresholds that are estimated close the other sides
+    n_categories: int = 0
 
 
 def as_column(values: Floats, ndim: int) -> Floats:
