@@ -94,6 +94,7 @@ TAIL_STEP = 1e-4  # for the slope of the log density out there, as a share of th
 SAME_RESPONSE = 1e-12  # a relative difference
 SAME_STATISTIC = 1e-6  # a difference between likelihood-ratio statistics
 SAME_DISTANCE = 1e-9  # a relative difference between a group's distance and a simulated one
+SAME_DISCRETE_DISTANCE = 1e-3  # the same where ties are common, and effects are predicted by quadrature
 MISSED_MAXIMUM = 1e-3  # a likelihood-ratio statistic this far below zero
 UNMATCHED_PATTERN = 1e-11  # the share of a squared covariance pattern that rounding may leave
 DEPENDENT_PATTERNS = 1e-12  # an eigenvalue of their inner products, over the largest
@@ -106,6 +107,13 @@ QUANTILE_NODES = 5  # df at which a critical value is computed; between them it 
 DUNNETT_POINTS, DUNNETT_GRID = 2**15, 400  # of the Sobol' net, and of the tables of quantiles on it
 BONFERRONI_TAIL = 1e-100  # a p-value below which Bonferroni's bound is taken
 CRITICAL_VALUE_ERROR = 1e-4
+
+# A response law that does not suit
+
+CLEARLY_WIDER = 6.6  # the likelihood-ratio statistic that a note needs: p = 0.005 on a boundary
+VARIANCE_RATIOS = (1.2, 1.45, 1.9, 3.0, 6.0)  # of a wider law to the fitted one; less does little harm
+SPREAD_ROWS = 500  # from which those ratios are worked out
+SMALL_COUNT = 10  # the greatest median of whole numbers that get a note if they are fitted as continuous
 
 # Lopsided residuals
 

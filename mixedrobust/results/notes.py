@@ -7,13 +7,27 @@ import pandas as pd
 
 from mixedrobust.formula import listing
 from mixedrobust.inference.diagnostics.lopsided import Lopsidedness, lopsidedness
+from mixedrobust.inference.diagnostics.spread import wider_law_needed
+from mixedrobust.inference.diagnostics.whole_numbers import WholeNumbers, whole_numbers
 from mixedrobust.inference.fit import Fit, advice
 from mixedrobust.inference.uncertainty.methods import uncertainty_of
 from mixedrobust.laws.blocks import ENOUGH_FOR_A_SHAPE
 from mixedrobust.laws.response.errors import errors_of
+from mixedrobust.laws.response.law import ResponseLaw
 from mixedrobust.notes import Note, Urgency, by_urgency
 
 _ENOUGH_FOR_THE_BLEND = 15  # groups
+_FITTED_AS_CONTINUOUS = {
+    WholeNumbers.BINARY: 'holds only zeros and ones, but was fitted as continuous. Use family="binomial".',
+    WholeNumbers.COUNTS: (
+        'holds small whole numbers, but was fitted as continuous. For counts, use family="poisson" or '
+        '"negative-binomial".'
+    ),
+    WholeNumbers.COUNTS_OR_RATINGS: (
+        'holds small whole numbers, but was fitted as continuous. For counts, use family="poisson" or '
+        '"negative-binomial", and for ratings "ordinal".'
+    ),
+}
 
 
 def fit_notes(fit: Fit) -> list[Note]:
@@ -21,18 +35,24 @@ def fit_notes(fit: Fit) -> list[Note]:
     notes = []
     if not fit.estimate.converged:
         notes.append(Note(f"The fit did not converge, so do not rely on it. {advice(fit)}", Urgency.ACTION))
-    if fit.estimate.collapsed:
+    if (values := fit.derived(whole_numbers)) is not None:
+        notes.append(Note(f"The response {_FITTED_AS_CONTINUOUS[values]}", Urgency.ACTION))
+    if (separation := fit.model.separation) is not None:
+        notes.append(Note(separation.statement, Urgency.ACTION))
+    if fit.all_undetermined:
         return notes
     if fit.estimate.singular:
         notes.append(_singularity(fit))
-    if fit.estimate.converged and (lopsided := fit.derived(lopsidedness)) is not None:
+    if fit.estimate.converged and values is None and (lopsided := fit.derived(lopsidedness)) is not None:
         notes.append(_lopsided_residuals(fit, lopsided))
+    if fit.estimate.converged and (wider := fit.derived(wider_law_needed)) is not None:
+        notes.append(_too_much_spread(fit, wider))
     return by_urgency([*notes, *fit.estimate.notes])
 
 
 def summary_notes(fit: Fit, terms: pd.DataFrame) -> list[Note]:
     """The fit's notes, and those on its tables. `terms` is the tidy table of all the parameters."""
-    if fit.estimate.collapsed:
+    if fit.all_undetermined:
         return fit_notes(fit)
     keys = [Note(text, Urgency.ROUTINE) for text in _keys_to_tables(fit) if text]
     return [*fit_notes(fit), *map(Note, _cautions(fit)), *_missing_errors(fit, terms), *keys]
@@ -77,6 +97,14 @@ def _lopsided_residuals(fit: Fit, lopsided: Lopsidedness) -> Note:
     return Note(f"{statement} {effect} {cure}", Urgency.ACTION)
 
 
+def _too_much_spread(fit: Fit, wider: ResponseLaw) -> Note:
+    text = (
+        f"The responses vary more than the {fit.model.family.response.choice.name} law allows "
+        f'(overdispersion), so standard errors may be too small. Try family="{wider.choice.name}".'
+    )
+    return Note(text, Urgency.ACTION)
+
+
 def _cautions(fit: Fit) -> Iterator[str]:
     """What limits the numbers, however well the search went."""
     if not fit.model.family.centered:
@@ -108,9 +136,10 @@ def _missing_errors(fit: Fit, terms: pd.DataFrame) -> Iterator[Note]:
     missing, on_boundary = terms["std_error"].isna().to_numpy(), np.isnan(fit.term_jacobian).any(axis=1)
     if message := uncertainty_of(fit).missing_errors():
         yield Note(message, Urgency.ACTION)
-    if fit.estimate.converged and fit.curvature.flat.size:
-        others = slice(len(fit.parameters.beta), None)
-        names = listing(terms.index[others][(missing & ~on_boundary)[others]]) or "some parameters"
+    others = slice(len(fit.parameters.beta), None)
+    names = listing(terms.index[others][(missing & ~on_boundary)[others]])
+    if fit.estimate.converged and fit.curvature.flat.size and (names or fit.model.separation is None):
+        names = names or "some parameters"
         text = f"The data do not determine {names}, so no standard error is given. Simplify the model."
         yield Note(text, Urgency.ACTION)
     if (missing & on_boundary).any():
@@ -122,6 +151,12 @@ def _keys_to_tables(fit: Fit) -> Iterator[str]:
     family, spec, correlation = fit.model.family, fit.model.spec, fit.model.correlation
     if len(fit.parameters.beta):
         yield uncertainty_of(fit).legend
+    if spec.groupings and not family.response.additive:
+        groups = " and ".join(grouping.name for grouping in spec.groupings)
+        yield (
+            f"Fixed effects are for a given {groups}, and need not be the population's; "
+            "population_mean() averages over the groups."
+        )
     if family.has_scales:
         yield "Scale is a law's own parameter, not its SD."
         yield from family.legends
@@ -130,5 +165,5 @@ def _keys_to_tables(fit: Fit) -> Iterator[str]:
     if spec.dispersion is not None:
         residual = "Residual" if family.response.additive else f"The {family.response.dispersion}"
         yield f"{residual} is the geometric mean over the rows."
-    if spec.weights is not None:
+    if spec.weights is not None and family.response.additive:
         yield "Residual is for a row of weight 1."

@@ -12,6 +12,9 @@ from mixedrobust.inference.prediction.effects import candidates
 from mixedrobust.inference.uncertainty.methods import uncertainty_of
 from mixedrobust.inference.uncertainty.tidy import tidy
 from mixedrobust.laws.response.errors import Errors
+from mixedrobust.laws.response.links import LOG_LINK
+from mixedrobust.laws.response.support import Reading
+from mixedrobust.model import Model
 from mixedrobust.notes import paragraphs
 from mixedrobust.results.notes import summary_notes
 
@@ -28,6 +31,7 @@ def summarise(fit: Fit) -> Summary:
     parts += _law_and_structure_tables(fit, terms)
     if len(fit.parameters.beta):
         parts.append(_fixed_effects(fit, terms.iloc[: len(fit.parameters.beta)]))
+        parts += _ratios(fit, terms)
     kind = "Linear mixed model" if fit.model.spec.groupings else "Linear model"
     kind = kind if family.response.additive else f"Generalised {kind.lower()}"
     return Summary(f"{kind} fitted by {method}", [*parts, *paragraphs(summary_notes(fit, terms))])
@@ -35,10 +39,12 @@ def summarise(fit: Fit) -> Summary:
 
 def _heading(fit: Fit) -> Facts:
     model, estimate = fit.model, fit.estimate
+    additive = model.family.response.additive
     options = {
+        **({} if additive else _response_facts(model)),
         "Dispersion": model.spec.dispersion,
         "Correlation": model.correlation,
-        "Weights": model.spec.weights,
+        "Weights" if additive else "Trials": model.spec.weights,
     }
     groups = ", ".join(f"{grouping.name}, {grouping.n_levels:,}" for grouping in model.spec.all_groupings)
     counts = {} if model.design.bounds is None else model.n_censored
@@ -57,6 +63,21 @@ def _heading(fit: Fit) -> Facts:
             ("BIC", f"{fit.bic():.2f}"),
         ]
     )
+
+
+def _response_facts(model: Model) -> dict[str, str | None]:
+    law, spec = model.family.response, model.spec
+    variance = law.ordinary.variance_function
+    if not spec.counts_events and spec.weights is None:
+        variance = variance.removesuffix(" / trials")
+    categories = spec.categories if law.reading is Reading.RANK else None
+    return {
+        "Event": spec.event,
+        "Categories": None if categories is None else " < ".join(map(str, categories)),
+        "Link": law.link.name,
+        "Variance": variance or None,
+        "Extra zeros": spec.zeros,
+    }
 
 
 def _random_effects(fit: Fit, terms: pd.DataFrame) -> Table:
@@ -120,11 +141,16 @@ def _law_and_structure_tables(fit: Fit, terms: pd.DataFrame) -> Iterator[Table]:
             tails.loc[term.name] = [f"{term.value:g}", "(fixed)", "", ""]
     if len(tails):
         yield Table("Tails", tails)
-    if (sections == "response").any():
-        yield Table("Response", _estimates(terms[sections == "response"]))
+    law, own = fit.parameters.response, _estimates(terms[sections == "response"])
+    if not law.additive and law.dispersion and law.fixed_dispersion is not None:
+        own.loc[law.dispersion] = [f"{law.fixed_dispersion:g}", "(fixed)", "", ""]
+    if len(own):
+        yield Table("Response" if law.thresholds is None else "Thresholds", own)
+    if (sections == "zeros").any():
+        yield Table("Extra zeros (logit of their chance)", _estimates(terms[sections == "zeros"]))
     structure = terms[sections == "structure"]
     if len(structure):
-        yield Table("Error structure", _estimates(structure))
+        yield Table("Error structure" if law.additive else "Dispersion", _estimates(structure))
 
 
 def _estimates(rows: pd.DataFrame) -> pd.DataFrame:
@@ -154,12 +180,31 @@ def _fixed_effects(fit: Fit, rows: pd.DataFrame) -> Table:
     shown = _estimates(rows).iloc[:, :2]
     letter = "z" if np.isinf(rows["df"]).all() else "t"
     if letter == "t":
-        shown = shown.assign(df=_unless_missing(rows["df"], "{:.1f}"))
+        shown = shown.assign(df=_unless_missing(rows["df"].where(rows["std_error"].notna()), "{:.1f}"))
     tests = {
         f"{letter} value": _unless_missing(rows["statistic"], "{:.2f}"),
         f"Pr(>|{letter}|)": rows["p_value"].map(format_p),
     }
     return Table(f"Fixed effects ({uncertainty_of(fit).t_tests})", shown.assign(**tests))
+
+
+def _ratios(fit: Fit, terms: pd.DataFrame) -> Iterator[Table]:
+    """The fixed effects but the intercept, exponentiated, if the link makes those ratios."""
+    law, spec = fit.parameters.response, fit.model.spec
+    columns = [column for term in spec.fixed_terms if term.variables for column in term.columns]
+    if law.link.ratio is None or not columns:
+        return
+    rows = terms.iloc[columns]
+    with np.errstate(over="ignore"):
+        shown = _estimates(np.exp(rows[["estimate", "std_error", "conf_low", "conf_high"]]))
+    title = f"{law.link.ratio.capitalize()}s"
+    if law.thresholds is not None:
+        title += " of a higher category"
+    elif len(columns) == len(fit.parameters.beta):  # without an intercept, some may be levels and not ratios
+        title = "Exponentiated fixed effects"
+    elif law.link.ratio == LOG_LINK.ratio:
+        title = "Rate ratios" if law.support.discrete else "Ratios of means"
+    yield Table(title, shown.drop(columns="Std. Error"))
 
 
 def _unless_missing(values: pd.Series, pattern: str) -> list[str]:
