@@ -1,6 +1,6 @@
 """The functions that users call."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from os import PathLike
 from typing import Any
 
@@ -11,15 +11,15 @@ from mixedrobust.errors import ModelError
 from mixedrobust.formula import caller_context
 from mixedrobust.inference.fit import fit_model
 from mixedrobust.inference.tests import comparison
-from mixedrobust.inference.tests.ranking import chosen_families, fit_families
+from mixedrobust.inference.tests.ranking import candidates, fit_families
 from mixedrobust.inference.uncertainty.methods import INFERENCE_OPTIONS, check_inference, read_inference
 from mixedrobust.io.saved import load_fit
 from mixedrobust.laws.correlation.structures import Correlation
-from mixedrobust.laws.family import RandomChoice, choose_family
+from mixedrobust.laws.family import Family, RandomChoice
 from mixedrobust.laws.law import Law
 from mixedrobust.laws.masses import CRITERIA
 from mixedrobust.laws.response.law import ResponseChoice
-from mixedrobust.model import build_model, choose_controls
+from mixedrobust.model import Model, build_model, choose_controls
 from mixedrobust.model.options import CONTROL_OPTIONS, STRUCTURE_OPTIONS, model_from, pick, refuse_others
 from mixedrobust.results.result import Result
 from mixedrobust.results.selection import Selection
@@ -151,15 +151,18 @@ def compare(
 def select(
     formula: str, data: Any, *, criterion: str = "bic", families: Iterable[str] | None = None, **options: Any
 ) -> Selection:
-    """Fit many families, each a pair of distributions for the effects and the errors, and rank them.
+    """Fit many families, each a pair of distributions for the effects and the response, and rank them.
 
     Args:
         formula: As for `fit`.
         data: As for `fit`.
         criterion: "bic" or "aic". It also chooses the number of masses.
-        families: Names such as "skew-t/normal" or "joint t"; 27 by default.
-        **options: The error structure, the search options, `inference`, `cluster` and `progress` as for
-            `fit`; and `n_jobs`.
+        families: Names such as "skew-t/normal" or "t/binomial(probit)"; 27 by default. With `family`,
+            they may name only the effects, as in "skew-normal".
+        **options: `family`, `link`, `zeros`, the error structure, the search options, `inference`, `cluster`
+            and `progress` as for `fit`; and `n_jobs`. A `family` is ranked with six distributions of effects.
+            So is its relative with more or less spread, where the data allow: Poisson goes with negative
+            binomial, and binomial with beta-binomial.
 
     Returns:
         The ranking, which prints with a verdict. Its `best` is the winning fit.
@@ -184,25 +187,17 @@ def select_with(
 ) -> Selection:
     """The ranking of `select`. `context` has the names that the formula may use; None allows listed ones."""
     check_choice("criterion", criterion, CRITERIA)
-    refuse_others(
-        "select", options, (*STRUCTURE_OPTIONS, *CONTROL_OPTIONS, *INFERENCE_OPTIONS, "progress", "n_jobs")
-    )
-    ranked, controls = chosen_families(families, criterion), choose_controls(**pick(options, CONTROL_OPTIONS))
-    model = build_model(
-        formula,
-        data,
-        choose_family(),
-        controls,
-        context=context,
-        rivals=ranked,
-        **pick(options, STRUCTURE_OPTIONS),
-    )
-    inference = read_inference(model, data, **pick(options, INFERENCE_OPTIONS))
-    return Selection(
-        fit_families(model, ranked, inference, options.get("n_jobs"), options.get("progress")),
-        criterion,
-        data,
-    )
+    known = ("family", "link", *STRUCTURE_OPTIONS, *CONTROL_OPTIONS, *INFERENCE_OPTIONS, "progress", "n_jobs")
+    refuse_others("select", options, known)
+    controls, structure = choose_controls(**pick(options, CONTROL_OPTIONS)), pick(options, STRUCTURE_OPTIONS)
+
+    def model_of(family: Family, rivals: Sequence[Family]) -> Model:
+        return build_model(formula, data, family, controls, context=context, rivals=rivals, **structure)
+
+    pairs = candidates(families, options.get("family"), options.get("link"), criterion, model_of)
+    inference = read_inference(pairs[0][0], data, **pick(options, INFERENCE_OPTIONS))
+    outcomes = fit_families(pairs, inference, options.get("n_jobs"), options.get("progress"))
+    return Selection(outcomes, criterion, data)
 
 
 def load(path: str | PathLike[str]) -> Result:

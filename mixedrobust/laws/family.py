@@ -26,14 +26,14 @@ from mixedrobust.laws.terms import Term
 
 RandomChoice = str | Law | Mapping[str, str | Law]
 
-_USUAL_EFFECTS = ("normal", "t", "skew-normal", "skew-t", "symmetric-masses", "masses")
+USUAL_EFFECTS = ("normal", "t", "skew-normal", "skew-t", "symmetric-masses", "masses")
 # What `select` ranks unless it is told otherwise. A family stands after those that are nested in it.
 DEFAULT_FAMILIES = (
     *("normal/normal", "normal/t", "t/normal", "t/t", "joint t"),
     *("skew-normal/normal", "skew-normal/t", "skew-t/normal", "skew-t/t", "joint skew-t"),
     *("symmetric-masses/normal", "symmetric-masses/t", "masses/normal", "masses/t"),
     *("joint slash", "joint skew-slash", "joint contaminated", "joint skew-contaminated"),
-    *(f"{name}/row-t" for name in _USUAL_EFFECTS),
+    *(f"{name}/row-t" for name in USUAL_EFFECTS),
     *("normal/row-skew-normal", "normal/row-skew-t", "normal/row-exgaussian"),
 )
 

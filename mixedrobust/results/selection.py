@@ -12,6 +12,7 @@ from mixedrobust.errors import ModelError
 from mixedrobust.formula import Snapshot, listing
 from mixedrobust.inference.diagnostics.approximation import doubt_about_lead
 from mixedrobust.inference.diagnostics.lopsided import lopsidedness
+from mixedrobust.inference.diagnostics.whole_numbers import whole_numbers
 from mixedrobust.inference.fit import Fit
 from mixedrobust.inference.tests.comparison import criteria
 from mixedrobust.results.plots import plot_ranking
@@ -22,7 +23,6 @@ if TYPE_CHECKING:
 
 _CLOSE = 2.0
 _MOST_NAMES = 4  # of families left out for one reason; the table has them all
-_NORMAL = "normal/normal"
 # The bands of Kass and Raftery (1995).
 _STRENGTHS = ((10, "very strong evidence"), (6, "strong evidence"), (2, "some evidence"))
 
@@ -83,7 +83,8 @@ class Selection:
         ):
             shown[title] = ranked[column].map("{:.2f}".format)
         shown["Note"] = ranked["note"].str.ljust(ranked["note"].str.len().max())
-        title = f"Families (random effects/errors) ranked by {label}; lower is better"
+        second = "errors" if all(fit.errors is not None for fit in self.fits.values()) else "response"
+        title = f"Families (random effects/{second}) ranked by {label}; lower is better"
         return Summary(title, [Table("", shown), self._verdict(), *self._near_ties(), *self._reasons()])
 
     def plot(self) -> "Figure":
@@ -111,10 +112,14 @@ class Selection:
             sentences.append(
                 "It has a single mass, so it has no group effect at all: it treats the groups as alike."
             )
-        if self.best.converged and self.best._fit.derived(lopsidedness) is not None:
+        if self.best._fit.derived(whole_numbers) is not None:
+            sentences.append(
+                "The response holds small whole numbers, but these families are continuous: read best.notes."
+            )
+        elif self.best.converged and self.best._fit.derived(lopsidedness) is not None:
             sentences.append("Its errors are symmetric but its residuals are lopsided: read best.notes.")
-        for name in dict.fromkeys([*behind.index[1:2], *behind.index[1:].intersection([_NORMAL])]):
-            who = "the usual normal model" if name == _NORMAL else name
+        for name in dict.fromkeys([*behind.index[1:2], *behind.index[1:].intersection(self._usual())]):
+            who = "the usual normal model" if self.fits[name]._fit.model.family.normal else name
             strength = _strength_of_lead(behind[name])
             if (
                 error := doubt_about_lead(behind[name] / 2, self.best._fit, self.fits[name]._fit)
@@ -128,6 +133,11 @@ class Selection:
                 f"The ranking is provisional, since {', '.join(stopped)} did not converge and may do better."
             )
         return " ".join(sentences)
+
+    def _usual(self) -> list[str]:
+        """The families with normal effects and a plain response, which other packages would fit."""
+        families = {name: fit._fit.model.family for name, fit in self.fits.items()}
+        return [name for name, f in families.items() if f == f.with_normal_effects().with_normal_errors()]
 
     def _near_ties(self) -> Iterator[Table | str]:
         """A sentence on whether the families close to the best agree, and a table of where they do not."""
@@ -172,6 +182,7 @@ def _disagree(rows: pd.DataFrame) -> bool:
 def _remarks(fit: Fit) -> str:
     masses = sum(law.n_masses for law in fit.parameters.effects)
     infinite = {term.kind for term in fit.terms if np.isinf(term.value)}
+    law = fit.parameters.response
     flags = {
         "did not converge": not fit.estimate.converged,
         f"{masses} mass{'es' if masses > 1 else ''}": masses > 0,
@@ -179,6 +190,7 @@ def _remarks(fit: Fit) -> str:
         "singular": fit.estimate.singular,
         "infinite df": "df" in infinite,
         "infinite shape": "shape" in infinite,
+        f"infinite {law.dispersion}": law.dispersion_at(fit.parameters.log_dispersion) == np.inf,
     }
     return ", ".join(flag for flag, raised in flags.items() if raised)
 

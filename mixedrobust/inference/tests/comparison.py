@@ -158,7 +158,7 @@ def _asymptotic(statistic: float, df: int, relation: Nesting) -> tuple[float, st
     if relation.unidentified:
         return (
             np.nan,
-            f"no chi-squared law holds for a share of outliers, so there is no p-value; {_SIMULATE}",
+            f"no chi-squared law holds for {relation.unidentified}, so there is no p-value; {_SIMULATE}",
         )
     p_value = float(special.chdtrc(df, statistic))
     if relation.boundaries:

@@ -17,7 +17,7 @@ from mixedrobust.inference.tolerances import (
 from mixedrobust.laws.family import Family
 from mixedrobust.laws.law import Law, tail_boundaries
 from mixedrobust.laws.mixing.constant import Normal
-from mixedrobust.model.partitioned.pairing import paired_samples
+from mixedrobust.model.partitioned.pairing import comparable_responses, paired_samples
 from mixedrobust.problem.sample import Grouping, Sample
 from mixedrobust.triangles import spans
 
@@ -29,30 +29,34 @@ class Nesting:
     boundaries: int  # parameters that the smaller model holds on the edge of their range
     adds_skew: bool
     adds_masses: bool
-    unidentified: bool  # some parameter of a mixing law means nothing under the smaller model
+    unidentified: str | None  # what has a parameter that means nothing under the smaller model
 
 
 def matching_rows(first: Fit, second: Fit) -> Ints | slice:
     """The rows of `first` in the order of `second`; an error unless they hold the same responses."""
+    check_commensurate(first.model.family, second.model.family)
     if not _in_memory(first, second):
         _side_by_side(first, second)
         return slice(None)
     one, other = first.model.design, second.model.design
     _check_sizes(first, second)
-    assert one.y is not None and other.y is not None
-    limits = [
-        design.y[:, None]
-        if design.bounds is None
-        else np.column_stack([design.bounds.lower, design.bounds.upper])
-        for design in (one, other)
-        if design.y is not None
-    ]
+    limits = comparable_responses(one, other)
     if np.allclose(limits[0], limits[1], rtol=SAME_RESPONSE, atol=0):
         return slice(None)
     rows = one.index.get_indexer(other.index) if one.index.is_unique else np.array([-1])
     if rows.min() >= 0 and np.allclose(limits[0][rows], limits[1], rtol=SAME_RESPONSE, atol=0):
         return rows
     raise _different_responses(first, second)
+
+
+def check_commensurate(one: Family, other: Family) -> None:
+    """Refuse to set a probability beside a density."""
+    if one.response.support.discrete != other.response.support.discrete:
+        dense, discrete = sorted((one, other), key=lambda family: family.response.support.discrete)
+        raise ModelError(
+            f"The likelihood of {discrete.name} is a probability and that of {dense.name} a density, so they "
+            "do not compare. Judge each fit by its plot()."
+        )
 
 
 def _in_memory(*fits: Fit) -> bool:
@@ -77,7 +81,8 @@ def _different_responses(first: Fit, second: Fit) -> ModelError:
             f"{counts[1]:,} rows are censored), so their likelihoods do not compare. Give both one "
             "left side."
         )
-    what = f"rows or values of {names[0]}" if names[0] == names[1] else f"responses ({' and '.join(names)})"
+    values = "rows, events or trials" if first.model.spec.event else "rows or values"
+    what = f"{values} of {names[0]}" if names[0] == names[1] else f"responses ({' and '.join(names)})"
     return ModelError(f"The fits use different {what}, so their likelihoods do not compare.")
 
 
@@ -93,6 +98,8 @@ def _side_by_side(first: Fit, second: Fit) -> tuple[Sample, Sample]:
 
 
 def nesting(small: Fit, large: Fit) -> Nesting | None:
+    if small.model.spec.reading is not large.model.spec.reading:
+        return None
     inner, outer = _side_by_side(small, large)
     inner = _without_absorbed(small, large, inner, outer)
     # Other laws, and a correlation, tie the rows of a group together in ways that a covariance does not show.
@@ -117,8 +124,24 @@ def nesting(small: Fit, large: Fit) -> Nesting | None:
     adds_skew = sum(law._skewed for law in other.effects) > sum(law._skewed for law in one.effects)
     adds_skew |= one.response.symmetric and not other.response.symmetric
     # Without contamination its precision means nothing, as the place of a mass without weight does not.
-    unidentified = any(count is not None and count > 1 for count in tails)
-    return Nesting(sum(count or 0 for count in counts), adds_skew, len(set(masses)) > 1, unidentified)
+    mixings = tails if other.response.additive else tails[1:]
+    unidentified = "a share of outliers" if any(count and count > 1 for count in mixings) else None
+    boundaries = sum(count or 0 for count in counts)
+    for feature, columns in _added_formulas(small, inner, outer).items():
+        # With a coefficient for each cell, every cell has its own boundary. A trend has no value there.
+        boundaries += columns.shape[1] - 1
+        if len(np.unique(columns, axis=0)) > columns.shape[1]:
+            unidentified = f"a trend in {feature}"
+    return Nesting(boundaries, adds_skew, len(set(masses)) > 1, unidentified)
+
+
+def _added_formulas(small: Fit, inner: Sample, outer: Sample) -> dict[str, Floats]:
+    """The larger model's columns for features that the smaller one lacks altogether."""
+    added = {
+        "extra zeros": outer.E if inner.E is None else None,
+        "extra spread": None if small.model.family.response.dispersion else outer.D,
+    }
+    return {feature: columns for feature, columns in added.items() if columns is not None}
 
 
 def _without_absorbed(small: Fit, large: Fit, inner: Sample, outer: Sample) -> Sample:
@@ -159,7 +182,12 @@ def _means_and_scales_nest(small: Fit, large: Fit, inner: Sample, outer: Sample)
             g.Z for g, law in zip(inner.groupings, small.model.family.effects, strict=True) if law._skewed
         ]
     spread = np.column_stack([scales(small, inner), log_weights(inner) - log_weights(outer)])
-    return spans(outer.X, np.column_stack(means)) and spans(scales(large, outer), spread)
+    if inner.E is not None and (outer.E is None or not spans(outer.E, inner.E)):
+        return False
+    X = outer.X
+    if large.parameters.response.thresholds is not None:  # they hold its intercept
+        X = np.column_stack([np.ones(len(X)), X])
+    return spans(X, np.column_stack(means)) and spans(scales(large, outer), spread)
 
 
 def _family_boundaries(small: Family, large: Family, inner: Sample, outer: Sample) -> list[int | None]:

@@ -23,6 +23,7 @@ from mixedrobust.formula import (
     group_hashes,
     stacked_frames,
 )
+from mixedrobust.laws.response.support import Reading
 from mixedrobust.model.model import Model, sample_of
 from mixedrobust.model.partitioned.tasks import for_workers, reduce_partitions
 from mixedrobust.model.partitioned.workers import WorkerParts
@@ -30,6 +31,24 @@ from mixedrobust.problem.sample import Grouping, Sample
 from mixedrobust.triangles import triangle
 
 _FEW_GROUPS, _HEAD_ROWS = 200, 100
+
+
+def comparable_responses(one: Design, other: Design) -> tuple[Floats, Floats]:
+    """For each design, rows × numbers that agree if and only if the two describe the same observations."""
+    alike = one.spec.reading is other.spec.reading
+
+    def observed(design: Design) -> Floats:
+        y, spec = np.asarray(design.y), design.spec
+        if design.bounds is not None:
+            return np.column_stack([design.bounds.lower, design.bounds.upper])
+        if spec.reading is Reading.EVENTS:
+            trials = np.ones(len(y)) if design.weights is None else design.weights
+            return np.column_stack([np.round(y * trials), trials])[:, : 2 if alike else 1]
+        if not alike and spec.categories is not None and spec.categories.dtype.kind in "iuf":
+            y = spec.categories.to_numpy(float)[y.astype(np.intp) - 1]
+        return y[:, None]
+
+    return observed(one), observed(other)
 
 
 def same_sample(one: Sample, other: Sample) -> bool:
@@ -40,6 +59,7 @@ def same_sample(one: Sample, other: Sample) -> bool:
             sample.X,
             sample.weights,
             sample.D,
+            sample.E,
             sample.counts,
             sample.time,
             sample.bounds,
@@ -118,10 +138,10 @@ class _FewRows:
 
 def _thinned(specs: Sequence[Spec], rows: pd.DataFrame) -> pd.DataFrame | None:
     designs = [spec.own_rows(rows) for spec in specs]
-    limits = [(d.y, d.y) if d.bounds is None else (d.bounds.lower, d.bounds.upper) for d in designs]
-    if not np.allclose(np.array(limits[0]), np.array(limits[1]), rtol=1e-12, atol=0):
+    if not np.allclose(*comparable_responses(*designs), rtol=1e-12, atol=0):
         return None
-    columns = np.column_stack([*_columns(*designs), *(d.time for d in designs if d.time is not None)])
+    others = (array for d in designs for array in (d.time, d.E) if array is not None)
+    columns = np.column_stack([*_columns(*designs), *others])
     sizes = np.linalg.norm(columns, axis=0)
     kept = [linalg.qr((columns / np.where(sizes, sizes, 1)).T, mode="r", pivoting=True)[1][: len(sizes)]]
     for spec in specs:
@@ -156,7 +176,9 @@ def paired_samples(one: Model, other: Model) -> tuple[Sample, Sample] | None:
             "compare() cannot set a fit to a Dask frame beside one with several grouping factors, or with "
             "no groups. Fit both to the rows in memory."
         )
-    by_rows = distributed or any(model.correlation or model.design.bounds for model in models)
+    by_rows = distributed or any(
+        m.correlation or m.design.bounds or not m.family.response.additive for m in models
+    )
     specs = [for_workers(model.spec.without_levels() if by_rows else model.spec) for model in models]
     sources = [None if model.holds("design") else model.require_parts("compare()").source for model in models]
     wanted = tuple(
