@@ -991,7 +991,7 @@ class Result(Reportable):
 
         | `kind` | Shows | Options |
         |---|---|---|
-        | "diagnostics" | Residuals and unusual groups | `simulations`, `seed` |
+        | "diagnostics" | Residuals, and unusual groups or frequencies | `simulations`, `seed` |
         | "qq" | Effects and residuals against the model | `factor`, `effects`, `histograms`, and those two |
         | "acf" | The residuals' autocorrelation | `factor`, `time`, `lags`, and those two |
         | "weights" | The rows that were discounted | |

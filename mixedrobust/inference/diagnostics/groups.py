@@ -3,6 +3,9 @@
 A group's distance is r'(ZΨZ' + Σ)⁻¹r with r = y − Xβ − Zμ, where μ and Ψ are the location and scale matrix
 of the effects, and Σ is the errors' scale matrix. For point masses they are the mean and the covariance.
 Scale matrices exist at every df, which covariances do not.
+
+That is also the sum of the squares of the group's Pearson residuals and of its standardised effects, in which
+form it serves for a response with a link.
 """
 
 import pandas as pd
@@ -11,7 +14,7 @@ from mixedrobust.arrays import Floats
 from mixedrobust.display.numbers import above_zero
 from mixedrobust.errors import ModelError
 from mixedrobust.formula import listing
-from mixedrobust.inference.diagnostics.simulated_distances import simulated_distances
+from mixedrobust.inference.diagnostics.simulated_distances import pearson_distances, simulated_distances
 from mixedrobust.inference.fit import Fit
 from mixedrobust.inference.parts import by_group
 
@@ -19,11 +22,10 @@ from mixedrobust.inference.parts import by_group
 def has_diagnostics(fit: Fit) -> bool:
     """Whether the first of the model's groupings is the only one with effects, and has independent levels."""
     outline = fit.model.outline
-    return fit.model.family.response.additive and len(outline.groupings) <= 1 and outline.outermost == 0
+    return len(outline.groupings) <= 1 and outline.outermost == 0
 
 
 def diagnostics(fit: Fit) -> pd.DataFrame:
-    fit.model.require_additive("diagnostics()")
     groupings = fit.model.spec.all_groupings
     if not groupings:
         raise ModelError(
@@ -50,4 +52,5 @@ def diagnostics(fit: Fit) -> pd.DataFrame:
 
 
 def _simulated(fit: Fit) -> Floats:
-    return by_group(fit, simulated_distances, fit.model.finest_detail, "diagnostics()")
+    distances = simulated_distances if fit.model.family.response.additive else pearson_distances
+    return by_group(fit, distances, fit.model.finest_detail, "diagnostics()")

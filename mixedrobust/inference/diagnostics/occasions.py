@@ -15,6 +15,7 @@ _MOST_OCCASIONS = 2000
 
 def error_cov(fit: Fit) -> pd.DataFrame:
     model, parameters = fit.model, fit.parameters
+    model.require_additive("error_cov()")
     if (correlation := model.correlation) is None:
         raise ModelError(
             "error_cov() needs a correlation, which says what the occasions are. These errors are "

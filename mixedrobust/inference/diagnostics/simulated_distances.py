@@ -1,4 +1,4 @@
-"""Groups' distances where errors are row-wise or censored, with p-values from simulation.
+"""Groups' distances for row-wise errors, censoring or a link, with p-values from simulation.
 
 A censored row takes the value within its bounds that makes its group's distance least. The simulated samples
 are censored as the data were and measured in the same way, so the p-values allow for that.
@@ -9,7 +9,7 @@ from scipy import sparse
 
 from mixedrobust.arrays import Floats
 from mixedrobust.inference.fit import Fit
-from mixedrobust.inference.tolerances import SAME_DISTANCE
+from mixedrobust.inference.tolerances import SAME_DISCRETE_DISTANCE, SAME_DISTANCE
 from mixedrobust.laws.response.errors import errors_of
 
 _FEWEST, _MOST, _ROWS = 199, 1999, 2_000_000  # samples, and the rows in all of them
@@ -31,6 +31,29 @@ def simulated_distances(fit: Fit) -> Floats:
             measure(np.array([each.sample.limits for each in drawn])) >= observed * (1 - SAME_DISTANCE)
         ).sum(0)
     return np.array([observed, (1 + larger) / (1 + count)])
+
+
+def pearson_distances(fit: Fit) -> Floats:
+    """The same for any response law. Every sample's effects must be predicted, so the samples are few."""
+    model, rng = fit.model, np.random.default_rng(0)
+    observed = _pearson_distance(fit)
+    larger = np.zeros(len(observed))
+    for _ in range(_FEWEST):
+        drawn = Fit(model.with_response(model.draw(fit.parameters, rng), rng), fit.estimate)
+        larger += ~(_pearson_distance(drawn) < observed * (1 - SAME_DISCRETE_DISTANCE))
+    return np.array([observed, (1 + larger) / (1 + _FEWEST)])
+
+
+def _pearson_distance(fit: Fit) -> Floats:
+    sample, parameters, effects = fit.model.sample, fit.parameters, fit.posterior[0].mean
+    (grouping,), law, traits = sample.groupings, parameters.response, sample.traits(parameters)
+    eta = sample.fixed_part(parameters.beta) + np.einsum("ij,ij->i", grouping.Z, effects[grouping.codes])
+    squares = (sample.response - law.mean(eta, traits)) ** 2
+    squares /= np.maximum(law.variance(eta, traits), np.finfo(float).eps ** 2)
+    centre, scale = parameters.effects[0].location_and_scale
+    away = effects - centre
+    of_effects = np.einsum("ga,ab,gb->g", away, np.linalg.pinv(scale, hermitian=True), away)
+    return np.bincount(grouping.codes, squares, grouping.n_levels) + of_effects
 
 
 class _Distance:

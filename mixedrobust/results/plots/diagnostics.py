@@ -1,6 +1,6 @@
 """Residuals, effects and groups beside what the fitted model expects of them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,10 +15,12 @@ from mixedrobust.inference.fit import Fit
 from mixedrobust.inference.prediction.fitted import expected, residual_values
 from mixedrobust.results.plots import drawing
 from mixedrobust.results.plots.envelope import ENVELOPE, band, imputation_rng, simulated
+from mixedrobust.results.plots.frequencies import draw_frequencies
 from mixedrobust.results.plots.options import Effect, chosen_effects
 
 _MOST_NAMES = 5
 _LOW_WEIGHT = 0.6
+_LONG_TAIL = 8  # the greatest fitted value over the median, from which their axis is logarithmic
 _WEIGHTS = {
     "random_weight": "Random weight (low: outlying effects)",
     "error_weight": "Error weight (low: noisy)",
@@ -36,6 +38,7 @@ class Comparison:
     ordered: Floats
     shares: Floats
     sides: Ints  # how each value is censored
+    trends: Floats | None = None  # the simulated `_trend`s of quantile residuals
 
     @property
     def expected_median(self) -> float:
@@ -66,21 +69,24 @@ class Comparison:
 
 
 def plot_diagnostics(fit: Fit, *, simulations: int | None = None, seed: int | None = 0) -> Any:
-    groupings = fit.model.spec.groupings
-    table = diagnostics(fit) if has_diagnostics(fit) else None
+    groupings, law = fit.model.spec.groupings, fit.model.family.response
+    table = diagnostics(fit) if law.additive and has_diagnostics(fit) else None
     weighted = table is not None and not np.allclose(table[list(_WEIGHTS)], 1)
-    effects = [] if weighted else [chosen_effects(fit, grouping.name)[0] for grouping in groupings[:2]]
+    room = 0 if weighted else 1 if law.support.discrete else 2
+    effects = [chosen_effects(fit, grouping.name)[0] for grouping in groupings[:room]]
     *others, residuals = comparisons(fit, effects, simulations, seed)
 
     figure, axes = new_figure(2, 2)
     fitted = expected(fit, fit.model.design)
-    _draw_residuals(
-        axes[0, 0],
-        fitted,
-        residuals,
-        "value" if fit.model.problem.censored else fit.model.spec.response,
-        0 if fit.model.family.response.symmetric else residuals.expected_median,
-    )
+    if residuals.trends is None:
+        response = "value" if fit.model.problem.censored else fit.model.spec.response
+        _draw_residuals(
+            axes[0, 0], fitted, residuals, response, 0 if law.symmetric else residuals.expected_median
+        )
+    else:
+        _draw_quantile_residuals(axes[0, 0], fitted, residuals.values, residuals.trends, fit)
+    if law.support.discrete:
+        draw_frequencies(axes[1, 0], fit, simulations, seed)
     residuals.draw_quantiles(axes[0, 1])
     for comparison, panel in zip(others, axes[1, 2 - len(others) :], strict=True):
         comparison.draw_quantiles(panel)
@@ -112,6 +118,30 @@ def _draw_residuals(panel: Any, fitted: Floats, comparison: Comparison, response
     panel.plot(medians["x"], medians["y"], color=VERMILION, linewidth=2, label="Local median")
     xlabel = f"Fitted {drawing.label(response)}"
     panel.set(title="Residuals against fitted values", xlabel=xlabel, ylabel="Standardized residual")
+
+
+def _trend(fitted: Floats, values: Floats) -> Floats:
+    """The values' medians in bins of equally many rows, from the least fitted value to the greatest."""
+    # Ties are broken at random, since the rows may be sorted by their responses.
+    order = np.lexsort((np.random.default_rng(0).random(len(fitted)), fitted))
+    return np.array(list(map(np.median, np.array_split(values[order], np.clip(len(order) // 20, 3, 12)))))
+
+
+def _draw_quantile_residuals(panel: Any, fitted: Floats, residuals: Floats, trends: Floats, fit: Fit) -> None:
+    """Predicted effects follow their own rows, which tilts these residuals, so the trend gets an envelope."""
+    places, (low, middle, high) = _trend(fitted, fitted), band(trends)
+    drawing.dots(panel, fitted, residuals)
+    panel.fill_between(places, low, high, zorder=3, **drawing.BAND | {"alpha": 0.6})
+    panel.plot(places, middle, color=BLACK, linewidth=1, zorder=4)
+    panel.plot(
+        places, _trend(fitted, residuals), color=VERMILION, linewidth=2, zorder=5, label="Local median"
+    )
+    if fit.model.family.response.support.high == np.inf and fitted.max() > _LONG_TAIL * np.median(fitted):
+        linear = 10 ** np.floor(np.log10(max(np.median(fitted) / 3, fitted.max() / 1000)))
+        panel.set_xscale("symlog", linthresh=linear, linscale=0.4)
+        panel.xaxis.set_major_formatter("{x:g}")
+    xlabel = f"Fitted {drawing.mean_name(fit.model.spec)}"
+    panel.set(title="Residuals against fitted values", xlabel=xlabel, ylabel="Quantile residual")
 
 
 def _draw_p_values(panel: Any, p_values: pd.Series, factor: str) -> None:
@@ -156,7 +186,7 @@ def comparisons(
 ) -> list[Comparison]:
     """Observed against simulated values: for each effect, and last for the residuals."""
 
-    rng = imputation_rng(seed)
+    rng, additive = imputation_rng(seed), fit.model.family.response.additive
 
     def values(of: Fit) -> list[Floats]:
         return [*(e.means(of) for e in effects), residual_values(of, "standardized", rng)]
@@ -166,15 +196,17 @@ def comparisons(
 
     def measure(of: Fit) -> list[Floats]:
         drawn = values(of)
-        return [*map(_ordered, drawn), *map(drawing.shares, drawn, edges)]
+        trends = [] if additive else [_trend(expected(of, of.model.design), drawn[-1])]
+        return [*map(_ordered, drawn), *map(drawing.shares, drawn, edges), *trends]
 
     samples, count = simulated(fit, measure, simulations, seed), len(observed)
     titles = [
         *(f"{drawing.label(e.name)} | {drawing.label(e.factor)}" for e in effects),
-        "Standardized residuals",
+        "Standardized residuals" if additive else "Quantile residuals",
     ]
     sides = [*(np.zeros(len(v), np.intp) for v in observed[:-1]), drawing.censoring(fit.model.design)]
-    return list(map(Comparison, titles, observed, edges, samples[:count], samples[count:], sides))
+    *of_effects, residuals = map(Comparison, titles, observed, edges, samples[:count], samples[count:], sides)
+    return [*of_effects, residuals if additive else replace(residuals, trends=samples[-1])]
 
 
 def _ordered(values: Floats) -> Floats:

@@ -9,7 +9,8 @@ import numpy as np
 
 from mixedrobust.arrays import Floats, Ints
 from mixedrobust.display.style import BLUE, GREY, SKY, new_figure, plain
-from mixedrobust.formula import Design
+from mixedrobust.formula import Design, Spec
+from mixedrobust.laws.response.support import Reading
 
 BAND: dict[str, Any] = {"color": SKY, "alpha": 0.35, "linewidth": 0}
 BARS: dict[str, Any] = {"color": SKY, "edgecolor": "white", "linewidth": 0.5}
@@ -42,6 +43,13 @@ def label(text: object) -> str:
     whole = ":".join(map(str, text)) if isinstance(text, tuple) else str(text)
     half = _LONGEST_LABEL // 2
     return plain(whole if len(whole) <= _LONGEST_LABEL else f"{whole[: half - 1]}…{whole[-half:]}")
+
+
+def mean_name(spec: Spec) -> str:
+    """The label for an axis on the scale of `predict`."""
+    if spec.reading is Reading.EVENTS:
+        return f"chance of {label(spec.event) if spec.categories is not None else 'an event'}"
+    return label(spec.response)
 
 
 def grid(count: int, across: int, panel: tuple[float, float], **options: Any) -> tuple[Any, list[Any]]:

@@ -49,7 +49,7 @@ def plot_ranef(fit: Fit, *, factor: str | None = None, effects: Any = None, leve
             panel.set_yticks(ranks + 1, map(drawing.label, levels[shown]), fontsize="small")
     share = f" (intervals for {len(ranks)} of {n:,})" if len(ranks) < n else ""
     figure.supylabel(name if named else f"Rank of {name}{share}", fontsize="medium")
-    figure.suptitle(f"Predicted effects with {100 * level:g}% intervals")
+    figure.suptitle(f"Predicted effects with {100 * level:g}% intervals{_scale_of(fit)}")
     return figure
 
 
@@ -58,9 +58,17 @@ def plot_distribution(fit: Fit, *, factor: str | None = None, effects: Any = Non
     law: Any = fit.parameters.effects[chosen[0].factor_number]
     means = np.column_stack([effect.means(fit) for effect in chosen])
     figure = (_masses if law.n_masses else _densities)(law, chosen, means)
-    figure.suptitle(f"Effects of {drawing.label(chosen[0].factor)} in the {fit.model.family.name} fit")
+    figure.suptitle(
+        f"Effects of {drawing.label(chosen[0].factor)} in the {fit.model.family.name} fit{_scale_of(fit)}"
+    )
     drawing.legend_below(figure, 3)
     return figure
+
+
+def _scale_of(fit: Fit) -> str:
+    """The end of a title, if the effects are not in the response's units."""
+    law = fit.model.family.response
+    return "" if law.additive else f"\non the {law.link.name} scale"
 
 
 def _densities(law: Continuous, chosen: list[Effect], means: Floats) -> Any:

@@ -10,10 +10,11 @@ from mixedrobust.arguments import check_flag, one_or_more
 from mixedrobust.arrays import Floats, Ints
 from mixedrobust.display.style import BLACK, BLUE, GREEN, GREY, ORANGE, PURPLE, SKY, VERMILION, new_figure
 from mixedrobust.errors import ModelError
-from mixedrobust.formula import GroupingSpec, factorize
+from mixedrobust.formula import GroupingSpec, Spec, factorize
 from mixedrobust.inference.factors import factor_number, level_code
 from mixedrobust.inference.fit import Fit
 from mixedrobust.inference.prediction.fitted import expected
+from mixedrobust.laws.response.support import Reading
 from mixedrobust.parallel import seeds
 from mixedrobust.results.plots import drawing
 from mixedrobust.results.plots.options import is_numeric, model_column, row_numbers
@@ -78,14 +79,19 @@ def plot_trajectories(
     design, number = fit.model.design, factor_number(fit, factor)
     grouping, abscissa = design.spec.all_groupings[number], choose_abscissa(fit, number, x)
     shown = _shown(grouping, groups, panels, seed)
-    strata, names = _strata(fit, by)
+    fitted = expected(fit, design)
+    try:
+        mean, mean_name = expected(fit, design, True), "Fitted mean"
+    except ModelError:  # heavy tails leave the population without one
+        mean, mean_name = _at_zero_effects(fit), "Fitted at zero effects"
+    strata, names = _strata(fit, by, mean_name)
     columns = {
         "x": abscissa.values,
         "y": design.y,
         "group": design.all_factors[number].codes,
         "stratum": strata,
     }
-    rows = pd.DataFrame(columns | {"fitted": expected(fit, design), "mean": expected(fit, design, True)})
+    rows = pd.DataFrame(columns | {"fitted": fitted, "mean": mean})
     rows["side"] = drawing.censoring(design)
     rows = rows.sort_values("x", kind="stable")
 
@@ -108,17 +114,31 @@ def plot_trajectories(
             _draw_overlaid(panel, part, shown, stratum, names[stratum], bool(design.factors))
     for panel in axes:
         abscissa.mark(panel, narrow=panels)
+        _mark_categories(panel, design.spec)
     if tall := [text for text in axes[-1].get_xticklabels() if text.get_rotation()]:
         extra = max(text.get_window_extent().height for text in tall) / figure.dpi
         figure.set_figheight(figure.get_figheight() + extra)
     # The figure's own x label would collide with the legend, so a panel of the last row carries it.
     last_row = [panel for panel in axes if panel.get_subplotspec().is_last_row()]
     last_row[len(last_row) // 2].set_xlabel(drawing.label(abscissa.name))
-    figure.supylabel(drawing.label(design.spec.response), fontsize="medium")
+    name = drawing.mean_name(design.spec)
+    figure.supylabel(name if design.spec.event is None else name[0].upper() + name[1:], fontsize="medium")
     share = f": {len(shown)} of {len(grouping.levels):,} groups" if len(shown) < len(grouping.levels) else ""
     figure.suptitle(f"Trajectories by {drawing.label(grouping.name)}{share}")
     drawing.legend_below(figure, 3, _IN_EVERY_STRATUM if len(names) > 1 else ())
     return figure
+
+
+def _at_zero_effects(fit: Fit) -> Floats:
+    sample, parameters = fit.model.sample, fit.parameters
+    return parameters.response.mean(sample.fixed_part(parameters.beta), sample.traits(parameters))
+
+
+def _mark_categories(panel: Any, spec: Spec) -> None:
+    """Name an ordinal response's labels, which stand at their ranks."""
+    if spec.reading is Reading.RANK and spec.categories is not None:
+        places = np.arange(0, len(spec.categories), -(-len(spec.categories) // _MOST_TICKS))
+        panel.set_yticks(places + 1, map(drawing.label, spec.categories[places]))
 
 
 def _shown(grouping: GroupingSpec, groups: Any, panels: bool, seed: int | None) -> Ints:
@@ -133,17 +153,17 @@ def _shown(grouping: GroupingSpec, groups: Any, panels: bool, seed: int | None) 
     return pd.unique(np.array([level_code(grouping, level) for level in levels]))
 
 
-def _strata(fit: Fit, by: str | None) -> tuple[Ints, list[str]]:
+def _strata(fit: Fit, by: str | None, mean: str) -> tuple[Ints, list[str]]:
     """Each row's stratum, and the legend's entry for each stratum's mean."""
     if by is None:
-        return np.zeros(len(fit.model.design.X), np.intp), ["Fitted mean"]
+        return np.zeros(len(fit.model.design.X), np.intp), [mean]
     codes, levels = factorize(model_column(fit, by, "by"), by)
     if len(levels) > len(_STRATA):
         raise ModelError(
             f"by={by!r} has {len(levels):,} values, and a plot can tell {len(_STRATA)} apart. "
             "Name a column with fewer, or use panels=True without it."
         )
-    return codes, [f"Fitted mean, {drawing.label(by)} = {drawing.label(level)}" for level in levels]
+    return codes, [f"{mean}, {drawing.label(by)} = {drawing.label(level)}" for level in levels]
 
 
 def _draw_group(panel: Any, rows: pd.DataFrame, names: list[str]) -> None:

@@ -15,6 +15,7 @@ _MOST_NAMES = 8
 
 
 def plot_weights(fit: Fit) -> Any:
+    fit.model.require_additive('plot("weights")')
     design, family = fit.model.design, fit.model.family
     if not (family.response.weighs_rows or family.response.weighs_groups):
         raise ModelError(
