@@ -15,12 +15,14 @@ from typing import Any, NoReturn
 from mixedrobust import __version__
 from mixedrobust.cli.console import UsageError
 from mixedrobust.inference.tests.multiplicity import ADJUSTMENTS
+from mixedrobust.inference.tests.scales import SCALES
 from mixedrobust.inference.uncertainty.methods import INFERENCE_OPTIONS, INFERENCES
 from mixedrobust.laws.correlation import registry as structures
 from mixedrobust.laws.family import choose_family
 from mixedrobust.laws.masses import MOST_MASSES
 from mixedrobust.laws.registry import RANDOM_LAWS
 from mixedrobust.laws.response.choosing import error_classes, error_names
+from mixedrobust.laws.response.registry import RESPONSES
 from mixedrobust.model.options import CONTROL_OPTIONS
 from mixedrobust.results.plots import KINDS
 from mixedrobust.search.estimate import METHODS
@@ -28,6 +30,7 @@ from mixedrobust.search.estimate import METHODS
 _OVERVIEW = """examples:
   mixedrobust datasets
   mixedrobust fit orthodont "distance ~ age + (1|Subject)" --random skew-t --errors t
+  mixedrobust fit toenail "outcome ~ treatment*month + (1|ID)" --family binomial
   mixedrobust select orthodont "distance ~ age + (1|Subject)"
   mixedrobust show saved.fit --means Sex --pairwise
 
@@ -37,6 +40,7 @@ _FIT = """examples:
   mixedrobust fit sleepstudy "Reaction ~ Days + (Days|Subject)" --reml
   mixedrobust fit orthodont "distance ~ age + (1|Subject)" --errors t --error-df 4 --json
   mixedrobust fit oxboys "height ~ age + (1|Subject)" --random masses --masses 2-4
+  mixedrobust fit epil "y ~ lbase + trt + (1|subject)" --family negative-binomial
   mixedrobust fit milk "protein ~ Time + (1|Cow)" --correlation ar --time Time
   mixedrobust fit fev "FEV1 ~ ARMCD*AVISIT" --correlation unstructured --time AVISIT --group USUBJID --reml
   mixedrobust fit ratpup "weight ~ Treatment*sex + (1|Litter)" --means Treatment --versus Control
@@ -60,6 +64,7 @@ CORRELATIONS = {
 PLOTS = {"fit": tuple(KINDS), "select": ("ranking", *KINDS), "show": tuple(KINDS)}
 
 _CRITERIA = ("bic", "aic")
+_PREDICTIONS = ("response", "link", "probabilities")
 _SWITCH: dict[str, Any] = {"action": "store_true", "default": None}
 _SEVERAL: dict[str, Any] = {"action": "extend", "nargs": "+"}
 
@@ -74,6 +79,7 @@ _RANDOM = {
     "criterion": "criterion",
 }
 _ERRORS = {"error_df": "df", "error_share": "share", "error_precision": "precision", "error_shape": "shape"}
+_RESPONSE = {"family_size": "size", "family_precision": "precision", "family_shape": "shape"}
 _CORRELATION = {
     "order": "order",
     "p": "p",
@@ -118,7 +124,7 @@ class _Parser(argparse.ArgumentParser):
 
 def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     parser = _Parser(
-        prog="mixedrobust", description="Linear mixed models that do not assume normality.", epilog=_OVERVIEW
+        prog="mixedrobust", description="Mixed models that do not assume normality.", epilog=_OVERVIEW
     )
     parser.add_argument("--version", action="version", version=f"mixedrobust {__version__}")
     commands = parser.add_subparsers(dest="command", title="commands", metavar="COMMAND")
@@ -136,6 +142,7 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
         )
         for add in (
             _add_model,
+            _add_response,
             add_own,
             _add_structure,
             _add_inference,
@@ -194,8 +201,20 @@ def _effects_laws(text: str) -> str | dict[str, str]:
     return laws.get("", laws)
 
 
+def _add_response(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("response").add_argument
+    add("--family", metavar="NAME", help=f"its law: gaussian (the default), {', '.join(RESPONSES)}")
+    links = dict.fromkeys(link.name for choice in RESPONSES.values() for link in choice._law.links)
+    add("--link", metavar="NAME", help=f"{', '.join(links)} (default: the family's first)")
+    add("--zeros", metavar="FORMULA", help='a one-sided formula for the logit of extra zeros, such as "~ 1"')
+    add("--categories", **_SEVERAL, metavar="LABEL", help="its labels in order; of two, the event is second")
+    add("--family-size", type=float, metavar="K", help="fix the size of negative-binomial")
+    add("--family-precision", type=float, metavar="P", help="fix the precision of beta or beta-binomial")
+    add("--family-shape", type=float, metavar="K", help="fix the shape of gamma")
+
+
 def _add_family(parser: ArgumentParser) -> None:
-    add = parser.add_argument_group("family").add_argument
+    add = parser.add_argument_group("effects and errors").add_argument
     laws = ", ".join(RANDOM_LAWS)
     by_factor = "or one for each factor, as in Subject=t,Word=skew-t"
     add(
@@ -229,7 +248,7 @@ def _add_ranking(parser: ArgumentParser) -> None:
 
 def _add_structure(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("error structure").add_argument
-    add("--dispersion", metavar="FORMULA", help='a one-sided formula for log sigma, such as "~ Sex"')
+    add("--dispersion", metavar="FORMULA", help='for log sigma, or the log of its like, as in "~ Sex"')
     add("--correlation", choices=CORRELATIONS, help="the errors' correlation within a group")
     add("--order", type=int, metavar="N", help="the number of lags of ar (default: 1)")
     add("--p", type=int, metavar="N", help="the number of autoregressive lags of arma")
@@ -237,7 +256,7 @@ def _add_structure(parser: ArgumentParser) -> None:
     add("--time", metavar="COLUMN", help="the times or visits (default for ar and arma: row order)")
     add("--group", metavar="COLUMN", help="what errors are correlated within (default: the innermost factor)")
     add("--one-variance", help="give all the visits of unstructured one variance", **_SWITCH)
-    add("--weights", metavar="COLUMN", help="precision weights: the error variance is sigma^2 / weight")
+    add("--weights", metavar="COLUMN", help="precisions of the errors; or the trials behind a share")
 
 
 def _add_inference(parser: ArgumentParser) -> None:
@@ -276,17 +295,20 @@ def _add_comparisons(parser: ArgumentParser) -> None:
     add("--pairwise", **_SWITCH, help="also print the difference of every pair")
     add("--versus", metavar="LEVEL", help="also print each level's difference from this one")
     add("--adjust", choices=ADJUSTMENTS, help="for several tests (default: tukey, or dunnett with --versus)")
+    add("--scale", choices=SCALES, help="of these tables: a link's, the response's or the population's")
     add("--level", type=float, metavar="P", help="the confidence level of these tables (default: 0.95)")
 
 
 def _add_output(parser: ArgumentParser, plots: tuple[str, ...], has_data: bool) -> None:
     add = parser.add_argument_group("output").add_argument
     add("--json", **_SWITCH, help="print one JSON object in place of the summary")
+    add("--exponentiate", **_SWITCH, help="also print the fixed effects as odds or rate ratios, with tests")
     if has_data:
         add("--save", metavar="FILE", help="write the fit, for mixedrobust show, or load() in Python")
         add("--predictions", metavar="FILE", help="write the rows of DATA and their predictions, as CSV")
         add("--newdata", metavar="FILE", help="predict the rows of this table instead")
         add("--newdata-sheet", metavar="NAME", help="the sheet of its workbook")
+        add("--type", choices=_PREDICTIONS, help="what to predict (default: response)")
         add("--population", **_SWITCH, help="predict the population mean, without the groups' own effects")
         add("--allow-new-levels", **_SWITCH, help="give new groups in --newdata the population mean")
     kinds = f"{plots[0]} (the default), {', '.join(plots[1:])}"
@@ -332,9 +354,17 @@ def family_from_flags(flags: Namespace) -> dict[str, Any]:
         "errors": errors._with(per="row") if law.startswith("row-") else errors,
         **chosen(flags, ("joint", "reml")),
     }
-    masses = choose_family(**options).masses
+    masses = choose_family(**options, **_response_from_flags(flags)).masses
     if masses is not None and len(masses._sizes() or ()) == 1:
         refuse(flags, ["criterion"], "has nothing to choose. Give several numbers of masses, as in 2-6")
+    return options
+
+
+def _response_from_flags(flags: Namespace) -> dict[str, Any]:
+    """The arguments `family` and `link` of `fit`."""
+    options = chosen(flags, ("family", "link"))
+    if chosen(flags, _RESPONSE):
+        options["family"] = _build(flags, "family", flags.family, RESPONSES, _RESPONSE)
     return options
 
 
@@ -361,7 +391,8 @@ def shared_options(flags: Namespace) -> dict[str, Any]:
     correlation = _build(flags, "correlation", flags.correlation, CORRELATIONS, _CORRELATION)
     return {
         "correlation": correlation,
-        **chosen(flags, ("dispersion", "weights", *CONTROL_OPTIONS, *INFERENCE_OPTIONS, "progress")),
+        **_response_from_flags(flags),
+        **chosen(flags, ("dispersion", "zeros", "weights", *CONTROL_OPTIONS, *INFERENCE_OPTIONS, "progress")),
     }
 
 

@@ -1,7 +1,7 @@
 """What each command does. It returns the text to print."""
 
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -74,19 +74,33 @@ def _select(flags: Namespace) -> str:
 
     write_outputs(flags, best, rows, draw)
     if flags.json:
-        return selection_json(selection, comparisons.tables(best) if comparisons else {})
+        return selection_json(selection, _tables(flags, best, comparisons))
     blocks = [selection.summary().as_text()]
     if len(best.fixef()):
         fixed_effects = Table(f"Fixed effects of {best.family}", formatted_estimates(best.tidy()))
         blocks.append(Summary("", [fixed_effects]).as_text())
-    return "\n\n".join(blocks + ([comparisons.text(best)] if comparisons else []))
+    return "\n\n".join([*blocks, *_texts(flags, best, comparisons)])
 
 
 def _report(flags: Namespace, result: Result, comparisons: Comparisons | None) -> str:
     if flags.json:
-        return fit_json(result, comparisons.tables(result) if comparisons else {})
-    summary = result.summary().as_text()
-    return f"{summary}\n\n{comparisons.text(result)}" if comparisons else summary
+        return fit_json(result, _tables(flags, result, comparisons))
+    return "\n\n".join([result.summary().as_text(), *_texts(flags, result, comparisons)])
+
+
+def _tables(flags: Namespace, result: Result, comparisons: Comparisons | None) -> dict[str, pd.DataFrame]:
+    """The further tables that the flags ask for, by their keys in the JSON."""
+    ratios = {"exponentiated": result.tidy(exponentiate=True)} if flags.exponentiate else {}
+    return ratios | (comparisons.tables(result) if comparisons else {})
+
+
+def _texts(flags: Namespace, result: Result, comparisons: Comparisons | None) -> Iterator[str]:
+    """The same tables as text."""
+    if flags.exponentiate:
+        ratios = formatted_estimates(result.tidy(exponentiate=True))
+        yield Summary("", [Table("Exponentiated fixed effects", ratios)]).as_text()
+    if comparisons:
+        yield comparisons.text(result)
 
 
 def _draw(result: Result, comparisons: Comparisons | None, kind: str) -> "Figure":

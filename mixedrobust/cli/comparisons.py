@@ -17,7 +17,7 @@ from mixedrobust.results.result import Result
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_OPTIONS = ("within", "pairwise", "versus", "adjust", "level")
+_OPTIONS = ("within", "pairwise", "versus", "adjust", "level", "scale")
 
 
 @dataclass(frozen=True)
@@ -59,6 +59,8 @@ class Comparisons:
         for key, table in tables.items():
             tested = key != "marginal_means"  # that a mean is zero is rarely in question
             title = key.replace("_", " ").capitalize()
+            if key == "differences" and self.question.scale != "link":  # they may be ratios
+                title = "Comparisons"
             parts.append(Table(title, formatted_estimates(table, self.question.level, tested)))
         notes = dict.fromkeys(note for table in tables.values() for note in table.attrs["notes"])
         return Summary("", [*parts, *notes]).as_text()

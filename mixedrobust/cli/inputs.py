@@ -12,6 +12,7 @@ import pandas as pd
 
 from mixedrobust import datasets
 from mixedrobust.cli.arguments import chosen, refuse
+from mixedrobust.cli.console import UsageError
 from mixedrobust.errors import DataError, DataWarning, warn
 from mixedrobust.formula import (
     Expression,
@@ -54,6 +55,7 @@ class UsedColumns:
     ids: list[str] = field(default_factory=list)
     numbers: list[str] = field(default_factory=list)
     time: str | None = None
+    categorical: str | None = None  # the response, if --categories orders its labels
 
 
 def model_columns(given: Namespace) -> UsedColumns:
@@ -61,8 +63,10 @@ def model_columns(given: Namespace) -> UsedColumns:
     if has_dot(formula):
         formula = spell_out(formula, list(read_data(given, UsedColumns())))
     response, side = read_model(*split_sides(formula))
-    dispersion = () if given.dispersion is None else read_dispersion(given.dispersion)
-    terms = (*side.terms, *(term for bar in side.bars for term in bar.effects), *dispersion)
+    others = (
+        term for text in chosen(given, ("dispersion", "zeros")).values() for term in read_dispersion(text)
+    )
+    terms = (*side.terms, *(term for bar in side.bars for term in bar.effects), *others)
     covariates = [expression for term in terms for expression in term]
     ids = [expression for bar in side.bars for expression in bar.group]
     used = [response, *covariates, *side.offsets, *ids]
@@ -73,9 +77,17 @@ def model_columns(given: Namespace) -> UsedColumns:
     )
     if given.cluster is not None and given.cluster not in needed:
         groups.append(given.cluster)
-    numbers = [*_bare([response]), *named]
+    if not response.is_column:
+        refuse(given, ["categories"], "needs a response that is a bare column. Leave it out")
+    categorical = response.name if given.categories else None
+    numbers = named if categorical else [*_bare([response]), *named]
     return UsedColumns(
-        needed | {*named, *groups}, _bare(covariates), [*_bare(ids), *groups], numbers, given.time
+        needed | {*named, *groups},
+        _bare(covariates),
+        [*_bare(ids), *groups],
+        numbers,
+        given.time,
+        categorical,
     )
 
 
@@ -89,7 +101,7 @@ def read_data(given: Namespace, columns: UsedColumns) -> pd.DataFrame:
     if given.data in datasets.names() and not os.path.isfile(path):
         unused = _PLACE_FLAGS if given.newdata else (*_PLACE_FLAGS, *_TEXT_FLAGS, *_VALUE_FLAGS)
         refuse(given, unused, f"is for files, and {given.data} is a bundled data set. Leave it out")
-        return datasets.load(given.data)
+        return _with_categories(datasets.load(given.data), columns.categorical, given)
     if not os.path.exists(path):
         raise DataError(
             f"There is no file or bundled data set {given.data!r}.{suggestion(given.data, datasets.names())} "
@@ -110,7 +122,31 @@ def read_data(given: Namespace, columns: UsedColumns) -> pd.DataFrame:
         text = read_numbered(given.data, **options)
         for name in floats:
             _check_ids_stay_apart(data[name], text[name])
-    return data
+    return _with_categories(data, columns.categorical, given)
+
+
+def _with_categories(data: pd.DataFrame, name: str | None, given: Namespace) -> pd.DataFrame:
+    """The table with its response in the order of --categories, which must list every value."""
+    if name is None or name not in data:
+        return data
+    column, categories = data[name].astype(object), given.categories
+    values = column.dropna().unique().tolist()
+    spelt = {value: next((word for word in categories if _spells(word, value)), None) for value in values}
+    if len(set(categories)) < len(categories):
+        raise UsageError("--categories takes each label once.")
+    if unlisted := [repr(value) for value in values if spelt[value] is None]:
+        raise DataError(
+            f"Column {name!r} has {listing(unlisted)}, which --categories does not list. Add such labels in "
+            "their places, or set missing to any that mean missing."
+        )
+    return data.assign(**{name: pd.Categorical(column.map(spelt), categories, ordered=True)})
+
+
+def _spells(word: str, value: object) -> bool:
+    """Whether a word on the command line stands for a cell, which may have been read as a number."""
+    if isinstance(value, str):
+        return word == value
+    return word.lower() == str(value).lower() or pd.to_numeric(word, errors="coerce") == value
 
 
 def read_newdata(given: Namespace, columns: UsedColumns, data: pd.DataFrame) -> pd.DataFrame:

@@ -30,13 +30,14 @@ _NOT_CSV = (".xlsx", ".xls", ".parquet", ".tsv", ".json", ".gz", ".zip", ".dta",
 
 _ATTRIBUTES = (
     *("formula", "family", "inference", "reml", "loglik", "aic", "bic", "nobs", "n_params", "n_groups"),
-    *("converged", "singular", "notes", "sigma", "exact", "n_censored"),
+    *("converged", "singular", "notes", "sigma", "exact", "n_censored", "link"),
 )
+_OPTIONAL = ("thresholds", "zeros")
 
 
 def check_outputs(flags: Namespace) -> None:
     if flags.predictions is None:
-        refuse(flags, ("newdata", "population"), "needs --predictions, the file to write")
+        refuse(flags, ("newdata", "population", "type"), "needs --predictions, the file to write")
     elif Path(flags.predictions).suffix.lower() in _NOT_CSV:
         raise UsageError(f"--predictions writes CSV, so end the name in .csv; not {flags.predictions!r}.")
     if flags.newdata is None:
@@ -132,15 +133,17 @@ def write_plots(flags: Namespace, draw: Callable[[str], "Figure"]) -> None:
 
 
 def _predictions(flags: Namespace, result: Result, rows: pd.DataFrame) -> pd.DataFrame:
-    values = result.predict(
-        None if flags.newdata is None else rows,
-        population=bool(flags.population),
-        allow_new_levels=bool(flags.allow_new_levels),
-    )
-    name = "predicted"
-    while name in rows:
-        name += "_"
-    return rows.assign(**{name: values})
+    newdata = None if flags.newdata is None else rows
+    options = chosen(flags, ("population", "allow_new_levels"))
+    if flags.type == "probabilities":
+        columns = result.probabilities(newdata, **options).add_prefix("probability_")
+    else:
+        columns = result.predict(newdata, **options, **chosen(flags, ["type"])).to_frame("predicted")
+    for name, values in columns.items():
+        while name in rows:
+            name += "_"
+        rows = rows.assign(**{name: values})
+    return rows
 
 
 def _write_plot(draw: Callable[[str], "Figure"], kind: str, path: str) -> None:
@@ -166,6 +169,8 @@ def _describe(result: Result, tables: Mapping[str, pd.DataFrame]) -> dict[str, A
     return {
         **{name: getattr(result, name) for name in _ATTRIBUTES},
         "fixef": result.fixef().to_dict(),
+        "event": result._fit.model.spec.event,
+        **{name: getattr(result, name).to_dict() for name in _OPTIONAL if getattr(result, name) is not None},
         "parameters": result.tidy("all").reset_index().to_dict("records"),
         **{key: _records(table) for key, table in tables.items()},
     }

@@ -256,8 +256,8 @@ MISSED_VISITS = "mixedrobust: warning: Dropped 263 of 800 rows with missing valu
 @pytest.mark.parametrize("name", mr.datasets.names())
 def test_example_of_each_data_set_fits(name, run):
     assert name in run("datasets").out
-    formula = run(f"datasets {name}").out.partition("Example: ")[2].splitlines()[0]
-    done = run(f'fit {name} "{formula}" --json')
+    facts = dict(line.split(": ", 1) for line in run(f"datasets {name}").out.splitlines() if ": " in line)
+    done = run(f'fit {name} "{facts["Example"]}" --family {facts.get("Family", "gaussian")} --json')
     assert (report(done)["converged"], done.err) == (True, MISSED_VISITS * (name == "fev"))
 
 
@@ -463,3 +463,42 @@ def test_a_trial_is_fitted_from_a_file_with_dates(run):
         expected = mr.fit("FEV1 ~ ARMCD", data, correlation=structure).loglik
         assert report(run(line + flags))["loglik"] == pytest.approx(expected, abs=1e-5)
     assert "needs --q" in run(line + "arma --p 1").err
+
+
+HERDS = 'cbpp "cbind(incidence, size - incidence) ~ factor(period) + (1|herd)" --family binomial'
+
+
+def test_a_binomial_fit_has_the_odds_ratios_of_emmeans(run):
+    done = report(run(f"fit {HERDS} --exponentiate --means period --versus 1 --scale response --json"))
+    assert (done["family"], done["link"]) == ("normal/binomial", "logit")
+    assert done["marginal_means"][1]["estimate"] == pytest.approx(0.08389, rel=0.01)
+    for ratio in (done["exponentiated"][1], done["differences"][0]):
+        assert ratio["estimate"] == pytest.approx(0.37105, rel=0.01)
+    ranking = report(run(f"select {HERDS} --link probit --families normal --json"))["ranking"]
+    assert {row["family"] for row in ranking} == {"normal/binomial(probit)", "normal/beta-binomial(probit)"}
+
+
+def test_categories_order_the_labels_of_a_response(run):
+    wine, labels = mr.datasets.load("wine"), ["none", "slight", "some", "much", "4+"]
+    wine.assign(rating=np.take(labels, wine["rating"] - 1)).to_csv("wine.csv", index=False)
+    line = 'fit wine.csv "rating ~ temp + contact + (1|judge)" --family ordinal'
+    assert_refused(run(line), "--categories")
+    assert_refused(run(f"{line} --categories none slight some much"), "'4+'")
+    done = run(f"{line} --categories {' '.join(labels)} --json --predictions p.csv --type probabilities")
+    assert report(done)["thresholds"]["much|4+"] == pytest.approx(6.086, abs=0.01)
+    np.testing.assert_allclose(pd.read_csv("p.csv").filter(like="probability_").sum(axis=1), 1)
+    line = 'fit wine.csv "temp ~ response" --family binomial --json'
+    usual, turned = report(run(line)), report(run(f"{line} --categories warm cold"))
+    assert (usual["event"], turned["event"]) == ("temp = 'warm'", "temp = 'cold'")
+    assert turned["fixef"]["response"] == pytest.approx(-usual["fixef"]["response"])
+
+
+def test_zeros_and_a_fixed_size_reach_the_fit(run):
+    data = mr.datasets.load("epil")
+    data.to_csv("epil.csv", index=False)
+    line = 'fit epil.csv "y ~ lbase" --zeros "~ lage" --family-size 9 --json --family'
+    fit = mr.fit("y ~ lbase", data, family=mr.NegativeBinomial(size=9), zeros="~ lage")
+    done = run(f"{line} negative-binomial --predictions p.csv --type link")
+    assert report(done)["zeros"] == pytest.approx(fit.zeros.to_dict())
+    np.testing.assert_allclose(pd.read_csv("p.csv")["predicted"], fit.predict(type="link"))
+    assert_refused(run(f"{line} poisson"), "--family-size needs --family negative-binomial")
