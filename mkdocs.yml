@@ -1,6 +1,6 @@
 # `python -m tools.manual` refreshes the examples' output; `mkdocs build --strict` builds the site.
 site_name: mixedrobust
-site_description: Linear mixed models that do not assume normality
+site_description: Mixed models that do not assume normality
 use_directory_urls: false
 
 theme:
@@ -47,12 +47,14 @@ nav:
       - Getting started: vignettes/getting_started.md
       - From your problem to a model: problems.md
       - A clinical trial: vignettes/trial.md
+      - Binary data and counts: vignettes/binary_and_counts.md
       - Choosing a family: choosing.md
       - Coming from R: from-r.md
   - Models:
       - Formulas: formulas.md
       - Groups and error structures: structures.md
       - Wild rows and censoring: wild-rows.md
+      - Binary, count and other responses: responses.md
       - Mixtures: mixtures.md
   - After the fit:
       - Tests and intervals: inference.md
