@@ -91,7 +91,7 @@ class LinkForecast(PredictorForecast):
             centred.update(zip(rows.tolist(), np.where(shifts.probability > 0, away, 0), strict=True))
         for code in np.unique(codes[self._known[0]]):
             rows = np.flatnonzero(codes == code)
-            away = np.array([centred[row] for row in rows])
+            away = np.array([centred[row] for row in rows.tolist()])
             cov[np.ix_(rows, rows)] = away @ away.T
 
     def _moments(self, rows: Ints, shifts: Shifts) -> tuple[Floats, Floats, Floats]:

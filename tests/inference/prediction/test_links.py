@@ -10,6 +10,7 @@ from scipy import special, stats
 
 import mixedrobust as mr
 from tests.fits import fitted
+from tests.model.partitioned.cases import on_workers
 
 R = json.loads(Path(__file__).with_name("link_references.json").read_text("utf-8"))
 HERDS = "cbind(incidence, size - incidence) ~ factor(period) + (1|herd)"
@@ -251,7 +252,8 @@ def test_latent_shares_are_those_of_insight(name, formula, data, options, tolera
 def test_a_dask_frame_gives_the_same_values():
     frames = pytest.importorskip("dask.dataframe")
     lazy, fit = frames.from_pandas(WINE, npartitions=3), wine()
-    parted = mr.fit(fit.formula, lazy, family="ordinal")
+    with on_workers():
+        parted = mr.fit(fit.formula, lazy, family="ordinal")
     for ask in (
         lambda f: f.predict(population=True),
         lambda f: f.residuals("quantile"),

@@ -205,3 +205,42 @@ def test_it_fits_a_dask_frame_without_code_of_its_own(define, large):
         assert (spread.simulate(2, seed=1).compute() > 0).all(axis=None)
         with pytest.raises(mr.DataError, match="needs every response to be"):
             mr.fit(FORMULA, split(DATA.assign(y=DATA["y"].mask(DATA.index == 9, -1)), "h", 3), family=NAME)
+
+
+def test_it_has_forecasts_and_quantile_residuals_without_code_of_its_own(define):
+    define()
+    fit, new = mr.fit(FORMULA, DATA, family=NAME), DATA.head(1).assign(g=99)
+    shape, sd = fit.response.shape, np.sqrt(fit.varcorr()["g"].iloc[0, 0])
+    expected = stats.norm.ppf(scipy_law(fit.fitted(), shape).cdf(DATA["y"]))
+    np.testing.assert_allclose(fit.residuals("quantile"), expected, atol=1e-4)
+    b = stats.norm.ppf((np.arange(5000) + 0.5) / 5000, scale=sd)
+    law = scipy_law(np.exp(fit.predict(new, population=True, type="link").iloc[0] + b), shape)
+    mean, _, lower, upper = fit.forecast(new, level=0.8).iloc[0]
+    assert mean == pytest.approx(law.mean().mean(), rel=1e-3)
+    # The error of the estimates widens the limits a little.
+    assert 0.09 < law.cdf(lower).mean() < 0.1 and 0.09 < law.sf(upper).mean() < 0.1
+
+
+def test_a_mean_that_depends_on_the_dispersion_is_averaged_over_the_effects(define):
+    """A lognormal law, whose η is the log of its median."""
+    lognormal = """
+    def log_density(self, y, eta, rows):
+        misfit = np.exp(rows.log_dispersion) * (np.log(y) - eta) ** 2
+        return 0.5 * (rows.log_dispersion - np.log(2 * np.pi * y**2) - misfit)
+
+    def draw(self, eta, rows, rng):
+        return rng.lognormal(eta, np.exp(-rows.log_dispersion / 2))
+
+    def mean(self, eta, rows):
+        return np.exp(eta + np.exp(-rows.log_dispersion) / 2)
+
+"""
+    define("@register_response", lognormal + "@register_response")
+    fit = mr.fit(FORMULA, DATA, family=NAME, dispersion="~ h")
+    variance = fit.varcorr()["g"].iloc[0, 0] + np.exp(
+        -fit.dispersion["Intercept"] - fit.dispersion["h"] * DATA["h"]
+    )
+    expected = np.exp(fit.predict(population=True, type="link") + variance / 2)
+    np.testing.assert_allclose(fit.predict(DATA, population=True), expected, rtol=1e-7)
+    with pytest.raises(mr.DataError, match="'h'"):
+        fit.predict(DATA.drop(columns="h"))
