@@ -52,12 +52,14 @@ class Pairs:
 
     def subtract(self, h: Floats, G: Floats) -> None:
         """Take hₐ'h_b off G, in place."""
-        for effect in np.ascontiguousarray(h.T):
+        for effect in np.ascontiguousarray(h.T) if len(self.slots) else ():
             entries = (effect.take(self.partner), self.target, self.starts)
             G[self.slots] -= csr_array(entries, shape=(len(h), len(self.slots))).T @ effect
 
     def gather(self, h: Floats, C: Floats) -> Floats:
         """nₐ for each link, over the listed pairs."""
+        if not len(self.slots):
+            return np.zeros_like(h)
         entries = (self.weights * C[self.slots]).take(self.target)
         upper = csr_array((entries, self.partner, self.starts), shape=(len(h), len(h)))
         return upper @ h + upper.T @ h
@@ -92,6 +94,7 @@ class Border:
         self.column = np.searchsorted(columns, linked[self.links])
         self.starts = np.searchsorted(self.level, np.arange(len(front.levels) + 1))
         self.width = len(columns)
+        self._cells = self.level * self.width + self.column  # in the border's matrix, laid out flat
         self.is_dense = len(self.links) > BLAS_DENSITY * len(front.levels) * self.width
 
     def subtract(self, h: Floats, G_tail: Floats) -> None:
@@ -105,7 +108,7 @@ class Border:
         C = mirrored(C_tail[-self.width :, -self.width :])
         n = np.zeros_like(h)
         for effect, first, span, chunk in self._chunks(h):
-            n[self.links[span], effect] = (chunk @ C)[self.level[span] - first, self.column[span]]
+            n[:, effect][self.links[span]] = (chunk @ C).take(self._cells[span] - first * self.width)
         return n
 
     def _chunks(self, h: Floats) -> Iterator[tuple[int, int, slice, Floats | csr_array]]:
@@ -114,7 +117,12 @@ class Border:
         for first in range(0, len(self.starts) - 1, step):
             starts = self.starts[first : first + step + 1]
             span = slice(starts[0], starts[-1])
+            shape = len(starts) - 1, self.width
             for effect in range(h.shape[1]):
-                entries = (h[self.links[span], effect], self.column[span], starts - starts[0])
-                chunk = csr_array(entries, shape=(len(starts) - 1, self.width))
-                yield effect, first, span, chunk.toarray() if self.is_dense else chunk
+                values = h[:, effect].take(self.links[span])
+                if self.is_dense:
+                    chunk = np.zeros(shape)
+                    chunk.ravel()[self._cells[span] - first * self.width] = values
+                else:
+                    chunk = csr_array((values, self.column[span], starts - starts[0]), shape=shape)
+                yield effect, first, span, chunk

@@ -5,7 +5,7 @@ cavity's variance alone says how many Gauss–Hermite nodes it takes, and p' = p
 """
 
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 from numpy.polynomial import hermite_e
@@ -17,14 +17,22 @@ from mixedrobust.laws.response.rows import Tilted, assembled
 from mixedrobust.laws.tolerances import FARTHEST_EXPONENT, LOGIT_RULES, TILTED_CELLS_AT_ONCE
 
 
-class ProbitRows(DensityRows):
+class _BinaryRows(DensityRows):
+    @cached_property
+    def scale(self) -> Floats:  # type: ignore[override]
+        """It is the same for every row."""
+        first = DensityRows(self._law, self._y[:1], self._traits.take(slice(1)), False)
+        return first.scale.repeat(len(self._y))
+
+
+class ProbitRows(_BinaryRows):
     def tilted(self, mean: Floats, variance: Floats) -> Tilted:
         slope = (2 * self._y - 1) / np.sqrt(1 + variance)
         log_z, mills = normal_cdf(z := slope * mean)
         return _terms(self._y, log_z, slope * mills, slope**2 * mills * (z + mills))
 
 
-class LogitRows(DensityRows):
+class LogitRows(_BinaryRows):
     def tilted(self, mean: Floats, variance: Floats) -> Tilted:
         return assembled(mean.shape, self._by_variance(mean, np.maximum(variance, 0)))
 
@@ -47,8 +55,9 @@ def _logistic_normal(y: Floats, mean: Floats, variance: Floats, count: int) -> T
     (points, weights), sign = _normal_nodes(count), 2 * y - 1
     odds = points @ np.array([-sign * mean, np.sqrt(variance)])  # against the response; first as their log
     np.exp(odds, out=odds)
-    chance = 1 / (1 + odds)
-    slope = odds * chance
+    chance = odds + 1
+    np.reciprocal(chance, out=chance)
+    slope = np.multiply(odds, chance, out=odds)
     slope *= chance
     z, first = weights @ chance, weights @ slope
     slope *= chance
