@@ -80,6 +80,15 @@ class Sample:
         return self.groupings if self.own_series is None else (*self.groupings, self.own_series)
 
     @property
+    def unit_codes(self) -> Ints:
+        """Each row's level of the first grouping. Without any, each row is its own."""
+        return self.all_groupings[0].codes if self.all_groupings else np.arange(len(self.response))
+
+    @property
+    def n_units(self) -> int:
+        return self.all_groupings[0].n_levels if self.all_groupings else self.nobs
+
+    @property
     def series(self) -> Grouping:
         return self.own_series or self.groupings[self.series_factor]
 

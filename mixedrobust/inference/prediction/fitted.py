@@ -256,7 +256,8 @@ def _residuals_in_groups(kind: str, fit: Fit) -> pd.Series:
 
 def simulate(fit: Fit, n: int, seed: int | None) -> pd.DataFrame:
     check_count("n", n, 1)
-    like = _as_given(fit.parameters, fit.model.design.take(slice(0)), [np.empty(0)] * n)
+    # Labels get their type only from a row.
+    like = _as_given(fit.parameters, fit.model.design.take(slice(1)), [np.ones(1)] * n).iloc[:0]
     return by_row(fit, partial(_simulated_part, seeds(seed, n)), like, "simulate()")
 
 

@@ -64,7 +64,7 @@ def model_of_frame(
     by_rows: bool,
 ) -> Model:
     """The client gets a triangle for each group, if those are few and enough. Else the workers keep them."""
-    _check_supported(plan)
+    _check_supported(plan, by_rows)
     complete_rows(pd.DataFrame(columns=data.columns), plan.columns)  # names absent and repeated columns
     frame = data[plan.columns]
 
@@ -100,13 +100,13 @@ def model_of_frame(
     return model.fetch() if few_rows or controls.method != "auto" else model  # EM's steps are no sums
 
 
-def _check_supported(plan: Plan) -> None:
+def _check_supported(plan: Plan, by_rows: bool) -> None:
     if not plan.side.bars and plan.series is INNERMOST:
         raise ModelError(
             "The correlation needs to know which rows belong together, and there is no random term. Name "
             'their column with group=, as in group="Patient".'
         )
-    if not plan.side.bars and plan.series is None:
+    if not plan.side.bars and plan.series is None and not by_rows:
         raise no_random_term(plan.formula)
     factors = {frozenset(bar.group): term_name(bar.group) for bar in plan.side.bars}
     if len(factors) > 1:
@@ -188,7 +188,7 @@ def _check_times(correlation: Correlation, label: Labeller, part: WorkerPart) ->
 
 def _addressed(spec: Spec, count: int, partition: pd.DataFrame, number: int) -> AddressedRows | None:
     """Where row order is time, a row with a missing value goes too, since it takes a turn."""
-    rows, groups = spec.complete_rows(partition), spec.all_groupings[0]
+    rows = spec.complete_rows(partition)
     if spec.time is ROW_ORDER:
         rows, in_series = (
             complete_rows(partition, list({c: 0 for g in each for v in g.variables for c in v.columns}))
@@ -196,13 +196,15 @@ def _addressed(spec: Spec, count: int, partition: pd.DataFrame, number: int) -> 
         )
         if len(rows.frame) < len(in_series.frame):
             raise DataError(
-                f"some rows of a {spec.series.name} lack their {groups.name}, so their turns cannot be "
-                "counted. "
-                "Fill it in, or give the correlation a time column."
+                f"some rows of a {spec.series.name} lack their {spec.all_groupings[0].name}, so their turns "
+                "cannot be counted. Fill it in, or give the correlation a time column."
             )
     if not len(rows.frame):
         return None
-    destinations = (group_hashes(groups, EvaluatedRows(rows.frame, spec.context)) % count).astype(np.int32)
+    keys = rows.positions + number  # without groups, a row may go anywhere
+    if spec.all_groupings:
+        keys = group_hashes(spec.all_groupings[0], EvaluatedRows(rows.frame, spec.context))
+    destinations = (keys % count).astype(np.int32)
     origin = np.full(len(destinations), number, np.int32), rows.positions
     return AddressedRows(partition.take(rows.positions), *origin, destinations)
 
@@ -225,7 +227,7 @@ class _PartSummary:
             check_times_differ(design.time, spec, design.series)
         n_levels, first = (
             [len(f.levels) for f in design.all_factors],
-            design.all_factors[0].levels[:1].copy(deep=True),
+            design.all_factors[0].levels[:1].copy(deep=True) if design.all_factors else pd.Index([]),
         )
         return cls(
             len(design.X), n_levels, first, sample_of(design).outermost == 0, DesignSummary.of_design(design)

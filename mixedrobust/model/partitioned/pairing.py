@@ -144,7 +144,7 @@ def _thinned(specs: Sequence[Spec], rows: pd.DataFrame) -> pd.DataFrame | None:
     columns = np.column_stack([*_columns(*designs), *others])
     sizes = np.linalg.norm(columns, axis=0)
     kept = [linalg.qr((columns / np.where(sizes, sizes, 1)).T, mode="r", pivoting=True)[1][: len(sizes)]]
-    for spec in specs:
+    for spec in filter(lambda spec: spec.all_groupings, specs):
         hashes = group_hashes(spec.all_groupings[0], EvaluatedRows(rows, spec.context))
         chosen = np.flatnonzero(hashes <= np.unique(hashes)[:_FEW_GROUPS][-1])
         kept.append(pd.Series(chosen).groupby(hashes[chosen]).head(_HEAD_ROWS).to_numpy())
@@ -156,7 +156,10 @@ def _columns(one: Design, other: Design) -> list[Floats]:
     ones = np.ones((len(one.X), 1))
     offsets = [ones * 0 if d.offset is None else d.offset[:, None] for d in (one, other)]
     weights = [ones if d.weights is None else d.weights[:, None] for d in (one, other)]
-    matrices = [(d.X, d.all_factors[0].Z, ones if d.D is None else d.D) for d in (one, other)]
+    matrices = [
+        (d.X, d.all_factors[0].Z if d.all_factors else ones[:, :0], ones if d.D is None else d.D)
+        for d in (one, other)
+    ]
     return [offsets[1] - offsets[0], np.log(weights[0] / weights[1]), *matrices[0], *matrices[1]]
 
 
@@ -171,13 +174,13 @@ def paired_samples(one: Model, other: Model) -> tuple[Sample, Sample] | None:
         return one.some_groups, other.some_groups
     if not distributed and same_sample(one.sample, other.sample):
         return one.sample, other.sample
-    if any(len(model.spec.groupings) > 1 or not model.spec.all_groupings for model in models):
+    if any(len(model.spec.groupings) > 1 for model in models):
         raise ModelError(
-            "compare() cannot set a fit to a Dask frame beside one with several grouping factors, or with "
-            "no groups. Fit both to the rows in memory."
+            "compare() cannot set a fit to a Dask frame beside one with several grouping factors. "
+            "Fit both to the rows in memory."
         )
     by_rows = distributed or any(
-        m.correlation or m.design.bounds or not m.family.response.additive for m in models
+        m.correlation or m.design.bounds or m.family.response.by_rows or not m.spec.groupings for m in models
     )
     specs = [for_workers(model.spec.without_levels() if by_rows else model.spec) for model in models]
     sources = [None if model.holds("design") else model.require_parts("compare()").source for model in models]

@@ -13,7 +13,7 @@ from mixedrobust.laws.correlation.structures import Correlation
 from mixedrobust.problem.coordinates import Coordinates
 from mixedrobust.problem.problem import pilot_size
 from mixedrobust.problem.sample import Sample, sort_rows, stack
-from mixedrobust.problem.tolerances import UNSEEN, WITNESSES
+from mixedrobust.problem.tolerances import PILOT_ROWS, UNSEEN, WITNESSES
 from mixedrobust.triangles import triangle
 
 _MOST_ROWS = 100_000
@@ -28,8 +28,8 @@ def pilot_sample(
     correlation: Correlation | None,
 ) -> Sample:
     """Random groups, cut short if they are long; and a few more wherever a rare column would be missing."""
-    n_groups = outline.all_groupings[0].n_levels
-    wanted = min(pilot_size(n_groups, outline.nobs), n_groups)
+    n_groups = outline.n_units
+    wanted = min(pilot_size(n_groups, outline.nobs) if outline.all_groupings else PILOT_ROWS, n_groups)
     longest = _MOST_ROWS // wanted
     pilot = _end_to_end(each(partial(_random_groups, wanted / n_groups, longest)))
     columns = partial(_standard_columns, coordinates, correlation)
@@ -48,15 +48,16 @@ def pilot_sample(
 def _standard_columns(
     coordinates: Coordinates, correlation: Correlation | None, sample: Sample
 ) -> list[Floats]:
-    matrices = [sample.X @ coordinates.x_map]
+    matrices = [coordinates.centred(sample.X) @ coordinates.x_map]
     matrices += [g.Z @ z_map for g, z_map in zip(sample.groupings, coordinates.z_maps, strict=True)]
     matrices += [] if sample.D is None else [sample.D @ coordinates.d_map]
+    matrices += [] if sample.E is None else [sample.E @ coordinates.e_map]
     occasions = () if correlation is None else correlation._own_times()
     return matrices if not occasions else [*matrices, 1.0 * np.equal.outer(sample.times, occasions)]
 
 
 def _random_groups(chance: float, longest: int, part: Any) -> Sample | None:
-    rng, count = np.random.default_rng(part.place.number), part.sample.all_groupings[0].n_levels
+    rng, count = np.random.default_rng(part.place.number), part.sample.n_units
     chosen = rng.choice(count, min(int(chance * count + rng.uniform()), count), replace=False)
     return _groups(part.sample, chosen, longest, np.empty(0, np.intp))
 
@@ -72,12 +73,12 @@ def _groups_with_rare_columns(
     sizes = np.abs(missing @ columns(part.sample)[number].T)
     largest = np.argsort(-sizes, axis=1)[:, :count]
     rows = largest[np.take_along_axis(sizes, largest, axis=1) ** 2 > UNSEEN]
-    return _groups(part.sample, part.sample.all_groupings[0].codes[rows], longest, rows)
+    return _groups(part.sample, part.sample.unit_codes[rows], longest, rows)
 
 
 def _groups(sample: Sample, chosen: Ints, longest: int, needed: Ints) -> Sample | None:
     """A long group keeps its first times; or, without times, random rows."""
-    codes = sample.all_groupings[0].codes
+    codes = sample.unit_codes
     if not len(rows := np.flatnonzero(np.isin(codes, chosen))):
         return None
     turn = np.random.default_rng(0).uniform(size=len(rows)) if sample.time is None else sample.time[rows]

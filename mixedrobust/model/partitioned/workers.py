@@ -120,7 +120,7 @@ class WorkerParts(Parts):
             self._check_size()
             samples = self.each(partial(_sample_to_fetch, self._needs_rows))
             whole = stack([self._recoded(sample, number) for number, sample in enumerate(samples)])
-            self._fetched = whole.take(np.argsort(whole.all_groupings[0].codes, kind="stable"))
+            self._fetched = whole.take(np.argsort(whole.unit_codes, kind="stable"))
         return self._fetched
 
     def fetch_groups(self, labels: Sequence[pd.Index]) -> pd.DataFrame:
