@@ -93,7 +93,9 @@ class Fit:
             return Curvature(np.zeros((count, 1)), np.eye(count), np.full((p, p), np.nan), None)
         try:
             with self.model.threads():
-                return curvature_at(self.likelihood, self.theta, self._separated_directions())
+                return curvature_at(
+                    self.likelihood, self.theta, self._separated_directions(), self.estimate.loglik
+                )
         except np.linalg.LinAlgError:
             raise ModelError("This fit has no standard errors: its equations are singular there.") from None
 

@@ -17,6 +17,8 @@ ENTRIES_AT_ONCE = 200_000  # in a stack of clusters' matrices
 
 INFORMATION_STEP = 1e-3  # as a share of each parameter's scale
 ONE_SIDED_SHARE = 2e-3  # of that step. With many groups, one side does as well at half the cost
+LARGE_CORRECTION = 3e-3  # for each level. With less, an approximation's own errors are within about 2%
+CORRECTED_INFORMATION_STEP = 0.03  # for the slopes of a larger correction, as a share of each scale
 WEAK_CURVATURE = 1e-4  # an eigenvalue that the first differences do not resolve
 WEAK_ONE_SIDED_CURVATURE = 2e-3
 SECOND_PASS_STEP = 0.01  # in standard errors, along the axes that the first differences found

@@ -14,10 +14,12 @@ import numpy as np
 from mixedrobust.arrays import Bools, Floats
 from mixedrobust.differences import CENTRAL, FORWARD, derivatives
 from mixedrobust.inference.tolerances import (
+    CORRECTED_INFORMATION_STEP,
     FLAT_CURVATURE,
     FLAT_SHARE,
     HOPELESS_ERROR,
     INFORMATION_STEP,
+    LARGE_CORRECTION,
     ONE_SIDED_SHARE,
     SECOND_PASS_FLOOR,
     SECOND_PASS_STEP,
@@ -78,8 +80,13 @@ class _PrincipalAxes(NamedTuple):
     slopes: Floats  # of whatever follows the score, along the steps
 
 
-def curvature_at(likelihood: Integrator, theta: Floats, separated: Floats | None = None) -> Curvature:
-    """The `separated` directions of β are held still, since their noise would spoil the others' errors."""
+def curvature_at(
+    likelihood: Integrator, theta: Floats, separated: Floats | None = None, loglik: float | None = None
+) -> Curvature:
+    """The `separated` directions of β are held still, since their noise would spoil the others' errors.
+
+    `loglik` is the reported value at θ, which tells whether an approximation needs its correction.
+    """
     steps, coordinates, p = steps_at(likelihood, theta), likelihood.coordinates, likelihood.problem.p
     if not likelihood.gaussian:
         held = np.zeros((len(theta), 0))
@@ -87,7 +94,7 @@ def curvature_at(likelihood: Integrator, theta: Floats, separated: Floats | None
             held = separated / np.linalg.norm(separated, axis=0)
             others = np.linalg.svd(separated[:p])[0][:, separated.shape[1] :]
             steps = np.hstack([np.pad(others, [(0, len(theta) - p), (0, 0)]) * steps[0, 0], steps[:, p:]])
-        root, flat, _ = _inverted(likelihood, lambda point: likelihood(point)[1], theta, steps)
+        root, flat, _ = _inverted(likelihood, _score_near(likelihood, theta, loglik), theta, steps)
         flat = np.hstack([held, flat])
         jacobian = np.zeros((p, len(theta)))
         jacobian[:, :p] = coordinates.beta_jacobian
@@ -103,6 +110,31 @@ def curvature_at(likelihood: Integrator, theta: Floats, separated: Floats | None
     beta_root[:p] = np.linalg.cholesky(beta_cov)
     slopes = slopes.T.reshape(root.shape[1], p, p)
     return Curvature(np.hstack([beta_root, root]), flat, coordinates.beta_cov_to_data(beta_cov), slopes)
+
+
+def _score_near(likelihood: Integrator, theta: Floats, loglik: float | None) -> Callable[[Floats], Floats]:
+    """The score, with the slopes of its correction where that is large, as with binary rows and wide effects.
+
+    The corrected score is too costly and too rough to be differenced again and again.
+    """
+
+    def plain(point: Floats) -> Floats:
+        return likelihood(point)[1]
+
+    if likelihood.exact or likelihood.family.response.additive or loglik is None:
+        return plain
+    if not abs(loglik - likelihood.objective()(theta)[0]) > LARGE_CORRECTION * likelihood.problem.n_groups:
+        return plain
+    steps = steps_at(likelihood, theta, CORRECTED_INFORMATION_STEP)
+    changes = derivatives(
+        lambda point: likelihood.corrected(point, with_score=True).score - plain(point),
+        theta,
+        1.0,
+        directions=steps.T,
+        scheme=FORWARD,
+    )
+    slopes = changes.T @ np.linalg.pinv(steps)
+    return lambda point: plain(point) + slopes @ (point - theta)
 
 
 def _inverted(
