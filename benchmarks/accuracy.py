@@ -29,6 +29,7 @@ ERRORS = {
     "t": lambda rng, n: rng.standard_t(2.5, n),
     "wild": lambda rng, n: rng.normal(size=n) * np.where(rng.random(n) < 0.1, 10, 1),
     "skew": lambda rng, n: rng.exponential(size=n) - 1,
+    "none": lambda rng, n: np.zeros(n),
 }
 
 
@@ -47,6 +48,21 @@ def simulate(
         data[name] = rng.normal(size=len(b))
         y += data[name] * ((number == 0) + (number < slopes) * rng.normal(size=levels)[b])
     return data.assign(y=y + ERRORS[errors](rng, len(b)))
+
+
+RESPONSES = {
+    "binary": lambda rng, eta: rng.random(len(eta)) < special.expit(eta),
+    "counts": lambda rng, eta: rng.poisson(np.exp(eta)),
+    "large counts": lambda rng, eta: rng.poisson(np.exp(eta + 10)),
+    "zeros": lambda rng, eta: rng.poisson(np.exp(eta + 1)) * (rng.random(len(eta)) < 0.7),
+    "ordinal": lambda rng, eta: np.searchsorted([-2, 0, 1], eta + rng.logistic(size=len(eta))),
+}
+
+
+def discrete(response, *design, **options):
+    """The data of `simulate`, with a response of that kind in place of the errors."""
+    data = simulate(*design, errors="none", **options)
+    return data.assign(y=RESPONSES[response](np.random.default_rng(3), data["y"].to_numpy()))
 
 
 def sampled(likelihood, theta, draws, times=1):
@@ -91,6 +107,9 @@ class Design(NamedTuple):
 TWO, ROW_T = "~ x + (1|a) + (1|b)", {"errors": "row-t"}
 SEEN, CENSORED = f"y {TWO}", f"censored(y, left=0) {TWO}"
 SLOPES, CLOSELY = partial(simulate, 300, 5, slopes=1), partial(sampled, times=20)
+BINARY, COUNTS = {"family": "binomial"}, {"family": "poisson"}
+ZEROS = COUNTS | {"zeros": "~ 1"}
+BINARY_ROWS, COUNTED_ROWS = partial(discrete, "binary"), partial(discrete, "counts", sd=(0.7, 1))
 DESIGNS = [
     Design("One effect, row-t", "y ~ x + (1|b)", partial(simulate, 800), ROW_T, CLOSELY),
     Design(
@@ -151,6 +170,70 @@ DESIGNS = [
         partial(simulate, 200, 8, slopes=3),
         ROW_T,
         partial(sampled, times=30),
+    ),
+    Design("Binary, one effect", "y ~ x + (1|b)", partial(BINARY_ROWS, 800, sd=(0, 4)), BINARY, CLOSELY),
+    Design("Binary, nested", SEEN, partial(BINARY_ROWS, 600, inside=5), BINARY, on_a_grid),
+    Design(
+        "Binary, nested, SDs of 3 and 5",
+        SEEN,
+        partial(BINARY_ROWS, 400, 4, inside=4, sd=(3, 5)),
+        BINARY,
+        on_a_grid,
+    ),
+    Design(
+        "Binary, nested, t effects",
+        SEEN,
+        partial(BINARY_ROWS, 300, 8, inside=4, sd=(1, 1), effects="t"),
+        BINARY | {"random": "t"},
+        on_a_grid,
+    ),
+    Design(
+        "Binary, nested, skew effects",
+        SEEN,
+        partial(BINARY_ROWS, 300, 8, inside=4, effects="skew"),
+        BINARY | {"random": "skew-normal"},
+        on_a_grid,
+    ),
+    Design(
+        "Binary, nested, slopes",
+        "y ~ x + (1|a) + (x|b)",
+        partial(BINARY_ROWS, 200, 8, inside=5, slopes=1),
+        BINARY,
+    ),
+    Design("Binary, crossed with 40", SEEN, partial(BINARY_ROWS, 400, 4, across=40), BINARY),
+    Design(
+        "Binary, crossed with 12, SD of 5", SEEN, partial(BINARY_ROWS, 400, 4, across=12, sd=(1, 5)), BINARY
+    ),
+    Design(
+        "Binary, four effects",
+        "y ~ x + (x + z + w|b)",
+        partial(BINARY_ROWS, 100, 12, slopes=3),
+        BINARY,
+        partial(sampled, times=10),
+    ),
+    Design("Counts, nested", SEEN, partial(COUNTED_ROWS, 400, inside=5), COUNTS, on_a_grid),
+    Design("Counts, crossed with 12", SEEN, partial(COUNTED_ROWS, 400, across=12), COUNTS),
+    Design(
+        "Counts near 20,000, crossed with 12",
+        SEEN,
+        partial(discrete, "large counts", 200, across=12, sd=(0.7, 1)),
+        COUNTS,
+    ),
+    Design(
+        "Counts with extra zeros, nested",
+        SEEN,
+        partial(discrete, "zeros", 400, inside=5, sd=(0.7, 1)),
+        ZEROS,
+        on_a_grid,
+    ),
+    Design(
+        "Counts with extra zeros, crossed with 12",
+        SEEN,
+        partial(discrete, "zeros", 300, across=12, sd=(0.7, 1)),
+        ZEROS,
+    ),
+    Design(
+        "Ordinal, nested", SEEN, partial(discrete, "ordinal", 400, inside=5), {"family": "ordinal"}, on_a_grid
     ),
 ]
 

@@ -205,6 +205,8 @@ NESTED_STEPS_AND_RADII = (  # of a region's grid, and of that of its nested cell
     ((0.5, 8.1), (0.6, 6.7)),
     ((0.2, 9.1), (0.6, 6.7)),
 )
+SHARP_CELL_STEP_AND_RADIUS = (0.2, 6.0)  # of the cells' last grid, if their law is all but cut off:
+SHARP_CELL = 0.14  # that is, if less than this share of its scale lies across its edge
 CELL_GRID_TOLERANCE = 3e-3  # a cell's grid is refined if cruder forms of it differ by more
 NESTED_EDGE_TOLERANCE = 5e-4  # as GRID_EDGE_TOLERANCE, for these costlier grids
 TAPER_REACH = 8.0  # in SDs, of the integral over a part of a level

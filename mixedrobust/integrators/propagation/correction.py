@@ -40,6 +40,7 @@ from mixedrobust.integrators.tolerances import (
     LEAST_DOUBT,
     MOST_LEVEL_GAIN,
     NESTED_EDGE_TOLERANCE,
+    SHARP_CELL,
     SHARP_EDGE,
     SKEW_DOUBT,
     WEAK_DEPENDENCE,
@@ -214,7 +215,7 @@ class Correction:
         sizes = np.bincount(np.concatenate([members.region for members in layer.members]))
         routes: list[tuple[Ints, Iterable[tuple[Grid, Grid | None]]]] = [
             (np.flatnonzero(~by_cells), zip(grids(layer.dimension), repeat(None))),
-            (np.flatnonzero(by_cells), nested_grids()),
+            (np.flatnonzero(by_cells), nested_grids(self._has_sharp_cells(layer))),
         ]
         edged = self._with_edges(kinds, len(values))
         for pending, ladder in routes:
@@ -230,6 +231,13 @@ class Correction:
                 if not len(pending := pending[waiting | (unresolved[pending] > 0)]):
                     break
         return values, unresolved
+
+    def _has_sharp_cells(self, layer: Layer) -> bool:
+        """Whether the law of a nested cell's own effect is all but cut off."""
+        if layer.nested is None:
+            return False
+        law = self._sweeps.laws[next(iter(layer.nested.bases))]
+        return bool(law.block.skewed and abs(law.turn[0, -1]) < SHARP_CELL)
 
     def _with_edges(self, kinds: list[_Kind], count: int) -> Bools:
         """The regions in which t leads a level over the edge of a skew law. Coarse grids may miss that."""

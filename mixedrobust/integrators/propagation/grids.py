@@ -22,6 +22,7 @@ from mixedrobust.integrators.tolerances import (
     GRID_BEND,
     GRID_STEPS_AND_RADII,
     NESTED_STEPS_AND_RADII,
+    SHARP_CELL_STEP_AND_RADIUS,
     SOBOL_COUNTS,
     SOBOL_WIDTH,
     TAPER_REACH,
@@ -53,12 +54,13 @@ def grids(dimension: int) -> Iterator[Grid]:
     yield _lattice(dimension, *finest, last=True)._replace(blur=FINEST_GRID_BLUR)
 
 
-def nested_grids() -> list[tuple[Grid, Grid]]:
+def nested_grids(sharp_cells: bool) -> list[tuple[Grid, Grid]]:
     """Pairs of rules in one dimension each: for a region, and for its nested cells given its t."""
-    last = NESTED_STEPS_AND_RADII[-1]
+    *coarser, last = NESTED_STEPS_AND_RADII
+    last = (last[0], SHARP_CELL_STEP_AND_RADIUS) if sharp_cells else last
     return [
         (_lattice(1, *outer, last=(outer, inner) == last), _lattice(1, *inner, last=inner == last[1]))
-        for outer, inner in NESTED_STEPS_AND_RADII
+        for outer, inner in (*coarser, last)
     ]
 
 
