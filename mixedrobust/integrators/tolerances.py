@@ -81,6 +81,7 @@ SHARPEST_SHAPE = 1e9  # stands for the infinite λ of a law that is cut off,
 SHARPEST_RESOLVED = 300.0  # and beyond this one, a grid cannot tell it from such a law
 MILD_SHAPE = 2.0  # a law with a smaller λ has no edge to align a grid with
 CROWDED_EDGE = 1.2  # a posterior SD times λ, above which nodes crowd about the edge
+SLIGHT_PRECISION = 6.0  # of a posterior, over the prior's
 SLOPE_STEP = 1e-3  # for a row's curvature, in the width of its likelihood
 MOST_PEAK_STEPS = 12  # of Newton's method, to a peak
 PEAK_HALVINGS = 14  # of a step, where those have not settled

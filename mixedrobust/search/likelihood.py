@@ -14,6 +14,7 @@ import numpy as np
 
 from mixedrobust.arrays import Bools, Floats, Ints
 from mixedrobust.laws.blocks import (
+    SINGULAR,
     Block,
     EffectsBlock,
     EffectsSpace,
@@ -31,7 +32,7 @@ from mixedrobust.problem.groups import ExpectedErrors
 from mixedrobust.problem.problem import Problem
 from mixedrobust.problem.rows import Rows
 from mixedrobust.search.newton import Objective, ValueAndScore
-from mixedrobust.search.tolerances import COLLAPSED_SPREAD, VANISHING_SPREAD
+from mixedrobust.search.tolerances import COLLAPSED_SPREAD, NEAR_SINGULAR, VANISHING_SPREAD
 
 # With fewer, a likelihood has more and narrower maxima, and the groups' scores say little of its curvature.
 MANY_GROUPS = 100
@@ -179,9 +180,13 @@ class Likelihood(ABC):
         """Whether some rows are fitted so exactly that the likelihood can have no maximum."""
         return self.least_spread(theta) < COLLAPSED_SPREAD
 
-    def is_singular(self, theta: Floats) -> bool:
+    def is_singular(self, theta: Floats, slack: float = 1.0) -> bool:
         """Whether some combination of the random effects does not vary."""
-        return any(law.is_singular(theta, self.spread(theta)) for law in self.laws)
+        return any(law.is_singular(theta, slack * self.spread(theta)) for law in self.laws)
+
+    def is_near_singular(self, theta: Floats) -> bool:
+        """Whether some combination varies so little that a climb may have stopped at a saddle."""
+        return self.is_singular(theta, NEAR_SINGULAR / SINGULAR)
 
     def singular_factors(self, theta: Floats) -> dict[int, Bools]:
         """By the number of each singular factor, which of its effects have no variance at all."""
@@ -214,7 +219,13 @@ class Likelihood(ABC):
             self.along_ridges,
             guess,
             self.jitter,
+            self.log_concave,
         )
+
+    @property
+    def log_concave(self) -> bool:
+        """Whether each group's integrand is, so that there are no rival maxima and no saddles to expect."""
+        return self.family.response.log_concave and self.family.normal_effects
 
     def _outer_products(self, theta: Floats) -> Floats:
         """The spread of the groups' scores estimates the information in one pass."""

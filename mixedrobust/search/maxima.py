@@ -18,7 +18,7 @@ from mixedrobust.problem.problem import Problem
 from mixedrobust.search.ecm import ecme_step, go_on, take_steps
 from mixedrobust.search.estimate import Controls
 from mixedrobust.search.finishing import contenders, indistinguishable
-from mixedrobust.search.likelihood import Likelihood
+from mixedrobust.search.likelihood import MANY_GROUPS, Likelihood
 from mixedrobust.search.newton import Climb, made_definite
 from mixedrobust.search.starts import (
     likeliest,
@@ -122,6 +122,8 @@ def _first_steps(likelihood: Likelihood, at: Climb, controls: Controls) -> None:
 
 def _run(likelihood: Likelihood, starts: list[Floats], controls: Controls) -> list[Climb]:
     """Each start to the end, the likeliest first, unless it is on its way to a maximum that is known."""
+    if likelihood.log_concave and len(starts) == 1:
+        return [_straight_up(likelihood, starts[0], controls)]
     objective = likelihood.objective()
     climbs: list[Climb] = []
     following = partial(
@@ -135,6 +137,21 @@ def _run(likelihood: Likelihood, starts: list[Floats], controls: Controls) -> li
         if not following(at) and not following(go_on(likelihood, at, controls, True, following)):
             climbs.append(at)
     return climbs
+
+
+def _straight_up(likelihood: Likelihood, start: Floats, controls: Controls) -> Climb:
+    """On rough integrals while the maximum is far, and without a last Hessian if the curvature is firm."""
+    if not (likelihood.splits_by_group and likelihood.problem.n_groups >= MANY_GROUPS):
+        return go_on(likelihood, likelihood.objective().begin(start), controls)
+    coarse = likelihood.roughly()
+    at = go_on(coarse, coarse.objective().begin(start), controls, False, _all_but_reached)
+    at = go_on(likelihood, _sharpened(likelihood, at), controls, False)
+    plain = _firm(at) and not likelihood.is_near_singular(at.theta)
+    return at if plain else go_on(likelihood, replace(at, information=None), controls)
+
+
+def _all_but_reached(at: Climb) -> bool:
+    return at.promised < ALL_BUT_REACHED
 
 
 def _one_by_one(likelihood: Likelihood, starts: list[Floats], controls: Controls) -> list[Climb]:

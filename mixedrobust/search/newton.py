@@ -11,6 +11,7 @@ from mixedrobust.differences import FORWARD, derivatives
 from mixedrobust.search.tolerances import (
     APPROXIMATE_HESSIAN_STEP,
     APPROXIMATION_SLACK,
+    FAR_FROM_MAXIMUM,
     HESSIAN_STEP,
     IDLE_STEPS,
     LEAST_CURVATURE,
@@ -75,6 +76,7 @@ class Objective:
     along_ridges: Callable[[Floats], Iterable[Floats]] = lambda theta: ()  # where straight steps only creep
     guess: Callable[[Floats], Floats] | None = None  # a quick estimate of the information, to set out with
     jitter: float = 0.0  # the score is a better guide than a change in the value that is smaller than this
+    keeps_guessing: bool = False  # far from the maximum, a fresh `guess` is a better guide than BFGS
 
     def __call__(self, theta: Floats) -> tuple[float, Floats]:
         """The objective, or −∞ where it cannot be computed."""
@@ -214,6 +216,8 @@ def climb(
         if promised >= tol and (len(at.history) > max_iter or (pointless is not None and pointless(at))):
             break
         if promised >= tol and objective.line_search(at, direction):
+            if objective.keeps_guessing and objective.guess is not None and promised > FAR_FROM_MAXIMUM:
+                at.information = made_definite(objective, at, objective.guess(at.theta))[0]
             at.information = bfgs_update(at.information, at.theta - theta, score - at.score)
             fresh = False
             continue

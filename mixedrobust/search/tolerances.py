@@ -9,6 +9,7 @@ a formula stay with it.
 HESSIAN_STEP = 1e-5  # for differences of an exact score, as a share of each parameter's scale
 APPROXIMATE_HESSIAN_STEP = 1e-3  # the same for an approximate score, whose noise a short step would magnify
 APPROXIMATION_SLACK = 0.1  # the gain that an approximate likelihood may miss
+FAR_FROM_MAXIMUM = 0.5  # a step that promises more has left the curvature behind
 LONGEST_STEP = 1.5  # in any coordinate
 MOST_HALVINGS = 25  # of the step, in a line search
 MOST_APPROXIMATE_HALVINGS = 8  # the same for an approximate likelihood
@@ -61,6 +62,7 @@ ALL_BUT_REACHED = 0.02  # the promised gain at which other climbs may count a ma
 SAME_HILL, WIDE_HILL = 1.0, 8.0  # how far below it they may then stop, with skewness and without
 CLOSE_ON_PILOT = 4.0  # maxima this close to the pilot's best are finished on all the groups
 FIRM_CURVATURE = 1e-3  # the least eigenvalue, at unit diagonal, of a curvature that carries over to them
+NEAR_SINGULAR = 0.1  # a maximum with a smaller SD in some direction, over the spread of a row, is verified
 SWAYED_SPREAD = 0.3  # a robust spread below this share of least squares' shows wild groups
 HOPELESS_PER_ROW = 0.1  # a start this far behind, for each row, was ruined by wild rows
 FURTHER_STARTS = 5  # so many starts or more are tried beside the default search, and fewer in place of it

@@ -33,6 +33,7 @@ from mixedrobust.integrators.tolerances import (
     PLACEMENT_TOLERANCE,
     QUADRATURE_CELLS_AT_ONCE,
     ROUGH_DRIFT,
+    SLIGHT_PRECISION,
     TYPICAL_DRIFT,
 )
 from mixedrobust.laws.mixing.interface import normalised
@@ -100,7 +101,7 @@ def make_grid(integrand: Integrand, accuracy: Accuracy) -> Grid:
         doubtful = doubtful[doubt[doubtful] > tolerance]
     units = integrand.units
     by_group = np.bincount(pieces.unit % units.n_groups, doubt, units.n_groups)
-    return Grid(list(pieces.batches(every)), units.shares(pieces.unit, pieces.log_integral)[1], by_group)
+    return Grid(list(pieces.batches(every, not accuracy.for_posterior)), units.shares(pieces.unit, pieces.log_integral)[1], by_group)
 
 
 def _mean_and_cov(moments: Floats, q: int) -> tuple[Floats, Floats]:
@@ -115,6 +116,7 @@ class _Pieces:
 
     def __init__(self, integrand: Integrand, accuracy: Accuracy) -> None:
         self._integrand, self._q, self._for_posterior = integrand, integrand.prior.q, accuracy.for_posterior
+        self._smooth = integrand.log_concave and not integrand.prior.skewed
         self._peaks = peaks = find_peaks(integrand, rivals=not accuracy.rough)
         self.unit, self._mean, self._root = peaks.unit, peaks.mean.copy(), peaks.root.copy()
         self._has_rivals = np.bincount(peaks.unit)[peaks.unit] > 1
@@ -151,8 +153,9 @@ class _Pieces:
                 alike,
             )
 
-    def batches(self, pieces: Ints) -> Iterator[Batch]:
-        chunk = self._integrand.units.chunk
+    def batches(self, pieces: Ints, for_score: bool = False) -> Iterator[Batch]:
+        units = self._integrand.units
+        chunk = units.chunk
         for rung, alike in self._by_rung(pieces):
             rule, sizes = rule_at(self._q, rung), chunk.sizes[self.unit[alike] % len(chunk.sizes)]
             for run in in_batches(sizes, QUADRATURE_CELLS_AT_ONCE // len(rule.log_weights)):
@@ -163,14 +166,13 @@ class _Pieces:
                     log_volume = log_volume + log_shares(
                         self._peaks, some, placement.swapaxes(1, 2) @ rule.basis
                     )
-                yield Batch(
-                    some,
-                    rule,
-                    self._integrand.units.pairs(self.unit[some]),
-                    placement,
-                    bool(self._has_rivals[some[0]]),
-                    log_volume,
-                )
+                pairs = units.pairs(self.unit[some])
+                balanced = for_score and not (self._has_rivals[some[0]] or self._led_by_prior(some))
+                yield Batch(some, rule, pairs, placement, log_volume, units.precision(pairs) if balanced else None)
+
+    def _led_by_prior(self, pieces: Ints) -> bool:
+        """Whether their rows say so little, as binary ones do, that a rule's error hardly reaches the score."""
+        return self._smooth and bool(np.mean(self._root[:, :, pieces].diagonal() ** -2, axis=0).max() < SLIGHT_PRECISION)
 
     def _placement(self, pieces: Ints) -> Floats:
         """A rule with an edge is centred on that edge."""
@@ -232,7 +234,7 @@ class _Pieces:
         """Move these pieces a rung up. Gives those that were not at the top already."""
         moved = [np.empty(0, np.intp)]
         for rung, alike in list(self._by_rung(pieces, farther)):
-            if (above := next_rung(self._q, rung, bool(farther[alike[0]]))) is not None:
+            if (above := next_rung(self._q, rung, bool(farther[alike[0]]), self._smooth)) is not None:
                 self._fineness[alike], self._reach[alike] = above.fineness, above.reach
                 moved.append(alike)
         return np.sort(np.concatenate(moved))

@@ -90,8 +90,8 @@ class Batch(NamedTuple):
     rule: Rule
     pairs: Pairs
     placement: Floats  # q × (1 + q) × pieces
-    has_rivals: bool  # whether each has only a share of its unit's integrand
-    log_volume: Floats  # pieces × 1; or pieces × nodes, with those shares
+    log_volume: Floats  # pieces × 1; or pieces × nodes, with shares of units that have several peaks
+    precision: Floats | None  # of each pair, for sharing out the rule's error; None where that is needless
 
     @property
     def log_weights(self) -> Floats:
@@ -105,6 +105,10 @@ class Integrand:
         self.units, self.prior, self._Z = units, prior, Z[units.chunk.rows].T
         self._loads = prior.root.T @ self._Z
         self._stretch = units.w**-0.5 if joint and units.w is not None else None
+
+    @property
+    def log_concave(self) -> bool:
+        return self.units.row_law.log_concave and self.prior.law.mixing.normal
 
     def loads(self, pairs: Pairs) -> Floats:
         """The slopes of each pair's η in u, as q × pairs."""
@@ -179,7 +183,7 @@ class Integrand:
         """
         pairs, placement, rule, q = batch.pairs, batch.placement, batch.rule, self.prior.q
         axes = q - np.isfinite(rule.sharpest)  # they fail at an edge, and for a share of an integrand
-        if batch.has_rivals or not axes:
+        if batch.precision is None or not axes:
             return 0.0
         root, loads = placement[:, 1 : 1 + axes], self.loads(pairs)
         weighted = (rule.products @ (probability * prior.weight).T).reshape(q + 1, q + 1, -1)
@@ -189,7 +193,7 @@ class Integrand:
         errors = product(flipped(root), slopes) + np.eye(axes, q + 1, 1)[..., None]
         # They are shared out by the rows' precisions, so that little is moved where the prior says more.
         along = applied(flipped(root).take(pairs.piece, axis=2), loads)
-        pull = along * self.units.precision(pairs)
+        pull = along * batch.precision
         precision = pairs.sum_last(pull[:, None] * along) + product(flipped(root), root)
         return np.einsum("ir,ijr->jr", pull, product(inverse(precision), errors).take(pairs.piece, axis=2))
 

@@ -46,6 +46,7 @@ class Quadrature(ByRows):
     def __init__(self, problem: Problem, family: Family, n_masses: int = 0) -> None:
         super().__init__(problem, family, n_masses)
         self._grids: dict[Chunk, KeptGrid] = {}
+        self._latest: tuple[Floats, Effects, Expectations] | None = None
         self.jitter = self.jitter if self.scale_blocks else 0.0  # a sum over masses has none
 
     @classmethod
@@ -95,13 +96,20 @@ class Quadrature(ByRows):
         return self
 
     def __call__(self, theta: Floats) -> tuple[float, Floats]:
-        effects = self._effects(theta, self._for_search, self._grids)
-        expected = self._expectations(effects)
+        effects, expected = self._for_score(theta)
         score = self.score_of_rows(_row_scores(expected))
         score += effects.scores(expected.of_groups.sum(1, keepdims=True))[:, 0]
         if len(expected.by_shared_mixing):
             score[self.error_mixing.place] += expected.by_shared_mixing.sum(1)
         return float(expected.loglik.sum()) + self.unit_shift, score
+
+    def _for_score(self, theta: Floats) -> tuple[Effects, Expectations]:
+        """The latest are kept, since the groups' scores are often wanted at the same point."""
+        if (latest := self._latest) is None or not np.array_equal(latest[0], theta):
+            self._latest = None
+            effects = self._effects(theta := theta.copy(), self._for_search, self._grids)
+            latest = self._latest = theta, effects, self._expectations(effects)
+        return latest[1:]
 
     def corrected(self, theta: Floats, *, with_score: bool = False) -> Corrected:
         """The value on a fresh grid, whose error stays small however many groups there are."""
@@ -117,8 +125,7 @@ class Quadrature(ByRows):
         return Corrected(float(loglik) + self.unit_shift, np.zeros(len(theta)), float(doubt))
 
     def cluster_scores(self, theta: Floats, clusters: Clusters) -> Floats:
-        effects = self._effects(theta, self._for_search, self._grids)
-        expected = self._expectations(effects)
+        effects, expected = self._for_score(theta)
         scores = self.cluster_scores_of_rows(_row_scores(expected), clusters)
         if not self.laws:
             return scores

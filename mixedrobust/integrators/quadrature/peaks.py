@@ -61,7 +61,7 @@ def find_peaks(integrand: Integrand, rivals: bool) -> Peaks:
     if prior.shape.any():  # on the law's own side of its edge
         start -= np.outer(prior.shape, np.minimum(prior.shape @ start, 0)) / (prior.shape @ prior.shape)
     peaks = _climbed(integrand, every, start)
-    if rivals and not (units.row_law.log_concave and prior.law.mixing.normal):
+    if rivals and not integrand.log_concave:
         doubtful = np.flatnonzero(_may_have_rivals(integrand, peaks))
         if len(doubtful):
             peaks = _distinct(peaks.joined(_climbed(integrand, *_rival_starts(integrand, doubtful), peaks)))

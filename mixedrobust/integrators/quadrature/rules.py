@@ -71,9 +71,14 @@ def is_trapezoid(dimension: int, fineness: int) -> bool:
 
 
 @cache
-def next_rung(dimension: int, rung: Rung, farther: bool) -> Rung | None:
-    """A finer rule, which reaches farther too if that is asked; None if it would have too many nodes."""
-    finer = rung._replace(fineness=rung.fineness + 1)
+def next_rung(dimension: int, rung: Rung, farther: bool, light_tails: bool = False) -> Rung | None:
+    """A finer rule, which reaches farther too if that is asked; None if it would have too many nodes.
+
+    With `light_tails`, the first trapezoid rules are no better than the last Gauss–Hermite one, and could
+    agree with it by chance. In one dimension they are passed over.
+    """
+    passed = light_tails and dimension == 1 and rung.fineness + 1 == len(_HERMITE_POINTS[1])
+    finer = rung._replace(fineness=rung.fineness + (3 if passed else 1))
     longer = finer._replace(reach=min(rung.reach + 1, len(_REACHES) - 1))
     for candidate in (longer, rung._replace(reach=longer.reach), finer) if farther else (finer,):
         size = np.prod([len(points) for points, _ in _axes(dimension, candidate)])

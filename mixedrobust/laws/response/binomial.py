@@ -39,11 +39,12 @@ class BinomialLaw(EventsLaw):
     variance_function = "μ(1 − μ) / trials"
 
     def log_density(self, y: Floats, eta: Floats, rows: RowTraits) -> Floats:
-        return self.link.log_chance(y * rows.trials, rows.trials, eta) + log_ways(y, rows)
+        log_chance = self.link.log_chance(y * rows.trials, rows.trials, eta)
+        return log_chance if rows.weights is None else log_chance + log_ways(y, rows)
 
     def derivatives(self, y: Floats, eta: Floats, rows: RowTraits, slopes: bool) -> Tilted:
         log_chance, slope = self.link.log_chance_and_slope(y * rows.trials, rows.trials, eta)
-        return at_known_eta(log_chance + log_ways(y, rows), slope)
+        return at_known_eta(log_chance if rows.weights is None else log_chance + log_ways(y, rows), slope)
 
     def row_law(self, lower: Floats, upper: Floats, rows: RowTraits, slopes: bool) -> RowLaw:
         if rows.weights is None and self.link.name in BINARY_ROWS:

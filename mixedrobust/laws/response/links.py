@@ -87,6 +87,22 @@ class _Logit(ChanceLink):
     def slopes_of_logs(self, eta: Floats, logs: Chances) -> Chances:
         return Chances(np.exp(logs.other), -np.exp(logs.event))
 
+    def log_chance(self, events: Floats, trials: Floats | float, eta: Floats) -> Floats:
+        return self._with_other_chance(events, trials, eta)[0]
+
+    def log_chance_and_slope(
+        self, events: Floats, trials: Floats | float, eta: Floats
+    ) -> tuple[Floats, Floats]:
+        log_chance, one_over_other = self._with_other_chance(events, trials, eta)
+        return log_chance, trials / one_over_other + (events - trials)
+
+    def _with_other_chance(self, events: Floats, trials: Floats | float, eta: Floats) -> tuple[Floats, Floats]:
+        """The log chance, and 1 / (1 − F). Most fits spend their time here, so it takes one exp and one log."""
+        if eta.max(initial=0) > FARTHEST_EXPONENT:
+            return super().log_chance(events, trials, eta), 1 + bounded_exp(eta)
+        one_over_other = np.exp(eta) + 1
+        return events * eta - trials * np.log(one_over_other), one_over_other
+
 
 @dataclass(frozen=True)
 class _Probit(ChanceLink):
