@@ -107,6 +107,10 @@ class Summed(Integrator):
     def _outer_products(self, theta: Floats) -> Floats:
         return np.sum(self._each(methodcaller("_outer_products", theta)), axis=0)
 
+    def information(self, theta: Floats) -> Floats | None:
+        parts = self._each(methodcaller("information", theta)) if self.log_concave else [None]
+        return None if any(part is None for part in parts) else np.sum(parts, axis=0)
+
     def score_root(self, theta: Floats) -> Floats:
         return triangle(np.hstack(self._each(methodcaller("score_root", theta))).T).T
 

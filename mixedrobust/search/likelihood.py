@@ -115,6 +115,10 @@ class Likelihood(ABC):
         """An objective whose curvature near θ is good enough to climb by."""
         return self.roughly()
 
+    def information(self, theta: Floats) -> Floats | None:
+        """Minus the Hessian, if there is a quicker way to it than differences of the whole score."""
+        return None
+
     @property
     def splits_by_group(self) -> bool:
         """Whether `group_scores` exists."""
@@ -220,6 +224,7 @@ class Likelihood(ABC):
             guess,
             self.jitter,
             self.log_concave,
+            self.information,
         )
 
     @property

@@ -145,7 +145,10 @@ def _straight_up(likelihood: Likelihood, start: Floats, controls: Controls) -> C
         return go_on(likelihood, likelihood.objective().begin(start), controls)
     coarse = likelihood.roughly()
     at = go_on(coarse, coarse.objective().begin(start), controls, False, _all_but_reached)
-    at = go_on(likelihood, _sharpened(likelihood, at), controls, False)
+    objective, at = likelihood.objective(), _sharpened(likelihood, at)
+    if (information := likelihood.information(at.theta)) is not None:
+        at.information = made_definite(objective, at, information)[0]
+    go_on(likelihood, at, controls, False)
     plain = _firm(at) and not likelihood.is_near_singular(at.theta)
     return at if plain else go_on(likelihood, replace(at, information=None), controls)
 

@@ -77,6 +77,7 @@ class Objective:
     guess: Callable[[Floats], Floats] | None = None  # a quick estimate of the information, to set out with
     jitter: float = 0.0  # the score is a better guide than a change in the value that is smaller than this
     keeps_guessing: bool = False  # far from the maximum, a fresh `guess` is a better guide than BFGS
+    own_information: Callable[[Floats], Floats | None] = lambda theta: None  # it spares the differences
 
     def __call__(self, theta: Floats) -> tuple[float, Floats]:
         """The objective, or −∞ where it cannot be computed."""
@@ -104,9 +105,14 @@ class Objective:
 
     def information(self, at: Climb, like: Floats | None = None, anew: slice = slice(None)) -> Floats:
         """Minus the Hessian, by forward differences of the score. Outside `anew` it is copied from `like`."""
+        with np.errstate(all="ignore"):
+            if (own := self.own_information(at.theta)) is not None and np.isfinite(own).all():
+                return own
         matrix = np.zeros((len(at.theta),) * 2) if like is None else like.copy()
         if self.rough_near is not None:
-            rough = replace(self, function=self.rough_near(at.theta), rough_near=None)
+            rough = replace(
+                self, function=self.rough_near(at.theta), rough_near=None, own_information=lambda theta: None
+            )
             return rough.information(rough.begin(at.theta), like, anew)
         free = self.lower < self.upper
         moving = np.arange(len(free))[anew][free[anew]]

@@ -121,6 +121,8 @@ def _score_near(likelihood: Integrator, theta: Floats, loglik: float | None) -> 
     def plain(point: Floats) -> Floats:
         return likelihood(point)[1]
 
+    if (information := likelihood.information(theta)) is not None:
+        return lambda point: information @ (theta - point)
     if likelihood.exact or likelihood.family.response.additive or loglik is None:
         return plain
     if not abs(loglik - likelihood.objective()(theta)[0]) > LARGE_CORRECTION * likelihood.problem.n_groups:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mixedrobust.integrators.quadrature.information import cancels_little, information_of
 from mixedrobust.arrays import Floats, in_batches
 from mixedrobust.integrators.by_rows import NEARBY, ByRows
 from mixedrobust.integrators.factor_law import FactorLaw
@@ -203,6 +204,18 @@ class ContinuousEffects(Effects):
         kept, integrand = self.new_grid(chunk)
         self._grids[chunk] = kept
         return self._in_own_basis(kept.grid.expectations(integrand, self.for_posterior)[0], kept.aligned)
+
+    def information(self, chunk: Chunk) -> Floats | None:
+        """In β and the law's block, for normal effects on the grid in use; None if it would be inaccurate."""
+        batches, X = self._grids[chunk].grid.batches, self.rows.X
+        if not cancels_little(batches):
+            return None
+        integrand, block = self._integrand(chunk, False, None), self._law.block
+        of_beta, of_root = np.split(np.eye(X.shape[1] + self._q**2), [X.shape[1]])
+        to_theta = np.zeros((len(self.theta), of_root.shape[1]))
+        to_theta[self.likelihood.beta] = of_beta
+        block.place_matrix(of_root.reshape(self._q, self._q, -1), to_theta)
+        return to_theta @ sum(information_of(integrand, batch, X, self._Z) for batch in batches) @ to_theta.T
 
     def _in_own_basis(self, expected: Expectations, aligned: bool) -> Expectations:
         """With the slopes in u and e turned into those in A, since chunks may differ in their basis."""

@@ -101,7 +101,11 @@ def make_grid(integrand: Integrand, accuracy: Accuracy) -> Grid:
         doubtful = doubtful[doubt[doubtful] > tolerance]
     units = integrand.units
     by_group = np.bincount(pieces.unit % units.n_groups, doubt, units.n_groups)
-    return Grid(list(pieces.batches(every, not accuracy.for_posterior)), units.shares(pieces.unit, pieces.log_integral)[1], by_group)
+    return Grid(
+        list(pieces.batches(every, not accuracy.for_posterior)),
+        units.shares(pieces.unit, pieces.log_integral)[1],
+        by_group,
+    )
 
 
 def _mean_and_cov(moments: Floats, q: int) -> tuple[Floats, Floats]:
@@ -168,11 +172,15 @@ class _Pieces:
                     )
                 pairs = units.pairs(self.unit[some])
                 balanced = for_score and not (self._has_rivals[some[0]] or self._led_by_prior(some))
-                yield Batch(some, rule, pairs, placement, log_volume, units.precision(pairs) if balanced else None)
+                yield Batch(
+                    some, rule, pairs, placement, log_volume, units.precision(pairs) if balanced else None
+                )
 
     def _led_by_prior(self, pieces: Ints) -> bool:
-        """Whether their rows say so little, as binary ones do, that a rule's error hardly reaches the score."""
-        return self._smooth and bool(np.mean(self._root[:, :, pieces].diagonal() ** -2, axis=0).max() < SLIGHT_PRECISION)
+        """Whether they have one effect, of which the rows say too little for a rule's error to matter."""
+        return (
+            self._smooth and self._q == 1 and bool(np.mean(self._root[0, 0, pieces] ** -2) < SLIGHT_PRECISION)
+        )
 
     def _placement(self, pieces: Ints) -> Floats:
         """A rule with an edge is centred on that edge."""

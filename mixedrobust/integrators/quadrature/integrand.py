@@ -118,14 +118,15 @@ class Integrand:
     def stretch(self, units: Ints) -> Floats | float:
         return 1.0 if self._stretch is None else self._stretch[units]
 
-    def _eta(self, pairs: Pairs, placement: Floats, rule: Rule) -> Floats:
+    def eta(self, pairs: Pairs, placement: Floats, rule: Rule) -> Floats:
+        """As pairs × nodes."""
         coefficients = np.einsum("ir,ijr->jr", self.loads(pairs), placement.take(pairs.piece, axis=2))
         coefficients[0] += self.units.fixed[pairs.row]
         return coefficients.T @ rule.basis
 
     def log_values(self, pairs: Pairs, placement: Floats, rule: Rule) -> Floats:
         """The log of the integrand, as pieces × nodes."""
-        values = pairs.sum(self.units.log_density(pairs, self._eta(pairs, placement, rule)))
+        values = pairs.sum(self.units.log_density(pairs, self.eta(pairs, placement, rule)))
         squares, xi = self.prior.arguments(placement, rule)
         kernel = self.prior.kernel
         values += (
@@ -141,7 +142,7 @@ class Integrand:
         `of_pieces` holds what `split_posterior` or `split_score` takes apart.
         """
         pairs, placement, rule = batch.pairs, batch.placement, batch.rule
-        terms = self.units.given(pairs, self._eta(pairs, placement, rule), for_posterior)
+        terms = self.units.given(pairs, self.eta(pairs, placement, rule), for_posterior)
         squares, xi = self.prior.arguments(placement, rule)
         prior = self.prior.kernel_with_slopes(_ONE_SIZE, squares, xi)
         log_terms = pairs.sum(terms.log_z) + prior.log_density + batch.log_weights

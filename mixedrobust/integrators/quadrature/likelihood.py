@@ -10,6 +10,7 @@ from typing import Self
 
 import numpy as np
 
+from mixedrobust.differences import FORWARD, derivatives
 from mixedrobust.arrays import Floats
 from mixedrobust.integrators.by_rows import ByRows, RowScores
 from mixedrobust.integrators.interface import Builder, Corrected, Posterior, RowPosterior
@@ -25,6 +26,7 @@ from mixedrobust.integrators.tolerances import (
     LEAST_TOLERANCE,
     MANY_INTEGRALS,
     QUADRATURE_JITTER,
+    RESPONSE_INFORMATION_STEP,
     ROUGH_TOLERANCE,
     SEARCH_EFFORT,
     SEARCH_TOLERANCE,
@@ -111,6 +113,30 @@ class Quadrature(ByRows):
             latest = self._latest = theta, effects, self._expectations(effects)
         return latest[1:]
 
+    def information(self, theta: Floats) -> Floats | None:
+        """Only the response law's own parameters need differences."""
+        # The coarser rules of several effects would leave the standard errors a few per cent off.
+        fine = self.problem.q == 1 or (self.problem.q == 2 and self._for_search.first_rule > 0)
+        if not (self.log_concave and fine):
+            return None
+        effects = self._for_score(theta)[0]
+        assert isinstance(effects, ContinuousEffects)
+        parts = map_chunks(effects.information, self.problem.prepared(chunks_of))
+        if any(part is None for part in parts):
+            return None
+        matrix, others = (
+            np.sum(parts, axis=0),
+            np.flatnonzero(self.estimated[self.effects.stop :]) + self.effects.stop,
+        )
+        latest, steps = self._latest, RESPONSE_INFORMATION_STEP * self.scales(theta)[others]
+        directions, bounds = np.eye(len(theta))[others], (self.lower, self.upper)
+        slopes = derivatives(
+            lambda x: self(x)[1], theta, steps, directions=directions, scheme=FORWARD, bounds=bounds
+        )
+        self._latest, matrix[others] = latest, -slopes * self.estimated
+        matrix[: self.effects.stop, others] = matrix[others, : self.effects.stop].T
+        return (matrix + matrix.T) / 2
+
     def corrected(self, theta: Floats, *, with_score: bool = False) -> Corrected:
         """The value on a fresh grid, whose error stays small however many groups there are."""
         effects = self._effects(theta, self._for_report, {})
@@ -166,6 +192,8 @@ class Quadrature(ByRows):
 
     @property
     def _for_posterior(self) -> Accuracy:
+        if self.rough:
+            return self._for_search._replace(for_posterior=True)
         return Accuracy(FINAL_TOLERANCE.get(self.problem.q, 0.0), 1, SEARCH_EFFORT, for_posterior=True)
 
     def _effects(self, theta: Floats, accuracy: Accuracy, grids: dict[Chunk, KeptGrid]) -> Effects:

@@ -6,6 +6,7 @@ its integrand. Arrays of a piece's rows run over *pairs* of a piece and a row.
 """
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -67,12 +68,16 @@ class Pairs:
         self._ends = np.append(0, np.cumsum(chunk.sizes[groups]))
         self._summing: sparse.csr_array | None = None
 
-    def sum(self, values: Floats) -> Floats:
+    def sum(self, values: Floats, weights: Floats | None = None) -> Floats:
         """Pairs × nodes as pieces × nodes."""
         if self._summing is None:
             count = len(self.piece)
             self._summing = sparse.csr_array((np.ones(count), np.arange(count), self._ends))
-        return self._summing @ values
+        summing = self._summing
+        if weights is not None:
+            summing = copy(summing)  # quicker than making another, whose structure would be checked
+            summing.data = np.ascontiguousarray(weights)
+        return summing @ values
 
     def sum_last(self, values: Floats) -> Floats:
         """Anything × pairs as the same × pieces."""

@@ -96,7 +96,9 @@ class _Logit(ChanceLink):
         log_chance, one_over_other = self._with_other_chance(events, trials, eta)
         return log_chance, trials / one_over_other + (events - trials)
 
-    def _with_other_chance(self, events: Floats, trials: Floats | float, eta: Floats) -> tuple[Floats, Floats]:
+    def _with_other_chance(
+        self, events: Floats, trials: Floats | float, eta: Floats
+    ) -> tuple[Floats, Floats]:
         """The log chance, and 1 / (1 − F). Most fits spend their time here, so it takes one exp and one log."""
         if eta.max(initial=0) > FARTHEST_EXPONENT:
             return super().log_chance(events, trials, eta), 1 + bounded_exp(eta)
