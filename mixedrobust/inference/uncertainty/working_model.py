@@ -43,10 +43,8 @@ def row_information(law: ResponseLaw, y: Floats, eta: Floats, rows: RowTraits, s
 def predicted_eta(fit: Fit) -> Floats:
     """Each row's linear predictor at the predicted effects."""
     sample = fit.model.sample
-    pairs = zip(sample.groupings, fit.posterior, strict=True)
-    effects = (
-        np.einsum("nq,nq->n", grouping.Z, posterior.mean[grouping.codes]) for grouping, posterior in pairs
-    )
+    pairs = zip(sample.groupings, fit.likelihood.effect_means(fit.theta), strict=True)
+    effects = (np.einsum("nq,nq->n", grouping.Z, means[grouping.codes]) for grouping, means in pairs)
     return sum(effects, sample.fixed_part(fit.parameters.beta))
 
 

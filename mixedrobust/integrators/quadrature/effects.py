@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixedrobust.integrators.quadrature.information import cancels_little, information_of
 from mixedrobust.arrays import Floats, in_batches
 from mixedrobust.integrators.by_rows import NEARBY, ByRows
 from mixedrobust.integrators.factor_law import FactorLaw
 from mixedrobust.integrators.masses.batch import mass_block
 from mixedrobust.integrators.quadrature.grid import Accuracy, Grid, make_grid
+from mixedrobust.integrators.quadrature.information import cancels_little, information_of
 from mixedrobust.integrators.quadrature.integrand import Integrand, Prior, split_posterior, split_score
 from mixedrobust.integrators.quadrature.units import (
     Chunk,

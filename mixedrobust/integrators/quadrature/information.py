@@ -1,11 +1,11 @@
 """The information in β and in the root A of normal effects, from one pass over a grid (Louis, 1982).
 
-With the effects written as Au, only the rows' log-likelihoods ℓ depend on those parameters, and η is linear in
-them, with slopes d = (x, z ⊗ u). A group's information is then, over the posterior of u,
+With the effects written as Au, only the rows' log-likelihoods ℓ depend on those parameters, and η is linear
+in them, with slopes d = (x, z ⊗ u). A group's information is then, over the posterior of u,
 
     E[−Σ ℓ'' d d'] − Var[Σ ℓ' d]
 
-Where the rows say far more than the prior, the two terms nearly cancel, and a rule's error would swamp the rest.
+Where the rows say far more than the prior, the two terms nearly cancel, and little accuracy is left.
 """
 
 import numpy as np

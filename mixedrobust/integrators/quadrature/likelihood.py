@@ -10,8 +10,8 @@ from typing import Self
 
 import numpy as np
 
-from mixedrobust.differences import FORWARD, derivatives
 from mixedrobust.arrays import Floats
+from mixedrobust.differences import FORWARD, derivatives
 from mixedrobust.integrators.by_rows import ByRows, RowScores
 from mixedrobust.integrators.interface import Builder, Corrected, Posterior, RowPosterior
 from mixedrobust.integrators.masses import search as mass_search
@@ -109,6 +109,9 @@ class Quadrature(ByRows):
         """The latest are kept, since the groups' scores are often wanted at the same point."""
         if (latest := self._latest) is None or not np.array_equal(latest[0], theta):
             self._latest = None
+            for (family, chunk), (made_at, kept) in list(self.problem.prepared(_reported_grids).items()):
+                if family == self.family and chunk not in self._grids and np.array_equal(made_at, theta):
+                    self._grids[chunk] = replace(kept)
             effects = self._effects(theta := theta.copy(), self._for_search, self._grids)
             latest = self._latest = theta, effects, self._expectations(effects)
         return latest[1:]
@@ -144,7 +147,9 @@ class Quadrature(ByRows):
             return super().corrected(theta, with_score=with_score)
 
         def of_chunk(chunk: Chunk) -> tuple[float, float]:
-            grid = effects.new_grid(chunk)[0].grid
+            grid = (kept := effects.new_grid(chunk)[0]).grid
+            if self._for_search == self._for_report:
+                self.problem.prepared(_reported_grids)[self.family, chunk] = theta.copy(), kept
             return grid.loglik.sum(), grid.doubt[grid.doubt > self._for_report.tolerance].sum()
 
         loglik, doubt = np.sum(map_chunks(of_chunk, self.problem.prepared(chunks_of)), axis=0)
@@ -171,6 +176,14 @@ class Quadrature(ByRows):
         loglik = self.in_data_units(expected.loglik)
         return (Posterior(mean, cov, loglik, moments.weight, error_weight, moments.probabilities),)
 
+    def effect_means(self, theta: Floats) -> list[Floats]:
+        """The grid that is in use is accurate enough for normal effects."""
+        if not (self.laws and self.family.normal_effects):
+            return super().effect_means(theta)
+        effects = self._effects(theta, self._for_search._replace(for_posterior=True), dict(self._grids))
+        moments = effects.posterior(self._expectations(effects).of_groups)
+        return [self.coordinates.effects_to_data(moments.mean.T).T]
+
     def standard_row_posterior(self, theta: Floats) -> RowPosterior:
         effects = self._effects(theta, self._for_posterior, {})
         return RowPosterior(*self._expectations(effects).of_rows)
@@ -181,6 +194,8 @@ class Quadrature(ByRows):
         if self.rough or self.problem.is_pilot:
             return Accuracy(ROUGH_TOLERANCE, 0, SEARCH_EFFORT, rough=True)
         q, share = self.problem.q, self.problem.n_groups / MANY_INTEGRALS
+        if self.log_concave and q == 1 and share < 1:  # one grid then serves the value and the curvature
+            return self._for_report
         # With one effect and few groups, more nodes cost next to nothing.
         tolerance = SEARCH_TOLERANCE.get(q, 0.0) * (np.clip(share, 0.05, 1) if q == 1 else 1)
         return Accuracy(tolerance, int(share < 1), SEARCH_EFFORT)
@@ -192,8 +207,6 @@ class Quadrature(ByRows):
 
     @property
     def _for_posterior(self) -> Accuracy:
-        if self.rough:
-            return self._for_search._replace(for_posterior=True)
         return Accuracy(FINAL_TOLERANCE.get(self.problem.q, 0.0), 1, SEARCH_EFFORT, for_posterior=True)
 
     def _effects(self, theta: Floats, accuracy: Accuracy, grids: dict[Chunk, KeptGrid]) -> Effects:
@@ -214,6 +227,11 @@ class Quadrature(ByRows):
             np.hstack([part.of_groups for part in parts]),
             np.hstack([part.by_shared_mixing for part in parts]),
         )
+
+
+def _reported_grids(problem: Problem) -> dict[tuple[Family, Chunk], tuple[Floats, KeptGrid]]:
+    """Where a fit leaves its last grid, with its θ. Its standard errors would only make the same again."""
+    return {}
 
 
 def _row_scores(expected: Expectations) -> RowScores:

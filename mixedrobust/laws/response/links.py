@@ -99,7 +99,7 @@ class _Logit(ChanceLink):
     def _with_other_chance(
         self, events: Floats, trials: Floats | float, eta: Floats
     ) -> tuple[Floats, Floats]:
-        """The log chance, and 1 / (1 − F). Most fits spend their time here, so it takes one exp and one log."""
+        """The log chance, and 1 / (1 − F). Most fits spend their time here: one exp, and one log."""
         if eta.max(initial=0) > FARTHEST_EXPONENT:
             return super().log_chance(events, trials, eta), 1 + bounded_exp(eta)
         one_over_other = np.exp(eta) + 1
