@@ -21,6 +21,8 @@ from mixedrobust.problem.tolerances import (
 
 _MAD_TO_SD = 1.4826
 _ROBUST_DF = 3.0
+_CURVATURE_STEP = 1e-3  # in the widths of the rows' likelihoods
+_LEAST_WEIGHT = 1e-3  # keeps a step finite where a row's likelihood is flat, or not concave
 
 
 class Regression(NamedTuple):
@@ -57,14 +59,16 @@ def robust_regression(rows: Rows, responses: Floats) -> Regression:
 
 
 def linked_regression(rows: Rows, law: ResponseLaw, traits: RowTraits) -> Regression:
-    """The maximum likelihood β under a law with a link, by reweighted steps from its working responses."""
-    every = np.arange(len(rows.y))
-    row_law = law.row_law(rows.y, rows.y, traits, False)
-    weights, working = row_law.scale**-2, row_law.working - rows.offset
-    beta = _weighted_least_squares(rows.X, working, weights)
+    """The maximum likelihood β under a law with a link, by Newton's method from its working responses."""
+    every, row_law = np.arange(len(rows.y)), law.row_law(rows.y, rows.y, traits, False)
+    # Halfway to their mean, no response lies far out on the scale of the link.
+    halfway = law.working_response((rows.y + rows.y.mean()) / 2, traits)
+    widths, beta = row_law.scale, _weighted_least_squares(rows.X, halfway - rows.offset, np.ones(len(every)))
     with np.errstate(all="ignore"):
         terms = row_law.given(every, rows.fixed_part(beta))
         for _ in range(MOST_REGRESSION_STEPS):
+            further = row_law.given(every, rows.fixed_part(beta) + _CURVATURE_STEP * widths)
+            weights = np.fmax((terms.alpha - further.alpha) / (_CURVATURE_STEP * widths), _LEAST_WEIGHT)
             step = _weighted_least_squares(rows.X, terms.alpha / weights, weights)
             if not terms.alpha @ rows.X @ step > REGRESSION_TOLERANCE * max(1, len(every) / 100):
                 break
@@ -75,7 +79,8 @@ def linked_regression(rows: Rows, law: ResponseLaw, traits: RowTraits) -> Regres
                     break
             else:
                 break
-    return Regression(beta, float(np.sqrt(np.average((working - rows.X @ beta) ** 2, weights=weights))))
+    residuals = row_law.working - rows.fixed_part(beta)
+    return Regression(beta, float(np.sqrt(np.average(residuals**2, weights=widths**-2))))
 
 
 def _weighted_least_squares(X: Floats, y: Floats, weights: Floats) -> Floats:

@@ -32,12 +32,12 @@ from mixedrobust.problem.groups import ExpectedErrors
 from mixedrobust.problem.problem import Problem
 from mixedrobust.problem.rows import Rows
 from mixedrobust.search.newton import Objective, ValueAndScore
-from mixedrobust.search.tolerances import COLLAPSED_SPREAD, NEAR_SINGULAR, VANISHING_SPREAD
+from mixedrobust.search.tolerances import COLLAPSED_SPREAD, NEAR_SINGULAR, RUNAWAY_EFFECTS, VANISHING_SPREAD
 
 # With fewer, a likelihood has more and narrower maxima, and the groups' scores say little of its curvature.
 MANY_GROUPS = 100
 _VANISHING = (
-    "In some rows {} is all but zero, so the dispersion's coefficients lie on a boundary, and their sizes "
+    "In some rows {} is all but {}, so the dispersion's coefficients lie on a boundary, and their sizes "
     "and standard errors mean little. Simplify the dispersion formula."
 )
 
@@ -167,8 +167,12 @@ class Likelihood(ABC):
 
     def least_spread(self, theta: Floats) -> float:
         """The same for the most precise row."""
-        excess = self.problem.dispersion_patterns @ theta[self.structure][: self.problem.n_eta]
+        excess = self._excess_dispersion(theta)
         return min(self.response.spread(theta, each) for each in (excess.min(), excess.max()))
+
+    def _excess_dispersion(self, theta: Floats) -> Floats:
+        """For each pattern of rows, its log dispersion less the mean."""
+        return self.problem.dispersion_patterns @ theta[self.structure][: self.problem.n_eta]
 
     def traits(self, theta: Floats, rows: Rows, which: Ints | slice = slice(None)) -> RowTraits:
         """What sets the law of each of these rows beside η."""
@@ -182,6 +186,9 @@ class Likelihood(ABC):
 
     def has_collapsed(self, theta: Floats) -> bool:
         """Whether some rows are fitted so exactly that the likelihood can have no maximum."""
+        if self.family.response.support.discrete:  # its own spread is fixed, so the effects grow instead
+            sizes = (np.abs(law.typical_root(theta)).max() for law in self.scale_blocks)
+            return bool(max(sizes, default=0) > RUNAWAY_EFFECTS * self.spread(theta))
         return self.least_spread(theta) < COLLAPSED_SPREAD
 
     def is_singular(self, theta: Floats, slack: float = 1.0) -> bool:
@@ -335,8 +342,14 @@ class Likelihood(ABC):
         blocks = self.response.dispersion, self.response.zeros, *self.shapes
         notes = [note for block in blocks for note in block.notes(theta)]
         notes += light_tails(self.mixings, theta)
-        if self.least_spread(theta) < VANISHING_SPREAD * self.spread(theta):
-            notes.append(Note(_VANISHING.format(self.family.response.dispersion), Urgency.ACTION))
+        vanishing = self.least_spread(theta) < VANISHING_SPREAD * self.spread(theta)
+        if vanishing or self.response.dispersion.partly_infinite(theta, self._excess_dispersion(theta)):
+            law = self.family.response
+            notes.append(
+                Note(
+                    _VANISHING.format(law.dispersion, "zero" if law.additive else "infinite"), Urgency.ACTION
+                )
+            )
         if not self.interior(theta)[self.structure].all():
             notes.append(Note("The correlation of the errors is at a limit of its range."))
         return notes + [note for law in self.laws for note in law.notes(theta)]

@@ -43,6 +43,7 @@ APPROXIMATELY_INDISTINGUISHABLE = 1e-4  # or less than this, if the value carrie
 UNLIKELY_BOUNDARY = 50.0  # a squared z beyond which a boundary is not even tried
 COLLAPSED_SPREAD = 2e-9  # σ this far below the response's spread means that the likelihood has no maximum,
 STALLED_SPREAD = 1e-4  # and so does this, if a climb gave out there while the likelihood was still rising
+RUNAWAY_EFFECTS = 50.0  # for a discrete response, so does an SD this large on the scale of the link
 VANISHING_SPREAD = 1e-3  # some rows' σ over the typical one, below which a note says that it is zero
 CLOSE_RIVAL = 2.0  # a lower maximum within this of the best gets a note,
 DISAGREEMENT = 1.0  # if one of its fixed effects is so many standard errors away

@@ -357,7 +357,8 @@ def check_factors(design: Design, y: Floats) -> None:
     for factor, grouping in zip(design.factors, design.spec.groupings, strict=True):
         if len(grouping.matrices) > 1:
             check_terms_differ(grouping, triangle(factor.Z), len(y))
-        check_varies_within(design.spec, grouping, is_constant_within(y, factor.codes))
+        constant = len(factor.levels) < len(y) and is_constant_within(y, factor.codes)
+        check_varies_within(design.spec, grouping, constant)
     for first, second in combinations(design.factors, 2):
         shared = set(first.columns) & set(second.columns)
         if (
@@ -374,10 +375,14 @@ def check_factors(design: Design, y: Floats) -> None:
 
 
 def check_varies_within(spec: Spec, grouping: GroupingSpec, constant: bool) -> None:
-    if constant and "Intercept" in grouping.columns and spec.reading is Reading.MEASUREMENT:
+    """Counts, and events out of several trials, have a spread of their own however alike the rows are."""
+    binary = spec.reading is Reading.EVENTS and spec.weights is None and not spec.counts_events
+    shows_errors = binary or spec.reading in (Reading.MEASUREMENT, Reading.RANK)
+    if constant and "Intercept" in grouping.columns and shows_errors:
         raise DataError(
-            f"The response {spec.response} is constant within every level of {grouping.name}, so "
-            "there is no error variance. Keep one row for each level and fit a model without that term."
+            f"The response {spec.response} is constant within every level of {grouping.name}, so there is "
+            "no error variance beside its effects. Keep one row for each level and fit a model without "
+            "that term."
         )
 
 

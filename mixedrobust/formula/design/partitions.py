@@ -375,7 +375,7 @@ class DesignSummary:
             if len(terms) > 1:
                 kept = [m.aliasing.select(term) for m, term in zip(grouping.matrices, terms, strict=True)]
                 check_terms_differ(grouping, triangle(*kept), n_rows)
-            check_varies_within(spec, grouping, self.group_values is not None)
+            check_varies_within(spec, grouping, grouping.n_levels < n_rows and self.group_values is not None)
         return spec
 
 

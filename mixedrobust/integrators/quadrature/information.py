@@ -13,7 +13,7 @@ import numpy as np
 from mixedrobust.arrays import Floats
 from mixedrobust.integrators.quadrature.integrand import Batch, Integrand
 from mixedrobust.integrators.stacks import flipped, product
-from mixedrobust.integrators.tolerances import CURVATURE_STEP, GREATEST_CANCELLATION
+from mixedrobust.integrators.tolerances import CURVATURE_STEP, GREATEST_CANCELLATION, NEGLIGIBLE_NODE
 from mixedrobust.laws.mixing.interface import normalised
 
 
@@ -29,6 +29,7 @@ def information_of(integrand: Integrand, batch: Batch, X: Floats, Z: Floats) -> 
     eta, X, Z = integrand.eta(pairs, batch.placement, rule), X[pairs.row].T, Z[pairs.row].T
     terms, u = units.given(pairs, eta), batch.placement.swapaxes(1, 2) @ rule.basis
     probability, _ = normalised(pairs.sum(terms.log_z) - 0.5 * (u * u).sum(0) + batch.log_weights, 1)
+    probability[probability < NEGLIGIBLE_NODE**4] = 0  # a far node's squared slope can outweigh its floor
 
     curvature = (terms.alpha - units.given(pairs, eta + CURVATURE_STEP).alpha) / CURVATURE_STEP
     curvature *= probability.take(pairs.piece, axis=0)

@@ -19,6 +19,7 @@ from mixedrobust.integrators.quadrature.units import Pairs
 from mixedrobust.integrators.stacks import applied, flipped, inverse_root, log_diagonal, product
 from mixedrobust.integrators.tolerances import (
     DISTINCT_PEAKS,
+    MOST_CONCAVE_STEPS,
     MOST_PEAK_STEPS,
     MOST_PEAKS,
     NEGLIGIBLE_PIECE,
@@ -139,7 +140,7 @@ def _climbed(integrand: Integrand, units: Ints, u: Floats, known: Peaks | None =
     q, count = u.shape
     peaks = Peaks(units, u.copy(), np.empty((q, q, count)), np.empty(count))
     moving, rate, last = np.arange(count), np.ones(count), np.zeros((q, count))
-    for _ in range(MOST_PEAK_STEPS):
+    for _ in range(MOST_CONCAVE_STEPS if integrand.units.row_law.log_concave else MOST_PEAK_STEPS):
         here = peaks.mean[:, moving]
         step = _newton_step(integrand, integrand.units.pairs(units[moving]), here)
         change = step.target - here

@@ -27,6 +27,11 @@ class DispersionBlock(Block):
         if self._limit is not None and self.interior(theta).any():
             yield self.with_values(theta, self.upper)
 
+    def partly_infinite(self, theta: Floats, excess: Floats) -> bool:
+        """Whether only some rows are all but at the limit. Their log dispersions are `excess` above the mean."""
+        logs = theta[self.place].sum() + excess
+        return self._limit is not None and bool(logs.min() < PLATEAU_LOG_DISPERSION < logs.max() / 2)
+
     def off_plateau(self, theta: Floats) -> Floats:
         """θ with a dispersion that is all but infinite brought back to where the likelihood feels it."""
         if self._limit is None:
@@ -34,8 +39,11 @@ class DispersionBlock(Block):
         return self.with_values(theta, np.minimum(theta[self.place], PLATEAU_LOG_DISPERSION))
 
     def notes(self, theta: Floats) -> list[Note]:
-        if self._limit is None or theta[self.place] < self.upper:
+        if not self.estimated.any() or theta[self.place] < self.upper:
             return []
+        if self._limit is None:
+            text = f"The {self._name} is at its upper limit: the model fits the rows all but exactly."
+            return [Note(f"{text} Drop some terms.", Urgency.ACTION)]
         text = (
             f'The {self._name} is infinite: the data have no more spread than family="{self._limit.name}" '
             "allows, and that family gives the same fit."

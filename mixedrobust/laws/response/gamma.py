@@ -11,6 +11,8 @@ from mixedrobust.laws.response.links import LOG_LINK, bounded_exp
 from mixedrobust.laws.response.rows import RowTraits, Tilted, at_known_eta
 from mixedrobust.laws.response.support import POSITIVE
 
+_LEAST, _GREATEST_LOG = np.finfo(float).tiny, 600.0  # of a response that can be stored
+
 
 class GammaLaw(ResponseLaw):
     support = POSITIVE
@@ -36,14 +38,14 @@ class GammaLaw(ResponseLaw):
 
     def draw(self, eta: Floats, rows: RowTraits, rng: np.random.Generator) -> Floats:
         shape = np.exp(rows.log_dispersion)
-        return np.maximum(rng.gamma(shape, bounded_exp(eta) / shape), np.finfo(float).tiny)
+        return np.maximum(rng.gamma(shape, np.exp(np.minimum(eta, _GREATEST_LOG)) / shape), _LEAST)
 
     def variance(self, eta: Floats, rows: RowTraits) -> Floats:
         return np.exp(2 * eta - rows.log_dispersion)
 
     def cdf(self, y: Floats, eta: Floats, rows: RowTraits) -> Floats:
         shape = np.exp(rows.log_dispersion)
-        return special.gammainc(shape, shape * np.maximum(y, 0) * bounded_exp(-eta))
+        return special.gammainc(shape, shape * bounded_exp(np.log(np.maximum(y, _LEAST)) - eta)) * (y > 0)
 
     def spread(self, log_dispersion: float) -> float:
         return float(np.exp(-log_dispersion / 2))

@@ -336,6 +336,11 @@ class ResponseLaw(ABC):
 
     def advice_on_collapse(self, weights: Floats, sizes: Floats) -> str:
         """Why the likelihood has no maximum, and a cure, from the weights and sizes of what it weighs."""
+        if self.support.discrete:
+            return (
+                "Its likelihood has no maximum: the SD of the effects runs to infinity, as the groups and "
+                "the terms together predict every response. Summarise each group in one row, or drop terms."
+            )
         return "Its likelihood has no maximum, as the model fits some rows exactly. Drop some terms."
 
 
