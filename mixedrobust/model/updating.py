@@ -41,7 +41,7 @@ def updated(
     structure["zeros"] = spec.zeros
     options = {**_inherited(model.family, changes), **structure, **asdict(model.controls), **changes}
     formula = spec.formula if formula is None else update_formula(spec.formula, formula)
-    if "random" not in changes and isinstance(options["random"], dict):
+    if "random" not in changes and isinstance(options.get("random"), dict):
         # A factor that leaves the formula takes its law with it.
         kept = {term_name(bar.group) for bar in read_model(*split_sides(formula))[1].bars}
         options["random"] = {name: law for name, law in options["random"].items() if name in kept}

@@ -203,7 +203,7 @@ def climb(
     if not np.isfinite(at.loglik):
         return at
     rounding = QUADRATURE_ROUNDING if objective.jitter else LOGLIK_ROUNDING
-    tol = tol + rounding * abs(at.loglik) if objective.exact else max(tol, UNREACHABLE_GAIN / 10)
+    rounding, wanted = (rounding, tol) if objective.exact else (0.0, max(tol, UNREACHABLE_GAIN / 10))
     fresh, rising, mark = False, None, at.loglik
     idle: list[float] = []  # what the steps promised, since the value last rose by more than its jitter
     if at.information is None and objective.guess is not None:
@@ -218,7 +218,7 @@ def climb(
         if _lost_in_noise(objective, at, idle):
             at.converged, at.promised = True, min(idle)
             break
-        theta, score, tol = at.theta, at.score, max(tol, at.resolution)
+        theta, score, tol = at.theta, at.score, max(wanted + rounding * abs(at.loglik), at.resolution)
         if promised >= tol and (len(at.history) > max_iter or (pointless is not None and pointless(at))):
             break
         if promised >= tol and objective.line_search(at, direction):

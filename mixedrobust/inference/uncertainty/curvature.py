@@ -152,13 +152,14 @@ def _inverted(
         with np.errstate(divide="ignore", invalid="ignore"):
             steps /= np.maximum(np.nanmax(np.abs(steps) / limit, axis=0), 1)
         values, axes, slopes = _principal_axes(function, theta, steps)
-    directions = steps @ axes
-    lengths = np.linalg.norm(directions, axis=0)
-    firm = values > np.maximum(FLAT_CURVATURE, (lengths / HOPELESS_ERROR) ** 2)
-    spread = 1 / np.sqrt(values[firm])
-    return _Inverse(
-        directions[:, firm] * spread, (directions / lengths)[:, ~firm], slopes @ axes[:, firm] * spread
-    )
+    directions, firm = steps @ axes, values > FLAT_CURVATURE
+    flat = directions[:, ~firm] / np.linalg.norm(directions[:, ~firm], axis=0)
+    axes = axes[:, firm] / np.sqrt(values[firm])
+    # Axes of like curvature can mix a hopeless direction with a sound one. Those of the covariance do not.
+    principal, errors, turn = np.linalg.svd(steps @ axes, full_matrices=False)
+    if (hopeless := errors > HOPELESS_ERROR).any():
+        axes, flat = axes @ turn[~hopeless].T, np.hstack([flat, principal[:, hopeless]])
+    return _Inverse(steps @ axes, flat, slopes @ axes)
 
 
 def _principal_axes(

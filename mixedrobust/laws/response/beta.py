@@ -71,8 +71,8 @@ class Beta(ResponseChoice):
         >>> import mixedrobust as mr
         >>> data = mr.datasets.load("sleepstudy")
         >>> fit = mr.fit("I(Reaction / 1000) ~ Days + (1|Subject)", data, family=mr.Beta())
-        >>> round(fit.response.precision, -1)
-        240.0
+        >>> round(fit.response.precision)
+        235
     """
 
     name = "beta"

@@ -28,7 +28,7 @@ class DispersionBlock(Block):
             yield self.with_values(theta, self.upper)
 
     def partly_infinite(self, theta: Floats, excess: Floats) -> bool:
-        """Whether only some rows are all but at the limit. Their log dispersions are `excess` above the mean."""
+        """Whether only some rows are all but at the limit, given the `excess` of their logs over the mean."""
         logs = theta[self.place].sum() + excess
         return self._limit is not None and bool(logs.min() < PLATEAU_LOG_DISPERSION < logs.max() / 2)
 

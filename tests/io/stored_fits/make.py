@@ -45,6 +45,17 @@ FITS = {
         {"correlation": mr.Unstructured("age", group="Subject"), "reml": True, "inference": "kenward-roger"},
     ),
 }
+# From version 4 on. The earlier versions' files cover what that one left as it was.
+FITS_WITH_A_LINK = {
+    "events": (
+        "cbind(incidence, size - incidence) ~ factor(period) + (1|herd)",
+        "cbpp",
+        {"family": "beta-binomial", "link": "probit"},
+    ),
+    "labels": ("trt ~ lage + lbase", "epil", {"family": "binomial"}),
+    "zeros": ("y ~ lbase + offset(lage) + (1|subject)", "epil", {"family": "nbinom2", "zeros": "~ 1"}),
+    "ordinal": ("rating ~ temp + contact + (1|judge)", "wine", {"family": "ordinal", "random": mr.StudentT(5)}),
+}
 
 
 def numbers(fit, data):
