@@ -34,7 +34,7 @@ data <- read.csv(arguments[1], stringsAsFactors = TRUE)
 invisible(summary(glmmTMB(Reaction ~ Days + (1 | Subject), lme4::sleepstudy)))
 seconds <- sapply(seq_len(as.integer(arguments[3])), function(i) {
   start <- Sys.time()
-  fit <<- suppressWarnings(glmmTMB(as.formula(arguments[2]), data, family = t_family()))
+  fit <<- suppressWarnings(glmmTMB(as.formula(arguments[2]), data, family = arguments[4]))
   coef(summary(fit))
   as.numeric(Sys.time() - start, units = "secs")
 })
@@ -49,11 +49,11 @@ def run_r(script, *arguments):
         return subprocess.run(command, check=True, capture_output=True, text=True).stdout
 
 
-def timed_in_r(script, formula, data, repeats):
+def timed_in_r(script, formula, data, repeats, *options):
     """The seconds and the log-likelihood that the script prints."""
     with tempfile.TemporaryDirectory() as folder:
         data.to_csv(path := Path(folder, "data.csv"), index=False)
-        seconds, loglik = run_r(script, path, formula, repeats).split()
+        seconds, loglik = run_r(script, path, formula, repeats, *options).split()
     return float(seconds), float(loglik)
 
 
@@ -67,8 +67,9 @@ def find(install):
     wanted = []
     if missing := [f"r-cran-{name.lower()}" for name in ("lme4", "glmmTMB") if not _r_has(name)]:
         wanted += [["apt-get", "update"], ["apt-get", "install", "-y", *missing]]
-    if not importlib.util.find_spec("mixedlm_rs"):
-        wanted += [[sys.executable, "-m", "pip", "install", "mixedlm-rs"]]
+    for name in ("mixedlm-rs", "glmm"):
+        if not importlib.util.find_spec(name.replace("-", "_")):
+            wanted += [[sys.executable, "-m", "pip", "install", name]]
     if wanted and not install:
         sys.exit("Peers are missing. Add --install, which runs:\n" + "\n".join(map(" ".join, wanted)))
     for command in wanted:
@@ -80,16 +81,29 @@ def lme4(formula, data, repeats=1):
     return timed_in_r(_LME4, formula, data, repeats)
 
 
-def glmmtmb(formula, data, repeats=1):
-    """The same for glmmTMB's fit with t errors, whose log-likelihood is Laplace's approximation."""
-    return timed_in_r(_GLMMTMB, formula, data, repeats)
+def glmmtmb(formula, data, repeats=1, family="t_family"):
+    """The same for glmmTMB's fit, whose log-likelihood is Laplace's approximation."""
+    return timed_in_r(_GLMMTMB, formula, data, repeats, family)
+
+
+def from_lme4(name):
+    """One of its data sets."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "data.csv")
+        run_r(f"write.csv(lme4::{name}, commandArgs(TRUE)[1], row.names = FALSE)", path)
+        return pd.read_csv(path)
 
 
 def insteval():
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "insteval.csv")
-        run_r("write.csv(lme4::InstEval, commandArgs(TRUE)[1], row.names = FALSE)", path)
-        return pd.read_csv(path)
+    return from_lme4("InstEval")
+
+
+def glmm(formula, data, family, nodes):
+    """Seconds and log-likelihood for the package of that name. One node is Laplace's method."""
+    fit, data = importlib.import_module("glmm").fit, data.astype({"id": str})
+    start = time.perf_counter()
+    fitted = fit(data, formula, family.replace("-", ""), nagq=nodes)
+    return time.perf_counter() - start, float(fitted.loglik)
 
 
 def python_peer(name, data):

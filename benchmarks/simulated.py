@@ -50,3 +50,14 @@ def simulate_nested(pupils, seed=0):
     effects = sum(rng.standard_t(4, codes.max() + 1)[codes] for codes in levels.values())
     x = rng.standard_normal(len(pupil))
     return pd.DataFrame({"y": 10 + x + effects + rng.standard_normal(len(pupil)), "x": x, **levels})
+
+
+def simulate_discrete(n_groups, family, slopes=False):
+    """Binary rows, or negative binomial counts of size 2, with normal effects and 6 to 14 rows a group."""
+    data, rng = simulate(n_groups), np.random.default_rng(1)
+    effects = (rng.standard_normal((n_groups, 2)) @ np.array([[1.0, 0.1], [0.0, 0.5]]))[data["id"]]
+    eta = -0.5 + (0.4 + slopes * effects[:, 1]) * data["t"] + 0.5 * data["x"] + effects[:, 0]
+    eta += 0.5 * data["arm"].cat.codes
+    if family == "binomial":
+        return data.assign(y=(rng.logistic(size=len(data)) < eta).astype(int))
+    return data.assign(y=rng.poisson(rng.gamma(2, np.exp(eta + 1) / 2)))

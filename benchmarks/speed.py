@@ -1,4 +1,4 @@
-"""Time and memory beside lme4, glmmTMB, statsmodels and mixedlm-rs, in one run. It prints Markdown tables.
+"""Time and memory beside lme4, glmmTMB, statsmodels, mixedlm-rs and glmm, in one run, as Markdown tables.
 
     python benchmarks/speed.py [--install] [--real FOLDER] [table ...]
 
@@ -20,7 +20,15 @@ from statistics import median
 import numpy as np
 import pandas as pd
 import peers
-from simulated import CROSSED_FORMULA, FORMULA, NESTED_FORMULA, simulate, simulate_crossed, simulate_nested
+from simulated import (
+    CROSSED_FORMULA,
+    FORMULA,
+    NESTED_FORMULA,
+    simulate,
+    simulate_crossed,
+    simulate_discrete,
+    simulate_nested,
+)
 from tables import markdown
 
 import mixedrobust as mr
@@ -147,9 +155,10 @@ def crossed():
     )
 
 
-def beside_glmmtmb(name, make_data, formula, target, repeats):
-    base, _ = peers.glmmtmb(formula, make_data(), repeats)
-    seconds, peak, _, converged = isolated(ours, make_data, formula, "normal/row-t", repeats)
+def beside_glmmtmb(name, make_data, formula, target, repeats, family=("normal/row-t", "t_family")):
+    """`family` is our name for it, and glmmTMB's."""
+    base, _ = peers.glmmtmb(formula, make_data(), repeats, family[1])
+    seconds, peak, _, converged = isolated(ours, make_data, formula, family[0], repeats)
     row = {"Data": name, "Seconds": seconds, "glmmTMB": base, "Ratio": seconds / base, "Target": target}
     return row | {"Peak MB": round(peak), "Converged": converged}
 
@@ -167,6 +176,67 @@ def million_rows():
     """Row-wise t errors on a million rows, beside lme4's normal fit"""
     family = "normal/row-t"
     return beside_lme4(partial(simulate, 100_000), FORMULA, {family: 3}, unchecked=[family])
+
+
+def binary():
+    """Binary data, beside glmmTMB"""
+    answers = "r2 ~ Anger + Gender + btype + situ + (1|item) + (1|id)"
+    cases = [
+        ("toenail", partial(mr.datasets.load, "toenail"), "outcome ~ treatment*month + (1|ID)", 0.3, 9),
+        ("verbagg, crossed", partial(peers.from_lme4, "VerbAgg"), answers, 0.6, 5),
+    ]
+    return pd.DataFrame([beside_glmmtmb(*case, ("normal/binomial", "binomial")) for case in cases])
+
+
+# The family, whether it has slopes, the nodes that make glmm accurate, and the target.
+DISCRETE = {
+    "Binomial, intercepts": ("binomial", False, 9, 1),
+    "Binomial, slopes": ("binomial", True, 7, 0.6),
+    "Negative binomial": ("negative-binomial", False, 7, 1),
+}
+
+
+def discrete_case(n_groups, family, slopes):
+    formula = f"y ~ t + x + arm + ({'1 + t' if slopes else '1'}|id)"
+    return partial(simulate_discrete, n_groups, family, slopes), formula
+
+
+def with_glmm(make_data, formula, family, nodes):
+    peers.glmm(formula, simulate_discrete(30, family), family, nodes)
+    runs = [peers.glmm(formula, make_data(), family, nodes) for _ in range(3)]
+    return median(seconds for seconds, _ in runs), runs[0][1]
+
+
+def discrete():
+    """100,000 binary rows or counts, beside glmm with enough nodes and with Laplace's method"""
+    table = []
+    for name, (family, slopes, nodes, target) in DISCRETE.items():
+        case = discrete_case(10_000, family, slopes)
+        seconds, _, loglik, _ = isolated(ours, *case, f"normal/{family}", 3)
+        (base, theirs), (quick, laplace) = (isolated(with_glmm, *case, family, n) for n in (nodes, 1))
+        table.append((name, seconds, base, seconds / base, target, theirs - loglik, quick, laplace - loglik))
+    columns = ["Model", "Seconds", "glmm", "Ratio", "Target", "Its loglik less ours", "Laplace", "Its error"]
+    return pd.DataFrame(table, columns=columns)
+
+
+def discrete_scaling():
+    """The same on 100,000 rows and on a million"""
+    table = []
+    for name, (family, slopes, *_) in DISCRETE.items():
+        cases = (discrete_case(n_groups, family, slopes) for n_groups in (10_000, 100_000))
+        table.append(growth(name, *(isolated(ours, *case, f"normal/{family}") for case in cases)))
+    return pd.DataFrame(table)
+
+
+def growth(name, small, large):
+    """A table's row, from the results of `ours` on some data and on ten times as many."""
+    (seconds, peak, _, first), (longer, higher, _, second) = small, large
+    times = {"Model": name, "Seconds": seconds, "At ten times": longer, "Ratio": longer / seconds}
+    return times | {
+        "Peak MB there": round(higher),
+        "Memory ratio": higher / peak,
+        "Converged": first and second,
+    }
 
 
 def with_limit(n_groups):
@@ -188,14 +258,9 @@ def hard_scaling():
     }
     table = []
     for name, (make_data, formula, family) in cases.items():
-        (seconds, peak, _, first), (longer, higher, _, second) = (
-            isolated(ours, partial(make_data, n_groups), formula, family) for n_groups in (1000, 10_000)
-        )
-        table.append(
-            (name, seconds, longer, longer / seconds, round(higher), higher / peak, first and second)
-        )
-    columns = ["Model", "Seconds", "At ten times", "Ratio", "Peak MB there", "Memory ratio", "Converged"]
-    return pd.DataFrame(table, columns=columns)
+        runs = (isolated(ours, partial(make_data, n_groups), formula, family) for n_groups in (1000, 10_000))
+        table.append(growth(name, *runs))
+    return pd.DataFrame(table)
 
 
 def real(folder):
@@ -288,6 +353,9 @@ def main():
         crossed,
         rows,
         million_rows,
+        binary,
+        discrete,
+        discrete_scaling,
         scaling,
         hard_scaling,
         series,
