@@ -54,7 +54,11 @@ FITS_WITH_A_LINK = {
     ),
     "labels": ("trt ~ lage + lbase", "epil", {"family": "binomial"}),
     "zeros": ("y ~ lbase + offset(lage) + (1|subject)", "epil", {"family": "nbinom2", "zeros": "~ 1"}),
-    "ordinal": ("rating ~ temp + contact + (1|judge)", "wine", {"family": "ordinal", "random": mr.StudentT(5)}),
+    "ordinal": (
+        "rating ~ temp + contact + (1|judge)",
+        "wine",
+        {"family": "ordinal", "random": mr.StudentT(5)},
+    ),
 }
 
 
