@@ -58,6 +58,7 @@ nav:
       - Mixtures: mixtures.md
   - After the fit:
       - Tests and intervals: inference.md
+      - Means and comparisons: comparisons.md
       - Diagnostics: diagnostics.md
       - Forecasting: forecasting.md
       - Saving fits: saving.md
