@@ -23,6 +23,7 @@ from mixedrobust.errors import DataError
 from mixedrobust.formula import Design, listing
 from mixedrobust.laws.response.law import ResponseLaw
 from mixedrobust.laws.response.rows import OpenSides
+from mixedrobust.laws.response.support import Reading
 from mixedrobust.problem.problem import Problem
 from mixedrobust.problem.sample import Sample
 from mixedrobust.search.estimate import Controls, Estimate
@@ -235,10 +236,24 @@ def _sides_of_response(law: ResponseLaw, sample: Sample, rows: slice) -> OpenSid
     return law.open_sides(sample.response[rows])
 
 
+def _sides_of_ranks(present: Floats, sample: Sample, rows: slice) -> OpenSides:
+    """Among the ranks that are `present`. A refit may lack one, whose thresholds would then seem free."""
+    category = np.searchsorted(present, sample.response[rows])
+    return OpenSides(category == 0, category == len(present) - 1, category, len(present))
+
+
+def _ranks(problem: Problem) -> Floats:
+    return np.unique(problem.whole.response)
+
+
 def separation_of(problem: Problem, law: ResponseLaw, design: Design) -> Separation | None:
     """That of a discrete response, if it has any."""
     if not law.support.discrete:
         return None
+    if problem.has_rows and design.spec.categories is not None and law.reading is Reading.RANK:
+        present = np.unique(np.concatenate(problem.each(_ranks)))
+        if 1 < len(present) < len(design.spec.categories):
+            return _separation(partial(_sides_of_ranks, present), problem, design.x_names)
     return _separation(partial(_sides_of_response, law), problem, design.x_names)
 
 
