@@ -81,6 +81,8 @@ NARROW_BRACKET = 0.02  # as a share of the distance from the estimate, as is the
 PENALTY_WIDTH = 0.05
 AT_EDGE = 1e-6  # of a term's range, on its working scale
 ENDLESS_PROFILE = 1e4  # first steps, after which a profile that is still flat is taken never to fall
+LEVEL_STRIDE, LEVEL_DEVIANCE = 2.0, 1e-4  # it is also level if so long a stride changes the deviance less
+FAR_STRIDE = 10.0  # after which a dispersion that meets its bound is taken to be on its way to infinity
 ABOVE_MAXIMUM = 0.01  # in log-likelihood; ten times that if it is approximate
 OFF_SADDLE = 0.01  # as a share of the errors' scale
 

@@ -18,7 +18,7 @@ from scipy import special
 from mixedrobust.arrays import Floats
 from mixedrobust.differences import FORWARD, derivatives
 from mixedrobust.display.frames import with_notes
-from mixedrobust.errors import ConvergenceWarning, warn
+from mixedrobust.errors import ConvergenceWarning, ModelError, warn
 from mixedrobust.formula import listing
 from mixedrobust.inference.fit import Fit, require_maximum
 from mixedrobust.inference.tests.comparison import by_ml
@@ -28,6 +28,9 @@ from mixedrobust.inference.tolerances import (
     AT_EDGE,
     CLOSE_TO_CUTOFF,
     ENDLESS_PROFILE,
+    FAR_STRIDE,
+    LEVEL_DEVIANCE,
+    LEVEL_STRIDE,
     MOST_PROFILE_POINTS,
     MOST_PROFILE_STEPS,
     NARROW_BRACKET,
@@ -37,6 +40,7 @@ from mixedrobust.inference.tolerances import (
     PROFILE_GRADIENT_STEP,
     WEAK_CURVATURE,
 )
+from mixedrobust.inference.uncertainty.curvature import varies_along
 from mixedrobust.inference.uncertainty.wald import LIMITS
 from mixedrobust.laws.terms import Term, signed_power
 from mixedrobust.parallel import run_tasks
@@ -95,6 +99,14 @@ class ProfiledTerm:
         for law in likelihood.laws:
             depends[law.place] = depends[law.place].any()
         self._moving = np.flatnonzero(depends & likelihood.estimated)
+        # The likelihood is flat along separated directions, and a climb would follow them for ever.
+        separation = fit.model.separation
+        flat = (
+            fit.curvature.flat[:, : separation.directions.shape[1]]
+            if separation
+            else np.empty((len(fit.theta), 0))
+        )
+        self.held = flat[:, :0] if varies_along(self.gradient(self.nearby)[None], flat).any() else flat
 
     @property
     def constant(self) -> bool:
@@ -178,16 +190,16 @@ class LimitSearch:
             return estimate
         inside, outside = _ProfilePoint(target.origin, 0.0, 0.0, 0.0, True), np.inf
         first = wanted = self._first_step()
-        slope = self.cut**2 / wanted
+        slope, endless = self.cut**2 / wanted, ENDLESS_PROFILE * first
         for _ in range(MOST_PROFILE_POINTS):
             point = self._climb(inside, wanted, slope)
             if self._is_close(point):
                 point = self._best_branch(point)
             if self._is_close(point):
-                return self._value(self._newton(point))
+                return self.edge if self._is_at_law_limit(point) else self._value(self._newton(point))
             if point.root >= self.cut:
                 outside = point.distance if inside.distance < point.distance < outside else wanted
-            elif self._at_edge(point) or point.distance > ENDLESS_PROFILE * first:
+            elif self._at_edge(point) or point.distance > endless or self._has_levelled_off(inside, point):
                 return self.edge
             elif self._is_blocked(point):
                 return self._value(point.distance)
@@ -212,6 +224,37 @@ class LimitSearch:
 
     def _at_edge(self, point: _ProfilePoint) -> bool:
         return point.distance >= self.room * (1 - AT_EDGE)
+
+    def _has_levelled_off(self, last: _ProfilePoint, point: _ProfilePoint) -> bool:
+        """Whether a coefficient is so far from zero that the likelihood has stopped feeling it.
+
+        A logit or a log does that, as with a chance of extra zeros that may be nil.
+        """
+        if self.target.fit.terms[self.target.row].kind not in ("coefficient", "real"):
+            return False
+        level = self._is_outwards(last) and abs(point.root**2 - last.root**2) < LEVEL_DEVIANCE
+        return level and self._in_theta(point.distance - last.distance, point) > LEVEL_STRIDE
+
+    def _is_at_law_limit(self, point: _ProfilePoint) -> bool:
+        """Whether a coefficient of the dispersion is held back only by the bound that stands for infinity."""
+        fit = self.target.fit
+        if (
+            fit.terms[self.target.row].section != "structure"
+            or fit.parameters.response.ordinary.limit is None
+        ):
+            return False
+        place = fit.likelihood.dispersion
+        at_bound = (point.theta[place] >= fit.likelihood.upper[place]).all()
+        return bool(
+            at_bound and self._is_outwards(point) and self._in_theta(point.distance, point) > FAR_STRIDE
+        )
+
+    def _is_outwards(self, point: _ProfilePoint) -> bool:
+        """Whether the search leads away from zero there."""
+        return self.sign * self.start + point.distance > 0
+
+    def _in_theta(self, distance: float, point: _ProfilePoint) -> float:
+        return float(distance / np.linalg.norm(self.target.gradient(point.theta)))
 
     def _newton(self, point: _ProfilePoint) -> float:
         if not point.converged or point.slope <= 0 or self._at_edge(point):
@@ -263,7 +306,8 @@ class LimitSearch:
         def penalised(theta: Floats) -> tuple[float, Floats]:
             loglik, score = fit.likelihood(theta)
             loglik, score = loglik + peak.tilt @ (theta - fit.theta), score + peak.tilt
-            miss = (target(theta) - aim) / width
+            miss, drift = (target(theta) - aim) / width, (theta - fit.theta) @ target.held
+            loglik, score = loglik - drift @ drift / 2, score - target.held @ drift
             return loglik - miss**2 / 2, score - miss / width * target.gradient(theta)
 
         objective = replace(
@@ -323,6 +367,8 @@ def profile_intervals(
         )
     fit = by_ml(fit)
     require_maximum(fit, "A profile")
+    if fit.all_undetermined:
+        raise ModelError("A profile starts from the maximum, and complete separation leaves this fit none.")
     task = partial(_end, fit, level, _information(fit))
     limits: dict[End, _Limit] = {}
 
