@@ -19,6 +19,7 @@ from mixedrobust.inference.uncertainty.lone_clusters import (
     lone_directions,
     needs_one_cluster,
 )
+from mixedrobust.inference.uncertainty.refits import refitted_terms
 from mixedrobust.inference.uncertainty.replicates import Bootstrap, check_replicates, collect_replicates
 from mixedrobust.laws.family import Parameters
 from mixedrobust.model import Model
@@ -57,8 +58,9 @@ def bootstrap(
 
 def _replicate(model: Model, truth: Parameters, seed: np.random.SeedSequence) -> pd.Series | None:
     rng = np.random.default_rng(seed)
-    estimate = refit(model.with_response(model.draw(truth, rng), rng), truth)
-    return None if estimate is None else values_of(list(model.terms(estimate.parameters)))
+    model = model.with_response(model.draw(truth, rng), rng)
+    estimate = refit(model, truth)
+    return None if estimate is None else values_of(refitted_terms(model, estimate.parameters))
 
 
 def _resampled(
@@ -71,14 +73,14 @@ def _resampled(
     drawn = np.random.default_rng(seed).integers(len(starts), size=len(starts))
     copy, place = expand(np.diff(starts, append=len(order))[drawn])
     model = model.with_sample(model.sample.take(order[starts[drawn][copy] + place], copy))
-    support, names = Support.of(model), np.array(model.design.x_names, object)
+    support = Support.of(model)
     try:
         model = support.model(model)
     except DataError:
         return None
     if (estimate := refit(model, support.start(start))) is None:
         return None
-    return values_of(list(model.terms(estimate.parameters))).drop(names[~support.estimable], errors="ignore")
+    return values_of(refitted_terms(model, estimate.parameters, support))
 
 
 def simulated_ratios(

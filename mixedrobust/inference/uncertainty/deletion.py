@@ -35,6 +35,7 @@ from mixedrobust.inference.tolerances import (
 )
 from mixedrobust.inference.uncertainty.bootstrap import for_refits
 from mixedrobust.inference.uncertainty.curvature import steps_along
+from mixedrobust.inference.uncertainty.refits import refitted_terms
 from mixedrobust.laws.family import Parameters
 from mixedrobust.laws.terms import Term
 from mixedrobust.model import Model
@@ -116,8 +117,11 @@ def _refit_without(model: Model, start: Parameters, codes: Ints, code: int) -> _
         return None
     if estimate is None:
         return None
-    beta, terms = estimate.parameters.beta, list(smaller.terms(estimate.parameters))
-    return _Refit(absorbing(support.fixed), support.estimable, beta, _working(terms[len(beta) :]))
+    beta, estimable = estimate.parameters.beta, support.estimable
+    finite = ~np.isin(smaller.design.x_names, smaller.separation.terms if smaller.separation else [])
+    estimable[list(support.fixed.kept)] &= finite
+    others = refitted_terms(smaller, estimate.parameters, support)[len(beta) :]
+    return _Refit(absorbing(support.fixed)[finite], estimable, beta[finite], _working(others))
 
 
 def _working(terms: list[Term]) -> pd.Series:

@@ -118,6 +118,8 @@ class Bootstrap:
         table.columns = ["Estimate", "Std. error", "2.5%", "97.5%"]
         undefined = self.estimates.isna().sum()
         notes = [f"{term} is undefined in {n} of the refits." for term, n in undefined.items() if n]
+        infinite = np.isinf(self.estimates).sum()
+        notes += [f"{term} is infinite in {n} of the refits." for term, n in infinite.items() if n]
         title = f"Bootstrap: {len(self.estimates)} refits succeeded, {self.failed} failed"
         return Summary(title, [Table("", table), *notes])
 
