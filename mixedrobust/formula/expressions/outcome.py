@@ -43,6 +43,8 @@ def learn_categories(
     levels = supplied[name] if name in supplied else table.labels(variable)[1]
     if isinstance(value, Categories):
         levels = ordered_levels(levels, value, name)
+    elif isinstance(value, pd.Series) and value.dtype != "category" and levels.inferred_type == "string":
+        levels = levels[np.argsort(levels.str.casefold(), kind="stable")]  # "no" comes before "Yes"
     shown = listing(map(repr, levels.tolist()))
     if len(levels) < 2:
         raise DataError(f"The response {name} is {shown} in every row used. Choose a response that varies.")

@@ -59,12 +59,12 @@ def test_every_spelling_of_events_gives_one_fit():
     assert fit.update("share ~ .", rounded, weights="size").loglik == pytest.approx(fit.loglik)
     cows = CBPP.loc[CBPP.index.repeat(CBPP["size"])]
     ill = (cows.groupby(level=0).cumcount() < cows["incidence"]).to_numpy()
-    labels = np.where(ill, "ill", "well")
+    labels = np.where(ill, "ill", "Well")
     for column, sign in [
         (ill, 1),
         (1.0 * ill, 1),
         (labels, -1),
-        (pd.Categorical(labels, ["well", "ill"]), 1),
+        (pd.Categorical(labels, ["Well", "ill"]), 1),
     ]:
         np.testing.assert_allclose(
             fit.update("y ~ .", cows.assign(y=column)).fixef(), sign * fit.fixef(), atol=1e-3
