@@ -15,7 +15,7 @@ _FAILED, _MISTAKE, _INTERRUPTED, _PIPE_CLOSED = 1, 2, 130, 141
 # The library's advice names Python's arguments.
 _AS_FLAGS = {
     r"\b(allow_new_levels|population|joint|reml|pairwise)=True": r"--\1",
-    r'\b(random|errors|family|link|scale|method|max_iter|adjust)="?([\w-]+)"?': r"--\1 \2",
+    r'\b(random|errors|family|link|scale|method|max_iter|adjust)="?([\w/-]+(?:\([a-z]+\))?)"?': r"--\1 \2",
     r"\b([Ss]et|Leave) (sheet|encoding|decimal|missing|delimiter|header_row)\b": r"\1 --\2",
     r"(?<![-\w])(header_row|max_iter)\b": r"--\1",
     r"^(starts|seed|tol|delimiter)(?= must| can)": r"--\1",

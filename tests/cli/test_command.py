@@ -483,6 +483,8 @@ def test_categories_order_the_labels_of_a_response(run):
     wine.assign(rating=np.take(labels, wine["rating"] - 1)).to_csv("wine.csv", index=False)
     line = 'fit wine.csv "rating ~ temp + contact + (1|judge)" --family ordinal'
     assert_refused(run(line), "--categories")
+    assert_refused(run('fit wine.csv "temp ~ 1 + (1|judge)"'), "--family binomial for two labels")
+    assert_refused(run(line.replace("ordinal", "t/ordinal --errors t")), "--family t/ordinal and")
     assert_refused(run(f"{line} --categories none slight some much"), "'4+'")
     done = run(f"{line} --categories {' '.join(labels)} --json --predictions p.csv --type probabilities")
     assert report(done)["thresholds"]["much|4+"] == pytest.approx(6.086, abs=0.01)

@@ -178,6 +178,12 @@ class EvaluatedRows:
                     f"{row_name(value.index, np.argmax(cells == limits[0]))}. If that is a limit of "
                     f"measurement, write censored({variable.expression.source}) as the response."
                 )
+            labels = cells.unique().tolist()
+            if labels and not any(character.isdigit() for label in labels for character in label):
+                raise DataError(
+                    f"{variable.name} must be numeric, but holds labels: {listing(map(repr, labels))}. Use "
+                    'family="binomial" for two labels, or family="ordinal" for ordered ones.'
+                )
 
     def labels(self, variable: Variable) -> tuple[Ints, pd.Index]:
         """A variable read as categories: codes, and the labels that occur in these rows."""
