@@ -15,7 +15,7 @@ from mixedrobust.inference.tests.ranking import candidates, fit_families
 from mixedrobust.inference.uncertainty.methods import INFERENCE_OPTIONS, check_inference, read_inference
 from mixedrobust.io.saved import load_fit
 from mixedrobust.laws.correlation.structures import Correlation
-from mixedrobust.laws.family import Family, RandomChoice
+from mixedrobust.laws.family import FAMILIES_FOR_KNOWN_VARIANCES, Family, RandomChoice
 from mixedrobust.laws.law import Law
 from mixedrobust.laws.masses import CRITERIA
 from mixedrobust.laws.response.law import ResponseChoice
@@ -47,6 +47,7 @@ def fit(
     family: Any = None,
     link: str | None = None,
     zeros: str | None = None,
+    variances: str | None = None,
 ) -> Result:
     """Fit a mixed model.
 
@@ -86,6 +87,8 @@ def fit(
             and gamma responses have "log".
         zeros: A one-sided formula for the logit of the chance of an extra zero, such as `"~ 1"`. It is for
             counts, and for events out of trials.
+        variances: A column of known error variances, as in a meta-analysis. Sigma is then 1, and a factor
+            may have one row a level. Without a random term it is the common-effect model.
 
     Returns:
         The fit. Print its `summary()`, and look at its `plot()`.
@@ -104,6 +107,7 @@ def fit(
     """
     laws = {"random": random, "errors": errors, "joint": joint, "reml": reml, "family": family, "link": link}
     structure = {"dispersion": dispersion, "correlation": correlation, "weights": weights, "zeros": zeros}
+    structure["variances"] = variances
     controls = {"method": method, "starts": starts, "seed": seed, "max_iter": max_iter, "tol": tol}
     model = model_from(formula, data, {**laws, **structure, **controls}, caller_context())
     checked = check_inference(model, read_inference(model, data, inference, cluster))
@@ -157,8 +161,8 @@ def select(
         formula: As for `fit`.
         data: As for `fit`.
         criterion: "bic" or "aic". It also chooses the number of masses.
-        families: Names such as "skew-t/normal" or "t/binomial(probit)"; 27 by default. With `family`,
-            they may name only the effects, as in "skew-normal".
+        families: Names such as "skew-t/normal" or "t/binomial(probit)"; 27 by default, or six with
+            `variances`. With `family`, they may name only the effects, as in "skew-normal".
         **options: `family`, `link`, `zeros`, the error structure, the search options, `inference`, `cluster`
             and `progress` as for `fit`; and `n_jobs`. A `family` is ranked with six distributions of effects.
             So is its relative with more or less spread, where the data allow: Poisson goes with negative
@@ -194,6 +198,8 @@ def select_with(
     def model_of(family: Family, rivals: Sequence[Family]) -> Model:
         return build_model(formula, data, family, controls, context=context, rivals=rivals, **structure)
 
+    if families is None and options.get("variances") is not None:
+        families = FAMILIES_FOR_KNOWN_VARIANCES
     pairs = candidates(families, options.get("family"), options.get("link"), criterion, model_of)
     inference = read_inference(pairs[0][0], data, **pick(options, INFERENCE_OPTIONS))
     outcomes = fit_families(pairs, inference, options.get("n_jobs"), options.get("progress"))

@@ -257,6 +257,7 @@ def _add_structure(parser: ArgumentParser) -> None:
     add("--group", metavar="COLUMN", help="what errors are correlated within (default: the innermost factor)")
     add("--one-variance", help="give all the visits of unstructured one variance", **_SWITCH)
     add("--weights", metavar="COLUMN", help="precisions of the errors; or the trials behind a share")
+    add("--variances", metavar="COLUMN", help="known variances of the errors, as in a meta-analysis")
 
 
 def _add_inference(parser: ArgumentParser) -> None:
@@ -392,7 +393,8 @@ def shared_options(flags: Namespace) -> dict[str, Any]:
     return {
         "correlation": correlation,
         **_response_from_flags(flags),
-        **chosen(flags, ("dispersion", "zeros", "weights", *CONTROL_OPTIONS, *INFERENCE_OPTIONS, "progress")),
+        **chosen(flags, ("dispersion", "zeros", "weights", "variances")),
+        **chosen(flags, (*CONTROL_OPTIONS, *INFERENCE_OPTIONS, "progress")),
     }
 
 

@@ -70,7 +70,7 @@ def model_columns(given: Namespace) -> UsedColumns:
     covariates = [expression for term in terms for expression in term]
     ids = [expression for bar in side.bars for expression in bar.group]
     used = [response, *covariates, *side.offsets, *ids]
-    named = list(chosen(given, ("weights", "time")).values())
+    named = list(chosen(given, ("weights", "variances", "time")).values())
     needed = {name for expression in used for name, called in expression.references() if not called}
     groups = (
         [] if given.group is None else [given.group, *(part.strip(" `") for part in given.group.split(":"))]

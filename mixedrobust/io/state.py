@@ -127,6 +127,7 @@ def _check_structure(model: Model) -> None:
     texts = [spec.formula, spec.dispersion or "", spec.weights or "", *model.design.x_names]
     require(all(isinstance(text, str) for text in texts), "a formula or a name is not text")
     require((spec.dispersion is None) == (spec.dispersion_matrix is None), "the dispersion lacks its terms")
+    require(spec.known_variances in (False, spec.weights is not None), "the variances lack their column")
     require(spec.reading is model.family.response.reading, "the response does not suit its law")
     try:
         integrator_for(model.problem, model.family)

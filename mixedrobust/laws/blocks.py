@@ -61,6 +61,9 @@ class Block:
         """Plain statements of the boundaries that θ lies on."""
         return []
 
+    def within_bounds(self, theta: Floats) -> Floats:
+        return self.with_values(theta, theta[self.place])
+
     def with_values(self, theta: Floats, values: Floats) -> Floats:
         moved = theta.copy()
         moved[self.place] = np.clip(values, self.lower, self.upper)

@@ -18,6 +18,7 @@ from mixedrobust.laws.mixing.constant import Normal, SkewNormal
 from mixedrobust.laws.registry import ERROR_LAWS, RANDOM_LAWS, chosen_law, symmetric_twin
 from mixedrobust.laws.response.choosing import error_names
 from mixedrobust.laws.response.families import response_law
+from mixedrobust.laws.response.known_variances import with_known_variances
 from mixedrobust.laws.response.law import ResponseChoice, ResponseLaw
 from mixedrobust.laws.response.registry import RESPONSES
 from mixedrobust.laws.response.scale_mixture import ScaleMixtureErrors
@@ -36,6 +37,7 @@ DEFAULT_FAMILIES = (
     *(f"{name}/row-t" for name in USUAL_EFFECTS),
     *("normal/row-skew-normal", "normal/row-skew-t", "normal/row-exgaussian"),
 )
+FAMILIES_FOR_KNOWN_VARIANCES = tuple(f"{name}/normal" for name in USUAL_EFFECTS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,10 +85,11 @@ class Family:
             self, effects=tuple(laws.get(name, Normal()) for name in factors), factors=tuple(factors)
         )
 
-    def for_response(self, categories: Sequence[object], extra_zeros: bool) -> "Family":
-        """With its response law made ready for a design."""
+    def for_response(self, categories: Sequence[object], extra_zeros: bool, known: bool = False) -> "Family":
+        """With its response law made ready for a design, whose variances may be `known`."""
         law = self.response.ordinary.with_categories(categories)
         law = ExtraZeros.added_to(law) if extra_zeros else law
+        law = with_known_variances(law) if known else law
         return self if law == self.response else replace(self, response=law)
 
     @property

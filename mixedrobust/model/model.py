@@ -79,7 +79,8 @@ class Model:
 
     def __post_init__(self, shared_problem: Problem | None) -> None:
         categories = () if self.spec.categories is None else self.spec.categories.tolist()
-        object.__setattr__(self, "family", self.family.for_response(categories, self.spec.zeros is not None))
+        family = self.family.for_response(categories, self.spec.zeros is not None, self.spec.known_variances)
+        object.__setattr__(self, "family", family)
         if self.correlation is not None and self.correlation._spacing is None:
             schedule = self.sample.schedule(self.spec.clock.texts)[1]
             object.__setattr__(self, "correlation", self.correlation._on(schedule))

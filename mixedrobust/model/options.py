@@ -23,7 +23,7 @@ from mixedrobust.laws.correlation.structures import Correlation
 from mixedrobust.laws.family import Family, choose_family
 from mixedrobust.model.model import Model, sample_of
 from mixedrobust.model.partitioned.building import model_of_frame
-from mixedrobust.model.responses import check_options, check_response, check_spread_is_seen
+from mixedrobust.model.responses import check_options, check_response, check_spread_is_seen, check_variances
 from mixedrobust.problem.coordinates import block_slices
 from mixedrobust.problem.sample import Sample
 from mixedrobust.search.estimate import METHODS, Controls
@@ -33,7 +33,7 @@ _MOST_STARTS = 10_000
 
 
 FAMILY_OPTIONS = ("random", "errors", "joint", "reml", "family", "link")
-STRUCTURE_OPTIONS = ("dispersion", "correlation", "weights", "zeros")
+STRUCTURE_OPTIONS = ("dispersion", "correlation", "weights", "variances", "zeros")
 CONTROL_OPTIONS = ("method", "starts", "seed", "max_iter", "tol")
 
 
@@ -85,6 +85,7 @@ def build_model(
     dispersion: str | None = None,
     correlation: Correlation | None = None,
     weights: str | None = None,
+    variances: str | None = None,
     zeros: str | None = None,
     context: Mapping[str, Any] | None = None,
     rivals: Sequence[Family] = (),
@@ -100,19 +101,22 @@ def build_model(
     structure: dict[str, Any] = {
         "dispersion": dispersion,
         "weights": weights,
+        "variances": variances,
         "time": _time_of(correlation),
         "series": None if correlation is None else correlation._group or INNERMOST,
         "context": context,
         "reading": family.response.reading,
         "zeros": zeros,
     }
+    if variances is not None:
+        check_variances(family.response, dispersion=dispersion, correlation=correlation, weights=weights)
     check_options(family.response, dispersion, weights, zeros)
     if is_dask_frame(data):
         plan = read_plan(formula, list(data.columns), **structure)
         model = model_of_frame(plan, data, family, correlation, controls, by_rows)
     else:
         design = build_design(formula, data, **structure)
-        if not (design.all_factors or dispersion is not None or by_rows or design.bounds is not None):
+        if not (design.all_factors or dispersion or variances or by_rows or design.bounds is not None):
             raise no_random_term(design.spec.formula)
         family = family.on([factor.name for factor in design.factors])
         model = Model(design, sample_of(design), family, correlation, controls)
@@ -142,7 +146,7 @@ def check_family(model: Model) -> None:
         )
     needed = (
         sample.X.shape[1]
-        + len(model.design.d_names) * bool(family.response.dispersion)
+        + len(model.design.d_names) * bool(family.response.dispersion and not model.spec.known_variances)
         + len(model.design.e_names)
         + family.n_shape_parameters
     )
@@ -150,7 +154,7 @@ def check_family(model: Model) -> None:
     for law, name, grouping in zip(family.effects, model.factor_names, sample.groupings, strict=True):
         law._check_factor(name, grouping.n_levels, grouping.blocks)
         needed += law._least_parameters(grouping.blocks)
-    if needed >= sample.nobs + family.response.support.discrete:
+    if needed >= sample.nobs + (family.response.support.discrete or model.spec.known_variances):
         raise ModelError(
             f"The model has {needed:,} parameters or more for only {sample.nobs:,} rows. "
             "Drop some terms, or choose a simpler family."

@@ -3,6 +3,7 @@
 from functools import partial
 
 from mixedrobust.errors import DataError, ModelError
+from mixedrobust.laws.response.known_variances import with_known_variances
 from mixedrobust.laws.response.law import ResponseLaw
 from mixedrobust.laws.response.support import Reading
 from mixedrobust.model.model import Model
@@ -24,6 +25,17 @@ def check_options(law: ResponseLaw, dispersion: str | None, weights: str | None,
     if dispersion is not None and (not law.dispersion or law.fixed_dispersion is not None):
         cause = f"whose {law.dispersion} is fixed" if law.dispersion else "which has none of its own"
         raise ModelError(f"dispersion cannot be combined with family={law.choice!r}, {cause}. Leave it out.")
+
+
+def check_variances(law: ResponseLaw, **others: object) -> None:
+    """Refuse the laws, and the `others` among the options, that known variances leave no room for."""
+    with_known_variances(law)
+    for option, value in others.items():
+        if value is not None:
+            raise ModelError(
+                f"variances cannot be combined with {option}: they say that the errors are independent, and "
+                "give the whole variance of each. Leave one of them out."
+            )
 
 
 def check_response(model: Model) -> None:

@@ -37,7 +37,11 @@ def updated(
         (*FAMILY_OPTIONS, *STRUCTURE_OPTIONS, *CONTROL_OPTIONS, "inference", "cluster", "progress"),
     )
     spec = model.spec
-    structure = {"dispersion": spec.dispersion, "correlation": model.correlation, "weights": spec.weights}
+    structure = {
+        "dispersion": spec.dispersion,
+        "correlation": model.correlation,
+        spec.weighting: spec.weights,
+    }
     structure["zeros"] = spec.zeros
     options = {**_inherited(model.family, changes), **structure, **asdict(model.controls), **changes}
     formula = spec.formula if formula is None else update_formula(spec.formula, formula)

@@ -165,5 +165,5 @@ def _keys_to_tables(fit: Fit) -> Iterator[str]:
     if spec.dispersion is not None:
         residual = "Residual" if family.response.additive else f"The {family.response.dispersion}"
         yield f"{residual} is the geometric mean over the rows."
-    if spec.weights is not None and family.response.additive:
+    if spec.weights is not None and spec.estimates_sigma:
         yield "Residual is for a row of weight 1."

@@ -183,10 +183,10 @@ class Result(Reportable):
     def sigma(self) -> float:
         """The error scale at unit weight; its geometric mean over the rows if it varies.
 
-        It is NaN for a `family` without additive errors.
+        It is 1 with `variances`, and NaN for a `family` without additive errors.
         """
         law, log_dispersion = self._fit.parameters.response, self._fit.parameters.log_dispersion
-        return law.spread(log_dispersion) if law.additive else np.nan
+        return (law.fixed_dispersion or law.spread(log_dispersion)) if law.additive else np.nan
 
     @property
     def dispersion(self) -> pd.Series:

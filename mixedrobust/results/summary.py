@@ -26,7 +26,7 @@ def summarise(fit: Fit) -> Summary:
     terms = tidy(fit, "all")
     method = "REML" if family.reml else "maximum likelihood"
     parts: list[Facts | Table] = [_heading(fit)]
-    if fit.model.spec.groupings or family.response.additive:
+    if fit.model.spec.groupings or fit.model.spec.estimates_sigma:
         parts.append(_random_effects(fit, terms))
     parts += _law_and_structure_tables(fit, terms)
     if len(fit.parameters.beta):
@@ -44,7 +44,7 @@ def _heading(fit: Fit) -> Facts:
         **({} if additive else _response_facts(model)),
         "Dispersion": model.spec.dispersion,
         "Correlation": model.correlation,
-        "Weights" if additive else "Trials": model.spec.weights,
+        model.spec.weighting.capitalize() if additive else "Trials": model.spec.weights,
     }
     groups = ", ".join(f"{grouping.name}, {grouping.n_levels:,}" for grouping in model.spec.all_groupings)
     counts = {} if model.design.bounds is None else model.n_censored
@@ -97,7 +97,7 @@ def _random_effects(fit: Fit, terms: pd.DataFrame) -> Table:
                 " ".join(known[:_MOST_CORRELATIONS]) if any(value is not None for value in earlier) else ""
             )
             rows.append(own)
-    if isinstance(errors := fit.parameters.response, Errors):
+    if isinstance(errors := fit.parameters.response, Errors) and fit.model.spec.estimates_sigma:
         scale = errors.spread(fit.parameters.log_dispersion)
         labels.append(("Residual", ""))
         sd = scale * np.sqrt(errors.standard_variance)

@@ -108,7 +108,7 @@ def plainly_lower(likelihood: Likelihood, at: Climb, theta: Floats) -> bool:
 
 def _stalled_in_a_fall(likelihood: Likelihood, at: Climb) -> bool:
     """Whether a climb gave out at a tiny σ, while the likelihood rose as fast as one exact row makes it."""
-    falling = np.abs(at.score[likelihood.dispersion]).sum() > 0.5
+    falling = np.abs((at.score * likelihood.estimated)[likelihood.dispersion]).sum() > 0.5
     return bool(not at.converged and falling and likelihood.least_spread(at.theta) < STALLED_SPREAD)
 
 

@@ -53,7 +53,9 @@ class Likelihood(ABC):
     def __init__(self, problem: Problem, family: Family, n_masses: int = 0) -> None:
         problem = problem.suited_to(family.response)
         self.problem, self.family, self.coordinates = problem, family, problem.coordinates
-        self.response = response = ResponseBlocks(family.response, family.joint, problem.zero_patterns)
+        self.response = response = ResponseBlocks(
+            family.response, family.joint, problem.zero_patterns, self.coordinates.unit
+        )
         self.laws = [self._effects_block(number, n_masses) for number in range(len(family.effects))]
         of_effects = [] if family.joint else [law.mixing for law in self.laws]
         self.mixings = [*of_effects, *response.mixings]
@@ -189,7 +191,7 @@ class Likelihood(ABC):
         if self.family.response.support.discrete:  # its own spread is fixed, so the effects grow instead
             sizes = (np.abs(law.typical_root(theta)).max() for law in self.scale_blocks)
             return bool(max(sizes, default=0) > RUNAWAY_EFFECTS * self.spread(theta))
-        return self.least_spread(theta) < COLLAPSED_SPREAD
+        return self.family.response.fixed_dispersion is None and self.least_spread(theta) < COLLAPSED_SPREAD
 
     def is_singular(self, theta: Floats, slack: float = 1.0) -> bool:
         """Whether some combination of the random effects does not vary."""

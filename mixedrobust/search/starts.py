@@ -172,7 +172,7 @@ def regression_start(likelihood: Likelihood) -> Floats:
         theta[block.place] = block.starts[0]
     theta[likelihood.beta], spread = _regression(likelihood, theta)
     if likelihood.family.response.additive:
-        theta[likelihood.dispersion] = np.log(spread * (0.6 if laws else 1))
+        theta = likelihood.response.dispersion.with_values(theta, np.log([spread * (0.6 if laws else 1)]))
     for law in laws:
         law.place_matrix(0.75 * spread * np.eye(law.q) / np.sqrt(sum(each.q for each in laws)), theta)
     return _with_room_for_outliers(likelihood, theta)

@@ -44,6 +44,7 @@ def build_design(
     context: Mapping[str, Any] | None = None,
     reading: Reading = Reading.MEASUREMENT,
     zeros: str | None = None,
+    variances: str | None = None,
 ) -> Design:
     """The design that the formula learns from the complete rows of `data`, and gives on them.
 
@@ -61,6 +62,7 @@ def build_design(
         context=context,
         reading=reading,
         zeros=zeros,
+        variances=variances,
     )
     rows = plan.complete_rows(data)
     report_missing(len(rows.source), len(rows.frame), rows.missing)
@@ -193,6 +195,7 @@ def learn_spec(plan: Plan, table: EvaluatedRows, levels: Mapping[str, pd.Index] 
         reading=plan.reading,
         categories=learn_categories(variables[plan.response], plan.reading, table, levels),
         zeros=plan.zeros,
+        known_variances=plan.known_variances,
         zeros_matrix=plan_matrix(plan.zeros_terms, variables, n_rows) if plan.zeros else None,
     )
 
@@ -311,20 +314,21 @@ def check_levels(spec: Spec, grouping: GroupingSpec, n_rows: int) -> None:
             f"The grouping factor {name} has only one level, {listing(grouping.levels)}, in the rows used. "
             "A variance needs several groups: remove the term, or group by another column."
         )
-    if n_levels >= n_rows and spec.reading is Reading.MEASUREMENT:
+    if n_levels >= n_rows and spec.estimates_sigma:
         raise DataError(
             f"The grouping factor {name} has one row in each of its {n_levels:,} levels, so its effects "
-            "cannot be told from the errors. Group by a column whose values repeat."
+            "cannot be told from the errors. Group by a column whose values repeat. If each row is an "
+            "estimate with a known variance, as in a meta-analysis, name that column with variances=."
         )
 
 
 def check_effect_count(spec: Spec, grouping: GroupingSpec, n_rows: int) -> None:
     """Refuse a correlated block that has as many effects in all as there are rows, as lme4 does.
 
-    A law without errors of its own can carry exactly as many.
+    A law without a σ to estimate can carry exactly as many.
     """
     n_levels, width = grouping.n_levels, max(grouping.blocks)
-    if n_levels * width >= n_rows + (spec.reading is not Reading.MEASUREMENT):
+    if n_levels * width >= n_rows + (not spec.estimates_sigma):
         raise ModelError(
             f"{grouping.name} has {n_levels * width:,} random effects ({n_levels:,} levels × {width}: "
             f"{listing(grouping.columns, 4)}) for only {n_rows:,} rows, so they cannot be told from the "
@@ -377,7 +381,7 @@ def check_factors(design: Design, y: Floats) -> None:
 def check_varies_within(spec: Spec, grouping: GroupingSpec, constant: bool) -> None:
     """Counts, and events out of several trials, have a spread of their own however alike the rows are."""
     binary = spec.reading is Reading.EVENTS and spec.weights is None and not spec.counts_events
-    shows_errors = binary or spec.reading in (Reading.MEASUREMENT, Reading.RANK)
+    shows_errors = binary or spec.estimates_sigma or spec.reading is Reading.RANK
     if constant and "Intercept" in grouping.columns and shows_errors:
         raise DataError(
             f"The response {spec.response} is constant within every level of {grouping.name}, so there is "

@@ -203,6 +203,16 @@ class Spec:
     categories: pd.Index | None = None  # the labels of a binary or an ordinal response, in order
     zeros: str | None = None
     zeros_matrix: Matrix | None = None
+    known_variances: bool = False  # the column that `weights` names holds their reciprocals, and σ is 1
+
+    @property
+    def estimates_sigma(self) -> bool:
+        return self.reading is Reading.MEASUREMENT and not self.known_variances
+
+    @property
+    def weighting(self) -> str:
+        """The argument of `fit` that named the column of `weights`."""
+        return "variances" if self.known_variances else "weights"
 
     @property
     def all_groupings(self) -> tuple[GroupingSpec, ...]:
@@ -396,7 +406,7 @@ class Spec:
         weights = np.array(table.numbers(_column(self.weights)))
         if len(bad := np.flatnonzero(weights <= 0)):
             raise DataError(
-                f"The weights in {self.weights!r} must be positive, but "
+                f"The {self.weighting} in {self.weights!r} must be positive, but "
                 f"{row_name(table.frame.index, bad[0])} has {weights[bad[0]]:g}. Correct or remove such rows."
             )
         if self.reading is Reading.EVENTS and len(bad := np.flatnonzero(weights % 1)):
@@ -404,7 +414,7 @@ class Spec:
                 f"With a binomial response the weights are its trials, but {self.weights!r} is "
                 f"{weights[bad[0]]:g} in {row_name(table.frame.index, bad[0])}. Correct it."
             )
-        return weights
+        return 1 / weights if self.known_variances else weights
 
     def _time(self, rows: CompleteRows, table: EvaluatedRows) -> Floats | None:
         if self.time is None:

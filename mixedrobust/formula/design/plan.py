@@ -75,6 +75,7 @@ class Plan:
     reading: Reading = Reading.MEASUREMENT
     zeros: str | None = None
     zeros_terms: tuple[FormulaTerm, ...] = ()
+    known_variances: bool = False
 
     @property
     def variables(self) -> list[Variable]:
@@ -106,7 +107,9 @@ def read_plan(
     context: Mapping[str, Any] | None = None,
     reading: Reading = Reading.MEASUREMENT,
     zeros: str | None = None,
+    variances: str | None = None,
 ) -> Plan:
+    weighting, weights = ("weights", weights) if variances is None else ("variances", variances)
     formula = spell_out(formula, columns)
     names = dict.fromkeys(columns)
     response, side = read_model(*split_sides(formula))
@@ -125,7 +128,7 @@ def read_plan(
     }
     for expression in side.subtracted:  # misspelt, it would silently remove nothing
         _bind(expression, names, context, borrowed)
-    for option, name in (("weights", weights), ("time", None if time is ROW_ORDER else time)):
+    for option, name in ((weighting, weights), ("time", None if time is ROW_ORDER else time)):
         if isinstance(name, str):
             uses[column_expression(name)] = (name,)
         elif name is not None:
@@ -147,13 +150,14 @@ def read_plan(
         {column for term in each for e in term for column in uses[e]}
         for each in (dispersion_terms, zeros_terms)
     )
-    for option, read in (("dispersion", scale_columns), ("zeros", zeros_columns), ("weights", {weights})):
+    for option, read in (("dispersion", scale_columns), ("zeros", zeros_columns), (weighting, {weights})):
         if any(read.issuperset(names) for names in measured):
             raise FormulaError(
                 f"{option} uses the response {response.name}, so the model would have no valid likelihood. "
                 "Use a covariate instead, or transform the response."
             )
     plan = Plan(formula, dispersion, weights, time, used, response, side, dispersion_terms, uses)
+    plan = replace(plan, known_variances=variances is not None)
     return replace(plan, series=within, reading=reading, zeros=zeros, zeros_terms=zeros_terms)
 
 

@@ -116,6 +116,7 @@ def _put_spec(spec: Spec, store: Store) -> dict[str, Any]:
         "formula": spec.formula,
         "dispersion": spec.dispersion,
         "weights": spec.weights,
+        "known_variances": spec.known_variances,
         "time": spec.time if isinstance(spec.time, str) else None,
         "row_order": spec.time is ROW_ORDER,
         "clock": {
@@ -176,6 +177,7 @@ def _get_spec(saved: dict[str, Any], store: Store, frame: pd.DataFrame) -> Spec:
         reading=Reading(saved.get("reading", Reading.MEASUREMENT)),
         categories=None if categories is None else store.get_index(categories),
         zeros=saved.get("zeros"),
+        known_variances=saved.get("known_variances", False),
         zeros_matrix=_get_matrix(saved["zeros_matrix"], variables, store) if saved.get("zeros") else None,
     )
 

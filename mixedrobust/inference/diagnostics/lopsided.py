@@ -33,7 +33,7 @@ class Lopsidedness(NamedTuple):
 
 def lopsidedness(fit: Fit) -> Lopsidedness | None:
     """None unless it is clear. With many groups, it is judged on the share that the search tries first."""
-    if not fit.model.family.response.symmetric:
+    if not fit.model.family.response.symmetric or fit.model.spec.known_variances:
         return None
     problem = fit.likelihood.problem.pilot
     if not problem.has_rows:

@@ -19,7 +19,7 @@ class WholeNumbers(Enum):
 def whole_numbers(fit: Fit) -> WholeNumbers | None:
     """None for any other response, and for a saved fit to a Dask frame that did not keep its rows."""
     model = fit.model
-    if not model.family.response.additive or model.design.bounds is not None:
+    if not model.spec.estimates_sigma or model.design.bounds is not None:
         return None
     if model.holds("rows"):
         frequencies = _frequencies(model)

@@ -182,6 +182,10 @@ def _means_and_scales_nest(small: Fit, large: Fit, inner: Sample, outer: Sample)
             g.Z for g, law in zip(inner.groupings, small.model.family.effects, strict=True) if law._skewed
         ]
     spread = np.column_stack([scales(small, inner), log_weights(inner) - log_weights(outer)])
+    if large.model.spec.known_variances and not (
+        small.model.spec.known_variances and np.allclose(spread[:, -1], 0)
+    ):
+        return False
     if inner.E is not None and (outer.E is None or not spans(outer.E, inner.E)):
         return False
     X = outer.X

@@ -103,7 +103,7 @@ def _variance_step(likelihood: ProfiledLikelihood, theta: Floats) -> Floats:
     moved[likelihood.log_sigma] += 0.5 * np.log(
         max(1 + solution.log_sigma_score / likelihood.problem.nobs, 1e-12)
     )
-    return moved
+    return likelihood.response.dispersion.within_bounds(moved)
 
 
 def _starts(likelihood: ProfiledLikelihood, controls: Controls) -> list[Floats]:
@@ -127,5 +127,5 @@ def _starts(likelihood: ProfiledLikelihood, controls: Controls) -> list[Floats]:
         theta[likelihood.structure] = structures[number // n_shares % len(structures)]
         if not sizes and number >= len(structures):
             theta[likelihood.structure] += rng.normal(0, 0.5, len(structures[0]))
-        starts.append(theta)
+        starts.append(likelihood.response.dispersion.within_bounds(theta))
     return starts

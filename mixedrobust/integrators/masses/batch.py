@@ -8,7 +8,7 @@ are held to mean zero by a Lagrange multiplier. The mixing law and the error str
 `Proposer` makes the candidates, and always puts a new mass on some group's own effect.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -91,10 +91,19 @@ class BatchSteps(Protocol):
 
 
 class BatchEm:
+    """`known_variance` is σ², unless that is estimated."""
+
     race = ((6, 4), (12, 4), (60, 1))
 
-    def __init__(self, problem: Problem, structure: Floats, mixing: Mixing, mirrored: bool) -> None:
-        self.mirrored, self.nobs = mirrored, problem.nobs
+    def __init__(
+        self,
+        problem: Problem,
+        structure: Floats,
+        mixing: Mixing,
+        mirrored: bool,
+        known_variance: float | None = None,
+    ) -> None:
+        self.mirrored, self.nobs, self._known_variance = mirrored, problem.nobs, known_variance
         self.p, self.q = problem.p, problem.q
         self._summaries = [groups.summaries(structure) for groups in problem.chunks]
         self.n = np.concatenate([groups.n for groups in problem.chunks])
@@ -152,6 +161,8 @@ class BatchEm:
 
     def step(self, batch: Batch, rough: bool = False) -> tuple[Floats, Batch]:
         """Each candidate's log-likelihood, and where one step takes it."""
+        if self._known_variance is not None:
+            batch = replace(batch, variance=np.full(len(batch), self._known_variance))
         terms, error_weight = self.log_terms(batch, rough)
         tau, loglik = normalised(terms, -2)
         omega = (tau if error_weight is None else tau * error_weight).astype(float, copy=False)
@@ -173,6 +184,7 @@ class BatchEm:
         beta = np.linalg.solve(schur[:, :p, :p] + MASS_RIDGE * np.eye(p), schur[:, :p, p:])[..., 0]
         c = np.column_stack([-beta, np.ones(count)])
         variance = np.maximum(np.einsum("sa,sab,sb->s", c, schur, c) / self.nobs, 1e-24)
+        variance = variance if self._known_variance is None else batch.variance
         total = loglik.sum(1, dtype=float) + self._constant - 0.5 * self.nobs * np.log(batch.variance)
         return total, Batch(beta, np.einsum("skac,sc->ska", maps, c), weights, variance)
 
@@ -325,7 +337,8 @@ def batch_em(likelihood: Integrator, rest: Floats) -> BatchEm:
     """The steps for a likelihood whose θ after σ is held at `rest`."""
     theta = np.r_[np.zeros(likelihood.structure.start), rest]
     mixing, mirrored = likelihood.error_mixing.mixing(theta), mass_block(likelihood).arrangement.mirrored
-    return BatchEm(likelihood.problem, theta[likelihood.structure], mixing, mirrored)
+    known = None if likelihood.estimated[likelihood.log_sigma] else likelihood.spread(likelihood.lower) ** 2
+    return BatchEm(likelihood.problem, theta[likelihood.structure], mixing, mirrored, known)
 
 
 def _softplus(x: Floats) -> Floats:

@@ -208,7 +208,7 @@ class ScaleMixture(Integrator):
         moved = theta.copy()
         moved[moving] += change
         moved[self.log_sigma] += 0.5 * np.log(max(misfit / nobs, 1e-12))
-        return moved
+        return self.response.dispersion.within_bounds(moved)
 
     def expected_errors(self, theta: Floats) -> list[ExpectedErrors]:
         at = self.point(theta)

@@ -14,12 +14,15 @@ from mixedrobust.notes import Note, Urgency
 
 
 class DispersionBlock(Block):
-    """The mean log of the dispersion. It is empty for a law that has none."""
+    """The mean log of the dispersion. It is empty for a law that has none.
 
-    def __init__(self, law: ResponseLaw) -> None:
+    `unit` is that of the standardised response.
+    """
+
+    def __init__(self, law: ResponseLaw, unit: float) -> None:
         fixed, ends = law.fixed_dispersion, law.dispersion_range
         if fixed is not None:
-            ends = (min(np.log(fixed), ends[1]),) * 2
+            ends = (min(np.log(fixed / unit), ends[1]),) * 2
         super().__init__("log dispersion", *(np.full(int(bool(law.dispersion)), end) for end in ends))
         self._name, self._limit = law.dispersion, law.ordinary.limit if fixed is None else None
 
@@ -54,8 +57,8 @@ class DispersionBlock(Block):
 class ResponseBlocks:
     """Methods take the whole of θ. In a `joint` family, the effects share the first of `mixings`."""
 
-    def __init__(self, law: ResponseLaw, joint: bool, zero_patterns: Floats) -> None:
-        self.law, self.dispersion, self.zeros = law, DispersionBlock(law), ZerosBlock(zero_patterns)
+    def __init__(self, law: ResponseLaw, joint: bool, zero_patterns: Floats, unit: float) -> None:
+        self.law, self.dispersion, self.zeros = law, DispersionBlock(law, unit), ZerosBlock(zero_patterns)
         self.shapes = law.blocks(joint)
         self.mixings = [block for block in self.shapes if isinstance(block, MixingBlock)]
         self.skewness = next((block for block in self.shapes if isinstance(block, SkewnessBlock)), None)

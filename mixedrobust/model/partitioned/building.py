@@ -106,7 +106,7 @@ def _check_supported(plan: Plan, by_rows: bool) -> None:
             "The correlation needs to know which rows belong together, and there is no random term. Name "
             'their column with group=, as in group="Patient".'
         )
-    if not plan.side.bars and plan.series is None and not by_rows:
+    if not plan.side.bars and plan.series is None and not (by_rows or plan.known_variances):
         raise no_random_term(plan.formula)
     factors = {frozenset(bar.group): term_name(bar.group) for bar in plan.side.bars}
     if len(factors) > 1:
