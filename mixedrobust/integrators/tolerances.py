@@ -233,6 +233,7 @@ NO_RIVAL_WITHIN = 0.5  # a rival within this fall of the first maximum, by its c
 BOUNDARY_SLACK = 1e-3  # a boundary that costs less of the corrected value is reported exactly,
 BOUNDARY_REACH = 0.3  # and one that costs more of the plain value is not tried
 NEGLIGIBLE_CORRECTION = 0.03  # if the regions' sizes add up to less, the plain score serves
+SHARP_ROW = 0.1  # but needs better settled sites if a row is narrower than this, over a change that matters
 RIVAL_REACH = 1.0  # a point whose corrected value is further below the best is not climbed from
 MOST_FRESH_STARTS = 3  # of the sites, if fresh ones do not agree with those of the climb,
 SAME_FIXED_POINT = 0.03  # to within this in the corrected value

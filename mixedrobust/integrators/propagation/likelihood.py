@@ -31,6 +31,7 @@ from mixedrobust.integrators.tolerances import (
     NEARLY_SETTLED,
     NEGLIGIBLE_CORRECTION,
     ROUGHLY_SETTLED,
+    SHARP_ROW,
     TIGHTLY_SETTLED,
     WILD_TRIAL,
 )
@@ -109,6 +110,10 @@ class Propagation(ByRows):
         sweeps, sweep = self._settled(theta, NEARLY_SETTLED if with_score else None)
         correction, score = self._correction(theta, sweeps, sweep, with_score), np.zeros(len(theta))
         if with_score and correction.size < NEGLIGIBLE_CORRECTION:
+            # A sharp row, such as a large count, magnifies its site's error in the plain score.
+            width = float(sweeps.row_law.scale.min()) / self.spread(theta)
+            if width < SHARP_ROW:
+                sweep = sweeps.run(sweep.sites, max(NEARLY_SETTLED * width, TIGHTLY_SETTLED)).sweep
             score = self._value_and_score(sweeps, sweep)[1]
         elif with_score:
             own = correction.law_slopes

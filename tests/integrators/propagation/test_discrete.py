@@ -77,3 +77,14 @@ def test_counts_with_extra_zeros_get_the_true_likelihood():
     point = [*fit.fixef(), *(np.sqrt(fit.random[name].cov[0, 0]) for name in "ab")]
     assert fit.converged
     assert fit.loglik == pytest.approx(true_loglik(data, log_density, point), abs=0.01)
+
+
+def test_huge_counts_converge_to_the_normal_model_of_their_logs():
+    rng, b = np.random.default_rng(0), np.repeat(np.arange(60), 3)
+    data = pd.DataFrame({"a": rng.integers(0, 8, len(b)), "b": b})
+    data["y"] = rng.poisson(np.exp(16 + rng.normal(0, 0.7, 8)[data["a"]] + rng.normal(size=60)[b]))
+    fit = mr.fit("y ~ 1 + (1|a) + (1|b)", data, family="poisson", inference="wald")
+    logs = mr.fit("log(y) ~ 1 + (1|a) + (1|b)", data, inference="wald")
+    assert fit.converged
+    columns = ["estimate", "std_error"]
+    np.testing.assert_allclose(fit.tidy("all")[columns], logs.tidy("all")[columns][:3], rtol=0.02)
