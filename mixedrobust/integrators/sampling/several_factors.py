@@ -82,7 +82,7 @@ class FactorSampler:
         for run in runs(codes, moved.shape[1] * self._points):
             u, log_volume = propose(centres[run.levels], roots[run.levels], self._points, rng)
             predictor = others[run.rows, :, None] + np.einsum("rq,rdkq->rdk", loads[run.rows], u[run.owner])
-            rows = np.add.reduceat(self._row_law.given(run.rows, predictor).log_z, run.starts)
+            rows = np.add.reduceat(self._row_law.log_density(run.rows, predictor), run.starts)
             logliks[run.levels] = special.logsumexp(rows + log_volume + log_prior(model.laws[f], u), axis=2)
         return logliks
 

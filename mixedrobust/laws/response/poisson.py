@@ -10,8 +10,10 @@ from mixedrobust.laws.response.law import ResponseChoice, ResponseLaw
 from mixedrobust.laws.response.links import LOG_LINK, bounded_exp
 from mixedrobust.laws.response.rows import RowTraits, Tilted, at_known_eta
 from mixedrobust.laws.response.support import COUNTS
+from mixedrobust.laws.tolerances import FARTHEST_EXPONENT
 
 _GREATEST_MEAN = 1e18  # that NumPy draws from; a heavy tail of the effects can go beyond it
+_LARGE_COUNT = 1e5
 
 
 class CountsLaw(ResponseLaw):
@@ -29,16 +31,27 @@ def poisson_draws(mean: Floats, rng: np.random.Generator) -> Floats:
     return np.where(mean < _GREATEST_MEAN, rng.poisson(np.minimum(mean, _GREATEST_MEAN)), mean)
 
 
+def _log_chance_and_mean(y: Floats, eta: Floats) -> tuple[Floats, Floats]:
+    mean = bounded_exp(eta)
+    if np.max(y, initial=0) < _LARGE_COUNT:
+        return y * eta - mean - special.gammaln(y + 1), mean
+    # About its own log, a large count's terms do not cancel, so their rounding does not change with η.
+    centre = np.maximum(y, 1)
+    away = eta - np.log(centre)
+    excess = centre * np.expm1(np.minimum(away, FARTHEST_EXPONENT - np.log(centre)))
+    return y * away - excess + (y * np.log(centre) - centre - special.gammaln(y + 1)), mean
+
+
 class PoissonLaw(CountsLaw):
     log_concave = True
     variance_function = "μ"
 
     def log_density(self, y: Floats, eta: Floats, rows: RowTraits) -> Floats:
-        return y * eta - bounded_exp(eta) - special.gammaln(y + 1)
+        return _log_chance_and_mean(y, eta)[0]
 
     def derivatives(self, y: Floats, eta: Floats, rows: RowTraits, slopes: bool) -> Tilted:
-        mean = bounded_exp(eta)
-        return at_known_eta(y * eta - mean - special.gammaln(y + 1), y - mean)
+        log_chance, mean = _log_chance_and_mean(y, eta)
+        return at_known_eta(log_chance, y - mean)
 
     def draw(self, eta: Floats, rows: RowTraits, rng: np.random.Generator) -> Floats:
         return poisson_draws(bounded_exp(eta), rng)
