@@ -87,6 +87,7 @@ _CORRELATION = {
     "time": "time",
     "group": "group",
     "one_variance": "variances",
+    "covariance_by": "by",
 }
 
 
@@ -256,6 +257,7 @@ def _add_structure(parser: ArgumentParser) -> None:
     add("--time", metavar="COLUMN", help="the times or visits (default for ar and arma: row order)")
     add("--group", metavar="COLUMN", help="what errors are correlated within (default: the innermost factor)")
     add("--one-variance", help="give all the visits of unstructured one variance", **_SWITCH)
+    add("--covariance-by", metavar="COLUMN", help="give each of its levels its own unstructured covariance")
     add("--weights", metavar="COLUMN", help="precisions of the errors; or the trials behind a share")
     add("--variances", metavar="COLUMN", help="known variances of the errors, as in a meta-analysis")
 

@@ -75,8 +75,7 @@ def model_columns(given: Namespace) -> UsedColumns:
     groups = (
         [] if given.group is None else [given.group, *(part.strip(" `") for part in given.group.split(":"))]
     )
-    if given.cluster is not None and given.cluster not in needed:
-        groups.append(given.cluster)
+    groups += [name for name in chosen(given, ("cluster", "covariance_by")).values() if name not in needed]
     if not response.is_column:
         refuse(given, ["categories"], "needs a response that is a bare column. Leave it out")
     categorical = response.name if given.categories else None

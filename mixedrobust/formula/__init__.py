@@ -5,9 +5,11 @@ from mixedrobust.formula.design.building import (
     check_effect_count,
     check_factors,
     check_levels,
-    check_times_differ,
+    check_one_stratum,
+    check_times,
     report_missing,
 )
+from mixedrobust.formula.design.clock import Clock
 from mixedrobust.formula.design.design import Design, Factor, GroupingSpec, PendingLevels, Spec, group_codes
 from mixedrobust.formula.design.hypotheses import boolean_variables, read_constraints, type_three_rows
 from mixedrobust.formula.design.matrix import Aliasing, Matrix, find_aliasing
@@ -50,6 +52,7 @@ __all__ = [
     "MAX_CELLS",
     "ROW_ORDER",
     "Aliasing",
+    "Clock",
     "ColumnSummaries",
     "Combinations",
     "Context",
@@ -79,7 +82,8 @@ __all__ = [
     "check_effect_count",
     "check_factors",
     "check_levels",
-    "check_times_differ",
+    "check_one_stratum",
+    "check_times",
     "complete_rows",
     "design_from_state",
     "design_to_state",

@@ -135,6 +135,7 @@ def _check_structure(model: Model) -> None:
         raise ValueError("the factors do not suit the model") from None
     serial = correlation is not None and correlation._serial
     require(serial == (model.sample.time is not None), "the times do not suit the correlation")
+    require((correlation and correlation._by) == spec.clock.by, "the strata do not suit the correlation")
 
 
 def _check_sample(sample: Sample, design: Design) -> None:

@@ -28,6 +28,7 @@ class Term(NamedTuple):
     lags: tuple[float, float] = (1.0, 1.0)  # the shortest and a typical one in the data
     factor: str | None = None  # of the effects whose spread it describes
     column: int = 0  # for an SD or a scale, its effect's place among the factor's
+    groups: int | None = None  # for a spread of the errors that only some groups have, their number
 
     @property
     def working(self) -> float:

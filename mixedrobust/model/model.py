@@ -82,7 +82,7 @@ class Model:
         family = self.family.for_response(categories, self.spec.zeros is not None, self.spec.known_variances)
         object.__setattr__(self, "family", family)
         if self.correlation is not None and self.correlation._spacing is None:
-            schedule = self.sample.schedule(self.spec.clock.texts)[1]
+            schedule = self.spec.clock.labelled(self.sample.schedule()[1])
             object.__setattr__(self, "correlation", self.correlation._on(schedule))
         if shared_problem is not None:
             object.__setattr__(self, "problem", shared_problem)

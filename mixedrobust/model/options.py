@@ -104,6 +104,7 @@ def build_model(
         "variances": variances,
         "time": _time_of(correlation),
         "series": None if correlation is None else correlation._group or INNERMOST,
+        "covariance_by": correlation and correlation._by,
         "context": context,
         "reading": family.response.reading,
         "zeros": zeros,
@@ -178,9 +179,10 @@ def check_structure(design: Design, sample: Sample, correlation: Correlation | N
     effects = [np.linalg.qr((series.Z[:, b] * root_weights)[order])[0] for b in block_slices(series.blocks)]
     dispersion = ones[:, :0] if sample.D is None else np.linalg.qr(sample.D[order])[0]
     if dispersion.size and correlation._confounded(schedule, [], dispersion):
+        owners = "occasions" if correlation._by is None else f"occasions and the levels of {correlation._by}"
         raise ModelError(
             f"{correlation!r} cannot be told from dispersion={design.spec.dispersion!r}: both give the "
-            "occasions their own variances. Take the occasions out of the dispersion."
+            f"{owners} their own variances. Take the {owners} out of the dispersion."
         )
     if effects and correlation._confounded(schedule, effects, dispersion):
         raise ModelError(

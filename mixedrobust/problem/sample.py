@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mixedrobust.arrays import Floats, Ints
-from mixedrobust.laws.correlation.schedule import Labeller, Schedule, plain_labels
+from mixedrobust.laws.correlation.schedule import Schedule
 from mixedrobust.laws.family import Parameters
 from mixedrobust.laws.response.rows import RowTraits
 from mixedrobust.laws.response.support import Reading
@@ -103,10 +103,10 @@ class Sample:
         """The groups that the model makes independent. None if factors cross, or if there are only rows."""
         return None if self.outermost is None else self.all_groupings[self.outermost]
 
-    def schedule(self, label: Labeller = plain_labels) -> tuple[Ints, Schedule]:
+    def schedule(self) -> tuple[Ints, Schedule]:
         """The order that sorts the rows by series and time, and their times in that order."""
         order, starts = sort_rows(self.series.codes, self.time)
-        return order, Schedule(self.times[order], starts, label)
+        return order, Schedule(self.times[order], starts)
 
     @property
     def nobs(self) -> int:

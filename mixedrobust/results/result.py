@@ -405,7 +405,8 @@ class Result(Reportable):
         `group_moments` gives one group's own covariance, with that of the random effects.
 
         Returns:
-            A square frame, labelled by occasion.
+            A square frame, labelled by occasion. With `Unstructured(by=)` there is one for each level, one
+            above another, and the rows are indexed by the level and the occasion.
 
         Examples:
             >>> import mixedrobust as mr

@@ -457,6 +457,7 @@ def test_a_trial_is_fitted_from_a_file_with_dates(run):
     line = 'fit trial.csv "FEV1 ~ ARMCD" --group USUBJID --json --correlation '
     for flags, structure in {
         "unstructured --time AVISIT --one-variance": mr.Unstructured("VISITN", "USUBJID", variances=False),
+        "unstructured --time AVISIT --covariance-by SEX": mr.Unstructured("VISITN", "USUBJID", by="SEX"),
         "damped-exponential --time day": mr.DampedExponential("VISITN", "USUBJID"),
         "arma --p 0 --q 1 --time VISITN": mr.ARMA(0, 1, "VISITN", "USUBJID"),
     }.items():

@@ -41,6 +41,7 @@ def build_design(
     weights: str | None = None,
     time: str | RowOrder | None = None,
     series: str | Innermost | None = None,
+    covariance_by: str | None = None,
     context: Mapping[str, Any] | None = None,
     reading: Reading = Reading.MEASUREMENT,
     zeros: str | None = None,
@@ -59,6 +60,7 @@ def build_design(
         weights=weights,
         time=time,
         series=series,
+        covariance_by=covariance_by,
         context=context,
         reading=reading,
         zeros=zeros,
@@ -177,7 +179,6 @@ def learn_spec(plan: Plan, table: EvaluatedRows, levels: Mapping[str, pd.Index] 
         groupings.append(grouping)
     check_size("the random terms", n_rows, sum(len(grouping.columns) for grouping in groupings))
     series = _learn_series(plan, table, groupings, variables)
-    timed = isinstance(plan.time, str)
     return Spec(
         plan.formula,
         plan.dispersion,
@@ -189,7 +190,7 @@ def learn_spec(plan: Plan, table: EvaluatedRows, levels: Mapping[str, pd.Index] 
         fixed=plan_matrix(plan.side.terms, variables, n_rows),
         groupings=tuple(groupings),
         dispersion_matrix=plan_matrix(plan.dispersion_terms, variables, n_rows) if plan.dispersion else None,
-        clock=Clock.of(table.frame[plan.time], str(plan.time)) if timed else Clock(),
+        clock=learn_clock(plan, table.frame),
         own_series=series if isinstance(series, GroupingSpec) else None,
         series_factor=series if isinstance(series, int) else 0,
         reading=plan.reading,
@@ -198,6 +199,14 @@ def learn_spec(plan: Plan, table: EvaluatedRows, levels: Mapping[str, pd.Index] 
         known_variances=plan.known_variances,
         zeros_matrix=plan_matrix(plan.zeros_terms, variables, n_rows) if plan.zeros else None,
     )
+
+
+def learn_clock(plan: Plan, columns: pd.DataFrame | Mapping[str, pd.Series]) -> Clock:
+    if not isinstance(plan.time, str):
+        return Clock()
+    times, by = columns[plan.time], plan.covariance_by
+    clock = Clock.of(times, plan.time)
+    return clock if by is None else clock.stratified(times, columns[by])
 
 
 def _learn_series(
@@ -375,7 +384,7 @@ def check_factors(design: Design, y: Floats) -> None:
                 "cannot be told apart. Remove one of the two terms."
             )
     if design.time is not None and isinstance(design.spec.time, str) and design.all_factors:
-        check_times_differ(design.time, design.spec, design.series)
+        check_times(design.time, design.spec, design.series)
 
 
 def check_varies_within(spec: Spec, grouping: GroupingSpec, constant: bool) -> None:
@@ -421,7 +430,22 @@ def is_constant_within(values: Floats, codes: Ints) -> bool:
     return True
 
 
-def check_times_differ(time: Floats, spec: Spec, factor: Factor) -> None:
+def check_one_stratum(time: Floats, codes: Ints, spec: Spec, factor: Factor) -> None:
+    """Refuse a group whose rows have different levels of `by`. The `codes` are those of the factor."""
+    if (strata := spec.clock.strata) is None or is_constant_within(strata.level_codes(time), codes):
+        return
+    group = pd.Series(strata.level_codes(time)).groupby(codes).nunique().gt(1).idxmax()
+    levels = dict.fromkeys(strata.texts(np.sort(time[codes == group])))
+    raise DataError(
+        f"{strata.by} changes within {factor.name} {factor.levels[[group]].tolist()[0]} ({listing(levels)}), "
+        f"and a covariance for each level of {strata.by} needs one level in each group. Correct those rows, "
+        "or give them separate groups."
+    )
+
+
+def check_times(time: Floats, spec: Spec, factor: Factor) -> None:
+    """Refuse a group that has one time twice, or that lies in two strata."""
+    check_one_stratum(time, factor.codes, spec, factor)
     order = np.lexsort((time, factor.codes))
     repeats = order[1:][(np.diff(time[order]) == 0) & (np.diff(factor.codes[order]) == 0)]
     if len(repeats):

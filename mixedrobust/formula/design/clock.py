@@ -1,20 +1,50 @@
 """How a column of times becomes numbers: as it is, in days, or by the places of its labels."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from mixedrobust.arrays import Floats
+from mixedrobust.arrays import Floats, Ints
 from mixedrobust.errors import DataError
 from mixedrobust.formula.tables.chronology import warn_of_alphabetical_times
 from mixedrobust.formula.tables.columns import as_numbers, check_finite, kind_of, plain
 from mixedrobust.formula.tables.frames import listing
 from mixedrobust.formula.tables.levels import extend, factorize
+from mixedrobust.laws.correlation.schedule import Schedule
 
 TimeKind = Literal["numbers", "dates", "durations", "labels"]
 _EPOCH, _DAY = pd.Timestamp("1970-01-01"), pd.Timedelta(days=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Strata:
+    """The `levels` of the column `by`, each with its own copy of the distinct `times`.
+
+    An occasion is a level and a time. They are numbered from zero, with the times of one level together.
+    """
+
+    by: str
+    levels: pd.Index
+    times: Floats
+
+    def level_codes(self, occasions: Floats) -> Ints:
+        return occasions.astype(np.intp) // len(self.times)
+
+    def texts(self, occasions: Floats) -> list[str]:
+        return self.levels[self.level_codes(occasions)].astype(str).tolist()
+
+    def read(self, column: pd.Series) -> Ints:
+        """The place of each row's label among the levels."""
+        codes, labels = factorize(plain(column), self.by)
+        where, levels = extend(self.levels, labels, self.by)
+        if unseen := levels[len(self.levels) :].tolist():
+            raise DataError(
+                f"{self.by} has the level {listing(map(repr, unseen))}, which the fit never saw, so it has "
+                f"no covariance. Use one of {listing(map(repr, self.levels.tolist()))}."
+            )
+        return where[codes]
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,11 +52,13 @@ class Clock:
     """`known` holds the labels in their order; or one of the dates, for its time zone.
 
     Dates that all fall at midnight are counted on the `calendar`, where summer time shortens no day.
+    With `strata`, a design's times are the numbers of their occasions.
     """
 
     kind: TimeKind = "numbers"
     known: pd.Index | None = None
     calendar: bool = False
+    strata: Strata | None = None
 
     @classmethod
     def of(cls, column: pd.Series, name: str) -> "Clock":
@@ -41,6 +73,42 @@ class Clock:
             return cls("durations")
         local = moments.tz_localize(None)
         return cls("dates", moments[:1], bool((local == local.normalize()).all()))
+
+    def stratified(self, times: pd.Series, by: pd.Series) -> "Clock":
+        """The clock with strata, given named columns that hold every time and every level."""
+        levels = factorize(plain(by), str(by.name))[1]
+        return replace(
+            self, strata=Strata(str(by.name), levels, np.unique(self.read(times, str(times.name))))
+        )
+
+    @property
+    def by(self) -> str | None:
+        return None if self.strata is None else self.strata.by
+
+    def occasions(self, frame: pd.DataFrame, name: str) -> Floats:
+        """A design's times, from the column `name` and that of any strata."""
+        times = self.read(frame[name], name)
+        if self.strata is None or not len(times):
+            return times
+        known = self.strata.times
+        if len(unseen := times[~np.isin(times, known)]):
+            texts = replace(self, strata=None).texts
+            raise DataError(
+                f"The fit saw no row at {name} = {texts(unseen[:1])[0]}, so it has no covariance for it. "
+                f"Its occasions are {listing(texts(known), 50)}."
+            )
+        return 1.0 * self.strata.read(frame[self.strata.by]) * len(known) + np.searchsorted(known, times)
+
+    def times(self, occasions: Floats) -> Floats:
+        """A design's times as `read` gives them, whatever their strata."""
+        if self.strata is None:
+            return occasions
+        return self.strata.times[occasions.astype(np.intp) % len(self.strata.times)]
+
+    def labelled(self, schedule: Schedule) -> Schedule:
+        """The schedule of a design's times, able to name them and their strata."""
+        named = replace(schedule, label=self.texts)
+        return named if self.strata is None else replace(named, stratum=self.strata.texts)
 
     def check_order(self, column: pd.Series) -> None:
         """Warn if the labels of the `column` that set this clock may not be in the order of time."""
@@ -83,8 +151,9 @@ class Clock:
             )
         return where[codes].astype(float)
 
-    def labels(self, times: Floats) -> pd.Index:
-        """The inverse of `read`. Whole numbers come back as integers, and dates to the millisecond."""
+    def labels(self, occasions: Floats) -> pd.Index:
+        """A design's times as given. Whole numbers come back as integers, and dates to the millisecond."""
+        times = self.times(occasions)
         if self.kind == "numbers":
             whole = np.all((times % 1 == 0) & (np.abs(times) < 2**53))
             return pd.Index(times.astype(np.int64) if whole else times)
@@ -99,10 +168,10 @@ class Clock:
             return dates
         return dates.tz_localize(self._zone if self.calendar else "UTC").tz_convert(self._zone)
 
-    def texts(self, times: Floats) -> list[str]:
+    def texts(self, occasions: Floats) -> list[str]:
         if self.kind == "numbers":
-            return [f"{time:.15g}" for time in times]
-        return self.labels(times).astype(str).tolist()
+            return [f"{time:.15g}" for time in self.times(occasions)]
+        return self.labels(occasions).astype(str).tolist()
 
 
 def _moments(column: pd.Series, name: str) -> Any:

@@ -320,6 +320,7 @@ class Spec:
         if errors:
             needed += [variable for matrix in self.row_matrices for variable in matrix.variables]
             needed += [_column(name) for name in (self.weights, self.time) if isinstance(name, str)]
+            needed += [] if self.clock.by is None else [_column(self.clock.by)]
             if self.own_series or (self.time is ROW_ORDER and self.groupings):
                 needed += self.series.variables
         return needed
@@ -420,7 +421,7 @@ class Spec:
         if self.time is None:
             return None
         if isinstance(self.time, str):
-            return self.clock.read(table.frame[self.time], self.time)
+            return self.clock.occasions(table.frame, self.time)
         # A row with a missing value still took its turn in its group.
         if not self.all_groupings:
             return rows.positions.astype(float)

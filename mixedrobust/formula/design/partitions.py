@@ -25,6 +25,7 @@ from mixedrobust.formula.design.building import (
     covariates_of,
     drop_aliased,
     is_constant_within,
+    learn_clock,
     learn_spec,
     learn_transforms,
     with_levels,
@@ -92,7 +93,8 @@ class FrameSummary:
 
     An expression waits for the pooled `categories` of its columns, and levels wait until no lessons are left.
     Until the summary is `finished`, the frame is read again with the plan that it has `taught`.
-    A grouping factor with too many levels to list has None for its counts. `times` set the clock.
+    A grouping factor with too many levels to list has None for its counts. `times` holds what sets the
+    clock, by column.
     """
 
     n_input: int
@@ -105,7 +107,8 @@ class FrameSummary:
     categories: dict[str, CategoryLists]
     finished: bool
     groups: frozenset[str]  # the names of the level_counts that no covariate needs
-    times: pd.Series | None
+    times: dict[str, pd.Series]
+    stratified: bool
 
     @classmethod
     def of(cls, plan: Plan, partition: pd.DataFrame) -> "FrameSummary":
@@ -122,9 +125,9 @@ class FrameSummary:
         missing, head = Counter(rows.missing), _thinned(rows.frame)
         groups = frozenset(term_name(first.group) for first, *_ in bars_by_group(plan))
         groups -= {expression.name for expression in covariates_of(plan)}
-        times = (
-            _representative_times(rows.frame[plan.time]) if n_rows and isinstance(plan.time, str) else None
-        )
+        stratified = plan.covariance_by is not None
+        timing = [name for name in (plan.time, plan.covariance_by) if n_rows and isinstance(name, str)]
+        times = {name: _representative_times(rows.frame[name], stratified) for name in timing}
         summaries = (
             lessons,
             _listed(level_counts, groups),
@@ -132,12 +135,13 @@ class FrameSummary:
             not (waiting or lessons),
             groups,
             times,
+            stratified,
         )
         return cls(len(partition), n_rows, missing, fingerprint(rows.frame), head, *summaries)
 
     @classmethod
     def merge(cls, parts: Sequence["FrameSummary"]) -> "FrameSummary":
-        times = [part.times for part in parts if part.times is not None]
+        times, stratified = _merged_by_key([part.times for part in parts], stacked), parts[0].stratified
         return cls(
             sum(part.n_input for part in parts),
             sum(part.n_rows for part in parts),
@@ -149,7 +153,8 @@ class FrameSummary:
             _merged_by_key([part.categories for part in parts], CategoryLists.merge),
             all(part.finished for part in parts),
             parts[0].groups,
-            _representative_times(stacked(times)) if times else None,
+            {name: _representative_times(column, stratified) for name, column in times.items()},
+            stratified,
         )
 
     @property
@@ -195,9 +200,8 @@ class FrameSummary:
         if isinstance(plan.series, tuple) and set(plan.series) not in [set(b.group) for b in plan.side.bars]:
             members = tuple(learn_transforms(plan, table)[expression] for expression in plan.series)
             spec = replace(spec, own_series=GroupingSpec(members, None, (), ()))
-        if self.times is not None:
-            times = retyped(self.times, dtypes[plan.time]) if plan.time in dtypes else self.times
-            spec = replace(spec, clock=Clock.of(times, str(plan.time)))
+        times = {name: retyped(c, dtypes[name]) if name in dtypes else c for name, c in self.times.items()}
+        spec = replace(spec, clock=learn_clock(plan, times))
         for variable in dict.fromkeys(v for m in spec.matrices for v in m.variables if v.categorical):
             counted = level_counts.get(variable.name)  # a Boolean has none
             if (
@@ -225,10 +229,10 @@ def _listed(
     }
 
 
-def _representative_times(column: pd.Series) -> pd.Series:
-    """Every label; or the first time, with a date that is not at midnight if there is one."""
+def _representative_times(column: pd.Series, stratified: bool) -> pd.Series:
+    """Every label, and for strata every value; or the first time, with any date that is not at midnight."""
     column = plain(column)
-    if kind_of(column) == "label":
+    if stratified or kind_of(column) == "label":
         return column.drop_duplicates()
     if (clock := Clock.of(column, str(column.name))).kind != "dates" or clock.calendar:
         return column.iloc[:1]

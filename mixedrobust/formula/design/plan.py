@@ -72,6 +72,7 @@ class Plan:
     learnt: dict[Expression, dict[str, State]] = field(default_factory=dict)
     categories: dict[str, pd.CategoricalDtype] = field(default_factory=dict)
     series: tuple[Expression, ...] | Innermost | None = None  # what the errors are correlated within
+    covariance_by: str | None = None
     reading: Reading = Reading.MEASUREMENT
     zeros: str | None = None
     zeros_terms: tuple[FormulaTerm, ...] = ()
@@ -104,6 +105,7 @@ def read_plan(
     weights: str | None = None,
     time: str | RowOrder | None = None,
     series: str | Innermost | None = None,
+    covariance_by: str | None = None,
     context: Mapping[str, Any] | None = None,
     reading: Reading = Reading.MEASUREMENT,
     zeros: str | None = None,
@@ -141,6 +143,10 @@ def read_plan(
                 raise UnknownColumnError(f'{no_such_column(part, names)} group= takes a column, or "a:b".')
             uses[column_expression(part)] = (part,)
         within = tuple(map(column_expression, dict.fromkeys(parts)))
+    if covariance_by is not None:
+        if covariance_by not in names:
+            raise UnknownColumnError(f"{no_such_column(covariance_by, names)} by= takes one column.")
+        uses[column_expression(covariance_by)] = (covariance_by,)
     used = Context(borrowed, context.trusted, dated=context.dated)
     _check_cbind(uses, used, reading, weights)
     if reading is not Reading.MEASUREMENT and censoring_calls(response, used):
@@ -157,7 +163,7 @@ def read_plan(
                 "Use a covariate instead, or transform the response."
             )
     plan = Plan(formula, dispersion, weights, time, used, response, side, dispersion_terms, uses)
-    plan = replace(plan, known_variances=variances is not None)
+    plan = replace(plan, known_variances=variances is not None, covariance_by=covariance_by)
     return replace(plan, series=within, reading=reading, zeros=zeros, zeros_terms=zeros_terms)
 
 

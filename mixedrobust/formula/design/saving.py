@@ -12,7 +12,7 @@ import pandas as pd
 
 from mixedrobust.arrays import Floats
 from mixedrobust.errors import DataError
-from mixedrobust.formula.design.clock import Clock, TimeKind
+from mixedrobust.formula.design.clock import Clock, Strata, TimeKind
 from mixedrobust.formula.design.design import ROW_ARRAYS, Design, Factor, GroupingSpec, Spec
 from mixedrobust.formula.design.matrix import Aliasing, Coding, Matrix, MatrixTerm
 from mixedrobust.formula.design.plan import ROW_ORDER
@@ -123,6 +123,7 @@ def _put_spec(spec: Spec, store: Store) -> dict[str, Any]:
             "kind": spec.clock.kind,
             "known": None if spec.clock.known is None else store.put_index(spec.clock.known),
             "calendar": spec.clock.calendar,
+            "strata": spec.clock.strata and _put_strata(spec.clock.strata, store),
         },
         "own_series": spec.own_series and _put_grouping(spec.own_series, numbers, store),
         "series_factor": spec.series_factor,
@@ -193,7 +194,19 @@ def _get_grouping(saved: dict[str, Any], variables: list[Variable], store: Store
 
 def _get_clock(saved: dict[str, Any], store: Store) -> Clock:
     known = store.get_index(saved["known"]) if saved["kind"] in ("labels", "dates") else None
-    return Clock(saved["kind"], known, bool(saved["calendar"]))
+    strata = _get_strata(saved["strata"], store) if saved.get("strata") else None
+    return Clock(saved["kind"], known, bool(saved["calendar"]), strata)
+
+
+def _put_strata(strata: Strata, store: Store) -> dict[str, Any]:
+    return {"by": strata.by, "levels": store.put_index(strata.levels), "times": strata.times.tolist()}
+
+
+def _get_strata(saved: dict[str, Any], store: Store) -> Strata:
+    times = np.array(saved["times"], dtype=float)
+    if times.ndim != 1 or not len(times) or not np.all(np.diff(times) > 0):
+        raise ValueError("the times of the strata are out of order")
+    return Strata(saved["by"], store.get_index(saved["levels"]), times)
 
 
 def _put_variable(variable: Variable, store: Store) -> dict[str, Any]:

@@ -31,7 +31,16 @@ def error_cov(fit: Fit) -> pd.DataFrame:
     matrix = correlation._matrix(times, parameters.correlation) * np.outer(scales, scales)
     # Two occasions that no group has both of can be a lag apart that the structure does not know.
     known = correlation._reaches(np.repeat(times, len(times)), (times[:, None] - times).ravel())
-    return pd.DataFrame(np.where(known.reshape(matrix.shape), matrix, np.nan), labels, labels)
+    matrix = np.where(known.reshape(matrix.shape), matrix, np.nan)
+    if (strata := model.spec.clock.strata) is None:
+        return pd.DataFrame(matrix, labels, labels)
+    # The blocks one above another, with NaN for an occasion that a level lacks.
+    codes = strata.level_codes(times)
+    _, first, column = np.unique(model.spec.clock.times(times), return_index=True, return_inverse=True)
+    stacked, (j, k) = np.full((len(times), len(first)), np.nan), np.nonzero(codes[:, None] == codes)
+    stacked[j, column[k]] = matrix[j, k]
+    rows = pd.MultiIndex([strata.levels, labels[first]], [codes, column], names=[strata.by, labels.name])
+    return pd.DataFrame(stacked, rows, labels[first])
 
 
 def _occasions(fit: Fit) -> tuple[Floats, Floats, pd.Index]:

@@ -12,7 +12,7 @@ import pandas as pd
 from mixedrobust.arguments import check_count
 from mixedrobust.arrays import Floats, Ints
 from mixedrobust.errors import DataError, DataWarning, ModelError, warn
-from mixedrobust.formula import ROW_ORDER, Design, Spec, as_frame, listing
+from mixedrobust.formula import ROW_ORDER, Design, Spec, as_frame, check_one_stratum, listing
 from mixedrobust.formula.limits import MAX_CELLS
 from mixedrobust.inference.fit import Fit, advice
 from mixedrobust.inference.parts import fetch_groups_in
@@ -161,6 +161,7 @@ def check_error_structure(fit: Fit, past: list[Sample], new: Design) -> None:
         _check_sizes(fit, codes[rows], new)
         return
     times = np.concatenate([sample.times for sample in samples])
+    check_one_stratum(times[rows], codes[rows], new.spec, factor)
     order, starts = sort_rows(codes[rows], times[rows])
     rows = rows[order]
     repeats = np.flatnonzero((np.diff(times[rows]) == 0) & (np.diff(codes[rows]) == 0))
@@ -175,7 +176,7 @@ def check_error_structure(fit: Fit, past: list[Sample], new: Design) -> None:
             f"{new.spec.clock.texts(times[pair[:1]])[0]} {where}. Under {correlation!r} a group has one "
             f"response at each time, so leave the repeated row out{cure}."
         )
-    correlation._check_times(Schedule(times[rows], starts, new.spec.clock.texts))
+    correlation._check_times(new.spec.clock.labelled(Schedule(times[rows], starts)))
 
 
 def _check_nested(samples: list[Sample], new: Design) -> None:

@@ -91,7 +91,7 @@ def holdout(fit: Fit, last: int, level: float) -> Holdout:
     unknown = [] if covered.all() else support.dropped
     if not (reached := _reached(smaller, design)[held]).all():
         times = design.spec.clock.texts(np.unique(np.asarray(design.time)[held][~reached]))
-        covered, unknown = covered & reached, [*unknown, f"the covariance at {listing(times)}"]
+        covered, unknown = covered & reached, [*unknown, f"the covariance at {listing(dict.fromkeys(times))}"]
     if not covered.all():
         lost = f"Without the last {rows} of each {factor.name} the data cannot estimate {listing(unknown)}"
         if not covered.any():
@@ -117,7 +117,7 @@ def _kept(model: Model, held: Bools, codes: Ints) -> Bools:
     """Groups too short to give up a row keep them all, but cannot by themselves support a late occasion."""
     if model.correlation is None or not model.correlation._free_by_occasion:
         return ~held
-    times = model.sample.times
+    times = model.spec.clock.times(model.sample.times)
     return ~held & (times <= times[~held & np.isin(codes, codes[held])].max())
 
 

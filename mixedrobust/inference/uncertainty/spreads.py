@@ -188,7 +188,7 @@ def _free_levels(fit: Fit, term: Term) -> int:
     if term.section == "response":
         return max(fit.model.outline.nobs - sum(g.n_levels * g.Z.shape[1] for g in groupings), fewest)
     if term.factor is None:
-        return fewest
+        return min(term.groups or fewest, fewest)
     own = groupings[_factor_number(fit, term)]
     outer = [other.n_levels for other in groupings if other.n_levels < own.n_levels and other.contains(own)]
     return own.n_levels - max(outer, default=0)

@@ -16,6 +16,10 @@ def plain_labels(times: Floats) -> list[str]:
     return [f"{time:.15g}" for time in times]
 
 
+def no_strata(times: Floats) -> list[str]:
+    return [""] * len(times)
+
+
 class Spacing(NamedTuple):
     """The gaps between neighbouring rows of a series, and the size of the longest series."""
 
@@ -26,11 +30,15 @@ class Spacing(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
-    """Times sorted by series and time. `label` gives times as the user wrote them."""
+    """Times sorted by series and time. `label` gives times as the user wrote them.
+
+    Where the levels of a column have times of their own, `stratum` gives the level that each time belongs to.
+    """
 
     time: Floats
     starts: Ints
     label: Labeller = plain_labels
+    stratum: Labeller = no_strata
 
     @cached_property
     def sizes(self) -> Ints:

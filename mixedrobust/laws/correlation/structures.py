@@ -43,7 +43,7 @@ class Correlation(Choice, ABC):
     _spacing: Spacing | None = field(default=None, kw_only=True, compare=False)
 
     def __post_init__(self) -> None:
-        for name, value in (("time", self._time), ("group", self._group)):
+        for name, value in (("time", self._time), ("group", self._group), ("by", self._by)):
             if value is not None and not isinstance(value, str):
                 raise ModelError(f"{name} must be the name of a column; got a {type(value).__name__}.")
 
@@ -68,6 +68,10 @@ class Correlation(Choice, ABC):
     @property
     def _group(self) -> str | None:
         return getattr(self, "group", None)
+
+    @property
+    def _by(self) -> str | None:
+        return getattr(self, "by", None)
 
     @property
     def _gaps(self) -> Spacing:

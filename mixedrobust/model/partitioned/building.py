@@ -13,13 +13,14 @@ from mixedrobust.errors import DataError, DataWarning, ModelError, warn
 from mixedrobust.formula import (
     INNERMOST,
     ROW_ORDER,
+    Clock,
     DesignSummary,
     EvaluatedRows,
     FrameSummary,
     PendingLevels,
     Plan,
     Spec,
-    check_times_differ,
+    check_times,
     complete_rows,
     group_hashes,
     listing,
@@ -27,7 +28,7 @@ from mixedrobust.formula import (
     report_missing,
     term_name,
 )
-from mixedrobust.laws.correlation.schedule import Labeller, Schedule
+from mixedrobust.laws.correlation.schedule import Schedule
 from mixedrobust.laws.correlation.structures import Correlation
 from mixedrobust.laws.family import Family
 from mixedrobust.model.model import Model, sample_of
@@ -95,7 +96,7 @@ def model_of_frame(
     example = replace(spec.own_rows(overview.example), spec=spec.with_levels(levels))
     few_rows = overview.n_rows <= _FEW_ROWS
     if correlation is not None:
-        correlation = _with_times(correlation, spec.clock.texts, parts, few_rows)
+        correlation = _with_times(correlation, spec.clock, parts, few_rows)
     model = Model(example, parts, family, correlation, controls, parts)
     return model.fetch() if few_rows or controls.method != "auto" else model  # EM's steps are no sums
 
@@ -169,12 +170,12 @@ def _distributed(
     return spec, WorkerParts(source, parts, outline, summary.n_censored, overview.dtypes, needs_rows)
 
 
-def _with_times(correlation: Correlation, label: Labeller, parts: WorkerParts, few_rows: bool) -> Correlation:
+def _with_times(correlation: Correlation, clock: Clock, parts: WorkerParts, few_rows: bool) -> Correlation:
     """The structure made ready for the times of all parts."""
     if few_rows:
-        return correlation._on(parts.fetch().schedule(label)[1])
-    ready = correlation._on(replace(representative_series(parts.each(_representative_series)), label=label))
-    parts.each(partial(_check_times, ready, label))
+        return correlation._on(clock.labelled(parts.fetch().schedule()[1]))
+    ready = correlation._on(clock.labelled(representative_series(parts.each(_representative_series))))
+    parts.each(partial(_check_times, ready, clock))
     return ready
 
 
@@ -182,8 +183,8 @@ def _representative_series(part: WorkerPart) -> Schedule:
     return representative_series([part.sample.schedule()[1]])
 
 
-def _check_times(correlation: Correlation, label: Labeller, part: WorkerPart) -> None:
-    correlation._check_times(part.sample.schedule(label)[1])
+def _check_times(correlation: Correlation, clock: Clock, part: WorkerPart) -> None:
+    correlation._check_times(clock.labelled(part.sample.schedule()[1]))
 
 
 def _addressed(spec: Spec, count: int, partition: pd.DataFrame, number: int) -> AddressedRows | None:
@@ -224,7 +225,7 @@ class _PartSummary:
         if rows is None or not len((design := spec.own_rows(rows.frame)).X):
             return None
         if isinstance(spec.time, str) and design.time is not None:
-            check_times_differ(design.time, spec, design.series)
+            check_times(design.time, spec, design.series)
         n_levels, first = (
             [len(f.levels) for f in design.all_factors],
             design.all_factors[0].levels[:1].copy(deep=True) if design.all_factors else pd.Index([]),

@@ -10,6 +10,7 @@ import numpy as np
 from mixedrobust.arrays import Floats, Ints
 from mixedrobust.laws.correlation.schedule import Schedule
 from mixedrobust.laws.correlation.structures import Correlation
+from mixedrobust.laws.correlation.unstructured import MOST_OCCASIONS_IN_ALL
 from mixedrobust.problem.coordinates import Coordinates
 from mixedrobust.problem.problem import pilot_size
 from mixedrobust.problem.sample import Sample, sort_rows, stack
@@ -17,7 +18,7 @@ from mixedrobust.problem.tolerances import PILOT_ROWS, UNSEEN, WITNESSES
 from mixedrobust.triangles import triangle
 
 _MOST_ROWS = 100_000
-_FEW_TIMES, _TYPICAL_SERIES = 100, 200
+_TYPICAL_SERIES = 200
 
 
 def pilot_sample(
@@ -107,7 +108,7 @@ def representative_series(schedules: Sequence[Schedule]) -> Schedule:
     """A few series from which a structure learns what it would from all.
 
     They are typical ones, those with the extremes of size, span and gap, and, where times are few, one for
-    each pair of times that share a series.
+    each pair of times that share a series, and for each time enough to show that it is not too rare.
     """
     sizes, time = np.concatenate([s.sizes for s in schedules]), np.concatenate([s.time for s in schedules])
     starts, owner = np.cumsum(sizes) - sizes, np.repeat(np.arange(len(sizes)), sizes)
@@ -116,9 +117,10 @@ def representative_series(schedules: Sequence[Schedule]) -> Schedule:
     chosen = [sizes.argmax(), (time[starts + sizes - 1] - time[starts]).argmax(), owner[gaps.argmin()]]
     chosen += np.linspace(0, len(sizes) - 1, _TYPICAL_SERIES).astype(int).tolist()
     times, which = np.unique(time, return_inverse=True)
-    if len(times) <= _FEW_TIMES:
+    if len(times) <= MOST_OCCASIONS_IN_ALL:
         seen = np.zeros((len(times), len(sizes)), bool)
         seen[which, owner] = True
-        chosen += [first for one in seen for first in (seen & one).argmax(axis=1)]
+        for having in map(np.flatnonzero, seen):
+            chosen += [*having[seen[:, having].argmax(axis=1)], *having[: sizes.max() + 1]]
     kept = np.isin(np.arange(len(sizes)), chosen)
     return Schedule(time[kept[owner]], np.cumsum(sizes[kept]) - sizes[kept])

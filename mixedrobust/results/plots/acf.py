@@ -72,7 +72,7 @@ def plot_acf(
     if time not in (None, model_time):
         times = numbers(model_column(fit, time, "time"), "time")
     else:
-        times = row_numbers(grouping.codes) if design.time is None else design.time
+        times = row_numbers(grouping.codes) if design.time is None else design.spec.clock.times(design.time)
     pairs = lagged_pairs(grouping.codes, times, lags)
     if not len(pairs.lags):
         raise ModelError(
