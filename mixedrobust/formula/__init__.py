@@ -11,7 +11,12 @@ from mixedrobust.formula.design.building import (
 )
 from mixedrobust.formula.design.clock import Clock
 from mixedrobust.formula.design.design import Design, Factor, GroupingSpec, PendingLevels, Spec, group_codes
-from mixedrobust.formula.design.hypotheses import boolean_variables, read_constraints, type_three_rows
+from mixedrobust.formula.design.hypotheses import (
+    boolean_variables,
+    read_constraints,
+    type_three_rows,
+    type_two_rows,
+)
 from mixedrobust.formula.design.matrix import Aliasing, Matrix, find_aliasing
 from mixedrobust.formula.design.partitions import (
     DesignSummary,
@@ -117,6 +122,7 @@ __all__ = [
     "term_name",
     "to_json",
     "type_three_rows",
+    "type_two_rows",
     "update_formula",
     "warn_of_alphabetical_times",
 ]

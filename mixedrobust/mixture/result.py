@@ -16,7 +16,7 @@ from mixedrobust.display.style import GREY, PALETTE, new_figure, plain
 from mixedrobust.display.summary import Facts, Summary, Table
 from mixedrobust.errors import DataError, ModelError
 from mixedrobust.inference.uncertainty.replicates import Bootstrap, check_replicates, collect_replicates
-from mixedrobust.inference.uncertainty.wald import Derivation, delta_table, wald_table
+from mixedrobust.inference.uncertainty.wald import Derivation, Null, delta_table, tested_against, wald_table
 from mixedrobust.mixture.estimators import METHODS
 from mixedrobust.mixture.sample import Measurements, MixtureFit
 from mixedrobust.notes import Note, Urgency, paragraphs
@@ -113,12 +113,13 @@ class MixtureResult:
         table.loc["weight", limits] = table.loc["weight", limits].clip(0, 1)
         return table
 
-    def derive(self, function: Derivation, level: float = 0.95) -> pd.DataFrame:
+    def derive(self, function: Derivation, level: float = 0.95, *, null: Null = 0) -> pd.DataFrame:
         """Estimates and intervals for functions of the weight and the means, by the delta method.
 
         Args:
             function: Takes the estimates of `tidy()` as a Series, and returns a dict of numbers.
             level: The confidence level.
+            null: What they are tested against, as in `Result.derive`.
 
         Returns:
             The columns of `tidy()`, with a row for each key of that dict.
@@ -129,7 +130,7 @@ class MixtureResult:
             >>> fit.derive(lambda p: {"gap": p["mean[2]"] - p["mean[1]"]})["estimate"].round(1).to_dict()
             {'gap': 1.2}
         """
-        return delta_table(function, self._estimates(), self._fit.cov, level)
+        return tested_against(delta_table(function, self._estimates(), self._fit.cov, level), null)
 
     def summary(self) -> Summary:
         """The fit as a report: its estimates, components and notes.

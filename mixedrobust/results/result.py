@@ -334,12 +334,18 @@ class Result(Reportable):
         return intervals(self._fit, method, level, options)
 
     def derive(
-        self, function: Callable[[pd.Series], Mapping[str, float]], *, level: float = 0.95
+        self,
+        function: Callable[[pd.Series], Mapping[str, float]],
+        null: float | Mapping[str, float] = 0,
+        *,
+        level: float = 0.95,
     ) -> pd.DataFrame:
         """Estimates and intervals for functions of the parameters, by the delta method.
 
         Args:
             function: Takes the estimates of `tidy("all")` as a Series, and returns a dict of numbers.
+            null: What they are tested against: a number, such as 1 for ratios, or a dict by name, in which
+                the default is 0. The printed table says so.
             level: The confidence level.
 
         Returns:
@@ -352,7 +358,7 @@ class Result(Reportable):
             >>> table["estimate"].round(1).to_dict()
             {'percent a day': 4.2}
         """
-        return tidy.derive(self._fit, function, level)
+        return tidy.derive(self._fit, function, level, null)
 
     def bootstrap(
         self,
@@ -722,10 +728,14 @@ class Result(Reportable):
         inference = changed_inference(self._fit, model, data, options)
         return Result(fit_model(model, options.get("progress"), inference), data)
 
-    def anova(self) -> pd.DataFrame:
-        """Type III F tests of the fixed terms, by the method that `inference` names.
+    def anova(self, type: int = 3) -> pd.DataFrame:
+        """F tests of the fixed terms, by the method that `inference` names.
 
         Factors are tested at zero for any covariate that they interact with, so centre such covariates.
+
+        Args:
+            type: 3 tests a term on means that weight the levels of other factors equally. 2 tests what it
+                adds to the terms that do not contain it.
 
         Returns:
             A row for each term, with `statistic`, `num_df`, `den_df` and `p_value`.
@@ -736,13 +746,15 @@ class Result(Reportable):
             >>> fit.anova().loc["Days"].round(1).to_dict()
             {'statistic': 48.6, 'num_df': 1.0, 'den_df': 18.0, 'p_value': 0.0}
         """
-        return anova(self._fit)
+        return anova(self._fit, type)
 
-    def test(self, hypothesis: str, *, level: float = 0.95) -> HypothesisTest:
+    def test(self, hypothesis: str, alternative: str = "two-sided", *, level: float = 0.95) -> HypothesisTest:
         """A Wald test of linear hypotheses about the fixed effects.
 
         Args:
             hypothesis: Equations such as `"age = 0.5"` or `"a = b, c = 0"`.
+            alternative: "two-sided"; or, for one equation, that its left side is "less" or "greater" than its
+                right. The interval is then one-sided too.
             level: The level of the intervals in `estimates`.
 
         Returns:
@@ -754,7 +766,7 @@ class Result(Reportable):
             >>> fit.test("age + age:Sex[T.Male] = 0").estimates["estimate"].round(3).tolist()
             [0.784]
         """
-        return wald_test(self._fit, hypothesis, level)
+        return wald_test(self._fit, hypothesis, level, alternative)
 
     def marginal_means(
         self,

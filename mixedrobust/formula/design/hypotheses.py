@@ -1,4 +1,4 @@
-"""Linear hypotheses about the fixed effects: those written as equations, and each term's of type III.
+"""Linear hypotheses about the fixed effects: those written as equations, and each term's of type II or III.
 
 Equations, such as "2*a - b = 1, c = d = 0", are read and never executed.
 """
@@ -25,6 +25,7 @@ _NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?(?![\w.])
 _SYMBOL = re.compile(r"==?|[-+*/(),\s]")
 _UNKNOWN = re.compile(r"`[^`]*`|(?:[\w.:]|\[[^\]]*\]|\([^)]*\))+")
 _ADVICE = 'Write equations between sums of coefficients and numbers, such as "2*a - b = 1, c = 0".'
+_ONE_SIDED = 'For a one-sided test, write an equation, and give alternative="less" or "greater".'
 
 
 def read_constraints(text: str, matrix: Matrix) -> tuple[Floats, Floats]:
@@ -69,7 +70,8 @@ def _with_stand_ins(text: str, matrix: Matrix) -> tuple[str, dict[str, Floats]]:
                 f"{listing(names, 20) or 'none'}; anova() tests whole terms."
             )
         else:
-            raise ModelError(f"Cannot read {text[start]!r} in {text!r}. {_ADVICE}")
+            advice = _ONE_SIDED if text[start] in "<>" else _ADVICE
+            raise ModelError(f"Cannot read {text[start]!r} in {text!r}. {advice}")
         word = f"v{len(operands)}"
         operands[word] = operand
         code += f" {word} "
@@ -138,6 +140,30 @@ def _rank(rows: Floats) -> int:
 def boolean_variables(design: Design) -> set[Variable]:
     """The fixed variables that are true or false, which X holds as one column of numbers."""
     return {v for v in design.spec.fixed.variables if v.boolean}
+
+
+def type_two_rows(matrix: Matrix, upper: Floats, booleans: Collection[Variable]) -> dict[str, Floats]:
+    """As `type_three_rows`, for what each term adds to all the terms that do not contain it.
+
+    The rows have the form that lmerTest takes its df from. If the columns lack the intercept that the model
+    has in its thresholds, `upper` must be that of the centred columns.
+    """
+    tested = [term for term in matrix.terms if term.variables]
+    factors = {v for v in matrix.variables if v in booleans or _has_all_contrasts(v)}
+    hypotheses = {}
+    for term in tested:
+        own, inner = list(term.columns), set(term.variables)
+        above = [
+            c for other in tested if _contains(set(other.variables), inner, factors) for c in other.columns
+        ]
+        rows = np.eye(len(upper))[own]
+        if own and (above or len(tested) == 1):
+            first = [column for column in range(len(upper)) if column not in {*own, *above}]
+            order, place = [*first, *own, *above], slice(len(first), len(first) + len(own))
+            root = np.linalg.qr(upper[:, order], mode="r")
+            rows[:, order] = root[place] / np.diag(root)[place, None]
+        hypotheses[term.name] = rows
+    return hypotheses
 
 
 def type_three_rows(matrix: Matrix, upper: Floats, booleans: Collection[Variable]) -> dict[str, Floats]:

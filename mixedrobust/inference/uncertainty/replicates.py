@@ -11,7 +11,14 @@ from mixedrobust.arrays import Floats
 from mixedrobust.display.numbers import format_column
 from mixedrobust.display.summary import Summary, Table
 from mixedrobust.errors import ConvergenceWarning, ModelError, warn
-from mixedrobust.inference.uncertainty.wald import LIMITS, Derivation, derived_values, wald_table
+from mixedrobust.inference.uncertainty.wald import (
+    LIMITS,
+    Derivation,
+    Null,
+    derived_values,
+    tested_against,
+    wald_table,
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -79,12 +86,13 @@ class Bootstrap:
         table[LIMITS] = np.array([_percentiles(draws, level) for draws in self._draws()])
         return table
 
-    def derive(self, function: Derivation, level: float = 0.95) -> pd.DataFrame:
+    def derive(self, function: Derivation, level: float = 0.95, *, null: Null = 0) -> pd.DataFrame:
         """Intervals for functions of the parameters, which are computed for every refit.
 
         Args:
             function: Takes the estimates as a Series, and returns a dict of numbers.
             level: The confidence level.
+            null: What they are tested against, as in `Result.derive`.
 
         Returns:
             The columns of `tidy()`, with a row for each key of that dict.
@@ -98,7 +106,8 @@ class Bootstrap:
         """
         original = derived_values(function, self.original)
         rows = [derived_values(function, row) for _, row in self.estimates.iterrows()]
-        return Bootstrap(original, pd.DataFrame(rows, columns=original.index), self.failed).tidy(level)
+        derived = Bootstrap(original, pd.DataFrame(rows, columns=original.index), self.failed)
+        return tested_against(derived.tidy(level), null)
 
     def __repr__(self) -> str:
         return self._summary().as_text()

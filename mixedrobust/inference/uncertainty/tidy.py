@@ -8,7 +8,14 @@ from mixedrobust.arrays import Floats
 from mixedrobust.errors import ModelError
 from mixedrobust.inference.fit import Fit
 from mixedrobust.inference.uncertainty.methods import uncertainty_of
-from mixedrobust.inference.uncertainty.wald import LIMITS, Derivation, delta_table, wald_table
+from mixedrobust.inference.uncertainty.wald import (
+    LIMITS,
+    Derivation,
+    Null,
+    delta_table,
+    tested_against,
+    wald_table,
+)
 
 _EFFECTS = ("fixed", "all")
 
@@ -64,7 +71,7 @@ def _estimates(fit: Fit, effects: str, level: float) -> pd.DataFrame:
     return table
 
 
-def derive(fit: Fit, function: Derivation, level: float) -> pd.DataFrame:
+def derive(fit: Fit, function: Derivation, level: float, null: Null = 0) -> pd.DataFrame:
     uncertainty, p = uncertainty_of(fit), len(fit.parameters.beta)
 
     def df(slopes: Floats) -> Floats:
@@ -73,4 +80,4 @@ def derive(fit: Fit, function: Derivation, level: float) -> pd.DataFrame:
         of_others = np.where(slopes[:, p:] != 0, uncertainty.term_df, np.inf).min(axis=1, initial=np.inf)
         return np.fmin(uncertainty.df(np.nan_to_num(rows)), of_others)
 
-    return delta_table(function, fit.estimates(), uncertainty.term_cov, level, df)
+    return tested_against(delta_table(function, fit.estimates(), uncertainty.term_cov, level, df), null)

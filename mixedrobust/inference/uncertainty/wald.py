@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import special
 
 from mixedrobust.arrays import Floats
+from mixedrobust.display.frames import with_notes
 from mixedrobust.display.numbers import above_zero
 from mixedrobust.errors import ModelError
 from mixedrobust.inference.tolerances import (
@@ -21,6 +22,7 @@ from mixedrobust.inference.tolerances import (
 )
 
 Derivation = Callable[[pd.Series], Mapping[str, float]]
+Null = float | Mapping[str, float]
 
 LIMITS = ["conf_low", "conf_high"]
 
@@ -54,6 +56,31 @@ def wald_table(estimate: pd.Series, std_error: Any, df: Any = np.inf, level: flo
             "conf_high": values + margin,
         }
     return pd.DataFrame(columns, index=pd.Index(list(estimate.index), name="term", tupleize_cols=False))
+
+
+def tested_against(table: pd.DataFrame, null: Null) -> pd.DataFrame:
+    """A `wald_table` with its tests against these values, and a note that says what they are."""
+    nulls = _null_values(null, table.index)
+    tests = wald_table(table["estimate"] - nulls, table["std_error"], table["df"])
+    table = table.assign(**{column: tests[column].to_numpy() for column in ("statistic", "p_value")})
+    names: dict[float, list[str]] = {}
+    for name, value in zip(table.index, nulls, strict=True):
+        names.setdefault(value, []).append(str(name))
+    parts = [f"{value:.15g}" + f" for {', '.join(own)}" * (len(names) > 1) for value, own in names.items()]
+    advice = "" if nulls.any() else " A ratio needs null=1."
+    return with_notes(table, [f"The tests are against {'; and against '.join(parts)}.{advice}"])
+
+
+def _null_values(null: Null, names: pd.Index) -> Floats:
+    """One for each name. Those that a dict leaves out are zero."""
+    given = dict(null.items()) if isinstance(null, Mapping | pd.Series) else dict.fromkeys(names, null)
+    for name, value in given.items():
+        if name not in list(names):
+            returned = ", ".join(map(repr, names))
+            raise ModelError(f"null names {name!r}, which the function does not return. It gives {returned}.")
+        if isinstance(value, bool) or not isinstance(value, Real) or not np.isfinite(float(value)):
+            raise ModelError(f"null must be a finite number, or a dict of them by name; got {value!r}.")
+    return np.array([given.get(name, 0) for name in names], dtype=float)
 
 
 def derived_values(function: Derivation, estimates: pd.Series) -> pd.Series:

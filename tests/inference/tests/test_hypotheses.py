@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import stats
 
 import mixedrobust as mr
 from tests.inference.unbalanced import DATA, REFERENCES, fit_terms
@@ -50,7 +51,7 @@ def test_equivalent_spellings(text):
         ("twice = 0", "dropped"),
         ("x * Intercept = 0", "not linear"),
         ("x / 0 = 1", "divides by zero"),
-        ("x > 0", "Cannot read '>'"),
+        ("x > 0", "Cannot read '>'.*alternative="),
         ("2 x = 1", "Cannot read"),
         ("x = ", "Cannot read"),
         ("", "Cannot read"),
@@ -72,3 +73,38 @@ def test_each_equation_has_its_estimate():
         alone = fit.test(name)
         assert (alone.statistic, alone.p_value) == pytest.approx((row["statistic"] ** 2, row["p_value"]))
     assert found["estimate"].iloc[0] == pytest.approx(2 * fit.fixef()["a[T.q]"] - fit.fixef()["a[T.r]"] - 1)
+
+
+@pytest.mark.parametrize("alternative", ["less", "greater"])
+def test_one_side_of_paired_data_is_the_paired_t_test(alternative):
+    pairs = mr.datasets.load("sleepstudy").query("Days in (2, 3)")
+    before, after = pairs.pivot(index="Subject", columns="Days", values="Reaction").to_numpy().T
+    expected = stats.ttest_1samp(after - before, 10, alternative=alternative)
+    test = mr.fit("Reaction ~ Days + (1|Subject)", pairs, reml=True).test("Days = 10", alternative, level=0.9)
+    row = test.estimates.iloc[0]
+    np.testing.assert_allclose(
+        [test.statistic, test.den_df, test.p_value, row["p_value"], row["conf_low"], row["conf_high"]],
+        [expected.statistic, 17, *[expected.pvalue] * 2, *np.subtract(expected.confidence_interval(0.9), 10)],
+        rtol=1e-4,
+    )
+    sign, end = ("<", "upper") if alternative == "less" else (">", "lower")
+    assert all(words in repr(test) for words in (f"Days - 10 {sign} 0", "t = ", f"90% {end} limit"))
+
+
+def test_one_side_without_df_is_a_z_test():
+    fit = fit_terms("a * x").with_inference("wald")
+    test, mirrored = fit.test("x = 0.2", "greater"), fit.test("0.2 = x", "less")
+    assert test.p_value == mirrored.p_value == pytest.approx(stats.norm.sf(test.statistic))
+    assert "z = " in repr(test)
+
+
+@pytest.mark.parametrize(
+    ("text", "alternative", "message"),
+    [
+        ("a[T.q] = a[T.r] = 0", "less", "takes one equation"),
+        ("x = 0", "two.sided", 'Did you mean "two-sided"'),
+    ],
+)
+def test_an_unsuitable_alternative_is_refused(text, alternative, message):
+    with pytest.raises(mr.ModelError, match=message):
+        fit_terms("a * x").test(text, alternative)
