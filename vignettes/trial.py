@@ -61,6 +61,17 @@ print(differences(normal))
 figure = normal.plot("marginal_means", by="ARMCD", within="AVISIT")
 
 # %% [markdown]
+# ## A covariance for each arm
+#
+# A treatment can change the spread too. `by` gives each arm its own matrix.
+
+# %%
+by_arm = normal.update(correlation=mr.Unstructured("AVISIT", group="USUBJID", by="ARMCD"))
+print(mr.compare(normal, by_arm, names=["common", "by arm"])[["lrt", "df", "p_value"]].round(2))
+
+# %% [markdown]
+# These data do not call for it.
+#
 # ## When some patients are wild
 #
 # These data were drawn from a normal distribution, and real ones seldom are. Suppose that a faulty spirometer
