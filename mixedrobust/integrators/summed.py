@@ -109,7 +109,7 @@ class Summed(Integrator):
 
     def information(self, theta: Floats) -> Floats | None:
         parts = self._each(methodcaller("information", theta)) if self.log_concave else [None]
-        return None if any(part is None for part in parts) else np.sum(parts, axis=0)
+        return None if any(part is None for part in parts) else np.sum(np.array(parts), axis=0)
 
     def score_root(self, theta: Floats) -> Floats:
         return triangle(np.hstack(self._each(methodcaller("score_root", theta))).T).T

@@ -128,7 +128,7 @@ class Quadrature(ByRows):
         if any(part is None for part in parts):
             return None
         matrix, others = (
-            np.sum(parts, axis=0),
+            np.sum(np.array(parts), axis=0),
             np.flatnonzero(self.estimated[self.effects.stop :]) + self.effects.stop,
         )
         latest, steps = self._latest, RESPONSE_INFORMATION_STEP * self.scales(theta)[others]
