@@ -242,5 +242,7 @@ NESTED_ACCURACY, CROSSED_ACCURACY = 0.1, 0.3  # a fit says so if its error may b
 LEAST_DOUBT = 0.002
 SKEW_DOUBT = 0.03  # where an edge is blurred
 CROSSED_DOUBT = 0.05
+CROSSED_EDGE_DOUBT = 0.3  # where the errors have a sharp edge,
+SHARP_ROWS = 0.1  # on which less than this share of the rows lies
 FACTORISED_CELLS_DOUBT = 0.35  # where the members of a nested cell are taken to be independent given t
 UNCORRECTED_DOUBT = 0.01  # for each group with several censored rows, where there is no correction

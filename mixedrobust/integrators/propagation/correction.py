@@ -33,6 +33,7 @@ from mixedrobust.integrators.tolerances import (
     CELL_GRID_TOLERANCE,
     CORRECTION_CELLS_AT_ONCE,
     CROSSED_DOUBT,
+    CROSSED_EDGE_DOUBT,
     EDGE_REACH,
     FACTORISED_CELLS_DOUBT,
     GRID_EDGE_TOLERANCE,
@@ -42,6 +43,7 @@ from mixedrobust.integrators.tolerances import (
     NESTED_EDGE_TOLERANCE,
     SHARP_CELL,
     SHARP_EDGE,
+    SHARP_ROWS,
     SKEW_DOUBT,
     WEAK_DEPENDENCE,
 )
@@ -122,14 +124,13 @@ class Correction:
         """The sum of the regions' corrections, without their signs."""
         return float(sum(np.abs(values).sum() for values in self.by_region))
 
-    @property
-    def doubt(self) -> float:
-        """About how far that may be from the truth."""
-        doubt = 0.0
+    def doubt(self, edge_share: float) -> float:
+        """About how far that may be from the truth, given the `edge_share` of the rows' law."""
+        doubt, if_crossed = 0.0, CROSSED_EDGE_DOUBT if edge_share < SHARP_ROWS else CROSSED_DOUBT
         for layer, by_cells, values, errors in zip(
             self._layers, self._by_cells, self.by_region, self.unresolved, strict=True
         ):
-            share = CROSSED_DOUBT if layer.crossed else LEAST_DOUBT
+            share = if_crossed if layer.crossed else LEAST_DOUBT
             if any(f is not None and self._sweeps.laws[f].block.skewed for f, _, _ in layer.members):
                 share = max(share, SKEW_DOUBT)
             divided = not layer.crossed and len(layer.inner_cells.times) > 0

@@ -131,7 +131,8 @@ class Propagation(ByRows):
                 bounds=(self.lower, self.upper),
                 value=0.0,
             )
-        return Corrected(correction.loglik + self.unit_shift, score * self.estimated, correction.doubt)
+        doubt = correction.doubt(self.response.known(theta).edge_share)
+        return Corrected(correction.loglik + self.unit_shift, score * self.estimated, doubt)
 
     def _correction(
         self, theta: Floats, sweeps: Sweeps, sweep: Sweep, with_slopes: bool = False
