@@ -127,6 +127,9 @@ def compare(
     A test is empty unless one model is nested in the other. Notes under the table, and in its
     `attrs["notes"]`, say how far each p-value can be trusted. REML fits are refitted by ML.
 
+    Fits to different monotone transforms of one column, such as `y` and `log(y)`, are ranked on the scale of
+    that column: each log-likelihood gains its log Jacobian, and there is no test between them.
+
     Args:
         *fits: Results of `fit`, in the order of the table's rows.
         names: A label for each.

@@ -30,6 +30,7 @@ from mixedrobust.formula.design.partitions import (
 )
 from mixedrobust.formula.design.plan import INNERMOST, ROW_ORDER, Plan, RowOrder, read_plan
 from mixedrobust.formula.design.reference_grid import ColumnSummaries, Combinations, ReferenceGrid
+from mixedrobust.formula.design.response_transform import LeftSide, ResponseTransform, TransformError
 from mixedrobust.formula.design.saving import design_from_state, design_to_state
 from mixedrobust.formula.expressions.censoring import ResponseBounds
 from mixedrobust.formula.expressions.evaluation import Context, TravellingContext, caller_context
@@ -68,15 +69,18 @@ __all__ = [
     "Factor",
     "FrameSummary",
     "GroupingSpec",
+    "LeftSide",
     "LevelCounts",
     "Matrix",
     "PendingLevels",
     "Plan",
     "ReferenceGrid",
     "ResponseBounds",
+    "ResponseTransform",
     "RowOrder",
     "Snapshot",
     "Spec",
+    "TransformError",
     "TravellingContext",
     "UnknownColumnError",
     "add_fingerprints",

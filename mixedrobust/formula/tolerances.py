@@ -22,6 +22,13 @@ AT_LIMIT = 2e-7  # a value this near a limit, relatively, is on it: single preci
 MONOTONE_STEP = 1e-6  # the relative step over which a transform of the bounds must rise
 MONOTONE_ROUNDING = 1e-12  # the relative fall between neighbouring values that is only rounding
 
+# A transform of the response
+FLAT_STRETCH = 1e-6  # of the column's range: a shorter stretch without a rise may be only rounding
+JUMP = 1e-4  # of the transform's range: a rise between neighbouring floats that is no longer smooth
+SETTLED_SLOPE = 1e-6  # the relative change between two differences at which a slope is taken
+USABLE_SLOPE = 1e-3  # the most that it may be, where rounding keeps them from settling
+SAME_CURVE = 1e-9  # the relative gap within which it is a line, a log or a logit
+
 RANGE_END = 1e-10  # a:b reaches an end that it misses by less, as in R
 
 # Intervals

@@ -208,6 +208,11 @@ class Evaluation:
             raise FormulaError(f"{name} does not give one value for each row, so it cannot be a term.")
         return value
 
+    def part(self, node: ast.expr) -> Any:
+        """The value of one node of the expression."""
+        with self.naming_errors():
+            return self._visit(node)
+
     @contextmanager
     def naming_errors(self) -> Iterator[None]:
         name = self.expression.name

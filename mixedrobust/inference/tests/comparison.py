@@ -11,13 +11,22 @@ import pandas as pd
 from scipy import special
 
 from mixedrobust.arguments import check_choice, one_or_more
+from mixedrobust.arrays import Floats
 from mixedrobust.display.frames import with_notes
 from mixedrobust.display.numbers import above_zero
 from mixedrobust.errors import ModelError
+from mixedrobust.formula import TransformError
 from mixedrobust.inference.diagnostics.approximation import doubt_about_lead
 from mixedrobust.inference.fit import Fit, advice, fit_model
-from mixedrobust.inference.tests.nesting import Nesting, matching_rows, nesting
+from mixedrobust.inference.tests.nesting import (
+    DifferentResponsesError,
+    Nesting,
+    matching_rows,
+    nesting,
+    rows_that_agree,
+)
 from mixedrobust.inference.tolerances import MISSED_MAXIMUM, SAME_STATISTIC
+from mixedrobust.inference.transformed import original_of, transform_of
 from mixedrobust.inference.uncertainty.bootstrap import simulated_p_value, simulated_ratios
 from mixedrobust.inference.uncertainty.replicates import check_replicates
 
@@ -34,7 +43,10 @@ class _RatioTest(NamedTuple):
     note: str = ""
 
 
-def criteria(fits: Sequence[Fit], names: Sequence[str], bic: str = "observations") -> pd.DataFrame:
+def criteria(
+    fits: Sequence[Fit], names: Sequence[str], bic: str = "observations", gains: Floats | float = 0.0
+) -> pd.DataFrame:
+    """Each log-likelihood is raised by its entry in `gains`."""
     count = None
     if bic == "groups":
         counts = {
@@ -53,6 +65,7 @@ def criteria(fits: Sequence[Fit], names: Sequence[str], bic: str = "observations
         for fit in fits
     ]
     table = pd.DataFrame(rows, pd.Index(names, name="model"), ["n_params", "loglik", "aic", "bic"])
+    table[["loglik", "aic", "bic"]] += np.outer(np.broadcast_to(gains, len(fits)), [1, -2, -2])
     return table.assign(
         delta_aic=table["aic"] - table["aic"].min(), delta_bic=table["bic"] - table["bic"].min()
     )
@@ -75,28 +88,66 @@ def compare(
     check_choice("bic", bic, _COUNTS)
     if bootstrap is not None:
         check_replicates(bootstrap)
-    labels = _default_names(fits) if names is None else one_or_more("names", names)
+    mismatches = [_mismatch(*pair) for pair in pairwise(fits)]
+    transformed = any(mismatches)
+    gains = _log_jacobians(fits, mismatches) if transformed else 0.0
+    labels = _default_names(fits, transformed) if names is None else one_or_more("names", names)
     if not (all(map(pd.api.types.is_scalar, labels)) and len(labels) == len(set(labels)) == len(fits)):
         raise ModelError(f"names must give a different name to each of the {len(fits)} fits; got {labels}.")
-    for other in fits[1:]:
-        matching_rows(fits[0], other)
     notes = (
         ["REML fits were refitted by maximum likelihood."] if any(f.model.family.reml for f in fits) else []
     )
+    if transformed:
+        notes.append(
+            f"All criteria are on the scale of {transform_of(fits[0]).column}: the log-likelihood of a "
+            "transform has gained its log Jacobian. There is no test between different transforms."
+        )
     fits = [by_ml(fit) for fit in fits]
     notes += [
         f"{name} did not converge, so its criteria are unreliable and it is in no test. {advice(fit)}"
         for name, fit in zip(labels, fits, strict=True)
         if not fit.estimate.converged
     ]
-    table = criteria(fits, labels, bic)
+    table = criteria(fits, labels, bic, gains)
     tests = [_RatioTest()] * len(fits)
     for row, pair in enumerate(pairwise(fits), 1):
-        if all(fit.estimate.converged for fit in pair):
+        if not mismatches[row - 1] and all(fit.estimate.converged for fit in pair):
             tests[row] = _test(pair, labels[row - 1], bootstrap, seed, n_jobs)
     notes += [f"{label}: {test.note}" for label, test in zip(labels, tests, strict=True) if test.note]
     table[["lrt", "df", "p_value"]] = np.array([(test.lrt, test.df, test.p_value) for test in tests], float)
     return with_notes(table, [*notes, *_doubts(fits, table)])
+
+
+def _mismatch(first: Fit, second: Fit) -> DifferentResponsesError | None:
+    """How the fits' left sides differ, if they do. Any other reason not to compare them is raised."""
+    try:
+        matching_rows(first, second)
+    except DifferentResponsesError as mismatch:
+        if first.model.family.response.support.discrete:
+            raise
+        return mismatch
+    return None
+
+
+def _log_jacobians(fits: Sequence[Fit], mismatches: Sequence[DifferentResponsesError | None]) -> Floats:
+    """Those of the fits' transforms; an error unless all are of the same measurements."""
+    shared = [name for name in fits[0].model.spec.columns if all(name in f.model.spec.columns for f in fits)]
+    try:
+        originals = [original_of(fit, shared) for fit in fits]
+    except TransformError as cause:
+        raise ModelError(f"{next(filter(None, mismatches))} {cause}") from None
+    for (first, second), (one, other), mismatch in zip(
+        pairwise(fits), pairwise(originals), mismatches, strict=True
+    ):
+        if one.bounds is None or other.bounds is None:
+            same = one.fingerprint == other.fingerprint
+        else:
+            designs = first.model.design, second.model.design
+            same = rows_that_agree(*designs, one.bounds, other.bounds) is not None
+        if not same:
+            # The same left side may come from two columns, as log(y) does from y and from a stored log.
+            raise mismatch or next(filter(None, mismatches))
+    return np.array([original.log_jacobian for original in originals])
 
 
 def _doubts(fits: Sequence[Fit], table: pd.DataFrame) -> list[str]:
@@ -140,12 +191,10 @@ def _test(
     return _RatioTest(statistic, df, above_zero(p_value), note)
 
 
-def _default_names(fits: Sequence[Fit]) -> list[str]:
-    families = Counter(fit.model.family.name for fit in fits)
-    return [
-        name if families[name := fit.model.family.name] == 1 else f"{name} ({number})"
-        for number, fit in enumerate(fits, 1)
-    ]
+def _default_names(fits: Sequence[Fit], with_response: bool) -> list[str]:
+    names = [f"{fit.model.spec.response}, " * with_response + fit.model.family.name for fit in fits]
+    counts = Counter(names)
+    return [name if counts[name] == 1 else f"{name} ({number})" for number, name in enumerate(names, 1)]
 
 
 def _asymptotic(statistic: float, df: int, relation: Nesting) -> tuple[float, str]:

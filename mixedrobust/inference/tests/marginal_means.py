@@ -107,7 +107,7 @@ def marginal_slopes(fit: Fit, of: str, question: Question) -> pd.DataFrame:
     slopes = scale.slopes(scale.rows(partial(grid.slopes, of, within + by)), partial(grid.means, within + by))
     cells = _cells(grid, by) if by else _Cells(["slope"], [(of,)])
     table = _table(slopes, _cells(grid, within), cells, question, "-")
-    notes = [f"Slopes of {fit.model.spec.response} in {of}.", *scale.notes("slopes", question.compares)]
+    notes = [f"Slopes of {scale.response} in {of}.", *scale.notes("slopes", question.compares)]
     notes += _grid_notes(grid, within + by)
     if grid.mean_offset is not None and not scale.linear:
         notes.append(f"The offset is at its mean, {format_number(grid.mean_offset)}.")
@@ -227,10 +227,7 @@ def _table(scaled: Scaled, strata: _Cells, cells: _Cells, question: Question, si
         notes.append(
             note + (f", within each level of {listing(strata.factors)}." if len(strata) > 1 else ".")
         )
-    if table["estimate"].isna().any():
-        notes.append(
-            "Rows of NaN cannot be estimated: they involve a cell without data or an aliased column."
-        )
+    notes += scaled.notes(table)
     if missing := estimates.missing_errors(table):
         notes.append(missing)
     if (table["std_error"] == 0).any():

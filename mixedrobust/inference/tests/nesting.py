@@ -6,6 +6,7 @@ import numpy as np
 
 from mixedrobust.arrays import Floats, Ints
 from mixedrobust.errors import ModelError
+from mixedrobust.formula import Design
 from mixedrobust.inference.fit import Fit
 from mixedrobust.inference.tolerances import (
     DEPENDENT_PATTERNS,
@@ -32,6 +33,10 @@ class Nesting:
     unidentified: str | None  # what has a parameter that means nothing under the smaller model
 
 
+class DifferentResponsesError(ModelError):
+    """Two fits have equally many rows, but their left sides have different values."""
+
+
 def matching_rows(first: Fit, second: Fit) -> Ints | slice:
     """The rows of `first` in the order of `second`; an error unless they hold the same responses."""
     check_commensurate(first.model.family, second.model.family)
@@ -40,13 +45,17 @@ def matching_rows(first: Fit, second: Fit) -> Ints | slice:
         return slice(None)
     one, other = first.model.design, second.model.design
     _check_sizes(first, second)
-    limits = comparable_responses(one, other)
-    if np.allclose(limits[0], limits[1], rtol=SAME_RESPONSE, atol=0):
+    if (rows := rows_that_agree(one, other, *comparable_responses(one, other))) is None:
+        raise _different_responses(first, second)
+    return rows
+
+
+def rows_that_agree(one: Design, other: Design, own: Floats, others: Floats) -> Ints | slice | None:
+    """The order, by position or else by label, in which one design's values by row are the other's."""
+    if np.allclose(own, others, rtol=SAME_RESPONSE, atol=0):
         return slice(None)
     rows = one.index.get_indexer(other.index) if one.index.is_unique else np.array([-1])
-    if rows.min() >= 0 and np.allclose(limits[0][rows], limits[1], rtol=SAME_RESPONSE, atol=0):
-        return rows
-    raise _different_responses(first, second)
+    return rows if rows.min() >= 0 and np.allclose(own[rows], others, rtol=SAME_RESPONSE, atol=0) else None
 
 
 def check_commensurate(one: Family, other: Family) -> None:
@@ -76,14 +85,14 @@ def _different_responses(first: Fit, second: Fit) -> ModelError:
     names = first.model.spec.response, second.model.spec.response
     counts = [sum(fit.model.n_censored.values()) for fit in (first, second)]
     if any(counts):
-        return ModelError(
+        return DifferentResponsesError(
             f"The fits use different responses, or censor them differently ({counts[0]:,} and "
             f"{counts[1]:,} rows are censored), so their likelihoods do not compare. Give both one "
             "left side."
         )
     values = "rows, events or trials" if first.model.spec.event else "rows or values"
     what = f"{values} of {names[0]}" if names[0] == names[1] else f"responses ({' and '.join(names)})"
-    return ModelError(f"The fits use different {what}, so their likelihoods do not compare.")
+    return DifferentResponsesError(f"The fits use different {what}, so their likelihoods do not compare.")
 
 
 def _side_by_side(first: Fit, second: Fit) -> tuple[Sample, Sample]:

@@ -1,18 +1,20 @@
 """The scales of marginal means and slopes: that of η, that of the response, and the population's.
 
-A mean is estimated where it is nearly normal, and a `Link` then takes it and its limits back.
+A mean is estimated where it is nearly normal, and a `Link` then takes it and its limits back. With additive
+errors, a transform on the formula's left side serves as that link.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from mixedrobust.arrays import Floats
+from mixedrobust.arrays import Bools, Floats
 from mixedrobust.errors import ModelError
-from mixedrobust.formula import Combinations, Matrix, Spec
+from mixedrobust.formula import Combinations, LeftSide, Matrix, ResponseTransform, Spec, TransformError
 from mixedrobust.inference.fit import Fit
 from mixedrobust.inference.prediction.population import (
     existing_mean,
@@ -22,6 +24,7 @@ from mixedrobust.inference.prediction.population import (
 )
 from mixedrobust.inference.tests.estimates import Estimates, Linear, Smooth
 from mixedrobust.inference.tolerances import MEAN_SLOPE_STEP
+from mixedrobust.inference.transformed import transform_of
 from mixedrobust.integrators.predictive.population import plain_mean
 from mixedrobust.laws.family import Parameters
 from mixedrobust.laws.response.law import ResponseLaw
@@ -41,12 +44,39 @@ class GridRows(NamedTuple):
     sample: Sample
 
 
+@dataclass(frozen=True)
+class _TransformLink(Link):
+    transform: ResponseTransform = field(kw_only=True)
+
+    @classmethod
+    def of(cls, transform: ResponseTransform) -> Link:
+        ratio = transform.ratios and transform.ratios.name
+        return cls(transform.name, transform.function, transform.inverse, ratio, transform=transform)
+
+    def slope(self, eta: Floats) -> Floats:
+        return 1 / self.transform.slope(self.mean(eta))
+
+
+def _log_in(unit: float) -> Link:
+    """The log to the base in which a factor of e is a difference of `unit`."""
+    return _Logarithm("log", lambda ratio: unit * np.log(ratio), lambda eta: np.exp(eta / unit), unit=unit)
+
+
+@dataclass(frozen=True)
+class _Logarithm(Link):
+    unit: float = 1.0
+
+    def slope(self, eta: Floats) -> Floats:
+        return self.mean(eta) / self.unit
+
+
 class Scaled(NamedTuple):
     """`back` takes the estimates, or their differences, to the scale that is shown."""
 
     estimates: Estimates
     back: Link = IDENTITY_LINK
     tested: bool = True  # whether zero, where they are estimated, is a value to test
+    strays: bool = False  # whether some are NaN because no response has such a transform
 
     def shown(self, table: pd.DataFrame) -> pd.DataFrame:
         """The estimates' table on that scale, with errors by the delta method and the same tests."""
@@ -57,12 +87,34 @@ class Scaled(NamedTuple):
         with np.errstate(all="ignore"):
             estimate, low, high = self.back.mean(table[["estimate", "conf_low", "conf_high"]].to_numpy().T)
             errors = table["std_error"] * np.abs(self.back.slope(table["estimate"].to_numpy()))
-        return table.assign(
+        shown = table.assign(
             estimate=estimate,
             std_error=errors,
             conf_low=np.minimum(low, high),
             conf_high=np.maximum(low, high),
         )
+        shown.loc[self._misses(table["estimate"])] = np.nan
+        return shown
+
+    def _misses(self, values: pd.Series) -> Bools:
+        if isinstance(self.back, _TransformLink):
+            return self.back.transform.misses(values.to_numpy())
+        return np.zeros(len(values), bool)
+
+    def notes(self, table: pd.DataFrame) -> Iterator[str]:
+        """On what the estimates' table lacks, once it is `shown`."""
+        response, unknown = self.estimates.fit.model.spec.response, "a cell without data or an aliased column"
+        lost = self._misses(table["estimate"])
+        if self.strays or lost.any():
+            also = f", or involve {unknown}" if self.estimates.fit.model.spec.aliasing.dropped else ""
+            yield f"Rows of NaN need a mean outside the range of {response}{also}."
+        elif table["estimate"].isna().any():
+            yield f"Rows of NaN cannot be estimated: they involve {unknown}."
+        if ((self._misses(table["conf_low"]) | self._misses(table["conf_high"])) & ~lost).any():
+            yield (
+                f"Some limits lie outside the range of {response}, so those intervals run to the last value "
+                "that it allows."
+            )
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,19 +125,33 @@ class Scale:
     name: str
 
     def __post_init__(self) -> None:
-        spec = self.fit.model.spec
-        expression, censored = spec.outcome.expression, self.fit.model.design.bounds is not None
-        plain = expression.is_column or (
-            censored and sum(name.called for name in expression.references()) == 1
-        )
-        if self.name != "link" and self._law.additive and not plain:
+        if self._transform and self.name == "population" and not self._transform.is_linear:
             raise ModelError(
-                f'scale="{self.name}" cannot undo {spec.response}. Leave out scale for means on that scale.'
+                f'scale="population" cannot undo {self._transform.name}: the arithmetic mean of '
+                f"{self._transform.column} would hang on the far tails of the errors. Use "
+                'scale="response" for typical values, or model the mean itself with family="gamma" or '
+                "skewed errors."
             )
 
-    @property
+    @cached_property
+    def _transform(self) -> ResponseTransform | None:
+        """The one that this scale undoes."""
+        spec = self.fit.model.spec
+        if self.name == "link" or not self._law.additive or LeftSide(spec).is_plain:
+            return None
+        try:
+            return transform_of(self.fit)
+        except TransformError as cause:
+            raise ModelError(
+                f'scale="{self.name}" cannot undo the left side. {cause} Leave out scale for means of '
+                f"{spec.response}."
+            ) from None
+
+    @cached_property
     def link(self) -> Link:
         """What lies between η and this scale."""
+        if self._transform:
+            return _TransformLink.of(self._transform)
         return IDENTITY_LINK if self.name == "link" else self._law.link
 
     @property
@@ -138,11 +204,14 @@ class Scale:
     def means(self, cells: GridRows, compared: bool) -> Scaled:
         """If they are to be `compared`, it is their differences that `back` is for."""
         if compared and not (self.linear or self.ratio):
-            return Scaled(self._smooth(lambda at: self._mean(at, cells.sample), cells))
+            smooth = self._smooth(lambda at: self._mean(at, cells.sample), cells)
+            return Scaled(smooth, strays=self._strays(cells))
+        if compared and self._transform and self._transform.ratios:
+            return Scaled(self._linear(cells), _log_in(self._transform.ratios.unit))
         if compared:
             return Scaled(self._linear(cells), LOG_LINK if self.ratio else IDENTITY_LINK)
         if not (self.averages or self._law.thresholds):
-            return Scaled(self._linear(cells), self.link)
+            return Scaled(self._linear(cells), self.link, self._null is not None)
         if self.linear:
             return Scaled(self._smooth(lambda at: _latent_mean(at, cells.sample), cells))
         link = link_over_range(self._law)
@@ -159,14 +228,34 @@ class Scale:
         here, along = at_cells.sample, slopes.sample
         step = MEAN_SLOPE_STEP / _speed(self.fit.parameters, along)
         up, down = _moved(here, along, step), _moved(here, along, -step)
-        smooth = self._smooth(lambda at: (self._mean(at, up) - self._mean(at, down)) / (2 * step), at_cells)
+
+        def slope(at: Parameters) -> Floats:
+            if self._transform:  # η has the units of the left side, so no one step suits every fit
+                return along.fixed_part(at.beta) / self._transform.slope(self._mean(at, here))
+            return (self._mean(at, up) - self._mean(at, down)) / (2 * step)
+
+        smooth = self._smooth(slope, at_cells)
         lost = self.fit.model.spec.aliasing.violations(np.asarray(slopes.X)).any(axis=1)
-        return Scaled(replace(smooth, values=np.where(lost, np.nan, smooth.values)))
+        return Scaled(replace(smooth, values=np.where(lost, np.nan, smooth.values)), strays=self._strays(at_cells))
+
+    def _strays(self, cells: GridRows) -> bool:
+        if self._transform is None:
+            return False
+        return bool(self._transform.misses(cells.sample.fixed_part(centred(self.fit).parameters.beta)).any())
+
+    @cached_property
+    def _null(self) -> float | None:
+        """The mean at which η is zero, if there is one."""
+        mean = float(self.link.mean(np.zeros(1))[0])
+        if self._transform and (mean in self._transform.ends or self._transform.misses(np.zeros(1))[0]):
+            return None
+        return round(mean, 12) + 0.0
 
     def notes(self, what: str, compared: bool) -> Iterator[str]:
         """What a table of `what`, "means" or "slopes", must say of its scale."""
         law, spec = self._law, self.fit.model.spec
         if law.additive:
+            yield from self._notes_on_transform(what, compared)
             return
         quantity, groups = self.quantity, " and ".join(self.fit.model.factor_names)
         if self.name == "link":
@@ -184,10 +273,36 @@ class Scale:
             where = " within a group" if ratio else "," + where
             yield f"{shown}{where if groups else ''}."
             if ratio or (what == "means" and not compared and not law.thresholds):
-                null = 1.0 if ratio else float(law.link.mean(np.zeros(1))[0])
+                null = 1.0 if ratio else self._null
                 yield f"The tests are made on the {law.link.name} scale, and ask whether each is {null:.3g}."
         if spec.zeros and not self.averages:
             yield 'The extra zeros are left out; scale="population" includes them.'
+        if self.name != "link" and law.reading is Reading.NUMBER and not spec.outcome.expression.is_column:
+            yield f"Only the link is undone, so the response is still {spec.response}."
+
+    def _notes_on_transform(self, what: str, compared: bool) -> Iterator[str]:
+        transform, spec = self._transform, self.fit.model.spec
+        if transform is None:
+            if len(spec.outcome.columns) == 1 and not LeftSide(spec).is_plain:
+                yield f'On the scale of {spec.response}; scale="response" takes the {what} back.'
+            return
+        start = f"Taken back from {transform.name} to {transform.column}."
+        ratio = self.ratio if compared and what == "means" else None
+        if transform.is_linear:
+            yield start
+        else:
+            kind = "geometric means" if self.ratio == "ratio" else "typical values"
+            yield (
+                f"{start} The means are then {kind}, not arithmetic means: they are medians if the effects "
+                "and errors are symmetric."
+            )
+        if (null := 1.0 if ratio else self._null if what == "means" and not compared else None) is not None:
+            yield f"The tests are made on the scale of {transform.name}, and ask whether each is {null:.4g}."
+
+    @property
+    def response(self) -> str:
+        """What the means are of."""
+        return self._transform.column if self._transform else self.fit.model.spec.response
 
     @property
     def quantity(self) -> str:
@@ -199,8 +314,10 @@ class Scale:
     def label(self) -> str:
         """For an axis."""
         law, spec = self._law, self.fit.model.spec
+        if self._transform and not self._transform.is_linear:
+            return f"{self.response} ({'geometric mean' if self.ratio == 'ratio' else 'back-transformed'})"
         if law.additive:
-            return spec.response
+            return self.response
         if self.name == "link":
             return f"{spec.response} ({law.link.name} scale)"
         where = "population" if self.averages else "zero effects"
@@ -216,6 +333,8 @@ class Scale:
         if self.averages:
             return existing_mean(population_of(parameters, sample), self.fit.model.factor_names)
         eta, law = sample.fixed_part(parameters.beta), parameters.response
+        if self._transform:
+            return np.where(self._transform.misses(eta), np.nan, self._transform.inverse(eta))
         return plain_mean(law, eta) if law.thresholds else self.link.mean(eta)
 
 

@@ -1,12 +1,16 @@
 """The tables of estimates, and of functions of them, by the fit's method of inference."""
 
+from contextlib import suppress
+
 import numpy as np
 import pandas as pd
 
 from mixedrobust.arguments import check_choice, check_flag
 from mixedrobust.arrays import Floats
 from mixedrobust.errors import ModelError
+from mixedrobust.formula import LeftSide, TransformError
 from mixedrobust.inference.fit import Fit
+from mixedrobust.inference.transformed import transform_of
 from mixedrobust.inference.uncertainty.methods import uncertainty_of
 from mixedrobust.inference.uncertainty.wald import (
     LIMITS,
@@ -36,23 +40,28 @@ def tidy(fit: Fit, effects: str = "fixed", level: float = 0.95, exponentiate: bo
     check_flag("exponentiate", exponentiate)
     if not exponentiate:
         return _estimates(fit, effects, level)
-    _require_ratios(fit)
+    unit = _unit_of_ratios(fit)
     table, fixed = _estimates(fit, effects, level), slice(len(fit.parameters.beta))
     values, error = table.columns.get_indexer(["estimate", *LIMITS]), table.columns.get_loc("std_error")
     with np.errstate(over="ignore"):
-        table.iloc[fixed, values] = np.exp(table.iloc[fixed, values])
-        table.iloc[fixed, error] *= table["estimate"].iloc[fixed]
+        ratios = np.exp(table.iloc[fixed, values].to_numpy() / unit)
+        table.iloc[fixed, values] = ratios if unit > 0 else ratios[:, [0, 2, 1]]
+        table.iloc[fixed, error] *= ratios[:, 0] / abs(unit)
     return table
 
 
-def _require_ratios(fit: Fit) -> None:
-    link = fit.model.family.response.link
-    if not link.has_ratios:
-        of_logs = ", and after a log response take exp of the estimates and their limits"
-        raise ModelError(
-            f"exponentiate=True gives ratios after a log, logit or cloglog link, and this fit has the "
-            f"{link.name} link. Leave it out{of_logs * fit.model.family.response.additive}."
-        )
+def _unit_of_ratios(fit: Fit) -> float:
+    """The coefficient that stands for a ratio of e. It is 1 but for a response such as log10(y)."""
+    law, spec = fit.model.family.response, fit.model.spec
+    if law.link.has_ratios:
+        return 1.0
+    start = "exponentiate=True gives ratios after a log, logit or cloglog link, or a log or logit of one column"
+    if not law.additive or LeftSide(spec).is_plain:
+        raise ModelError(f"{start}, and this fit has the {law.link.name} link. Leave it out.")
+    with suppress(TransformError):
+        if ratios := transform_of(fit).ratios:
+            return ratios.unit
+    raise ModelError(f"{start}, and {spec.response} is neither. Leave it out, or use derive().")
 
 
 def _estimates(fit: Fit, effects: str, level: float) -> pd.DataFrame:
