@@ -14,6 +14,7 @@ from typing import Any, NoReturn
 
 from mixedrobust import __version__
 from mixedrobust.cli.console import UsageError
+from mixedrobust.inference.tests.marginal_means import WEIGHTS
 from mixedrobust.inference.tests.multiplicity import ADJUSTMENTS
 from mixedrobust.inference.tests.scales import SCALES
 from mixedrobust.inference.uncertainty.methods import INFERENCE_OPTIONS, INFERENCES
@@ -299,6 +300,7 @@ def _add_comparisons(parser: ArgumentParser) -> None:
     add("--versus", metavar="LEVEL", help="also print each level's difference from this one")
     add("--adjust", choices=ADJUSTMENTS, help="for several tests (default: tukey, or dunnett with --versus)")
     add("--scale", choices=SCALES, help="of these tables: a link's, the response's or the population's")
+    add("--mean-weights", choices=WEIGHTS, help="of the factors that are averaged over (default: equal)")
     add("--level", type=float, metavar="P", help="the confidence level of these tables (default: 0.95)")
 
 

@@ -104,7 +104,9 @@ def _texts(flags: Namespace, result: Result, comparisons: Comparisons | None) ->
 
 
 def _draw(result: Result, comparisons: Comparisons | None, kind: str) -> "Figure":
-    return comparisons.plot(result) if comparisons and kind == "marginal_means" else result.plot(kind)
+    if comparisons and kind in ("marginal_means", "curve"):
+        return comparisons.plot(result, kind)
+    return result.plot(kind)
 
 
 def _read_tables(flags: Namespace) -> tuple[pd.DataFrame, pd.DataFrame]:

@@ -36,9 +36,10 @@ class Comparisons:
         elif flags.slopes is not None:
             of, *by = flags.slopes
         else:
-            refuse(flags, (*_OPTIONS, "at"), "needs --means or --slopes")
+            refuse(flags, (*_OPTIONS, "at", "mean_weights"), "needs --means or --slopes")
             return None
-        return cls(Question(by or None, at=_settings(flags.at or ()), **chosen(flags, _OPTIONS)), of)
+        options = chosen(flags, _OPTIONS) | {"weights": flags.mean_weights or "equal"}
+        return cls(Question(by or None, at=_settings(flags.at or ()), **options), of)
 
     def tables(self, result: Result) -> dict[str, pd.DataFrame]:
         """The tables by their keys in the JSON. Differences come with the means or slopes behind them."""
@@ -65,8 +66,15 @@ class Comparisons:
         notes = dict.fromkeys(note for table in tables.values() for note in table.attrs["notes"])
         return Summary("", [*parts, *notes]).as_text()
 
-    def plot(self, result: Result) -> "Figure":
-        return result.plot("marginal_means", **asdict(self.question))
+    def plot(self, result: Result, kind: str) -> "Figure":
+        """The means; or the curves whose slopes were asked for, over the whole range of their column."""
+        question = self.question
+        if kind == "marginal_means":
+            return result.plot(kind, **asdict(question))
+        by = [name for name in (*(question.by or ()), *(question.within or ())) if name != self.of]
+        at = {name: values for name, values in (question.at or {}).items() if name != self.of}
+        options = {name: getattr(question, name) for name in ("level", "scale", "weights")}
+        return result.plot(kind, x=self.of, by=by or None, at=at, **options)
 
 
 def formatted_estimates(table: pd.DataFrame, level: float = 0.95, tested: bool = True) -> pd.DataFrame:

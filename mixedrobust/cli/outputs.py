@@ -76,6 +76,8 @@ def _plots(flags: Namespace) -> list[_Plot]:
             raise unknown_choice("The kind of --plot", kind, kinds)
         if kind == "marginal_means" and flags.means is None:
             raise UsageError("--plot marginal_means needs --means, the factor to draw.")
+        if kind == "curve" and flags.slopes is None:
+            raise UsageError("--plot curve needs --slopes, with the column to draw along and any factors.")
         if Path(path).suffix.lower() not in _PICTURES:
             raise UsageError(f"--plot needs a file that ends in {', '.join(_PICTURES)}; not {path!r}.")
         plots.append(_Plot(kind, path))

@@ -297,6 +297,7 @@ class Result(Reportable):
             level: The confidence level.
             exponentiate: Give the fixed effects and their limits as odds, rate or hazard ratios, with
                 standard errors by the delta method. The tests and the other parameters are unchanged.
+                After a log response, to any base, they are ratios of geometric means.
 
         Returns:
             A row for each term, with `estimate`, `std_error`, `statistic`, `df`, `p_value`, `conf_low` and
@@ -779,6 +780,7 @@ class Result(Reportable):
         adjust: str | None = None,
         level: float = 0.95,
         scale: str = "link",
+        weights: str = "equal",
     ) -> pd.DataFrame:
         """Means by level of a factor, averaged over the other factors; or differences between them.
 
@@ -795,7 +797,11 @@ class Result(Reportable):
             scale: "link" is that of the linear predictor. "response" takes those means back through the link,
                 as emmeans does, so they are for a group whose effects are zero; it compares them by ratios
                 after a log, and by odds ratios after a logit. "population" averages them over the law of
-                effects, with any extra zeros, and compares them by differences.
+                effects, with any extra zeros, and compares them by differences. "response" also undoes a
+                monotone transform of one column, such as `log(y)`, which gives typical values and not
+                arithmetic means.
+            weights: "equal" averages the other factors' levels alike, and "proportional" by their shares of
+                the rows.
 
         Returns:
             The columns of `tidy()`, indexed by the levels of `within` and then by those of `by` or by pair.
@@ -807,7 +813,8 @@ class Result(Reportable):
             >>> gaps["estimate"].round(2).to_dict()
             {(8, 'Male - Female'): 1.41, (14, 'Male - Female'): 3.24}
         """
-        return marginal_means(self._fit, Question(by, within, at, pairwise, versus, adjust, level, scale))
+        question = Question(by, within, at, pairwise, versus, adjust, level, scale, weights)
+        return marginal_means(self._fit, question)
 
     def marginal_slopes(
         self,
@@ -821,6 +828,7 @@ class Result(Reportable):
         adjust: str | None = None,
         level: float = 0.95,
         scale: str = "link",
+        weights: str = "equal",
     ) -> pd.DataFrame:
         """Slopes of the marginal means in a covariate, or differences between those slopes.
 
@@ -834,6 +842,7 @@ class Result(Reportable):
             adjust: As in `marginal_means`.
             level: The confidence level.
             scale: That of the means whose slopes these are. Comparisons are always differences.
+            weights: As in `marginal_means`.
 
         Returns:
             A table like that of `marginal_means`.
@@ -844,9 +853,8 @@ class Result(Reportable):
             >>> fit.marginal_slopes("age", by="Sex")["estimate"].round(2).to_dict()
             {'Female': 0.48, 'Male': 0.78}
         """
-        return marginal_slopes(
-            self._fit, of, Question(by, within, at, pairwise, versus, adjust, level, scale)
-        )
+        question = Question(by, within, at, pairwise, versus, adjust, level, scale, weights)
+        return marginal_slopes(self._fit, of, question)
 
     def population_mean(self, newdata: Any, *, level: float = 0.95) -> pd.DataFrame:
         """The mean response over all groups at new rows, with its confidence interval.
@@ -1012,6 +1020,7 @@ class Result(Reportable):
         | "distribution" | The effects' fitted distribution | `factor`, `effects` |
         | "trajectories" | Data and fitted lines | `factor`, `x`, `by`, `groups`, `panels`, `seed` |
         | "marginal_means" | That method's table | Its arguments |
+        | "curve" | The marginal mean along `x` | `x`, `by`, `at`, `level`, `scale`, `weights` |
         | "error_cov" | The errors' scale and correlation by occasion | |
         | "history" | The log-likelihood by iteration | |
 

@@ -22,7 +22,7 @@ matplotlib.use("agg")
 
 INTERCEPTS = "Reaction ~ Days + (1|Subject)"
 # The others need a factor, a correlation or heavy tails.
-PLAIN_KINDS = [kind for kind in KINDS if kind not in ("marginal_means", "error_cov", "weights")]
+PLAIN_KINDS = [kind for kind in KINDS if kind not in ("marginal_means", "curve", "error_cov", "weights")]
 DYES = "Yield ~ 1 + (1|Batch)"
 
 

@@ -88,7 +88,7 @@ def test_shuffled_rows_compare_but_other_rows_and_responses_do_not():
     with pytest.raises(mr.ModelError, match="different rows"):
         mr.compare(mr.fit(SLEEP, DATA.iloc[1:]), mr.fit(SLEEP, DATA.iloc[:-1]))
     with pytest.raises(mr.ModelError, match="different responses"):
-        mr.compare(fitted(), fitted("log(Reaction) ~ Days + (1|Subject)"))
+        mr.compare(fitted(), fitted("I(Reaction - Days) ~ Days + (1|Subject)"))
 
 
 def test_bic_by_groups():

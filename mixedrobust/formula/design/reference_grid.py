@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mixedrobust.arrays import Floats
+from mixedrobust.arrays import Floats, Ints
 from mixedrobust.errors import ModelError
 from mixedrobust.formula.design.design import Design, Spec
 from mixedrobust.formula.design.matrix import Matrix
@@ -127,6 +127,35 @@ def _telling_rows(spec: Spec, frame: pd.DataFrame) -> pd.DataFrame:
     return frame.take(np.unique(np.concatenate(kept)))
 
 
+@dataclass(frozen=True, eq=False)
+class _Counted:
+    """A factor of the grid whose levels rows can be counted by. `keys` tell its levels apart, in order.
+
+    They are the codes that its `coders` give; or without any, the values of the column `name`.
+    """
+
+    name: str
+    coders: tuple[Variable, ...]
+    keys: pd.Index
+
+    def places(self, rows: EvaluatedRows) -> Ints:
+        """Each row's level; -1 if the grid leaves it out."""
+        return self.keys.get_indexer(_keys(self.name, self.coders, rows))
+
+
+def _keys(name: str, coders: Sequence[Variable], rows: EvaluatedRows) -> pd.Index:
+    if coders:
+        return pd.MultiIndex.from_arrays([np.ravel(rows.coded(v)).astype(np.intp) for v in coders])
+    return pd.Index(np.asarray(plain(rows.frame[name])))
+
+
+def _count_rows(factors: Sequence[_Counted], design: Design) -> pd.DataFrame:
+    """The combinations of levels that occur, with a column for each factor and then one of their counts."""
+    rows = EvaluatedRows(design.frame, design.spec.context)
+    places = pd.DataFrame({number: factor.places(rows) for number, factor in enumerate(factors)})
+    return places[(places >= 0).all(axis=1)].value_counts().reset_index()
+
+
 class ReferenceGrid:
     """The values that the columns of the fixed part take. `at` chooses some of them.
 
@@ -150,9 +179,11 @@ class ReferenceGrid:
         self._variables = _variables_of([spec.fixed, *others])
         self.factors: dict[str, pd.Series] = {}
         self.covariates: dict[str, object] = {}
+        self.weighted: list[str] = []
         self._frame, at = summaries.frame, at or {}
         self._stand_ins: set[str] = set()  # columns whose values only stand for their intervals
         self._columns = _grid_columns(spec, [spec.fixed, *others])
+        self._counts: pd.Series | None = None  # of the rows, by the levels that `weigh_by_rows` counted
         for name in at:
             self._check_column(name, "at")
         for name in dict.fromkeys([*_columns_of(self._variables), *at]):
@@ -181,10 +212,67 @@ class ReferenceGrid:
                 f"{suggestion(str(name), self._columns)} Its columns are: {listing(self._columns) or 'none'}."
             )
 
+    def _coders(self, name: str) -> list[Variable]:
+        """The factors that the formula makes from this column alone."""
+        return [v for v in self._variables if v.levels is not None and v.columns == (name,)]
+
+    @property
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        """The extremes of each numeric column that the formula allows to take the values between them."""
+        columns = {name: plain(self._frame[name]) for name in self._columns}
+        return {
+            name: (float(column.min()), float(column.max()))
+            for name, column in columns.items()
+            if column.dtype.kind in "iuf"
+            and (name in self._stand_ins or name not in self.factors or not self._coders(name))
+        }
+
+    def weigh_by_rows(self, each_part: Callable[[Callable[[Design], Any]], list[Any]]) -> None:
+        """From now on, average the `weighted` factors by their shares of the rows.
+
+        As in emmeans, the shares are joint, and rows at levels that `at` leaves out do not count.
+        `each_part` gives a function's value on the design of each part of the data.
+        """
+        if not (factors := [counted for name in self.factors if (counted := self._counted(name))]):
+            return
+        self.weighted = [factor.name for factor in factors]
+        parts = pd.concat(each_part(partial(_count_rows, factors)))
+        if parts.empty:
+            raise ModelError('No row has the levels that at keeps, so weights="proportional" has no shares.')
+        index = pd.MultiIndex.from_frame(parts.iloc[:, :-1], names=self.weighted)
+        self._counts = pd.Series(parts.iloc[:, -1].to_numpy(), index)
+
+    def _counted(self, name: str) -> _Counted | None:
+        """None for values that `at` gives to a covariate."""
+        values = self.factors[name]
+        if derived := tuple(v for v in self._derived if v.name == name):
+            return _Counted(name, derived, pd.MultiIndex.from_arrays([values.to_numpy()]))
+        coders, column = self._coders(name), plain(self._frame[name])
+        rows = EvaluatedRows(values.reset_index(drop=True).to_frame(name), self.spec.context)
+        if name in self._stand_ins:
+            return _Counted(name, tuple(coders), _keys(name, coders, rows))
+        seen = column.drop_duplicates()
+        own_codes = [EvaluatedRows(seen.to_frame(name), self.spec.context).coded(v) for v in coders]
+        is_factor = kind_of(column) == "label" or len(seen) == 2
+        is_factor |= bool(coders) and np.unique(own_codes, axis=1).shape[1] == len(seen)
+        return _Counted(name, (), _keys(name, (), rows)) if is_factor and values.isin(seen).all() else None
+
+    def _shares(self, names: Sequence[str]) -> Floats:
+        """The weight of each combination of these factors' levels, the last varying fastest."""
+        shape = [len(self.factors[name]) for name in names]
+        weights, counts = np.ones(shape), self._counts
+        if counts is not None and (counted := [name for name in names if name in self.weighted]):
+            totals = np.zeros(
+                [size if name in counted else 1 for name, size in zip(names, shape, strict=True)]
+            )
+            places = tuple(counts.index.get_level_values(name) if name in counted else 0 for name in names)
+            np.add.at(totals, places, counts.to_numpy())
+            weights = weights * totals
+        return weights.ravel()
+
     def _levels(self, name: str, column: pd.Series) -> pd.Series | None:
         values = column.drop_duplicates()
-        users = [v for v in self._variables if name in v.columns]
-        coders = [v for v in users if v.levels is not None and v.columns == (name,)]
+        users, coders = [v for v in self._variables if name in v.columns], self._coders(name)
         if coders:
             table = EvaluatedRows(values.to_frame(name), self.spec.context)
             codes, first = np.unique([table.coded(v) for v in coders], axis=1, return_index=True)
@@ -246,15 +334,21 @@ class ReferenceGrid:
         for term in matrix.terms:
             own = slice(start, start := start + term.width)
             full = apply(matrix.build_all, self._rows(by, term.variables))
-            X[:, own] = full[:, own].reshape(count, -1, term.width).mean(axis=1)
+            shares = self._shares(self._averaged(by, term.variables))
+            X[:, own] = np.average(full[:, own].reshape(count, -1, term.width), axis=1, weights=shares)
         for variable in offsets:
             values = apply(partial(_offset_column, variable), self._rows(by, [variable]))
-            offset += values.reshape(count, -1).mean(axis=1)
+            shares = self._shares(self._averaged(by, [variable]))
+            offset += np.average(values.reshape(count, -1), axis=1, weights=shares)
         return Combinations(X, offset)
 
-    def _rows(self, by: Sequence[str], variables: Iterable[Variable]) -> _GridRows:
+    def _averaged(self, by: Sequence[str], variables: Iterable[Variable]) -> list[str]:
+        """The factors that these variables use, other than `by`."""
         used = (name for v in variables for name in ([v.name] if v in self._derived else v.columns))
-        names = list(dict.fromkeys([*by, *(name for name in used if name in self.factors)]))
+        return list(dict.fromkeys(name for name in used if name in self.factors and name not in by))
+
+    def _rows(self, by: Sequence[str], variables: Iterable[Variable]) -> _GridRows:
+        names = [*by, *self._averaged(by, variables)]
         shape = [len(self.factors[name]) for name in names]
         check_size("the grid of marginal means", prod(shape), len(self.spec.fixed.all_names))
         picks = dict(zip(names, np.indices(shape).reshape(len(names), prod(shape)), strict=True))

@@ -141,7 +141,10 @@ class LeftSide:
         if not len(seen := seen[np.isfinite(seen)]):
             return seen
         values = self.values(seen)
-        seen, values = seen[np.isfinite(values)], values[np.isfinite(values)]  # an interval may start at log 0
+        seen, values = (
+            seen[np.isfinite(values)],
+            values[np.isfinite(values)],
+        )  # an interval may start at log 0
         self.check_monotone(seen, values)
         return _thinned(seen)
 
@@ -255,7 +258,10 @@ class ResponseTransform:
             first_bad = good.argmin() + 1
             safe = max(first_bad - 2, 0)  # a turn may lie before the last good point
             passed = np.r_[passed, points[: safe + 1]]
-            last_good, points = points[first_bad - 1], _floats_between(points[safe], points[first_bad])
+            last_good = points[first_bad - 1]
+            if np.nextafter(last_good, points[first_bad]) == points[first_bad]:
+                break
+            points = _floats_between(points[safe], points[first_bad])
         return np.r_[passed, last_good]
 
     @cached_property
@@ -289,9 +295,10 @@ class ResponseTransform:
         column = np.r_[self.knots, farther]
         with np.errstate(all="ignore"):
             known, own = curve(column), self.function(column)
+            rounding = 32 * np.spacing(np.abs(own))
             known, own, last = known - known[0], own - own[0], len(self.knots) - 1
             multiple = own[last] / known[last]
-            same = np.abs(own - multiple * known) <= SAME_CURVE * (np.abs(own) + abs(own[last]))
+            same = np.abs(own - multiple * known) <= SAME_CURVE * (np.abs(own) + abs(own[last])) + rounding
         return float(multiple) if same.all() and np.isfinite(own + known).all() else None
 
     @cached_property
@@ -322,7 +329,7 @@ class ResponseTransform:
         return ResponseBounds(lower, upper)
 
     def log_jacobian(self, original: ResponseBounds) -> float:
-        """What a log-likelihood gains in the column's units. Censored rows have chances, which gain nothing."""
+        """What a log-likelihood gains in the column's units. The chance of a censored row gains nothing."""
         values, counts = np.unique(original.lower[original.exact], return_counts=True)
         slopes = self.direction * self.slope(values)
         if (wrong := ~(slopes > 0)).any():
@@ -338,7 +345,7 @@ def _thinned(values: Floats) -> Floats:
 
 
 def _floats_between(first: Floats, last: Floats) -> Floats:
-    """Points along a new last axis, with equally many floats between them, so 1e-200 is as soon found as 1."""
+    """Points along a new last axis, equally many floats apart, so that 1e-200 is as soon found as 1."""
 
     def mirrored(bits: Floats) -> Floats:  # from the bits of floats to their ranks, and back
         return np.where(bits < 0, _SIGN_BIT - bits, bits)

@@ -4,8 +4,8 @@ Marginal means and slopes share one table, whose rows are cells, or comparisons 
 `scales` says what is estimated on each scale.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
 from typing import Any
@@ -18,7 +18,7 @@ from mixedrobust.arrays import Ints
 from mixedrobust.display.frames import with_notes
 from mixedrobust.display.numbers import format_number
 from mixedrobust.errors import ConvergenceWarning, DataError, ModelError, warn
-from mixedrobust.formula import ColumnSummaries, ReferenceGrid, listing, suggestion
+from mixedrobust.formula import ColumnSummaries, Design, ReferenceGrid, listing, suggestion
 from mixedrobust.formula.limits import MAX_CELLS
 from mixedrobust.inference.fit import Fit
 from mixedrobust.inference.prediction.fitted import Predictor
@@ -29,6 +29,10 @@ from mixedrobust.inference.uncertainty.wald import check_level
 from mixedrobust.model import Model, sample_of
 
 Factors = str | Sequence[str] | None
+
+WEIGHTS = ("equal", "proportional")
+_CURVE_POINTS = 101
+_WIDE_RANGE = 20  # the ratio of a positive column's extremes at which a log bends too fast for even steps
 
 
 @dataclass(frozen=True)
@@ -43,9 +47,11 @@ class Question:
     adjust: str | None = None
     level: float = 0.95
     scale: str = "link"
+    weights: str = "equal"
 
     def __post_init__(self) -> None:
         check_choice("scale", self.scale, SCALES)
+        check_choice("weights", self.weights, WEIGHTS)
         check_flag("pairwise", self.pairwise)
         check_level(self.level)
         if not isinstance(self.at, Mapping | None):
@@ -114,9 +120,44 @@ def marginal_slopes(fit: Fit, of: str, question: Question) -> pd.DataFrame:
     return with_notes(table, notes + table.attrs["notes"])
 
 
+def marginal_curve(fit: Fit, x: str | None, question: Question) -> pd.DataFrame:
+    """The means at close values of `x`, which is the first level of the index, in each cell of `by`."""
+    grid = _grid(Scale(fit, question.scale), Question(None, scale=question.scale))
+    at, ranges = dict(question.at or {}), grid.ranges
+    if x is None:
+        free = [name for name in ranges if name in grid.covariates] or list(ranges)
+        x = free[0] if len(free) == 1 else None
+    if not isinstance(x, str) or x not in ranges:
+        raise ModelError(
+            f"x must name a numeric covariate in the fixed part of the formula; got {x!r}."
+            f"{suggestion(str(x), ranges) if x else ''} Those are: {listing(ranges) or 'none'}."
+        )
+    by = [] if question.by is None else question.by
+    by = list(by) if isinstance(by, list | tuple | pd.Index) else [by]
+    if x in by:
+        raise ModelError(f"{x} runs along the axis, so it cannot also be in by.")
+    low, high = ranges[x]
+    if x in at:
+        ends = _grid(Scale(fit, question.scale), Question(None, at={x: at[x]})).factors[x]
+        low, high = ends.min(), ends.max()
+    if not low < high:
+        raise ModelError(f"A curve needs a range of {x}. Give its two ends, as in at={{{x!r}: [0, 10]}}.")
+    points = np.linspace(low, high, _CURVE_POINTS)
+    if high > _WIDE_RANGE * low > 0:
+        points = np.union1d(points, np.geomspace(low, high, _CURVE_POINTS // 2))
+    return marginal_means(fit, replace(question, by=[x, *by], at=at | {x: points.tolist()}))
+
+
 def _grid(scale: Scale, question: Question) -> ReferenceGrid:
     fit = scale.fit
-    return ReferenceGrid(fit.model.spec, fit.derived(_column_summaries), question.at, scale.spec.matrices[1:])
+    grid = ReferenceGrid(fit.model.spec, fit.derived(_column_summaries), question.at, scale.spec.matrices[1:])
+    if question.weights == "proportional":
+        grid.weigh_by_rows(lambda count: fit.model.each_part(partial(_on_design, count), "design", "weights"))
+    return grid
+
+
+def _on_design(function: Callable[[Design], Any], part: Model) -> Any:
+    return function(part.design)
 
 
 def _column_summaries(fit: Fit) -> ColumnSummaries:
@@ -192,8 +233,11 @@ def _grid_notes(grid: ReferenceGrid, shown: list[str]) -> Iterator[str]:
         return listing(f"{k} = {format_number(x) if isinstance(x, float) else x}" for k, x in values.items())
 
     others = {name: values.index for name, values in grid.factors.items() if name not in shown}
-    if averaged := [name for name, labels in others.items() if len(labels) > 1]:
-        yield f"Averaged with equal weights over the levels of {listing(averaged)}."
+    averaged = [name for name, labels in others.items() if len(labels) > 1]
+    if weighted := [name for name in averaged if name in grid.weighted]:
+        yield f"Averaged over the levels of {listing(weighted)} by their shares of the rows."
+    if equal := [name for name in averaged if name not in grid.weighted]:
+        yield f"Averaged with equal weights over the levels of {listing(equal)}."
     if chosen := {name: labels[0] for name, labels in others.items() if len(labels) == 1}:
         yield f"At {settings(chosen)}."
     if grid.covariates:

@@ -211,7 +211,7 @@ class Scale:
         if compared:
             return Scaled(self._linear(cells), LOG_LINK if self.ratio else IDENTITY_LINK)
         if not (self.averages or self._law.thresholds):
-            return Scaled(self._linear(cells), self.link, self._null is not None)
+            return Scaled(self._linear(cells), self.link)
         if self.linear:
             return Scaled(self._smooth(lambda at: _latent_mean(at, cells.sample), cells))
         link = link_over_range(self._law)
@@ -236,20 +236,14 @@ class Scale:
 
         smooth = self._smooth(slope, at_cells)
         lost = self.fit.model.spec.aliasing.violations(np.asarray(slopes.X)).any(axis=1)
-        return Scaled(replace(smooth, values=np.where(lost, np.nan, smooth.values)), strays=self._strays(at_cells))
+        return Scaled(
+            replace(smooth, values=np.where(lost, np.nan, smooth.values)), strays=self._strays(at_cells)
+        )
 
     def _strays(self, cells: GridRows) -> bool:
         if self._transform is None:
             return False
         return bool(self._transform.misses(cells.sample.fixed_part(centred(self.fit).parameters.beta)).any())
-
-    @cached_property
-    def _null(self) -> float | None:
-        """The mean at which η is zero, if there is one."""
-        mean = float(self.link.mean(np.zeros(1))[0])
-        if self._transform and (mean in self._transform.ends or self._transform.misses(np.zeros(1))[0]):
-            return None
-        return round(mean, 12) + 0.0
 
     def notes(self, what: str, compared: bool) -> Iterator[str]:
         """What a table of `what`, "means" or "slopes", must say of its scale."""
@@ -273,7 +267,7 @@ class Scale:
             where = " within a group" if ratio else "," + where
             yield f"{shown}{where if groups else ''}."
             if ratio or (what == "means" and not compared and not law.thresholds):
-                null = 1.0 if ratio else self._null
+                null = 1.0 if ratio else float(law.link.mean(np.zeros(1))[0])
                 yield f"The tests are made on the {law.link.name} scale, and ask whether each is {null:.3g}."
         if spec.zeros and not self.averages:
             yield 'The extra zeros are left out; scale="population" includes them.'
@@ -296,8 +290,9 @@ class Scale:
                 f"{start} The means are then {kind}, not arithmetic means: they are medians if the effects "
                 "and errors are symmetric."
             )
-        if (null := 1.0 if ratio else self._null if what == "means" and not compared else None) is not None:
-            yield f"The tests are made on the scale of {transform.name}, and ask whether each is {null:.4g}."
+        if what == "means" and (ratio or not compared):
+            null = "each ratio is 1" if ratio else "each mean is 0 there"
+            yield f"The tests are made on the scale of {transform.name}, and ask whether {null}."
 
     @property
     def response(self) -> str:

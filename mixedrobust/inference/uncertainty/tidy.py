@@ -55,7 +55,9 @@ def _unit_of_ratios(fit: Fit) -> float:
     law, spec = fit.model.family.response, fit.model.spec
     if law.link.has_ratios:
         return 1.0
-    start = "exponentiate=True gives ratios after a log, logit or cloglog link, or a log or logit of one column"
+    start = (
+        "exponentiate=True gives ratios after a log, logit or cloglog link, or a log or logit of one column"
+    )
     if not law.additive or LeftSide(spec).is_plain:
         raise ModelError(f"{start}, and this fit has the {law.link.name} link. Leave it out.")
     with suppress(TransformError):

@@ -8,6 +8,7 @@ from mixedrobust.arguments import check_choice
 from mixedrobust.errors import ModelError
 from mixedrobust.inference.fit import Fit
 from mixedrobust.results.plots.acf import plot_acf
+from mixedrobust.results.plots.curve import plot_curve
 from mixedrobust.results.plots.diagnostics import plot_diagnostics, plot_qq
 from mixedrobust.results.plots.effects import plot_distribution, plot_ranef
 from mixedrobust.results.plots.error_cov import plot_error_cov
@@ -29,6 +30,7 @@ KINDS: dict[str, Callable[..., Any]] = {
     "error_cov": plot_error_cov,
     "history": plot_history,
     "marginal_means": plot_marginal_means,
+    "curve": plot_curve,
 }
 
 
@@ -38,6 +40,6 @@ def plot(fit: Fit, kind: str, /, **options: Any) -> Any:
     if unknown := [name for name in options if name not in known]:
         offer = f"Its options are {', '.join(known)}." if known else "It takes none."
         raise ModelError(f'plot("{kind}") has no option {unknown[0]!r}. {offer}')
-    if kind not in ("ranef", "distribution", "history", "error_cov", "marginal_means"):
+    if kind not in ("ranef", "distribution", "history", "error_cov", "marginal_means", "curve"):
         fit.model.require_rows(f'plot("{kind}")')
     return KINDS[kind](fit, **options)

@@ -16,6 +16,7 @@ BAND: dict[str, Any] = {"color": SKY, "alpha": 0.35, "linewidth": 0}
 BARS: dict[str, Any] = {"color": SKY, "edgecolor": "white", "linewidth": 0.5}
 _LONGEST_LABEL = 32
 _WILD = 12
+_FEW_ESTIMATES = 50  # each of so few is a point that must be seen, and not part of a curve
 _TICKS_A_SIDE = {"x": 2, "y": 5}  # of zero, on a logarithmic axis, before their labels collide
 _BACKING = {"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 0.5}  # keeps a name legible among dots
 _LEGEND_LINE = 0.35  # inches
@@ -145,6 +146,24 @@ def compress_tails(panel: Any, values: Floats, axes: str, expected: Floats | Non
         axis.set_minor_locator(_fixed_ticks(np.zeros(0)))
         axis.set_major_formatter("{x:g}")
     panel.autoscale_view()
+
+
+def within_reach(panel: Any, values: Floats) -> Floats:
+    """Estimates and their two limits, along the last axis. A limit that is infinite ends at the panel's edge.
+
+    The huge limits beside an infinite one would flatten all else, so they run off the panel too.
+    """
+    if not np.isinf(values[..., 1:]).any():
+        return values
+    finite = [each[np.isfinite(each)] for each in np.moveaxis(values, -1, 0)]
+    bulk = np.concatenate([np.quantile(each, [0.2, 0.8]) for each in finite if len(each)] or [[0.0]])
+    reach, seen = np.ptp(bulk) or np.abs(bulk).max() or 1.0, np.concatenate([bulk, *finite])
+    if len(values) < _FEW_ESTIMATES:
+        bulk = np.r_[bulk, finite[0]]
+    low = bulk.min() - reach if (values < bulk.min() - reach).any() else seen.min() - 0.1 * reach
+    high = bulk.max() + reach if (values > bulk.max() + reach).any() else seen.max() + 0.1 * reach
+    panel.set_ylim(low, high)
+    return np.clip(values, low - reach, high + reach)
 
 
 def _fixed_ticks(places: Floats) -> Any:

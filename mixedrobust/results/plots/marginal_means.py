@@ -30,9 +30,10 @@ def plot_marginal_means(
     adjust: str | None = None,
     level: float = 0.95,
     scale: str = "link",
+    weights: str = "equal",
 ) -> Any:
     """A figure with the table's first factor along the axis, and a line for each cell of the others."""
-    question = Question(by, within, at, pairwise, versus, adjust, level, scale)
+    question = Question(by, within, at, pairwise, versus, adjust, level, scale, weights)
     table = marginal_means(fit, question)
     across, *others = table.index.names
     ticks = table.index.unique(0)
@@ -45,7 +46,7 @@ def plot_marginal_means(
     values = table[["estimate", "conf_low", "conf_high"]].to_numpy().reshape(len(ticks), len(lines), 3)
 
     figure, (panel,) = drawing.grid(1, 1, (float(np.clip(0.3 * len(ticks), 5, 12)), 3.6))
-    order = np.argsort(places)
+    order, values = np.argsort(places), drawing.within_reach(panel, values)
     for name, shift, look, rows in zip(lines, shifts, _LOOKS, values[order].swapaxes(0, 1), strict=False):
         x, (estimate, low, high) = places[order] + shift, rows.T
         panel.vlines(x, low, high, color=look["color"], linewidth=1.5)

@@ -126,11 +126,9 @@ def test_population_slopes_follow_the_random_slopes_and_the_zeros():
     assert slopes["estimate"].iloc[0] == pytest.approx((above - below) / 0.002, rel=1e-4)
 
 
-def test_a_continuous_response_has_one_scale_and_a_transform_is_not_passed_off_as_undone():
+def test_a_continuous_response_has_one_scale():
     fit = fitted("distance ~ Sex + (1|Subject)", "orthodont")
     for scale in ("response", "population"):
         pd.testing.assert_frame_equal(fit.marginal_means("Sex", scale=scale), fit.marginal_means("Sex"))
-    with pytest.raises(mr.ModelError, match=r"cannot undo log\(distance\)"):
-        fit.update("log(distance) ~ .").marginal_means("Sex", scale="response")
     with pytest.raises(mr.ModelError, match="scale"):
         fit.marginal_means("Sex", scale="odds")
