@@ -97,7 +97,8 @@ class LeftSide:
                     f"{outcome.name} transforms each end on its own. Put the transform outside, as in "
                     "log(interval(low, high))."
                 )
-            columns = (*own, *others) if others or len(self._measured) == 1 else (" to ".join(own),)
+            measured = own if len(self._measured) == 1 else [" to ".join(own)]
+            columns = tuple(dict.fromkeys([*measured, *others]))
         if len(columns) > 1:
             raise TransformError(f"{outcome.name} uses several columns ({listing(columns)}), and not one.")
         return columns[0]

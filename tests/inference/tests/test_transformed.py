@@ -64,7 +64,7 @@ def test_a_logit_gives_odds_ratios():
     )
 
 
-@pytest.mark.parametrize("side", ["scale(weight)", "I(3 - weight/1e9)"])
+@pytest.mark.parametrize("side", ["scale(weight)", "I((3 - weight)/1e9)"])
 def test_other_units_change_nothing(side):
     plain, other = pups("weight"), pups(side)
     for options in ({}, {"pairwise": True, "adjust": "holm"}):
@@ -84,7 +84,7 @@ def test_the_size_of_the_response_does_not_matter(unit):
 
 @pytest.mark.parametrize(
     "side, sizes, limit, end",
-    [("sqrt(weight)", [88, 200], "conf_low", 0), ("I(1/weight)", [-30, -200], "conf_high", np.inf)],
+    [("sqrt(weight)", [100, 200], "conf_low", 0), ("I(1/weight)", [-30, -200], "conf_high", np.inf)],
 )
 def test_limits_and_means_beyond_the_range(side, sizes, limit, end):
     fit, at = pups(side), {"Lsize": sizes}
