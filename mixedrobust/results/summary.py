@@ -185,7 +185,8 @@ def _fixed_effects(fit: Fit, rows: pd.DataFrame) -> Table:
         f"{letter} value": _unless_missing(rows["statistic"], "{:.2f}"),
         f"Pr(>|{letter}|)": rows["p_value"].map(format_p),
     }
-    return Table(f"Fixed effects ({uncertainty_of(fit).t_tests})", shown.assign(**tests))
+    method = uncertainty_of(fit).t_tests.replace("t tests", f"{letter} tests")
+    return Table(f"Fixed effects ({method})", shown.assign(**tests))
 
 
 def _ratios(fit: Fit, terms: pd.DataFrame) -> Iterator[Table]:

@@ -282,11 +282,9 @@ def drop_aliased(spec: Spec, triangles: Sequence[Floats], n_rows: int) -> Spec:
     """The spec without aliased columns, given R in the QR of each of `spec.matrices`."""
     pairs = zip(spec.matrices, triangles, strict=True)
     spec = spec.with_matrices([matrix.without_aliased(triangle, n_rows) for matrix, triangle in pairs])
-    n_fixed, n_dispersion = (
-        len(spec.fixed.names),
-        len(spec.dispersion_matrix.names) if spec.dispersion_matrix else 1,
-    )
-    if n_fixed + n_dispersion > n_rows:
+    n_dispersion = len(spec.dispersion_matrix.names) if spec.dispersion_matrix else 1
+    # Other laws may have no dispersion, so the model counts their parameters.
+    if spec.reading is Reading.MEASUREMENT and len(spec.fixed.names) + n_dispersion > n_rows:
         raise ModelError(
             f"The model has more parameters than its {n_rows:,} rows can carry: "
             f"{len(spec.fixed.all_names):,} fixed effects and {n_dispersion} for the error variance. "

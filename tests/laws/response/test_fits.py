@@ -105,6 +105,14 @@ def test_thresholds_take_the_place_of_the_intercept():
     np.testing.assert_allclose(other.anova()["statistic"].dropna(), fit.anova()["statistic"], rtol=2e-3)
 
 
+def test_a_table_of_two_rows_has_woolfs_standard_error():
+    table = {"arm": [0, 1], "ill": [10, 20], "well": [40, 30]}
+    row = mr.fit("cbind(ill, well) ~ arm", table, family="binomial").tidy().loc["arm"]
+    error = np.sqrt(1 / 10 + 1 / 20 + 1 / 40 + 1 / 30)
+    assert row["estimate"] == pytest.approx(np.log(8 / 3), abs=1e-3)
+    assert row["conf_high"] - row["estimate"] == pytest.approx(1.96 * error, rel=0.02)
+
+
 def test_two_categories_are_a_binary_response():
     ordinal, binary = (
         mr.fit("I(rating > 3) ~ temp + (1|judge)", WINE, family=f) for f in ("ordinal", "binomial")
