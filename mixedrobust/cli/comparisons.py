@@ -38,7 +38,8 @@ class Comparisons:
         else:
             refuse(flags, (*_OPTIONS, "at", "mean_weights"), "needs --means or --slopes")
             return None
-        options = chosen(flags, _OPTIONS) | {"weights": flags.mean_weights or "equal"}
+        options = chosen(flags, _OPTIONS)
+        options["weights"] = flags.mean_weights or "equal"
         return cls(Question(by or None, at=_settings(flags.at or ()), **options), of)
 
     def tables(self, result: Result) -> dict[str, pd.DataFrame]:

@@ -249,11 +249,11 @@ class ResponseTransform:
         with np.errstate(over="ignore"):
             points = end + side * np.ptp(self.knots) * np.r_[0, _OUTWARDS]
         points, passed = points[np.isfinite(points)], np.empty(0)
-        for _ in range(2 * _ROUNDS):
+        for refining in range(2 * _ROUNDS):
             values = side * self._rising(points)
             with np.errstate(invalid="ignore"):
                 rounding = MONOTONE_ROUNDING * (np.abs(np.nan_to_num(values[:-1])) + reach)
-                good = values[1:] >= values[:-1] - rounding
+                good = values[1:] >= values[:-1] - (0 if refining else rounding)
             if good.all():
                 return np.r_[passed, points]
             first_bad = good.argmin() + 1
@@ -270,7 +270,7 @@ class ResponseTransform:
         """The least and the greatest value that the inverse can give."""
         ends = self._table[0][[0, -1]]
         far = np.abs(ends - self.knots[[0, -1]]) > np.ptp(self.knots) * _UNBOUNDED
-        ends = np.where(np.abs(ends) < MONOTONE_ROUNDING * np.abs(self.knots).min(), 0.0, ends)
+        ends = np.where(np.abs(ends) < FLAT_STRETCH * np.abs(self.knots).min(), 0.0, ends)
         low, high = np.where(far, [-np.inf, np.inf], ends)
         return float(low), float(high)
 

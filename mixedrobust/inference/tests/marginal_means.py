@@ -132,8 +132,7 @@ def marginal_curve(fit: Fit, x: str | None, question: Question) -> pd.DataFrame:
             f"x must name a numeric covariate in the fixed part of the formula; got {x!r}."
             f"{suggestion(str(x), ranges) if x else ''} Those are: {listing(ranges) or 'none'}."
         )
-    by = [] if question.by is None else question.by
-    by = list(by) if isinstance(by, list | tuple | pd.Index) else [by]
+    by = [] if question.by is None else _listed(question.by)
     if x in by:
         raise ModelError(f"{x} runs along the axis, so it cannot also be in by.")
     low, high = ranges[x]
@@ -197,6 +196,10 @@ def _factors(grid: ReferenceGrid, question: Question) -> tuple[list[str], list[s
     return within, by
 
 
+def _listed(given: Factors) -> list[str]:
+    return [str(name) for name in (given if isinstance(given, list | tuple | pd.Index) else [given])]
+
+
 def _factor_names(grid: ReferenceGrid, given: Factors, argument: str) -> list[str]:
     if given is None:
         return []
@@ -206,8 +209,7 @@ def _factor_names(grid: ReferenceGrid, given: Factors, argument: str) -> list[st
     }
     aliases |= {name: name for name in grid.factors}
     aliases = {"".join(alias.split()): name for alias, name in aliases.items()} | aliases
-    listed = map(str, given if isinstance(given, list | tuple | pd.Index) else [given])
-    names = [aliases.get(name) or aliases.get("".join(name.split()), name) for name in listed]
+    names = [aliases.get(name) or aliases.get("".join(name.split()), name) for name in _listed(given)]
     if not names or len(set(names)) < len(names):
         raise ModelError(f"{argument} must name one factor, or list several different ones; got {given!r}.")
     for name in names:

@@ -156,7 +156,7 @@ def within_reach(panel: Any, values: Floats) -> Floats:
     if not np.isinf(values[..., 1:]).any():
         return values
     finite = [each[np.isfinite(each)] for each in np.moveaxis(values, -1, 0)]
-    bulk = np.concatenate([np.quantile(each, [0.2, 0.8]) for each in finite if len(each)] or [[0.0]])
+    bulk = np.concatenate([np.quantile(each, [0.2, 0.8]) for each in finite if len(each)] or [np.zeros(1)])
     reach, seen = np.ptp(bulk) or np.abs(bulk).max() or 1.0, np.concatenate([bulk, *finite])
     if len(values) < _FEW_ESTIMATES:
         bulk = np.r_[bulk, finite[0]]

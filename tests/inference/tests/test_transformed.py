@@ -84,7 +84,11 @@ def test_the_size_of_the_response_does_not_matter(unit):
 
 @pytest.mark.parametrize(
     "side, sizes, limit, end",
-    [("sqrt(weight)", [100, 200], "conf_low", 0), ("I(1/weight)", [-30, -200], "conf_high", np.inf)],
+    [
+        ("I((weight^2 - 1)/2)", [34, 200], "conf_low", 0),
+        ("sqrt(weight)", [100, 200], "conf_low", 0),
+        ("I(1/weight)", [-30, -200], "conf_high", np.inf),
+    ],
 )
 def test_limits_and_means_beyond_the_range(side, sizes, limit, end):
     fit, at = pups(side), {"Lsize": sizes}
