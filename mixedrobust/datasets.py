@@ -23,6 +23,7 @@ class _Entry(NamedTuple):
     source: str
     licence: str
     family: str | None = None  # of the example, if its response is not continuous
+    variances: str | None = None  # the example's column of known ones
 
 
 def names() -> list[str]:
@@ -78,6 +79,7 @@ def describe(name: str) -> str:
     notes = [
         f"Example: {entry.example}",
         *([f"Family: {entry.family}"] if entry.family else []),
+        *([f"Variances: {entry.variances}"] if entry.variances else []),
         f"Study: {entry.study}",
         f"Source: {entry.source}",
         f"Licence: {entry.licence}",

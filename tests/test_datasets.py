@@ -8,6 +8,7 @@ from mixedrobust import datasets
 from mixedrobust.errors import DataError
 
 SHAPES = {
+    "bcg": (13, 9 + 2),
     "cake": (270, 5),
     "cbpp": (56, 4),
     "chickweight": (578, 4),
@@ -15,6 +16,7 @@ SHAPES = {
     "dyestuff2": (30, 2),
     "epil": (236, 9),
     "fev": (800, 8),
+    "konstantopoulos": (56, 6),
     "machines": (54, 3),
     "milk": (1337, 4),
     "oats": (72, 4),

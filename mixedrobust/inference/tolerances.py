@@ -47,6 +47,7 @@ TRIAL_VARIANCE = 1e-4  # of an effect that is estimated at zero, as a share of w
 MOST_CORRELATION_ENTRIES, SHORT_SERIES = 2e7, 50  # in R, beyond those of series that are that short
 ROW_INFORMATION_STEP = 0.05  # as a share of a change in η that matters to a row
 LEAST_ROW_INFORMATION = 1e-10  # on η, which keeps a working variance finite
+NEGLIGIBLE_VARIANCE = 1e-12  # that of a true effect's error, over that of the common effect
 TYPICAL_ROWS, DISPERSION_STEP = 200, 1e-3  # for the variance's slope in the log dispersion
 LEVELS_TO_SPARE = 250  # for each fixed effect. With more, REML would move a standard error by under 0.2%
 

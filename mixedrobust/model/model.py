@@ -183,6 +183,13 @@ class Model:
                 f"{caller} is for continuous responses with additive errors, not {self.family.name}."
             )
 
+    def require_known_variances(self, caller: str) -> None:
+        if not self.spec.known_variances:
+            raise ModelError(
+                f"{caller} is for estimates with known variances, as in a meta-analysis. Name their column "
+                "with variances= in fit()."
+            )
+
     def require_parts(self, caller: str) -> Parts:
         if not isinstance(self.parts, Parts):
             raise ModelError(
@@ -211,6 +218,11 @@ class Model:
     def integrator(self) -> type[Integrator]:
         """An error says why, if the family cannot be fitted to this design."""
         return registry.integrator_for(self.problem, self.family)
+
+    @property
+    def common_effect(self) -> bool:
+        """Whether it has known variances and no random term, and so no variance to estimate."""
+        return self.spec.known_variances and not self.spec.groupings
 
     @property
     def factor_names(self) -> list[str]:

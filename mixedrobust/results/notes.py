@@ -6,17 +6,25 @@ import numpy as np
 import pandas as pd
 
 from mixedrobust.formula import listing
+from mixedrobust.inference.diagnostics.heterogeneity import heterogeneity
 from mixedrobust.inference.diagnostics.lopsided import Lopsidedness, lopsidedness
 from mixedrobust.inference.diagnostics.spread import wider_law_needed
 from mixedrobust.inference.diagnostics.whole_numbers import WholeNumbers, whole_numbers
 from mixedrobust.inference.fit import Fit, advice
 from mixedrobust.inference.uncertainty.methods import uncertainty_of
+from mixedrobust.inference.uncertainty.sensitivity import least_df
 from mixedrobust.laws.blocks import ENOUGH_FOR_A_SHAPE
 from mixedrobust.laws.response.errors import errors_of
 from mixedrobust.laws.response.law import ResponseLaw
 from mixedrobust.notes import Note, Urgency, by_urgency
 
 _ENOUGH_FOR_THE_BLEND = 15  # groups
+_ENOUGH_FOR_ML = 30  # studies beyond the fixed effects
+_CLEAR_HETEROGENEITY = 0.01  # the p-value of Q
+_NO_COMMON_EFFECT = (
+    "The rows disagree by more than their variances allow, so these intervals hold only for the studies at "
+    "hand. To generalise, add an effect for each, as in (1|study)."
+)
 _FITTED_AS_CONTINUOUS = {
     WholeNumbers.BINARY: 'holds only zeros and ones, but was fitted as continuous. Use family="binomial".',
     WholeNumbers.COUNTS: (
@@ -41,6 +49,8 @@ def fit_notes(fit: Fit) -> list[Note]:
         notes.append(Note(separation.statement, Urgency.ACTION))
     if fit.all_undetermined:
         return notes
+    if fit.model.common_effect and fit.derived(heterogeneity)["p_value"] < _CLEAR_HETEROGENEITY:
+        notes.append(Note(_NO_COMMON_EFFECT, Urgency.ACTION))
     if fit.estimate.singular:
         notes.append(_singularity(fit))
     if fit.estimate.converged and values is None and (lopsided := fit.derived(lopsidedness)) is not None:
@@ -74,6 +84,10 @@ def _singularity(fit: Fit) -> Note:
     statement = f"The fit is singular: {'; '.join(faults) or 'some random effects hardly vary'}."
     if fit.model.family.discrete:
         return Note(f"{statement} To vary in every direction takes more masses than there are effects.")
+    if fit.model.spec.known_variances:
+        return Note(
+            f"{statement} A few studies can hide real heterogeneity, so report the SD's interval too."
+        )
     cure = "Simplify the random terms, or accept that these data cannot measure that variation."
     return Note(f"{statement} {cure}", Urgency.ACTION)
 
@@ -111,6 +125,10 @@ def _cautions(fit: Fit) -> Iterator[str]:
         yield "The skew law is not centred, so the fixed effects are not population means."
     yield from uncertainty_of(fit).notes()
     yield from _few_groups(fit)
+    model = fit.model
+    by_ml = model.spec.known_variances and model.integrator.gaussian and not model.family.reml
+    if by_ml and model.spec.groupings and least_df(model) < _ENOUGH_FOR_ML:
+        yield "With so few studies, maximum likelihood understates the heterogeneity. Report reml=True."
     if not fit.likelihood.exact:
         yield "The likelihood is approximate, by expectation propagation. check_loglik() measures its error."
 

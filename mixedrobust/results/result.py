@@ -14,6 +14,7 @@ from mixedrobust.errors import printable
 from mixedrobust.formula import Snapshot, caller_context
 from mixedrobust.inference.diagnostics.approximation import LoglikCheck, check_loglik
 from mixedrobust.inference.diagnostics.groups import diagnostics
+from mixedrobust.inference.diagnostics.heterogeneity import heterogeneity
 from mixedrobust.inference.diagnostics.influence import influence
 from mixedrobust.inference.diagnostics.occasions import error_cov
 from mixedrobust.inference.diagnostics.variance import group_moments, icc, r2
@@ -648,7 +649,8 @@ class Result(Reportable):
         """Forecast new responses, given all that is known of their groups.
 
         Args:
-            newdata: The rows to forecast. Their groups may be new.
+            newdata: The rows to forecast. Their groups may be new. Without the column of `variances`, they
+                stand for the studies' true effects.
             observed: Further rows, with responses, to learn the groups' effects from. Nothing is refitted.
             level: The chance that an interval holds its response; at least that, if it is discrete.
             trials: For events, their trials: a number or a column. The default is the new rows' `weights`
@@ -988,6 +990,22 @@ class Result(Reportable):
         """
         return icc(self._fit)
 
+    def heterogeneity(self) -> pd.Series:
+        """How much the studies of a fit with `variances` disagree, beyond what the fixed effects explain.
+
+        Returns:
+            I² as the share `i2`, with a part such as `i2(district)` for each of several factors; it is NaN if
+            the effects' variance is infinite. Then Cochran's `q`, with its `df` and `p_value`.
+
+        Examples:
+            >>> import mixedrobust as mr
+            >>> schools = mr.datasets.load("konstantopoulos")
+            >>> fit = mr.fit("yi ~ 1 + (1|district/school)", schools, variances="vi", reml=True)
+            >>> fit.heterogeneity().head(3).round(2).to_dict()
+            {'i2': 0.95, 'i2(district)': 0.63, 'i2(district:school)': 0.32}
+        """
+        return heterogeneity(self._fit)
+
     def group_moments(self, level: Any, factor: str | None = None) -> tuple[pd.Series, pd.DataFrame]:
         """The mean and covariance that the model gives to one group's responses, before it sees them.
 
@@ -1022,6 +1040,7 @@ class Result(Reportable):
         | "marginal_means" | That method's table | Its arguments |
         | "curve" | The marginal mean along `x` | `x`, `by`, `at`, `level`, `scale`, `weights` |
         | "error_cov" | The errors' scale and correlation by occasion | |
+        | "forest" | The studies of a meta-analysis, pooled | `level`, `exponentiate` |
         | "history" | The log-likelihood by iteration | |
 
         Args:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from mixedrobust.display.numbers import format_column, format_p
 from mixedrobust.display.summary import Facts, Summary, Table
+from mixedrobust.inference.diagnostics.heterogeneity import heterogeneity
 from mixedrobust.inference.fit import Fit
 from mixedrobust.inference.prediction.effects import candidates
 from mixedrobust.inference.uncertainty.methods import uncertainty_of
@@ -28,11 +29,14 @@ def summarise(fit: Fit) -> Summary:
     parts: list[Facts | Table] = [_heading(fit)]
     if fit.model.spec.groupings or fit.model.spec.estimates_sigma:
         parts.append(_random_effects(fit, terms))
+    if fit.model.spec.known_variances and fit.model.finest_detail != "groups":
+        parts.append(_heterogeneity(fit))
     parts += _law_and_structure_tables(fit, terms)
     if len(fit.parameters.beta):
         parts.append(_fixed_effects(fit, terms.iloc[: len(fit.parameters.beta)]))
         parts += _ratios(fit, terms)
     kind = "Linear mixed model" if fit.model.spec.groupings else "Linear model"
+    kind = "Common-effect model" if fit.model.common_effect else kind
     kind = kind if family.response.additive else f"Generalised {kind.lower()}"
     return Summary(f"{kind} fitted by {method}", [*parts, *paragraphs(summary_notes(fit, terms))])
 
@@ -113,6 +117,22 @@ def _random_effects(fit: Fit, terms: pd.DataFrame) -> Table:
         if name in numbers and numbers[name].notna().any():
             shown[name.capitalize()] = format_column(numbers[name].astype(float))
     return Table("Random effects" if fit.model.spec.groupings else "Errors", shown)
+
+
+def _heterogeneity(fit: Fit) -> str:
+    """A sentence with I² and Q."""
+    values = fit.derived(heterogeneity)
+    shares = [
+        f"{name} {values[key]:.1%}" for name in fit.model.factor_names if (key := f"i2({name})") in values
+    ]
+    by_factor = f" ({', '.join(shares)})" if shares else ""
+    facts = ["I² is undefined" if np.isnan(values["i2"]) else f"I² = {values['i2']:.1%}{by_factor}"]
+    if np.isfinite(values["q"]):
+        p = format_p(values["p_value"])
+        p = f"< {p[1:]}" if p.startswith("<") else f"= {p}"
+        facts.append(f"Q = {values['q']:.2f} on {values['df']:.0f} df, p {p}")
+    moderated = any(term.variables for term in fit.model.spec.fixed_terms)
+    return f"{'Residual heterogeneity' if moderated else 'Heterogeneity'}: {'; '.join(facts)}."
 
 
 def _correlation(value: float | None) -> str:

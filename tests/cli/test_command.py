@@ -257,7 +257,8 @@ MISSED_VISITS = "mixedrobust: warning: Dropped 263 of 800 rows with missing valu
 def test_example_of_each_data_set_fits(name, run):
     assert name in run("datasets").out
     facts = dict(line.split(": ", 1) for line in run(f"datasets {name}").out.splitlines() if ": " in line)
-    done = run(f'fit {name} "{facts["Example"]}" --family {facts.get("Family", "gaussian")} --json')
+    flags = [f"--{fact.lower()} {facts[fact]}" for fact in ("Family", "Variances") if fact in facts]
+    done = run(f'fit {name} "{facts["Example"]}" {" ".join(flags)} --json')
     assert (report(done)["converged"], done.err) == (True, MISSED_VISITS * (name == "fev"))
 
 

@@ -21,8 +21,9 @@ from tests.fits import fitted
 matplotlib.use("agg")
 
 INTERCEPTS = "Reaction ~ Days + (1|Subject)"
-# The others need a factor, a correlation or heavy tails.
-PLAIN_KINDS = [kind for kind in KINDS if kind not in ("marginal_means", "curve", "error_cov", "weights")]
+# These need a factor, a correlation, heavy tails or known variances.
+NOT_FOR_EVERY_FIT = ("marginal_means", "curve", "error_cov", "weights", "forest")
+PLAIN_KINDS = [kind for kind in KINDS if kind not in NOT_FOR_EVERY_FIT]
 DYES = "Yield ~ 1 + (1|Batch)"
 
 

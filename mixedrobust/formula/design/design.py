@@ -282,6 +282,18 @@ class Spec:
         return _columns_of(self.fixed.variables)
 
     @property
+    def mean_columns(self) -> list[str]:
+        """Those that X, Z and the offset are made from."""
+        slopes = [v for g in self.groupings for matrix in g.matrices for v in matrix.variables]
+        return _columns_of([*self.fixed.variables, *self.offsets, *slopes])
+
+    @property
+    def label_columns(self) -> list[str]:
+        """Those that do nothing but name the groups."""
+        names = _columns_of(variable for grouping in self.groupings for variable in grouping.variables)
+        return [name for name in names if name not in self.mean_columns]
+
+    @property
     def aliasing(self) -> Aliasing:
         """How the columns of X that the fit dropped follow from those that it kept."""
         return self.fixed.aliasing
@@ -405,7 +417,7 @@ class Spec:
         if self.weights is None:
             return None
         weights = np.array(table.numbers(_column(self.weights)))
-        if len(bad := np.flatnonzero(weights <= 0)):
+        if len(bad := np.flatnonzero(weights < np.finfo(float).tiny)):
             raise DataError(
                 f"The {self.weighting} in {self.weights!r} must be positive, but "
                 f"{row_name(table.frame.index, bad[0])} has {weights[bad[0]]:g}. Correct or remove such rows."

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from mixedrobust.arguments import check_count
 from mixedrobust.arrays import Floats, Ints
@@ -16,6 +17,10 @@ from mixedrobust.formula import ROW_ORDER, Design, Spec, as_frame, check_one_str
 from mixedrobust.formula.limits import MAX_CELLS
 from mixedrobust.inference.fit import Fit, advice
 from mixedrobust.inference.parts import fetch_groups_in
+from mixedrobust.inference.tolerances import NEGLIGIBLE_VARIANCE
+from mixedrobust.inference.uncertainty.interface import quantile
+from mixedrobust.inference.uncertainty.methods import uncertainty_of
+from mixedrobust.inference.uncertainty.sensitivity import least_df
 from mixedrobust.inference.uncertainty.wald import check_level
 from mixedrobust.integrators.interface import Predictive
 from mixedrobust.integrators.registry import predictive
@@ -65,6 +70,8 @@ def forecast_values(fit: Fit, new: Design, observed: Design | None, level: float
     """Rows × COLUMNS, for designs whose codes and times continue the fit's."""
     with fit.model.threads():
         table = _predictive(fit, new, observed).summary((1 - level) / 2)
+    if fit.model.spec.known_variances and new.factors:
+        table[:, 2:] = _with_t_limits(fit, new, table, level)
     law = fit.parameters.response
     if law.additive:
         return table if new.offset is None else table + np.outer(new.offset, [1, 0, 1, 1])
@@ -75,6 +82,16 @@ def forecast_values(fit: Fit, new: Design, observed: Design | None, level: float
             DataWarning,
         )
     return table
+
+
+def _with_t_limits(fit: Fit, new: Design, table: Floats, level: float) -> Floats:
+    """The limits stretched from z to t at the df of the pooled mean, as few studies say little of τ."""
+    X, which = np.unique(new.X, axis=0, return_inverse=True)
+    df = uncertainty_of(fit).df(X @ fit.likelihood.coordinates.beta_jacobian)[which.ravel()]
+    stretch = quantile(np.where(np.isnan(df), least_df(fit.model), df), level) / special.ndtri(
+        (1 + level) / 2
+    )
+    return table[:, :1] + stretch[:, None] * (table[:, 2:] - table[:, :1])
 
 
 def _check_has_forecasts(fit: Fit) -> None:
@@ -112,7 +129,29 @@ def read_rows(
             # A new group has one code in both tables.
             spec = spec.with_levels_of(further.all_factors)
             past.append(sample_of(further))
-    return _continuing(_with_trials(spec, newdata, trials), past), further if len(past) > 1 else None
+    studies = spec.known_variances and trials is None
+    new = _of_studies(model, spec, newdata) if studies else _with_trials(spec, newdata, trials)
+    return _continuing(new, past), further if len(past) > 1 else None
+
+
+def _of_studies(model: Model, spec: Spec, newdata: Any) -> Design:
+    """The design of rows that may lack their known variances, and so stand for true effects.
+
+    Where they lack a factor's labels, each row has a new level of it.
+    """
+    frame = as_frame(newdata)
+    unnamed = [name for name in spec.label_columns if name not in frame]
+    frame = frame.assign(**{name: model.design.frame[name].iloc[0] for name in unnamed})
+    design = (spec if spec.weights in frame else replace(spec, weights=None)).replay(frame, errors=True)
+    count, factors = len(design.X), list(design.factors)
+    for number, (grouping, factor) in enumerate(zip(spec.groupings, design.factors, strict=True)):
+        if any(name in unnamed for variable in grouping.variables for name in variable.columns):
+            levels = pd.RangeIndex(len(factor.levels) + count)
+            factors[number] = replace(factor, codes=len(factor.levels) + np.arange(count), levels=levels)
+    if design.weights is None:
+        total = np.sum(np.asarray(model.some_groups.weights))
+        design = replace(design, weights=np.full(count, total / NEGLIGIBLE_VARIANCE))
+    return design.with_all_factors(factors)
 
 
 def _with_trials(spec: Spec, newdata: Any, trials: Trials) -> Design:

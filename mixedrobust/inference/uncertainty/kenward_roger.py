@@ -38,6 +38,8 @@ class KenwardRoger(Uncertainty):
     def refusal(cls, model: Model) -> str | None:
         if not model.integrator.gaussian:
             return "Kenward-Roger's method is for normal models without censoring, fitted by REML."
+        if model.common_effect:
+            return "Kenward-Roger's method is for estimated variances, and a common-effect model has none."
         return None if model.family.reml else "Kenward-Roger's method needs a REML fit: give reml=True."
 
     @cached_property

@@ -27,6 +27,8 @@ def method_for(model: Model, inference: Inference) -> type[Uncertainty]:
         return METHODS[inference.method]
     if inference.clustering is not None:
         return ClusterRobust
+    if model.common_effect:
+        return Wald
     return Satterthwaite if model.integrator.gaussian else Blend
 
 

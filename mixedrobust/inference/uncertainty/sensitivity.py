@@ -68,9 +68,14 @@ def sensitivity_of(fit: Fit) -> Sensitivity | None:
     """The fit's sensitivity; None for point masses, which have no scale matrix."""
     likelihood, curvature, p = fit.likelihood, fit.curvature, len(fit.parameters.beta)
     most_lost = 0.0 if fit.model.family.reml else min(p / fewest_levels(fit.model), _MOST_LOST)
+    # With σ known, a variance near zero would otherwise be taken for known too.
+    known = fit.model.spec.known_variances and fit.model.spec.groupings
+    most_df = max(fit.model.outline.nobs - p, 1) if known else np.inf
     if curvature.beta_cov_slopes is not None:
         root = curvature.root[:p]
-        return Sensitivity(root @ root.T, curvature.beta_cov_slopes, curvature.root[:, p:], most_lost)
+        return Sensitivity(
+            root @ root.T, curvature.beta_cov_slopes, curvature.root[:, p:], most_lost, most_df
+        )
     if fit.model.family.discrete:
         return None
     if not fit.model.family.response.additive:
@@ -91,7 +96,7 @@ def sensitivity_of(fit: Fit) -> Sensitivity | None:
     with fit.model.threads():
         cov = cov_at(fit.theta)
         slopes = derivatives(cov_at, fit.theta, steps, directions=moves.T, scheme=FORWARD, value=cov)
-    return Sensitivity(cov, slopes, moves, most_lost)
+    return Sensitivity(cov, slopes, moves, most_lost, most_df)
 
 
 def _of_working_model(fit: Fit) -> Sensitivity:

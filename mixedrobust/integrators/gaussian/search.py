@@ -128,4 +128,18 @@ def _starts(likelihood: ProfiledLikelihood, controls: Controls) -> list[Floats]:
         if not sizes and number >= len(structures):
             theta[likelihood.structure] += rng.normal(0, 0.5, len(structures[0]))
         starts.append(likelihood.response.dispersion.within_bounds(theta))
-    return starts
+    known_sigma = sizes and not likelihood.estimated[likelihood.log_sigma]
+    return [*starts, *_other_sizes(likelihood, starts[0])] if known_sigma else starts
+
+
+def _other_sizes(likelihood: ProfiledLikelihood, theta: Floats) -> list[Floats]:
+    """θ with effects that are far smaller than σ, and with effects as wide as the unweighted residuals.
+
+    Known variances that differ greatly can give a maximum at each, as a few precise rows set the unit.
+    """
+    sample, coordinates = likelihood.problem.pilot.given, likelihood.coordinates
+    residuals = (sample.y - sample.X @ coordinates.origin) / coordinates.unit
+    widest = np.sqrt(np.mean(residuals**2) * np.mean(np.asarray(sample.weights)))
+    points = np.tile(theta, (2, 1))
+    points[:, likelihood.effects] *= [[0.1 * likelihood.spread(theta)], [2 * widest]]
+    return list(points)

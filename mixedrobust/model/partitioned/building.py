@@ -79,7 +79,7 @@ def model_of_frame(
     _warn_of_shuffled_turns(spec, source.used)
     family = family.on([grouping.name for grouping in spec.groupings])
     censored = spec.read_outcome(EvaluatedRows(overview.example, spec.context)).bounds is not None
-    needs_rows, summary = by_rows or censored or correlation is not None, None
+    needs_rows, summary = by_rows or censored or correlation is not None or not spec.groupings, None
 
     if overview.lists_groups and not needs_rows:
         summary = reduce_partitions(frame, partial(DesignSummary.of, for_workers(spec)), DesignSummary.merge)

@@ -12,6 +12,7 @@ from mixedrobust.results.plots.curve import plot_curve
 from mixedrobust.results.plots.diagnostics import plot_diagnostics, plot_qq
 from mixedrobust.results.plots.effects import plot_distribution, plot_ranef
 from mixedrobust.results.plots.error_cov import plot_error_cov
+from mixedrobust.results.plots.forest import plot_forest
 from mixedrobust.results.plots.marginal_means import plot_marginal_means
 from mixedrobust.results.plots.search import plot_history, plot_ranking
 from mixedrobust.results.plots.trajectories import plot_trajectories
@@ -28,6 +29,7 @@ KINDS: dict[str, Callable[..., Any]] = {
     "qq": plot_qq,
     "acf": plot_acf,
     "error_cov": plot_error_cov,
+    "forest": plot_forest,
     "history": plot_history,
     "marginal_means": plot_marginal_means,
     "curve": plot_curve,

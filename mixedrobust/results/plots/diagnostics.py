@@ -15,6 +15,7 @@ from mixedrobust.inference.fit import Fit
 from mixedrobust.inference.prediction.fitted import expected, residual_values
 from mixedrobust.results.plots import drawing
 from mixedrobust.results.plots.envelope import ENVELOPE, band, imputation_rng, simulated
+from mixedrobust.results.plots.forest import draw_funnel
 from mixedrobust.results.plots.frequencies import draw_frequencies
 from mixedrobust.results.plots.options import Effect, chosen_effects
 
@@ -78,7 +79,9 @@ def plot_diagnostics(fit: Fit, *, simulations: int | None = None, seed: int | No
 
     figure, axes = new_figure(2, 2)
     fitted = expected(fit, fit.model.design)
-    if residuals.trends is None:
+    if fit.model.spec.known_variances:
+        draw_funnel(axes[0, 0], fit)
+    elif residuals.trends is None:
         response = "value" if fit.model.problem.censored else fit.model.spec.response
         _draw_residuals(
             axes[0, 0], fitted, residuals, response, 0 if law.symmetric else residuals.expected_median
