@@ -48,6 +48,7 @@ nav:
       - From your problem to a model: problems.md
       - A clinical trial: vignettes/trial.md
       - Binary data and counts: vignettes/binary_and_counts.md
+      - A meta-analysis: vignettes/meta_analysis.md
       - Choosing a family: choosing.md
       - Coming from R: from-r.md
   - Models:

@@ -88,6 +88,8 @@ def fetch_groups_in(fit: Fit, *tables: Any) -> Fit:
     model, spec = fit.model, fit.model.spec
     if not isinstance(model.data, WorkerParts):
         return fit
+    if not spec.all_groupings:
+        return fetch(fit)
     variables = spec.all_groupings[0].variables
     columns = list(dict.fromkeys(name for variable in variables for name in variable.columns))
     frames = [complete_rows(t, columns).frame for t in (model.design.frame, *tables) if t is not None]

@@ -26,7 +26,7 @@ def summarise(fit: Fit) -> Summary:
     family = fit.model.family
     terms = tidy(fit, "all")
     method = "REML" if family.reml else "maximum likelihood"
-    parts: list[Facts | Table] = [_heading(fit)]
+    parts: list[Facts | Table | str] = [_heading(fit)]
     if fit.model.spec.groupings or fit.model.spec.estimates_sigma:
         parts.append(_random_effects(fit, terms))
     if fit.model.spec.known_variances and fit.model.finest_detail != "groups":

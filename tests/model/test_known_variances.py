@@ -111,6 +111,19 @@ def test_no_heterogeneity_is_not_taken_for_known():
     assert (fit.tidy()["df"].iloc[0], fit.heterogeneity()["i2"]) == (12, 0)
 
 
+@pytest.mark.parametrize("variance", [0.05, 0.3, 0.6])
+def test_with_equal_variances_the_sd_has_its_exact_interval(variance):
+    squares = 12 * BCG["yi"].var()
+    exact = np.sqrt(np.maximum(squares / stats.chi2.ppf([0.975, 0.025], 12) - variance, 0))
+    limits = meta(data=BCG.assign(vi=variance), reml=True).confint().iloc[1].to_numpy()
+    if squares / 12 > variance:
+        assert limits == pytest.approx(exact, abs=0.005)
+    else:  # an estimate of zero gets the limit of a sample that only just gives zero
+        assert limits == pytest.approx(
+            [0, np.sqrt(variance * (12 / stats.chi2.ppf(0.025, 12) - 1))], abs=0.005
+        )
+
+
 def test_notes_are_those_of_a_meta_analysis(pooled):
     assert not pooled.notes
     assert "Residual" not in str(pooled.summary())

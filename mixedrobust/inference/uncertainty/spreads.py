@@ -9,8 +9,9 @@ Whatever variance two χ² laws do not account for, such as that from heavy tail
 the log scale. Where the tails are estimated, the upper limit also allows for a kurtosis one standard error
 above the normal law's: a sample that lacks the rare large effects has a small SD, and light tails too.
 
-A response with a link has noise of its own, such as a binomial's, which no estimate shows and the effects'
-posterior does. Its size, shape or precision is the reciprocal of a variance, and has that variance's limits.
+A response with a link has noise of its own, such as a binomial's, and so have rows with known variances.
+No estimate shows it, but the effects' posterior does. A size, shape or precision is the reciprocal of a
+variance, and has that variance's limits.
 """
 
 from dataclasses import dataclass, replace
@@ -26,6 +27,7 @@ from mixedrobust.inference.uncertainty.working_model import working_information
 from mixedrobust.laws.terms import Term
 
 _SPENT_BY_MASSES = 2.0  # df, as point masses have no REML to say
+_KNOWN_DF = 1e7  # as good as infinite, which the χ² and F quantiles do not take
 
 
 @dataclass(frozen=True)
@@ -127,7 +129,9 @@ def _mean_squares(fit: Fit, row: int, relative_variance: float, power: int = 2) 
     noise = np.clip(np.sqrt(total_variance * least_df / 2) - 1, 0, most_noise)
     total = 1 + noise
     df = max(2 * total**2 / total_variance, least_df)
-    noise_df = np.clip(2 * noise**2 / noise_variance if noise_variance else np.inf, df, max(rows, df))
+    noise_df = np.clip(
+        2 * noise**2 / noise_variance if noise_variance else np.inf, df, _noise_df(fit, rows, df)
+    )
     excess = max((variance - 2 * noise**2 / noise_df) / total**2 - 2 / df, 0)
     if reml:
         return MeanSquares(total, df, noise, noise_df, excess)
@@ -136,9 +140,14 @@ def _mean_squares(fit: Fit, row: int, relative_variance: float, power: int = 2) 
     return MeanSquares(total * df / left, left, noise, noise_df, excess)
 
 
+def _noise_df(fit: Fit, rows: int, least: float) -> float:
+    """The most df of a noise that so many rows show."""
+    return _KNOWN_DF if fit.model.spec.known_variances else max(rows, least)
+
+
 def _known_noise(fit: Fit, term: Term) -> float:
     """The most noise, over the term's variance, that the response's law may have of its own."""
-    if fit.parameters.response.additive:
+    if fit.model.spec.estimates_sigma:
         return 0.0
     if term.factor is None:
         return max(1 / fit.derived(_dispersion_share) - 1, 0)
@@ -164,7 +173,7 @@ def _at_zero(fit: Fit, term: Term) -> tuple[float, MeanSquares]:
     noise, levels = 1 / np.mean(1 / posterior - 1 / trial), _free_levels(fit, term)
     df = max(levels - (after - before) / np.log1p(trial / noise), 1)
     total = 1.0 if fit.model.family.reml else levels / df
-    return np.sqrt(noise), MeanSquares(total, df, 1.0, max(fit.model.outline.nobs - levels, df))
+    return np.sqrt(noise), MeanSquares(total, df, 1.0, _noise_df(fit, fit.model.outline.nobs - levels, df))
 
 
 def _log_det_cov(fit: Fit, theta: Floats) -> float:

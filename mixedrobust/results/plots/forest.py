@@ -137,7 +137,7 @@ def _diamonds(panel: Any, estimates: Floats, places: Floats, height: float, labe
 
     across, down = estimates[[1, 0, 2, 0]].T, places[:, None] + height * np.array([0, 1, 0, -1])
     panel.add_collection(
-        PolyCollection(np.dstack([across, down]), color=BLACK, linewidth=0, zorder=3, label=label)
+        PolyCollection(list(np.dstack([across, down])), color=BLACK, linewidth=0, zorder=3, label=label)
     )
 
 
