@@ -35,7 +35,7 @@ def names() -> list[str]:
     Examples:
         >>> import mixedrobust as mr
         >>> mr.datasets.names()[:2]
-        ['cake', 'cbpp']
+        ['bcg', 'cake']
     """
     return sorted(_catalogue())
 
