@@ -21,6 +21,7 @@ from mixedrobust.search.finishing import contenders, indistinguishable
 from mixedrobust.search.likelihood import MANY_GROUPS, Likelihood
 from mixedrobust.search.newton import Climb, made_definite
 from mixedrobust.search.starts import (
+    heaviest_tails,
     likeliest,
     loosened,
     off_symmetry,
@@ -254,7 +255,7 @@ def _starts(
     family = likelihood.family
     if not family.skewed:
         starts = _symmetric_starts(likelihood, nested, controls, maxima_of)
-        starts += other_tails(likelihood, starts[0])
+        starts += [*other_tails(likelihood, starts[0]), *heaviest_tails(likelihood, starts[0])]
         wanted = controls.starts or len(starts)
         return starts[:wanted] + scattered(likelihood, starts[0], wanted - len(starts), controls.seed)
     symmetric, *skewed = nested

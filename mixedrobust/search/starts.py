@@ -69,6 +69,18 @@ def other_tails(likelihood: Likelihood, theta: Floats) -> Iterator[Floats]:
                 yield best
 
 
+def heaviest_tails(likelihood: Likelihood, theta: Floats) -> Iterator[Floats]:
+    """With known variances, θ with each law's least df and a tight core.
+
+    No σ can then absorb the studies that agree closely, so they may have a maximum of their own.
+    """
+    law = likelihood.family.response
+    for block in likelihood.mixings if law.additive and law.fixed_dispersion else ():
+        if [p.kind for p in block.parameters] == ["df"] and block.estimated.all():
+            least = block.coordinates({block.parameters[0].name: block.ends[0][0]})
+            yield likelihood.rescaled(block.with_values(theta, least), block, 0.4)
+
+
 def search_effort(problem: Problem) -> int:
     """Few groups make more and narrower maxima, and each start is cheap."""
     return 2 if problem.n_groups < MANY_GROUPS else 1

@@ -77,6 +77,13 @@ def test_t_effects_reach_the_maximum_of_the_integral():
     assert (fit.loglik, fit.fixef().iloc[0]) == pytest.approx((-best.fun, best.x[0]), abs=1e-4)
 
 
+def test_t_effects_find_a_maximum_with_a_tight_core():
+    rng = np.random.default_rng(3)
+    *_, y = (rng.normal(size=13) * np.sqrt(BCG["vi"]) + 0.3 * rng.standard_t(3, 13) for _ in range(4))
+    # By direct integration; a climb from the normal fit stays at -7.9523.
+    assert meta(data=BCG.assign(yi=y), random="t").loglik == pytest.approx(-7.87632, abs=1e-4)
+
+
 def test_point_masses_keep_the_variances():
     y, sd = BCG["yi"].to_numpy(), np.sqrt(BCG["vi"].to_numpy())
 
