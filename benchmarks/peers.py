@@ -57,7 +57,7 @@ def timed_in_r(script, formula, data, repeats, *options):
     return float(seconds), float(loglik)
 
 
-def _r_has(package):
+def r_has(package):
     asked = f"cat(requireNamespace('{package}', quietly = TRUE))"
     return bool(shutil.which("Rscript")) and run_r(asked) == "TRUE"
 
@@ -65,7 +65,7 @@ def _r_has(package):
 def find(install):
     """Stop unless every peer is there; with `install`, fetch the missing ones first."""
     wanted = []
-    if missing := [f"r-cran-{name.lower()}" for name in ("lme4", "glmmTMB") if not _r_has(name)]:
+    if missing := [f"r-cran-{name.lower()}" for name in ("lme4", "glmmTMB") if not r_has(name)]:
         wanted += [["apt-get", "update"], ["apt-get", "install", "-y", *missing]]
     for name in ("mixedlm-rs", "glmm"):
         if not importlib.util.find_spec(name.replace("-", "_")):
