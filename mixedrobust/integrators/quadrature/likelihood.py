@@ -113,7 +113,8 @@ class Quadrature(ByRows):
                 if family == self.family and chunk not in self._grids and np.array_equal(made_at, theta):
                     self._grids[chunk] = replace(kept)
             effects = self._effects(theta := theta.copy(), self._for_search, self._grids)
-            latest = self._latest = theta, effects, self._expectations(effects)
+            latest = theta, effects, self._expectations(effects)
+            self._latest = latest if self.log_concave else None  # other laws of rows take too much memory
         return latest[1:]
 
     def information(self, theta: Floats) -> Floats | None:
