@@ -104,9 +104,10 @@ class ByRows(Integrator):
             scores[self.zeros] = clusters.sum_rows(of_zeros.sum(0) * rows.E.T)
         return scores
 
-    def _split(self, by_parameters: Floats) -> list[Floats]:
+    def _split(self, by_parameters: Floats) -> tuple[Floats, Floats]:
         """The slopes in the law's own parameters; and those in the logit of an extra zero, if it has any."""
-        return np.split(by_parameters, [len(self.family.response.parameters)])
+        count = len(self.family.response.parameters)
+        return by_parameters[:count], by_parameters[count:]
 
     @abstractmethod
     def standard_row_posterior(self, theta: Floats) -> RowPosterior:

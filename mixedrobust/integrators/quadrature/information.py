@@ -1,4 +1,4 @@
-"""The information in β and in the root A of normal effects, from one pass over a grid (Louis, 1982).
+"""The information in β and in the root A of normal effects, from one pass over a grid, by Louis's formula.
 
 With the effects written as Au, only the rows' log-likelihoods ℓ depend on those parameters, and η is linear
 in them, with slopes d = (x, z ⊗ u). A group's information is then, over the posterior of u,

@@ -1,4 +1,4 @@
-"""Extra zeros: a row is zero with a chance of its own, and otherwise follows another law (Lambert, 1992)."""
+"""Extra zeros: a row is zero with a chance of its own, and otherwise follows another law."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

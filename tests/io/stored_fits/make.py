@@ -44,9 +44,6 @@ FITS = {
         "orthodont",
         {"correlation": mr.Unstructured("age", group="Subject"), "reml": True, "inference": "kenward-roger"},
     ),
-}
-# From version 4 on. The earlier versions' files cover what that one left as it was.
-FITS_WITH_A_LINK = {
     "events": (
         "cbind(incidence, size - incidence) ~ factor(period) + (1|herd)",
         "cbpp",
@@ -58,6 +55,12 @@ FITS_WITH_A_LINK = {
         "rating ~ temp + contact + (1|judge)",
         "wine",
         {"family": "ordinal", "random": mr.StudentT(5)},
+    ),
+    "variances": ("yi ~ ablat + (1|trial)", "bcg", {"variances": "vi", "reml": True}),
+    "covariance_by_arm": (
+        "distance ~ age * Sex",
+        "orthodont",
+        {"correlation": mr.Unstructured("age", group="Subject", by="Sex"), "reml": True},
     ),
 }
 
