@@ -963,7 +963,7 @@ class Result(Reportable):
     def r2(self) -> pd.Series:
         """The shares of the response's variance that the model explains (Nakagawa and Schielzeth, 2013).
 
-        With a link they are on the latent scale (Nakagawa, Johnson and Schielzeth, 2017).
+        With a link they are on the latent scale, as in R's package insight.
 
         Returns:
             `marginal`, for the fixed effects, and `conditional`, for the fixed and random ones together.

@@ -3,7 +3,7 @@
 R² is that of Nakagawa and Schielzeth (2013), with Johnson's (2014) mean over rows for random slopes.
 The same mean serves for errors whose variance differs between rows.
 
-With a link the shares are on the scale of η, as in Nakagawa, Johnson and Schielzeth (2017). Events and ranks
+With a link the shares are on the scale of η, as R's package insight has them. Events and ranks
 have their link's latent variance. For other responses it is log(1 + V/μ²) under a log link, and otherwise the
 delta method's, where μ is the mean of the responses and V their law's variance at that mean.
 """

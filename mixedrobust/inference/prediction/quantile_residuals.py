@@ -1,4 +1,4 @@
-"""Normal scores of the responses in their own laws (Dunn and Smyth, 1996).
+"""Normal scores of the responses in their own laws.
 
 A discrete or censored response covers a range of probability, within which its place is drawn.
 """
