@@ -78,7 +78,7 @@ def test_every_spelling_of_events_gives_one_fit():
         (sm.families.Binomial(sm.families.links.CLogLog()), "normal/binomial(cloglog)"),
         ("skew-normal/binomial(probit)", "skew-normal/binomial(probit)"),
         (sm.families.Gaussian(), "normal/normal"),
-        ("normal/t", "normal/t"),
+        ("t/normal", "t/normal"),
     ],
     ids=str,
 )

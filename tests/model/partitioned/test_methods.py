@@ -9,7 +9,7 @@ import pytest
 
 import mixedrobust as mr
 from mixedrobust.errors import ModelError
-from tests.model.partitioned.cases import DATA, both
+from tests.model.partitioned.cases import DATA, both, split
 
 NEW = DATA[::40].assign(t=20)
 FORMULA = "y ~ t + arm + late + (t|id)"
@@ -44,6 +44,7 @@ REFUSED = {"holdout": []}
 TESTED_APART = {
     *("bootstrap", "fitted", "influence", "predict", "residuals", "save", "simulate", "update"),
     *("candidates", "mass_probabilities", "plot", "summary", "imputed", "row_weights", "error_cov"),
+    *("heterogeneity", "probabilities"),
 }
 
 
@@ -101,3 +102,13 @@ def test_marginal_means_pool_the_partitions(formula, by):
     found, expected = spread.marginal_means(by), local.marginal_means(by)
     pd.testing.assert_frame_equal(found, expected, rtol=1e-4, check_index_type=False)
     assert found.attrs["notes"] == expected.attrs["notes"]
+
+
+def test_the_chances_of_categories_are_those_in_memory():
+    wine = mr.datasets.load("wine")
+    local, spread = (
+        mr.fit("rating ~ temp + (1|judge)", d, family="ordinal") for d in (wine, split(wine, "temp"))
+    )
+    np.testing.assert_allclose(
+        spread.probabilities().compute().sort_index(), local.probabilities(), atol=1e-4
+    )
