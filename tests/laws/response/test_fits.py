@@ -80,7 +80,6 @@ def test_every_spelling_of_events_gives_one_fit():
         (sm.families.Gaussian(), "normal/normal"),
         ("t/normal", "t/normal"),
     ],
-    ids=str,
 )
 def test_a_family_has_many_names(family, name):
     fit = mr.fit("I(y > 4) ~ trt + (1|subject)", EPIL, family=family)
