@@ -11,7 +11,7 @@ from mixedrobust.errors import DataError
 from mixedrobust.formula.tables.chronology import warn_of_alphabetical_times
 from mixedrobust.formula.tables.columns import as_numbers, check_finite, kind_of, plain
 from mixedrobust.formula.tables.frames import listing
-from mixedrobust.formula.tables.levels import extend, factorize
+from mixedrobust.formula.tables.levels import factorize, locate
 from mixedrobust.laws.correlation.schedule import Schedule
 
 TimeKind = Literal["numbers", "dates", "durations", "labels"]
@@ -38,13 +38,7 @@ class Strata:
     def read(self, column: pd.Series) -> Ints:
         """The place of each row's label among the levels."""
         codes, labels = factorize(plain(column), self.by)
-        where, levels = extend(self.levels, labels, self.by)
-        if unseen := levels[len(self.levels) :].tolist():
-            raise DataError(
-                f"{self.by} has the level {listing(map(repr, unseen))}, which the fit never saw, so it has "
-                f"no covariance. Use one of {listing(map(repr, self.levels.tolist()))}."
-            )
-        return where[codes]
+        return locate(self.levels, labels, self.by, "it has no covariance")[codes]
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,13 +137,7 @@ class Clock:
     def _places(self, column: pd.Series, name: str) -> Floats:
         assert self.known is not None
         codes, labels = factorize(column, name)
-        where, levels = extend(self.known, labels, name)
-        if unseen := levels[len(self.known) :].tolist():
-            raise DataError(
-                f"{name} has the level {listing(map(repr, unseen))}, which the fit never saw, so its "
-                f"place in time is unknown. Use one of {listing(map(repr, self.known.tolist()))}."
-            )
-        return where[codes].astype(float)
+        return locate(self.known, labels, name, "its place in time is unknown")[codes].astype(float)
 
     def labels(self, occasions: Floats) -> pd.Index:
         """A design's times as given. Whole numbers come back as integers, and dates to the millisecond."""

@@ -26,7 +26,14 @@ from mixedrobust.formula.tables.columns import (
     row_name,
 )
 from mixedrobust.formula.tables.frames import IntervalEnds, listing
-from mixedrobust.formula.tables.levels import extend, factorize, first_rows, has_own_order, retyped
+from mixedrobust.formula.tables.levels import (
+    factorize,
+    first_rows,
+    has_own_order,
+    locate,
+    retyped,
+    unseen_levels,
+)
 from mixedrobust.formula.tables.marks import is_mark, marks_among_numbers, split_limit
 from mixedrobust.formula.tolerances import ROWWISE_ABSOLUTE, ROWWISE_RELATIVE
 
@@ -204,13 +211,7 @@ class EvaluatedRows:
             codes, labels = self.labels(variable)
             if labels is variable.levels:
                 return codes
-            where, levels = extend(variable.levels, labels, variable.name)
-            if unseen := levels[len(variable.levels) :].tolist():
-                raise DataError(
-                    f"{variable.name} has the level {listing(map(repr, unseen))}, which the fit never saw. "
-                    f"Use one of {listing(map(repr, variable.levels.tolist()))}."
-                )
-            return where[codes]
+            return locate(variable.levels, labels, variable.name)[codes]
         value = self.value(variable)
         if not isinstance(value, NumericColumns):
             return self.numbers(variable)[:, None]
@@ -237,10 +238,7 @@ def _check_order_is_known(variable: Variable, columns: Mapping[str, pd.Series]) 
     for name, dtype in (variable.dtypes or {}).items():
         if getattr(dtype, "ordered", False) and not columns[name].dtype.ordered:
             known, unseen = dtype.categories, columns[name].dtype.categories[len(dtype.categories) :]
-            raise DataError(
-                f"{name} has the level {listing(map(repr, unseen))}, which the fit never saw, so "
-                f"{variable.name} cannot place it. Use one of {listing(map(repr, known))}."
-            ) from None
+            raise unseen_levels(name, unseen, known, f"{variable.name} cannot place it") from None
 
 
 def interval_ends(response: Variable, others: Iterable[Variable], context: Context) -> IntervalEnds | None:

@@ -2,7 +2,7 @@
 
 import datetime
 import heapq
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import pairwise
@@ -17,6 +17,7 @@ from mixedrobust.arrays import Ints
 from mixedrobust.errors import DataError
 from mixedrobust.formula.limits import MAX_COLUMNS
 from mixedrobust.formula.tables.columns import plain, row_name
+from mixedrobust.formula.tables.frames import listing
 
 # An Index builds its hash table at the first look-up, which threads must not do together.
 _LOOK_UP = Lock()
@@ -112,6 +113,22 @@ def _extend_crossed(levels: pd.MultiIndex, labels: pd.MultiIndex) -> tuple[Ints,
     where[new] = len(levels) + np.arange(new.sum())
     joined = [np.concatenate([old, more[new]]) for old, more in zip(levels.codes, codes, strict=True)]
     return where, pd.MultiIndex([part[1] for part in parts], joined, names=levels.names)
+
+
+def locate(levels: pd.Index, labels: pd.Index, name: str, consequence: str = "") -> Ints:
+    """Where each of the distinct `labels` stands in the fit's `levels`, which must hold them all."""
+    where, extended = extend(levels, labels, name)
+    if unseen := extended[len(levels) :].tolist():
+        raise unseen_levels(name, unseen, levels.tolist(), consequence)
+    return where
+
+
+def unseen_levels(name: str, unseen: Iterable[Any], known: Iterable[Any], consequence: str = "") -> DataError:
+    so = f", so {consequence}" if consequence else ""
+    return DataError(
+        f"{name} has the level {listing(map(repr, unseen))}, which the fit never saw{so}. "
+        f"Use one of {listing(map(repr, known))}."
+    )
 
 
 def has_own_order(dtype: Any) -> bool:
