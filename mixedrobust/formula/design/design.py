@@ -165,6 +165,10 @@ class Design:
     def e_names(self) -> tuple[str, ...]:
         return self.spec.zeros_matrix.names if self.spec.zeros_matrix else ()
 
+    def fixed_part(self, beta: Floats) -> Floats:
+        """Xβ and the offset."""
+        return self.X @ beta + (0 if self.offset is None else self.offset)
+
     def take(self, rows: Any) -> "Design":
         """Some rows, by position or mask, with the same columns and the groups that remain.
 

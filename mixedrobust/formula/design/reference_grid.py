@@ -112,6 +112,11 @@ def _grid_columns(spec: Spec, matrices: Iterable[Matrix]) -> list[str]:
     return list(dict.fromkeys(_columns_of([*_variables_of(matrices), *spec.offsets])))
 
 
+def _coders(variables: Iterable[Variable], name: str) -> list[Variable]:
+    """The factors that the formula makes from this column alone."""
+    return [v for v in variables if v.levels is not None and v.columns == (name,)]
+
+
 def _telling_rows(spec: Spec, frame: pd.DataFrame) -> pd.DataFrame:
     """Every label; and of numbers the extremes, and three values in each interval that the formula codes."""
     kept, variables = [np.zeros(1, np.intp)], _variables_of(spec.matrices)
@@ -119,7 +124,7 @@ def _telling_rows(spec: Spec, frame: pd.DataFrame) -> pd.DataFrame:
         values = plain(frame[name]).reset_index(drop=True).drop_duplicates()
         if _has_mean(values):
             table = EvaluatedRows(values.to_frame(name), spec.context)
-            coders = [v for v in variables if v.levels is not None and v.columns == (name,)]
+            coders = _coders(variables, name)
             cells = values.groupby([np.zeros(len(values)), *(table.coded(v) for v in coders)])
             ends = values.iloc[[values.to_numpy().argmin(), values.to_numpy().argmax()]]
             values = pd.concat([cells.head(3), ends])
@@ -212,10 +217,6 @@ class ReferenceGrid:
                 f"{suggestion(str(name), self._columns)} Its columns are: {listing(self._columns) or 'none'}."
             )
 
-    def _coders(self, name: str) -> list[Variable]:
-        """The factors that the formula makes from this column alone."""
-        return [v for v in self._variables if v.levels is not None and v.columns == (name,)]
-
     @property
     def ranges(self) -> dict[str, tuple[float, float]]:
         """The extremes of each numeric column that the formula allows to take the values between them."""
@@ -224,7 +225,7 @@ class ReferenceGrid:
             name: (float(column.min()), float(column.max()))
             for name, column in columns.items()
             if column.dtype.kind in "iuf"
-            and (name in self._stand_ins or name not in self.factors or not self._coders(name))
+            and (name in self._stand_ins or name not in self.factors or not _coders(self._variables, name))
         }
 
     def weigh_by_rows(self, each_part: Callable[[Callable[[Design], Any]], list[Any]]) -> None:
@@ -247,7 +248,7 @@ class ReferenceGrid:
         values = self.factors[name]
         if derived := tuple(v for v in self._derived if v.name == name):
             return _Counted(name, derived, pd.MultiIndex.from_arrays([values.to_numpy()]))
-        coders, column = self._coders(name), plain(self._frame[name])
+        coders, column = _coders(self._variables, name), plain(self._frame[name])
         rows = EvaluatedRows(values.reset_index(drop=True).to_frame(name), self.spec.context)
         if name in self._stand_ins:
             return _Counted(name, tuple(coders), _keys(name, coders, rows))
@@ -272,7 +273,7 @@ class ReferenceGrid:
 
     def _levels(self, name: str, column: pd.Series) -> pd.Series | None:
         values = column.drop_duplicates()
-        users, coders = [v for v in self._variables if name in v.columns], self._coders(name)
+        users, coders = [v for v in self._variables if name in v.columns], _coders(self._variables, name)
         if coders:
             table = EvaluatedRows(values.to_frame(name), self.spec.context)
             codes, first = np.unique([table.coded(v) for v in coders], axis=1, return_index=True)

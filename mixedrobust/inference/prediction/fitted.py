@@ -49,7 +49,7 @@ class Predictor:
         return cls(model.spec, model.family, model.correlation, fit.parameters, effects, example)
 
     def linear_predictor(self, design: Design) -> Floats:
-        eta = self._fixed_part(design)
+        eta = design.fixed_part(self.parameters.beta)
         for number, factor in enumerate(design.factors):
             prior = self.parameters.effects[number].mean
             if self.effects is None:
@@ -67,6 +67,9 @@ class Predictor:
         if not any(Z.any() for Z in population.loads):
             return law.mean(population.eta, population.traits)
         return existing_mean(population, [factor.name for factor in design.factors])
+
+    def on_scale(self, design: Design, type: str) -> Floats:
+        return self.expected(design) if type == "response" else self.linear_predictor(design)
 
     def probabilities(self, design: Design) -> Floats:
         """Rows × categories."""
@@ -94,9 +97,7 @@ class Predictor:
     def predict(self, newdata: Any, allow_new_levels: bool, type: str = "response") -> pd.Series:
         design = self.design_of(newdata, allow_new_levels, type)
         values = np.full(design.n_input, np.nan)
-        values[design.positions] = (
-            self.expected(design) if type == "response" else self.linear_predictor(design)
-        )
+        values[design.positions] = self.on_scale(design, type)
         return pd.Series(values, design.input_index, name=self.spec.response)
 
     def predict_categories(self, newdata: Any, allow_new_levels: bool) -> pd.DataFrame:
@@ -126,18 +127,15 @@ class Predictor:
         weights = response.draw_weights(len(factor.levels), shared)
         effects = law.sample(len(factor.levels), shared, weights if self.family.joint else None)
         own = np.random.default_rng(np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, number)))
-        eta = self._fixed_part(design) + np.einsum("ij,ij->i", factor.Z, effects[factor.codes])
+        eta = design.fixed_part(self.parameters.beta) + np.einsum("ij,ij->i", factor.Z, effects[factor.codes])
         traits = sample_of(design).traits(self.parameters)
         return response.draw_given(
             eta, traits, weights[factor.codes], lambda: own.standard_normal(len(eta)), own
         )
 
-    def _fixed_part(self, design: Design) -> Floats:
-        return design.X @ self.parameters.beta + (0 if design.offset is None else design.offset)
-
     def _population(self, design: Design) -> Population:
         """η with the effects of the known levels, and the loads of those that are yet to be averaged over."""
-        sample, eta, loads = sample_of(design), self._fixed_part(design), []
+        sample, eta, loads = sample_of(design), design.fixed_part(self.parameters.beta), []
         for number, factor in enumerate(design.factors):
             known = np.zeros(len(eta), bool)
             if self.effects is not None:
@@ -304,8 +302,7 @@ def _at_own_rows(
 
 
 def _fitted(type: str, predictor: Predictor, design: Design) -> pd.Series:
-    values = predictor.expected(design) if type == "response" else predictor.linear_predictor(design)
-    return pd.Series(values, design.index, name=predictor.spec.response)
+    return pd.Series(predictor.on_scale(design, type), design.index, name=predictor.spec.response)
 
 
 def _probabilities(predictor: Predictor, design: Design) -> pd.DataFrame:

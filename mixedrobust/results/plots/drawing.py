@@ -46,6 +46,11 @@ def label(text: object) -> str:
     return plain(whole if len(whole) <= _LONGEST_LABEL else f"{whole[: half - 1]}…{whole[-half:]}")
 
 
+def is_crowded(labels: list[str], letters_across: int = 40) -> bool:
+    """Whether evenly spaced labels would collide along an axis."""
+    return len(labels) * (1 + max(map(len, labels))) > letters_across
+
+
 def mean_name(spec: Spec) -> str:
     """The label for an axis on the scale of `predict`."""
     if spec.reading is Reading.EVENTS:

@@ -57,7 +57,7 @@ def _draw_correlation(panel: Any, cov: pd.DataFrame) -> Any:
 def _name_occasions(of_scales: Any, of_correlations: list[Any], occasions: pd.Index) -> None:
     ticks = np.arange(0, len(occasions), -(-len(occasions) // _MOST_TICKS))
     texts = [drawing.label(f"{x:g}" if isinstance(x, float) else x) for x in occasions[ticks]]
-    crowded = len(texts) * (1 + max(map(len, texts))) > 40
+    crowded = drawing.is_crowded(texts)
     for panel in (of_scales, *of_correlations):
         panel.set_xticks(ticks, texts, rotation=90 if crowded else 0)
         panel.set_xlabel(drawing.label(tuple(occasions.names)))

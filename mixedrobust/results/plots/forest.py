@@ -106,7 +106,7 @@ def _pooled(fit: Fit, design: Design, level: float) -> Floats:
     uncertainty, rows = uncertainty_of(fit), design.X @ fit.likelihood.coordinates.beta_jacobian
     errors = np.sqrt(np.einsum("ij,jk,ik->i", rows, uncertainty.cov, rows))
     errors[uncertainty.undetermined(rows)] = np.nan
-    mean = design.X @ fit.parameters.beta + (0 if design.offset is None else design.offset)
+    mean = design.fixed_part(fit.parameters.beta)
     return _with_margin(mean, quantile(uncertainty.df(rows), level) * errors)
 
 

@@ -46,7 +46,7 @@ def _draw_counts(panel: Any, fit: Fit, simulations: int | None, seed: int | None
     panel.bar(places, high - low, 0.7, low, **drawing.BAND)
     panel.hlines(middle, places - 0.35, places + 0.35, color=BLACK, linewidth=1)
     panel.plot(places, frequencies(fit)[0], "o", color=BLUE, markersize=5, clip_on=False)
-    crowded = len(names) * (1 + max(map(len, names))) > 40
+    crowded = drawing.is_crowded(names)
     panel.set_xticks(
         places, names, **({"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if crowded else {})
     )

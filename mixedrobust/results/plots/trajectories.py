@@ -60,7 +60,7 @@ class Abscissa:
             return
         places = np.arange(0, len(self.levels), -(-len(self.levels) // _MOST_TICKS))
         texts = [drawing.label(level) for level in self.levels[places]]
-        crowded = len(texts) * (1 + max(map(len, texts))) > (14 if narrow else 60)
+        crowded = drawing.is_crowded(texts, 14 if narrow else 60)
         panel.set_xticks(places, texts, rotation=90 if crowded else 0)
         panel.set_xlim(-0.4, len(self.levels) - 0.6)
 
