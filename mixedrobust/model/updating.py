@@ -41,8 +41,8 @@ def updated(
         "dispersion": spec.dispersion,
         "correlation": model.correlation,
         spec.weighting: spec.weights,
+        "zeros": spec.zeros,
     }
-    structure["zeros"] = spec.zeros
     options = {**_inherited(model.family, changes), **structure, **asdict(model.controls), **changes}
     formula = spec.formula if formula is None else update_formula(spec.formula, formula)
     if "random" not in changes and isinstance(options.get("random"), dict):

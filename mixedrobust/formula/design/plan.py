@@ -2,7 +2,7 @@
 
 import ast
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from enum import Enum
 from typing import Any
 
@@ -162,9 +162,23 @@ def read_plan(
                 f"{option} uses the response {response.name}, so the model would have no valid likelihood. "
                 "Use a covariate instead, or transform the response."
             )
-    plan = Plan(formula, dispersion, weights, time, used, response, side, dispersion_terms, uses)
-    plan = replace(plan, known_variances=variances is not None, covariance_by=covariance_by)
-    return replace(plan, series=within, reading=reading, zeros=zeros, zeros_terms=zeros_terms)
+    return Plan(
+        formula,
+        dispersion,
+        weights,
+        time,
+        used,
+        response,
+        side,
+        dispersion_terms,
+        uses,
+        series=within,
+        covariance_by=covariance_by,
+        reading=reading,
+        zeros=zeros,
+        zeros_terms=zeros_terms,
+        known_variances=variances is not None,
+    )
 
 
 def binds_counts(expression: Expression) -> bool:

@@ -62,14 +62,13 @@ def _check_ordered(variable: Variable, value: object, levels: pd.Index) -> None:
     name, shown = variable.name, listing(map(repr, levels.tolist()))
     column = value.column if isinstance(value, Categories) else value
     assert isinstance(column, pd.Series)
-    if getattr(column.dtype, "ordered", False) or getattr(value, "levels", None) is not None:
-        pass
-    elif kind_of(pd.Series(levels)) != "number":
+    order_is_given = getattr(column.dtype, "ordered", False) or getattr(value, "levels", None) is not None
+    if not order_is_given and kind_of(pd.Series(levels)) != "number":
         raise DataError(
             f"The categories of {name} ({shown}) have no order. Make it an ordered categorical, or list "
             f"them from the lowest up, as in factor({variable.expression.source}, levels=c(...))."
         )
-    elif np.any(levels.to_numpy(float) % 1):
+    if not order_is_given and np.any(levels.to_numpy(float) % 1):
         raise DataError(
             f"An ordinal response is whole numbers or an ordered categorical, and {name} holds {shown}. "
             "Convert it, or fit it as a continuous response."
