@@ -16,7 +16,7 @@ from mixedrobust.laws.family import family_options
 from mixedrobust.parallel import run_tasks, seeds
 
 SEED, OCCASIONS, FOLDS = 2008, 6, 5
-QUICK_SAMPLES, ACCURACY_SAMPLES, COVERAGE_SAMPLES = 2, 120, 50
+QUICK_SAMPLES, ACCURACY_SAMPLES, COVERAGE_SAMPLES = 2, 120, 1000
 # The paper's mean and SD of the mean squared forecast error, by number of subjects.
 PAPER = {
     30: {"normal": (1.2719, 0.2010), "skew-normal": (1.2184, 0.1936)},
@@ -39,12 +39,12 @@ class Cell(NamedTuple):
 
 CELLS = (
     Cell("normal/normal"),
+    Cell("skew-t/t", fitted="normal/normal"),
     Cell("normal/normal", 0.5),
     Cell("skew-normal/normal"),
     Cell("joint t", 0.5),
     Cell("skew-t/t"),
     Cell("masses/t"),
-    Cell("skew-t/t", fitted="normal/normal"),
 )
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 import mixedrobust as mr
 from mixedrobust.parallel import run_tasks, seeds
 
-SEED, QUICK_SAMPLES, FULL_SAMPLES = 26, 1, 400
+SEED, QUICK_SAMPLES, FULL_SAMPLES = 26, 1, 1000
 VARIANCES = (0.03, 0.3)  # of the true effects
 INTERVALS = ("Mean, ML", "Mean, REML", "Moderator, REML", "New study, REML")
 

@@ -21,7 +21,7 @@ from scipy import special
 import mixedrobust as mr
 from mixedrobust.parallel import run_tasks
 
-SEED, GROUPS, TRIALS, QUICK_SAMPLES = 24, 16, 10, 2
+SEED, GROUPS, TRIALS, QUICK_SAMPLES, SAMPLES = 24, 16, 10, 2, 1000
 TRUTH = pd.Series({"arm": 0.5, "x": 0.5})
 SD = "sd(Intercept|group)"
 Draw = Callable[[np.random.Generator, Any], np.ndarray]
@@ -54,10 +54,8 @@ class Cell(NamedTuple):
     rows: int  # of a group
     sd: float
     effects: str = "normal"
-    random: str = "normal"  # the law that is fitted
     crossed: bool = False
     extra_zeros: float = 0.0
-    samples: int = 1000
     with_glmer: bool = False
 
     @property
@@ -76,11 +74,9 @@ CELLS = {
     "Gamma": Cell("gamma", 4, 0.5),
     "Beta": Cell("beta", 4, 0.5),
     "Ordinal": Cell("ordinal", 8, 1.0),
-    "Binary, crossed": Cell("binomial", GROUPS, 1.0, crossed=True, samples=400, with_glmer=True),
-    "Poisson, crossed": Cell("poisson", GROUPS, 0.5, crossed=True, samples=400),
+    "Binary, crossed": Cell("binomial", GROUPS, 1.0, crossed=True, with_glmer=True),
     "Binary, two-point effects": Cell("binomial", 10, 1.5, "two-point"),
     "Poisson, skewed effects": Cell("poisson", 6, 0.7, "exponential"),
-    "The same, fitted as skew-normal": Cell("poisson", 6, 0.7, "exponential", "skew-normal", samples=400),
 }
 
 _GLMER = """
@@ -112,7 +108,7 @@ def replicate(cell: Cell, seed: tuple[int, ...]) -> dict[str, bool]:
     """Whether each interval covers. A missing one does not, and a fit that did not converge is scored."""
     zeros = "~ 1" if cell.extra_zeros else None
     with warnings.catch_warnings(action="ignore"):
-        fit = mr.fit(cell.formula, draw(cell, seed), family=cell.family, random=cell.random, zeros=zeros)
+        fit = mr.fit(cell.formula, draw(cell, seed), family=cell.family, zeros=zeros)
         tables = {"Default": fit.tidy("all"), "Wald": fit.with_inference("wald").tidy()}
 
     def covers(method: str, term: str, truth: float) -> bool:
@@ -142,7 +138,7 @@ def by_glmer(cell: Cell, seeds: list[tuple[int, ...]]) -> pd.DataFrame:
 def outcomes(name: str, quick: bool, n_jobs: int | None) -> pd.DataFrame:
     """A row for each of a cell's samples."""
     cell = CELLS[name]
-    seeds = [(SEED, sample, *name.encode()) for sample in range(QUICK_SAMPLES if quick else cell.samples)]
+    seeds = [(SEED, sample, *name.encode()) for sample in range(QUICK_SAMPLES if quick else SAMPLES)]
     ours = pd.DataFrame(run_tasks(partial(replicate, cell), seeds, n_jobs=n_jobs, label=name))
     return ours.join(by_glmer(cell, seeds)) if cell.with_glmer and r_has("lme4") else ours
 

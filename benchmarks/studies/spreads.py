@@ -16,7 +16,7 @@ import pandas as pd
 import mixedrobust as mr
 from mixedrobust.parallel import run_tasks
 
-SEED, T_DF = 20, 5
+SEED, SAMPLES, T_DF = 20, 1000, 5
 FITS = {"ML": {}, "REML": {"reml": True}, "t": {"random": mr.StudentT(T_DF)}, "t, free df": {"random": "t"}}
 
 
@@ -25,17 +25,16 @@ class Design(NamedTuple):
     rows: int
     random: str
     fits: tuple[str, ...] = ("ML", "REML")
-    samples: int = 300
 
 
 DESIGNS = {
     "8 groups of 5": Design(8, 5, "(1|group)"),
     "8 groups of 2": Design(8, 2, "(1|group)"),
     "8 uneven groups": Design(8, 0, "(1|group)"),
-    "8 groups of 3 batches": Design(8, 9, "(1|group/batch)", samples=200),
+    "8 groups of 3 batches": Design(8, 9, "(1|group/batch)"),
     "10 groups with slopes": Design(10, 6, "(time|group)"),
     "30 groups of 5": Design(30, 5, "(1|group)"),
-    "8 groups of 5, t effects": Design(8, 5, "(1|group)", ("t",), 400),
+    "8 groups of 5, t effects": Design(8, 5, "(1|group)", ("t",)),
     "15 groups of 5, t effects": Design(15, 5, "(1|group)", ("t, free df",)),
 }
 
@@ -75,8 +74,8 @@ def one_sample(name: str, sd: float, seed: int, number: int) -> list[dict]:
 
 def run(quick: bool, n_jobs: int, scale: float = 1.0, seed: int = SEED) -> dict[str, pd.DataFrame]:
     rows = []
-    for (name, design), sd in product(DESIGNS.items(), (0.5, 2.0)):
-        numbers = range(2 if quick else round(scale * design.samples))
+    for name, sd in product(DESIGNS, (0.5, 2.0)):
+        numbers = range(2 if quick else round(scale * SAMPLES))
         for sample in run_tasks(partial(one_sample, name, sd, seed), numbers, n_jobs=n_jobs):
             rows += sample
     cells = pd.DataFrame(rows).groupby(["design", "term", "SD", "fit"])
