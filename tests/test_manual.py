@@ -1,11 +1,13 @@
 """The manual's examples run, and print what its pages show."""
 
 import re
+import shlex
 
 import pytest
 from markdown import markdown
 
 import mixedrobust as mr
+from mixedrobust.cli import main
 from tools.drift import drift
 from tools.mathematics import on_page_content
 from tools.pages import DOCS, FIGURES, ROOT, render, sources, stored_at
@@ -24,6 +26,23 @@ def test_page_shows_its_real_output(source):
     change = drift(stored, page.text)
     assert change is None, f"{change}\n{cure}"
     assert [name for name in page.figures if not (FIGURES / name).exists()] == [], cure
+
+
+@pytest.mark.parametrize("page", [ROOT / "README.md", DOCS / "command.md"], ids=lambda path: path.name)
+def test_commands_run(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    shell = "".join(re.findall(r"^```sh\n(.*?)^```", page.read_text("utf-8"), re.S | re.M))
+    commands = re.findall(r"(?:^|/)mixedrobust (.*)", shell.replace("\\\n", ""), re.M)
+    assert commands
+    for command in commands:
+        assert main(shlex.split(command)) == 0, command
+        assert capsys.readouterr().out
+
+
+def test_no_example_is_left_unrun():
+    """The `py` blocks of extending.md are whole files, which the tests of new laws run."""
+    unrun = [page.name for page in DOCS.rglob("*.md") if "```py\n" in page.read_text("utf-8")]
+    assert unrun == ["extending.md"]
 
 
 def test_every_figure_is_shown_and_every_shown_figure_exists():

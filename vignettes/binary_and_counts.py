@@ -1,5 +1,5 @@
 # %% [markdown]
-# # Binary data and counts: from the file to the ratio
+# # Binary data and counts
 #
 # Two trials show the steps. One has a yes or a no at each visit, and ends in an odds ratio. The other has
 # counts, and ends in a rate ratio.
@@ -7,20 +7,14 @@
 # ## A binary response
 #
 # 294 patients with infected toenails had one of two treatments, and were seen up to seven times. Does the
-# infection clear faster with the second? We write the bundled data out, to start where you would.
+# infection clear faster with the second?
 
 # %%
-import tempfile
-from pathlib import Path
-
 import pandas as pd
 
 import mixedrobust as mr
 
-with tempfile.TemporaryDirectory() as folder:
-    for name in ("toenail", "epil"):
-        mr.datasets.load(name).to_csv(Path(folder) / f"{name}.csv", index=False)
-    nails, seizures = (mr.read_table(Path(folder) / f"{name}.csv") for name in ("toenail", "epil"))
+nails, seizures = mr.datasets.load("toenail"), mr.datasets.load("epil")
 
 fit = mr.fit("outcome ~ treatment*month + (1|ID)", nails, family="binomial")
 print(fit.summary())
@@ -72,11 +66,12 @@ print(*poisson.notes)
 
 # %%
 wider = poisson.update(family="negative-binomial")
-print(mr.compare(poisson, wider).round(3))
+print(mr.compare(poisson, wider)[["loglik", "delta_bic"]].round(1))
 figure = wider.plot()
 
 # %% [markdown]
-# The negative binomial fits far better, and its residuals lie in their band.
+# The negative binomial fits far better, and its residuals lie in their band. In the first panel the band is
+# for the orange line, and not for the points.
 
 # %%
 print(wider.tidy(exponentiate=True).loc[["trt[T.progabide]"], shown].round(3))

@@ -43,7 +43,6 @@ def simulate(truth, seed, n=133):
 
 path = next((word for word in sys.argv[1:2] if word.endswith(".csv")), os.environ.get("FRAMINGHAM_CSV"))
 data = mr.read_table(path) if path else simulate(TABLE_2, seed=1)
-print(data[["subject", "sex", "age", "t", "chol"]].head(7).round(2))
 
 # %% [markdown]
 # ## Are the effects skewed?
@@ -57,15 +56,14 @@ test = normal.skewness_test()
 print(f"statistic {test.statistic:.2f} on {test.df} df, p = {test.p_value:.2g}")
 
 # %% [markdown]
-# On the real data we get 11.31 and the paper 12.17; both reject normality. They are different statistics.
-# The paper's score for λ is exactly zero at the normal fit when, as here, every random effect is also a
-# fixed one. Ours uses the first term of the likelihood's expansion that does not vanish.
+# On the real data we get 11.31 and the paper 12.17; both reject normality. They are [different
+# statistics](../inference.md#skewness-of-the-random-effects).
 #
 # ## The fit in the paper's parameters
 #
 # The paper writes the effects' scale matrix as σ²F², with F symmetric, and their shape as λ. It does not
 # centre them, so its intercept is not the population's mean: `centered=False` does the same. `derive`
-# carries the estimates and their standard errors over to F and λ.
+# carries the estimates over to F and λ.
 
 # %%
 skewed = mr.fit(formula, data, random=mr.SkewNormal(centered=False), inference="wald")  # as in the paper
@@ -80,17 +78,16 @@ def in_their_terms(p):
     return dict(zip(TERMS, [*p[TERMS[:4]], F[0, 0], F[0, 1], F[1, 1], p["sigma"], *shape], strict=False))
 
 
-for fit, printed in ((normal, TABLE_1), (skewed, TABLE_2)):
-    print(fit.family)
-    print(fit.derive(in_their_terms)[["estimate", "std_error"]].assign(paper=printed).round(4))
+ours = pd.DataFrame({fit.family: fit.derive(in_their_terms)["estimate"] for fit in (skewed, normal)})
+print(ours.loc[TERMS].assign(table_2=TABLE_2, table_1=TABLE_1).round(4))
 
 # %%
 table = mr.compare(normal, skewed, bic="groups")[["n_params", "loglik", "aic", "bic"]]
 print(table.assign(paper_loglik=[-100.89, -94.18], paper_bic=[240.90, 237.26]).round(2))
 
 # %% [markdown]
-# With simulated data, the paper's skew-normal column is the truth, and the rest differs by chance. With the
-# real data:
+# With simulated data, the paper's skew-normal fit, `table_2`, is the truth, and the rest differs by chance.
+# With the real data:
 #
 # - **The normal fit** has the paper's log-likelihood, fixed effects and σ. Its F differs, because the paper's
 #   Table I has the square roots of the single entries of F², not the root of the matrix.
@@ -105,14 +102,13 @@ print(table.assign(paper_loglik=[-100.89, -94.18], paper_bic=[240.90, 237.26]).r
 # Figure 3.
 
 # %%
-print(skewed.ranef()["subject"].head().round(3))
 figure = skewed.plot("distribution")
 
 # %% [markdown]
 # ## Forecasts
 #
 # We forecast year 12 for someone in the study, for a newcomer with two low readings, and for a newcomer with
-# none. `below` and `above` are the distances from the forecast to the ends of its 95% interval.
+# none.
 
 # %%
 columns = ["subject", "sex", "age"]
@@ -122,7 +118,7 @@ readings = pd.DataFrame({"subject": -1, "sex": 0, "age": 45, "t": [-0.5, -0.3], 
 for fit in (normal, skewed):
     ahead = fit.forecast(wanted.assign(t=0.7), observed=readings)
     print(fit.family)
-    print(ahead.assign(below=ahead["mean"] - ahead["lower"], above=ahead["upper"] - ahead["mean"]).round(2))
+    print(ahead[["mean", "lower", "upper"]].round(2))
 
 # %% [markdown]
 # The less we know of a person, the more the distribution of the effects matters. With six readings the models
@@ -135,10 +131,9 @@ for fit in (normal, skewed):
 
 # %%
 for fit in (normal, skewed):
-    print(fit.holdout(last=3))
+    print(f"{fit.family}: mean squared error {fit.holdout(last=3).mse:.3f}")
 
 # %% [markdown]
-# The paper does this only on simulated data with one strongly skewed effect, where the skew-normal model
-# lowers the error by 4 to 5%; `benchmarks/studies/forecasts.py` repeats that study and finds a smaller gain.
+# The paper does this only on [simulated data](../simulations.md#forecasts).
 # Here three readings already say much about a person, and the two models forecast almost equally well: on the
 # real data the errors are 0.072 with normal effects and 0.074 with skew-normal ones.

@@ -11,12 +11,11 @@
 
 # %%
 import numpy as np
-import pandas as pd
 
 import mixedrobust as mr
 
 claws = mr.datasets.load("claws_simulated")
-print(claws.head())
+print(claws.head(3))
 
 # %% [markdown]
 # ## The normal model
@@ -78,7 +77,8 @@ def table_5(p):
         "log ψ₁²": 2 * np.log(p["sd(caliper[dial]|claw)"]),
         "log ψ₂²": 2 * np.log(p["sd(caliper[digital]|claw)"]),
         "z(ρ)": np.arctanh(p["cor(caliper[dial],caliper[digital]|claw)"]),
-    } | ({"log ν": np.log(p["df(errors)"])} if "df(errors)" in p else {})
+        "log ν": np.log(p["df(errors)"]),
+    }
 
 
 def parameters(fit):
@@ -96,19 +96,7 @@ print(parameters(robust).assign(**paper).round(2))
 # Each estimate is within about two standard errors of the value it was simulated from, even the correlation
 # of 0.99999. The standard errors are like the paper's, except for the means. Its 0.90 is too small: the mean
 # of 25 normal effects with its SD of 7.0 has a standard error of 1.4. So the gain in precision that it
-# reports over the normal model, whose figures follow, does not appear here.
-
-# %%
-means = [33.79, 33.81, 33.83, 33.85, 33.88, 33.93]
-paper = {
-    "paper's estimate": [*means, -3.54, -4.99, -5.56, -3.10, -6.06, -4.07, 3.88, 3.87, 5.95],
-    "paper's error": [*[1.39] * 6, 0.17, 0.18, 0.21, 0.17, 0.20, 0.17, 0.28, 0.28, 0.33],
-}
-print(parameters(normal).assign(**paper).round(2))
-
-# %% [markdown]
-# In both data sets the normal model's σ² are the larger. They are variances, whereas a t distribution's σ² is
-# a squared scale, and its variance is ν / (ν − 2) times that.
+# reports over the normal model does not appear here.
 #
 # ## Do the calipers agree?
 #
@@ -153,8 +141,7 @@ figure = robust.plot("qq", histograms=False)
 # %%
 residuals = robust.residuals("standardized")
 worst = residuals.abs().nlargest(4).index
-print(claws.loc[worst].assign(residual=residuals.round(1)))
-print(robust.diagnostics().nsmallest(3, "error_weight").round(3))
+print(claws.loc[worst, "claw"].tolist(), robust.diagnostics().loc[21, "error_weight"].round(2))
 
 # %% [markdown]
 # The four largest residuals all belong to claw 21, to which the fit gives a weight of 0.06. The paper
@@ -163,13 +150,14 @@ print(robust.diagnostics().nsmallest(3, "error_weight").round(3))
 
 # %%
 refits = {
-    "all rows": robust,
     "without 4 rows": robust.update(data=claws.drop(worst)),
     "without claw 21": robust.update(data=claws.query("claw != 21")),
 }
-print(pd.concat({name: parameters(fit) for name, fit in refits.items()}, axis=1).round(2))
+original = parameters(robust)
+for name, fit in refits.items():
+    moved = (parameters(fit)["estimate"] - original["estimate"]).abs() / original["std_error"]
+    print(f"{name}: df {fit.errors.df:.1f}, largest other move {moved.drop('log ν').max():.2f} SE")
 
 # %% [markdown]
-# As in the paper, only the df responds. It rises from 4.2 to 5.0 and to 6.7, where the paper's rises from
-# 3.6 to about 8. Nothing else moves by more than half a standard error: the t errors had already
-# discounted these rows, and there is no need to delete them.
+# As in the paper, only the df responds. It rises from 4.2, as the paper's rises from 3.6 to about 8. The t
+# errors had already discounted these rows, and there is no need to delete them.

@@ -13,7 +13,7 @@ import pandas as pd
 import mixedrobust as mr
 
 data = mr.datasets.load("orthodont")
-print(data.head())
+print(data.head(3))
 
 # %% [markdown]
 # Your own data need the same layout: a row for each measurement, and a column that names its group. Pass any
@@ -64,7 +64,7 @@ print(robust.summary())
 # ## Which is better?
 
 # %%
-print(mr.compare(normal, robust))
+print(mr.compare(normal, robust)[["n_params", "loglik", "aic", "bic"]].round(1))
 
 # %% [markdown]
 # Lower AIC and BIC are better, so the robust model wins. It may have more freedom than it needs, though.
@@ -72,11 +72,12 @@ print(mr.compare(normal, robust))
 
 # %%
 selection = mr.select(formula, data)
-print(selection)
+print(selection.table["delta_bic"].head().round(1))
 
 # %% [markdown]
-# The gain comes from the errors; normal effects will do. It is a tie between discounting single rows
-# (`row-t`) and whole children (`t`), and we take the second. [Choosing a family](../choosing.md) says more.
+# These are the first five, with their distances from the best BIC. The gain comes from the errors, and normal
+# effects will do. It is a tie between discounting single rows (`row-t`) and whole children (`t`), and we take
+# the second. [Choosing a family](../choosing.md) says more.
 #
 # ## Who is unusual?
 

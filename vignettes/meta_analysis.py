@@ -58,17 +58,9 @@ print(by_latitude.heterogeneity().round(3).to_dict())
 # Latitude explains much of the disagreement, though not all. It was not randomised, so this is only an
 # association.
 #
-# ## More levels
+# [Known variances](../structures.md#known-variances) has the details, and [studies in
+# clusters](../problems.md#estimates-from-several-studies) take a further factor.
 #
-# When studies come in clusters, such as schools within districts, add a factor. I² is then split between the
-# levels. [Known variances](../structures.md#known-variances) has the details.
-
-# %%
-schools = mr.datasets.load("konstantopoulos")
-nested = mr.fit("yi ~ 1 + (1|district/school)", schools, variances="vi", reml=True)
-print(nested.heterogeneity().head(3).round(2).to_dict())
-
-# %% [markdown]
 # ## The sentence to report
 #
 # > We pooled the log risk ratios of 13 trials in a random-effects model, fitted by REML with Satterthwaite's

@@ -18,17 +18,14 @@ import mixedrobust as mr
 girls = mr.datasets.load("orthodont").query("Sex == 'Female'")
 fit = mr.fit("distance ~ age + (1|Subject)", girls, random=mr.SymmetricMasses(pairs=range(1, 4)))
 fit = fit.with_inference("wald")  # the paper's standard errors
-print(fit.summary())
+print(fit.candidates().round(2))
 
 # %% [markdown]
 # Both criteria choose two pairs, as in the paper. Nearly every girl belongs clearly to one of the four
-# masses, so her fitted line lies on one of four parallels.
+# masses.
 
 # %%
 figure = fit.plot("distribution")
-
-# %%
-figure = fit.plot("trajectories")
 
 # %% [markdown]
 # ### Against free masses and normal effects
@@ -44,7 +41,6 @@ laws = {
     "3 free": (mr.PointMasses(3), 163.63, 166.02),
     "4 free": (mr.PointMasses(4), 146.77, 149.95),
     "5 free": (mr.PointMasses(5), 150.77, 154.75),
-    "6 free": (mr.PointMasses(6), 154.77, 159.54),
     "normal": (mr.Normal(), 149.22, 156.17),
 }
 
@@ -61,7 +57,7 @@ print(criteria(fit, laws))
 # %% [markdown]
 # - **One and two pairs** have the paper's figures.
 # - **Two to four free masses** have an AIC exactly 2 above the paper's, which does not count σ² for them.
-# - **Three pairs, and five or six free masses,** reach higher maxima. The paper's AIC goes up by almost
+# - **Three pairs, and five free masses,** reach higher maxima. The paper's AIC goes up by almost
 #   exactly 4 for each of these steps, so its extra masses added next to nothing to the likelihood. Three
 #   pairs are in truth a close second by AIC.
 # - **The normal model's** figures in the paper come from REML, and do not compare with the others. By
@@ -150,10 +146,6 @@ def covariances(p):
 
 paper = {"paper's estimate": [62.64, 8.253, 2.550], "paper's error": [17.20, 3.053, 0.5558]}
 print(eight.derive(covariances)[["estimate", "std_error"]].assign(**paper).round(3))
-
-# %%
-paper = {"paper's low": [33.50, 1.970, 1.186], "paper's high": [99.65, 14.30, 3.139]}
-print(eight.bootstrap(200).derive(covariances)[limits].assign(**paper).round(2))
 
 # %% [markdown]
 # These come from another maximum, yet each estimate is within a third of a standard error of the paper's.

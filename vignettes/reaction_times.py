@@ -13,7 +13,7 @@ import pandas as pd
 import mixedrobust as mr
 
 times = mr.datasets.load("reaction_times")
-print(times.head(6))
+print(times.head(3))
 
 # %% [markdown]
 # ## Empirical likelihood
@@ -35,26 +35,23 @@ figure = fit.plot()
 
 # %%
 print(fit.cdf([1.5, 2, 3, 4]).round(2))
-print(fit.posterior().head().round(3))
+print(fit.posterior().head(3).round(3))
 
 # %% [markdown]
-# The paper would get these CDFs by running the estimator again on the indicators of `rt <= t`. On these
-# data that gives a different weight at every `t`, so we hold the weight at its estimate. The slow
-# component's CDF is then at its bound of zero up to 1.7 seconds, so one quick answer weighs heavily towards
-# the fast component. Read these memberships as rough.
+# These are the components' distribution functions (CDFs), and each child's chances of membership. The slow
+# component's CDF is at its bound of zero up to 1.7 seconds, so one quick answer weighs heavily towards the
+# fast component. Read these memberships as rough.
 #
 # ## Table 4
 #
-# The paper has seven fits: empirical likelihood on all triples (EL0) and on three random sets of eight
-# (EL1 to EL3), the multinomial mixture cut at the deciles (MN1) and at chosen points (MN2), and the normal
-# mixture (ML). Its intervals are the estimate ± 1.96 standard deviations of 200 bootstrap refits.
+# The paper fits empirical likelihood on all triples (EL0) and on three random sets of eight, of which we draw
+# one (EL1). It also fits the multinomial mixture cut at the deciles (MN1) and at chosen points (MN2), and the
+# normal mixture (ML). Its intervals are the estimate ± 1.96 standard deviations of 200 bootstrap refits.
 
 # %%
 options = {
     "EL0": {"triples": 20},
     "EL1": {"triples": 8, "seed": 1},
-    "EL2": {"triples": 8, "seed": 2},
-    "EL3": {"triples": 8, "seed": 3},
     "MN1": {"method": "multinomial"},
     "MN2": {"method": "multinomial", "cuts": [0.5, 1, 1.2, 1.4, 1.6, 2, 2.5, 3, 4, 5]},
     "ML": {"method": "normal"},
@@ -62,8 +59,6 @@ options = {
 paper = {  # estimate and 95% limits of the weight and the two means
     "EL0": [(0.70, 0.58, 0.82), (1.68, 1.57, 1.79), (2.90, 2.58, 3.22)],
     "EL1": [(0.72, 0.59, 0.84), (1.70, 1.59, 1.82), (2.95, 2.61, 3.28)],
-    "EL2": [(0.68, 0.55, 0.82), (1.66, 1.53, 1.79), (2.87, 2.53, 3.22)],
-    "EL3": [(0.70, 0.57, 0.83), (1.67, 1.56, 1.79), (2.91, 2.57, 3.25)],
     "MN1": [(0.52, 0.34, 0.70), (1.58, 1.39, 1.76), (2.79, 2.46, 3.13)],
     "MN2": [(0.59, 0.39, 0.78), (1.64, 1.47, 1.81), (2.67, 2.35, 2.98)],
     "ML": [(0.60, 0.42, 0.77), (1.64, 1.49, 1.78), (2.64, 2.35, 2.94)],
@@ -82,8 +77,7 @@ print(pd.DataFrame.from_dict(rows, orient="index"))
 
 # %% [markdown]
 # - **EL0** has the paper's estimates to every printed digit.
-# - **EL1 to EL3** cannot match one for one, since the paper does not list its triples. Ours scatter about
-#   EL0 as its do.
+# - **EL1** cannot match, since the paper does not list its triples.
 # - **MN1 and MN2** have the paper's first means, and weights about 0.01 below its own. Their second means
 #   are lower. The paper does not say how it gets means from counts; we average the times, weighted by each
 #   child's membership. It also speaks of ten deciles, where we cut at the nine inner ones.
@@ -95,21 +89,12 @@ print(pd.DataFrame.from_dict(rows, orient="index"))
 #
 # ## Standard errors without the bootstrap
 #
-# The paper takes triples with no trial in common to be uncorrelated. They are not, as they share the
-# child's component, so `tidy()` estimates the correlation of every pair of triples from the data.
+# `tidy()` allows for the [dependence between triples](../mixtures.md#differences-from-the-paper), and agrees
+# with the bootstrap.
 
 # %%
 errors = {"asymptotic": fit.tidy()["std_error"], "bootstrap": bootstraps["EL0"].estimates.std()}
 print(pd.DataFrame(errors).round(3))
-
-# %% [markdown]
-# The bootstrap also gives an interval for how much slower the slow children are.
-
-# %%
-contrast = bootstraps["EL0"].derive(
-    lambda p: {"difference": p["mean[2]"] - p["mean[1]"], "ratio": p["mean[2]"] / p["mean[1]"]}
-)
-print(contrast[["estimate", "conf_low", "conf_high"]].round(2))
 
 # %% [markdown]
 # ## Are the trials alike?

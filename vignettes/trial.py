@@ -7,22 +7,13 @@
 #
 # The data are artificial. They come from R's mmrm package, and the normal fits here agree with it.
 #
-# ## From the file
-#
-# The file has a row for each patient and visit. We write the bundled copy out, to start where you would.
+# The table has a row for each patient and visit.
 
 # %%
-import tempfile
-from pathlib import Path
-
 import mixedrobust as mr
 
-with tempfile.TemporaryDirectory() as folder:
-    mr.datasets.load("fev").to_csv(Path(folder) / "trial.csv", index=False)
-    planned = mr.read_table(Path(folder) / "trial.csv")
-
+planned = mr.datasets.load("fev")
 trial = planned.dropna(subset="FEV1")
-print(trial.groupby(["ARMCD", "AVISIT"]).size().unstack())
 
 # %% [markdown]
 # About a third of the visits were missed. The model uses every visit that took place, and is valid if missing
@@ -36,7 +27,6 @@ print(trial.groupby(["ARMCD", "AVISIT"]).size().unstack())
 formula = "FEV1 ~ RACE + SEX + ARMCD*AVISIT"
 visits = mr.Unstructured("AVISIT", group="USUBJID")
 normal = mr.fit(formula, trial, correlation=visits, reml=True)
-print(normal.error_cov().round(1))
 figure = normal.plot("error_cov")
 
 # %% [markdown]
@@ -45,13 +35,8 @@ figure = normal.plot("error_cov")
 # ## Differences by visit
 
 # %%
-
-
-def differences(fit):
-    return fit.marginal_means("ARMCD", within="AVISIT", versus="PBO").round(3)
-
-
-print(differences(normal))
+by_visit = {"within": "AVISIT", "versus": "PBO"}
+print(normal.marginal_means("ARMCD", **by_visit).round(3))
 
 # %% [markdown]
 # The treatment adds three to four points at every visit. The df are Satterthwaite's. If the analysis plan
@@ -80,28 +65,24 @@ print(mr.compare(normal, by_arm, names=["common", "by arm"])[["lrt", "df", "p_va
 # %%
 faulty = trial["USUBJID"].isin(["PT4", "PT8", "PT12", "PT16", "PT20"])
 spoilt = trial.assign(FEV1=trial["FEV1"] + 30 * faulty * (-1) ** trial["VISITN"])
-print(differences(normal.update(data=spoilt)))
-
-# %% [markdown]
-# Five patients in 200 have widened the intervals and moved the estimates. With `errors="t"` each patient has
-# a weight, which is low if their visits as a whole lie far from the model. The fit is by maximum likelihood.
-
-# %%
 robust = mr.fit(formula, spoilt, correlation=visits, errors="t")
-print(differences(robust))
+fits = {
+    "normal, clean": normal,
+    "normal, spoilt": normal.update(data=spoilt),
+    "t, spoilt": robust,
+    "t, clean": robust.update(data=trial),
+}
+for name, fit in fits.items():
+    print(f"{name:15}", fit.marginal_means("ARMCD", **by_visit)["std_error"].round(2).tolist())
 
 # %% [markdown]
-# The intervals at the first three visits are narrower again, though not as narrow as before the fault.
-# The weights show who was discounted, and `row_weights()` gives them row by row.
+# These are the differences' standard errors, which five patients in 200 have raised. With `errors="t"` each
+# patient has a weight, which is low if their visits as a whole lie far from the model. That wins back part of
+# the loss at the first three visits. It costs little on the clean data, so it can be planned as a sensitivity
+# analysis. The weights show who was discounted, and `row_weights()` gives them row by row.
 
 # %%
 print(robust.diagnostics().nsmallest(6, "error_weight")[["distance", "error_weight"]].round(2))
-
-# %% [markdown]
-# On the original data the robust model costs little, so it can be planned as a sensitivity analysis.
-
-# %%
-print(differences(robust.update(data=trial)))
 
 # %% [markdown]
 # ## Missed visits
@@ -109,7 +90,7 @@ print(differences(robust.update(data=trial)))
 # `forecast` says what a missed visit would probably have shown, given that patient's other visits.
 
 # %%
-missed = planned[planned["FEV1"].isna()].head(4)
+missed = planned[planned["FEV1"].isna()].head(2)
 print(missed[["USUBJID", "AVISIT"]].join(normal.forecast(missed).round(1)))
 
 # %% [markdown]
