@@ -15,7 +15,6 @@ import numpy as np
 import mixedrobust as mr
 
 claws = mr.datasets.load("claws_simulated")
-print(claws.head(3))
 
 # %% [markdown]
 # ## The normal model

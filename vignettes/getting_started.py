@@ -99,7 +99,7 @@ figure = best.plot("trajectories", by="Sex")
 # Tables come back as pandas objects.
 
 # %%
-print(best.tidy()[["estimate", "std_error", "conf_low", "conf_high"]].round(2))
+print(best.tidy()[["estimate", "conf_low", "conf_high"]].round(2))
 
 # %% [markdown]
 # `predict` gives a known child's expected distance, or with `population=True` the mean of all such children.

@@ -97,17 +97,12 @@ print(derived[["estimate", "std_error"]].assign(**paper).round(4))
 # neither interval allows for the choice of size.
 
 # %%
-limits = ["conf_low", "conf_high"]
-intervals = {
-    "delta method": derived.loc["V", limits],
-    "paper's delta method": [0.914, 7.288],
-    "bootstrap": fit.bootstrap(300).derive(table_7).loc["V", limits],
-    "paper's bootstrap": [1.266, 7.399],
-}
-print(pd.DataFrame(intervals).T.round(3))
+for table in (derived, fit.bootstrap(300).derive(table_7)):
+    print(table.loc["V", ["conf_low", "conf_high"]].round(2).tolist())
 
 # %% [markdown]
-# The delta-method interval is the paper's, and the percentile interval differs by the noise of 300 refits.
+# The delta-method interval is the paper's. Its percentile interval, 1.27 to 7.40, differs by the noise of 300
+# refits.
 #
 # ## The Oxford boys
 #
@@ -132,24 +127,13 @@ print(criteria(eight, laws))
 # coincide. Its conclusions change too. Eight pairs are not the best size, sixteen free masses beat all three
 # symmetric fits, and plain normal effects, which it does not try, are the best of these by BIC.
 #
-# We stay with eight pairs, to compare the covariance of the effects.
+# We stay with eight pairs.
 
 # %%
 figure = eight.plot("distribution")
 
-
-# %%
-def covariances(p):
-    level, rate = p["sd(Intercept|Subject)"], p["sd(age|Subject)"]
-    return {"V₁₁": level**2, "V₁₂": p["cor(Intercept,age|Subject)"] * level * rate, "V₂₂": rate**2}
-
-
-paper = {"paper's estimate": [62.64, 8.253, 2.550], "paper's error": [17.20, 3.053, 0.5558]}
-print(eight.derive(covariances)[["estimate", "std_error"]].assign(**paper).round(3))
-
 # %% [markdown]
-# These come from another maximum, yet each estimate is within a third of a standard error of the paper's.
-# Taller boys grow faster. The covariance depends little on where the masses lie; the mean does.
+# Taller boys grow faster. The mean depends much on where the masses lie.
 
 # %%
 means = {

@@ -13,13 +13,11 @@ import pandas as pd
 import mixedrobust as mr
 
 times = mr.datasets.load("reaction_times")
-print(times.head(3))
 
 # %% [markdown]
 # ## Empirical likelihood
 #
-# Each child belongs to one component, and the six times are independent draws from it. Three times from
-# one child are enough to identify the model; the fit uses all 20 ways to choose three of the six trials.
+# The fit uses all 20 ways to choose three of the six trials.
 
 # %%
 formula = "rt ~ (1|child)"
@@ -65,14 +63,14 @@ paper = {  # estimate and 95% limits of the weight and the two means
 }
 layout = "{:.2f} [{:.2f}, {:.2f}]"
 
-bootstraps, rows = {}, {}
+rows = {}
 for name, chosen in options.items():
     bootstrap = mr.fit_mixture(formula, times, occasion="trial", **chosen).bootstrap(200)
     limits = bootstrap.confint(method="wald")
     for term, printed in zip(limits.index, paper[name], strict=True):
         ours = layout.format(bootstrap.original[term], *limits.loc[term])
         rows[name, term] = {"ours": ours, "paper": layout.format(*printed)}
-    bootstraps[name] = bootstrap
+
 print(pd.DataFrame.from_dict(rows, orient="index"))
 
 # %% [markdown]
@@ -85,18 +83,9 @@ print(pd.DataFrame.from_dict(rows, orient="index"))
 # - **Intervals** are mostly a little shorter than the paper's, by up to a fifth. Some of that is noise:
 #   200 refits fix a width only to about 5%, in the paper as here.
 #
-# Our multinomial and normal fits agree with those of the R package mixtools to five decimals.
+# EL0's intervals are close to those of the summary, which need no bootstrap. Our multinomial and normal fits
+# agree with those of the R package mixtools to five decimals.
 #
-# ## Standard errors without the bootstrap
-#
-# `tidy()` allows for the [dependence between triples](../mixtures.md#differences-from-the-paper), and agrees
-# with the bootstrap.
-
-# %%
-errors = {"asymptotic": fit.tidy()["std_error"], "bootstrap": bootstraps["EL0"].estimates.std()}
-print(pd.DataFrame(errors).round(3))
-
-# %% [markdown]
 # ## Are the trials alike?
 #
 # The model gives all of a child's trials one distribution. With a single triple, −2 log R tests that: it

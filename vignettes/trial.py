@@ -46,16 +46,8 @@ print(normal.marginal_means("ARMCD", **by_visit).round(3))
 figure = normal.plot("marginal_means", by="ARMCD", within="AVISIT")
 
 # %% [markdown]
-# ## A covariance for each arm
-#
-# A treatment can change the spread too. `by` gives each arm its own matrix.
-
-# %%
-by_arm = normal.update(correlation=mr.Unstructured("AVISIT", group="USUBJID", by="ARMCD"))
-print(mr.compare(normal, by_arm, names=["common", "by arm"])[["lrt", "df", "p_value"]].round(2))
-
-# %% [markdown]
-# These data do not call for it.
+# > In an MMRM with unstructured covariance, fitted by REML with Satterthwaite's degrees of freedom, treatment
+# > raised FEV1 at the last visit by 4.4 (95% CI 1.1 to 7.7).
 #
 # ## When some patients are wild
 #
@@ -82,7 +74,7 @@ for name, fit in fits.items():
 # analysis. The weights show who was discounted, and `row_weights()` gives them row by row.
 
 # %%
-print(robust.diagnostics().nsmallest(6, "error_weight")[["distance", "error_weight"]].round(2))
+print(robust.diagnostics()["error_weight"].nsmallest(6).round(2).to_dict())
 
 # %% [markdown]
 # ## Missed visits
@@ -94,5 +86,5 @@ missed = planned[planned["FEV1"].isna()].head(2)
 print(missed[["USUBJID", "AVISIT"]].join(normal.forecast(missed).round(1)))
 
 # %% [markdown]
-# [Groups and error structures](../structures.md) has simpler covariances, for trials that are too small for a
-# free one.
+# [Groups and error structures](../structures.md) has a covariance for each arm, and simpler ones for small
+# trials.
