@@ -14,8 +14,11 @@ from mixedrobust.search.tolerances import (
     APPROXIMATELY_INDISTINGUISHABLE,
     CLOSE_RIVAL,
     DISAGREEMENT,
+    FAR_BOUNDARY,
     INDISTINGUISHABLE,
     LOGLIK_ROUNDING,
+    NEAR_BOUNDARY,
+    ROUGH_ERROR_PER_GROUP,
     SAME_MAXIMUM,
     SAME_POINT,
     STALLED_SPREAD,
@@ -80,7 +83,7 @@ def rest_on_boundary(likelihood: Likelihood, at: Climb) -> Climb:
     floor = at.loglik - indistinguishable(likelihood) - LOGLIK_ROUNDING * abs(at.loglik)
     for _ in range(len(at.theta)):
         for theta in likelihood.simplifications(at.theta):
-            if plainly_lower(likelihood, at, theta):
+            if plainly_lower(likelihood, at, theta) or _roughly_lower(likelihood, at, theta):
                 continue
             value, score = objective(theta)
             if value >= floor:
@@ -104,6 +107,21 @@ def plainly_lower(likelihood: Likelihood, at: Climb, theta: Floats) -> bool:
     except np.linalg.LinAlgError:
         return False
     return bool(np.any(step**2 > UNLIKELY_BOUNDARY * (1 if likelihood.exact else 0.3) * np.abs(variances)))
+
+
+def _roughly_lower(likelihood: Likelihood, at: Climb, theta: Floats) -> bool:
+    """Whether a quick look rules the point out, where its integrals would have to be laid out afresh."""
+    if not likelihood.jitter or likelihood.log_concave or at.information is None:
+        return False
+    step = likelihood.gap_from(at.theta, theta)
+    if (fall := step @ at.information @ step / 2) < NEAR_BOUNDARY:
+        return False
+    if fall > FAR_BOUNDARY and sum(
+        np.count_nonzero(step[b.place]) for b in likelihood.mixings
+    ) == np.count_nonzero(step):
+        return True
+    rough, error = likelihood.roughly().objective(), 1 + ROUGH_ERROR_PER_GROUP * likelihood.problem.n_groups
+    return (value := rough(theta)[0] + error) < at.loglik and value < rough(at.theta)[0]
 
 
 def _stalled_in_a_fall(likelihood: Likelihood, at: Climb) -> bool:

@@ -113,6 +113,11 @@ class Likelihood(ABC):
         rough.rough = True
         return rough
 
+    @property
+    def resolution(self) -> float:
+        """A gain that is too small to pursue, since the errors of the integrals move the maximum by more."""
+        return 0.0
+
     def rough_near(self, theta: Floats) -> ValueAndScore:
         """An objective whose curvature near θ is good enough to climb by."""
         return self.roughly()

@@ -27,13 +27,16 @@ from mixedrobust.search.starts import (
     off_symmetry,
     other_tails,
     regression_start,
+    robust_and_nested_starts,
     scattered,
     search_effort,
     skew_count,
     skew_starts,
     skewed_sides,
     through_wild_rows,
+    with_row_tails,
 )
+from mixedrobust.search.steering import is_steered, steered
 from mixedrobust.search.tolerances import (
     ALL_BUT_REACHED,
     BRIEF_STEPS,
@@ -83,6 +86,9 @@ def _search(likelihood: Likelihood, controls: Controls, maxima_of: MaximaOf) -> 
     starts = [side for start in starts for side in off_symmetry(likelihood, start)]
     if adds_starts(controls):
         climbs = _one_by_one(likelihood, starts, controls)
+    elif is_steered(likelihood, starts, controls):
+        hill = SAME_HILL if likelihood.family.skewed else WIDE_HILL
+        climbs = steered(likelihood, starts, controls, partial(_following, likelihood, hill=hill), _firm)
     elif len(starts) > FINALISTS:
         climbs = _race(likelihood, starts, controls)
     else:
@@ -260,7 +266,8 @@ def _starts(
         return starts[:wanted] + scattered(likelihood, starts[0], wanted - len(starts), controls.seed)
     symmetric, *skewed = nested
     starts = [
-        loosened(likelihood, at.theta) for at in _promising(likelihood, [m[:2] for m in skewed], symmetric[0])
+        loosened(likelihood, with_row_tails(likelihood, at.theta, symmetric[0].theta))
+        for at in _promising(likelihood, [m[:2] for m in skewed], symmetric[0])
     ]
     if not family.joint:
         starts += [other for start in starts[:1] for other in other_tails(likelihood, start)]
@@ -282,13 +289,7 @@ def _symmetric_starts(
         starts = [loosened(likelihood, maxima[0].theta) for maxima in nested]
         return likeliest(likelihood, [side for start in starts for side in off_symmetry(likelihood, start)])
     elif not any(law._n_free for law in family.effects):
-        # A second start, from the normal fit, is worth its cost unless wild rows have ruined that.
-        objective, robust = likelihood.objective(), regression_start(likelihood)
-        floor = objective(robust)[0] - HOPELESS_PER_ROW * likelihood.problem.nobs
-        return [
-            robust,
-            *(loosened(likelihood, maxima[0].theta) for maxima in nested if maxima[0].loglik > floor),
-        ]
+        return robust_and_nested_starts(likelihood, [maxima[0] for maxima in nested])
     if not nested:
         return [regression_start(likelihood)]
     best = max((maxima[0] for maxima in nested), key=lambda at: at.loglik)

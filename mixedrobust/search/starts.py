@@ -10,7 +10,15 @@ from mixedrobust.laws.continuous import ScaleBlock
 from mixedrobust.problem.problem import Problem
 from mixedrobust.problem.regression import Regression, linked_regression
 from mixedrobust.search.likelihood import MANY_GROUPS, Likelihood
-from mixedrobust.search.tolerances import ALL_BUT_SYMMETRIC, FAR_BEHIND, FINALISTS, WILD_RESIDUAL, WILD_SHARE
+from mixedrobust.search.newton import Climb
+from mixedrobust.search.tolerances import (
+    ALL_BUT_SYMMETRIC,
+    FAR_BEHIND,
+    FINALISTS,
+    HOPELESS_PER_ROW,
+    WILD_RESIDUAL,
+    WILD_SHARE,
+)
 
 _WIDER = np.exp(1.0)  # a step in the scale of the outliers
 
@@ -26,6 +34,42 @@ def loosened(likelihood: Likelihood, theta: Floats, heavy: bool = True) -> Float
         # A fifth of the standard error of one level's effect.
         theta = law.widened(theta, 0.2 * likelihood.spread(theta) * np.sqrt(grouping.n_levels / problem.nobs))
     return theta
+
+
+def with_row_tails(likelihood: Likelihood, theta: Floats, source: Floats) -> Floats:
+    """θ, with the errors of `source` if its own are normal where those of single rows may be heavy-tailed."""
+    response = likelihood.response
+    if likelihood.family.response.weighs_rows and all(block.near_limit(theta) for block in response.mixings):
+        for block in (response.dispersion, *response.shapes):
+            theta = block.with_values(theta, source[block.place])
+    return theta
+
+
+def robust_and_nested_starts(likelihood: Likelihood, nested: list[Climb]) -> list[Floats]:
+    """The start from a regression, and the nested maxima that wild rows have not ruined.
+
+    The first is left out if the errors discount no row, or if many groups put it far behind the others.
+    """
+    loose, problem = [loosened(likelihood, at.theta) for at in nested], likelihood.problem
+    if (
+        nested
+        and likelihood.jitter
+        and likelihood.response.skewness
+        and not likelihood.family.response.weighs_rows
+    ):
+        return loose
+    robust, margin = regression_start(likelihood), HOPELESS_PER_ROW * problem.nobs
+    if not nested:
+        return [robust]
+    value = _roughly(likelihood).objective()(robust)[0]
+    kept = [start for start, at in zip(loose, nested, strict=True) if at.loglik > value - margin]
+    far_behind = any(at.loglik > value + margin for at in nested)
+    return kept if likelihood.jitter and far_behind and problem.n_groups >= MANY_GROUPS else [robust, *kept]
+
+
+def _roughly(likelihood: Likelihood) -> Likelihood:
+    """Its rough form, if that is the one that will steer."""
+    return likelihood.roughly() if likelihood.jitter else likelihood
 
 
 def off_symmetry(likelihood: Likelihood, theta: Floats) -> list[Floats]:
@@ -103,7 +147,7 @@ def skew_starts(likelihood: Likelihood, symmetric: Floats, count: int, seed: int
     base = loosened(likelihood, symmetric, heavy=False)
     laws = {f: law for f, law in enumerate(likelihood.scale_blocks) if law.skewed}
     guided = len(laws) > 1 or any(law.q > 1 for law in laws.values())
-    means = likelihood.effect_means(base) if guided else None
+    means = _roughly(likelihood).effect_means(base) if guided else None
     directions = {
         f: _directions(law, base, None if means is None else means[f], count, seed) for f, law in laws.items()
     }

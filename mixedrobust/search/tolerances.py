@@ -68,6 +68,17 @@ SWAYED_SPREAD = 0.3  # a robust spread below this share of least squares' shows 
 HOPELESS_PER_ROW = 0.1  # a start this far behind, for each row, was ruined by wild rows
 FURTHER_STARTS = 5  # so many starts or more are tried beside the default search, and fewer in place of it
 
+# Steering by rough integrals
+
+STEERING_GAIN, MOST_STEERING_STEPS = 5e-3, 40  # a rough climb ends at such a promise, or after so many steps
+STEERING_STEPS_ON_TRUST = 2  # then it is given up, if it is out of reach even with
+PROMISE_FACTOR = 3.0  # so many times the gain that its next step promises
+GROUPS_PER_PARAMETER = 4  # with fewer, the groups' scores cannot stand in for the Hessian
+WORTH_FINISHING = 2.5  # a rough maximum this far behind, beyond the rough value's error, gets its true value,
+TOO_CLOSE_TO_CALL = 0.1  # and one that is this close is climbed to the end
+NEAR_BOUNDARY, FAR_BOUNDARY = 0.5, 10.0  # between such falls by the curvature, a boundary gets a rough look,
+ROUGH_ERROR_PER_GROUP = 0.01  # which may be off by so much
+
 # Masses that run off to infinity
 
 FAR_MASS_STEP = 1e-4  # for central differences of the score

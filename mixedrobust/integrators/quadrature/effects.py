@@ -1,7 +1,8 @@
 """A law of effects at one θ, as the quadrature sees it: point masses, or a continuous law on a grid."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from mixedrobust.arrays import Floats, in_batches
 from mixedrobust.integrators.by_rows import NEARBY, ByRows
 from mixedrobust.integrators.factor_law import FactorLaw
 from mixedrobust.integrators.masses.batch import mass_block
-from mixedrobust.integrators.quadrature.grid import Accuracy, Grid, make_grid
+from mixedrobust.integrators.quadrature.grid import Accuracy, Grid, grid_at_peaks, make_grid
 from mixedrobust.integrators.quadrature.information import cancels_little, information_of
 from mixedrobust.integrators.quadrature.integrand import Integrand, Prior, split_posterior, split_score
 from mixedrobust.integrators.quadrature.units import (
@@ -23,11 +24,13 @@ from mixedrobust.integrators.quadrature.units import (
 )
 from mixedrobust.integrators.tolerances import (
     GRID_REACH,
+    LAST_USE_DRIFT,
     MILD_SHAPE,
     QUADRATURE_CELLS_AT_ONCE,
     ROUGH_DRIFT,
     SHARED_W_DEPTH,
     SHARPEST_RESOLVED,
+    UNCHECKED_DRIFT,
 )
 from mixedrobust.laws.mixing.interface import NodeRange, normalised
 
@@ -143,6 +146,7 @@ class KeptGrid:
     n_units: int
     made_at: Floats  # the `_situation` then,
     used_at: Floats  # and when it last served
+    worn: bool = False  # it has drifted so far that it serves only for differences
 
 
 class ContinuousEffects(Effects):
@@ -180,30 +184,45 @@ class ContinuousEffects(Effects):
         others = theta[likelihood.dispersion], theta[likelihood.structure], prior.turn[0, :-1], [sharpness]
         return np.concatenate([lengths, *others, 2 * theta[likelihood.tails]]) / GRID_REACH
 
-    def new_grid(self, chunk: Chunk) -> tuple[KeptGrid, Integrand]:
+    def new_grid(
+        self, chunk: Chunk, lay_out: Callable[[Integrand, Accuracy], Grid] = make_grid
+    ) -> tuple[KeptGrid, Integrand]:
         node_range, situation = self._node_range(chunk, np.zeros((1, 1))), self._situation(self._aligned)
         integrand = self._integrand(chunk, self._aligned, node_range)
-        grid = make_grid(integrand, self._accuracy)
+        grid = lay_out(integrand, self._accuracy)
         return KeptGrid(
             grid, self._aligned, node_range, len(integrand.units), situation, situation
         ), integrand
 
     def expectations(self, chunk: Chunk) -> Expectations:
-        if (kept := self._grids.get(chunk)) is not None and (self._aligned or not kept.aligned):
-            situation = self._situation(kept.aligned)
-            # A step that may be meant as a difference must not be the one that changes the grid.
-            allowed = 2 if np.abs(situation - kept.used_at).max() < NEARBY / GRID_REACH else 1.0
-            allowed *= ROUGH_DRIFT if self._accuracy.rough else 1
-            if np.abs(situation - kept.made_at).max() < allowed:
-                integrand = self._integrand(chunk, kept.aligned, kept.node_range)
-                if len(integrand.units) == kept.n_units:
-                    expected, drift = kept.grid.expectations(integrand, self.for_posterior)
-                    if drift < allowed:
-                        kept.used_at = situation
-                        return self._in_own_basis(expected, kept.aligned)
-        kept, integrand = self.new_grid(chunk)
-        self._grids[chunk] = kept
-        return self._in_own_basis(kept.grid.expectations(integrand, self.for_posterior)[0], kept.aligned)
+        if (expected := self._on_kept_grid(chunk)) is not None:
+            return expected
+        for lay_out in (grid_at_peaks, make_grid) if self._accuracy.trusting else (make_grid,):
+            self._grids[chunk], integrand = self.new_grid(chunk, lay_out)
+            expected, drift = self._grids[chunk].grid.expectations(integrand, self.for_posterior)
+            if drift < UNCHECKED_DRIFT:
+                break
+        assert expected is not None
+        return self._in_own_basis(expected, self._aligned)
+
+    def _on_kept_grid(self, chunk: Chunk) -> Expectations | None:
+        """None if there is no grid that still suits."""
+        if (kept := self._grids.get(chunk)) is None or (kept.aligned and not self._aligned):
+            return None
+        situation = self._situation(kept.aligned)
+        # A step that may be meant as a difference must not be the one that changes the grid.
+        nearby = np.abs(situation - kept.used_at).max() < NEARBY / GRID_REACH
+        allowed = (2 if nearby else 1) * (ROUGH_DRIFT if self._accuracy.rough else 1)
+        if (kept.worn and not nearby) or not np.abs(situation - kept.made_at).max() < allowed:
+            return None
+        integrand = self._integrand(chunk, kept.aligned, kept.node_range)
+        if len(integrand.units) != kept.n_units:
+            return None
+        expected, drift = kept.grid.expectations(integrand, self.for_posterior)
+        if not drift < allowed * (LAST_USE_DRIFT if self._accuracy.trusting else 1):
+            return None
+        self._grids[chunk] = replace(kept, used_at=situation, worn=kept.worn or drift > allowed)
+        return self._in_own_basis(expected, kept.aligned)
 
     def information(self, chunk: Chunk) -> Floats | None:
         """In β and the law's block, for normal effects on the grid in use; None if it would be inaccurate."""

@@ -5,6 +5,7 @@ agree. A grid also serves the points θ near the one that it was made for: that 
 likelihood smooth there.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -49,6 +50,7 @@ class Accuracy(NamedTuple):
     first_rule: int  # the fineness to start from
     effort: float  # the most work for one round of refinement, over that of the first
     rough: bool = False  # it looks for one peak only, and serves farther
+    trusting: bool = False  # it first tries the peaks' own curvatures, with no check of its rule
     for_posterior: bool = False  # it follows heavy tails as far as the variance needs
 
 
@@ -74,11 +76,20 @@ class Grid:
         drift = ((moments - self._moments) ** 2).sum(0) * integrand.units.shares(units, logs)[0]
         typical, greatest = (
             np.sqrt(drift.sum() / len(self.loglik)),
-            np.sqrt(np.quantile(drift, ALL_BUT_A_FEW, method="higher")),
+            np.sqrt(np.sort(drift)[math.ceil(ALL_BUT_A_FEW * (len(drift) - 1))]),
         )
         return integrand.units.expectations(sums), float(
             max(typical / TYPICAL_DRIFT, greatest / GREATEST_DRIFT)
         )
+
+
+def grid_at_peaks(integrand: Integrand, accuracy: Accuracy) -> Grid:
+    """The first rule about each peak, unchecked. Its drift is measured from the peaks' normal laws."""
+    pieces = _Pieces(integrand, accuracy)
+    batches = list(pieces.batches(np.arange(len(pieces.unit)), for_score=True))
+    moments = pieces.nominal_moments(np.concatenate([batch.pieces for batch in batches]))
+    unknown = np.full(integrand.units.n_groups, np.nan)
+    return Grid(batches, unknown, unknown, moments)
 
 
 def make_grid(integrand: Integrand, accuracy: Accuracy) -> Grid:
@@ -121,7 +132,8 @@ class _Pieces:
     def __init__(self, integrand: Integrand, accuracy: Accuracy) -> None:
         self._integrand, self._q, self._for_posterior = integrand, integrand.prior.q, accuracy.for_posterior
         self._smooth = integrand.log_concave and not integrand.prior.skewed
-        self._peaks = peaks = find_peaks(integrand, rivals=not accuracy.rough)
+        self._trusting = accuracy.trusting
+        self._peaks = peaks = find_peaks(integrand, rough=accuracy.rough)
         self.unit, self._mean, self._root = peaks.unit, peaks.mean.copy(), peaks.root.copy()
         self._has_rivals = np.bincount(peaks.unit)[peaks.unit] > 1
         count = len(self.unit)
@@ -134,7 +146,16 @@ class _Pieces:
     def _edges(self) -> Ints:
         prior, sd = self._integrand.prior, self._root[-1, -1]
         sharpness, near = prior.shape[-1] * sd, (-sd < self._mean[-1]) & (self._mean[-1] < EDGE_DISTANCE * sd)
-        return np.where(prior.aligned & near & (sharpness > CROWDED_EDGE), edge_for(sharpness), 0)
+        crowded = prior.aligned & near & (sharpness > CROWDED_EDGE)
+        if self._trusting and crowded.any():  # each further rule costs a batch
+            return crowded * edge_for(sharpness[crowded].mean())
+        return np.where(crowded, edge_for(sharpness), 0)
+
+    def nominal_moments(self, pieces: Ints) -> Floats:
+        """The means and log SDs along the axes of their rules, if the placements were right."""
+        moments = np.zeros((2 * self._q, len(self.unit)))
+        moments[self._q - 1] = np.where(self._edge, self._mean[-1] / self._root[-1, -1], 0)
+        return moments[:, pieces]
 
     def importance(self) -> Floats:
         return self._integrand.units.importance(self.unit, self.log_integral)

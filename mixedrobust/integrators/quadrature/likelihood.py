@@ -6,7 +6,7 @@ identity: the rows' scores, averaged over the posterior of those values.
 """
 
 from dataclasses import replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -26,11 +26,14 @@ from mixedrobust.integrators.tolerances import (
     LEAST_TOLERANCE,
     MANY_INTEGRALS,
     QUADRATURE_JITTER,
+    RECENT_POINTS,
+    RECENT_ROWS,
     RESPONSE_INFORMATION_STEP,
     ROUGH_TOLERANCE,
     SEARCH_EFFORT,
     SEARCH_TOLERANCE,
     TOTAL_TOLERANCE,
+    UNRESOLVED_SHARE,
 )
 from mixedrobust.laws.family import Family, Parameters
 from mixedrobust.notes import Note
@@ -42,13 +45,20 @@ from mixedrobust.search.maxima import MaximaOf
 from mixedrobust.search.newton import ValueAndScore
 
 
+class _Point(NamedTuple):
+    theta: Floats
+    effects: Effects
+    expected: Expectations
+
+
 class Quadrature(ByRows):
     jitter = QUADRATURE_JITTER
 
     def __init__(self, problem: Problem, family: Family, n_masses: int = 0) -> None:
         super().__init__(problem, family, n_masses)
         self._grids: dict[Chunk, KeptGrid] = {}
-        self._latest: tuple[Floats, Effects, Expectations] | None = None
+        self._latest: _Point | None = None
+        self._recent: dict[bytes, tuple[_Point, dict[Chunk, KeptGrid]]] = {}  # rough ones, with their grids
         self.jitter = self.jitter if self.scale_blocks else 0.0  # a sum over masses has none
 
     @classmethod
@@ -93,6 +103,10 @@ class Quadrature(ByRows):
         rough._grids = dict(self._grids)
         return rough
 
+    @property
+    def resolution(self) -> float:
+        return UNRESOLVED_SHARE * self._for_search.tolerance
+
     def rough_near(self, theta: Floats) -> ValueAndScore:
         """The grid that is in use serves the points near θ, and nothing coarser would be quicker."""
         return self
@@ -107,15 +121,22 @@ class Quadrature(ByRows):
 
     def _for_score(self, theta: Floats) -> tuple[Effects, Expectations]:
         """The latest are kept, since the groups' scores are often wanted at the same point."""
-        if (latest := self._latest) is None or not np.array_equal(latest[0], theta):
+        room = min(RECENT_POINTS, RECENT_ROWS // self.problem.nobs)
+        if self.rough and (recent := self._recent.get(theta.tobytes())) is not None:
+            self._latest, self._grids = recent[0], dict(recent[1])
+        if (latest := self._latest) is None or not np.array_equal(latest.theta, theta):
             self._latest = None
             for (family, chunk), (made_at, kept) in list(self.problem.prepared(_reported_grids).items()):
                 if family == self.family and chunk not in self._grids and np.array_equal(made_at, theta):
-                    self._grids[chunk] = replace(kept)
+                    self._grids[chunk] = kept
             effects = self._effects(theta := theta.copy(), self._for_search, self._grids)
-            latest = theta, effects, self._expectations(effects)
-            self._latest = latest if self.log_concave else None  # other laws of rows take too much memory
-        return latest[1:]
+            latest = _Point(theta, effects, self._expectations(effects))
+            self._latest = latest if self.log_concave or room else None  # other laws take too much memory
+            if self.rough and self.scale_blocks and not self.log_concave:
+                self._recent[theta.tobytes()] = latest, dict(self._grids)
+                if len(self._recent) > room:
+                    del self._recent[next(iter(self._recent))]
+        return latest.effects, latest.expected
 
     def information(self, theta: Floats) -> Floats | None:
         """Only the response law's own parameters need differences."""
@@ -178,8 +199,8 @@ class Quadrature(ByRows):
         return (Posterior(mean, cov, loglik, moments.weight, error_weight, moments.probabilities),)
 
     def effect_means(self, theta: Floats) -> list[Floats]:
-        """The grid that is in use is accurate enough for normal effects."""
-        if not (self.laws and self.family.normal_effects):
+        """The grid that is in use is accurate enough for normal effects, or for rough means."""
+        if not (self.laws and (self.family.normal_effects or self.rough)):
             return super().effect_means(theta)
         effects = self._effects(theta, self._for_search._replace(for_posterior=True), dict(self._grids))
         moments = effects.posterior(self._expectations(effects).of_groups)
@@ -192,7 +213,11 @@ class Quadrature(ByRows):
     @property
     def _for_search(self) -> Accuracy:
         """Errors that are alike at every θ hardly move the estimates, so they may be larger here."""
-        if self.rough or self.problem.is_pilot:
+        if self.rough:
+            # The smallest rule is too short for the tails of symmetric effects.
+            smallest = self.problem.q == 2 and (self.family.normal_effects or self.family.skewed)
+            return Accuracy(ROUGH_TOLERANCE, int(not smallest), SEARCH_EFFORT, rough=True, trusting=True)
+        if self.problem.is_pilot:
             return Accuracy(ROUGH_TOLERANCE, 0, SEARCH_EFFORT, rough=True)
         q, share = self.problem.q, self.problem.n_groups / MANY_INTEGRALS
         if self.log_concave and q == 1 and share < 1:  # one grid then serves the value and the curvature

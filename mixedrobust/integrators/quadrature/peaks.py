@@ -27,6 +27,7 @@ from mixedrobust.integrators.tolerances import (
     PEAK_HALVINGS,
     PEAK_STARTS,
     PEAK_TOLERANCE,
+    ROUGH_PEAK_TOLERANCE,
     SHARPEST_SHAPE,
     SLOPE_STEP,
     WILD_MISFIT,
@@ -54,18 +55,20 @@ class Peaks:
         return Peaks(*(np.concatenate(pair, axis=-1) for pair in pairs))
 
 
-def find_peaks(integrand: Integrand, rivals: bool) -> Peaks:
-    """Those that matter, sorted by unit. Without `rivals`, one for each unit."""
+def find_peaks(integrand: Integrand, rough: bool) -> Peaks:
+    """Those that matter, sorted by unit. A `rough` search comes near one for each unit."""
     units, prior = integrand.units, integrand.prior
     every = np.arange(len(units))
     start = _least_squares(integrand, units.pairs(every))
     if prior.shape.any():  # on the law's own side of its edge
         start -= np.outer(prior.shape, np.minimum(prior.shape @ start, 0)) / (prior.shape @ prior.shape)
-    peaks = _climbed(integrand, every, start)
-    if rivals and not integrand.log_concave:
+    peaks = _climbed(integrand, every, start, tolerance=ROUGH_PEAK_TOLERANCE if rough else PEAK_TOLERANCE)
+    if not rough and not integrand.log_concave:
         doubtful = np.flatnonzero(_may_have_rivals(integrand, peaks))
         if len(doubtful):
             peaks = _distinct(peaks.joined(_climbed(integrand, *_rival_starts(integrand, doubtful), peaks)))
+    if len(peaks.unit) == units.n_groups:
+        return peaks
     return peaks.take(~(units.importance(peaks.unit, peaks.log_mass) < NEGLIGIBLE_PIECE))
 
 
@@ -103,10 +106,9 @@ def _newton_step(integrand: Integrand, pairs: Pairs, u: Floats) -> _Step:
     """The step to the mean of the normal approximation at u, less what a skew law's edge cuts off."""
     units, prior, loads = integrand.units, integrand.prior, integrand.loads(pairs)
     eta = units.fixed[pairs.row] + (loads * u.take(pairs.piece, axis=1)).sum(0)
-    terms, scale = units.given(pairs, eta), units.row_law.scale[pairs.row]
-    curvature = np.maximum(terms.alpha - units.given(pairs, eta + SLOPE_STEP * scale).alpha, 0) / (
-        SLOPE_STEP * scale
-    )
+    scale = units.row_law.scale[pairs.row]
+    terms, curvature = units.with_curvature(pairs, eta, SLOPE_STEP * scale)
+    np.maximum(curvature, 0, out=curvature)
     if not units.row_law.log_concave:  # in a heavy tail, this is the weight of reweighted least squares
         curvature = np.fmax(curvature, 1 / (terms.alpha**-2 + scale**2 / terms.weight))
     log_prior, weight = prior.at(u)
@@ -132,7 +134,13 @@ def _newton_step(integrand: Integrand, pairs: Pairs, u: Floats) -> _Step:
     return _Step(u + step, root, log_mass, length, pairs.max_last(eta_change))
 
 
-def _climbed(integrand: Integrand, units: Ints, u: Floats, known: Peaks | None = None) -> Peaks:
+def _climbed(
+    integrand: Integrand,
+    units: Ints,
+    u: Floats,
+    known: Peaks | None = None,
+    tolerance: float = PEAK_TOLERANCE,
+) -> Peaks:
     """From each start to the nearest peak of its unit. A step that turns back is damped.
 
     A climb stops early once it has come near the peak that is `known` for its unit.
@@ -150,7 +158,7 @@ def _climbed(integrand: Integrand, units: Ints, u: Floats, known: Peaks | None =
         )
         peaks.mean[:, moving] += last[:, moving]
         peaks.root[:, :, moving], peaks.log_mass[moving] = step.root, step.log_mass
-        going_on = step.length > PEAK_TOLERANCE
+        going_on = step.length > tolerance
         if known is not None:
             gap = peaks.mean[:, moving] - known.mean[:, units[moving]]
             there = _squared_distance(known.root[:, :, units[moving]], gap) < DISTINCT_PEAKS**2 / 2

@@ -16,7 +16,7 @@ import numpy as np
 from scipy import sparse
 
 from mixedrobust.arrays import Floats, Ints, expand
-from mixedrobust.integrators.tolerances import QUADRATURE_ROWS_AT_ONCE
+from mixedrobust.integrators.tolerances import FEW_PAIRS, QUADRATURE_ROWS_AT_ONCE
 from mixedrobust.laws.mixing.interface import Nodes
 from mixedrobust.laws.response.rows import RowLaw, Tilted, as_column
 from mixedrobust.laws.response.scale_mixture_rows import ScaleMixtureRows
@@ -143,6 +143,17 @@ class Units:
         terms = self.row_law.given(pairs.row, eta, responses=responses, precision=w)
         return terms._replace(weight=terms.weight * w)
 
+    def with_curvature(self, pairs: Pairs, eta: Floats, step: Floats) -> tuple[Tilted, Floats]:
+        """`given` for one η of each pair, and minus the second derivative there, by a difference."""
+        if self.w is None and len(eta) < FEW_PAIRS:
+            both = self.row_law.given(
+                np.concatenate([pairs.row, pairs.row]), np.concatenate([eta, eta + step])
+            )
+            terms, ahead = Tilted(*(x[..., : len(eta)] for x in both[:5])), both.alpha[len(eta) :]
+        else:
+            terms, ahead = self.given(pairs, eta), self.given(pairs, eta + step).alpha
+        return terms, (terms.alpha - ahead) / step
+
     def log_density(self, pairs: Pairs, eta: Floats) -> Floats:
         if self.w is None:
             return self.row_law.log_density(pairs.row, eta)
@@ -154,6 +165,10 @@ class Units:
     def shares(self, units: Ints, log_integrals: Floats) -> tuple[Floats, Floats]:
         """Each piece's share of its group's likelihood, and each group's log-likelihood."""
         groups, terms = units % self.n_groups, log_integrals + self.log_weight[units]
+        if len(units) == self.n_groups:  # each is one piece
+            loglik = np.empty(len(units))
+            loglik[groups] = terms
+            return np.ones(len(units)), loglik
         peak = np.full(self.n_groups, -np.inf)
         np.maximum.at(peak, groups, terms)
         terms = np.exp(terms - peak[groups])
@@ -174,6 +189,12 @@ class Units:
         """The pieces' expectations, averaged by their shares."""
         units = np.concatenate([part.pairs.units for part in parts])
         shares, loglik = self.shares(units, np.concatenate([part.log_integral for part in parts]))
+        if self.nodes is None and len(units) == self.n_groups:
+            of_rows = np.empty((len(parts[0].of_pairs), len(self.chunk.rows)))
+            of_groups = np.empty((len(parts[0].of_pieces), self.n_groups))
+            for part in parts:
+                of_rows[:, part.pairs.place], of_groups[:, part.pairs.units] = part.of_pairs, part.of_pieces
+            return Expectations(loglik, of_rows, of_groups, np.empty((0, self.n_groups)))
         by_part = np.split(shares, np.cumsum([len(part.log_integral) for part in parts])[:-1])
         of_pairs = np.hstack(
             [part.of_pairs * own[part.pairs.piece] for part, own in zip(parts, by_part, strict=True)]
