@@ -5,40 +5,52 @@ import shutil
 import subprocess
 import sys
 import tempfile
-import time
 import warnings
+from contextlib import contextmanager
 from pathlib import Path
 
 import pandas as pd
+from simulated import FORMULA, simulate, simulate_discrete
+from timing import Run, in_python
 
-_LME4 = """
-suppressMessages(library(lme4))
+# A peer's script warms its package and defines `fitted`, which returns the log-likelihood.
+_SERVER = """
 arguments <- commandArgs(TRUE)
 data <- read.csv(arguments[1], stringsAsFactors = TRUE)
 formula <- as.formula(arguments[2])
-for (bar in findbars(formula)) data[all.vars(bar[[3]])] <- lapply(data[all.vars(bar[[3]])], factor)
-invisible(summary(lmer(Reaction ~ Days + (Days | Subject), sleepstudy)))
-seconds <- sapply(seq_len(as.integer(arguments[3])), function(i) {
+invisible(suppressMessages({{ {script} }}))
+requests <- file("stdin", "r")
+cat("ready\\n")
+while (length(readLines(requests, 1))) {{
   start <- Sys.time()
-  fit <<- suppressMessages(suppressWarnings(lmer(formula, data, REML = FALSE)))
-  coef(summary(fit))
-  as.numeric(Sys.time() - start, units = "secs")
-})
-cat(median(seconds), format(as.numeric(logLik(fit)), digits = 15))
+  loglik <- suppressMessages(suppressWarnings(fitted()))
+  cat(as.numeric(Sys.time() - start, units = "secs"), format(as.numeric(loglik), digits = 15), "\\n")
+}}
+"""
+
+_LME4 = """
+library(lme4)
+for (name in grep("|", labels(terms(formula)), fixed = TRUE, value = TRUE))
+  for (group in all.vars(str2lang(name)[[3]])) data[[group]] <- factor(data[[group]])
+summary(lmer(Reaction ~ Days + (Days | Subject), sleepstudy))
+fitted <- function() { fit <- lmer(formula, data, REML = FALSE); coef(summary(fit)); logLik(fit) }
 """
 
 _GLMMTMB = """
-suppressMessages(library(glmmTMB))
-arguments <- commandArgs(TRUE)
-data <- read.csv(arguments[1], stringsAsFactors = TRUE)
-invisible(summary(glmmTMB(Reaction ~ Days + (1 | Subject), lme4::sleepstudy)))
-seconds <- sapply(seq_len(as.integer(arguments[3])), function(i) {
-  start <- Sys.time()
-  fit <<- suppressWarnings(glmmTMB(as.formula(arguments[2]), data, family = arguments[4]))
+library(glmmTMB)
+summary(glmmTMB(Reaction ~ Days + (1 | Subject), lme4::sleepstudy))
+fitted <- function() {
+  fit <- glmmTMB(formula, data, family = arguments[3])
   coef(summary(fit))
-  as.numeric(Sys.time() - start, units = "secs")
-})
-cat(median(seconds), format(-fit$fit$objective, digits = 15))
+  -fit$fit$objective
+}
+"""
+
+_MMRM = """
+library(mmrm)
+data$patient <- factor(data$patient)
+summary(mmrm(FEV1 ~ ARMCD + us(AVISIT | USUBJID), fev_data))
+fitted <- function() { fit <- mmrm(formula, data); coef(summary(fit)); logLik(fit) }
 """
 
 
@@ -49,12 +61,22 @@ def run_r(script, *arguments):
         return subprocess.run(command, check=True, capture_output=True, text=True).stdout
 
 
-def timed_in_r(script, formula, data, repeats, *options):
-    """The seconds and the log-likelihood that the script prints."""
+@contextmanager
+def in_r(script, formula, data, *options):
+    """A side for `side_by_side`: an R process that fits the model whenever it is asked."""
     with tempfile.TemporaryDirectory() as folder:
         data.to_csv(path := Path(folder, "data.csv"), index=False)
-        seconds, loglik = run_r(script, path, formula, repeats, *options).split()
-    return float(seconds), float(loglik)
+        Path(folder, "script.R").write_text(_SERVER.format(script=script))
+        command = ["Rscript", Path(folder, "script.R"), path, formula, *options]
+        with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as process:
+
+            def run():
+                print(file=process.stdin, flush=True)
+                return Run(*map(float, process.stdout.readline().split()))
+
+            if process.stdout.readline() != "ready\n":
+                sys.exit("R could not prepare the peer.")
+            yield run
 
 
 def r_has(package):
@@ -76,14 +98,19 @@ def find(install):
         subprocess.run(command, check=True)
 
 
-def lme4(formula, data, repeats=1):
-    """The median seconds of lme4's ML fit, and its log-likelihood."""
-    return timed_in_r(_LME4, formula, data, repeats)
+def lme4(formula, data):
+    """Its normal fit by ML."""
+    return in_r(_LME4, formula, data)
 
 
-def glmmtmb(formula, data, repeats=1, family="t_family"):
-    """The same for glmmTMB's fit, whose log-likelihood is Laplace's approximation."""
-    return timed_in_r(_GLMMTMB, formula, data, repeats, family)
+def glmmtmb(formula, data, family):
+    """Its log-likelihood is Laplace's approximation."""
+    return in_r(_GLMMTMB, formula, data, family)
+
+
+def mmrm(formula, data):
+    """By REML, with a free covariance over each patient's visits."""
+    return in_r(_MMRM, f"{formula} + us(visit | patient)", data)
 
 
 def from_lme4(name):
@@ -98,21 +125,34 @@ def insteval():
     return from_lme4("InstEval")
 
 
-def glmm(formula, data, family, nodes):
-    """Seconds and log-likelihood for the package of that name. One node is Laplace's method."""
-    fit, data = importlib.import_module("glmm").fit, data.astype({"id": str})
-    start = time.perf_counter()
-    fitted = fit(data, formula, family.replace("-", ""), nagq=nodes)
-    return time.perf_counter() - start, float(fitted.loglik)
+def glmm(make_data, formula, family, nodes):
+    """The package of that name. One node is Laplace's method."""
+    return in_python(_glmm, make_data, formula, family, nodes)
 
 
-def python_peer(name, data):
-    """Seconds and log-likelihood for "statsmodels" or "mixedlm-rs" on the simulated data."""
-    module = "statsmodels.regression.mixed_linear_model" if name == "statsmodels" else "mixedlm_rs"
-    model = importlib.import_module(module).MixedLM
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        start = time.perf_counter()
-        fit = model.from_formula("y ~ t + x + arm", data, groups=data["id"], re_formula="~t").fit(reml=False)
+def _glmm(make_data, formula, family, nodes):
+    def fitted(data):
+        return float(fit(data, formula, family.replace("-", ""), nagq=nodes).loglik), True
+
+    fit, data = importlib.import_module("glmm").fit, make_data().astype({"id": str})
+    fitted(simulate_discrete(30, family).astype({"id": str}))
+    return lambda: fitted(data)
+
+
+def python_peer(name, make_data):
+    """Either "statsmodels" or "mixedlm-rs", on the simulated data."""
+    return in_python(_python_peer, name, make_data)
+
+
+def _python_peer(name, make_data):
+    def fitted(data):
+        fixed = FORMULA.rpartition("+")[0]
+        fit = model.from_formula(fixed, data, groups=data["id"], re_formula="~t").fit(reml=False)
         pd.DataFrame({"estimate": fit.fe_params, "std_error": fit.bse_fe})
-    return time.perf_counter() - start, float(fit.llf)
+        return float(fit.llf), True
+
+    module = "statsmodels.regression.mixed_linear_model" if name == "statsmodels" else "mixedlm_rs"
+    model, data = importlib.import_module(module).MixedLM, make_data()
+    warnings.simplefilter("ignore")
+    fitted(simulate(30))
+    return lambda: fitted(data)

@@ -2,20 +2,15 @@
 
     python benchmarks/speed.py [--install] [--real FOLDER] [table ...]
 
-Every fit runs in a process of its own, after a small fit that loads the libraries.
+The method is in timing.py. It refuses to report from a busy machine.
 """
 
 import argparse
 import compileall
-import resource
 import subprocess
 import sys
-import time
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from multiprocessing import get_context
 from pathlib import Path
-from statistics import median
 
 import numpy as np
 import pandas as pd
@@ -30,6 +25,7 @@ from simulated import (
     simulate_nested,
 )
 from tables import markdown
+from timing import in_python, side_by_side, when_quiet
 
 import mixedrobust as mr
 from mixedrobust.laws.family import DEFAULT_FAMILIES, family_options
@@ -42,23 +38,10 @@ MILLION_TARGETS = {
     "normal/t": 1,
     "symmetric-masses/normal": 1,
     "skew-t/t": 3,
+    "normal/row-t": 3,
 }
-SMALL_TARGETS = {"normal/normal": 0.3, "joint skew-t": 4, "skew-t/t": 15, "select": 200}
+SMALL_TARGETS = {"normal/normal": 0.3, "joint skew-t": 4, "skew-t/t": 10, "select": 100}
 SAME_MAXIMUM = 0.01
-
-
-def isolated(function, *arguments):
-    with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as pool:
-        return pool.submit(function, *arguments).result()
-
-
-def peak_megabytes():
-    # The kernel's count for the process itself; getrusage would inherit the parent's peak.
-    try:
-        with open("/proc/self/status") as status:
-            return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 1024
-    except OSError:
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
 def options_of(family):
@@ -77,105 +60,93 @@ def fit_once(formula, data, family, **options):
     return fit.loglik, fit.converged
 
 
-def ours(make_data, formula, family, repeats=1, check=False):
-    """Seconds, peak megabytes, the log-likelihood, and whether that is the maximum."""
+def ours(make_data, formula, family, **options):
+    """A side for `side_by_side`."""
+    return in_python(_prepared, make_data, formula, family, options)
+
+
+def _prepared(make_data, formula, family, options):
     fit_once(FORMULA, simulate(30), "skew-normal/normal")
-    data, seconds = make_data(), []
-    for number in range(repeats):
-        start = time.perf_counter()
-        loglik, converged = fit_once(formula, data, family)
-        seconds.append(time.perf_counter() - start)
-        if number == 0:
-            peak = peak_megabytes()
-    if check and family != "normal/normal":
-        starts = {} if family == "select" else {"starts": 30}
-        converged &= fit_once(formula, data, family, seed=1, **starts)[0] < loglik + SAME_MAXIMUM
-    return median(seconds), peak, loglik, converged
+    return partial(fit_once, formula, make_data(), family, **options)
 
 
-def python_peer(name, make_data, repeats):
-    peers.python_peer(name, simulate(30))
-    data = make_data()
-    runs = [peers.python_peer(name, data) for _ in range(repeats)]
-    return median(seconds for seconds, _ in runs), peak_megabytes(), runs[0][1], True
+def alone(make_data, formula, family, rounds=1, **options):
+    return side_by_side({family: ours(make_data, formula, family, **options)}, rounds)[family]
 
 
-def beside_lme4(make_data, formula, targets, rivals=(), repeats=1, unchecked=()):
-    base, best = peers.lme4(formula, make_data(), repeats)
-    rows = [("lme4", base, 1.0, None, None, "yes")]
-    runs = [(name, None, (python_peer, name, make_data, repeats)) for name in rivals]
-    for family, target in targets.items():
-        runs_of_ours = {"select": 1, "normal/normal": max(repeats, 3)}.get(family, repeats)
-        runs.append(
-            (
-                family,
-                target,
-                (ours, make_data, formula, family, runs_of_ours, family not in unchecked),
-            )
+def is_maximum(run, make_data, formula, family):
+    """Whether a wider search, from other starts, finds nothing higher."""
+    starts = {} if family == "select" else {"starts": 30}
+    return fit_once(formula, make_data(), family, seed=1, **starts)[0] < run.loglik + SAME_MAXIMUM
+
+
+def beside_lme4(make_data, formula, targets, rounds, rivals=(), unchecked=()):
+    sides = {"lme4": peers.lme4(formula, make_data())}
+    sides |= {name: peers.python_peer(name, make_data) for name in rivals}
+    runs = side_by_side(sides | {family: ours(make_data, formula, family) for family in targets}, rounds)
+    base, table = runs["lme4"], []
+    for name, run in runs.items():
+        if name in (*sides, "normal/normal"):
+            reached = run.loglik > base.loglik - SAME_MAXIMUM
+        else:
+            reached = name in unchecked or is_maximum(run, make_data, formula, name)
+        verdict = "NO" if not (reached and run.converged) else "converged" if name in unchecked else "yes"
+        table.append(
+            (name, run.seconds, run.seconds / base.seconds, targets.get(name), run.megabytes, verdict)
         )
-    for name, target, call in runs:
-        seconds, peak, loglik, reached = isolated(*call)
-        if name in (*rivals, "normal/normal"):
-            reached &= loglik > best - SAME_MAXIMUM
-        verdict = "NO" if not reached else "converged" if name in unchecked else "yes"
-        rows.append((name, seconds, seconds / base, target, round(peak), verdict))
-    return pd.DataFrame(rows, columns=["Model", "Seconds", "× lme4", "Target", "Peak MB", "At the maximum"])
+    return pd.DataFrame(table, columns=["Model", "Seconds", "× lme4", "Target", "Peak MB", "At the maximum"])
 
 
-def million():
-    """100,000 groups, a million rows"""
-    return beside_lme4(partial(simulate, 100_000), FORMULA, MILLION_TARGETS, ["mixedlm-rs"])
-
-
-def memory():
-    """Every other family of `select`, on a million rows"""
-    names = [name for name in DEFAULT_FAMILIES if name not in MILLION_TARGETS]
-    rows = [(name, *isolated(ours, partial(simulate, 100_000), FORMULA, name)) for name in names]
-    return pd.DataFrame(rows, columns=["Model", "Seconds", "Peak MB", "Log-likelihood", "Converged"])
+def small():
+    """200 groups, 1,000 rows"""
+    make_data = partial(simulate, 200, rows=(5, 5))
+    return beside_lme4(make_data, FORMULA, SMALL_TARGETS, 11, ["statsmodels", "mixedlm-rs"])
 
 
 def large():
     """10,000 groups, 100,000 rows"""
     targets = {"normal/normal": None, "joint skew-t": None, "skew-t/t": 2}
-    return beside_lme4(partial(simulate, 10_000), FORMULA, targets, ["statsmodels", "mixedlm-rs"])
+    return beside_lme4(partial(simulate, 10_000), FORMULA, targets, 5, ["mixedlm-rs"])
 
 
-def small():
-    """200 groups, 1,000 rows"""
-    return beside_lme4(
-        partial(simulate, 200, rows=(5, 5)), FORMULA, SMALL_TARGETS, ["statsmodels", "mixedlm-rs"], 7
+def million():
+    """100,000 groups, a million rows"""
+    make_data, unchecked = partial(simulate, 100_000), ["normal/row-t"]
+    return beside_lme4(make_data, FORMULA, MILLION_TARGETS, 3, ["mixedlm-rs"], unchecked)
+
+
+def families():
+    """Every family of `select`, on 100,000 rows and on a million"""
+    sizes = [partial(simulate, n_groups) for n_groups in (10_000, 100_000)]
+    return pd.DataFrame(
+        [growth(name, *(alone(size, FORMULA, name) for size in sizes)) for name in DEFAULT_FAMILIES]
     )
 
 
 def crossed():
     """InstEval, 73,421 rows, three crossed factors"""
-    formula = "y ~ service + (1|s) + (1|d) + (1|dept)"
-    return beside_lme4(
-        peers.insteval, formula, {"normal/normal": 0.33, "t/normal": 6}, unchecked=["t/normal"]
-    )
+    formula, targets = "y ~ service + (1|s) + (1|d) + (1|dept)", {"normal/normal": 0.33, "t/normal": 2}
+    return beside_lme4(peers.insteval, formula, targets, 3, unchecked=["t/normal"])
 
 
-def beside_glmmtmb(name, make_data, formula, target, repeats, family=("normal/row-t", "t_family")):
+def beside_glmmtmb(name, make_data, formula, target, rounds, family=("normal/row-t", "t_family")):
     """`family` is our name for it, and glmmTMB's."""
-    base, _ = peers.glmmtmb(formula, make_data(), repeats, family[1])
-    seconds, peak, _, converged = isolated(ours, make_data, formula, family[0], repeats)
-    row = {"Data": name, "Seconds": seconds, "glmmTMB": base, "Ratio": seconds / base, "Target": target}
-    return row | {"Peak MB": round(peak), "Converged": converged}
+    sides = {
+        "peer": peers.glmmtmb(formula, make_data(), family[1]),
+        "ours": ours(make_data, formula, family[0]),
+    }
+    base, run = side_by_side(sides, rounds).values()
+    row = {"Data": name, "Seconds": run.seconds, "glmmTMB": base.seconds, "Ratio": run.seconds / base.seconds}
+    return row | {"Target": target, "Peak MB": run.megabytes, "Converged": run.converged}
 
 
 def rows():
     """Row-wise t errors, beside glmmTMB's t_family"""
     cases = [
-        ("21 × 79 crossed", simulate_crossed, CROSSED_FORMULA, 0.4, 3),
+        ("21 × 79 crossed", simulate_crossed, CROSSED_FORMULA, 0.4, 7),
         ("100,000 rows in 10,000 groups", partial(simulate, 10_000), FORMULA, 0.05, 1),
     ]
     return pd.DataFrame([beside_glmmtmb(*case) for case in cases])
-
-
-def million_rows():
-    """Row-wise t errors on a million rows, beside lme4's normal fit"""
-    family = "normal/row-t"
-    return beside_lme4(partial(simulate, 100_000), FORMULA, {family: 3}, unchecked=[family])
 
 
 def binary():
@@ -201,20 +172,15 @@ def discrete_case(n_groups, family, slopes):
     return partial(simulate_discrete, n_groups, family, slopes), formula
 
 
-def with_glmm(make_data, formula, family, nodes):
-    peers.glmm(formula, simulate_discrete(30, family), family, nodes)
-    runs = [peers.glmm(formula, make_data(), family, nodes) for _ in range(3)]
-    return median(seconds for seconds, _ in runs), runs[0][1]
-
-
 def discrete():
     """100,000 binary rows or counts, beside glmm with enough nodes and with Laplace's method"""
     table = []
     for name, (family, slopes, nodes, target) in DISCRETE.items():
         case = discrete_case(10_000, family, slopes)
-        seconds, _, loglik, _ = isolated(ours, *case, f"normal/{family}", 3)
-        (base, theirs), (quick, laplace) = (isolated(with_glmm, *case, family, n) for n in (nodes, 1))
-        table.append((name, seconds, base, seconds / base, target, theirs - loglik, quick, laplace - loglik))
+        sides = {count: peers.glmm(*case, family, count) for count in (nodes, 1)}
+        base, laplace, run = side_by_side(sides | {name: ours(*case, f"normal/{family}")}, 3).values()
+        times = run.seconds, base.seconds, run.seconds / base.seconds, target
+        table.append((name, *times, base.loglik - run.loglik, laplace.seconds, laplace.loglik - run.loglik))
     columns = ["Model", "Seconds", "glmm", "Ratio", "Target", "Its loglik less ours", "Laplace", "Its error"]
     return pd.DataFrame(table, columns=columns)
 
@@ -224,18 +190,20 @@ def discrete_scaling():
     table = []
     for name, (family, slopes, *_) in DISCRETE.items():
         cases = (discrete_case(n_groups, family, slopes) for n_groups in (10_000, 100_000))
-        table.append(growth(name, *(isolated(ours, *case, f"normal/{family}") for case in cases)))
+        table.append(growth(name, *(alone(*case, f"normal/{family}") for case in cases)))
     return pd.DataFrame(table)
 
 
 def growth(name, small, large):
-    """A table's row, from the results of `ours` on some data and on ten times as many."""
-    (seconds, peak, _, first), (longer, higher, _, second) = small, large
-    times = {"Model": name, "Seconds": seconds, "At ten times": longer, "Ratio": longer / seconds}
-    return times | {
-        "Peak MB there": round(higher),
-        "Memory ratio": higher / peak,
-        "Converged": first and second,
+    """A table's row, from runs on some data and on ten times as many."""
+    return {
+        "Model": name,
+        "Seconds": small.seconds,
+        "At ten times": large.seconds,
+        "Ratio": large.seconds / small.seconds,
+        "Peak MB there": large.megabytes,
+        "Memory ratio": large.megabytes / small.megabytes,
+        "Converged": small.converged and large.converged,
     }
 
 
@@ -258,7 +226,7 @@ def hard_scaling():
     }
     table = []
     for name, (make_data, formula, family) in cases.items():
-        runs = (isolated(ours, partial(make_data, n_groups), formula, family) for n_groups in (1000, 10_000))
+        runs = (alone(partial(make_data, n_groups), formula, family) for n_groups in (1000, 10_000))
         table.append(growth(name, *runs))
     return pd.DataFrame(table)
 
@@ -268,10 +236,10 @@ def real(folder):
     framingham, lexdec = (partial(pd.read_csv, folder / f"{name}.csv") for name in ("framingham", "lexdec"))
     yield (
         "Framingham",
-        beside_lme4(framingham, "chol ~ sex + age + t + (t|subject)", SMALL_TARGETS, repeats=7),
+        beside_lme4(framingham, "chol ~ sex + age + t + (t|subject)", SMALL_TARGETS, 11),
     )
     formula = "RT ~ Frequency + NativeLanguage + (1|Subject) + (1|Word)"
-    yield "Lexical decisions", pd.DataFrame([beside_glmmtmb("lexdec", lexdec, formula, 0.3, 3)])
+    yield "Lexical decisions", pd.DataFrame([beside_glmmtmb("lexdec", lexdec, formula, 0.3, 7)])
 
 
 def with_huge_group():
@@ -299,14 +267,13 @@ def scaling():
     }
     table = {"Data": ["Base", *cases]}
     for family in ("normal/normal", "joint skew-t", "skew-t/t"):
-        repeats = 3 if family == "normal/normal" else 1
-        base, memory, *_ = isolated(ours, partial(simulate, 10_000), FORMULA, family, repeats)
-        table[family] = [f"{base:.2f} s, {memory:.0f} MB"]
+        rounds = 3 if family == "normal/normal" else 1
+        base = alone(partial(simulate, 10_000), FORMULA, family, rounds)
+        table[family] = [f"{base.seconds:.2f} s, {base.megabytes:.0f} MB"]
         for make_data, formula in cases.values():
-            seconds, peak, _, converged = isolated(ours, make_data, formula, family, repeats)
-            table[family].append(
-                f"{seconds / base:.1f}, {peak / memory:.1f}" + ", not converged" * (not converged)
-            )
+            run = alone(make_data, formula, family, rounds)
+            ratios = f"{run.seconds / base.seconds:.1f}, {run.megabytes / base.megabytes:.1f}"
+            table[family].append(ratios + ", not converged" * (not run.converged))
     return pd.DataFrame(table)
 
 
@@ -317,15 +284,14 @@ def serial(length):
 
 
 def seconds_with_ar(order, length):
-    fit_once(FORMULA, serial(20), "normal/normal", correlation=mr.AR(order, "step"))
-    data, start = serial(length), time.perf_counter()
-    fit_once(FORMULA, data, "normal/normal", correlation=mr.AR(order, "step"))
-    return time.perf_counter() - start
+    return alone(
+        partial(serial, length), FORMULA, "normal/normal", 3, correlation=mr.AR(order, "step")
+    ).seconds
 
 
 def series():
     """Twenty long series with gaps and AR errors"""
-    rows = [(f"AR({p})", *(isolated(seconds_with_ar, p, n) for n in (1000, 10_000))) for p in (1, 2)]
+    rows = [(f"AR({p})", *(seconds_with_ar(p, n) for n in (1000, 10_000))) for p in (1, 2)]
     table = pd.DataFrame(rows, columns=["Errors", "Seconds at length 1,000", "At 10,000"])
     return table.assign(Ratio=table.iloc[:, 2] / table.iloc[:, 1])
 
@@ -338,10 +304,11 @@ def imports():
 
     def seconds(modules):
         code = f"import time; t = time.perf_counter(); import {modules}; print(time.perf_counter() - t)"
-        return median(float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(5))
+        return float(subprocess.check_output([sys.executable, "-c", code]))
 
-    found = {modules: seconds(modules) for modules in ("pandas, scipy.optimize, formulaic", "mixedrobust")}
-    table = pd.DataFrame({"Modules": list(found), "Seconds": list(found.values())})
+    sides = ("pandas, scipy.optimize, formulaic", "mixedrobust")
+    runs = when_quiet(lambda: [[seconds(modules) for modules in sides] for _ in range(5)])
+    table = pd.DataFrame({"Modules": sides, "Seconds": np.median(runs, axis=0)})
     return table.assign(Ratio=table["Seconds"] / table["Seconds"].iloc[0])
 
 
@@ -352,7 +319,6 @@ def main():
         million,
         crossed,
         rows,
-        million_rows,
         binary,
         discrete,
         discrete_scaling,
@@ -360,11 +326,13 @@ def main():
         hard_scaling,
         series,
         imports,
-        memory,
+        families,
     )
     parts = {part.__name__: part for part in tables}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
+    parser.add_argument(
+        "parts", nargs="*", help=f"any of {', '.join(parts)}; all by default, unless --real is given"
+    )
     parser.add_argument("--real", type=Path, help="a folder with framingham.csv and lexdec.csv")
     parser.add_argument("--install", action="store_true", help="install missing peers with apt-get and pip")
     arguments = parser.parse_args()
@@ -373,7 +341,7 @@ def main():
     peers.find(arguments.install)
     for title, table in real(arguments.real) if arguments.real else ():
         print(f"### {title}\n\n{markdown(table)}\n", flush=True)
-    for name in arguments.parts or parts:
+    for name in arguments.parts or (() if arguments.real else parts):
         print(f"### {parts[name].__doc__}\n\n{markdown(parts[name]())}\n", flush=True)
 
 

@@ -2,34 +2,22 @@
 
     python benchmarks/trials.py
 
-Both are timed in CPU seconds, from a frame in memory to the table of coefficients with Satterthwaite's df.
+Both are timed from a frame in memory to the table of coefficients with Satterthwaite's df.
 It needs Rscript with the mmrm package, which conda-forge has as r-mmrm.
 """
 
 import tempfile
-import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from peers import run_r, timed_in_r
+import peers
 from tables import markdown
+from timing import in_python, side_by_side
 
 import mixedrobust as mr
 
-_MMRM = """
-suppressMessages(library(mmrm))
-arguments <- commandArgs(TRUE)
-data <- read.csv(arguments[1], stringsAsFactors = TRUE)
-data$patient <- factor(data$patient)
-formula <- as.formula(paste(arguments[2], "+ us(visit | patient)"))
-invisible(summary(mmrm(FEV1 ~ ARMCD + us(AVISIT | USUBJID), fev_data)))
-seconds <- replicate(as.integer(arguments[3]), {
-  used <- system.time({ fit <<- mmrm(formula, data); coef(summary(fit)) })
-  used[["user.self"]] + used[["sys.self"]]
-})
-cat(min(seconds), format(as.numeric(logLik(fit)), digits = 15))
-"""
 _BCVA = """
 data <- with(mmrm::bcva_data, data.frame(patient = USUBJID, visit = AVISIT, arm = ARMCD, race = RACE,
                                          baseline = BCVA_BL, y = BCVA_CHG))
@@ -61,34 +49,31 @@ def simulated_trial(patients, visits=10, seed=0):
 
 def bcva():
     with tempfile.TemporaryDirectory() as folder:
-        run_r(_BCVA, path := Path(folder, "bcva.csv"))
+        peers.run_r(_BCVA, path := Path(folder, "bcva.csv"))
         return pd.read_csv(path).dropna()
 
 
-def ours(data, repeats=3, **options):
-    """The least CPU seconds, and the log-likelihood."""
-    options, seconds = options or {"reml": True}, []
-    for _ in range(repeats):
-        start = time.process_time()
-        fit = mr.fit(FORMULA, data, correlation=mr.Unstructured("visit", group="patient"), **options)
-        fit.tidy()
-        seconds.append(time.process_time() - start)
-    return min(seconds), fit.loglik
+def fit_once(data, options):
+    fit = mr.fit(FORMULA, data, correlation=mr.Unstructured("visit", group="patient"), **options)
+    fit.tidy()
+    return fit.loglik, fit.converged
 
 
-def mmrm(data, repeats=2):
-    return timed_in_r(_MMRM, FORMULA, data, repeats)
+def prepared(data, options):
+    fit_once(simulated_trial(100, 3), options)
+    return partial(fit_once, data, options)
 
 
 def against_mmrm(data):
     """One row of the table. Our time should be under a quarter of mmrm's."""
-    (seconds, loglik), (peer_seconds, peer_loglik) = ours(data), mmrm(data)
+    sides = {"mmrm": peers.mmrm(FORMULA, data), "ours": in_python(prepared, data, {"reml": True})}
+    peer, ours = side_by_side(sides, 5).values()
     return {
         "Rows": f"{len(data):,}",
-        "mixedrobust (s)": seconds,
-        "mmrm (s)": peer_seconds,
-        "Ratio": seconds / peer_seconds,
-        "Gain in log-likelihood": loglik - peer_loglik,
+        "mixedrobust (s)": ours.seconds,
+        "mmrm (s)": peer.seconds,
+        "Ratio": ours.seconds / peer.seconds,
+        "Gain in log-likelihood": ours.loglik - peer.loglik,
     }
 
 
@@ -96,7 +81,8 @@ def growth(patients=1000):
     """What ten times the patients cost, which should be at most twelve times the time."""
     trials, rows = [simulated_trial(count) for count in (patients, 10 * patients)], {}
     for name, options in {"normal, REML": {"reml": True}, "t errors": {"errors": "t"}}.items():
-        few, many = (ours(trial, 1, **options)[0] for trial in trials)
+        sides = {len(trial): in_python(prepared, trial, options) for trial in trials}
+        few, many = (run.seconds for run in side_by_side(sides, 1).values())
         rows[name] = {f"{patients:,} (s)": few, f"{10 * patients:,} (s)": many, "Ratio": many / few}
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("Model")
 
