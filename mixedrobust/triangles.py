@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from functools import reduce
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import block_diag, lapack
 
 from mixedrobust.arrays import Floats
 
@@ -59,3 +59,18 @@ def lower_root(A: Floats) -> Floats:
         R = np.asarray(np.linalg.qr(kept.T, mode="r"))
         L[:, : len(R)] = R.T * np.where(np.diag(R) < 0, -1, 1)
     return L
+
+
+def inverse_root(products: Floats) -> Floats:
+    """The upper triangle R with RR' = products⁻¹. NumPy's wrappers would take most of the time."""
+    if not len(products):
+        return np.zeros((0, 0))
+    root, failed = lapack.dpotrf(products)
+    if failed:
+        raise np.linalg.LinAlgError("The matrix is not positive definite.")
+    return lapack.dtrtri(root, overwrite_c=True)[0]
+
+
+def block_diagonal(triangles: list[Floats]) -> Floats:
+    """Their block-diagonal matrix. SciPy takes a quarter of a millisecond even for one."""
+    return triangles[0] if len(triangles) == 1 else block_diag(*triangles)

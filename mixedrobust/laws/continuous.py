@@ -11,7 +11,6 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import linalg
 
 from mixedrobust.arguments import check_choice, check_flag
 from mixedrobust.arrays import Bools, Floats
@@ -22,7 +21,7 @@ from mixedrobust.laws.law import Law, SavedNumbers
 from mixedrobust.laws.mixing.interface import Mixing
 from mixedrobust.laws.terms import Kind, Term, spread_terms
 from mixedrobust.notes import Note, Urgency
-from mixedrobust.triangles import lower_root
+from mixedrobust.triangles import block_diagonal, lower_root
 
 _RANK_TOLERANCE = 1e-12
 _WORTH_TRYING = 0.3
@@ -243,28 +242,30 @@ class ScaleBlock(EffectsBlock):
         self.mask[:, 0] = True
         for run in space.independent:
             self.mask[run, 1:][:, run] = np.tri(run.stop - run.start, dtype=bool)
+        self.columns, self.rows = np.nonzero(self.mask.T)  # of each coordinate in A
         super().__init__(name, int(self.mask.sum()), space, mixing)
         self.skewed, self.centered = skewed, centered
         if not skewed:
             self.lower[:q] = self.upper[:q] = 0
 
     def matrix(self, theta: Floats) -> Floats:
-        """A = [γ, L]."""
-        transposed = np.zeros(self.mask.T.shape)
-        transposed[self.mask.T] = theta[self.place]
-        return transposed.T
+        """A = [γ, L]; or a stack of them, for a stack of θ."""
+        A = np.zeros((*theta.shape[:-1], self.q, self.q + 1))
+        A[..., self.rows, self.columns] = theta[..., self.place]
+        return A
 
     def place_matrix(self, A: Floats, theta: Floats) -> None:
         """A is [γ, L], or L alone. Along further axes it may hold the scores of many groups."""
-        if A.shape[1] == self.q:
-            A = np.concatenate([np.zeros_like(A[:, :1]), A], axis=1)
-        theta[self.place] = A.swapaxes(0, 1)[self.mask.T]
+        lacks = self.q + 1 - A.shape[1]
+        theta[self.place] = A[self.rows, self.columns - lacks]
+        if lacks:
+            theta[self.place.start : self.place.start + self.q] = 0
 
     def with_root(self, theta: Floats, A: Floats) -> Floats:
         """θ with the law of A, whose columns after the first may be any root."""
         moved = theta.copy()
         roots = [lower_root(A[run, 1:]) for run in self.space.independent]
-        self.place_matrix(np.column_stack([A[:, 0], linalg.block_diag(*roots)]), moved)
+        self.place_matrix(np.column_stack([A[:, 0], block_diagonal(roots)]), moved)
         return moved
 
     def shift(self, mixing: Mixing) -> float:
@@ -283,7 +284,7 @@ class ScaleBlock(EffectsBlock):
 
     def interior(self, theta: Floats) -> Bools:
         A = self.matrix(theta)
-        return super().interior(theta) & np.broadcast_to(A.any(axis=0), A.shape).T[self.mask.T]
+        return super().interior(theta) & A[:, self.columns].any(axis=0)
 
     def typical_root(self, theta: Floats) -> Floats:
         return self.matrix(theta) * self.inflation(theta)
@@ -339,7 +340,7 @@ class ScaleBlock(EffectsBlock):
     @property
     def _spreads(self) -> Floats:
         """The SDs of |T| and of each N."""
-        return np.r_[np.sqrt(_HALF_NORMAL_VARIANCE), np.ones(self.q)]
+        return np.sqrt([_HALF_NORMAL_VARIANCE] + [1] * self.q)
 
 
 def _thinner(A: Floats, rows: slice, spread: float, whole: bool = False) -> Floats | None:

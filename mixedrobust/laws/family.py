@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -268,9 +269,9 @@ def can_be_joint(family: Family) -> bool:
 def family_options(name: str) -> dict[str, Any]:
     """The arguments of `fit` for a family's name."""
     known: dict[str, dict[str, Any]] = {}
+    for random, errors in product(RANDOM_LAWS, error_names()):
+        known[f"{random}/{errors}"] = {"random": random, "errors": errors, "joint": False}
     for random, law in RANDOM_LAWS.items():
-        for errors in error_names():
-            known[f"{random}/{errors}"] = {"random": random, "errors": errors, "joint": False}
         if law._mixing.varies:
             known[f"joint {random}"] = {"random": random, "errors": symmetric_twin(law()).name, "joint": True}
     if isinstance(name, str) and name not in known and "/" in name:

@@ -21,6 +21,7 @@ AT_NORMAL_LIMIT = 1e-7  # a coordinate this close to the normal limit is on it
 INSIDE_NORMAL_LIMIT = 1e-5  # the step off that limit which gives the score there
 LOG_DENSITY_STEP = 1e-3  # of the distance to that limit, or of 1 if that is less, for a density's slopes
 HALF_NORMAL_MEAN_STEP = 1e-4  # for the slopes of the mean by which a skew law is centred
+TINY_EPS = 1e-3  # below this 1/df, the slow log1p and expm1 are needed to keep the digits of a score
 STIRLING_SERIES_ENDS = 0.02  # the 1/df up to which Stirling's series is more accurate than log Γ
 
 # Correlation structures

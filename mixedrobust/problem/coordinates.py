@@ -6,6 +6,7 @@ thresholds take the place of an intercept, X is centred first.
 """
 
 from copy import copy
+from itertools import accumulate
 
 import numpy as np
 from scipy import linalg
@@ -15,17 +16,19 @@ from mixedrobust.errors import DataError
 from mixedrobust.laws.response.support import Reading
 from mixedrobust.problem.sample import Grouping, Sample
 from mixedrobust.problem.tolerances import COLLINEAR
-from mixedrobust.triangles import triangle
+from mixedrobust.triangles import block_diagonal, triangle
 
 
 def block_slices(blocks: tuple[int, ...]) -> list[slice]:
-    return [slice(int(end - size), int(end)) for end, size in zip(np.cumsum(blocks), blocks, strict=True)]
+    return [slice(int(end - size), int(end)) for end, size in zip(accumulate(blocks), blocks, strict=True)]
 
 
 def _inverse(R: Floats, what: str) -> Floats:
+    if not len(R):
+        return R
     if np.any(np.diag(R) <= COLLINEAR * np.linalg.norm(R, axis=0)):
         raise DataError(f"The columns of {what} are collinear in these rows. Drop one of them.")
-    return linalg.solve_triangular(R, np.eye(len(R))) if len(R) else R
+    return linalg.lapack.dtrtri(R)[0]
 
 
 class Coordinates:
@@ -62,7 +65,7 @@ class Coordinates:
 
     def _z_root(self, grouping: Grouping) -> Floats:
         roots = [triangle(grouping.Z[:, b], scale=self.root_weights) for b in block_slices(grouping.blocks)]
-        return linalg.block_diag(*roots) / np.sqrt(self.nobs)
+        return block_diagonal(roots) / np.sqrt(self.nobs)
 
     def _standardise_dispersion(self, sample: Sample) -> None:
         """Write D·coefficients as their mean plus the centred columns D·d_map[:, 1:] times slopes."""

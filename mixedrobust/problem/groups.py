@@ -74,7 +74,7 @@ class Summaries:
     def pooled_squares(self, coefficients: Floats) -> float:
         """The sum of squares of a combination of `rest`; from the rows, where the products would cancel."""
         squares = coefficients @ self.pooled @ coefficients
-        if squares < CANCELLING_SQUARES * (coefficients**2 @ np.diag(self.pooled)):
+        if squares < CANCELLING_SQUARES * (coefficients**2 @ self.pooled.diagonal()):
             within = coefficients @ self.rest
             squares = within @ within
         return float(squares)
@@ -85,22 +85,25 @@ class Summaries:
         return np.einsum("jag,jbg->abg", self.R, self.R)
 
     def residuals(self, beta: Floats) -> Residuals:
-        """The parts of y − Xβ."""
-        coefficients = np.append(-beta, 1)
+        """The parts of y − Xβ. Here and in the scores, a stack of β adds an axis before the last."""
+        coefficients = np.concatenate([-beta, np.ones((*beta.shape[:-1], 1))], axis=-1)
         within = coefficients @ self.rest
-        return Residuals(coefficients @ self.between, within, np.add.reduceat(within * within, self.starts))
+        return Residuals(
+            coefficients @ self.between, within, np.add.reduceat(within * within, self.starts, -1)
+        )
 
     def beta_score(self, residual: Floats, within: Floats, weight: Floats) -> Floats:
-        """Σ X'(Q·residual + weight·within)."""
-        score = np.einsum("jcg,jg->c", self.between, residual) + self.rest @ (
-            within * weight.repeat(self.sizes)
-        )
+        """Σ X'(Q·residual + weight·within), with β along the first axis."""
+        score = self.rest @ (within * weight.repeat(self.sizes, -1)).T
+        for between, part in zip(self.between, residual, strict=True):
+            score += between @ part.T
         return score[:-1]
 
     def beta_scores(self, residual: Floats, within: Floats, weight: Floats) -> Floats:
         """Each group's share of `beta_score`."""
-        rest = [np.add.reduceat(row * within, self.starts) for row in self.rest]
-        return (np.einsum("jcg,jg->cg", self.between, residual) + weight * np.array(rest))[:-1]
+        rest = [np.add.reduceat(row * within, self.starts, -1) for row in self.rest[:-1]]
+        scores = np.einsum("jcg,j...g->c...g", self.between[:, :-1], residual)
+        return scores + weight * np.reshape(rest, scores.shape)
 
     def weighted_gram(self, weight: Floats) -> Floats:
         """Σ weight·[X y]'[X y]."""
@@ -134,10 +137,12 @@ def diagonalise(R: Floats, A: Floats) -> Diagonalised:
     """For each group: B = E·R·A with orthogonal rows, the rotation E, and the rows' squared lengths λ.
 
     One-sided Jacobi rotations keep small λ accurate beside large ones, and two rows need just one.
+    For a stack of A, the groups come once for each.
     """
-    q, k = A.shape
-    rows = np.zeros((q, k + q, R.shape[2]))
-    rows[:, :k] = A.T @ R
+    q, k = A.shape[-2:]
+    turned = A.reshape(-1, q, k).transpose(2, 0, 1).reshape(-1, q) @ R
+    rows = np.zeros((q, k + q, turned.size // (q * k)))
+    rows[:, :k] = turned.reshape(q, k, -1)
     for j in range(q):
         rows[j, k + j] = 1
     B = rows[:, :k]

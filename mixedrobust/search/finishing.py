@@ -99,6 +99,10 @@ def plainly_lower(likelihood: Likelihood, at: Climb, theta: Floats) -> bool:
     """Whether the curvature at the maximum already rules the point out, which saves a pass over the data."""
     if at.information is None:
         return False
+    if at.loglik <= at.firm_until:
+        gap = likelihood.gap_from(at.theta, theta)
+        if gap @ at.information @ gap > UNLIKELY_BOUNDARY:
+            return True
     # Only the triangle's shape, not its signs, matters to the law.
     step = theta - at.theta
     step[likelihood.effects] = np.abs(theta[likelihood.effects]) - np.abs(at.theta[likelihood.effects])

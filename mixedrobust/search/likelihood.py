@@ -8,6 +8,7 @@ laws own their blocks; an integrator supplies the value and the score.
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from copy import copy
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -31,8 +32,14 @@ from mixedrobust.problem.coordinates import block_slices
 from mixedrobust.problem.groups import ExpectedErrors
 from mixedrobust.problem.problem import Problem
 from mixedrobust.problem.rows import Rows
-from mixedrobust.search.newton import Objective, ValueAndScore
-from mixedrobust.search.tolerances import COLLAPSED_SPREAD, NEAR_SINGULAR, RUNAWAY_EFFECTS, VANISHING_SPREAD
+from mixedrobust.search.newton import Neighbourhood, Objective, ValueAndScore
+from mixedrobust.search.tolerances import (
+    COLLAPSED_SPREAD,
+    HESSIAN_STEP,
+    NEAR_SINGULAR,
+    RUNAWAY_EFFECTS,
+    VANISHING_SPREAD,
+)
 
 # With fewer, a likelihood has more and narrower maxima, and the groups' scores say little of its curvature.
 MANY_GROUPS = 100
@@ -125,6 +132,23 @@ class Likelihood(ABC):
     def information(self, theta: Floats) -> Floats | None:
         """Minus the Hessian, if there is a quicker way to it than differences of the whole score."""
         return None
+
+    @property
+    def has_neighbourhoods(self) -> bool:
+        """Whether `neighbourhood` exists, and is quicker than taking points one by one."""
+        return False
+
+    def neighbourhood(self, theta: Floats, scouting: bool = False) -> Neighbourhood:
+        """The likelihood at many points at once, which differ from θ only in the `leading` parameters.
+
+        Its scores are only theirs. For `scouting` it may be very rough.
+        """
+        raise NotImplementedError
+
+    @property
+    def leading(self) -> slice:
+        """Where β, the effects' blocks and the log dispersion lie."""
+        return slice(0, self.structure.start)
 
     @property
     def splits_by_group(self) -> bool:
@@ -233,13 +257,27 @@ class Likelihood(ABC):
             self.upper,
             self.scales,
             self.exact,
-            self.rough_near,
+            None if self.rough and self.has_neighbourhoods else self.rough_near,
             self.along_ridges,
             guess,
             self.jitter,
             self.log_concave,
             self.information,
+            self._leading_information,
         )
+
+    def _leading_information(self, theta: Floats) -> Floats | None:
+        """Minus the Hessian in the `leading` parameters, by forward differences that are taken at once."""
+        if not self.has_neighbourhoods:
+            return None
+        nearby = self.roughly().neighbourhood(theta)
+        moving, count = np.flatnonzero(self.estimated[self.leading]), self.leading.stop
+        steps = HESSIAN_STEP * self.scales(theta)[moving]
+        points = np.tile(theta, (len(moving) + 1, 1))
+        points[np.arange(len(moving)), moving] += steps
+        scores, matrix = nearby(points).scores[:, moving], np.zeros((count, count))
+        matrix[np.ix_(moving, moving)] = (scores[-1] - scores[:-1]) / steps[:, None]
+        return matrix if np.isfinite(matrix).all() else None
 
     @property
     def log_concave(self) -> bool:
@@ -291,12 +329,18 @@ class Likelihood(ABC):
 
     def signs_towards(self, theta: Floats, other: Floats) -> Floats:
         """The signs that bring θ nearest to another point. A column of a root may be turned round freely."""
-        signs = np.ones(len(theta))
+        opposed = ((theta * other) @ self._root_columns) < 0
+        return 1.0 - 2.0 * (opposed @ self._root_columns.T)
+
+    @cached_property
+    def _root_columns(self) -> Bools:
+        """For each parameter, whether it lies in each column of the factors' roots."""
+        columns = np.zeros((len(self.lower), sum(law.q for law in self.scale_blocks)), bool)
+        first = 0
         for law in self.scale_blocks:
-            own, theirs = law.matrix(theta), law.matrix(other)
-            opposed = np.r_[False, (own * theirs).sum(0)[1:] < 0]
-            law.place_matrix(np.broadcast_to(np.where(opposed, -1.0, 1.0), own.shape), signs)
-        return signs
+            columns[law.place, first : first + law.q] = law.columns[:, None] == np.arange(1, law.q + 1)
+            first += law.q
+        return columns
 
     def gap_from(self, peak: Floats, theta: Floats) -> Floats:
         """θ less a peak, once the columns of its roots are turned towards that."""

@@ -19,7 +19,8 @@ from mixedrobust.search.ecm import ecme_step, go_on, take_steps
 from mixedrobust.search.estimate import Controls
 from mixedrobust.search.finishing import contenders, indistinguishable
 from mixedrobust.search.likelihood import MANY_GROUPS, Likelihood
-from mixedrobust.search.newton import Climb, made_definite
+from mixedrobust.search.newton import Climb, least_curvature, made_definite
+from mixedrobust.search.scouting import scouted
 from mixedrobust.search.starts import (
     heaviest_tails,
     likeliest,
@@ -41,11 +42,14 @@ from mixedrobust.search.tolerances import (
     ALL_BUT_REACHED,
     BRIEF_STEPS,
     CLOSE_ON_PILOT,
+    CLOSE_RIVAL,
     FINALISTS,
     FIRM_CURVATURE,
     FIRST_ECME_STEPS,
     FURTHER_STARTS,
     HOPELESS_PER_ROW,
+    NEAR_TOP,
+    NESTED_REACH,
     ROUGH_GAIN,
     SAME_HILL,
     SWAYED_SPREAD,
@@ -82,23 +86,68 @@ def _search(likelihood: Likelihood, controls: Controls, maxima_of: MaximaOf) -> 
     if problem.pilot is not problem:
         return _finish_on_all_groups(likelihood, controls, maxima_of)
     nested = [_adopted_maxima(likelihood, simpler, controls, maxima_of) for simpler in likelihood.nested()]
-    starts = _starts(likelihood, nested, controls, maxima_of)
-    starts = [side for start in starts for side in off_symmetry(likelihood, start)]
-    if adds_starts(controls):
-        climbs = _one_by_one(likelihood, starts, controls)
-    elif is_steered(likelihood, starts, controls):
-        hill = SAME_HILL if likelihood.family.skewed else WIDE_HILL
-        climbs = steered(likelihood, starts, controls, partial(_following, likelihood, hill=hill), _firm)
-    elif len(starts) > FINALISTS:
-        climbs = _race(likelihood, starts, controls)
+    by_default = likelihood.has_neighbourhoods and controls.method == "auto" and controls.starts is None
+    if by_default and likelihood.family.skewed and (hills := _hills(likelihood, nested, controls.seed)):
+        climbs = _in_two_stages(likelihood, hills, controls)
     else:
-        climbs = _run(likelihood, starts, controls)
+        starts = _starts(likelihood, nested, controls, maxima_of)
+        starts = [side for start in starts for side in off_symmetry(likelihood, start)]
+        if adds_starts(controls):
+            climbs = _one_by_one(likelihood, starts, controls)
+        elif is_steered(likelihood, starts, controls):
+            following = partial(_following, likelihood, hill=_hill(likelihood))
+            climbs = steered(likelihood, starts, controls, following, _firm)
+        elif len(starts) > FINALISTS:
+            climbs = _race(likelihood, starts, controls)
+        elif by_default:
+            climbs = _in_two_stages(likelihood, _after_one_step(likelihood.roughly(), starts), controls)
+        else:
+            climbs = _run(likelihood, starts, controls)
     climbs += _run(
         likelihood, through_wild_rows(likelihood, max(climbs, key=lambda at: at.loglik).theta), controls
     )
     return _no_lower_than(
         likelihood, contenders(likelihood, climbs, FINALISTS), [maxima[0] for maxima in nested], controls
     )
+
+
+def _hills(likelihood: Likelihood, nested: list[list[Climb]], seed: int) -> list[Climb]:
+    """Rough climbs of a skew family, on each hill that scouts find from the directions and the nested maxima.
+
+    Those maxima are starts of their own too, with their own tails, unless they are far behind.
+    """
+    (symmetric, *_), *skewed = nested
+    objective, others = likelihood.roughly().objective(), [at for maxima in skewed for at in maxima[:2]]
+    scouts = skew_starts(likelihood, symmetric.theta, _direction_count(likelihood), seed)
+    centre, *more = (loosened(likelihood, at.theta, heavy=False) for at in (symmetric, *others))
+    tops = [objective.begin(top) for top in scouted(likelihood, centre, scouts + more)]
+    floor = max((at.loglik for at in tops), default=np.inf) - NESTED_REACH
+    starts = _with_other_tails(likelihood, [at.theta for at in others if at.loglik > floor])
+    return tops + [objective.begin(start) for start in starts]
+
+
+def _after_one_step(likelihood: Likelihood, starts: list[Floats]) -> list[Climb]:
+    """EM's first step is cheap, and sets β and σ right for a start's law."""
+    objective = likelihood.objective()
+    return [take_steps(objective, likelihood.regression_step, objective.begin(theta), 1) for theta in starts]
+
+
+def _in_two_stages(likelihood: Likelihood, starts: list[Climb], controls: Controls) -> list[Climb]:
+    """Each rough climb until its top is near, where it takes a Hessian, and then on the true likelihood."""
+    coarse, reach = likelihood.roughly(), search_effort(likelihood.problem) * CLOSE_RIVAL
+    climbs: list[Climb] = []
+    following = partial(_following, likelihood, climbs, hill=_hill(likelihood))
+
+    def pointless(at: Climb) -> bool:
+        behind = max((other.loglik for other in climbs), default=-np.inf) - at.loglik
+        return following(at) or ((at.converged or len(at.history) > 4) and behind > reach + 4 * at.promised)
+
+    for at in sorted(starts, key=lambda at: -at.loglik):
+        if following(at) or pointless(go_on(coarse, at, replace(controls, tol=NEAR_TOP), False, pointless)):
+            continue
+        if not following(top := go_on(likelihood, _sharpened(likelihood, at), controls, True, following)):
+            climbs.append(top)
+    return climbs
 
 
 def default_search(controls: Controls) -> Controls:
@@ -133,9 +182,7 @@ def _run(likelihood: Likelihood, starts: list[Floats], controls: Controls) -> li
         return [_straight_up(likelihood, starts[0], controls)]
     objective = likelihood.objective()
     climbs: list[Climb] = []
-    following = partial(
-        _following, likelihood, climbs, hill=SAME_HILL if likelihood.family.skewed else WIDE_HILL
-    )
+    following = partial(_following, likelihood, climbs, hill=_hill(likelihood))
     for at in sorted(map(objective.begin, starts), key=lambda at: -at.loglik):
         if not following(at):
             _first_steps(likelihood, at, controls)
@@ -189,10 +236,9 @@ def _race(likelihood: Likelihood, starts: list[Floats], controls: Controls) -> l
     coarse = likelihood.roughly() if controls.method == "auto" else likelihood
     objective, effort, shared = coarse.objective(), search_effort(likelihood.problem), None
     rough = replace(controls, tol=max(controls.tol, ROUGH_GAIN))
-    runners = [take_steps(objective, coarse.regression_step, objective.begin(theta), 1) for theta in starts]
     brief: list[Climb] = []
     # The likeliest go first, so that the others can stop once they are following one, or far behind.
-    for at in sorted(runners, key=lambda at: -at.loglik):
+    for at in sorted(_after_one_step(coarse, starts), key=lambda at: -at.loglik):
         if controls.method == "auto" and np.isfinite(at.loglik) and objective.guess is None:
             # The starts differ mostly in their laws, so the rest of the Hessian is differenced once.
             shared = (
@@ -218,6 +264,11 @@ def _race(likelihood: Likelihood, starts: list[Floats], controls: Controls) -> l
     )
     close = [go_on(likelihood, at, controls) if at.loglik > best.loglik - 0.1 else at for at in others]
     return [go_on(likelihood, best, controls), *close]
+
+
+def _hill(likelihood: Likelihood) -> float:
+    """How far below a maximum its slope is sure to lead nowhere else."""
+    return SAME_HILL if likelihood.family.skewed else WIDE_HILL
 
 
 def _following(likelihood: Likelihood, ahead: list[Climb], at: Climb, hill: float = SAME_HILL) -> bool:
@@ -251,7 +302,7 @@ def _sharpened(likelihood: Likelihood, rough: Climb) -> Climb:
         [value for value in rough.history[:-1] if value <= at.loglik],
         rough.information,
     )
-    at.converged = rough.converged
+    at.converged, at.firm_until = rough.converged, rough.firm_until + at.loglik - rough.loglik
     return at
 
 
@@ -265,17 +316,29 @@ def _starts(
         wanted = controls.starts or len(starts)
         return starts[:wanted] + scattered(likelihood, starts[0], wanted - len(starts), controls.seed)
     symmetric, *skewed = nested
-    starts = [
-        loosened(likelihood, with_row_tails(likelihood, at.theta, symmetric[0].theta))
-        for at in _promising(likelihood, [m[:2] for m in skewed], symmetric[0])
-    ]
-    if not family.joint:
-        starts += [other for start in starts[:1] for other in other_tails(likelihood, start)]
-    # The skew-normal fit has already looked in every direction for a law with heavier tails.
-    fewer = 2 if any(law._n_free for law in family.effects) and not family.joint else 1
-    wanted = controls.starts or len(starts) + skew_count(likelihood) // fewer
+    promising = _promising(likelihood, [maxima[:2] for maxima in skewed], symmetric[0])
+    starts = _with_other_tails(
+        likelihood, [with_row_tails(likelihood, at.theta, symmetric[0].theta) for at in promising]
+    )
+    wanted = controls.starts or len(starts) + _direction_count(likelihood)
     base = symmetric[0].theta if controls.method == "auto" else loosened(likelihood, symmetric[0].theta)
     return (starts + skew_starts(likelihood, base, max(wanted - len(starts), 1), controls.seed))[:wanted]
+
+
+def _with_other_tails(likelihood: Likelihood, skewed: list[Floats]) -> list[Floats]:
+    """Starts from the maxima of nested skew families."""
+    starts = [loosened(likelihood, theta) for theta in skewed]
+    if likelihood.family.joint:
+        return starts
+    return starts + [other for start in starts[:1] for other in other_tails(likelihood, start)]
+
+
+def _direction_count(likelihood: Likelihood) -> int:
+    """The skew-normal fit has already looked in every direction for a law with heavier tails."""
+    family = likelihood.family
+    return skew_count(likelihood) // (
+        2 if any(law._n_free for law in family.effects) and not family.joint else 1
+    )
 
 
 def _symmetric_starts(
@@ -348,7 +411,4 @@ def _firm(at: Climb) -> bool:
     """Whether the likelihood falls away in every direction, so that its curvature carries over to more
     data.
     """
-    if not at.converged or at.information is None:
-        return False
-    size = np.sqrt(np.diag(at.information))
-    return bool(np.linalg.eigvalsh(at.information / size / size[:, None])[0] > FIRM_CURVATURE)
+    return at.converged and at.information is not None and least_curvature(at.information) > FIRM_CURVATURE

@@ -3,8 +3,10 @@
 from collections.abc import Callable, Iterable
 from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Protocol
 
 import numpy as np
+from scipy.linalg import lapack
 
 from mixedrobust.arrays import Bools, Floats
 from mixedrobust.differences import FORWARD, derivatives
@@ -12,8 +14,10 @@ from mixedrobust.search.tolerances import (
     APPROXIMATE_HESSIAN_STEP,
     APPROXIMATION_SLACK,
     FAR_FROM_MAXIMUM,
+    HESSIAN_LASTS,
     HESSIAN_STEP,
     IDLE_STEPS,
+    LASTING_CURVATURE,
     LEAST_CURVATURE,
     LOGLIK_ROUNDING,
     LONGEST_STEP,
@@ -30,6 +34,19 @@ from mixedrobust.search.tolerances import (
 
 ValueAndScore = Callable[[Floats], tuple[float, Floats]]
 
+
+class AtPoints(NamedTuple):
+    """Points lie along the first axis."""
+
+    logliks: Floats
+    scores: Floats
+
+
+class Neighbourhood(Protocol):
+    def __call__(self, points: Floats, by_group: bool = False) -> AtPoints:
+        """The likelihood at each row. With `by_group`, the scores gain a last axis for the groups."""
+
+
 # Called after every step of every climb, so that a progress bar can follow a whole search.
 on_iteration: ContextVar[Callable[[], object]] = ContextVar("on_iteration", default=lambda: None)
 
@@ -45,6 +62,7 @@ class Climb:
     converged: bool = False
     information: Floats | None = None  # an estimate of minus the Hessian
     promised: float = np.inf  # the gain of the next Newton step
+    firm_until: float = -np.inf  # the value up to which a clearly definite Hessian stands behind it
     shifts: int = 0  # how often the value has changed under it,
     resolution: float = 0.0  # and the gain that it has therefore given up on
     greatest_shift: float = 0.0
@@ -78,6 +96,7 @@ class Objective:
     jitter: float = 0.0  # the score is a better guide than a change in the value that is smaller than this
     keeps_guessing: bool = False  # far from the maximum, a fresh `guess` is a better guide than BFGS
     own_information: Callable[[Floats], Floats | None] = lambda theta: None  # it spares the differences
+    leading_information: Callable[[Floats], Floats | None] = lambda theta: None  # or those in the first few
 
     def __call__(self, theta: Floats) -> tuple[float, Floats]:
         """The objective, or −∞ where it cannot be computed."""
@@ -91,7 +110,7 @@ class Objective:
         return -np.inf, np.zeros(len(theta))
 
     def within(self, lower: Floats, upper: Floats) -> "Objective":
-        return replace(self, lower=lower, upper=upper)
+        return replace(self, lower=lower, upper=upper, leading_information=lambda theta: None)
 
     def begin(self, theta: Floats) -> Climb:
         """A climb that stands at the nearest point within the bounds."""
@@ -108,14 +127,19 @@ class Objective:
         with np.errstate(all="ignore"):
             if (own := self.own_information(at.theta)) is not None and np.isfinite(own).all():
                 return own
-        matrix = np.zeros((len(at.theta),) * 2) if like is None else like.copy()
-        if self.rough_near is not None:
-            rough = replace(
-                self, function=self.rough_near(at.theta), rough_near=None, own_information=lambda theta: None
+        if like is None and (leading := self.leading_information(at.theta)) is not None:
+            like, anew = (
+                np.pad(leading, (0, len(at.theta) - len(leading))),
+                slice(len(leading), len(at.theta)),
             )
-            return rough.information(rough.begin(at.theta), like, anew)
+        matrix = np.zeros((len(at.theta),) * 2) if like is None else like.copy()
         free = self.lower < self.upper
         moving = np.arange(len(free))[anew][free[anew]]
+        if self.rough_near is not None and len(moving):
+            rough = Objective(
+                self.rough_near(at.theta), self.lower, self.upper, self.scales, self.exact, jitter=self.jitter
+            )
+            return rough.information(rough.begin(at.theta), like, anew)
         steps = (HESSIAN_STEP if self.exact and not self.jitter else APPROXIMATE_HESSIAN_STEP) * self.scales(
             at.theta
         )
@@ -164,10 +188,10 @@ class Objective:
         length = min(1.0, LONGEST_STEP / max(np.abs(direction).max(), 1e-300))
         # Beyond a bound the other parameters' moves no longer fit together, so stop on the first one.
         with np.errstate(divide="ignore", invalid="ignore"):
-            room = np.where(direction > 0, self.upper - at.theta, self.lower - at.theta) / direction
-        length = min(length, (1 + 1e-9) * np.min(room[(direction != 0) & (room > 1e-6)], initial=np.inf))
+            room = (np.where(direction > 0, self.upper, self.lower) - at.theta) / direction
+        length = min(length, (1 + 1e-9) * room.min(where=(direction != 0) & (room > 1e-6), initial=np.inf))
         for _ in range(halvings if self.exact else min(halvings, MOST_APPROXIMATE_HALVINGS)):
-            theta = np.clip(at.theta + length * direction, self.lower, self.upper)
+            theta = (at.theta + length * direction).clip(self.lower, self.upper)
             promised = float(at.score @ (theta - at.theta))
             if 0 < promised < 1e-15 * abs(at.loglik):
                 break
@@ -212,6 +236,10 @@ def climb(
         if objective.follow_ridges(at) or at.information is None:
             at.information, rising = made_definite(objective, at, objective.information(at))
             fresh = True
+            firm = rising is None and least_curvature(at.information) > LASTING_CURVATURE
+            at.firm_until = (
+                at.loglik + HESSIAN_LASTS if firm and objective.exact and not objective.jitter else -np.inf
+            )
         direction = newton_direction(objective, at, at.information)
         promised = at.promised = 0.5 * float(at.score @ direction)
         mark, idle = (at.loglik, []) if at.loglik > mark + objective.jitter else (mark, [*idle, promised])
@@ -227,7 +255,8 @@ def climb(
             at.information = bfgs_update(at.information, at.theta - theta, score - at.score)
             fresh = False
             continue
-        needs_fresh_hessian = not fresh and ((verify and objective.exact) or promised >= UNREACHABLE_GAIN)
+        unverified = verify and objective.exact and at.loglik > at.firm_until
+        needs_fresh_hessian = not fresh and (unverified or promised >= UNREACHABLE_GAIN)
         if not needs_fresh_hessian and not (
             fresh and rising is not None and _leave_saddle(objective, at, rising, tol)
         ):
@@ -262,16 +291,26 @@ def made_definite(objective: Objective, at: Climb, information: Floats) -> tuple
     return definite, vectors[:, 0] / size / np.sqrt(-values[0]) if values[0] < -SADDLE_CURVATURE else None
 
 
+def least_curvature(information: Floats) -> float:
+    """The least eigenvalue at unit diagonal."""
+    size = np.sqrt(np.diag(information))
+    return float(np.linalg.eigvalsh(information / size / size[:, None])[0])
+
+
 def newton_direction(objective: Objective, at: Climb, information: Floats) -> Floats:
     """Newton's step in the parameters that no bound blocks."""
     free = objective.movable(at.theta, at.score)
-    size = np.sqrt(np.diag(information))
+    size = np.sqrt(information.diagonal())
+    scaled, slope = information / size / size[:, None], at.score / size
+    scaled.flat[:: len(size) + 1] += 1e-13
     while True:
-        direction = np.zeros(len(free))
-        scaled = (information / size / size[:, None])[free][:, free] + 1e-13 * np.eye(free.sum())
-        with np.errstate(over="ignore"):
-            step = np.linalg.solve(scaled, (at.score / size)[free]) / size[free]
-        direction[free] = np.clip(step, -1e100, 1e100)  # a flat parameter's step can overflow
+        direction, moving = np.zeros(len(free)), np.flatnonzero(free)
+        if len(moving):
+            *_, step, singular = lapack.dgesv(scaled.take(moving, 0).take(moving, 1), slope[moving])
+            if singular:
+                raise np.linalg.LinAlgError("Singular matrix")
+            reach = 1e100 * size[moving]  # a flat parameter's step can overflow
+            direction[moving] = np.minimum(np.maximum(step, -reach), reach) / size[moving]
         blocked = free & ~objective.movable(at.theta, direction)
         if not blocked.any():
             return direction
@@ -288,9 +327,9 @@ def bfgs_update(information: Floats, step: Floats, fall: Floats) -> Floats:
     if observed < 0.2 * curvature:
         share = 0.8 * curvature / (curvature - observed)
         fall, observed = share * fall + (1 - share) * expected, 0.2 * curvature
-    revised = information - np.outer(expected, expected / curvature) + np.outer(fall, fall / observed)
+    revised = information - expected[:, None] * (expected / curvature) + fall[:, None] * (fall / observed)
     # Rounding can undo the damping, where curvatures differ by many orders.
-    return revised if (np.diag(revised) > 0).all() else information
+    return revised if (revised.diagonal() > 0).all() else information
 
 
 def _leave_saddle(objective: Objective, at: Climb, rising: Floats, tol: float) -> bool:

@@ -27,6 +27,8 @@ PATIENCE_WITH_SHIFTS = 2  # changes of the value under a climb, after which it t
 NOISY_SHARE, IDLE_STEPS = 0.1, 3  # after a change of this share of the jitter, so many steps may gain nothing
 LEAST_CURVATURE = 1e-9  # the floor on the eigenvalues of the information, at unit diagonal
 SADDLE_CURVATURE = 1e-5  # such an eigenvalue this far below zero marks a saddle point
+# A Hessian still holds after so little gain, if no eigenvalue at unit diagonal is less than that
+HESSIAN_LASTS, LASTING_CURVATURE = 0.03, 0.01
 
 # ECM and ECME
 
@@ -53,6 +55,12 @@ DISAGREEMENT = 1.0  # if one of its fixed effects is so many standard errors awa
 FIRST_ECME_STEPS = 2  # from each start, before Newton's method
 BRIEF_STEPS = 9  # that every start of a race takes,
 ROUGH_GAIN = 1e-4  # and the gain at which its finalists stop on the rough likelihood
+SCOUTING_ROUNDS = 25  # the most steps that scouts try side by side,
+SCOUTING_STEPS_ON_TRUST = 4  # and how many each takes before it may be given up
+SCOUTS_TOGETHER = 0.5  # two scouts are one, if each one's curvature predicts less of a fall between them
+SCOUTING_REACH = 4.0  # a hill this far behind may still win, once its tails are free
+NESTED_REACH = 6.0  # so may a nested family's maximum that is this far behind the scouts
+NEAR_TOP = 5e-3  # the promised gain at which a climb leaves the rough likelihood
 FINALISTS = 3  # climbs that are taken to the end,
 WITHIN_REACH = 1.5  # if they are no farther behind the leader
 ALL_BUT_SYMMETRIC = 0.3  # errors with a smaller shape are also started on each side of symmetry,

@@ -174,7 +174,8 @@ class Snapshot:
 def _copied(data: Any) -> Any:
     """Even an immutable Arrow or Polars column of numbers can be a view of the user's NumPy array."""
     if isinstance(data, pd.DataFrame):
-        frame = data.copy().set_axis(data.index.copy(deep=True))
+        frame = data.copy()
+        frame.index = data.index.copy(deep=True)
         for place, dtype in enumerate(data.dtypes):
             if isinstance(dtype, pd.ArrowDtype) and dtype.kind in "iufmM":
                 frame.isetitem(place, copied_rows(frame.iloc[:, place].array))

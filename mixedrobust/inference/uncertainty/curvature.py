@@ -143,7 +143,9 @@ def _inverted(
     likelihood: Likelihood, function: Callable[[Floats], Floats], theta: Floats, steps: Floats
 ) -> _Inverse:
     """The inverse of the information, from a function whose first values are the score."""
-    one_sided = likelihood.splits_by_group and likelihood.problem.n_groups >= MANY_GROUPS
+    one_sided = (
+        likelihood.problem.by_groups and likelihood.exact and likelihood.problem.n_groups >= MANY_GROUPS
+    )
     values, axes, slopes = _principal_axes(function, theta, steps, central=not one_sided)
     if values.min(initial=1) < (WEAK_ONE_SIDED_CURVATURE if one_sided else WEAK_CURVATURE):
         # Strong curvature has swamped weak: difference again along the axes, each with a step to suit it.

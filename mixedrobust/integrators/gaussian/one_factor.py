@@ -34,16 +34,15 @@ def _whiten(groups: Groups, relative: Floats, structure: Floats) -> _WhitenedChu
         pivot = 1 + V[j, j]
         scale = 1 / np.sqrt(pivot)
         logdet += np.log(pivot).sum()
-        V[j + 1 :, j] *= scale
-        V[j + 1 :, j + 1 :] -= V[j + 1 :, None, j] * V[None, j + 1 :, j]
+        for later in range(j + 1, groups.q):
+            V[later, j] *= scale
+            V[later, j + 1 : later + 1] -= V[later, j] * V[j + 1 : later + 1, j]
         row = summaries.top[j]
         for earlier in range(j):
             row = row - V[j, earlier] * top[earlier]
         np.multiply(row, scale, out=top[j])
     # y's own row is not needed, and BLAS is several times quicker on a product that is not symmetric.
-    return _WhitenedChunk(
-        groups, summaries, top, np.sum([rows[:-1] @ rows.T for rows in top], axis=0), logdet
-    )
+    return _WhitenedChunk(groups, summaries, top, (top[:, :-1] @ top.transpose(0, 2, 1)).sum(0), logdet)
 
 
 def _whiten_all(
@@ -56,7 +55,7 @@ def _whiten_all(
         return chunk, chunk.products[groups.q :, groups.q :] + chunk.summaries.pooled[:-1]
 
     chunks, parts = zip(*map_chunks(whiten, problem.chunks), strict=True)
-    return chunks, np.sum(parts, axis=0)
+    return chunks, sum(parts[1:], parts[0])
 
 
 def products_at(problem: Problem, L: Floats, sigma: float, structure: Floats) -> Floats:

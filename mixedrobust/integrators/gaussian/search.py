@@ -18,6 +18,7 @@ from mixedrobust.integrators.tolerances import (
 from mixedrobust.problem.coordinates import block_slices
 from mixedrobust.search.ecm import iterate, likelihood_step, take_steps
 from mixedrobust.search.estimate import Controls
+from mixedrobust.search.likelihood import MANY_GROUPS
 from mixedrobust.search.maxima import adds_starts
 from mixedrobust.search.newton import Climb, climb, made_definite
 
@@ -48,13 +49,15 @@ def maximum(likelihood: ProfiledLikelihood, controls: Controls) -> Climb:
 
 def _climb_to_convergence(likelihood: ProfiledLikelihood, at: Climb, controls: Controls) -> Climb:
     """The end of the climb, by the chosen method."""
-    objective = likelihood.profiled_objective()
+    problem, objective = likelihood.problem, likelihood.profiled_objective()
     if controls.method == "auto":
         # Saddle points lie where L is singular. Away from there, large data need no second Hessian.
         if not likelihood.laws and len(at.theta[likelihood.structure]) > RICH_STRUCTURE:
             _set_expected_information(likelihood, at)
             return climb(objective, at, controls.max_iter, controls.tol, verify=False)
-        if likelihood.problem.nobs > MANY_ROWS and likelihood.laws:
+        if likelihood.laws and (
+            problem.nobs > MANY_ROWS or (problem.by_groups and problem.n_groups >= MANY_GROUPS)
+        ):
             at = climb(objective, at, controls.max_iter, controls.tol, verify=False)
             weakest = min(np.abs(np.diag(L)).min() for L in likelihood.roots(at.theta))
             if at.converged and weakest > FAR_FROM_SINGULAR * np.exp(at.theta[likelihood.log_sigma]):

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mixedrobust.arrays import Floats
+from mixedrobust.triangles import inverse_root
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,10 +38,9 @@ class Regression(NamedTuple):
 def regress(products: Floats, sigma: float, reml: bool, beta: Floats | None) -> Regression:
     """The regression whose σ² X'V⁻¹[X y] is `products`, at `beta` or else at its estimate."""
     p = len(products)
-    root, df = np.linalg.inv(np.linalg.cholesky(products[:, :p])).T, p if reml else 0
+    root, df = inverse_root(products[:, :p]), p if reml else 0
     if beta is None:
         beta = root @ (root.T @ products[:, p])
-    residual = np.append(-beta, 1) / sigma
     combinations = np.zeros((p + 1, 1 + df))
-    combinations[:p, :-1], combinations[:, -1] = root[:, :df], residual
-    return Regression(beta, root, residual, combinations, df)
+    combinations[:p, :-1], combinations[:p, -1], combinations[p, -1] = root[:, :df], beta / -sigma, 1 / sigma
+    return Regression(beta, root, combinations[:, -1], combinations, df)

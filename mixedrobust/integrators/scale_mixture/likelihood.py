@@ -10,6 +10,7 @@ w centred, which updates β and A together, and then σ.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, Generic, NamedTuple
 
@@ -27,9 +28,17 @@ from mixedrobust.integrators.scale_mixture.nodes import (
     for_score,
     latent_moments,
 )
-from mixedrobust.integrators.scale_mixture.posterior import basis_of, for_posterior
+from mixedrobust.integrators.scale_mixture.posterior import basis_of, for_mean, for_posterior
 from mixedrobust.integrators.scale_mixture.reduction import Point, Reduced, reduce_groups
-from mixedrobust.integrators.scale_mixture.rules import Integral, Moments, Rule, WantedScores, rule_for
+from mixedrobust.integrators.scale_mixture.rules import (
+    HeldRule,
+    Integral,
+    Moments,
+    Rule,
+    WantedScores,
+    rule_for,
+)
+from mixedrobust.integrators.tolerances import ROUGH_DEPTH_SHARE, SCOUTING_DEPTH_SHARE, STACKED_GROUPS
 from mixedrobust.laws.blocks import MixingBlock
 from mixedrobust.laws.continuous import ScaleBlock
 from mixedrobust.laws.family import Family
@@ -38,6 +47,7 @@ from mixedrobust.problem.clusters import Clusters
 from mixedrobust.problem.groups import ExpectedErrors, Groups
 from mixedrobust.problem.problem import Problem
 from mixedrobust.problem.sample import Sample
+from mixedrobust.search.newton import AtPoints, Neighbourhood
 
 
 class Expectation(NamedTuple, Generic[Moments]):
@@ -63,20 +73,16 @@ class ScaleMixture(Integrator):
 
     def point(self, theta: Floats) -> Point:
         law = self.law
-        A, effects = law.matrix(theta)[:, 0 if law.skewed else 1 :], law.mixing.mixing(theta)
-        errors = self.error_mixing.mixing(theta)
-        return Point(
-            theta[self.beta],
-            A,
-            law.skewed,
-            law.shift(effects),
-            self.sigma(theta),
-            theta[self.structure],
-            effects,
-            errors,
-        )
+        effects, errors = law.mixing.mixing(theta), self.error_mixing.mixing(theta)
+        beta, A, sigma = self._regression(theta)
+        return Point(beta, A, law.skewed, law.shift(effects), sigma, theta[self.structure], effects, errors)
 
-    def rule(self, groups: Groups, at: Point, slopes: bool = False) -> Rule:
+    def _regression(self, theta: Floats) -> tuple[Floats, Floats, Any]:
+        """β, A and σ, for one θ or a stack."""
+        A = self.law.matrix(theta)[..., 0 if self.law.skewed else 1 :]
+        return theta[..., self.beta], A, np.exp(theta[..., self.log_sigma])
+
+    def rule(self, groups: Groups, at: Point, slopes: bool = False, coarseness: float | None = None) -> Rule:
         """The rule for a chunk; with `slopes`, one that gives the scores of the estimated mixing laws."""
         wanted = [slopes and bool(block.estimated.any()) for block in (self.law.mixing, self.error_mixing)]
         sizes = groups.distinct_n.sizes.tobytes()
@@ -87,7 +93,7 @@ class ScaleMixture(Integrator):
             sizes,
             self.law.skewed,
             WantedScores(*wanted),
-            self.rough,
+            coarseness or (ROUGH_DEPTH_SHARE if self.rough else 1.0),
         )
 
     def expect(
@@ -98,10 +104,12 @@ class ScaleMixture(Integrator):
         *,
         slopes: bool = False,
         variances: bool = False,
+        rule: Rule | None = None,
     ) -> Expectation[Moments]:
-        reduced = reduce_groups(groups, at)
-        integral, moments = self.rule(groups, at, slopes).integrate(reduced.geometry, summary, variances)
-        loglik = integral.loglik - 0.5 * reduced.summaries.logdet - np.log(at.sigma) * groups.n
+        reduced, rule = reduce_groups(groups, at), rule or self.rule(groups, at, slopes)
+        integral, moments = rule.integrate(reduced.geometry, summary, variances)
+        constant = 0.5 * reduced.summaries.logdet + np.multiply.outer(np.log(at.sigma), groups.n)
+        loglik = integral.loglik.reshape(constant.shape) - constant
         return Expectation(reduced, integral._replace(loglik=loglik), moments)
 
     def __call__(self, theta: Floats) -> tuple[float, Floats]:
@@ -121,27 +129,18 @@ class ScaleMixture(Integrator):
         return loglik, score
 
     def score(self, expected: Expectation[ScoreMoments], at: Point) -> Floats:
-        """A chunk's score, but for the error structure, and for the mixing law's part in the centring."""
-        reduced, integral, moments = expected
-        summaries, geometry, weight = reduced.summaries, reduced.geometry, moments.error_weight
-        cross = np.einsum("jlg,lkg->jkg", moments.core, reduced.B)
-        if moments.edge is not None:
-            cross[:, 0] += moments.edge
-        score = np.zeros(len(self.lower))
-        misfit = (
-            weight @ geometry.s
-            + np.vdot(geometry.z, moments.residual)
-            - np.einsum("jkg,jkg", reduced.B, cross)
-        )
-        score[self.log_sigma] = misfit - geometry.n.sum()
-        residual = np.einsum("jlg,jg->lg", reduced.turn, moments.residual) / at.sigma
-        score[self.beta] = summaries.beta_score(residual, reduced.within, weight / at.sigma**2)
-        cross = np.einsum("jlg,jkg->lkg", reduced.turn, cross)
-        by_matrix = (summaries.R @ cross.transpose(0, 2, 1)).sum(0) / at.sigma
-        if at.shift:
-            by_matrix[:, 0] -= at.shift * np.einsum("jag,jg->a", summaries.R, residual)
-        self.law.place_matrix(by_matrix, score)
-        for block, by_group in self._mixing_scores_by_block(integral):
+        """A chunk's score, but for the error structure, and for the mixing law's part in the centring.
+
+        For a stack of points it is parameters × points.
+        """
+        reduced, summaries, terms = expected.reduced, expected.reduced.summaries, _score_terms(expected, at)
+        (q, k), stack = at.A.shape[-2:], np.shape(at.sigma)
+        score = np.zeros((len(self.lower), *stack))
+        score[self.log_sigma] = terms.misfit.sum(-1)
+        score[self.beta] = summaries.beta_score(terms.residual, reduced.within, terms.weight)
+        by_matrix = summaries.R @ terms.cross.reshape(q, -1, len(summaries.starts)).transpose(0, 2, 1)
+        self.law.place_matrix(by_matrix.sum(0).reshape(q, k, *stack), score)
+        for block, by_group in self._mixing_scores_by_block(expected.integral):
             score[block.place] = by_group.sum(1)
         return score
 
@@ -159,20 +158,7 @@ class ScaleMixture(Integrator):
         """Parameters × groups: the score without its sums, which `score` folds into quicker products."""
         summary = for_complete_data if len(at.structure) else for_score
         expected = self.expect(groups, at, summary, slopes=True)
-        reduced, integral, moments = expected
-        summaries, geometry, weight = reduced.summaries, reduced.geometry, moments.error_weight
-        cross = np.einsum("jlg,lkg->jkg", moments.core, reduced.B)
-        if moments.edge is not None:
-            cross[:, 0] += moments.edge
-        scores = np.zeros((len(self.lower), len(geometry.n)))
-        explained = (geometry.z * moments.residual).sum(0) - (reduced.B * cross).sum((0, 1))
-        scores[self.log_sigma] = weight * geometry.s + explained - geometry.n
-        residual = np.einsum("jlg,jg->lg", reduced.turn, moments.residual) / at.sigma
-        scores[self.beta] = summaries.beta_scores(residual, reduced.within, weight / at.sigma**2)
-        cross = np.einsum("jlg,jkg->lkg", reduced.turn, cross)
-        by_matrix = np.einsum("jag,jkg->akg", summaries.R, cross) / at.sigma
-        by_matrix[:, 0] -= at.shift * np.einsum("jag,jg->ag", summaries.R, residual)
-        self.law.place_matrix(by_matrix, scores)
+        (reduced, integral, moments), scores = expected, self._regression_scores(expected, at)
         for block, by_group in self._mixing_scores_by_block(integral):
             scores[block.place] = by_group
         if len(at.structure):
@@ -181,6 +167,50 @@ class ScaleMixture(Integrator):
             by_shift = -(reduced.B[:, 0] * moments.residual).sum(0)
             scores[self.law.mixing.place] += np.outer(at.effects.half_normal_mean_slopes(), by_shift)
         return scores
+
+    def _regression_scores(self, expected: Expectation[ScoreMoments], at: Point) -> Floats:
+        """Each group's score in β, A and σ, with zeros for the other parameters."""
+        reduced, summaries, terms = expected.reduced, expected.reduced.summaries, _score_terms(expected, at)
+        scores = np.zeros((len(self.lower), *terms.misfit.shape))
+        scores[self.log_sigma] = terms.misfit
+        scores[self.beta] = summaries.beta_scores(terms.residual, reduced.within, terms.weight)
+        self.law.place_matrix(np.einsum("jag,jk...g->ak...g", summaries.R, terms.cross), scores)
+        return scores
+
+    @property
+    def has_neighbourhoods(self) -> bool:
+        return len(self.problem.chunks) == 1
+
+    def neighbourhood(self, theta: Floats, scouting: bool = False) -> Neighbourhood:
+        (groups,), centre = self.problem.chunks, self.point(theta)
+        with np.errstate(all="ignore"):
+            rule = self.rule(groups, centre, coarseness=SCOUTING_DEPTH_SHARE if scouting else None)
+            held = HeldRule(rule, reduce_groups(groups, centre).geometry)
+
+        def at_once(points: Floats, by_group: bool) -> AtPoints:
+            beta, A, sigma = self._regression(points)
+            at = replace(centre, beta=beta, A=A, sigma=sigma)
+            expected = self.expect(groups, at, for_score, rule=held)
+            scores = (self._regression_scores if by_group else self.score)(expected, at)
+            return AtPoints(expected.integral.loglik.sum(-1), scores.swapaxes(0, 1))
+
+        def evaluate(points: Floats, by_group: bool = False) -> AtPoints:
+            most = max(STACKED_GROUPS // len(groups.n), 1)
+            with np.errstate(all="ignore"):
+                parts = [at_once(points[k : k + most], by_group) for k in range(0, len(points), most)]
+            return parts[0] if len(parts) == 1 else AtPoints(*map(np.concatenate, zip(*parts, strict=True)))
+
+        return evaluate
+
+    def effect_means(self, theta: Floats) -> list[Floats]:
+        at = self.point(theta)
+
+        def means(groups: Groups) -> Floats:
+            reduced, _, mean = self.roughly().expect(groups, at, for_mean)
+            vectors = basis_of(reduced.B, reduced.geometry.lam).vectors
+            return np.einsum("jg,gjk->gk", mean, vectors) @ at.A.T - at.shift * at.A[:, 0]
+
+        return [np.concatenate(map_chunks(means, self.problem.chunks)) @ self.law.space.to_data.T]
 
     def regression_step(self, theta: Floats) -> Floats:
         at = self.point(theta)
@@ -278,6 +308,33 @@ class ScaleMixture(Integrator):
             return of_chunk(geometry.n, geometry.lam, geometry.z, geometry.s)
 
         return np.hstack(map_chunks(evaluate, self.problem.chunks))
+
+
+class _ScoreTerms(NamedTuple):
+    """In the axes of each group's Q. A stack of points has its axis before that of the groups."""
+
+    residual: Floats  # E[W_e e] / σ²
+    cross: Floats  # E[W_e e (w − shift·e₁)'] / σ²
+    weight: Floats  # E[W_e] / σ²
+    misfit: Floats  # the score in log σ
+
+
+def _score_terms(expected: Expectation[ScoreMoments], at: Point) -> _ScoreTerms:
+    reduced, integral, moments = expected
+    geometry, shape, sigma = reduced.geometry, integral.loglik.shape, np.asarray(at.sigma)[..., None]
+    cross = np.einsum("jlg,lkg->jkg", moments.core, reduced.B)
+    if moments.edge is not None:
+        cross[:, 0] += moments.edge
+    misfit = moments.error_weight * geometry.s - geometry.n
+    misfit += np.einsum("jg,jg->g", geometry.z, moments.residual) - np.einsum("jkg,jkg->g", reduced.B, cross)
+    if at.shift:
+        cross[:, 0] -= at.shift * moments.residual
+    return _ScoreTerms(
+        np.einsum("jlg,jg->lg", reduced.turn, moments.residual).reshape(-1, *shape) / sigma,
+        np.einsum("jlg,jkg->lkg", reduced.turn, cross).reshape(*cross.shape[:2], *shape) / sigma,
+        moments.error_weight.reshape(shape) / sigma**2,
+        misfit.reshape(shape),
+    )
 
 
 def _by_shift(expected: Expectation[ScoreMoments]) -> float:

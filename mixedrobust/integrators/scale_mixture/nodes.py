@@ -43,11 +43,24 @@ class Geometry:
 
 
 class Places(NamedTuple):
-    """Where the nodes lie, as nodes × groups. `log_weight` is each node's prior weight."""
+    """Where the nodes lie, as nodes × groups."""
 
-    log_v: Floats
-    log_w_b: Floats
-    log_weight: Floats
+    v: Floats
+    w_b: Floats
+    log_weight: Floats  # the node's prior weight, and all else in the density that needs only its place
+
+    @classmethod
+    def at(cls, geometry: Geometry, v: Floats, w_b: Floats, logs: "LogPlaces") -> "Places":
+        log_weight = logs.w_e * (0.5 * geometry.n)
+        log_weight += logs.v * (0.5 * len(geometry.lam))
+        log_weight += logs.prior
+        return cls(v, w_b, log_weight)
+
+
+class LogPlaces(NamedTuple):
+    v: Floats
+    w_e: Floats
+    prior: Floats
 
 
 class AtNodes:
@@ -55,7 +68,7 @@ class AtNodes:
 
     def __init__(self, geometry: Geometry, kernel: Kernel, places: Places | None) -> None:
         self.geometry, self.kernel, self.places = geometry, kernel, places
-        self.v: Any = 1.0 if places is None else np.exp(places.log_v)
+        self.v: Any = 1.0 if places is None else places.v
         self.d = 1 / (geometry.lam[:, None] + self.v)
         self.a = self.d * geometry.z[:, None]
         self.delta = geometry.s / self.v + np.einsum("jkg,jg->kg", self.a, geometry.z)
@@ -65,13 +78,12 @@ class AtNodes:
             self.over_zeta = 1 / np.sqrt(np.maximum(1 - np.einsum("jkg,jg->kg", self.h, geometry.g), 1e-15))
             self.h *= self.over_zeta
             self.xi = np.einsum("jkg,jg->kg", self.h, geometry.z)
-        self.log_density = 0.5 * np.log(self.d).sum(0)
+        # Logarithms are slow, and no product of so few factors can overflow.
+        self.log_density = 0.5 * (np.log(self.d.prod(0)) if len(self.d) <= 3 else np.log(self.d).sum(0))
         self.w_b: Any = 1.0
         self.root_w_b: Any = 1.0
         if places is not None:
-            self.w_b, n = np.exp(places.log_w_b), geometry.n
-            self.root_w_b = 1.0 if self.xi is None else np.sqrt(self.w_b)
-            self.log_density += 0.5 * n * places.log_w_b - 0.5 * (n - len(self.d)) * places.log_v
+            self.w_b, self.root_w_b = places.w_b, 1.0 if self.xi is None else np.sqrt(places.w_b)
             self.log_density += places.log_weight
         self.scaled = self.delta * self.w_b, None if self.xi is None else self.xi * self.root_w_b
         self.value = kernel(geometry.which, *self.scaled)

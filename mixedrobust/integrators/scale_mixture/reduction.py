@@ -1,6 +1,7 @@
 """A point θ, and a chunk of groups reduced at that point to the few numbers that `nodes` needs."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -12,13 +13,17 @@ from mixedrobust.problem.groups import Groups, Summaries, diagonalise
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """θ unpacked. A has no column for γ in a symmetric family."""
+    """θ unpacked. A has no column for γ in a symmetric family.
+
+    β, A and σ may each be a stack along a first axis, for several points that share all the rest. The groups
+    then come once for each point.
+    """
 
     beta: Floats
     A: Floats
     skewed: bool
     shift: float  # μ = −shift·γ
-    sigma: float
+    sigma: Any
     structure: Floats
     effects: Mixing
     errors: Mixing
@@ -39,10 +44,12 @@ class Reduced:
 def reduce_groups(groups: Groups, at: Point) -> Reduced:
     summaries = groups.summaries(at.structure)
     between, within, squares = summaries.residuals(at.beta)
-    B, turn, lam = diagonalise(summaries.R, at.A / at.sigma)
-    z = np.einsum("jlg,lg->jg", turn, between / at.sigma)
+    sigma, count = np.asarray(at.sigma)[..., None], squares.size // len(groups.n)
+    B, turn, lam = diagonalise(summaries.R, at.A / sigma[..., None])
+    z = np.einsum("jlg,lg->jg", turn, (between / sigma).reshape(lam.shape))
     g = B[:, 0] if at.skewed else None
     if at.shift:
         z += at.shift * B[:, 0]
-    geometry = Geometry(groups.n, groups.distinct_n.which, lam, z, squares / at.sigma**2, g)
+    n, which = (x if count == 1 else np.concatenate([x] * count) for x in (groups.n, groups.distinct_n.which))
+    geometry = Geometry(n, which, lam, z, (squares / sigma**2).ravel(), g)
     return Reduced(groups, summaries, geometry, B, turn, within)

@@ -14,7 +14,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 
 from mixedrobust.arrays import Floats, Ints
-from mixedrobust.integrators.scale_mixture.nodes import AtNodes, Geometry, Places
+from mixedrobust.integrators.scale_mixture.nodes import AtNodes, Geometry, LogPlaces, Places
 from mixedrobust.integrators.tolerances import (
     FARTHEST_LOG_RATIO,
     MOST_RATIO_NODES,
@@ -23,13 +23,12 @@ from mixedrobust.integrators.tolerances import (
     RATIO_INSIDE_LIMIT,
     RATIO_MODE_STEPS,
     RATIO_WINDOWS,
-    ROUGH_DEPTH_SHARE,
     WELL_SEEN_EIGENVALUE,
 )
 from mixedrobust.laws.mixing.gamma import Gamma
 from mixedrobust.laws.mixing.interface import Kernel, Mixing, NodeRange, Nodes, batches, normalised
 from mixedrobust.laws.mixing.student import StudentKernel, stirling_error
-from mixedrobust.laws.tolerances import MIXING_DEPTH
+from mixedrobust.laws.tolerances import MIXING_DEPTH, TINY_EPS
 
 Moments = TypeVar("Moments")  # an array with the groups along its last axis, None, or a named tuple of those
 
@@ -112,14 +111,14 @@ def rule_for(
     sizes: bytes,
     skewed: bool,
     slopes: WantedScores,
-    rough: bool = False,
+    coarseness: float = 1.0,
 ) -> Rule:
     """The quickest rule for these laws, and for groups whose sizes are the floats in `sizes`.
 
     It is kept, as the laws stay put from chunk to chunk, and through most of a differenced Hessian.
     """
     rule = _quickest_rule(effects, errors, joint, np.frombuffer(sizes), skewed, slopes)
-    rule.coarseness = ROUGH_DEPTH_SHARE if rough else 1.0
+    rule.coarseness = coarseness
     return rule
 
 
@@ -190,9 +189,12 @@ class ProductRule(Rule):
             b = self.effects.nodes(range_b.take(groups), depth, self.slopes.effects)
             e = self.errors.nodes(range_e.take(groups), depth, self.slopes.errors)
             shape = (len(b.log_w), len(e.log_w), len(groups))
-            grids = b.log_w[:, None] - e.log_w, b.log_w[:, None], b.log_weight[:, None] + e.log_weight
-            places = Places(*(np.broadcast_to(x, shape).reshape(-1, len(groups)) for x in grids))
-            nodes = AtNodes(geometry.take(groups), self.kernel, places)
+            grids = b.log_w[:, None] - e.log_w, e.log_w, b.log_weight[:, None] + e.log_weight
+            logs = LogPlaces(*(np.broadcast_to(x, shape).reshape(-1, len(groups)) for x in grids))
+            w_b, w_e = np.exp(b.log_w)[:, None], np.exp(e.log_w)
+            v, w_b = (np.broadcast_to(x, shape).reshape(-1, len(groups)) for x in (w_b / w_e, w_b))
+            part = geometry.take(groups)
+            nodes = AtNodes(part, self.kernel, Places.at(part, v, w_b, logs))
             nodes.weight, loglik = normalised(nodes.log_density)
             yield NodeBatch(groups, nodes, Integral(loglik, *self._scores(nodes, b, e, shape)))
 
@@ -232,15 +234,15 @@ class RatioRule(Rule):
     """
 
     def __init__(self, eps_b: float, eps_e: float, sizes: Floats, skewed: bool, slopes: WantedScores) -> None:
-        super().__init__(Gamma.at(np.array([eps_b])), Gamma.at(np.array([eps_e])), slopes)
+        super().__init__(Gamma(1 / eps_b if eps_b else np.inf), Gamma(1 / eps_e if eps_e else np.inf), slopes)
         self.eps_b, self.eps_e, self.total = eps_b, eps_e, eps_b + eps_e
         eps_u = eps_b * eps_e / self.total
         self.kernel = StudentKernel(eps_u, sizes, skewed=skewed, slopes=any(slopes))
         self.share_b, self.share_e = eps_e / self.total, eps_b / self.total
-        (r_b, r_e, r_u), (slope_b, slope_e, slope_u) = stirling_error(np.array([eps_b, eps_e, eps_u]))
+        (r_b, slope_b), (r_e, slope_e), (r_u, slope_u) = map(stirling_error, (eps_b, eps_e, eps_u))
         self.constant = r_u - r_b - r_e - 0.5 * np.log(4 * np.pi * self.total)
-        shares = np.array([self.share_b, self.share_e])
-        self.constant_slopes = shares**2 * slope_u - [slope_b, slope_e] - 0.5 / self.total
+        pairs = (self.share_b, slope_b), (self.share_e, slope_e)
+        self.constant_slopes = [share**2 * slope_u - slope - 0.5 / self.total for share, slope in pairs]
 
     def batches(self, geometry: Geometry, variances: bool) -> Iterator[NodeBatch]:
         # Near the normal limit the score in ε is a small difference, which magnifies the rule's error.
@@ -275,17 +277,14 @@ class RatioRule(Rule):
     ) -> tuple[AtNodes, Integral, Floats]:
         """The nodes, their integral, and the integrand's height at the two edges, relative to its peak."""
         log_v = low + np.arange(count)[:, None] * step
-        excess = np.expm1(log_v)
-        # Each log w comes from the form that keeps its digits when w is near 1.
-        log_w_b = -np.log1p(excess * np.exp(-log_v) * -self.share_e) if self.eps_e else log_v
-        log_w_e = -np.log1p(excess * self.share_b) if self.eps_b else -log_v
-        drift = excess * np.exp(log_w_e) / self.total  # w_b = 1 + ε_b·drift, w_e = 1 − ε_e·drift
-        log_prior: Floats = np.asarray(self.constant)
-        deviances = []  # D(w) / 2ε² for effects and errors
-        for eps, sign, log_w in ((self.eps_b, 1, log_w_b), (self.eps_e, -1, log_w_e)):
-            deviances.append((sign * eps * drift - log_w) * (0.5 / eps**2) if eps else 0.25 * drift**2)
-            log_prior = log_prior - eps * deviances[-1] if eps else log_prior
-        nodes = AtNodes(geometry, self.kernel, Places(log_v, log_w_b, log_prior))
+        v, w_b, log_w_b, log_w_e, drift = self._mixing_variables(log_v)
+        # The terms in w − 1 of the two D(w) cancel, unless one law is normal.
+        log_prior = log_w_b * (0.5 / self.eps_b) if self.eps_b else 0.5 * drift
+        log_prior += log_w_e * (0.5 / self.eps_e) if self.eps_e else -0.5 * drift
+        log_prior += self.constant + np.log(step)
+        nodes = AtNodes(
+            geometry, self.kernel, Places.at(geometry, v, w_b, LogPlaces(log_v, log_w_e, log_prior))
+        )
         peak = nodes.log_density.max(0)
         height = np.exp(nodes.log_density - peak)
         total = height.sum(0)
@@ -293,15 +292,69 @@ class RatioRule(Rule):
         effect_scores = error_scores = None
         if any(self.slopes):
             slope, lean = nodes.average(nodes.value.slopes[0]), 0.5 * nodes.average(nodes.stretch() * drift)
-            (deviance_b, deviance_e), (constant_b, constant_e) = deviances, self.constant_slopes
+            mean_drift, (constant_b, constant_e) = nodes.average(drift), self.constant_slopes
+
+            def deviance(eps: float, mean_change: Floats, log_w: Floats) -> Floats:
+                """The mean of D(w) / 2ε², given that of (w − 1) / ε."""
+                if not eps:
+                    return 0.25 * nodes.average(drift * drift)
+                return (eps * mean_change - nodes.average(log_w)) * (0.5 / eps**2)
+
             if self.slopes.effects:
                 through_kernel = self.share_b * (self.share_b * slope - lean)
-                effect_scores = (nodes.average(deviance_b) + through_kernel + constant_b)[None]
+                effect_scores = (deviance(self.eps_b, mean_drift, log_w_b) + through_kernel + constant_b)[
+                    None
+                ]
             if self.slopes.errors:
                 through_kernel = self.share_e * (self.share_e * slope + lean)
-                error_scores = (nodes.average(deviance_e) + through_kernel + constant_e)[None]
-        integral = Integral(peak + np.log(total * step), effect_scores, error_scores, step)
-        return nodes, integral, height[[0, -1]]
+                error_scores = (deviance(self.eps_e, -mean_drift, log_w_e) + through_kernel + constant_e)[
+                    None
+                ]
+        return nodes, Integral(peak + np.log(total), effect_scores, error_scores, step), height[[0, -1]]
+
+    def _mixing_variables(self, log_v: Floats) -> tuple[Floats, Floats, Floats, Floats, Floats]:
+        """v, w_b, log w_b, log w_e, and the drift for which w_b = 1 + ε_b·drift and w_e = 1 − ε_e·drift."""
+        v = np.exp(log_v)
+        # The slower functions keep the digits of a w that is near 1.
+        careful = min(self.eps_b or 1, self.eps_e or 1) < TINY_EPS
+        w_e = 1 / (self.share_b * v + self.share_e)
+        drift = (np.expm1(log_v) if careful else v - 1) * w_e / self.total
+        if not (self.eps_b and self.eps_e):
+            log_w_e = np.zeros_like(v) if self.eps_b else -log_v
+            return v, v * w_e, log_v + log_w_e, log_w_e, drift
+        if not careful:
+            log_w_e = np.log(w_e)
+            return v, v * w_e, log_v + log_w_e, log_w_e, drift
+        log_w_b, log_w_e = (
+            -np.log1p(np.expm1(-log_v) * self.share_e),
+            -np.log1p(np.expm1(log_v) * self.share_b),
+        )
+        return v, v * w_e, log_w_b, log_w_e, drift
+
+
+class HeldRule(Rule):
+    """The nodes that another rule placed for some groups, for any number of nearby versions of those groups.
+
+    Its sums are then smooth in θ, and it has no nodes to place. It gives no scores of the mixing laws.
+    """
+
+    def __init__(self, rule: Rule, geometry: Geometry) -> None:
+        super().__init__(rule.effects, rule.errors, WantedScores())
+        self.kernel, self._n_groups = rule.kernel, len(geometry.n)
+        self._layout = [(groups, nodes.places) for groups, nodes, _ in rule.batches(geometry, False)]
+
+    def batches(self, geometry: Geometry, variances: bool) -> Iterator[NodeBatch]:
+        firsts = np.arange(0, len(geometry.n), self._n_groups)
+        for held, places in self._layout:
+            groups = (firsts[:, None] + held).ravel()
+            part = geometry if len(groups) == len(geometry.n) else geometry.take(groups)
+            if places is None:
+                nodes = AtNodes(part, self.kernel, None)
+                loglik = nodes.log_density[0]
+            else:
+                nodes = AtNodes(part, self.kernel, Places(*(np.hstack([x] * len(firsts)) for x in places)))
+                nodes.weight, loglik = normalised(nodes.log_density)
+            yield NodeBatch(groups, nodes, Integral(loglik))
 
 
 def effects_distance(
@@ -365,7 +418,7 @@ def _outer_modes(geometry: Geometry, rule: RatioRule, depth: float) -> tuple[Flo
     misfit, count, squares = 1 + eps_e * geometry.s, 1 + eps_e * geometry.n, (geometry.z**2).sum(0)
     lowest = np.exp(-np.minimum(eps_b * (2 * depth + squares), 60))
     v = np.stack([misfit * lowest, (misfit + eps_e * squares) * (1 + eps_b * len(lam))]) / count
-    for _ in range(RATIO_MODE_STEPS):
+    for _ in range(round(RATIO_MODE_STEPS * max(rule.coarseness, 0.5))):
         d = 1 / (lam + v)
         a, explained, cut = d * z, d * lam, 0.0
         if g is not None:

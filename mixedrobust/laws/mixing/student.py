@@ -10,6 +10,7 @@ serves every df ≥ 2: Chebyshev series in ε of piecewise quintics in z, accura
 table the hypergeometric series of the tail converges fast, and right of it T is 1.
 """
 
+import math
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -19,18 +20,17 @@ from scipy import special
 
 from mixedrobust.arrays import Floats, Ints
 from mixedrobust.laws.mixing.interface import Components, Kernel, KernelValue, normal_cdf
-from mixedrobust.laws.tolerances import STIRLING_SERIES_ENDS
+from mixedrobust.laws.tolerances import STIRLING_SERIES_ENDS, TINY_EPS
 
 # The table's layout: its range of |z|, its cells in z, and the degree and Chebyshev terms in each.
 _REACH, _CELLS, _DEGREE, _TERMS = 8.5, 96, 5, 40
 _TAIL_TERMS = 14  # of the series to the left of it
-_TINY_EPS = 1e-3
 _WIDTH = 2 * _REACH / _CELLS
 
 
 class WithSlope(NamedTuple):
-    value: Floats
-    slope: Floats  # its derivative in ε
+    value: Any
+    slope: Any  # its derivative in ε
 
 
 class StudentKernel(Kernel):
@@ -107,42 +107,60 @@ class StudentKernel(Kernel):
 
 def _log1p(spread: Floats, eps: float) -> Floats:
     """log(1 + spread), in place. The plain logarithm is twice as quick, and will do unless ε is tiny."""
-    if eps < _TINY_EPS:
+    if eps < TINY_EPS:
         return np.log1p(spread, out=spread)
     spread += 1
     return np.log(spread, out=spread)
 
 
-def stirling_error(eps: Any) -> WithSlope:
+def stirling_error(eps: float) -> WithSlope:
     """log Γ(ν/2) less Stirling's formula, and its derivative in ε."""
-    square = np.square(eps)
-    value = eps * (1 / 6 - square * (1 / 45 - square * (8 / 315 - square * 8 / 105)))
-    slope = 1 / 6 - square * (1 / 15 - square * (8 / 63 - square * 8 / 15))
-    small = np.less(eps, STIRLING_SERIES_ENDS)
-    if small.all():
-        return WithSlope(value, slope)
-    a = 0.5 / np.maximum(eps, STIRLING_SERIES_ENDS)
-    log_a = np.log(a)
-    exact = special.gammaln(a) - (a - 0.5) * log_a + a - 0.5 * np.log(2 * np.pi)
-    exact_slope = -2 * a * a * (special.digamma(a) - log_a + 0.5 / a)
-    return WithSlope(np.where(small, value, exact), np.where(small, slope, exact_slope))
+    if eps < STIRLING_SERIES_ENDS:
+        return _stirling_series(eps)
+    a = 0.5 / eps
+    value = math.lgamma(a) - (a - 0.5) * math.log(a) + a - 0.5 * math.log(2 * math.pi)
+    return WithSlope(value, -2 * a * a * (special.digamma(a) - math.log(a) + eps))
+
+
+def _stirling_series(eps: Any) -> WithSlope:
+    square = eps * eps
+    return WithSlope(
+        eps * (1 / 6 - square * (1 / 45 - square * (8 / 315 - square * 8 / 105))),
+        1 / 6 - square * (1 / 15 - square * (8 / 63 - square * 8 / 15)),
+    )
 
 
 def log_t_constant(n: Any, eps: Any) -> WithSlope:
     """The log density of a standard n-variate t at its centre, and its derivative in ε."""
-    normal = -0.5 * n * np.log(2 * np.pi)
-    if not np.any(eps):
-        return WithSlope(normal, n * (n - 2) / 4)
+    least, most = (eps.min(), eps.max()) if isinstance(eps, np.ndarray) else (eps, eps)
+    if least >= STIRLING_SERIES_ENDS / 2:
+        return _by_gamma_functions(n, eps)
+    if most < STIRLING_SERIES_ENDS:
+        return _near_normal(n, eps) if most else WithSlope(-0.5 * n * np.log(2 * np.pi), n * (n - 2) / 4)
+    small = eps < STIRLING_SERIES_ENDS
+    pairs = zip(_near_normal(n, eps), _by_gamma_functions(n, eps), strict=True)
+    return WithSlope(*(np.where(small, *pair) for pair in pairs))
+
+
+def _by_gamma_functions(n: Any, eps: Any) -> WithSlope:
+    shape, half = 0.5 / eps, 0.5 * n
+    value = special.gammaln(shape + half) - special.gammaln(shape) - half * np.log(np.pi / eps)
+    slope = special.digamma(shape) - special.digamma(shape + half) + half / shape
+    return WithSlope(value, slope * (2 * shape * shape))
+
+
+def _near_normal(n: Any, eps: Any) -> WithSlope:
+    """The same by Stirling's series, where the gamma functions would cancel."""
     growth, log_growth = 1 + eps * n, np.log1p(eps * n)
-    (before, after), (before_slope, after_slope) = stirling_error(eps / np.array([growth**0, growth]))
-    value = normal + (growth - eps) * log_growth / (2 * eps) - n / 2 + after - before
+    before, after = _stirling_series(eps), _stirling_series(eps / growth)
+    value = (growth - eps) * log_growth / (2 * eps) - 0.5 * n * np.log(2 * np.pi * np.e)
     slope = ((growth - eps) * n / growth - log_growth / eps) / (2 * eps)
-    return WithSlope(value, slope + after_slope / growth**2 - before_slope)
+    return WithSlope(value + after.value - before.value, slope + after.slope / growth**2 - before.slope)
 
 
 def log_t_decay(n: Any, delta: Floats, eps: Any) -> tuple[Floats, Floats, Floats]:
     """How that log density falls at squared distance δ, its derivative in ε, and E[W | δ]."""
-    if not np.any(eps):
+    if not (eps.any() if isinstance(eps, np.ndarray) else eps):
         return -0.5 * delta, delta * (0.25 * delta - 0.5 * n), np.ones_like(delta)
     spread, growth = eps * delta, 1 + eps * n
     weight = growth / (1 + spread)
@@ -181,7 +199,7 @@ class StudentCdf:
         self._eps = eps
         basis = np.cos(np.arccos(4 * eps - 1)[:, None] * np.arange(_TERMS))
         self._quintics = (basis @ _table()).reshape(2, _DEGREE + 1, -1)
-        self._constant, self._constant_slope = log_t_constant(np.ones_like(eps), eps)
+        self._constant, self._constant_slope = log_t_constant(np.ones(len(eps)), eps)
 
     def __call__(self, x: Floats, which: Ints, slope: bool) -> tuple[Floats, Floats, Floats | None]:
         """log T, T'/T and, if asked, ∂ log T / ∂ε. `which` picks ε along the last axis of x."""

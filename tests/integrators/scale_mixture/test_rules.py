@@ -34,10 +34,8 @@ def test_two_gamma_laws(eps, skewed):
     grid, step = np.linspace(-32, 32, 2001, retstep=True)
     with np.errstate(all="ignore"):
         placed = rule.integrate(geometry, lambda nodes: None).integral.loglik
-        fine = rule.trapezoid(geometry, np.full(400, grid[0]), step, len(grid))[0].log_density
-    np.testing.assert_allclose(
-        placed, special.logsumexp(np.nan_to_num(fine, nan=-np.inf), 0) + np.log(step), atol=1e-6
-    )
+        fine = rule.trapezoid(geometry, np.full(400, grid[0]), np.full(400, step), len(grid))[0].log_density
+    np.testing.assert_allclose(placed, special.logsumexp(np.nan_to_num(fine, nan=-np.inf), 0), atol=1e-6)
 
 
 def fine_grid(mixing, panels):
