@@ -256,7 +256,7 @@ def climb(
             fresh = False
             continue
         unverified = verify and objective.exact and at.loglik > at.firm_until
-        needs_fresh_hessian = not fresh and (unverified or promised >= UNREACHABLE_GAIN)
+        needs_fresh_hessian = not fresh and (unverified or promised >= max(UNREACHABLE_GAIN, tol))
         if not needs_fresh_hessian and not (
             fresh and rising is not None and _leave_saddle(objective, at, rising, tol)
         ):
