@@ -80,7 +80,7 @@ class StudentKernel(Kernel):
             return terms, np.ones(1)
         spread = np.abs(delta)
         spread *= self.eps
-        terms = np.log1p(spread)
+        terms = _log1p(spread.copy(), self.eps)
         terms *= growth * (-0.5 / self.eps)
         terms += constant
         spread += 1
