@@ -237,6 +237,36 @@ class Arrangement:
         total = by_point.sum(0)
         return by_point - np.outer(weights, total), by_logit - weights * (points @ total)
 
+    def slopes(self, points: Floats, weights: Floats) -> Floats:
+        """Each mass's log weight and point, differentiated in the free points and then the logits."""
+        q, shares = points.shape[1], self.fold(weights)
+        own = np.eye(self.size)
+        images = own[self._first_pair : self.count - self.size + self._first_pair]
+        by_free = np.vstack([own, -images]) if self.mirrored else own - shares
+        slopes = np.zeros((self.count, 1 + q, self.size * (q + 1)))
+        slopes[:, 0, -self.size :] = np.vstack([own, images]) - shares
+        for column in range(q):
+            slopes[:, 1 + column, column : -self.size : q] = by_free
+        if not self.mirrored:
+            slopes[:, 1:, -self.size :] = -points.T * shares
+        return slopes
+
+    def bending(self, points: Floats, weights: Floats, by_shift: Floats, groups: int) -> Floats:
+        """What the second derivatives of `expand` add to the information in the free points and logits.
+
+        `by_shift` is the score for a shift of all the points.
+        """
+        shares, first_logit = self.fold(weights), self.size * points.shape[1]
+        spread = np.diag(shares) - np.outer(shares, shares)
+        bending = np.zeros((first_logit + self.size,) * 2)
+        bending[first_logit:, first_logit:] = groups * spread
+        if not self.mirrored:
+            across, by_logits = spread[:, None] * by_shift[:, None], spread * (points @ by_shift)
+            bending[:first_logit, first_logit:] = across.reshape(first_logit, -1)
+            bending[first_logit:, :first_logit] = bending[:first_logit, first_logit:].T
+            bending[first_logit:, first_logit:] += by_logits - np.outer(shares * (points @ by_shift), shares)
+        return bending
+
     def order_from_sorted(self) -> Ints:
         """Where its masses stand in the sorted list, in which mirror images face each other."""
         if not self.mirrored:
@@ -263,8 +293,8 @@ class MassBlock(EffectsBlock):
 
     def masses(self, theta: Floats) -> tuple[Floats, Floats]:
         """All the points and their weights, standardised."""
-        free, logits = np.split(theta[self.place], [self._first_logit])
-        return self.arrangement.expand(free.reshape(-1, self.q), logits)
+        own, first = theta[self.place], self._first_logit
+        return self.arrangement.expand(own[:first].reshape(-1, self.q), own[first:])
 
     def place_masses(self, points: Floats, weights: Floats, theta: Floats) -> None:
         """The inverse of `masses`, for points in the arrangement's order."""
@@ -274,7 +304,7 @@ class MassBlock(EffectsBlock):
     def score(self, theta: Floats, by_point: Floats, counts: Floats) -> Floats:
         """Its score, from the points' scores and expected counts."""
         by_free, by_logit = self.arrangement.pull_back(*self.masses(theta), by_point, counts)
-        return np.r_[by_free.ravel(), by_logit]
+        return np.concatenate([by_free.ravel(), by_logit])
 
     def order(self, theta: Floats) -> Ints:
         """The order in which users see the masses."""

@@ -14,6 +14,7 @@ from mixedrobust.integrators.distances import masses_tail
 from mixedrobust.integrators.interface import Builder, Integrator, Posterior, Predictive
 from mixedrobust.integrators.masses import search
 from mixedrobust.integrators.masses.batch import as_batch, batch_em, from_batch, mass_block
+from mixedrobust.integrators.masses.information import MassDerivatives, derivatives_fit, with_information
 from mixedrobust.integrators.predictive.groups import (
     Forecaster,
     GroupForecast,
@@ -22,6 +23,7 @@ from mixedrobust.integrators.predictive.groups import (
     slopes_along,
 )
 from mixedrobust.integrators.predictive.mixture import Mixture
+from mixedrobust.integrators.tolerances import MASS_CURVATURE_STEP
 from mixedrobust.laws.family import Family, Parameters
 from mixedrobust.laws.masses import MassBlock
 from mixedrobust.laws.mixing.interface import Kernel, KernelValue, normalised
@@ -32,6 +34,7 @@ from mixedrobust.problem.problem import Problem
 from mixedrobust.problem.sample import Sample
 from mixedrobust.search.estimate import Controls, Estimate
 from mixedrobust.search.maxima import MaximaOf
+from mixedrobust.search.newton import Objective
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,6 +129,31 @@ class MassSum(Integrator):
         loglik, score, by_point, counts = sum_chunks(evaluate, self.problem.chunks)
         score[self.effects] = self.law.score(theta, by_point, counts)
         return loglik, score
+
+    def objective(self) -> Objective:
+        plain, problem = super().objective(), self.problem
+        if len(problem.chunks) > 1 or not derivatives_fit(self, problem.n_groups):
+            return plain
+        return with_information(plain, self, self._derivatives)
+
+    def _derivatives(self, theta: Floats) -> MassDerivatives:
+        (groups,), q = self.problem.chunks, self.problem.q
+        expected, precision = self.expect(groups, theta, *self.law.masses(theta)), self.sigma(theta) ** -2
+        summaries, weight = expected.summaries, expected.value.weight
+        top, rest = summaries.top[:, :-1], summaries.rest[:-1]
+        # [Z X]'r / σ², which is minus half the slope of δ.
+        pulls = np.einsum("jkg,jcg->kcg", expected.gaps, top)
+        pulls[:, q:] += np.add.reduceat(rest * expected.within, summaries.starts, axis=1)
+        pulls *= precision
+        curvature = np.tensordot(expected.omega, np.einsum("jag,jbg->gab", top, top), 1)
+        curvature[0, q:, q:] += (rest * expected.omega.sum(0).repeat(summaries.sizes)) @ rest.T
+        curvature *= precision
+        if not expected.kernel.normal:
+            step = MASS_CURVATURE_STEP * (1 + expected.delta)
+            farther = expected.kernel.symmetric(groups.distinct_n.which, expected.delta + step)[1]
+            bends = 2 * expected.tau * (farther - weight) / step
+            curvature += (pulls * bends[:, None]) @ pulls.transpose(0, 2, 1)
+        return MassDerivatives(expected.tau, pulls * weight[:, None], curvature)
 
     def cluster_scores(self, theta: Floats, clusters: Clusters) -> Floats:
         points, weights = self.law.masses(theta)

@@ -15,6 +15,7 @@ from mixedrobust.differences import FORWARD, derivatives
 from mixedrobust.integrators.by_rows import ByRows, RowScores
 from mixedrobust.integrators.interface import Builder, Corrected, Posterior, RowPosterior
 from mixedrobust.integrators.masses import search as mass_search
+from mixedrobust.integrators.masses.rows import quickened
 from mixedrobust.integrators.quadrature.effects import ContinuousEffects, Effects, KeptGrid, Masses
 from mixedrobust.integrators.quadrature.grid import Accuracy
 from mixedrobust.integrators.quadrature.rules import MOST_EFFECTS
@@ -42,7 +43,7 @@ from mixedrobust.problem.clusters import Clusters
 from mixedrobust.problem.problem import Problem
 from mixedrobust.search.estimate import Controls, Estimate
 from mixedrobust.search.maxima import MaximaOf
-from mixedrobust.search.newton import ValueAndScore
+from mixedrobust.search.newton import Objective, ValueAndScore
 
 
 class _Point(NamedTuple):
@@ -97,6 +98,9 @@ class Quadrature(ByRows):
         return replace(
             estimate, loglik=final.loglik, history=np.minimum(history, final.loglik), notes=tuple(notes)
         )
+
+    def objective(self) -> Objective:
+        return quickened(super().objective(), self) if self.family.discrete else super().objective()
 
     def roughly(self) -> Self:
         rough = super().roughly()
