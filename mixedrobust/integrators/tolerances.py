@@ -45,6 +45,7 @@ POSTERIOR_MEAN_STEP = 1e-5  # relative, in the residuals, for the slopes of the 
 # Point masses
 
 MASS_RIDGE = 1e-9  # keeps the normal equations invertible for a mass that holds no group
+SINGLE_PRECISION_RIDGE = 1e-6  # the same against the rounding of single precision, as a share of the diagonal
 SINGLE_PRECISION_VARIANCE = 5e-4  # a smaller share of the response's variance would be lost in its rounding
 MASS_CELLS_AT_ONCE = 60_000  # candidates × masses × groups
 LINKED_MASS_CELLS_AT_ONCE = 40_000  # candidates × masses × rows, under a law with a link
@@ -55,15 +56,24 @@ MOST_MASS_DERIVATIVES = 2e6  # masses × columns × groups or rows. With more, t
 MASS_CURVATURE_STEP = 1e-6  # for differences of a density's slope, as a share of its width
 MOST_MASS_SITES = 60  # groups whose own effects are tried as the place of a new mass
 MOST_MASSES_SEARCHED = 30  # when their number is not given;
-SIZES_WITHOUT_GAIN = 3  # that search ends after so many sizes beyond the best
+SIZES_WITHOUT_GAIN = (
+    3  # that search ends after so many sizes beyond the best, or one fewer if they are far behind
+)
+SURVEY_SHARE = 0.25  # of a round's proposals, that it gives every size;
+CONTENDING_SIZE = 4.0  # those whose criterion is then this close to the best are searched in full,
+OUTSIDE_CHANCE = 12.0  # and those this close get a second small round
 MOST_PROPOSAL_ROUNDS = 12  # for one size
 PROPOSAL_CELLS = 9000  # proposals × groups, in one round
-PROPOSAL_ROW_CELLS = 60_000  # proposals × rows, under a law with a link
+PROPOSAL_ROW_CELLS = 15_000  # proposals × rows, under a law with a link
+FEWEST_PROPOSALS, MOST_PROPOSALS = 12, 96  # whatever those allow
 PROPOSALS_PER_REPEAT = 50  # in each round of a search that further starts add
+OVERSHOOT = 0.7  # the share by which the steps of a race are lengthened
 PROPOSAL_GAIN = 1e-3  # by which a proposal must beat the best so far
-NEAR_MISS = 0.5  # one that ends further behind is not polished
+NEAR_MISS = 0.5  # one that ends further behind is not polished,
+NEAR_MISS_AT_OTHER_TAILS = 3.0  # or this far, if the race did not have the errors' law of the best
 MANY_MASSES = 4  # from here on, one fruitless round proves too little
 MERGING_LOSS = 1e-6  # the log-likelihood that merging two masses may cost
+DISTINCT_MASSES = 3.0  # a merger is not tried if it moves the rows by a greater sum of squares, over σ²
 
 # Quadrature. A tolerance bounds the difference in a group's log-likelihood between its last two rules, of
 # which the finer is used. Those that are dicts go by the number of effects.

@@ -147,6 +147,15 @@ def _held_by_a_bound(likelihood: Likelihood, at: Climb) -> bool:
     return False
 
 
+def is_unbounded(likelihood: Likelihood, at: Climb) -> bool:
+    """Whether the climb has ended on its way to an infinite likelihood."""
+    return (
+        likelihood.has_collapsed(at.theta)
+        or _stalled_in_a_fall(likelihood, at)
+        or _held_by_a_bound(likelihood, at)
+    )
+
+
 def to_estimate(likelihood: Likelihood, at: Climb, rivals: Sequence[Climb] = ()) -> Estimate:
     """The estimate at the end of a climb. `rivals` are the other maxima that the search found."""
     if not np.isfinite(at.loglik):
@@ -155,11 +164,7 @@ def to_estimate(likelihood: Likelihood, at: Climb, rivals: Sequence[Climb] = ())
             "or try a simpler model."
         )
     theta = at.theta
-    collapsed = (
-        likelihood.has_collapsed(theta)
-        or _stalled_in_a_fall(likelihood, at)
-        or _held_by_a_bound(likelihood, at)
-    )
+    collapsed = is_unbounded(likelihood, at)
     return Estimate(
         likelihood.decode(theta),
         at.loglik,

@@ -20,6 +20,8 @@ from mixedrobust.integrators.tolerances import (
     MASS_RIDGE,
     MOST_GRAM_ENTRIES,
     MOST_MASS_SITES,
+    OVERSHOOT,
+    SINGLE_PRECISION_RIDGE,
     SINGLE_PRECISION_VARIANCE,
 )
 from mixedrobust.laws.masses import MassBlock
@@ -44,18 +46,27 @@ class Batch:
         return len(self.variance)
 
     def __getitem__(self, chosen: Ints | slice) -> "Batch":
-        return Batch(*(getattr(self, field.name)[chosen] for field in fields(self)))
+        return Batch(self.beta[chosen], self.points[chosen], self.weights[chosen], self.variance[chosen])
 
     def all_masses(self, mirrored: bool) -> tuple[Floats, Floats]:
         """The points with any mirror images, and their log weights."""
         log_weights = np.log(np.maximum(self.weights, 1e-100))
         if not mirrored:
             return self.points, log_weights
-        return np.hstack([self.points, -self.points]), np.hstack([log_weights, log_weights]) - np.log(2)
+        log_weights -= np.log(2)
+        return np.concatenate([self.points, -self.points], 1), np.concatenate([log_weights, log_weights], 1)
 
 
 def joined(batches: list[Batch]) -> Batch:
     return Batch(*(np.concatenate([getattr(b, field.name) for b in batches]) for field in fields(Batch)))
+
+
+def thinned(one: Batch, removed: Ints) -> Batch:
+    """Copies of a single candidate, each without one of the `removed` masses."""
+    size, copies = one.weights.shape[1], one[np.zeros(len(removed), np.intp)]
+    kept = np.arange(size - 1) + (np.arange(size - 1) >= removed[:, None])
+    weights = one.weights[0, kept] + 0.1 / size
+    return replace(copies, points=one.points[0, kept], weights=weights / weights.sum(1, keepdims=True))
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +86,7 @@ class BatchSteps(Protocol):
     p: int
     q: int
     n: Any  # each group's rows
+    cells_per_mass: int  # the densities that one mass or pair needs
 
     @property
     def race(self) -> tuple[tuple[int, int], ...]:
@@ -93,7 +105,7 @@ class BatchSteps(Protocol):
 class BatchEm:
     """`known_variance` is σ², unless that is estimated."""
 
-    race = ((6, 4), (12, 4), (60, 1))
+    race = ((5, 4), (8, 4), (12, 1))
 
     def __init__(
         self,
@@ -107,10 +119,15 @@ class BatchEm:
         self.p, self.q = problem.p, problem.q
         self._summaries = [groups.summaries(structure) for groups in problem.chunks]
         self.n = np.concatenate([groups.n for groups in problem.chunks])
+        self.cells_per_mass = len(self.n) * (1 + mirrored)
         # Z'[Z X y] by group
         self.products = np.concatenate(
             [np.einsum("jag,jcg->acg", s.R, s.top) for s in self._summaries], axis=2
         )
+        self._rough_products = self.products.astype(np.float32)
+        self._crossed = self.products[:, self.q :].transpose(1, 0, 2).reshape(self.p + 1, -1)
+        self._ridge = MASS_RIDGE * np.eye(max(self.p, self.q))
+        self._rough_ridge = 1 + SINGLE_PRECISION_RIDGE * np.eye(self.q)
         sizes, self._which = np.unique(self.n, return_inverse=True)
         self._kernel = mixing.kernel(sizes, skewed=False)
         self._constant = -0.5 * sum(s.logdet.sum() for s in self._summaries)
@@ -132,32 +149,33 @@ class BatchEm:
         solved = np.linalg.solve(products[..., : self.q] + np.linalg.inv(prior), products[..., self.q :])
         return solved @ np.r_[-guide.beta, 1], -solved[..., :-1]
 
-    def residuals(self, beta: Floats) -> tuple[Floats, Floats]:
-        """r'r as candidates × groups, and Z'r as candidates × q × groups."""
-        c = np.column_stack([-beta, np.ones(len(beta))])
-        if self._grams is None:
-            parts = [[s.residuals(b) for s in self._summaries] for b in beta]
-            squares = np.array([np.concatenate([(z * z).sum(0) + s for z, _, s in each]) for each in parts])
-        else:
-            squares = (c[:, :, None] * c[:, None]).reshape(len(c), -1) @ self._grams
-        return squares, (c @ self.products[:, self.q :]).transpose(1, 0, 2)
-
     def log_terms(self, batch: Batch, rough: bool = False) -> tuple[Floats, Floats | None]:
         """log π f as candidates × masses × groups, without log det Σ; and E[W_e] unless it is 1.
 
         If `rough`, they are in single precision, which is several times quicker and enough to rank by.
         """
         points, log_weights = batch.all_masses(self.mirrored)
+        (count, size, q), dtype = points.shape, np.float32 if rough else np.float64
         # δ = r'r − 2p'Z'r + p'Z'Zp, as one product.
-        (count, size, q), sums = points.shape, np.empty((len(points), 1 + self.q + self.q**2, len(self.n)))
-        sums[:, 0], sums[:, 1 : 1 + q] = self.residuals(batch.beta)
+        sums: Floats = np.empty((count, 1 + q + q * q, len(self.n)), dtype)
+        c = _coefficients(batch.beta)
+        sums[:, 0] = self._squares(c)
+        sums[:, 1 : 1 + q] = (c @ self._crossed).reshape(count, q, -1)
         sums[:, 1 + q :] = self.products[:, :q].reshape(q * q, -1)
-        outer = (points[..., None] * points[:, :, None]).reshape(count, size, -1)
-        factors = np.concatenate([np.ones((count, size, 1)), -2 * points, outer], axis=2)
-        delta = (factors / batch.variance[:, None, None]) @ sums
-        terms, weight = self._kernel.symmetric(self._which, delta.astype(np.float32) if rough else delta)
-        terms += log_weights[..., None].astype(terms.dtype)
+        factors, across = np.empty((1 + q + q * q, size, count)), points.T
+        factors[0], factors[1 : 1 + q] = 1, -2 * across
+        factors[1 + q :] = (across[:, None] * across).reshape(q * q, size, count)
+        factors /= batch.variance
+        terms, weight = self._kernel.symmetric(self._which, factors.T.astype(dtype, order="C") @ sums)
+        terms += log_weights.astype(dtype)[..., None]
         return terms, None if self._kernel.normal else weight
+
+    def _squares(self, c: Floats) -> Floats:
+        """r'r as candidates × groups."""
+        if self._grams is not None:
+            return (c[:, :, None] * c[:, None]).reshape(len(c), -1) @ self._grams
+        parts = [[s.residuals(-each[:-1]) for s in self._summaries] for each in c]
+        return np.array([np.concatenate([(z * z).sum(0) + s for z, _, s in each]) for each in parts])
 
     def step(self, batch: Batch, rough: bool = False) -> tuple[Floats, Batch]:
         """Each candidate's log-likelihood, and where one step takes it."""
@@ -165,28 +183,29 @@ class BatchEm:
             batch = replace(batch, variance=np.full(len(batch), self._known_variance))
         terms, error_weight = self.log_terms(batch, rough)
         tau, loglik = normalised(terms, -2)
-        omega = (tau if error_weight is None else tau * error_weight).astype(float, copy=False)
-        (count, size), p, q = batch.weights.shape, self.p, self.q
-        sums = omega.reshape(-1, len(self.n)) @ self.products.reshape(-1, len(self.n)).T
-        sums, weights = sums.reshape(count, -1, q, q + p + 1), tau.mean(2).astype(float)
-        H, C = sums[:, :size, :, :q] + MASS_RIDGE * np.eye(q), sums[:, :size, :, q:]
+        omega = tau if error_weight is None else tau * error_weight
+        (count, size), p, q, groups = batch.weights.shape, self.p, self.q, len(self.n)
+        products = self._rough_products if rough else self.products
+        sums = omega.reshape(-1, groups) @ products.reshape(-1, groups).T
+        sums = sums.astype(float, copy=False).reshape(count, -1, q, q + p + 1)
+        weights = (tau @ np.ones(groups, tau.dtype)).astype(float) / groups
+        H, C = sums[:, :size, :, :q], sums[:, :size, :, q:]
         if self.mirrored:
             H, C = H + sums[:, size:, :, :q], C - sums[:, size:, :, q:]
             weights = weights[:, :size] + weights[:, size:]
-        inverse = 1 / H if q == 1 else np.linalg.inv(H)
+        inverse = _inverses(H * (self._rough_ridge if rough else 1) + self._ridge[:q, :q])
         maps = inverse @ C
         if not self.mirrored:
-            give = inverse * weights[..., None, None]
-            mean = np.einsum("sk,skac->sac", weights, maps)
-            maps = maps - give @ np.linalg.solve(np.einsum("sk,skab->sab", weights, give), mean)[:, None]
+            maps = centred_maps(maps, inverse, weights)
         explained = C.reshape(count, -1, p + 1).transpose(0, 2, 1) @ maps.reshape(count, -1, p + 1)
         schur = (self._pooled if error_weight is None else self._gram(omega.sum(1))) - explained
-        beta = np.linalg.solve(schur[:, :p, :p] + MASS_RIDGE * np.eye(p), schur[:, :p, p:])[..., 0]
-        c = np.column_stack([-beta, np.ones(count)])
-        variance = np.maximum(np.einsum("sa,sab,sb->s", c, schur, c) / self.nobs, 1e-24)
+        beta = np.linalg.solve(schur[:, :p, :p] + self._ridge[:p, :p], schur[:, :p, p:])[..., 0]
+        c = _coefficients(beta)[..., None]
+        variance = np.maximum((c.transpose(0, 2, 1) @ schur @ c)[:, 0, 0] / self.nobs, 1e-24)
         variance = variance if self._known_variance is None else batch.variance
         total = loglik.sum(1, dtype=float) + self._constant - 0.5 * self.nobs * np.log(batch.variance)
-        return total, Batch(beta, np.einsum("skac,sc->ska", maps, c), weights, variance)
+        points = (maps.reshape(count, -1, p + 1) @ c).reshape(count, size, q)
+        return total, Batch(beta, points, weights, variance)
 
     def _gram(self, weights: Floats) -> Floats:
         """Σ weight·[X y]'[X y] for each candidate."""
@@ -197,20 +216,56 @@ class BatchEm:
         return np.array([sum(s.weighted_gram(w) for s, w in each) for each in pieces])
 
     def run(self, batch: Batch, steps: int, tol: float, rough: bool = False) -> tuple[Floats, Batch]:
-        """Up to `steps` steps for each candidate: their log-likelihoods by step, and where they end."""
-        n_masses = batch.weights.shape[1] * (2 if self.mirrored else 1)
-        at_once = max(1, MASS_CELLS_AT_ONCE // (n_masses * len(self.n)))
+        """Up to `steps` steps for each candidate: their log-likelihoods by step, and where they end.
+
+        If `rough`, the steps in the middle overshoot.
+        """
+        at_once = max(1, MASS_CELLS_AT_ONCE // (batch.weights.shape[1] * self.cells_per_mass))
         paths, finished = np.full((len(batch), steps), -np.inf), []
         for first in range(0, len(batch), at_once):
             part, path = batch[first : first + at_once], paths[first : first + at_once]
             for number in range(steps):
-                loglik, part = self.step(part, rough and part.variance.min() > SINGLE_PRECISION_VARIANCE)
-                rising = np.any(loglik - path[:, number] > tol)
-                path[:, number:] = np.where(np.isnan(loglik), -np.inf, loglik)[:, None]
+                loglik, moved = self.step(part, rough and part.variance.min() > SINGLE_PRECISION_VARIANCE)
+                part = _overshot(part, moved) if rough and 0 < number < steps - 1 else moved
+                rising = (loglik - path[:, number] > tol).any()
+                path[:, number:] = np.fmax(loglik, -np.inf)[:, None]
                 if not rising:
                     break
             finished.append(part)
         return paths, joined(finished)
+
+
+def _overshot(before: Batch, after: Batch) -> Batch:
+    """A step that goes farther than EM's, which falls short."""
+    beta = after.beta + OVERSHOOT * (after.beta - before.beta)
+    points = after.points + OVERSHOOT * (after.points - before.points)
+    weights = after.weights * np.clip(after.weights / (before.weights + 1e-100), 0.5, 2) ** OVERSHOOT
+    return Batch(beta, points, weights / weights.sum(1, keepdims=True), after.variance)
+
+
+def _coefficients(beta: Floats) -> Floats:
+    """(−β, 1) for each candidate, which makes residuals of [X y]."""
+    return np.concatenate([-beta, np.ones((len(beta), 1))], axis=1)
+
+
+_COFACTOR_SIGNS = np.array([[1.0, -1.0], [-1.0, 1.0]])
+
+
+def _inverses(H: Floats) -> Floats:
+    """Those of symmetric matrices along the last two axes. LAPACK is slow on many small ones."""
+    if H.shape[-1] != 2:
+        return 1 / H if H.shape[-1] == 1 else np.linalg.inv(H)
+    determinant = H[..., 0, 0] * H[..., 1, 1] - H[..., 0, 1] ** 2
+    return H[..., ::-1, ::-1] * (_COFACTOR_SIGNS / determinant[..., None, None])
+
+
+def centred_maps(maps: Floats, inverse: Floats, weights: Floats) -> Floats:
+    """The masses' maps H⁻¹C, moved by a Lagrange multiplier so that their weighted mean is zero."""
+    (count, size, q, width), by_mass = maps.shape, weights[:, None]
+    give = (inverse * weights[..., None, None]).reshape(count, size, -1)
+    mean = (by_mass @ maps.reshape(count, size, -1)).reshape(count, q, width)
+    multiplier = _inverses((by_mass @ give).reshape(count, q, q)) @ mean
+    return maps - (give.reshape(count, -1, q) @ multiplier).reshape(maps.shape)
 
 
 _PRIOR_WIDENING = 25.0  # the prior variance of a group's own effects, over the normal fit's
@@ -225,7 +280,8 @@ class Proposer:
 
     def _own_effects(self, beta: Floats) -> Floats:
         """Each group's own estimate of its effects, as candidates × groups × q."""
-        return self._effects + np.einsum("gap,sp->sga", self._slopes, beta - self._guide.beta)
+        shifts = (beta - self._guide.beta) @ self._slopes.reshape(self._effects.size, -1).T
+        return self._effects + shifts.reshape(len(beta), *self._effects.shape)
 
     def fresh(self, size: int, count: int) -> Batch:
         """Candidates with β scattered about the normal fit's, and masses spread out as in k-means++."""
@@ -235,13 +291,15 @@ class Proposer:
         beta = guide.beta + scatter @ guide.beta_root.T
         effects = self._own_effects(beta)
         points, nearest = np.empty((count, size, em.q)), np.ones(effects.shape[:2])
-        signs = (1, -1) if em.mirrored else (1,)
-        for k in range(size):
-            drawn = np.argmax(nearest / rng.exponential(size=nearest.shape), axis=1)
+        squares = np.einsum("sga,sga->sg", effects, effects)
+        for k, chances in enumerate(rng.random((size, count, 1))):
+            totals = nearest.cumsum(1)
+            drawn = np.argmax(totals >= chances * totals[:, -1:], axis=1)
             points[:, k] = effects[np.arange(count), drawn]
-            for sign in signs:
-                distance = ((effects - sign * points[:, k, None]) ** 2).sum(2)
-                nearest = distance if k == 0 and sign == 1 else np.minimum(nearest, distance)
+            overlap = (effects @ points[:, k, :, None])[..., 0]
+            distance = squares - 2 * (np.abs(overlap) if em.mirrored else overlap)
+            distance = np.maximum(distance + squares[np.arange(count), drawn, None], 0)
+            nearest = np.minimum(nearest, distance) if k else distance
         variance = guide.variance + nearest.mean(1) / 2
         return Batch(beta, points, np.full((count, size), 1 / size), variance)
 
@@ -252,17 +310,19 @@ class Proposer:
         if groups > MOST_MASS_SITES:
             sites = sites[:, self._sites(parents[:1])]
         density = normalised(em.log_terms(parents)[0], -2)[1]
-        gains = []
-        for number in range(len(parents)):
-            one = parents[number : number + 1]
-            alone = Batch(one.beta, sites[number : number + 1], np.ones((1, sites.shape[1])), one.variance)
-            ratio = em.log_terms(alone, rough=True)[0][0] - density[number]
+        gains, at_once = [], max(1, MASS_CELLS_AT_ONCE // (sites.shape[1] * em.cells_per_mass))
+        for first in range(0, len(parents), at_once):
+            some = slice(first, first + at_once)
+            alone = replace(parents[some], points=sites[some], weights=np.ones(sites[some].shape[:2]))
+            ratio = em.log_terms(alone, rough=True)[0]
+            ratio -= (density[some, None] + np.log(groups)).astype(ratio.dtype)
             if em.mirrored:
-                ratio = ratio[len(ratio) // 2 :] + _softplus(np.subtract(*np.split(ratio, 2)))
+                own, mirror = ratio[:, : sites.shape[1]], ratio[:, sites.shape[1] :]
+                ratio = mirror + _softplus(own - mirror)
             # The gain from a small step towards the new mass; its slope is the directional derivative.
-            gains.append(_softplus(ratio - np.log(groups)).sum(1))
+            gains.append(_softplus(ratio).sum(2))
         count = min(count, sites.shape[1])
-        best = np.argsort(-np.array(gains), axis=1, kind="stable")[:, :count]
+        best = np.argsort(-np.concatenate(gains), axis=1, kind="stable")[:, :count]
         origin = np.repeat(np.arange(len(parents)), count)
         old, share = parents[origin], 0.5 / (parents.weights.shape[1] + 1)
         points = np.concatenate([old.points, sites[origin, best.ravel()][:, None]], axis=1)
@@ -286,12 +346,7 @@ class Proposer:
         """About `count` candidates in which one of the parent's masses has moved to a group."""
         size = parent.weights.shape[1]
         removed = self._rng.permutation(size)[:count]
-        reduced = []
-        for k in removed:
-            weights = np.delete(parent.weights, k, axis=1) + 0.1 / size
-            points = np.delete(parent.points, k, axis=1)
-            reduced.append(Batch(parent.beta, points, weights / weights.sum(), parent.variance))
-        return self.grown(joined(reduced), max(1, count // len(removed)))
+        return self.grown(thinned(parent, removed), max(1, count // len(removed)))
 
 
 def mass_block(likelihood: Integrator) -> MassBlock:
@@ -343,4 +398,4 @@ def batch_em(likelihood: Integrator, rest: Floats) -> BatchEm:
 
 def _softplus(x: Floats) -> Floats:
     """log(1 + eˣ), which NumPy's own function computes slowly."""
-    return np.maximum(x, 0) + np.log1p(np.exp(-np.minimum(np.abs(x), 60)))
+    return np.maximum(x, 0) + np.log(1 + np.exp(-np.minimum(np.abs(x), 60)))

@@ -11,7 +11,7 @@ import numpy as np
 
 from mixedrobust.arrays import Floats
 from mixedrobust.integrators.by_rows import ByRows
-from mixedrobust.integrators.masses.batch import Batch, Guide, joined, mass_block, with_origin
+from mixedrobust.integrators.masses.batch import Batch, Guide, centred_maps, joined, mass_block, with_origin
 from mixedrobust.integrators.tolerances import (
     LINKED_MASS_CELLS_AT_ONCE,
     LINKED_MASS_RIDGE,
@@ -27,7 +27,7 @@ _IMPOSSIBLE = -1e12  # stands for a log density that has overflowed
 class LinkedEm:
     """The law's parameters are those at θ. Arrays have the rows, group by group, along their last axis."""
 
-    race = ((5, 4), (10, 3), (20, 1))  # Newton's method finishes sooner than these steps would
+    race = ((4, 4), (5, 3), (8, 1))  # Newton's method finishes sooner than these steps would
 
     def __init__(self, likelihood: ByRows, theta: Floats) -> None:
         rows, self._law = likelihood.problem.rows, likelihood.row_law(theta, False)
@@ -36,7 +36,9 @@ class LinkedEm:
         self._group, self.n = grouping.codes[self._rows], np.bincount(grouping.codes)
         self._X, self._Z = with_origin(likelihood, rows.X, 1.0)[self._rows], grouping.Z[self._rows]
         self._offset = rows.fixed_part(np.zeros(likelihood.problem.p))[self._rows]
+        self._XT = np.ascontiguousarray(self._X.T)
         self.p, self.q = self._X.shape[1], self._Z.shape[1]
+        self.cells_per_mass = len(self._X) * (1 + self.mirrored)
         self._products = (self._Z[:, :, None] * np.hstack([self._Z, self._X])[:, None]).reshape(
             len(self._X), -1
         )
@@ -78,7 +80,8 @@ class LinkedEm:
         eta, log_weights = self._predictors(batch)
         densities = self._densities(eta)
         tau, loglik = normalised(self._by_group(densities) + log_weights, -2)
-        alpha, kappa = (x * tau[..., self._group] for x in self._slopes(eta, densities))
+        by_row = tau.repeat(self.n, axis=2)
+        alpha, kappa = (x * by_row for x in self._slopes(eta, densities))
         # For each mass: Z'κZ, and then Z'κX and the score, as the normal equations of a step have them.
         sums = np.concatenate(
             [(kappa @ self._products).reshape(count, -1, q, q + p), (alpha @ self._Z)[..., None]], axis=3
@@ -94,10 +97,8 @@ class LinkedEm:
         inverse = np.linalg.inv(H)
         maps = inverse @ C
         if not self.mirrored:  # the step keeps their mean
-            give = inverse * weights[..., None, None]
-            mean = np.einsum("sk,skac->sac", weights, maps)
-            maps = maps - give @ np.linalg.solve(np.einsum("sk,skab->sab", weights, give), mean)[:, None]
-        gram = np.array([(self._X.T * each) @ self._X for each in kappa.sum(1)])
+            maps = centred_maps(maps, inverse, weights)
+        gram = (self._XT * kappa.sum(1)[:, None]) @ self._X
         schur = np.concatenate([gram, (alpha.sum(1) @ self._X)[..., None]], axis=2)
         schur -= np.einsum("skap,skac->spc", C[..., :p], maps)
         by_beta = np.linalg.solve(schur[..., :p] + LINKED_MASS_RIDGE * np.eye(p), schur[..., p:])[..., 0]
@@ -114,9 +115,7 @@ class LinkedEm:
 
         A candidate whose step has overshot goes halfway back.
         """
-        at_once = max(
-            1, LINKED_MASS_CELLS_AT_ONCE // (batch.weights.shape[1] * (1 + self.mirrored) * len(self._X))
-        )
+        at_once = max(1, LINKED_MASS_CELLS_AT_ONCE // (batch.weights.shape[1] * self.cells_per_mass))
         paths, finished = np.full((len(batch), steps), -np.inf), []
         for first in range(0, len(batch), at_once):
             best = trial = self._centred(batch[first : first + at_once])

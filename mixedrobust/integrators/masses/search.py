@@ -1,53 +1,33 @@
-"""The search for the best masses, and for how many there should be.
+"""The search for how many masses there should be. `placing` finds the best places for each number.
 
-Each size starts from the size below with one mass added, and from fresh random placements. Then masses
-are moved onto groups, one at a time, for as long as that helps. All proposals run a few ECM steps
-together, the best run on, and the winner is polished in every parameter, with redundant masses merged.
-
-Those steps need summaries of groups. Where errors are row-wise or censored, they run on a stand-in: normal
-errors, with each row's expected response and weight at the best point so far. A law with a link has
-steps of its own, in `linked`.
+Each size starts from the size below. If the sizes are given, all are searched in full. If not, most of them
+cannot win, so each gets one small round, and only those that come near the best criterion get the rest.
 """
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from enum import IntEnum
 
 import numpy as np
 
-from mixedrobust.arrays import Floats
-from mixedrobust.integrators.by_rows import ByRows
 from mixedrobust.integrators.interface import Builder, Integrator
-from mixedrobust.integrators.masses.batch import (
-    Batch,
-    BatchEm,
-    BatchSteps,
-    Guide,
-    Proposer,
-    as_batch,
-    batch_em,
-    from_batch,
-    joined,
-    mass_block,
-    rest_of,
-    with_origin,
-)
-from mixedrobust.integrators.masses.linked import LinkedEm
+from mixedrobust.integrators.masses.batch import Guide, Proposer, from_batch, mass_block, with_origin
+from mixedrobust.integrators.masses.placing import Fitted, Placing, merged, polished, steps_near
 from mixedrobust.integrators.tolerances import (
-    MANY_MASSES,
-    MERGING_LOSS,
+    CONTENDING_SIZE,
+    FEWEST_PROPOSALS,
     MOST_MASSES_SEARCHED,
-    MOST_PROPOSAL_ROUNDS,
-    NEAR_MISS,
+    MOST_PROPOSALS,
+    OUTSIDE_CHANCE,
     PROPOSAL_CELLS,
     PROPOSAL_GAIN,
     PROPOSAL_ROW_CELLS,
     PROPOSALS_PER_REPEAT,
     SIZES_WITHOUT_GAIN,
+    SURVEY_SHARE,
 )
 from mixedrobust.laws.family import Family, Parameters
-from mixedrobust.laws.masses import Arrangement
-from mixedrobust.laws.mixing.constant import Constant
 from mixedrobust.notes import Note, Urgency
 from mixedrobust.problem.problem import Problem
 from mixedrobust.search.ecm import go_on
@@ -56,32 +36,7 @@ from mixedrobust.search.far_masses import drawn_in
 from mixedrobust.search.finishing import rest_on_boundary, to_estimate
 from mixedrobust.search.maxima import MaximaOf, adds_starts, default_search
 from mixedrobust.search.newton import Climb
-from mixedrobust.search.starts import other_tails, skewed_sides
 from mixedrobust.search.tolerances import SAME_MAXIMUM
-
-
-@dataclass(frozen=True, eq=False)
-class Fitted:
-    likelihood: Integrator
-    at: Climb
-    rivals: tuple[Climb, ...] = ()  # the other maxima that its search met
-
-    def beside(self, others: Iterable["Fitted"]) -> "Fitted":
-        """This fit, with the others and their rivals among its own."""
-        proper = [other for other in others if not other.likelihood.has_collapsed(other.at.theta)]
-        return replace(self, rivals=tuple(at for other in proper for at in (other.at, *other.rivals)))
-
-    @property
-    def rest(self) -> Floats:
-        """What a batch leaves out."""
-        return self.at.theta[rest_of(self.likelihood)]
-
-    @property
-    def arrangement(self) -> Arrangement:
-        return mass_block(self.likelihood).arrangement
-
-    def as_batch(self) -> Batch:
-        return as_batch(self.likelihood, self.at.theta)
 
 
 def estimate(
@@ -103,7 +58,7 @@ def _refit(likelihood: Integrator, controls: Controls, start: Parameters) -> Est
     objective = likelihood.objective()
     rough = Fitted(likelihood, objective.begin(likelihood.response.off_plateau(likelihood.encode(start))))
     with np.errstate(all="ignore"):
-        _, moved = _batch_em(rough, rough.rest).run(rough.as_batch(), 10, PROPOSAL_GAIN)
+        _, moved = steps_near(rough, rough.rest).run(rough.as_batch(), 10, PROPOSAL_GAIN)
     at = max(objective.begin(from_batch(likelihood, moved, rough.rest)), rough.at, key=lambda a: a.loglik)
     return _finished(likelihood, go_on(likelihood, at, controls))
 
@@ -113,6 +68,53 @@ def _finished(likelihood: Integrator, at: Climb, rivals: Sequence[Climb] = ()) -
     if end is not at:  # climbs that left a far mass at other places have reached the same maximum
         rivals = [rival for rival in rivals if abs(rival.loglik - at.loglik) > SAME_MAXIMUM]
     return to_estimate(likelihood, end, rivals)
+
+
+class Stage(IntEnum):
+    """Of the search at one size. Each has its own random numbers, and all but the full one are small."""
+
+    FULL = 0
+    SURVEY = 1
+    REVISIT = 2
+
+
+class Ladder(dict[int, Fitted]):
+    """The best fit of each size so far, and what the family's criterion makes of them."""
+
+    def __init__(self, problem: Problem, family: Family) -> None:
+        assert family.masses is not None
+        self._penalty = 2.0 if family.masses._arguments()["criterion"] == "aic" else np.log(problem.nobs)
+        self._largest, self._per_mass = min(MOST_MASSES_SEARCHED, problem.n_groups), problem.q + 1
+
+    def criterion(self, size: int) -> float:
+        """Rounding lets the smaller size win a tie."""
+        return round(self._penalty * self[size].likelihood.n_params - 2 * self[size].at.loglik, 4)
+
+    @property
+    def usable(self) -> list[int]:
+        return [size for size in self if not self[size].collapsed] or list(self)
+
+    @property
+    def chosen(self) -> int:
+        return min(self.usable, key=self.criterion)
+
+    @property
+    def tall_enough(self) -> bool:
+        """Whether a search upwards may end."""
+        if not self:
+            return False
+        top = len(self)
+        patience = SIZES_WITHOUT_GAIN - (self._behind(top) > OUTSIDE_CHANCE)
+        return top == self._largest or top - self.chosen >= patience or self[top].collapsed
+
+    def within(self, margin: float) -> list[int]:
+        """The sizes this close to the best criterion, closest first."""
+        return sorted((size for size in self.usable if self._behind(size) < margin), key=self._behind)
+
+    def _behind(self, size: int) -> float:
+        """By how much a size trails, if it pays for any merged masses, as a higher maximum would."""
+        unused = self._per_mass * (size - self[size].arrangement.size)
+        return self.criterion(size) + self._penalty * unused - self.criterion(self.chosen)
 
 
 @dataclass(frozen=True)
@@ -126,40 +128,96 @@ class MassSearch:
         law = family.masses
         assert law is not None
         problem = self._likelihood(problem, family, 1).problem
-        penalty = 2.0 if law._arguments()["criterion"] == "aic" else np.log(problem.nobs)
-        fits: dict[int, Estimate] = {}
-        for size in law._sizes() or range(1, min(MOST_MASSES_SEARCHED, problem.n_groups) + 1):
-            fitted = self._best(problem, family, size)
-            fits[size] = to_estimate(
-                fitted.likelihood, rest_on_boundary(fitted.likelihood, replace(fitted.at))
-            )
-            usable = [k for k in fits if not fits[k].collapsed] or list(fits)
-            chosen = min(usable, key=lambda k: round(penalty * fits[k].n_params - 2 * fits[k].loglik, 4))
-            if law._sizes() is None and (size - chosen >= SIZES_WITHOUT_GAIN or fits[size].collapsed):
-                break
-        # A fresh Hessian costs as much as a climb, so only the winner is checked for a saddle point.
-        fitted = self._best(problem, family, chosen)
+        ladder = self._ladder(problem, family)
+        usable, chosen = ladder.usable, ladder.chosen
+        # Only the winner is checked for a saddle point.
+        fitted = ladder[chosen]
         verified = (
             go_on(fitted.likelihood, replace(fitted.at, history=list(fitted.at.history)), self.controls)
             if self.controls.method == "auto"
             else fitted.at
         )
-        fits[chosen] = _finished(fitted.likelihood, verified, fitted.rivals)
-        counts = {size: fit.parameters.effects[0].n_masses for size, fit in fits.items()}
-        notes, asked = list(fits[chosen].notes), chosen * (1 + law._mirrored)
-        if counts[chosen] < asked:
-            merged = f"Masses that coincided or held no group were merged: {counts[chosen]} of {asked} remain"
-            notes.append(Note(f"{merged}.", Urgency.ROUTINE))
-        if len(fits) > 1 and chosen == max(fits) < problem.n_groups:
+        winner = _finished(fitted.likelihood, verified, fitted.rivals)
+        notes, count, asked = list(winner.notes), fitted.arrangement.count, chosen * (1 + law._mirrored)
+        if count < asked:
+            fewer = f"Masses that coincided or held no group were merged: {count} of {asked} remain."
+            notes.append(Note(fewer, Urgency.ROUTINE))
+        if len(ladder) > 1 and chosen == max(ladder) < problem.n_groups:
             largest = f"The largest size tried, {chosen}, was the best. Give larger candidates to go on."
             notes.append(Note(largest, Urgency.ACTION))
-        if unbounded := [str(size) for size in fits if size not in usable]:
+        if unbounded := [str(size) for size in ladder if size not in usable]:
             cause = "it fits some groups exactly, and has no maximum"
             notes.append(Note(f"Size {', '.join(unbounded)} was left out: {cause}."))
+        logliks = {size: ladder[size].at.loglik for size in usable} | {chosen: winner.loglik}
         table = tuple(
-            Candidate(size, counts[size], fits[size].n_params, fits[size].loglik) for size in usable
+            Candidate(size, ladder[size].arrangement.count, ladder[size].likelihood.n_params, loglik)
+            for size, loglik in logliks.items()
         )
-        return replace(fits[chosen], notes=tuple(notes), candidates=table)
+        return replace(winner, notes=tuple(notes), candidates=table)
+
+    def _ladder(self, problem: Problem, family: Family) -> Ladder:
+        assert family.masses is not None
+        ladder = Ladder(problem, family)
+        if sizes := family.masses._sizes():
+            ladder.update({size: self._best(problem, family, size) for size in sizes})
+            return ladder
+        if problem.pilot is problem and self.controls.starts is None:
+            return self._surveyed(problem, family)
+        default: dict[int, Fitted] = {}
+        if problem.pilot is problem and adds_starts(self.controls):
+            default = next(self._repeats())._surveyed(problem, family)
+        while len(ladder) < len(default) or not ladder.tall_enough:
+            size = len(ladder) + 1
+            fits = [self._best(problem, family, size), *([default[size]] if size in default else [])]
+            ladder[size] = _highest(fits)
+        return ladder
+
+    def _surveyed(self, problem: Problem, family: Family) -> Ladder:
+        """Upwards by a small round for each size, and then with full rounds for the contenders."""
+        if (key := (Ladder, family, self.controls)) in problem.maxima:
+            return problem.maxima[key]
+        ladder = Ladder(problem, family)
+        searched: set[int] = set()
+        revisited: set[int] = set()
+        nested = [self._surveyed(problem, each) for each in self._nested(problem, family)]
+        while True:
+            if not ladder.tall_enough:
+                size = len(ladder) + 1
+                smaller, lighter = ladder.get(size - 1), [each[size] for each in nested if size in each]
+                placing = self._placing(problem, family, size, Stage.SURVEY)
+                simpler = [smaller, *lighter] if smaller else lighter
+                ladder[size] = placing.finished(placing.first(smaller, lighter), simpler)
+            elif pending := [size for size in ladder.within(CONTENDING_SIZE) if size not in searched]:
+                searched.add(pending[0])
+                self._improve(ladder, pending[0], problem, family)
+            elif pending := [
+                size for size in ladder.within(OUTSIDE_CHANCE) if size not in searched | revisited
+            ]:
+                revisited.add(pending[0])
+                self._improve(ladder, pending[0], problem, family, briefly=True)
+            else:
+                return problem.maxima.setdefault(key, ladder)
+
+    def _improve(
+        self, ladder: Ladder, size: int, problem: Problem, family: Family, briefly: bool = False
+    ) -> None:
+        """Search one size in full or by one small round, and pass any gain on to the larger ones."""
+        earlier, neighbours = (
+            ladder[size],
+            [ladder[other] for other in (size - 1, size + 1) if other in ladder],
+        )
+        placing = self._placing(problem, family, size, Stage.REVISIT if briefly else Stage.FULL)
+        best = placing.afresh(earlier, neighbours)
+        if not briefly and (best is not earlier or size == ladder.chosen):
+            best = placing.improved(best, idle=int(best is earlier))
+        ladder[size] = _highest([placing.finished(best, neighbours[: size > 1]), earlier])
+        if ladder[size].beats(earlier) and size + 1 in ladder:
+            self._improve(ladder, size + 1, problem, family, briefly=True)
+
+    def _nested(self, problem: Problem, family: Family) -> list[Family]:
+        """The families to start from. A search on a stand-in has none."""
+        on_stand_in = family.response.additive and self._likelihood(problem, family, 1).by_rows
+        return [] if on_stand_in else family.nested()
 
     def _likelihood(self, problem: Problem, family: Family, size: int) -> Integrator:
         assert family.masses is not None
@@ -171,8 +229,9 @@ class MassSearch:
         if key in problem.maxima:
             return problem.maxima[key]
         if adds_starts(self.controls) and not self.repeat:
-            fits = [search._best(problem, family, size) for search in self._repeats()]
-            problem.maxima[key] = max(fits, key=lambda fitted: fitted.at.loglik).beside(fits)
+            problem.maxima[key] = _highest(
+                [search._best(problem, family, size) for search in self._repeats()]
+            )
         else:
             search = self._search if problem.pilot is problem else self._finish_on_all_groups
             problem.maxima[key] = search(self._likelihood(problem, family, size), size)
@@ -197,13 +256,13 @@ class MassSearch:
         if not same:
             # The whole may need the masses that merged on the share.
             rng = np.random.default_rng([self.controls.seed, size])
-            one = Proposer(_batch_em(on_pilot, rest), self._guide(on_pilot.likelihood)[0], rng).padded(
+            one = Proposer(steps_near(on_pilot, rest), self._guide(on_pilot.likelihood)[0], rng).padded(
                 one, size, 1
             )
         at = likelihood.objective().begin(from_batch(likelihood, one, rest))
         if same:
             at.informed_by(on_pilot.at, problem.nobs / problem.pilot.nobs)
-        return self._merged(self._polished(likelihood, at))
+        return merged(polished(likelihood, at, self.controls), self.build, self.controls)
 
     def _guide(self, likelihood: Integrator) -> tuple[Guide, Fitted]:
         """The guide for proposals, and the fit with normal effects that it comes from."""
@@ -227,158 +286,21 @@ class MassSearch:
         return problem.maxima[Guide, family]
 
     def _search(self, likelihood: Integrator, size: int) -> Fitted:
-        problem, family, controls = likelihood.problem, likelihood.family, self.controls
-        guide, normal = self._guide(likelihood)
-        rest = normal.rest if likelihood.by_rows else np.r_[normal.rest, likelihood.error_mixing.starts[0]]
-        simpler = [self._best(problem, family, size - 1)] if size > 1 else []
-        if simpler:
-            rest = simpler[0].rest
-        on_stand_in = likelihood.by_rows and family.response.additive
-        if not on_stand_in:
-            simpler += [self._best(problem, nested, size) for nested in family.nested()]
-        if controls.method != "auto" and likelihood.error_mixing.near_limit(
-            np.r_[np.zeros(likelihood.structure.start), rest]
-        ):
-            rest = np.r_[rest[: len(normal.rest)], likelihood.error_mixing.starts[0]]
-        rng = np.random.default_rng([controls.seed, size, self.repeat])
-        affordable = (
-            PROPOSAL_CELLS / problem.n_groups
-            if family.response.additive
-            else PROPOSAL_ROW_CELLS / problem.nobs
-        )
-        count = controls.starts or int(np.clip(affordable, 12, 96))
+        problem, family = likelihood.problem, likelihood.family
+        smaller = self._best(problem, family, size - 1) if size > 1 else None
+        nested = [self._best(problem, each, size) for each in self._nested(problem, family)]
+        placing = self._placing(problem, family, size)
+        best = placing.improved(placing.first(smaller, nested))
+        return placing.finished(best, [smaller, *nested] if smaller else nested)
 
-        met: list[Fitted] = []
-
-        def attempt(rest: Floats, best: Fitted | None) -> Fitted | None:
-            em = _batch_em(best or normal, rest, likelihood)
-            with np.errstate(all="ignore"):
-                proposer = Proposer(em, guide, rng)
-                proposals = [proposer.fresh(size, count)]
-                if best is None:
-                    proposals += [
-                        proposer.padded(other.as_batch(), size, count // 3 + 1) for other in simpler
-                    ]
-                elif size > 1:
-                    proposals.append(proposer.swapped(best.as_batch(), count))
-                known = None if best is None else best.at.loglik
-                if best is not None and on_stand_in:
-                    known = em.run(best.as_batch(), 60, PROPOSAL_GAIN / 10)[0][0, -1]
-                path, winner = _race(em, joined(proposals), known)
-            # ECM is slow where masses overlap, so a near miss may still win once it is polished. A stand-in
-            # favours the point that it was made at, so there every winner is tried.
-            if best is not None and not likelihood.by_rows and not path[-1] > best.at.loglik - NEAR_MISS:
-                return None
-            start = likelihood.response.off_plateau(from_batch(likelihood, winner, rest))
-            at = likelihood.objective().begin(start)
-            if not likelihood.by_rows:
-                at.history[:0] = np.maximum.accumulate(
-                    [value for value in path if value <= at.loglik]
-                ).tolist()
-            met.append(self._polished(likelihood, at))
-            return met[-1]
-
-        def gains(challenger: Fitted | None, best: Fitted) -> bool:
-            return bool(
-                challenger
-                and challenger.at.loglik > best.at.loglik + PROPOSAL_GAIN
-                and not likelihood.has_collapsed(challenger.at.theta)
-            )
-
-        best, idle = attempt(rest, None), 0
-        assert best is not None
-        sides = skewed_sides(likelihood, best.at.theta)
-        for theta in [*other_tails(likelihood, best.at.theta), *sides]:
-            other = self._polished(likelihood, likelihood.objective().begin(theta))
-            best = other if gains(other, best) else best
-        for _ in range(MOST_PROPOSAL_ROUNDS):
-            if (challenger := attempt(best.rest, best)) and gains(challenger, best):
-                best, idle = challenger, 0
-            elif (idle := idle + 1) >= (1 if size < MANY_MASSES and not likelihood.by_rows else 2):
-                break
-        best = self._merged(best)
-        for rival in simpler:
-            if rival.at.loglik > best.at.loglik + 1e-6:
-                same = self.build(problem, family, rival.arrangement.count)
-                best = self._polished(
-                    same, same.objective().begin(same.adopted(rival.likelihood, rival.at.theta))
-                )
-        return best.beside(met)
-
-    def _polished(self, likelihood: Integrator, at: Climb) -> Fitted:
-        return Fitted(likelihood, go_on(likelihood, at, self.controls, verify=False))
-
-    def _merged(self, fitted: Fitted) -> Fitted:
-        """The fit without the masses that coincide or hold nothing."""
-        likelihood, at = fitted.likelihood, fitted.at
-        for arrangement, one in _mergers(fitted.arrangement, fitted.as_batch()):
-            smaller = self.build(likelihood.problem, likelihood.family, arrangement.count)
-            start = smaller.objective().begin(from_batch(smaller, one, fitted.rest))
-            if start.loglik > at.loglik - MERGING_LOSS:
-                start.history[:0] = [value for value in at.history if value <= start.loglik]
-                return self._merged(self._polished(smaller, start))
-        return fitted
+    def _placing(self, problem: Problem, family: Family, size: int, stage: Stage = Stage.FULL) -> Placing:
+        likelihood, additive = self._likelihood(problem, family, size), family.response.additive
+        affordable = PROPOSAL_CELLS / problem.n_groups if additive else PROPOSAL_ROW_CELLS / problem.nobs
+        share = 1.0 if stage is Stage.FULL else SURVEY_SHARE
+        count = self.controls.starts or int(share * np.clip(affordable, FEWEST_PROPOSALS, MOST_PROPOSALS))
+        rng = np.random.default_rng([self.controls.seed, size, self.repeat, stage])
+        return Placing(likelihood, self.build, self.controls, *self._guide(likelihood), rng, count)
 
 
-def _batch_em(near: Fitted, rest: Floats, likelihood: Integrator | None = None) -> BatchSteps:
-    """The steps for a likelihood, by default `near`'s. Any stand-in is made at `near`."""
-    likelihood = likelihood or near.likelihood
-    if not likelihood.by_rows:
-        return batch_em(likelihood, rest)
-    if not likelihood.family.response.additive:
-        assert isinstance(likelihood, ByRows)
-        return LinkedEm(likelihood, np.r_[np.zeros(len(likelihood.lower) - len(rest)), rest])
-    problem, rows = likelihood.problem, near.likelihood.row_posterior(near.at.theta)
-    weights = rows.weight * (1 if problem.whole.weights is None else problem.whole.weights)
-    stand_in = Problem(
-        replace(problem.whole, response=rows.response, offset=None, weights=weights, bounds=None),
-        None,
-        problem.coordinates,
-    )
-    return BatchEm(stand_in, rest[: problem.n_eta], Constant(), mass_block(likelihood).arrangement.mirrored)
-
-
-def _race(em: BatchSteps, proposals: Batch, known: float | None) -> tuple[Floats, Batch]:
-    """Run all briefly, and ever fewer for longer. Gives the winner's path, and the winner.
-
-    Proposals that only find their way back to the `known` maximum give way to the others.
-    """
-    paths = np.empty((len(proposals), 0))
-    for steps, share in em.race:
-        more, proposals = em.run(proposals, steps, PROPOSAL_GAIN / 10, rough=share > 1)
-        repeats = np.zeros(len(more), bool) if known is None else np.abs(more[:, -1] - known) < PROPOSAL_GAIN
-        order = np.lexsort((-more[:, -1], repeats))
-        distinct = np.r_[True, np.abs(np.diff(more[order, -1])) > PROPOSAL_GAIN / 10]
-        kept = order[distinct][: max(3, len(order) // share)]
-        paths, proposals = np.hstack([paths, more])[kept], proposals[kept]
-    return paths[0, np.r_[True, np.diff(paths[0]) != 0]], proposals[:1]
-
-
-def _mergers(arrangement: Arrangement, one: Batch) -> Iterator[tuple[Arrangement, Batch]]:
-    """The two masses whose merging loses least variance; then the innermost pair, closed up."""
-    points, weights = one.points[0], one.weights[0]
-    if arrangement.size > 1:
-        signs = np.array([1, -1][: 1 + arrangement.mirrored])
-        apart = ((points[:, None] - signs[:, None, None, None] * points) ** 2).sum(-1)
-        cost = apart * np.outer(weights, weights) / np.add.outer(weights, weights)
-        cost[:, np.tri(arrangement.size, dtype=bool)] = np.inf
-        side, kept, gone = np.unravel_index(np.argmin(cost), cost.shape)
-        new_points, new_weights = points.copy(), weights.copy()
-        new_weights[kept] += weights[gone]
-        # A central mass stays put, unless it is the one that has emptied.
-        central = arrangement.central and (kept > 0 or weights[kept] > 1e-3 * weights[gone])
-        if not (central and kept == 0):
-            new_points[kept] += (
-                (signs[side] * points[gone] - points[kept]) * weights[gone] / new_weights[kept]
-            )
-        rest = np.delete(np.arange(arrangement.size), gone)
-        fewer = Arrangement(arrangement.size - 1, arrangement.mirrored, bool(central))
-        yield fewer, Batch(one.beta, new_points[None, rest], new_weights[None, rest], one.variance)
-    if arrangement.mirrored and not arrangement.central:
-        order = np.argsort(weights * (points**2).sum(1))
-        closed = points[order]
-        closed[0] = 0
-        yield (
-            Arrangement(arrangement.size, True, True),
-            Batch(one.beta, closed[None], weights[None, order], one.variance),
-        )
+def _highest(fits: list[Fitted]) -> Fitted:
+    return max(fits, key=lambda fitted: fitted.at.loglik).beside(fits)
