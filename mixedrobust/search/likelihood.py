@@ -54,6 +54,7 @@ class Likelihood(ABC):
 
     exact = True  # otherwise the value is approximate, and the score not quite its gradient
     by_rows = False  # it reads single rows, has no EM steps, and needs a robust start
+    has_neighbourhoods = False  # `neighbourhood` exists, and is quicker than points taken one by one
     rough = False
     jitter = 0.0  # by how much an exact value may seem to change when its integrals are laid out afresh
 
@@ -132,11 +133,6 @@ class Likelihood(ABC):
     def information(self, theta: Floats) -> Floats | None:
         """Minus the Hessian, if there is a quicker way to it than differences of the whole score."""
         return None
-
-    @property
-    def has_neighbourhoods(self) -> bool:
-        """Whether `neighbourhood` exists, and is quicker than taking points one by one."""
-        return False
 
     def neighbourhood(self, theta: Floats, scouting: bool = False) -> Neighbourhood:
         """The likelihood at many points at once, which differ from θ only in the `leading` parameters.

@@ -146,7 +146,10 @@ def _inverted(
     one_sided = (
         likelihood.problem.by_groups and likelihood.exact and likelihood.problem.n_groups >= MANY_GROUPS
     )
-    values, axes, slopes = _principal_axes(function, theta, steps, central=not one_sided)
+    if likelihood.has_neighbourhoods:
+        values, axes, slopes = _axes_of(_information_at_once(likelihood, theta, steps, not one_sided))
+    else:
+        values, axes, slopes = _principal_axes(function, theta, steps, central=not one_sided)
     if values.min(initial=1) < (WEAK_ONE_SIDED_CURVATURE if one_sided else WEAK_CURVATURE):
         # Strong curvature has swamped weak: difference again along the axes, each with a step to suit it.
         steps = steps @ axes * (SECOND_PASS_STEP / np.sqrt(np.maximum(np.abs(values), SECOND_PASS_FLOOR)))
@@ -173,7 +176,28 @@ def _principal_axes(
         here = function(theta)  # first, since an iterative integrator sets out from its last solution
         changes = derivatives(function, theta, size, directions=steps.T, scheme=scheme, value=here)
     jacobian, slopes = np.split(np.nan_to_num(changes).T, [len(theta)])
-    information = -steps.T @ jacobian
+    return _axes_of(-steps.T @ jacobian)._replace(slopes=slopes)
+
+
+def _information_at_once(likelihood: Likelihood, theta: Floats, steps: Floats, central: bool) -> Floats:
+    """In units of the steps. All the differences in the leading parameters come from one evaluation."""
+    scheme, size = (CENTRAL, 1.0) if central else (FORWARD, ONE_SIDED_SHARE)
+    later = steps[likelihood.leading.stop :].any(0)
+    moves, changes = size * steps.T[~later], np.zeros(steps.T.shape)
+    points = theta + np.vstack([moves, -moves if central else 0 * theta])
+    ahead, behind = np.split(likelihood.neighbourhood(theta)(points).scores, [len(moves)])
+    changes[~later] = (ahead - behind) / (size * (1 + central))
+    if later.any():
+        with np.errstate(all="ignore"):
+            changes[later] = derivatives(
+                lambda point: likelihood(point)[1], theta, size, directions=steps.T[later], scheme=scheme
+            )
+    information = -np.nan_to_num(changes) @ steps
+    information[:, later] = information[later].T
+    return information
+
+
+def _axes_of(information: Floats) -> _PrincipalAxes:
     scales = np.sqrt(np.maximum(np.abs(np.diag(information)), np.finfo(float).tiny))
     values, vectors = np.linalg.eigh((information + information.T) / 2 / scales / scales[:, None])
-    return _PrincipalAxes(values, vectors / scales[:, None], slopes)
+    return _PrincipalAxes(values, vectors / scales[:, None], np.empty((0, len(values))))

@@ -11,7 +11,7 @@ w centred, which updates β and A together, and then σ.
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, Generic, NamedTuple
 
 import numpy as np
@@ -59,6 +59,8 @@ class Expectation(NamedTuple, Generic[Moments]):
 
 
 class ScaleMixture(Integrator):
+    has_neighbourhoods = True
+
     @classmethod
     def refusal(cls, problem: Problem, family: Family) -> str | None:
         if problem.n_factors != 1 or problem.censored or family.discrete or family.response.by_rows:
@@ -177,28 +179,32 @@ class ScaleMixture(Integrator):
         self.law.place_matrix(np.einsum("jag,jk...g->ak...g", summaries.R, terms.cross), scores)
         return scores
 
-    @property
-    def has_neighbourhoods(self) -> bool:
-        return len(self.problem.chunks) == 1
-
     def neighbourhood(self, theta: Floats, scouting: bool = False) -> Neighbourhood:
-        (groups,), centre = self.problem.chunks, self.point(theta)
-        with np.errstate(all="ignore"):
-            rule = self.rule(groups, centre, coarseness=SCOUTING_DEPTH_SHARE if scouting else None)
-            held = HeldRule(rule, reduce_groups(groups, centre).geometry)
+        centre = self.point(theta)
 
-        def at_once(points: Floats, by_group: bool) -> AtPoints:
+        # Scouts come back to the nodes, and have few groups.
+        @lru_cache(maxsize=None if scouting else 0)
+        def held(groups: Groups) -> Rule:
+            rule = self.rule(groups, centre, coarseness=SCOUTING_DEPTH_SHARE if scouting else None)
+            return HeldRule(rule, reduce_groups(groups, centre).geometry)
+
+        def at_once(groups: Groups, rule: Rule, points: Floats, by_group: bool) -> tuple[Floats, Floats]:
             beta, A, sigma = self._regression(points)
             at = replace(centre, beta=beta, A=A, sigma=sigma)
-            expected = self.expect(groups, at, for_score, rule=held)
+            expected = self.expect(groups, at, for_score, rule=rule)
             scores = (self._regression_scores if by_group else self.score)(expected, at)
-            return AtPoints(expected.integral.loglik.sum(-1), scores.swapaxes(0, 1))
+            return expected.integral.loglik.sum(-1), scores.swapaxes(0, 1)
 
         def evaluate(points: Floats, by_group: bool = False) -> AtPoints:
-            most = max(STACKED_GROUPS // len(groups.n), 1)
-            with np.errstate(all="ignore"):
-                parts = [at_once(points[k : k + most], by_group) for k in range(0, len(points), most)]
-            return parts[0] if len(parts) == 1 else AtPoints(*map(np.concatenate, zip(*parts, strict=True)))
+            def of_chunk(groups: Groups) -> AtPoints:
+                rule, most = held(groups), max(STACKED_GROUPS // len(groups.n), 1)
+                parts = [
+                    at_once(groups, rule, points[k : k + most], by_group) for k in range(0, len(points), most)
+                ]
+                return AtPoints(*map(np.concatenate, zip(*parts, strict=True)))
+
+            logliks, scores = zip(*map_chunks(of_chunk, self.problem.chunks), strict=True)
+            return AtPoints(sum(logliks), np.concatenate(scores, axis=2) if by_group else sum(scores))
 
         return evaluate
 
