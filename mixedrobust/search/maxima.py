@@ -135,6 +135,7 @@ def _after_one_step(likelihood: Likelihood, starts: list[Floats]) -> list[Climb]
 def _in_two_stages(likelihood: Likelihood, starts: list[Climb], controls: Controls) -> list[Climb]:
     """Each rough climb until its top is near, where it takes a Hessian, and then on the true likelihood."""
     coarse, reach = likelihood.roughly(), search_effort(likelihood.problem) * CLOSE_RIVAL
+    near_top = replace(controls, tol=max(controls.tol, NEAR_TOP))
     climbs: list[Climb] = []
     following = partial(_following, likelihood, climbs, hill=_hill(likelihood))
 
@@ -143,8 +144,9 @@ def _in_two_stages(likelihood: Likelihood, starts: list[Climb], controls: Contro
         return following(at) or ((at.converged or len(at.history) > 4) and behind > reach + 4 * at.promised)
 
     for at in sorted(starts, key=lambda at: -at.loglik):
-        if following(at) or pointless(go_on(coarse, at, replace(controls, tol=NEAR_TOP), False, pointless)):
+        if following(at) or pointless(go_on(coarse, at, near_top, False, pointless)):
             continue
+        go_on(coarse, at, near_top, True, following)
         if not following(top := go_on(likelihood, _sharpened(likelihood, at), controls, True, following)):
             climbs.append(top)
     return climbs
