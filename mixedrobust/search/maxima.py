@@ -50,6 +50,7 @@ from mixedrobust.search.tolerances import (
     HOPELESS_PER_ROW,
     NEAR_TOP,
     NESTED_REACH,
+    OTHER_TAILS,
     ROUGH_GAIN,
     SAME_HILL,
     SWAYED_SPREAD,
@@ -114,16 +115,22 @@ def _search(likelihood: Likelihood, controls: Controls, maxima_of: MaximaOf) -> 
 def _hills(likelihood: Likelihood, nested: list[list[Climb]], seed: int) -> list[Climb]:
     """Rough climbs of a skew family, on each hill that scouts find from the directions and the nested maxima.
 
-    Those maxima are starts of their own too, with their own tails, unless they are far behind.
+    Those maxima are starts of their own too, with their own tails, unless they are far behind and those are
+    much like the scouts'.
     """
     (symmetric, *_), *skewed = nested
     objective, others = likelihood.roughly().objective(), [at for maxima in skewed for at in maxima[:2]]
     scouts = skew_starts(likelihood, symmetric.theta, _direction_count(likelihood), seed)
     centre, *more = (loosened(likelihood, at.theta, heavy=False) for at in (symmetric, *others))
     tops = [objective.begin(top) for top in scouted(likelihood, centre, scouts + more)]
-    floor = max((at.loglik for at in tops), default=np.inf) - NESTED_REACH
-    starts = _with_other_tails(likelihood, [at.theta for at in others if at.loglik > floor])
-    return tops + [objective.begin(start) for start in starts]
+    floor, tails = max((at.loglik for at in tops), default=np.inf) - NESTED_REACH, likelihood.tails
+
+    def worth_a_climb(at: Climb) -> bool:
+        gaps = np.abs(loosened(likelihood, at.theta) - centre)[tails]
+        return at.loglik > floor or bool(np.any(gaps > OTHER_TAILS))
+
+    starts = _with_other_tails(likelihood, [at.theta for at in others if worth_a_climb(at)])
+    return tops and tops + [objective.begin(start) for start in starts]
 
 
 def _after_one_step(likelihood: Likelihood, starts: list[Floats]) -> list[Climb]:
