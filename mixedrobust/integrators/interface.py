@@ -121,10 +121,10 @@ class Integrator(Likelihood):
         build: Builder,
     ) -> Estimate:
         """Search for the best maximum, or climb from `start` to the nearest. `build` makes likelihoods."""
-        likelihood = build(problem, family)
         if start is None:
-            best, *rivals = maxima_of(problem, family, controls)[1]
+            likelihood, (best, *rivals) = maxima_of(problem, family, controls)  # with its last integrals
         else:
+            likelihood = build(problem, family)
             best, rivals = (
                 likelihood.climb_from(likelihood.response.off_plateau(likelihood.encode(start)), controls),
                 [],

@@ -115,17 +115,18 @@ def plainly_lower(likelihood: Likelihood, at: Climb, theta: Floats) -> bool:
 
 def _roughly_lower(likelihood: Likelihood, at: Climb, theta: Floats) -> bool:
     """Whether a quick look rules the point out, where its integrals would have to be laid out afresh."""
-    if not likelihood.jitter or likelihood.log_concave or at.information is None:
+    if not likelihood.jitter or at.information is None:
         return False
     step = likelihood.gap_from(at.theta, theta)
     if (fall := step @ at.information @ step / 2) < NEAR_BOUNDARY:
         return False
-    if fall > FAR_BOUNDARY and sum(
-        np.count_nonzero(step[b.place]) for b in likelihood.mixings
-    ) == np.count_nonzero(step):
+    in_tails = sum(np.count_nonzero(step[block.place]) for block in likelihood.mixings)
+    if fall > FAR_BOUNDARY and in_tails == np.count_nonzero(step):
         return True
-    rough, error = likelihood.roughly().objective(), 1 + ROUGH_ERROR_PER_GROUP * likelihood.problem.n_groups
-    return (value := rough(theta)[0] + error) < at.loglik and value < rough(at.theta)[0]
+    if (shape := likelihood.response.skewness) and step[shape.place] @ theta[shape.place] > 0:
+        return False  # rough integrals are no judge of a sharper edge
+    error = 1 + ROUGH_ERROR_PER_GROUP * likelihood.problem.n_groups
+    return likelihood.roughly().objective()(theta)[0] + error < at.loglik
 
 
 def _stalled_in_a_fall(likelihood: Likelihood, at: Climb) -> bool:

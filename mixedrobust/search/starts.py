@@ -6,6 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from mixedrobust.arrays import Floats
+from mixedrobust.laws.blocks import MixingBlock
 from mixedrobust.laws.continuous import ScaleBlock
 from mixedrobust.problem.problem import Problem
 from mixedrobust.problem.regression import Regression, linked_regression
@@ -29,11 +30,19 @@ def loosened(likelihood: Likelihood, theta: Floats, heavy: bool = True) -> Float
     for block in likelihood.shapes:
         if heavy and block is not likelihood.response.skewness and block.near_limit(theta):
             theta[block.place] = block.starts[0]
+            if likelihood.jitter and isinstance(block, MixingBlock):
+                theta = _at_same_variance(likelihood, theta, block)
     problem = likelihood.problem
     for law, grouping in zip(likelihood.scale_blocks, problem.outline.groupings, strict=True):
         # A fifth of the standard error of one level's effect.
         theta = law.widened(theta, 0.2 * likelihood.spread(theta) * np.sqrt(grouping.n_levels / problem.nobs))
     return theta
+
+
+def _at_same_variance(likelihood: Likelihood, theta: Floats, block: MixingBlock) -> Floats:
+    """θ, scaled to the variance that it had with normal tails. No ECME step will see to that."""
+    inflation = block.mixing(theta).moment(-1)
+    return likelihood.rescaled(theta, block, inflation**-0.5) if inflation < 2 else theta
 
 
 def with_row_tails(likelihood: Likelihood, theta: Floats, source: Floats) -> Floats:

@@ -85,7 +85,7 @@ PROMISE_FACTOR = 3.0  # so many times the gain that its next step promises
 GROUPS_PER_PARAMETER = 4  # with fewer, the groups' scores cannot stand in for the Hessian
 WORTH_FINISHING = 2.5  # a rough maximum this far behind, beyond the rough value's error, gets its true value,
 TOO_CLOSE_TO_CALL = 0.1  # and one that is this close is climbed to the end
-NEAR_BOUNDARY, FAR_BOUNDARY = 0.5, 10.0  # between such falls by the curvature, a boundary gets a rough look,
+NEAR_BOUNDARY, FAR_BOUNDARY = 0.5, 4.0  # between such falls by the curvature, a boundary gets a rough look,
 ROUGH_ERROR_PER_GROUP = 0.01  # which may be off by so much
 
 # Masses that run off to infinity

@@ -109,7 +109,7 @@ class Quadrature(ByRows):
 
     @property
     def resolution(self) -> float:
-        return UNRESOLVED_SHARE * self._for_search.tolerance
+        return UNRESOLVED_SHARE * self._for_search.tolerance * max(1, self.problem.n_groups / MANY_INTEGRALS)
 
     def rough_near(self, theta: Floats) -> ValueAndScore:
         """The grid that is in use serves the points near θ, and nothing coarser would be quicker."""

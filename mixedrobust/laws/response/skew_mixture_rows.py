@@ -99,6 +99,10 @@ class SkewMixtureRows(SkewedRows):
     def _kernel(self) -> Kernel:
         return self._mixing.kernel(np.ones(1), skewed=True, slopes=self._slopes)
 
+    @cached_property
+    def _plain_kernel(self) -> Kernel:
+        return self._mixing.kernel(np.ones(1), skewed=True) if self._slopes else self._kernel
+
     def _seen_at_known(self, x: Floats) -> Tilted:
         if isinstance(self._kernel, NodeKernel):
             return self._density_table(x)
@@ -113,9 +117,11 @@ class SkewMixtureRows(SkewedRows):
         )
 
     def _log_density(self, x: Floats) -> Floats:
-        if not self._mixing.normal:
+        if isinstance(self._kernel, NodeKernel):
             return super()._log_density(x)
         x = x + self._shift
+        if not self._mixing.normal:
+            return self._plain_kernel(_ONE_ROW, x * x, self._shape * x).log_density
         return special.log_ndtr(self._shape * x) - 0.5 * x * x - _LOG_ROOT_HALF_PI
 
     def _between_at_known(self, below: Floats, above: Floats, responses: bool) -> Tilted:
