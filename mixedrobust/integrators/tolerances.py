@@ -99,6 +99,13 @@ SHARPEST_SHAPE = 1e9  # stands for the infinite λ of a law that is cut off,
 SHARPEST_RESOLVED = 300.0  # and beyond this one, a grid cannot tell it from such a law
 MILD_SHAPE = 2.0  # a law with a smaller λ has no edge to align a grid with
 CROWDED_EDGE = 1.2  # a posterior SD times λ, above which nodes crowd about the edge
+STEEP_CLIFF = (
+    0.35  # rows' cliffs that are narrower, in the SDs of a normal approximation, get their own rules,
+)
+FARTHEST_CLIFF = 8.0  # if they lie within so many of those SDs,
+BEYOND_CLIFF_RULE = (1e-5, 1e-5, 1e-3)  # and the rules' ends hold less of every group, at some reach
+ROUGH_STRETCH = 1e-4  # the share of a group below which a rough grid drops a stretch of its cliffs
+MOST_CLIFF_CROSSINGS = 3_000_000  # pairs of rows in one group, over a chunk
 SLIGHT_PRECISION = 6.0  # of a posterior, over the prior's
 GREATEST_CANCELLATION = 1e4  # the same, on average, for Louis's formula to serve
 CURVATURE_STEP = 1e-7  # in η, for the rows' curvatures in that formula

@@ -65,6 +65,7 @@ FAR_ROW_DEPTH = 20.0  # the same for wild rows, whose nodes must span a far wide
 ORDINARY_DISTANCE, NEAR_DISTANCE = 25.0, 900.0  # rows within each squared distance share their nodes
 ROW_CELLS_AT_ONCE = 80_000  # rows × nodes; few enough to stay in the cache
 SKEW_CELLS_AT_ONCE = 24_000  # the same for skewed errors, whose sum keeps more such arrays
+CLIFF_SHARE = 0.25  # a short side that falls within this share of the errors' width is a cliff
 ROW_TABLE_STEP = 0.01  # of a table of a row's likelihood, in asinh of the standardised residual
 UNTABULATED_NODES = 4  # a W with no more nodes than this needs no table
 CENSORED_DRAWS = 20_000  # errors among which a censored row finds one within its bounds

@@ -17,6 +17,7 @@ from mixedrobust.search.tolerances import (
     FAR_BEHIND,
     FINALISTS,
     HOPELESS_PER_ROW,
+    PLATEAU_SHAPE,
     WILD_RESIDUAL,
     WILD_SHARE,
 )
@@ -32,6 +33,8 @@ def loosened(likelihood: Likelihood, theta: Floats, heavy: bool = True) -> Float
             theta[block.place] = block.starts[0]
             if likelihood.jitter and isinstance(block, MixingBlock):
                 theta = _at_same_variance(likelihood, theta, block)
+    if likelihood.jitter and (shape := likelihood.response.skewness):
+        theta[shape.place] = np.clip(theta[shape.place], -PLATEAU_SHAPE, PLATEAU_SHAPE)
     problem = likelihood.problem
     for law, grouping in zip(likelihood.scale_blocks, problem.outline.groupings, strict=True):
         # A fifth of the standard error of one level's effect.

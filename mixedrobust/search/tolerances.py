@@ -66,6 +66,7 @@ FINALISTS = 3  # climbs that are taken to the end,
 WITHIN_REACH = 1.5  # if they are no farther behind the leader
 ALL_BUT_SYMMETRIC = 0.3  # errors with a smaller shape are also started on each side of symmetry,
 FAR_BEHIND = 10.0  # but not on a side that sets out this far below the best
+PLATEAU_SHAPE = 3.5  # beyond this asinh of their shape the likelihood is nearly level, so no start lies there
 WILD_RESIDUAL = 5.0  # times the median residual. If such rows hold more
 WILD_SHARE = 0.3  # than this share of what the rows say of a combination of β, a start goes through them
 ALL_BUT_REACHED = 0.02  # the promised gain at which other climbs may count a maximum as known

@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixedrobust.arrays import Floats, in_batches
+from mixedrobust.arrays import Floats, Ints, in_batches
 from mixedrobust.integrators.by_rows import NEARBY, ByRows
 from mixedrobust.integrators.factor_law import FactorLaw
 from mixedrobust.integrators.masses.batch import mass_block
+from mixedrobust.integrators.quadrature.cliffs import grid_along_cliffs
 from mixedrobust.integrators.quadrature.grid import Accuracy, Grid, grid_at_peaks, make_grid
 from mixedrobust.integrators.quadrature.information import cancels_little, information_of
 from mixedrobust.integrators.quadrature.integrand import Integrand, Prior, split_posterior, split_score
@@ -149,12 +150,25 @@ class KeptGrid:
     worn: bool = False  # it has drifted so far that it serves only for differences
 
 
+class KeptCliffs(NamedTuple):
+    """What lasts of a grid along cliffs."""
+
+    levels: Ints
+    used_at: Floats
+
+
+KeptGrids = dict[Chunk, KeptGrid | KeptCliffs]
+
+
+def _is_nearby(situation: Floats, other: Floats) -> bool:
+    """A step that may be meant as a difference must not be the one that changes the grid."""
+    return bool(np.abs(situation - other).max() < NEARBY / GRID_REACH)
+
+
 class ContinuousEffects(Effects):
     """`grids` holds the chunks' latest grids, which it uses while they suit, and otherwise replaces."""
 
-    def __init__(
-        self, likelihood: ByRows, theta: Floats, accuracy: Accuracy, grids: dict[Chunk, KeptGrid]
-    ) -> None:
+    def __init__(self, likelihood: ByRows, theta: Floats, accuracy: Accuracy, grids: KeptGrids) -> None:
         super().__init__(likelihood, theta, accuracy.for_posterior)
         self._law = FactorLaw(likelihood.scale_blocks[0], theta, given_w=likelihood.family.joint)
         self._law.slopes &= not self.for_posterior
@@ -194,12 +208,39 @@ class ContinuousEffects(Effects):
             grid, self._aligned, node_range, len(integrand.units), situation, situation
         ), integrand
 
+    def reported_grid(self, chunk: Chunk) -> tuple[Grid, KeptGrid | None]:
+        """A fresh grid; and the same as one that can be kept, unless it serves only this θ."""
+        if self.row_law.cliffs is not None and (
+            cliffs := grid_along_cliffs(self._integrand(chunk, False, None), self._accuracy)
+        ):
+            return cliffs.grid, None
+        kept = self.new_grid(chunk)[0]
+        return kept.grid, kept
+
+    def _along_cliffs(self, chunk: Chunk) -> Expectations | None:
+        """None if the rows have none that a grid can follow."""
+        if self.row_law.cliffs is None:
+            return None
+        integrand, situation, kept = (
+            self._integrand(chunk, False, None),
+            self._situation(False),
+            self._grids.get(chunk),
+        )
+        levels = kept.levels if isinstance(kept, KeptCliffs) and _is_nearby(situation, kept.used_at) else None
+        if (cliffs := grid_along_cliffs(integrand, self._accuracy, levels)) is None:
+            return None
+        self._grids[chunk] = KeptCliffs(cliffs.levels, situation)
+        return self._in_own_basis(cliffs.grid.expectations(integrand, self.for_posterior)[0], False)
+
     def expectations(self, chunk: Chunk) -> Expectations:
+        if (expected := self._along_cliffs(chunk)) is not None:
+            return expected
         if (expected := self._on_kept_grid(chunk)) is not None:
             return expected
         for lay_out in (grid_at_peaks, make_grid) if self._accuracy.trusting else (make_grid,):
-            self._grids[chunk], integrand = self.new_grid(chunk, lay_out)
-            expected, drift = self._grids[chunk].grid.expectations(integrand, self.for_posterior)
+            kept, integrand = self.new_grid(chunk, lay_out)
+            self._grids[chunk] = kept
+            expected, drift = kept.grid.expectations(integrand, self.for_posterior)
             if drift < UNCHECKED_DRIFT:
                 break
         assert expected is not None
@@ -207,11 +248,10 @@ class ContinuousEffects(Effects):
 
     def _on_kept_grid(self, chunk: Chunk) -> Expectations | None:
         """None if there is no grid that still suits."""
-        if (kept := self._grids.get(chunk)) is None or (kept.aligned and not self._aligned):
+        if not isinstance(kept := self._grids.get(chunk), KeptGrid) or (kept.aligned and not self._aligned):
             return None
         situation = self._situation(kept.aligned)
-        # A step that may be meant as a difference must not be the one that changes the grid.
-        nearby = np.abs(situation - kept.used_at).max() < NEARBY / GRID_REACH
+        nearby = _is_nearby(situation, kept.used_at)
         allowed = (2 if nearby else 1) * (ROUGH_DRIFT if self._accuracy.rough else 1)
         if (kept.worn and not nearby) or not np.abs(situation - kept.made_at).max() < allowed:
             return None
@@ -226,9 +266,11 @@ class ContinuousEffects(Effects):
 
     def information(self, chunk: Chunk) -> Floats | None:
         """In β and the law's block, for normal effects on the grid in use; None if it would be inaccurate."""
-        batches, X = self._grids[chunk].grid.batches, self.rows.X
-        if not cancels_little(batches):
+        if not (
+            isinstance(kept := self._grids[chunk], KeptGrid) and cancels_little(batches := kept.grid.batches)
+        ):
             return None
+        X = self.rows.X
         integrand, block = self._integrand(chunk, False, None), self._law.block
         of_beta, of_root = np.split(np.eye(X.shape[1] + self._q**2), [X.shape[1]])
         to_theta = np.zeros((len(self.theta), of_root.shape[1]))

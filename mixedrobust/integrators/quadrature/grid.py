@@ -51,6 +51,7 @@ class Accuracy(NamedTuple):
     effort: float  # the most work for one round of refinement, over that of the first
     rough: bool = False  # it looks for one peak only, and serves farther
     trusting: bool = False  # it first tries the peaks' own curvatures, with no check of its rule
+    reported: bool = False  # no rule is taken on trust
     for_posterior: bool = False  # it follows heavy tails as far as the variance needs
 
 

@@ -16,7 +16,7 @@ from mixedrobust.integrators.by_rows import ByRows, RowScores
 from mixedrobust.integrators.interface import Builder, Corrected, Posterior, RowPosterior
 from mixedrobust.integrators.masses import search as mass_search
 from mixedrobust.integrators.masses.rows import quickened
-from mixedrobust.integrators.quadrature.effects import ContinuousEffects, Effects, KeptGrid, Masses
+from mixedrobust.integrators.quadrature.effects import ContinuousEffects, Effects, KeptGrid, KeptGrids, Masses
 from mixedrobust.integrators.quadrature.grid import Accuracy
 from mixedrobust.integrators.quadrature.rules import MOST_EFFECTS
 from mixedrobust.integrators.quadrature.units import Chunk, Expectations, chunks_of
@@ -57,9 +57,9 @@ class Quadrature(ByRows):
 
     def __init__(self, problem: Problem, family: Family, n_masses: int = 0) -> None:
         super().__init__(problem, family, n_masses)
-        self._grids: dict[Chunk, KeptGrid] = {}
+        self._grids: KeptGrids = {}
         self._latest: _Point | None = None
-        self._recent: dict[bytes, tuple[_Point, dict[Chunk, KeptGrid]]] = {}  # rough ones, with their grids
+        self._recent: dict[bytes, tuple[_Point, KeptGrids]] = {}  # rough ones, with their grids
         self.jitter = self.jitter if self.scale_blocks else 0.0  # a sum over masses has none
 
     @classmethod
@@ -173,8 +173,8 @@ class Quadrature(ByRows):
             return super().corrected(theta, with_score=with_score)
 
         def of_chunk(chunk: Chunk) -> tuple[float, float]:
-            grid = (kept := effects.new_grid(chunk)[0]).grid
-            if self._for_search == self._for_report:
+            grid, kept = effects.reported_grid(chunk)
+            if kept is not None and self._for_search == self._for_report:
                 self.problem.prepared(_reported_grids)[self.family, chunk] = theta.copy(), kept
             return grid.loglik.sum(), grid.doubt[grid.doubt > self._for_report.tolerance].sum()
 
@@ -233,13 +233,17 @@ class Quadrature(ByRows):
     @property
     def _for_report(self) -> Accuracy:
         by_count = max(TOTAL_TOLERANCE / self.problem.n_groups, LEAST_TOLERANCE)
-        return Accuracy(min(FINAL_TOLERANCE.get(self.problem.q, 0.0), by_count), 1, FINAL_EFFORT)
+        return Accuracy(
+            min(FINAL_TOLERANCE.get(self.problem.q, 0.0), by_count), 1, FINAL_EFFORT, reported=True
+        )
 
     @property
     def _for_posterior(self) -> Accuracy:
-        return Accuracy(FINAL_TOLERANCE.get(self.problem.q, 0.0), 1, SEARCH_EFFORT, for_posterior=True)
+        return Accuracy(
+            FINAL_TOLERANCE.get(self.problem.q, 0.0), 1, SEARCH_EFFORT, reported=True, for_posterior=True
+        )
 
-    def _effects(self, theta: Floats, accuracy: Accuracy, grids: dict[Chunk, KeptGrid]) -> Effects:
+    def _effects(self, theta: Floats, accuracy: Accuracy, grids: KeptGrids) -> Effects:
         if not self.scale_blocks:
             return Masses(self, theta, accuracy.for_posterior)
         return ContinuousEffects(self, theta, accuracy, grids)

@@ -94,6 +94,13 @@ def _least_squares(integrand: Integrand, pairs: Pairs, chosen: Bools | None = No
     return applied(root, applied(flipped(root), slope))
 
 
+def normal_approximation(integrand: Integrand, pairs: Pairs) -> tuple[Floats, Floats]:
+    """The posterior mean of u and a root of its covariance, if the rows and the effects were normal."""
+    precision = integrand.units.precision(pairs)
+    root = _normal_posterior(pairs, integrand.loads(pairs), precision, precision, 1.0)[0]
+    return _least_squares(integrand, pairs), root
+
+
 class _Step(NamedTuple):
     target: Floats
     root: Floats

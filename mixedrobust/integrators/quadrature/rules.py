@@ -31,6 +31,9 @@ _BEYOND_EDGE = (
     2.0  # how far the points reach to the wrong side, in first widths, for each unit of reach at step 1
 )
 EDGE_DISTANCE = 6.0  # the farthest that the peak may then be from zero
+# For a cliff of the rows' law: the points along it and the step across it, by fineness.
+CLIFF_RULES = ((1, 1.0), (3, 0.8), (4, 0.6), (6, 0.45), (10, 0.33), (16, 0.22), (28, 0.15))
+_WIDEST_CLIFF, _CLIFF_RATIO = 0.2, 3.0  # that the first level suits, and its ratio to the next
 
 
 class Rung(NamedTuple):
@@ -48,7 +51,7 @@ class Rule:
     nodes: Floats
     log_weights: Floats
     outer: Floats  # 1 for the nodes near the end of its reach, where the integrand must have died away
-    sharpest: float  # the steepest rise at its edge that it resolves; infinite if it has no edge
+    sharpest: float  # the steepest rise at its edge that it resolves; infinite if its last axis has none
 
     @cached_property
     def basis(self) -> Floats:
@@ -113,6 +116,24 @@ def rule_at(dimension: int, rung: Rung) -> Rule:
     )
 
 
+def cliff_level(width: Floats) -> Ints:
+    """Of the rule whose points crowd closely enough for a cliff of this width."""
+    return np.maximum(np.ceil(np.log(_WIDEST_CLIFF / width) / np.log(_CLIFF_RATIO)), 0).astype(np.intp)
+
+
+@cache
+def cliff_rule(dimension: int, level: int, fineness: int, reach: int) -> Rule:
+    """Its first axis has a cliff at zero, and a second runs from −1 to 1."""
+    count, step = CLIFF_RULES[fineness]
+    points, log_weights = _edge_axis(_EDGE_WIDTHS[0] / _CLIFF_RATIO**level, step, _REACHES[reach])
+    outer = np.isin(points, points[[0, -1]]).astype(float)
+    if dimension == 1:
+        return Rule(points[None], log_weights, outer, np.inf)
+    along, weights = special.roots_legendre(count)
+    nodes = np.reshape(np.meshgrid(points, along, indexing="ij"), (2, -1))
+    return Rule(nodes, np.add.outer(log_weights, np.log(weights)).ravel(), outer.repeat(count), 0.0)
+
+
 def _axes(dimension: int, rung: Rung) -> list[tuple[Floats, Floats]]:
     """The points and log weights along each axis."""
     reach, counts = _REACHES[rung.reach], _HERMITE_POINTS[dimension]
@@ -122,13 +143,11 @@ def _axes(dimension: int, rung: Rung) -> list[tuple[Floats, Floats]]:
     else:
         points, weights = special.roots_hermitenorm(counts[rung.fineness])
         step, usual = _EDGE_STEPS[rung.fineness], (points, np.log(weights) + points**2 / 2)
-    last = _edge_axis(rung.edge, step, reach) if rung.edge else usual
+    last = _edge_axis(_EDGE_WIDTHS[rung.edge - 1], step, reach) if rung.edge else usual
     return [*[usual] * (dimension - 1), last]
 
 
-def _edge_axis(edge: int, step: float, reach: float) -> tuple[Floats, Floats]:
-    width = _EDGE_WIDTHS[edge - 1]
-
+def _edge_axis(width: float, step: float, reach: float) -> tuple[Floats, Floats]:
     def count_within(distance: float) -> float:
         bent = _EDGE_BEND * np.sinh(_EDGE_EVEN_PART * np.arcsinh(distance / _EDGE_EVEN_PART) / _EDGE_BEND)
         return np.ceil(np.arcsinh(bent / width) / step)

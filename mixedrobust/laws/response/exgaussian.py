@@ -116,6 +116,7 @@ class ExGaussianRows(SkewedRows):
         width = float(np.hypot(1, shape))
         super().__init__(lower, upper, sigma, width, shape / width)
         self._shape, self._width, self._n_slopes = max(shape, NEGLIGIBLE_SHAPE), width, int(slopes)
+        self._mark_cliffs(-shape, 1.0, 1.0)
 
     def _density(self, x: Floats, r: Floats | float) -> _Density:
         K, z = self._shape, x / r

@@ -74,12 +74,21 @@ def assembled(shape: tuple[int, ...], parts: Iterable[tuple[Any, Tilted]]) -> Ti
     return Tilted(*whole)
 
 
+class Cliffs(NamedTuple):
+    """Where each row's likelihood falls away steeply, and over what width. Both are in η."""
+
+    eta: Floats
+    width: Floats
+    inwards: float  # the sign of a step in η from there to where it is high
+
+
 class RowLaw(ABC):
     """The likelihoods of all the rows of a sample, at known parameters."""
 
     scale: Floats  # the width in η of each row's likelihood
     working: Floats  # an η that suits each row's response
     log_concave: bool  # whether every row's log-likelihood is concave in η
+    cliffs: Cliffs | None = None
     longest_step: float = np.inf  # in η, for Newton's method
 
     @abstractmethod

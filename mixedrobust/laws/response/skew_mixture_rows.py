@@ -86,6 +86,7 @@ class SkewMixtureRows(SkewedRows):
         super().__init__(
             lower, upper, sigma, width, -2 / np.pi * self._delta / (self._sharpness * width) ** 2
         )
+        self._mark_cliffs(-self._shift, 1 / self._sharpness, np.sign(shape))
         self._density_table = self._table(lambda x: self._seen(x, 0 * x))
         self._left_table = self._table(lambda x: self._between(x - np.inf, x, 0 * x))
         self._right_table = self._table(lambda x: self._between(x, x + np.inf, 0 * x))

@@ -7,8 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from mixedrobust.arrays import Bools, Floats, Ints
-from mixedrobust.laws.response.rows import RowLaw, Tilted, as_column, assembled
+from mixedrobust.laws.response.rows import Cliffs, RowLaw, Tilted, as_column, assembled
 from mixedrobust.laws.response.scale_mixture_rows import nearest_zero
+from mixedrobust.laws.tolerances import CLIFF_SHARE
 
 
 class SkewedRows(RowLaw):
@@ -21,6 +22,11 @@ class SkewedRows(RowLaw):
     def __init__(self, lower: Floats, upper: Floats, sigma: Floats, width: float, widening: float) -> None:
         self.lower, self.upper, self.scale = lower, upper, sigma * width
         self._sigma, self._widening = sigma, widening
+
+    def _mark_cliffs(self, place: float, width: float, long_side: float) -> None:
+        """Given where the short side ends and how quickly, in units of σ. Censored rows have none."""
+        if (width * self._sigma < CLIFF_SHARE * self.scale).all() and (self.lower == self.upper).all():
+            self.cliffs = Cliffs(self.lower - place * self._sigma, width * self._sigma, -long_side)
 
     @abstractmethod
     def _seen(self, x: Floats, variance: Floats) -> Tilted:
