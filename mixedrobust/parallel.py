@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import cache
+from itertools import groupby
 from numbers import Integral
 from typing import Any, TypeVar
 
@@ -55,8 +56,9 @@ def run_tasks(
     n_jobs: int | None = None,
     progress: bool | None = None,
     label: str = "",
+    kind: Callable[[Item], object] | None = None,
 ) -> list[Answer]:
-    """`function` of each item, in order.
+    """`function` of each item, in order. Neighbours of one `kind` go to one worker.
 
     `n_jobs=None` follows `joblib.parallel_config`: one process outside it, the whole cluster with Dask.
     """
@@ -69,14 +71,18 @@ def run_tasks(
     n_jobs = n_jobs or configured_jobs or backend.default_n_jobs
     answers: list[Answer] = []
     with progress_bar(len(tasks), progress, label) as bar:
-        for batch in _finished_batches(function, tasks, n_jobs, backend):
+        for batch in _finished_batches(function, tasks, n_jobs, backend, kind):
             answers += batch
             bar.update(len(batch))
     return answers
 
 
 def _finished_batches(
-    function: Callable[[Item], Answer], tasks: Sequence[Item], n_jobs: int, backend: Any
+    function: Callable[[Item], Answer],
+    tasks: Sequence[Item],
+    n_jobs: int,
+    backend: Any,
+    kind: Callable[[Item], object] | None,
 ) -> Iterable[list[Answer]]:
     """The answers in order, a batch at a time as each is done."""
     import joblib
@@ -84,11 +90,13 @@ def _finished_batches(
     # Python starts no pool of workers once the main thread has ended.
     if n_jobs == 1 or not tasks or not threading.main_thread().is_alive():
         return ([function(task)] for task in tasks)
-    tasks_per_batch = math.ceil(len(tasks) / (_BATCHES_PER_WORKER * max(backend.effective_n_jobs(n_jobs), 1)))
+    size = math.ceil(len(tasks) / (_BATCHES_PER_WORKER * max(backend.effective_n_jobs(n_jobs), 1)))
+    batches = [tasks[start : start + size] for start in range(0, len(tasks), size)]
+    if kind is not None:
+        batches = [list(alike) for _, alike in groupby(tasks, kind)]
     return_as = "generator" if backend.supports_return_generator else "list"
     return joblib.Parallel(n_jobs=n_jobs, batch_size=1, return_as=return_as)(
-        joblib.delayed(_run_batch)(function, tasks[start : start + tasks_per_batch])
-        for start in range(0, len(tasks), tasks_per_batch)
+        joblib.delayed(_run_batch)(function, batch) for batch in batches
     )
 
 

@@ -90,3 +90,10 @@ def test_a_thread_that_outlives_the_main_one_does_the_work_itself():
     environment = os.environ | {"OMP_NUM_THREADS": "2"}
     done = subprocess.run([sys.executable, "-c", OUTLIVING], env=environment, capture_output=True, text=True)
     assert done.stdout == "[1, 2] [3, 4]\n", done.stderr
+
+
+def test_neighbours_of_one_kind_stay_together():
+    with joblib.parallel_config(backend="threading", n_jobs=2):
+        answers = run_tasks(lambda i: (i, threading.get_ident()), range(60), kind=lambda i: i < 45)
+    assert [i for i, _ in answers] == list(range(60))
+    assert len({thread for _, thread in answers[:45]}) == 1

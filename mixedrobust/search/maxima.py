@@ -88,7 +88,7 @@ def _search(likelihood: Likelihood, controls: Controls, maxima_of: MaximaOf) -> 
         return _finish_on_all_groups(likelihood, controls, maxima_of)
     nested = [_adopted_maxima(likelihood, simpler, controls, maxima_of) for simpler in likelihood.nested()]
     by_default = likelihood.has_neighbourhoods and controls.method == "auto" and controls.starts is None
-    if by_default and likelihood.family.skewed and (hills := _hills(likelihood, nested, controls.seed)):
+    if by_default and likelihood.family.skewed and (hills := _hills(likelihood, nested, controls)):
         climbs = _in_two_stages(likelihood, hills, controls)
     else:
         starts = _starts(likelihood, nested, controls, maxima_of)
@@ -112,7 +112,7 @@ def _search(likelihood: Likelihood, controls: Controls, maxima_of: MaximaOf) -> 
     )
 
 
-def _hills(likelihood: Likelihood, nested: list[list[Climb]], seed: int) -> list[Climb]:
+def _hills(likelihood: Likelihood, nested: list[list[Climb]], controls: Controls) -> list[Climb]:
     """Rough climbs of a skew family, on each hill that scouts find from the directions and the nested maxima.
 
     Those maxima are starts of their own too, with their own tails, unless they are far behind and those are
@@ -120,9 +120,9 @@ def _hills(likelihood: Likelihood, nested: list[list[Climb]], seed: int) -> list
     """
     (symmetric, *_), *skewed = nested
     objective, others = likelihood.roughly().objective(), [at for maxima in skewed for at in maxima[:2]]
-    scouts = skew_starts(likelihood, symmetric.theta, _direction_count(likelihood), seed)
+    scouts = skew_starts(likelihood, symmetric.theta, _direction_count(likelihood), controls.seed)
     centre, *more = (loosened(likelihood, at.theta, heavy=False) for at in (symmetric, *others))
-    tops = [objective.begin(top) for top in scouted(likelihood, centre, scouts + more)]
+    tops = [objective.begin(top) for top in scouted(likelihood, centre, scouts + more, controls.max_iter)]
     floor, tails = max((at.loglik for at in tops), default=np.inf) - NESTED_REACH, likelihood.tails
 
     def worth_a_climb(at: Climb) -> bool:

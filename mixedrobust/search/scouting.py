@@ -9,7 +9,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from mixedrobust.arrays import Bools, Floats
+from mixedrobust.arrays import Bools, Floats, Ints
 from mixedrobust.search.likelihood import MANY_GROUPS, Likelihood
 from mixedrobust.search.newton import Neighbourhood, on_iteration
 from mixedrobust.search.tolerances import (
@@ -41,7 +41,7 @@ class _Scouts:
         return _Scouts(*(getattr(self, each.name)[kept] for each in fields(self)))
 
 
-def scouted(likelihood: Likelihood, centre: Floats, starts: list[Floats]) -> list[Floats]:
+def scouted(likelihood: Likelihood, centre: Floats, starts: list[Floats], max_iter: int) -> list[Floats]:
     """A point near the top of each hill that the starts lead to, unless it is far below the highest.
 
     The starts take all but their leading parameters from the `centre`.
@@ -53,7 +53,7 @@ def scouted(likelihood: Likelihood, centre: Floats, starts: list[Floats]) -> lis
         scouts = _set_out(likelihood, nearby, theta, moving)
         if not len(scouts.theta):
             return []
-        for _ in range(SCOUTING_ROUNDS):
+        for _ in range(min(SCOUTING_ROUNDS, max_iter)):
             direction = np.linalg.solve(scouts.information, scouts.score[..., None])[..., 0]
             promised = 0.5 * (direction * scouts.score).sum(1)
             behind = scouts.loglik.max() - scouts.loglik
@@ -67,7 +67,7 @@ def scouted(likelihood: Likelihood, centre: Floats, starts: list[Floats]) -> lis
     return list(scouts.theta[scouts.loglik > scouts.loglik.max() - SCOUTING_REACH])
 
 
-def _set_out(likelihood: Likelihood, nearby: Neighbourhood, theta: Floats, moving: Floats) -> _Scouts:
+def _set_out(likelihood: Likelihood, nearby: Neighbourhood, theta: Floats, moving: Ints) -> _Scouts:
     """With many groups, the spread of their scores gives the curvature. With few, differences are cheap."""
     scales, count = likelihood.scales(theta[0])[moving], len(theta)
     if likelihood.problem.n_groups >= MANY_GROUPS:
@@ -96,7 +96,7 @@ def _set_out(likelihood: Likelihood, nearby: Neighbourhood, theta: Floats, movin
 
 
 def _joined(
-    likelihood: Likelihood, scouts: _Scouts, moving: Floats, direction: Floats, promised: Floats
+    likelihood: Likelihood, scouts: _Scouts, moving: Ints, direction: Floats, promised: Floats
 ) -> Bools:
     """The scouts that stand beside a higher one, or on the slope of a top that one has all but reached."""
     own, other = scouts.theta[None], scouts.theta[:, None]
@@ -116,7 +116,7 @@ def _step(
     likelihood: Likelihood,
     nearby: Neighbourhood,
     scouts: _Scouts,
-    moving: Floats,
+    moving: Ints,
     direction: Floats,
     climbing: Bools,
 ) -> None:

@@ -128,16 +128,15 @@ def fit_families(
 ) -> dict[str, Fit | str]:
     """Each family's fit, or the reason why it has none.
 
-    In one process the families share their searches. Workers repeat the nested ones, with the same result.
+    Families share their searches, so those of one kind go to one worker. Workers change no result.
     """
     models = {family: model for model, family in pairs}
     first = pairs[0][0]
     warn_of_separation(first)
     n_jobs = n_jobs if first.holds("groups") else 1  # else each fit keeps all the workers busy
-    outcomes = run_tasks(
-        partial(_attempt, models, inference), list(models), n_jobs=n_jobs, progress=progress, label="Families"
-    )
-    ends = list(zip(models, outcomes, strict=True))
+    tasks, attempt = sorted(models, key=_kind, reverse=True), partial(_attempt, models, inference)
+    outcomes = run_tasks(attempt, tasks, n_jobs=n_jobs, progress=progress, label="Families", kind=_kind)
+    ends = [(family, outcomes[tasks.index(family)]) for family in models]
     if stopped := [f.name for f, outcome in ends if isinstance(outcome, Estimate) and not outcome.converged]:
         warn(
             f"These families did not converge, so they may rank too low: {', '.join(stopped)}. "
@@ -150,6 +149,11 @@ def fit_families(
         else Fit(models[family].with_family(family), outcome, inference)
         for family, outcome in ends
     }
+
+
+def _kind(family: Family) -> tuple[bool, bool]:
+    """Families of one kind start from each other. The kinds that sort last take longest."""
+    return family.discrete, family.response.by_rows
 
 
 def _attempt(models: dict[Family, Model], inference: Inference, family: Family) -> Estimate | str:

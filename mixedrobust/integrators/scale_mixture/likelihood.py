@@ -204,7 +204,7 @@ class ScaleMixture(Integrator):
                 return AtPoints(*map(np.concatenate, zip(*parts, strict=True)))
 
             logliks, scores = zip(*map_chunks(of_chunk, self.problem.chunks), strict=True)
-            return AtPoints(sum(logliks), np.concatenate(scores, axis=2) if by_group else sum(scores))
+            return AtPoints(np.sum(logliks, 0), np.concatenate(scores, 2) if by_group else np.sum(scores, 0))
 
         return evaluate
 

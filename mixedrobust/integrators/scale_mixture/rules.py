@@ -1,7 +1,8 @@
 """Rules for the sum over a group's two mixing variables, W_b for its effects and W_e for its errors.
 
-Any pair of laws is a sum over the product of their nodes. The other two rules are quicker routes to the
-same number: one variable that both share needs only its kernel, and two gamma laws need one integral.
+Any pair of laws is a sum over the product of their nodes. Two other rules are quicker routes to the
+same number: one variable that both share needs only its kernel, and two gamma laws need one integral. A last
+one holds any rule's nodes still while θ moves.
 """
 
 from __future__ import annotations
