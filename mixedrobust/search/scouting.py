@@ -17,11 +17,12 @@ from mixedrobust.search.tolerances import (
     HESSIAN_STEP,
     LEAST_CURVATURE,
     LONGEST_STEP,
+    PROMISE_ALLOWANCE,
     SAME_HILL,
     SCOUTING_REACH,
     SCOUTING_ROUNDS,
-    SCOUTING_STEPS_ON_TRUST,
     SCOUTS_TOGETHER,
+    STEPS_ON_TRUST,
     SUFFICIENT_GAIN,
 )
 
@@ -57,7 +58,9 @@ def scouted(likelihood: Likelihood, centre: Floats, starts: list[Floats], max_it
             direction = np.linalg.solve(scouts.information, scouts.score[..., None])[..., 0]
             promised = 0.5 * (direction * scouts.score).sum(1)
             behind = scouts.loglik.max() - scouts.loglik
-            hopeless = (scouts.steps >= SCOUTING_STEPS_ON_TRUST) & (behind > SCOUTING_REACH + 4 * promised)
+            hopeless = (scouts.steps >= STEPS_ON_TRUST) & (
+                behind > SCOUTING_REACH + PROMISE_ALLOWANCE * promised
+            )
             kept = ~(hopeless | _joined(likelihood, scouts, moving, direction, promised))
             scouts, direction, climbing = scouts.only(kept), direction[kept], promised[kept] > ALL_BUT_REACHED
             if not climbing.any():

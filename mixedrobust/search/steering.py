@@ -3,7 +3,6 @@
 Every start climbs on rough integrals, for as long as it may still win. The true ones only finish the best.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +11,7 @@ from mixedrobust.arrays import Floats
 from mixedrobust.search.ecm import go_on
 from mixedrobust.search.estimate import Controls
 from mixedrobust.search.finishing import contenders
+from mixedrobust.search.hills import is_firm, is_following, sharpened
 from mixedrobust.search.likelihood import Likelihood
 from mixedrobust.search.newton import Climb, bfgs_update, made_definite, newton_direction
 from mixedrobust.search.starts import search_effort
@@ -30,9 +30,6 @@ from mixedrobust.search.tolerances import (
     WORTH_FINISHING,
 )
 
-# Whether a climb is on its way to a maximum that one of those ahead of it has reached.
-Following = Callable[[list[Climb], Climb], bool]
-
 
 def is_steered(likelihood: Likelihood, starts: list[Floats], controls: Controls) -> bool:
     """One start up a concave hill needs no steering."""
@@ -40,45 +37,27 @@ def is_steered(likelihood: Likelihood, starts: list[Floats], controls: Controls)
     return bool(likelihood.jitter) and controls.method == "auto" and not plain
 
 
-def steered(
-    likelihood: Likelihood,
-    starts: list[Floats],
-    controls: Controls,
-    following: Following,
-    is_firm: Callable[[Climb], bool],
-) -> list[Climb]:
+def steered(likelihood: Likelihood, starts: list[Floats], controls: Controls) -> list[Climb]:
     """The distinct maxima that the starts lead to. Those that are well behind keep their rough values."""
-    hills = contenders(likelihood, _RoughClimbs(likelihood, controls, following).hills(starts), FINALISTS)
-    best = _finished(likelihood, hills[0], [], controls, following, is_firm)
+    hills = contenders(likelihood, _RoughClimbs(likelihood, controls).hills(starts), FINALISTS)
+    best = _finished(likelihood, hills[0], [], controls)
     climbs, floor = [best], hills[0].loglik - WORTH_FINISHING - abs(best.loglik - hills[0].loglik)
     for rough in hills[1:]:
-        at = (
-            rough
-            if rough.loglik < floor
-            else _finished(likelihood, rough, climbs, controls, following, is_firm)
-        )
-        if not following(climbs, at):
+        at = rough if rough.loglik < floor else _finished(likelihood, rough, climbs, controls)
+        if not is_following(likelihood, climbs, at):
             climbs.append(at)
     return climbs
 
 
-def _finished(
-    likelihood: Likelihood,
-    rough: Climb,
-    ahead: list[Climb],
-    controls: Controls,
-    following: Following,
-    is_firm: Callable[[Climb], bool],
-) -> Climb:
+def _finished(likelihood: Likelihood, rough: Climb, ahead: list[Climb], controls: Controls) -> Climb:
     """On the true likelihood, unless it is beaten. With many groups, a firm top needs no fresh Hessian."""
 
     def beaten(at: Climb) -> bool:
         within_reach = at.loglik + TOO_CLOSE_TO_CALL + PROMISE_FACTOR * at.promised
-        return following(ahead, at) or any(other.loglik > within_reach for other in ahead)
+        return is_following(likelihood, ahead, at) or any(other.loglik > within_reach for other in ahead)
 
-    at = likelihood.objective().begin(rough.theta)
-    at.history[:0] = [value for value in rough.history[:-1] if value <= at.loglik]
-    at.information, at.resolution = rough.information, likelihood.resolution
+    at = sharpened(likelihood, rough)
+    at.resolution = likelihood.resolution
     if beaten(go_on(likelihood, at, controls, False, beaten)):
         at.converged = rough.converged
         return at
@@ -88,8 +67,8 @@ def _finished(
 
 
 class _RoughClimbs:
-    def __init__(self, likelihood: Likelihood, controls: Controls, following: Following) -> None:
-        self._likelihood, self._following = likelihood.roughly(), following
+    def __init__(self, likelihood: Likelihood, controls: Controls) -> None:
+        self._likelihood = likelihood.roughly()
         self._objective = replace(self._likelihood.objective(), exact=False, jitter=0.0)
         self._effort = search_effort(likelihood.problem)
         self._most_steps = min(controls.max_iter, MOST_STEERING_STEPS)
@@ -102,9 +81,9 @@ class _RoughClimbs:
         """The likeliest go first, so that the others can stop once they are following one, or far behind."""
         runners = [self._informed(self._objective.begin(theta)) for theta in starts]
         for at in sorted(runners, key=lambda at: -at.loglik):
-            if np.isfinite(at.loglik) and not self._following(self._hills, at):
+            if np.isfinite(at.loglik) and not is_following(self._likelihood, self._hills, at):
                 self._climb(at)
-            if not self._following(self._hills, at):
+            if not is_following(self._likelihood, self._hills, at):
                 self._hills.append(at)
         return self._hills
 
@@ -129,7 +108,7 @@ class _RoughClimbs:
         at.converged = at.promised < ALL_BUT_REACHED
 
     def _pointless(self, at: Climb) -> bool:
-        if self._likelihood.has_collapsed(at.theta) or self._following(self._hills, at):
+        if self._likelihood.has_collapsed(at.theta) or is_following(self._likelihood, self._hills, at):
             return True
         behind = max((other.loglik for other in self._hills), default=-np.inf) - at.loglik
         reach = self._effort * (WITHIN_REACH + PROMISE_FACTOR * at.promised)

@@ -55,15 +55,11 @@ DISAGREEMENT = 1.0  # if one of its fixed effects is so many standard errors awa
 FIRST_ECME_STEPS = 2  # from each start, before Newton's method
 BRIEF_STEPS = 9  # that every start of a race takes,
 ROUGH_GAIN = 1e-4  # and the gain at which its finalists stop on the rough likelihood
-SCOUTING_ROUNDS = 25  # the most steps that scouts try side by side,
-SCOUTING_STEPS_ON_TRUST = 4  # and how many each takes before it may be given up
-SCOUTS_TOGETHER = 0.5  # two scouts are one, if each one's curvature predicts less of a fall between them
-SCOUTING_REACH = 4.0  # a hill this far behind may still win, once its tails are free
-NESTED_REACH = 6.0  # so may a nested family's maximum that is this far behind the scouts,
-OTHER_TAILS = 0.08  # or whose tails differ from theirs by so much in some coordinate
-NEAR_TOP = 5e-3  # the promised gain at which a climb leaves the rough likelihood
 FINALISTS = 3  # climbs that are taken to the end,
 WITHIN_REACH = 1.5  # if they are no farther behind the leader
+STEPS_ON_TRUST = 4  # after so many, a climb is given up if it is out of reach even with
+PROMISE_ALLOWANCE = 4.0  # so many times the gain that its next step promises
+NEAR_TOP = 5e-3  # the promised gain at which a climb in two stages leaves the rough likelihood
 ALL_BUT_SYMMETRIC = 0.3  # errors with a smaller shape are also started on each side of symmetry,
 FAR_BEHIND = 10.0  # but not on a side that sets out this far below the best
 PLATEAU_SHAPE = 3.5  # beyond this asinh of their shape the likelihood is nearly level, so no start lies there
@@ -77,6 +73,14 @@ NEAR_SINGULAR = 0.1  # a maximum with a smaller SD in some direction, over the s
 SWAYED_SPREAD = 0.3  # a robust spread below this share of least squares' shows wild groups
 HOPELESS_PER_ROW = 0.1  # a start this far behind, for each row, was ruined by wild rows
 FURTHER_STARTS = 5  # so many starts or more are tried beside the default search, and fewer in place of it
+
+# Scouts, which climb side by side
+
+SCOUTING_ROUNDS = 25  # the most steps that they try
+SCOUTS_TOGETHER = 0.5  # two are one, if the curvature of each predicts less of a fall between them
+SCOUTING_REACH = 4.0  # a hill this far behind may still win, once its tails are free;
+NESTED_REACH = 6.0  # so may a nested family's maximum that is this far behind the scouts,
+OTHER_TAILS = 0.08  # or whose tails differ from theirs by so much in some coordinate
 
 # Steering by rough integrals
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import mixedrobust as mr
-from mixedrobust.search import maxima
+from mixedrobust.search import family_starts
 
 
 def lumpy_groups(seed, n_groups):
@@ -25,6 +25,6 @@ def lumpy_groups(seed, n_groups):
 def test_scouts_end_as_high_as_a_race(family, seed, n_groups, monkeypatch):
     data = lumpy_groups(seed, n_groups)
     scouted = mr.fit("y ~ t + (t|g)", data, family=family)
-    monkeypatch.setattr(maxima, "scouted", lambda *arguments: [])
+    monkeypatch.setattr(family_starts, "scouted", lambda *arguments: [])
     assert scouted.converged
     assert scouted.loglik > mr.fit("y ~ t + (t|g)", data, family=family).loglik - 1e-4

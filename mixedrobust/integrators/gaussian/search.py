@@ -19,8 +19,8 @@ from mixedrobust.problem.coordinates import block_slices
 from mixedrobust.search.ecm import iterate, likelihood_step, take_steps
 from mixedrobust.search.estimate import Controls
 from mixedrobust.search.likelihood import MANY_GROUPS
-from mixedrobust.search.maxima import adds_starts
 from mixedrobust.search.newton import Climb, climb, made_definite
+from mixedrobust.search.races import adds_starts
 
 
 def climb_from(likelihood: ProfiledLikelihood, theta: Floats, controls: Controls) -> Climb:

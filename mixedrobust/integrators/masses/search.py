@@ -34,8 +34,9 @@ from mixedrobust.search.ecm import go_on
 from mixedrobust.search.estimate import Candidate, Controls, Estimate
 from mixedrobust.search.far_masses import drawn_in
 from mixedrobust.search.finishing import rest_on_boundary, to_estimate
-from mixedrobust.search.maxima import MaximaOf, adds_starts, default_search
+from mixedrobust.search.maxima import MaximaOf, default_search
 from mixedrobust.search.newton import Climb
+from mixedrobust.search.races import adds_starts
 from mixedrobust.search.tolerances import SAME_MAXIMUM
 
 
