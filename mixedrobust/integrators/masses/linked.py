@@ -27,7 +27,7 @@ _IMPOSSIBLE = -1e12  # stands for a log density that has overflowed
 class LinkedEm:
     """The law's parameters are those at θ. Arrays have the rows, group by group, along their last axis."""
 
-    race = ((4, 4), (5, 3), (8, 1))  # Newton's method finishes sooner than these steps would
+    race = ((5, 3), (8, 3), (10, 1))  # Newton's method finishes sooner than these steps would
 
     def __init__(self, likelihood: ByRows, theta: Floats) -> None:
         rows, self._law = likelihood.problem.rows, likelihood.row_law(theta, False)

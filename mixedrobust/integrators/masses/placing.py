@@ -40,6 +40,7 @@ from mixedrobust.integrators.tolerances import (
     NEAR_MISS,
     NEAR_MISS_AT_OTHER_TAILS,
     PROPOSAL_GAIN,
+    STEPS_TO_RANK,
 )
 from mixedrobust.laws.masses import Arrangement
 from mixedrobust.laws.mixing.constant import Constant
@@ -78,7 +79,9 @@ class Fitted:
 
     @cached_property
     def collapsed(self) -> bool:
-        return is_unbounded(self.likelihood, rest_on_boundary(self.likelihood, replace(self.at)))
+        likelihood, at = self.likelihood, self.at
+        on_ridge = next(likelihood.along_ridges(at.theta), None) is not None
+        return is_unbounded(likelihood, rest_on_boundary(likelihood, replace(at)) if on_ridge else at)
 
     @cached_property
     def stand_in(self) -> Problem:
@@ -191,6 +194,7 @@ class Placing:
             tried = tried[(np.abs(leads) >= PROPOSAL_GAIN) & (on_stand_in | (leads > -miss))]
         if not len(tried):
             return None
+        tried = tried[paths[tried, -1] >= paths[tried[0], -1] - NEAR_MISS_AT_OTHER_TAILS]
         objective = likelihood.objective()
         starts = (
             likelihood.response.off_plateau(from_batch(likelihood, finalists[k : k + 1], rest)) for k in tried
@@ -238,10 +242,12 @@ def steps_near(near: Fitted, rest: Floats, likelihood: Integrator | None = None)
 def _race(em: BatchSteps, proposals: Batch, known: float | None) -> tuple[Floats, Batch]:
     """Run all briefly, and ever fewer for longer. Gives the finalists' paths, and them, best first.
 
-    Proposals that only find their way back to the `known` maximum give way to the others.
+    Proposals that only find their way back to the `known` maximum give way to the others. Without one,
+    the last stage need not converge.
     """
     paths = np.empty((len(proposals), 0))
-    for steps, share in em.race:
+    stages = em.race if known is not None else (*em.race[:-1], (STEPS_TO_RANK, 1))
+    for steps, share in stages:
         more, proposals = em.run(proposals, steps, PROPOSAL_GAIN / 10, rough=share > 1)
         repeats = np.zeros(len(more), bool) if known is None else np.abs(more[:, -1] - known) < PROPOSAL_GAIN
         order = np.lexsort((-more[:, -1], repeats))

@@ -112,6 +112,12 @@ class Ladder(dict[int, Fitted]):
         """The sizes this close to the best criterion, closest first."""
         return sorted((size for size in self.usable if self._behind(size) < margin), key=self._behind)
 
+    @property
+    def outsiders(self) -> list[int]:
+        """The sizes with an outside chance. The one below the best has more, since it can start there."""
+        below = [size for size in self.within(2 * OUTSIDE_CHANCE) if size == self.chosen - 1]
+        return [*self.within(OUTSIDE_CHANCE), *below]
+
     def _behind(self, size: int) -> float:
         """By how much a size trails, if it pays for any merged masses, as a higher maximum would."""
         unused = self._per_mass * (size - self[size].arrangement.size)
@@ -191,9 +197,7 @@ class MassSearch:
             elif pending := [size for size in ladder.within(CONTENDING_SIZE) if size not in searched]:
                 searched.add(pending[0])
                 self._improve(ladder, pending[0], problem, family)
-            elif pending := [
-                size for size in ladder.within(OUTSIDE_CHANCE) if size not in searched | revisited
-            ]:
+            elif pending := [size for size in ladder.outsiders if size not in searched | revisited]:
                 revisited.add(pending[0])
                 self._improve(ladder, pending[0], problem, family, briefly=True)
             else:
@@ -296,7 +300,8 @@ class MassSearch:
 
     def _placing(self, problem: Problem, family: Family, size: int, stage: Stage = Stage.FULL) -> Placing:
         likelihood, additive = self._likelihood(problem, family, size), family.response.additive
-        affordable = PROPOSAL_CELLS / problem.n_groups if additive else PROPOSAL_ROW_CELLS / problem.nobs
+        row_cells = PROPOSAL_ROW_CELLS * min(problem.q, 2)
+        affordable = PROPOSAL_CELLS / problem.n_groups if additive else row_cells / problem.nobs
         share = 1.0 if stage is Stage.FULL else SURVEY_SHARE
         count = self.controls.starts or int(share * np.clip(affordable, FEWEST_PROPOSALS, MOST_PROPOSALS))
         rng = np.random.default_rng([self.controls.seed, size, self.repeat, stage])
