@@ -1,7 +1,7 @@
 """The search for how many masses there should be. `placing` finds the best places for each number.
 
 Each size starts from the size below. If the sizes are given, all are searched in full. If not, most of them
-cannot win, so each gets one small round, and only those that come near the best criterion get the rest.
+cannot win, so each gets one small round, and only those that come near the best criterion get more.
 """
 
 import math
@@ -207,15 +207,13 @@ class MassSearch:
         self, ladder: Ladder, size: int, problem: Problem, family: Family, briefly: bool = False
     ) -> None:
         """Search one size in full or by one small round, and pass any gain on to the larger ones."""
-        earlier, neighbours = (
-            ladder[size],
-            [ladder[other] for other in (size - 1, size + 1) if other in ladder],
-        )
+        earlier, smaller = ladder[size], [ladder[size - 1]] if size > 1 else []
+        neighbours = [*smaller, ladder[size + 1]] if size + 1 in ladder else smaller
         placing = self._placing(problem, family, size, Stage.REVISIT if briefly else Stage.FULL)
         best = placing.afresh(earlier, neighbours)
         if not briefly and (best is not earlier or size == ladder.chosen):
             best = placing.improved(best, idle=int(best is earlier))
-        ladder[size] = _highest([placing.finished(best, neighbours[: size > 1]), earlier])
+        ladder[size] = _highest([placing.finished(best, smaller), earlier])
         if ladder[size].beats(earlier) and size + 1 in ladder:
             self._improve(ladder, size + 1, problem, family, briefly=True)
 
