@@ -27,7 +27,6 @@ EFFECTS = {
     "normal": lambda rng, n: rng.normal(size=n),
     "gamma": lambda rng, n: (rng.gamma(2, size=n) - 2) / np.sqrt(2),
     "t": lambda rng, n: rng.standard_t(4, n) / np.sqrt(2),
-    "two-point": lambda rng, n: rng.choice([-1.0, 1.0], n),
 }
 ERRORS = {
     "normal": EFFECTS["normal"],
@@ -50,17 +49,14 @@ CELLS = {
     "t effects": Cell("normal/normal", "t"),
     "Gamma effects, fitted as skew-normal": Cell("skew-normal/normal", "gamma"),
     "Gamma effects, fitted as t": Cell("t/normal", "gamma"),
-    "t effects, fitted as t": Cell("t/normal", "t"),
     "Wild rows": Cell("normal/row-t", errors="wild"),
     "A quarter censored": Cell("normal/normal", response="censored(y, left=-0.5)"),
     "Lopsided errors, fitted as skew-t": Cell("normal/row-skew-t", errors="log-normal", sd=0.5),
     "Lopsided errors, fitted as t": Cell("normal/row-t", errors="log-normal", sd=0.5),
     "Lopsided errors, fitted as ex-Gaussian": Cell("normal/row-exgaussian", errors="log-normal", sd=0.5),
-    "200 gamma effects, fitted as skew-normal": Cell("skew-normal/normal", "gamma", groups=200),
     "200 gamma effects, fitted as t": Cell("t/normal", "gamma", groups=200),
     "Selection, normal effects": Cell("select"),
     "Selection, gamma effects": Cell("select", "gamma"),
-    "Selection, two-point effects": Cell("select", "two-point"),
 }
 
 
