@@ -122,6 +122,7 @@ MOST_PEAKS = 4  # that a group keeps,
 DISTINCT_PEAKS = 3.0  # which lie at least so many widths apart
 WILD_MISFIT = 3.0  # a row this far below its best log-likelihood may have a peak of its own,
 OUTLYING_WEIGHT = 0.3  # and so may the prior, if it gives the effects a lower weight
+WILD_INFLATION = 3.0  # even a rough grid looks for such peaks if tails multiply a variance by more
 MOST_PLACEMENTS = 6  # of the nodes at a posterior's moments
 PLACEMENT_TOLERANCE = 0.3  # a move, in the posterior's SDs, that is the last
 GRID_REACH = 0.3  # a grid is not tried at a point that differs by more in any standardised parameter

@@ -19,6 +19,7 @@ from mixedrobust.search.starts import (
     skew_count,
     skew_starts,
     with_row_tails,
+    with_wild_groups,
 )
 from mixedrobust.search.tolerances import (
     HOPELESS_PER_ROW,
@@ -34,6 +35,7 @@ def family_starts(likelihood: Likelihood, nested: list[list[Climb]], controls: C
     if not family.skewed:
         starts = _symmetric_starts(likelihood, nested)
         starts += [*other_tails(likelihood, starts[0]), *heaviest_tails(likelihood, starts[0])]
+        starts += with_wild_groups(likelihood, starts[0])
         wanted = controls.starts or len(starts)
         return starts[:wanted] + scattered(likelihood, starts[0], wanted - len(starts), controls.seed)
     symmetric, *skewed = nested

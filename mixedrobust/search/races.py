@@ -15,9 +15,7 @@ from mixedrobust.search.finishing import contenders
 from mixedrobust.search.hills import is_firm, is_following, is_out_of_reach, sharpened
 from mixedrobust.search.likelihood import MANY_GROUPS, Likelihood
 from mixedrobust.search.newton import Climb, made_definite
-from mixedrobust.search.starts import (
-    search_effort,
-)
+from mixedrobust.search.starts import has_mild_tails, search_effort
 from mixedrobust.search.steering import is_steered, steered
 from mixedrobust.search.tolerances import (
     ALL_BUT_REACHED,
@@ -86,6 +84,8 @@ def in_turn(likelihood: Likelihood, starts: list[Floats], controls: Controls) ->
             _first_steps(likelihood, at, controls)
         if likelihood.by_rows and likelihood.problem.is_pilot and climbs:
             at.informed_by(climbs[0], 1)  # far from a maximum, the groups' scores are a poor guide
+        elif not likelihood.exact and climbs and has_mild_tails(likelihood, climbs[0].theta):
+            at.informed_by(climbs[0], 1)  # a rival is unlikely, so it is not worth a Hessian of its own
         if not following(at) and not following(go_on(likelihood, at, controls, True, following)):
             climbs.append(at)
     return climbs

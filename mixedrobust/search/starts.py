@@ -17,7 +17,9 @@ from mixedrobust.search.tolerances import (
     FAR_BEHIND,
     FINALISTS,
     HOPELESS_PER_ROW,
+    MILD_INFLATION,
     PLATEAU_SHAPE,
+    TAME_GAIN_PER_ROW,
     WILD_RESIDUAL,
     WILD_SHARE,
 )
@@ -31,7 +33,7 @@ def loosened(likelihood: Likelihood, theta: Floats, heavy: bool = True) -> Float
     for block in likelihood.shapes:
         if heavy and block is not likelihood.response.skewness and block.near_limit(theta):
             theta[block.place] = block.starts[0]
-            if likelihood.jitter and isinstance(block, MixingBlock):
+            if likelihood.by_rows and isinstance(block, MixingBlock):
                 theta = _at_same_variance(likelihood, theta, block)
     if likelihood.jitter and (shape := likelihood.response.skewness):
         theta[shape.place] = np.clip(theta[shape.place], -PLATEAU_SHAPE, PLATEAU_SHAPE)
@@ -45,7 +47,12 @@ def loosened(likelihood: Likelihood, theta: Floats, heavy: bool = True) -> Float
 def _at_same_variance(likelihood: Likelihood, theta: Floats, block: MixingBlock) -> Floats:
     """θ, scaled to the variance that it had with normal tails. No ECME step will see to that."""
     inflation = block.mixing(theta).moment(-1)
-    return likelihood.rescaled(theta, block, inflation**-0.5) if inflation < 2 else theta
+    return likelihood.rescaled(theta, block, inflation**-0.5) if inflation < MILD_INFLATION else theta
+
+
+def has_mild_tails(likelihood: Likelihood, theta: Floats) -> bool:
+    """Whether no mixing law adds much to a variance."""
+    return all(block.mixing(theta).moment(-1) < MILD_INFLATION for block in likelihood.mixings)
 
 
 def with_row_tails(likelihood: Likelihood, theta: Floats, source: Floats) -> Floats:
@@ -60,23 +67,23 @@ def with_row_tails(likelihood: Likelihood, theta: Floats, source: Floats) -> Flo
 def robust_and_nested_starts(likelihood: Likelihood, nested: list[Climb]) -> list[Floats]:
     """The start from a regression, and the nested maxima that wild rows have not ruined.
 
-    The first is left out if the errors discount no row, or if many groups put it far behind the others.
+    The first is left out if the errors discount no row; or if many groups put it far behind, and heavier
+    tails gain the others too little for rows to be wild.
     """
     loose, problem = [loosened(likelihood, at.theta) for at in nested], likelihood.problem
-    if (
-        nested
-        and likelihood.jitter
-        and likelihood.response.skewness
-        and not likelihood.family.response.weighs_rows
-    ):
+    if nested and likelihood.response.skewness and not likelihood.family.response.weighs_rows:
         return loose
     robust, margin = regression_start(likelihood), HOPELESS_PER_ROW * problem.nobs
     if not nested:
         return [robust]
-    value = _roughly(likelihood).objective()(robust)[0]
+    objective = _roughly(likelihood).objective()
+    value = objective(robust)[0]
     kept = [start for start, at in zip(loose, nested, strict=True) if at.loglik > value - margin]
-    far_behind = any(at.loglik > value + margin for at in nested)
-    return kept if likelihood.jitter and far_behind and problem.n_groups >= MANY_GROUPS else [robust, *kept]
+    best = max(at.loglik for at in nested)
+    if likelihood.jitter and problem.n_groups >= MANY_GROUPS and best > value + margin:
+        tame = all(objective(start)[0] < best + TAME_GAIN_PER_ROW * problem.nobs for start in kept)
+        return kept if tame else [robust, *kept]
+    return [robust, *kept]
 
 
 def _roughly(likelihood: Likelihood) -> Likelihood:
@@ -132,9 +139,23 @@ def heaviest_tails(likelihood: Likelihood, theta: Floats) -> Iterator[Floats]:
     """
     law = likelihood.family.response
     for block in likelihood.mixings if law.additive and law.fixed_dispersion else ():
-        if [p.kind for p in block.parameters] == ["df"] and block.estimated.all():
-            least = block.coordinates({block.parameters[0].name: block.ends[0][0]})
+        if (least := _least_df(block)) is not None:
             yield likelihood.rescaled(block.with_values(theta, least), block, 0.4)
+
+
+def with_wild_groups(likelihood: Likelihood, theta: Floats) -> Iterator[Floats]:
+    """If θ has wild rows, the same with the effects' least df, which may blame whole groups for them."""
+    if likelihood.jitter and likelihood.family.response.weighs_rows and not has_mild_tails(likelihood, theta):
+        for block in (law.mixing for law in likelihood.scale_blocks):
+            if (least := _least_df(block)) is not None:
+                yield block.with_values(theta, least)
+
+
+def _least_df(block: MixingBlock) -> Floats | None:
+    """Its coordinates, if the law's one parameter is an estimated df."""
+    if [p.kind for p in block.parameters] == ["df"] and block.estimated.all():
+        return block.coordinates({block.parameters[0].name: block.ends[0][0]})
+    return None
 
 
 def search_effort(problem: Problem) -> int:

@@ -14,9 +14,10 @@ from mixedrobust.search.finishing import contenders
 from mixedrobust.search.hills import is_firm, is_following, sharpened
 from mixedrobust.search.likelihood import Likelihood
 from mixedrobust.search.newton import Climb, bfgs_update, made_definite, newton_direction
-from mixedrobust.search.starts import search_effort
+from mixedrobust.search.starts import has_mild_tails, search_effort
 from mixedrobust.search.tolerances import (
     ALL_BUT_REACHED,
+    BRIEF_STEPS,
     FAR_FROM_MAXIMUM,
     FINALISTS,
     GROUPS_PER_PARAMETER,
@@ -110,9 +111,12 @@ class _RoughClimbs:
     def _pointless(self, at: Climb) -> bool:
         if self._likelihood.has_collapsed(at.theta) or is_following(self._likelihood, self._hills, at):
             return True
-        behind = max((other.loglik for other in self._hills), default=-np.inf) - at.loglik
+        leader = max(self._hills, key=lambda other: other.loglik, default=at)
+        # Among wild rows, a step promises far less than the climb may gain.
+        mild = has_mild_tails(self._likelihood, leader.theta)
+        on_trust = self._effort * STEERING_STEPS_ON_TRUST if mild else BRIEF_STEPS
         reach = self._effort * (WITHIN_REACH + PROMISE_FACTOR * at.promised)
-        return len(at.history) > self._effort * STEERING_STEPS_ON_TRUST and behind > reach
+        return len(at.history) > on_trust and leader.loglik - at.loglik > reach
 
     def _informed(self, at: Climb) -> Climb:
         """The climb, with the spread of the groups' scores for its information if there are enough of them.

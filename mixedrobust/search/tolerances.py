@@ -63,6 +63,8 @@ NEAR_TOP = 5e-3  # the promised gain at which a climb in two stages leaves the r
 ALL_BUT_SYMMETRIC = 0.3  # errors with a smaller shape are also started on each side of symmetry,
 FAR_BEHIND = 10.0  # but not on a side that sets out this far below the best
 PLATEAU_SHAPE = 3.5  # beyond this asinh of their shape the likelihood is nearly level, so no start lies there
+MILD_INFLATION = 2.3  # tails that multiply a variance by less, as those of t with 3.5 df do, are mild
+TAME_GAIN_PER_ROW = 0.03  # if the first heavy tails gain less over normal ones, few rows are wild
 WILD_RESIDUAL = 5.0  # times the median residual. If such rows hold more
 WILD_SHARE = 0.3  # than this share of what the rows say of a combination of β, a start goes through them
 ALL_BUT_REACHED = 0.02  # the promised gain at which other climbs may count a maximum as known
@@ -85,7 +87,7 @@ OTHER_TAILS = 0.08  # or whose tails differ from theirs by so much in some coord
 # Steering by rough integrals
 
 STEERING_GAIN, MOST_STEERING_STEPS = 5e-3, 40  # a rough climb ends at such a promise, or after so many steps
-STEERING_STEPS_ON_TRUST = 2  # then it is given up, if it is out of reach even with
+STEERING_STEPS_ON_TRUST = 2  # then, if tails are mild, it is given up if it is out of reach even with
 PROMISE_FACTOR = 3.0  # so many times the gain that its next step promises
 GROUPS_PER_PARAMETER = 4  # with fewer, the groups' scores cannot stand in for the Hessian
 WORTH_FINISHING = 2.5  # a rough maximum this far behind, beyond the rough value's error, gets its true value,

@@ -49,7 +49,8 @@ class Accuracy(NamedTuple):
     tolerance: float  # for the difference in a group's log-likelihood between its last two rules
     first_rule: int  # the fineness to start from
     effort: float  # the most work for one round of refinement, over that of the first
-    rough: bool = False  # it looks for one peak only, and serves farther
+    rough: bool = False  # it serves farther
+    one_peak: bool = False  # it looks for no rivals
     trusting: bool = False  # it first tries the peaks' own curvatures, with no check of its rule
     reported: bool = False  # no rule is taken on trust
     for_posterior: bool = False  # it follows heavy tails as far as the variance needs
@@ -134,7 +135,7 @@ class _Pieces:
         self._integrand, self._q, self._for_posterior = integrand, integrand.prior.q, accuracy.for_posterior
         self._smooth = integrand.log_concave and not integrand.prior.skewed
         self._trusting = accuracy.trusting
-        self._peaks = peaks = find_peaks(integrand, rough=accuracy.rough)
+        self._peaks = peaks = find_peaks(integrand, rough=accuracy.one_peak)
         self.unit, self._mean, self._root = peaks.unit, peaks.mean.copy(), peaks.root.copy()
         self._has_rivals = np.bincount(peaks.unit)[peaks.unit] > 1
         count = len(self.unit)

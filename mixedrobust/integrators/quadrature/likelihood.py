@@ -35,6 +35,7 @@ from mixedrobust.integrators.tolerances import (
     SEARCH_TOLERANCE,
     TOTAL_TOLERANCE,
     UNRESOLVED_SHARE,
+    WILD_INFLATION,
 )
 from mixedrobust.laws.family import Family, Parameters
 from mixedrobust.notes import Note
@@ -246,6 +247,9 @@ class Quadrature(ByRows):
     def _effects(self, theta: Floats, accuracy: Accuracy, grids: KeptGrids) -> Effects:
         if not self.scale_blocks:
             return Masses(self, theta, accuracy.for_posterior)
+        if accuracy.rough:  # with wild tails, the peaks that it would miss can hide a maximum
+            tame = all(block.mixing(theta).moment(-1) < WILD_INFLATION for block in self.mixings)
+            accuracy = accuracy._replace(one_peak=tame, trusting=accuracy.trusting and tame)
         return ContinuousEffects(self, theta, accuracy, grids)
 
     def _expectations(self, effects: Effects) -> Expectations:

@@ -76,3 +76,12 @@ def test_the_higher_of_two_maxima_is_found_and_the_other_noted_if_it_is_close(hi
     assert result.loglik == pytest.approx(max(high.loglik, low.loglik), abs=0.005)
     assert (abs(high.loglik - low.loglik) < 2) == rival
     assert any(note.startswith("Another maximum is within") for note in result.notes) == rival
+
+
+def test_groups_with_half_their_rows_wild_lead_to_the_effects_heaviest_tails():
+    data = growth(0, 100, 1, size=5)
+    data["y"] += 12 * (data["g"] < 15) * (np.random.default_rng(0).random(len(data)) < 0.55)
+    free, heaviest = (
+        mr.fit("y ~ t + (1|g)", data, random=mr.StudentT(df=df), errors="row-t") for df in (None, 2)
+    )
+    assert free.loglik > heaviest.loglik - 1e-3
