@@ -58,11 +58,12 @@ def _finished(likelihood: Likelihood, rough: Climb, ahead: list[Climb], controls
         return is_following(likelihood, ahead, at) or any(other.loglik > within_reach for other in ahead)
 
     at = sharpened(likelihood, rough)
-    at.resolution = likelihood.resolution
+    many_groups = search_effort(likelihood.problem) == 1
+    at.resolution = likelihood.resolution if many_groups else 0.0  # with few, the last steps cost little
     if beaten(go_on(likelihood, at, controls, False, beaten)):
         at.converged = rough.converged
         return at
-    if search_effort(likelihood.problem) == 1 and is_firm(at) and not likelihood.is_near_singular(at.theta):
+    if many_groups and is_firm(at) and not likelihood.is_near_singular(at.theta):
         return at
     return go_on(likelihood, replace(at, information=None), controls)
 
