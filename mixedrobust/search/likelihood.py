@@ -184,7 +184,7 @@ class Likelihood(ABC):
     def estimated(self) -> Bools:
         return self.lower < self.upper
 
-    @property
+    @cached_property
     def n_params(self) -> int:
         return sum(block.n_params for block in self.blocks)
 
