@@ -9,7 +9,7 @@ import argparse
 import compileall
 import subprocess
 import sys
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -44,6 +44,7 @@ SMALL_TARGETS = {"normal/normal": 0.3, "joint skew-t": 4, "skew-t/t": 10, "selec
 SAME_MAXIMUM = 0.01
 
 
+@cache
 def options_of(family):
     """The defaults, but for eight masses, since their number would otherwise grow with the data."""
     options = family_options(family)

@@ -52,6 +52,13 @@ class Profiled:
     beta_cov: Floats  # (X'V⁻¹X)⁻¹
 
 
+class ProfiledSlopes(NamedTuple):
+    """The derivatives of the fields of `Profiled`, with θ along the first axis."""
+
+    hessian: Floats
+    beta_cov: Floats
+
+
 class Corrected(NamedTuple):
     """The log-likelihood as it is reported. Each field adds up over independent parts of the data."""
 
@@ -207,6 +214,10 @@ class Integrator(Likelihood):
 
     def profiled(self, theta: Floats) -> Profiled:
         raise NotImplementedError("Only jointly normal responses give β in closed form.")
+
+    def profiled_slopes(self, theta: Floats) -> ProfiledSlopes | None:
+        """None, unless they have a closed form."""
+        return None
 
 
 def _own_groups(sample: Sample) -> Clusters:

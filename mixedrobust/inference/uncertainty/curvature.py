@@ -100,11 +100,14 @@ def curvature_at(
         jacobian[:, :p] = coordinates.beta_jacobian
         return Curvature(root, flat, Curvature(root, flat, np.empty(0), None).propagate(jacobian), None)
 
+    beta_cov, exact = likelihood.profiled(theta).beta_cov, likelihood.profiled_slopes(theta)
+
     def score_and_cov(point: Floats) -> Floats:
+        if exact is not None:
+            return (point - theta) @ np.hstack([exact.hessian, exact.beta_cov.reshape(len(theta), -1)])
         profiled = likelihood.profiled(point)
         return np.concatenate([profiled.score, profiled.beta_cov.ravel()])
 
-    beta_cov = likelihood.profiled(theta).beta_cov
     root, flat, slopes = _inverted(likelihood, score_and_cov, theta, steps[:, p:])
     beta_root = np.zeros((len(theta), p))
     beta_root[:p] = np.linalg.cholesky(beta_cov)
@@ -143,9 +146,7 @@ def _inverted(
     likelihood: Likelihood, function: Callable[[Floats], Floats], theta: Floats, steps: Floats
 ) -> _Inverse:
     """The inverse of the information, from a function whose first values are the score."""
-    one_sided = (
-        likelihood.problem.by_groups and likelihood.exact and likelihood.problem.n_groups >= MANY_GROUPS
-    )
+    one_sided = likelihood.splits_by_group and likelihood.problem.n_groups >= MANY_GROUPS
     if likelihood.has_neighbourhoods:
         values, axes, slopes = _axes_of(_information_at_once(likelihood, theta, steps, not one_sided))
     else:

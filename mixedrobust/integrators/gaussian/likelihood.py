@@ -7,13 +7,13 @@ from scipy.sparse import csr_array
 
 from mixedrobust.arrays import Floats
 from mixedrobust.errors import ModelError
-from mixedrobust.integrators.gaussian import no_factor, one_factor, search
+from mixedrobust.integrators.gaussian import hessian, no_factor, one_factor, search
 from mixedrobust.integrators.gaussian.forecast import HendersonForecast
 from mixedrobust.integrators.gaussian.profiled import ProfiledLikelihood
 from mixedrobust.integrators.gaussian.several_factors import CrossedSystem
 from mixedrobust.integrators.gaussian.solution import Solution
 from mixedrobust.integrators.gaussian.whitened import WhitenedSystem
-from mixedrobust.integrators.interface import Integrator, Posterior, Predictive
+from mixedrobust.integrators.interface import Integrator, Posterior, Predictive, ProfiledSlopes
 from mixedrobust.integrators.marginal import Marginal
 from mixedrobust.integrators.propagation.likelihood import Propagation
 from mixedrobust.integrators.quadrature.likelihood import Quadrature
@@ -65,6 +65,18 @@ class Gaussian(ProfiledLikelihood):
         if not roots:
             return no_factor.solve(self.problem, sigma, theta[self.structure], reml, beta)
         return one_factor.solve(self.problem, roots[0], sigma, theta[self.structure], reml, beta)
+
+    def profiled_slopes(self, theta: Floats) -> ProfiledSlopes | None:
+        if self.crossed or not self.laws or len(theta[self.structure]):
+            return None
+        (law,), (L,) = self.scale_blocks, self.roots(theta)
+        in_entries = hessian.profiled_slopes(self.problem, L, self.sigma(theta), self.family.reml)
+        places = np.zeros((len(theta), law.q**2 + 1))  # where those entries and log σ lie in θ
+        law.place_matrix(np.eye(law.q**2, law.q**2 + 1).reshape(law.q, law.q, -1), places)
+        places[self.log_sigma, -1] = 1
+        return ProfiledSlopes(
+            places @ in_entries.hessian @ places.T, np.einsum("tj,jab->tab", places, in_entries.beta_cov)
+        )
 
     def notes(self, theta: Floats) -> list[Note]:
         ratio = np.abs(theta[self.effects]).max(initial=0) / np.exp(theta[self.log_sigma])

@@ -17,7 +17,7 @@ from mixedrobust.problem.problem import Problem
 
 
 @dataclass(frozen=True, eq=False)
-class _WhitenedChunk:
+class WhitenedChunk:
     groups: Groups
     summaries: Summaries
     top: Floats  # C⁻¹Q'[Z X y]
@@ -25,7 +25,7 @@ class _WhitenedChunk:
     logdet: float
 
 
-def _whiten(groups: Groups, relative: Floats, structure: Floats) -> _WhitenedChunk:
+def _whiten(groups: Groups, relative: Floats, structure: Floats) -> WhitenedChunk:
     """The chunk times C⁻¹ at L / σ = `relative`. Cholesky's method runs over rows, for all groups at once."""
     summaries = groups.summaries(structure)
     B, top, logdet = relative.T @ summaries.R, np.empty_like(summaries.top), summaries.logdet.sum()
@@ -42,15 +42,15 @@ def _whiten(groups: Groups, relative: Floats, structure: Floats) -> _WhitenedChu
             row = row - V[j, earlier] * top[earlier]
         np.multiply(row, scale, out=top[j])
     # y's own row is not needed, and BLAS is several times quicker on a product that is not symmetric.
-    return _WhitenedChunk(groups, summaries, top, (top[:, :-1] @ top.transpose(0, 2, 1)).sum(0), logdet)
+    return WhitenedChunk(groups, summaries, top, (top[:, :-1] @ top.transpose(0, 2, 1)).sum(0), logdet)
 
 
-def _whiten_all(
+def whiten_all(
     problem: Problem, relative: Floats, structure: Floats
-) -> tuple[tuple[_WhitenedChunk, ...], Floats]:
+) -> tuple[tuple[WhitenedChunk, ...], Floats]:
     """The whitened chunks, and σ² X'V⁻¹[X y]."""
 
-    def whiten(groups: Groups) -> tuple[_WhitenedChunk, Floats]:
+    def whiten(groups: Groups) -> tuple[WhitenedChunk, Floats]:
         chunk = _whiten(groups, relative, structure)
         return chunk, chunk.products[groups.q :, groups.q :] + chunk.summaries.pooled[:-1]
 
@@ -60,7 +60,7 @@ def _whiten_all(
 
 def products_at(problem: Problem, L: Floats, sigma: float, structure: Floats) -> Floats:
     """σ² X'V⁻¹[X y]."""
-    return _whiten_all(problem, L / sigma, structure)[1]
+    return whiten_all(problem, L / sigma, structure)[1]
 
 
 def solve(
@@ -74,10 +74,10 @@ def solve(
 ) -> Solution:
     """The solution, or this part's share of it if `total` is the sum of the products of several parts."""
     q, relative = problem.q, L / sigma
-    chunks, products = _whiten_all(problem, relative, structure)
+    chunks, products = whiten_all(problem, relative, structure)
     beta, root, residual, combinations, df = regress(products if total is None else total, sigma, reml, beta)
 
-    def sums(chunk: _WhitenedChunk) -> tuple[float, float, Floats, Floats]:
+    def sums(chunk: WhitenedChunk) -> tuple[float, float, Floats, Floats]:
         """The chunk's squared distance and log det, and its parts of the scores of L and the structure."""
         z = combinations.T @ chunk.top[:, q:]
         slopes = np.einsum("jag,jcg->acg", chunk.top[:, :q], z)
@@ -100,7 +100,7 @@ def solve(
 
 
 def _expected_errors(
-    chunk: _WhitenedChunk, relative: Floats, combinations: Floats, slopes: Floats
+    chunk: WhitenedChunk, relative: Floats, combinations: Floats, slopes: Floats
 ) -> ExpectedErrors:
     """E[ee' | y] / σ² for the chunk's groups."""
     groups, scale = chunk.groups, relative @ relative.T

@@ -82,4 +82,9 @@ class ProfiledLikelihood(Integrator):
 
         lower, upper = self.lower.copy(), self.upper.copy()
         lower[self.beta] = upper[self.beta] = 0
-        return Objective(at_best_beta, lower, upper, self.scales)
+
+        def information(theta: Floats) -> Floats | None:
+            slopes, free = self.profiled_slopes(theta), lower < upper
+            return None if slopes is None else -slopes.hessian * (free[:, None] & free)
+
+        return Objective(at_best_beta, lower, upper, self.scales, own_information=information)
