@@ -148,8 +148,9 @@ class _SummedGaussian(Summed, Gaussian):
     def rough_near(self, theta: Floats) -> ValueAndScore:
         return self
 
-    def profiled_slopes(self, theta: Floats) -> None:
-        """The Hessian is no plain sum over the parts, so it is differenced."""
+    @property
+    def is_plain(self) -> bool:
+        return False
 
     def solution(self, theta: Floats, beta: Floats | None) -> Solution:
         p, sigma, reml = self.problem.p, self.sigma(theta), self.family.reml

@@ -8,6 +8,7 @@ that are only part of a formula stay with it.
 # Normal models
 
 NORMAL_ECME_STEPS = 3  # taken from each start, before Newton's method
+LEAST_STARTING_VARIANCE = 0.02  # of any combination of the effects, over σ², in a start from moments
 FEW_GROUPS = 60  # below this a second maximum, usually on a boundary, is common enough to look for
 MANY_ROWS = 20_000  # above this a maximum that is far from singular is not verified by a second Hessian
 FAR_FROM_SINGULAR = 0.05  # the least diagonal entry of L at such a maximum, over σ

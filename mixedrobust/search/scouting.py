@@ -9,6 +9,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
+from mixedrobust.search.starts import search_effort
 from mixedrobust.arrays import Bools, Floats, Ints
 from mixedrobust.search.likelihood import MANY_GROUPS, Likelihood
 from mixedrobust.search.newton import Neighbourhood, on_iteration
@@ -79,6 +80,9 @@ def _set_out(likelihood: Likelihood, nearby: Neighbourhood, theta: Floats, movin
         score = by_group.sum(2)
         by_group -= by_group.mean(2, keepdims=True)
         information = by_group @ by_group.transpose(0, 2, 1) + np.diag(scales**-2.0)
+        # The likelihood is even in a root's last entry, so near zero the scores hide its curvature.
+        last = likelihood.effects.stop - 1
+        information[:, last, last] += np.abs(score[:, last] / theta[:, last])
     else:
         steps = np.zeros((len(moving) + 1, theta.shape[1]))
         steps[np.arange(len(moving)), moving] = HESSIAN_STEP * scales
@@ -111,7 +115,9 @@ def _joined(
         (fall < SAME_HILL) & (fall / 2 < seen) & (seen < 2 * fall) & (promised[:, None] < ALL_BUT_REACHED)
     )
     on_slope &= (signs * gap * scouts.score).sum(2) < 0
-    beside = (np.maximum(fall, fall.T) < SCOUTS_TOGETHER) & (seen > 0)
+    beside = (np.maximum(fall, fall.T) < SCOUTS_TOGETHER / search_effort(likelihood.problem) ** 2) & (
+        seen > 0
+    )
     return (on_slope | beside).any(0)
 
 

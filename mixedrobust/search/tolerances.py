@@ -79,7 +79,7 @@ FURTHER_STARTS = 5  # so many starts or more are tried beside the default search
 # Scouts, which climb side by side
 
 SCOUTING_ROUNDS = 25  # the most steps that they try
-SCOUTS_TOGETHER = 0.5  # two are one, if the curvature of each predicts less of a fall between them
+SCOUTS_TOGETHER = 1.5  # with many groups, two are one if the curvature of each predicts less between them
 SCOUTING_REACH = 4.0  # a hill this far behind may still win, once its tails are free;
 NESTED_REACH = 6.0  # so may a nested family's maximum that is this far behind the scouts,
 OTHER_TAILS = 0.08  # or whose tails differ from theirs by so much in some coordinate

@@ -39,6 +39,10 @@ class Gaussian(ProfiledLikelihood):
         return bool(self.laws) and not self.problem.by_groups
 
     @property
+    def is_plain(self) -> bool:
+        return bool(self.laws) and not self.crossed and self.structure.start == self.structure.stop
+
+    @property
     def _by_group(self) -> Integrator:
         """The general integrator of independent groups, which is exact for normal laws."""
         return (ScaleMixture if self.laws else Marginal)(self.problem, self.family)
@@ -67,7 +71,7 @@ class Gaussian(ProfiledLikelihood):
         return one_factor.solve(self.problem, roots[0], sigma, theta[self.structure], reml, beta)
 
     def profiled_slopes(self, theta: Floats) -> ProfiledSlopes | None:
-        if self.crossed or not self.laws or len(theta[self.structure]):
+        if not self.is_plain:
             return None
         (law,), (L,) = self.scale_blocks, self.roots(theta)
         in_entries = hessian.profiled_slopes(self.problem, L, self.sigma(theta), self.family.reml)

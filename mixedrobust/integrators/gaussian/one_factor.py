@@ -99,6 +99,26 @@ def solve(
     return Solution(loglik, beta, sigma**2 * root @ root.T, by_beta, (by_root,), by_log_sigma, by_structure)
 
 
+def moment_estimates(problem: Problem) -> tuple[Floats, float]:
+    """Var[b] and σ² from the least-squares residuals r. σ² is NaN if the effects leave no rows for it.
+
+    σ² comes from the part of r that Z cannot explain, and Var[b] matches the products of Z'r to their means.
+    """
+
+    def sums(groups: Groups) -> tuple[Floats, ...]:
+        summaries = groups.summaries(np.empty(0))
+        u, gram = np.einsum("jag,jg->ag", summaries.R, summaries.between[:, -1]), summaries.gram
+        rank, flat = np.count_nonzero(summaries.R.diagonal()), gram.reshape(groups.q**2, -1)
+        return summaries.pooled[-1, -1], np.asarray(rank), u @ u.T, gram.sum(2), flat @ flat.T
+
+    (squares, rank, products, gram, pairs), q = sum_chunks(sums, problem.chunks), problem.q
+    if problem.nobs <= rank:
+        return np.eye(q), np.nan
+    variance, pairs = squares / (problem.nobs - rank), pairs.reshape(q, q, q, q).swapaxes(1, 2)
+    cov = np.linalg.lstsq(pairs.reshape(q * q, -1), (products - variance * gram).ravel(), rcond=None)[0]
+    return cov.reshape(q, q), float(variance)
+
+
 def _expected_errors(
     chunk: WhitenedChunk, relative: Floats, combinations: Floats, slopes: Floats
 ) -> ExpectedErrors:

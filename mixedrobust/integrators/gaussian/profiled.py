@@ -43,6 +43,11 @@ class ProfiledLikelihood(Integrator):
     ) -> Floats:
         """With several factors, the error covariance of Xβ + Zb at new rows, or its diagonal."""
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether it has one factor, no error structure and its groups at hand, which gives closed forms."""
+        return False
+
     def roots(self, theta: Floats) -> list[Floats]:
         """For each factor, the L with Var[b] = LL'."""
         return [law.matrix(theta)[:, 1:] for law in self.scale_blocks]

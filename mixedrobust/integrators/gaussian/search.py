@@ -6,11 +6,12 @@ from functools import partial
 import numpy as np
 
 from mixedrobust.arrays import Floats
-from mixedrobust.integrators.gaussian import no_factor
+from mixedrobust.integrators.gaussian import no_factor, one_factor
 from mixedrobust.integrators.gaussian.profiled import ProfiledLikelihood
 from mixedrobust.integrators.tolerances import (
     FAR_FROM_SINGULAR,
     FEW_GROUPS,
+    LEAST_STARTING_VARIANCE,
     MANY_ROWS,
     NORMAL_ECME_STEPS,
     RICH_STRUCTURE,
@@ -37,12 +38,12 @@ def maximum(likelihood: ProfiledLikelihood, controls: Controls) -> Climb:
         at = objective.begin(on_pilot.theta).informed_by(on_pilot, problem.nobs / problem.pilot.nobs)
         return _with_beta(likelihood, _climb_to_convergence(likelihood, at, controls))
     maxima = []
-    for theta in _starts(likelihood, controls):
+    near = _by_moments(likelihood, controls)
+    for theta in near or _starts(likelihood, controls):
         at = objective.begin(theta)
         if controls.method == "auto":
-            take_steps(
-                objective, partial(_variance_step, likelihood), at, min(NORMAL_ECME_STEPS, controls.max_iter)
-            )
+            count = min(1 if near else NORMAL_ECME_STEPS, controls.max_iter)
+            take_steps(objective, partial(_variance_step, likelihood), at, count)
         maxima.append(_climb_to_convergence(likelihood, at, controls))
     return _with_beta(likelihood, max(maxima, key=lambda at: at.loglik))
 
@@ -107,6 +108,22 @@ def _variance_step(likelihood: ProfiledLikelihood, theta: Floats) -> Floats:
         max(1 + solution.log_sigma_score / likelihood.problem.nobs, 1e-12)
     )
     return likelihood.response.dispersion.within_bounds(moved)
+
+
+def _by_moments(likelihood: ProfiledLikelihood, controls: Controls) -> list[Floats]:
+    """One start, which with many groups is all but the maximum; or none, if there is no such estimate."""
+    many = likelihood.problem.n_groups >= MANY_GROUPS and controls.starts is None
+    if not (many and likelihood.is_plain and likelihood.estimated[likelihood.log_sigma]):
+        return []
+    cov, variance = one_factor.moment_estimates(likelihood.problem)
+    if not variance > 0:
+        return []
+    values, axes = np.linalg.eigh(cov)
+    root = axes * np.sqrt(np.maximum(values, LEAST_STARTING_VARIANCE * variance))
+    theta = np.zeros(len(likelihood.lower))
+    theta[likelihood.log_sigma] = 0.5 * np.log(variance)
+    theta = likelihood.scale_blocks[0].with_root(theta, np.column_stack([np.zeros(len(root)), root]))
+    return [likelihood.response.dispersion.within_bounds(theta)]
 
 
 def _starts(likelihood: ProfiledLikelihood, controls: Controls) -> list[Floats]:
