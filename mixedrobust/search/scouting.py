@@ -9,10 +9,10 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from mixedrobust.search.starts import search_effort
 from mixedrobust.arrays import Bools, Floats, Ints
 from mixedrobust.search.likelihood import MANY_GROUPS, Likelihood
 from mixedrobust.search.newton import Neighbourhood, on_iteration
+from mixedrobust.search.starts import search_effort
 from mixedrobust.search.tolerances import (
     ALL_BUT_REACHED,
     HESSIAN_STEP,

@@ -11,10 +11,10 @@ follow from those in L, because scaling both together only scales the responses'
 
 import numpy as np
 
-from mixedrobust.integrators.interface import ProfiledSlopes
 from mixedrobust.arrays import Floats
 from mixedrobust.integrators.gaussian.one_factor import WhitenedChunk, whiten_all
 from mixedrobust.integrators.gaussian.solution import regress
+from mixedrobust.integrators.interface import ProfiledSlopes
 from mixedrobust.parallel import sum_chunks
 from mixedrobust.problem.problem import Problem
 
