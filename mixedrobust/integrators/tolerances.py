@@ -57,9 +57,7 @@ MOST_MASS_DERIVATIVES = 2e6  # masses × columns × groups or rows. With more, t
 MASS_CURVATURE_STEP = 1e-6  # for differences of a density's slope, as a share of its width
 MOST_MASS_SITES = 60  # groups whose own effects are tried as the place of a new mass
 MOST_MASSES_SEARCHED = 30  # when their number is not given;
-SIZES_WITHOUT_GAIN = (
-    3  # that search ends after so many sizes beyond the best, or one fewer if they are far behind
-)
+SIZES_WITHOUT_GAIN = 3  # that search ends so many sizes beyond the best, or one fewer if they are far behind
 SURVEY_SHARE = 0.25  # of a round's proposals, that it gives every size;
 CONTENDING_SIZE = 4.0  # those whose criterion is then this close to the best are searched in full,
 OUTSIDE_CHANCE = 12.0  # and those this close get a second small round
@@ -101,9 +99,7 @@ SHARPEST_SHAPE = 1e9  # stands for the infinite λ of a law that is cut off,
 SHARPEST_RESOLVED = 300.0  # and beyond this one, a grid cannot tell it from such a law
 MILD_SHAPE = 2.0  # a law with a smaller λ has no edge to align a grid with
 CROWDED_EDGE = 1.2  # a posterior SD times λ, above which nodes crowd about the edge
-STEEP_CLIFF = (
-    0.35  # rows' cliffs that are narrower, in the SDs of a normal approximation, get their own rules,
-)
+STEEP_CLIFF = 0.35  # rows' cliffs that are narrower, in a normal approximation's SDs, get their own rules,
 FARTHEST_CLIFF = 8.0  # if they lie within so many of those SDs,
 BEYOND_CLIFF_RULE = (1e-5, 1e-5, 1e-3)  # and the rules' ends hold less of every group, at some reach
 ROUGH_STRETCH = 1e-4  # the share of a group below which a rough grid drops a stretch of its cliffs

@@ -128,10 +128,8 @@ class Objective:
             if (own := self.own_information(at.theta)) is not None and np.isfinite(own).all():
                 return own
         if like is None and (leading := self.leading_information(at.theta)) is not None:
-            like, anew = (
-                np.pad(leading, (0, len(at.theta) - len(leading))),
-                slice(len(leading), len(at.theta)),
-            )
+            count = len(at.theta)
+            like, anew = np.pad(leading, (0, count - len(leading))), slice(len(leading), count)
         matrix = np.zeros((len(at.theta),) * 2) if like is None else like.copy()
         free = self.lower < self.upper
         moving = np.arange(len(free))[anew][free[anew]]
@@ -236,10 +234,9 @@ def climb(
         if objective.follow_ridges(at) or at.information is None:
             at.information, rising = made_definite(objective, at, objective.information(at))
             fresh = True
-            firm = rising is None and least_curvature(at.information) > LASTING_CURVATURE
-            at.firm_until = (
-                at.loglik + HESSIAN_LASTS if firm and objective.exact and not objective.jitter else -np.inf
-            )
+            smooth = objective.exact and not objective.jitter
+            firm = smooth and rising is None and least_curvature(at.information) > LASTING_CURVATURE
+            at.firm_until = at.loglik + HESSIAN_LASTS if firm else -np.inf
         direction = newton_direction(objective, at, at.information)
         promised = at.promised = 0.5 * float(at.score @ direction)
         mark, idle = (at.loglik, []) if at.loglik > mark + objective.jitter else (mark, [*idle, promised])

@@ -56,9 +56,8 @@ def _climb_to_convergence(likelihood: ProfiledLikelihood, at: Climb, controls: C
         if not likelihood.laws and len(at.theta[likelihood.structure]) > RICH_STRUCTURE:
             _set_expected_information(likelihood, at)
             return climb(objective, at, controls.max_iter, controls.tol, verify=False)
-        if likelihood.laws and (
-            problem.nobs > MANY_ROWS or (problem.by_groups and problem.n_groups >= MANY_GROUPS)
-        ):
+        large = problem.nobs > MANY_ROWS or (problem.by_groups and problem.n_groups >= MANY_GROUPS)
+        if large and likelihood.laws:
             at = climb(objective, at, controls.max_iter, controls.tol, verify=False)
             weakest = min(np.abs(np.diag(L)).min() for L in likelihood.roots(at.theta))
             if at.converged and weakest > FAR_FROM_SINGULAR * np.exp(at.theta[likelihood.log_sigma]):
