@@ -1,6 +1,7 @@
 """Fits and refits on a real cluster of worker processes on this machine."""
 
 import os
+from contextlib import contextmanager
 from itertools import count
 
 import dask
@@ -16,10 +17,23 @@ from mixedrobust.model.partitioned.tasks import Persisted
 from tests.model.partitioned.cases import DATA, FORMULA, assert_same_fit, both, on_workers, split
 
 
-@pytest.fixture(scope="module", autouse=True)
-def client():
+@contextmanager
+def two_workers():
     settings = {"host": "127.0.0.1", "dashboard_address": None}
     with LocalCluster(n_workers=2, threads_per_worker=1, **settings) as cluster, Client(cluster) as client:
+        yield client
+
+
+@pytest.fixture(scope="module", autouse=True)
+def client():
+    with two_workers() as client:
+        yield client
+
+
+@pytest.fixture
+def fresh_client():
+    """A worker that an earlier test has killed does not always come back."""
+    with two_workers() as client:
         yield client
 
 
@@ -86,8 +100,10 @@ def test_a_worker_lost_in_mid_run_changes_nothing(tmp_path):
     assert_same_fit(mr.fit(FORMULA, DATA), spread)
 
 
-def test_a_worker_lost_with_its_parts_changes_nothing_and_nor_does_leaving_the_cluster(client, monkeypatch):
-    each, rounds, killed = Persisted.each, count(), []
+def test_a_worker_lost_with_its_parts_changes_nothing_and_nor_does_leaving_the_cluster(
+    fresh_client, monkeypatch
+):
+    client, each, rounds, killed = fresh_client, Persisted.each, count(), []
 
     def fatal_once(kept, function):
         if next(rounds) == 12:  # in the search
@@ -96,7 +112,6 @@ def test_a_worker_lost_with_its_parts_changes_nothing_and_nor_does_leaving_the_c
             psutil.Process(killed[0]).kill()
         return each(kept, function)
 
-    client.wait_for_workers(2)
     monkeypatch.setattr(Persisted, "each", fatal_once)
     formula, structure = "y ~ t + (1|id)", mr.AR(1, "t")
     with on_workers():
