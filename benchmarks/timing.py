@@ -17,6 +17,7 @@ import psutil
 
 MOST_OTHER_WORK = 0.1  # cores, on average
 ATTEMPTS = 3
+SHORT_RUN = 1.0  # seconds
 
 
 class Run(NamedTuple):
@@ -29,16 +30,31 @@ class Run(NamedTuple):
 def side_by_side(sides, rounds):
     """Each side's run, with its median seconds. A side is a context that yields a function of no arguments.
 
-    With five rounds or more, one further round comes first and is not counted.
+    With five rounds or more, each side is also warmed on its own data.
     """
     with ExitStack() as stack:
         runners = {name: stack.enter_context(side) for name, side in sides.items()}
-        for run in runners.values() if rounds >= 5 else ():
-            run()
+        if rounds >= 5:
+            runners = {name: _warmed(run) for name, run in runners.items()}
         runs = when_quiet(lambda: [{name: run() for name, run in runners.items()} for _ in range(rounds)])
     return {
         name: runs[0][name]._replace(seconds=median(each[name].seconds for each in runs)) for name in sides
     }
+
+
+def _warmed(run):
+    """The run after one that is not counted. A short one gets that every time, since the caches go cold.
+
+    On 1,000 rows, lme4 takes half as long again if another process ran last, and our fits much the same time.
+    """
+    if run().seconds > SHORT_RUN:
+        return run
+
+    def second_run():
+        run()
+        return run()
+
+    return second_run
 
 
 def when_quiet(work):
