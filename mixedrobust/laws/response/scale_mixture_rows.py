@@ -63,8 +63,7 @@ class ScaleMixtureRows(RowLaw):
     def __init__(self, lower: Floats, upper: Floats, scale: Floats, mixing: Mixing, slopes: bool) -> None:
         self.lower, self.upper, self.scale, self._mixing, self._slopes = lower, upper, scale, mixing, slopes
         self.log_concave, self._n_slopes = mixing.normal, len(mixing.parameters) * slopes
-        self._density_table = ResidualTable(lambda x: stacked(self._at_known(x, x)))
-        self._tail_table = ResidualTable(lambda x: stacked(self._at_known(x - np.inf, x)))
+        self._density_table, self._tail_table = ResidualTable(), ResidualTable()
 
     @cached_property
     def working(self) -> Floats:  # type: ignore[override]
@@ -144,7 +143,7 @@ class ScaleMixtureRows(RowLaw):
     def _density(self, x: Floats) -> Tilted:
         """For responses that were seen at x."""
         if isinstance(self._kernel, NodeKernel):
-            return unstacked(self._density_table(x)) if self._many_nodes else self._at_known(x, x)
+            return self._by_table(self._density_table, lambda x: self._at_known(x, x), x)
         if self._mixing.normal and not self._n_slopes:
             square = x * x
             return Tilted(
@@ -159,7 +158,11 @@ class ScaleMixtureRows(RowLaw):
         if self._mixing.normal and not self._n_slopes:
             log_z, mills = normal_cdf(x)
             return Tilted(log_z, -mills, -mills * x, np.empty((0, *x.shape)), np.ones(x.shape))
-        return unstacked(self._tail_table(x)) if self._many_nodes else self._at_known(x - np.inf, x)
+        return self._by_table(self._tail_table, lambda x: self._at_known(x - np.inf, x), x)
+
+    def _by_table(self, table: ResidualTable, terms: Callable[[Floats], Tilted], x: Floats) -> Tilted:
+        """The terms at x; from their table, if each would need many nodes."""
+        return unstacked(table(lambda grid: stacked(terms(grid)), x)) if self._many_nodes else terms(x)
 
     def _at_known(self, below: Floats, above: Floats) -> Tilted:
         """For any bounds, at a known η."""

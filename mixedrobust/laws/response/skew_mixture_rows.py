@@ -87,14 +87,23 @@ class SkewMixtureRows(SkewedRows):
             lower, upper, sigma, width, -2 / np.pi * self._delta / (self._sharpness * width) ** 2
         )
         self._mark_cliffs(-self._shift, 1 / self._sharpness, np.sign(shape))
-        self._density_table = self._table(lambda x: self._seen(x, 0 * x))
-        self._left_table = self._table(lambda x: self._between(x - np.inf, x, 0 * x))
-        self._right_table = self._table(lambda x: self._between(x, x + np.inf, 0 * x))
+        self._tables = ResidualTable(), ResidualTable(), ResidualTable()
 
-    def _table(self, terms: Callable[[Floats], Tilted]) -> Callable[[Floats], Tilted]:
-        """A quick form of a function of x, whose grid is finest at the edge of the short side."""
-        table = ResidualTable(lambda x: stacked(terms(x / self._sharpness - self._shift)))
-        return lambda x: unstacked(table((x + self._shift) * self._sharpness))
+    def _density_table(self, x: Floats) -> Tilted:
+        return self._by_table(self._tables[0], lambda x: self._seen(x, 0 * x), x)
+
+    def _left_table(self, x: Floats) -> Tilted:
+        return self._by_table(self._tables[1], lambda x: self._between(x - np.inf, x, 0 * x), x)
+
+    def _right_table(self, x: Floats) -> Tilted:
+        return self._by_table(self._tables[2], lambda x: self._between(x, x + np.inf, 0 * x), x)
+
+    def _by_table(self, table: ResidualTable, terms: Callable[[Floats], Tilted], x: Floats) -> Tilted:
+        """The terms at x, from a table whose grid is finest at the edge of the short side."""
+        sharpness, shift = self._sharpness, self._shift
+        return unstacked(
+            table(lambda grid: stacked(terms(grid / sharpness - shift)), (x + shift) * sharpness)
+        )
 
     @cached_property
     def _kernel(self) -> Kernel:
