@@ -56,7 +56,7 @@ def lower_root(A: Floats) -> Floats:
     kept = A[:, A.any(axis=0)]
     L = np.zeros((len(A), len(A)))
     if kept.size:
-        R = np.asarray(np.linalg.qr(kept.T, mode="r"))
+        R = np.triu(lapack.dgeqrf(kept.T)[0][: len(A)])
         L[:, : len(R)] = R.T * np.where(np.diag(R) < 0, -1, 1)
     return L
 

@@ -56,7 +56,8 @@ class ProfiledSlopes(NamedTuple):
     """The derivatives of the fields of `Profiled`, with θ along the first axis."""
 
     hessian: Floats
-    beta_cov: Floats
+    beta_cov: Floats  # itself, which they bring with them
+    beta_cov_slopes: Floats
 
 
 class Corrected(NamedTuple):

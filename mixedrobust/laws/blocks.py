@@ -96,7 +96,7 @@ class ParameterBlock(Block):
         super().__init__(name, *np.reshape(bounds, (-1, 2)).T)
         names = [p.name for p in parameters]
         self.starts = [
-            np.clip(self.coordinates(dict(zip(names, start, strict=True))), self.lower, self.upper)
+            self.coordinates(dict(zip(names, start, strict=True))).clip(self.lower, self.upper)
             for start in starts
         ]
         self._limit = np.array([p.limit_coordinate for p in parameters], float)
@@ -145,7 +145,7 @@ class MixingBlock(ParameterBlock):
     ) -> None:
         super().__init__(name, kind.parameters, fixed, owner, kind.starts, of_effects)
         self.kind = kind
-        if self._never_varies:
+        if kind.parameters and self._never_varies:
             self.starts = [self.plainest]
 
     def mixing(self, theta: Floats) -> Mixing:
@@ -164,7 +164,11 @@ class MixingBlock(ParameterBlock):
         return super().interior(theta) & (not self.mixing(theta).normal)
 
     def simplifications(self, theta: Floats, spread: float) -> Iterator[Floats]:
-        if self.mixing(theta).normal and not np.array_equal(normal := self.at_limit(theta), theta):
+        if (
+            self.parameters
+            and self.mixing(theta).normal
+            and not np.array_equal(normal := self.at_limit(theta), theta)
+        ):
             yield normal
         yield from super().simplifications(theta, spread)
 
@@ -178,6 +182,8 @@ class MixingBlock(ParameterBlock):
         return None
 
     def notes(self, theta: Floats) -> list[Note]:
+        if not self.parameters:
+            return []
         mixing, notes = self.mixing(theta), []
         if self.estimated.any() and self._never_varies:
             free = self.parameters[int(self.estimated.argmax())].name

@@ -72,6 +72,8 @@ def find_aliasing(upper: Floats, n_rows: int, measured: Sequence[bool] = ()) -> 
     RECORDING × their spread about their mean.
     """
     width = upper.shape[1]
+    if not width:
+        return Aliasing((), (), np.zeros((0, 0)), np.zeros(0))
     norms = np.hypot.reduce(upper, axis=0, initial=0.0)
     scales = np.where(norms > 0, norms, 1.0)
     basis, inverse = np.zeros((width, len(upper))), np.zeros((width, width))

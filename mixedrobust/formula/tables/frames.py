@@ -90,7 +90,7 @@ def complete_rows(data: Any, columns: Sequence[str], ends: IntervalEnds | None =
     arrays = {name: copied_rows(c.array, positions if missing else None) for name, c in wanted.items()}
     # Naming the dtype keeps pandas from reading objects as text or dates.
     copies = {
-        name: pd.Series(array, index, object if wanted[name].dtype == object else None, copy=False)
+        name: pd.Series(array, index, object, copy=False) if wanted[name].dtype == object else array
         for name, array in arrays.items()
     }
     return CompleteRows(pd.DataFrame(copies, index, copy=False), positions, input_index, source, missing)

@@ -1,4 +1,4 @@
-"""The covariance of the estimates, from the numerical Hessian: differences of the exact score.
+"""The covariance of the estimates, from the Hessian: differences of the score, or a closed form.
 
 Parameters on a boundary are held there, so the others get the standard errors of the smaller model.
 Normal models follow lme4 and lmerTest: β has covariance (X'V⁻¹X)⁻¹, the other parameters use the likelihood
@@ -100,11 +100,13 @@ def curvature_at(
         jacobian[:, :p] = coordinates.beta_jacobian
         return Curvature(root, flat, Curvature(root, flat, np.empty(0), None).propagate(jacobian), None)
 
-    beta_cov, exact = likelihood.profiled(theta).beta_cov, likelihood.profiled_slopes(theta)
+    exact = likelihood.profiled_slopes(theta)
+    beta_cov = (exact or likelihood.profiled(theta)).beta_cov
+    linear = exact and np.concatenate([exact.hessian, exact.beta_cov_slopes.reshape(len(theta), -1)], axis=1)
 
     def score_and_cov(point: Floats) -> Floats:
-        if exact is not None:
-            return (point - theta) @ np.hstack([exact.hessian, exact.beta_cov.reshape(len(theta), -1)])
+        if linear is not None:
+            return (point - theta) @ linear
         profiled = likelihood.profiled(point)
         return np.concatenate([profiled.score, profiled.beta_cov.ravel()])
 

@@ -55,7 +55,8 @@ def wald_table(estimate: pd.Series, std_error: Any, df: Any = np.inf, level: flo
             "conf_low": values - margin,
             "conf_high": values + margin,
         }
-    index = pd.Index(list(estimate.index), name="term", tupleize_cols=False)
+    index = estimate.index
+    index = index.copy() if index.name == "term" else pd.Index(list(index), name="term", tupleize_cols=False)
     return pd.DataFrame(np.array(list(columns.values())).T, index, list(columns))
 
 

@@ -52,4 +52,7 @@ def profiled_slopes(problem: Problem, L: Floats, sigma: float, reml: bool) -> Pr
     hessian[:-1, :-1], hessian[-1, :-1], hessian[:-1, -1] = in_root, mixed, mixed
     hessian[-1, -1] = -2 * distance - entries @ (by_distance + mixed)
     by_log_sigma = 2 * np.eye(p) - np.einsum("j,jab->ab", entries, of_beta)
-    return ProfiledSlopes(hessian, sigma**2 * root @ np.concatenate([of_beta, by_log_sigma[None]]) @ root.T)
+    root = sigma * root
+    return ProfiledSlopes(
+        hessian, root @ root.T, root @ np.concatenate([of_beta, by_log_sigma[None]]) @ root.T
+    )

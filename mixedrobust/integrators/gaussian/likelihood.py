@@ -1,5 +1,6 @@
 """The ML or REML likelihood of a normal model with any number of grouping factors."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -26,6 +27,7 @@ from mixedrobust.problem.problem import Problem
 from mixedrobust.problem.rows import Rows
 from mixedrobust.problem.sample import Grouping, Sample
 from mixedrobust.search.estimate import Controls
+from mixedrobust.search.likelihood import MANY_GROUPS
 from mixedrobust.search.maxima import MaximaOf
 from mixedrobust.search.newton import Climb
 
@@ -78,9 +80,14 @@ class Gaussian(ProfiledLikelihood):
         places = np.zeros((len(theta), law.q**2 + 1))  # where those entries and log σ lie in θ
         law.place_matrix(np.eye(law.q**2, law.q**2 + 1).reshape(law.q, law.q, -1), places)
         places[self.log_sigma, -1] = 1
-        return ProfiledSlopes(
-            places @ in_entries.hessian @ places.T, np.einsum("tj,jab->tab", places, in_entries.beta_cov)
-        )
+        by_theta = np.einsum("tj,jab->tab", places, in_entries.beta_cov_slopes)
+        return ProfiledSlopes(places @ in_entries.hessian @ places.T, in_entries.beta_cov, by_theta)
+
+    def simplifications(self, theta: Floats) -> Iterator[Floats]:
+        """With many groups, the one boundary of a plain model is either near or well below the maximum."""
+        if self.is_plain and self.problem.n_groups >= MANY_GROUPS and not self.is_near_singular(theta):
+            return iter(())
+        return super().simplifications(theta)
 
     def notes(self, theta: Floats) -> list[Note]:
         ratio = np.abs(theta[self.effects]).max(initial=0) / np.exp(theta[self.log_sigma])

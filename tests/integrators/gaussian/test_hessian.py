@@ -20,8 +20,9 @@ def test_the_slopes_of_the_score_and_of_the_covariance(effects, options, reml):
 
     exact = likelihood.profiled_slopes(theta)
     expected = numdifftools.Jacobian(score_and_cov, step=1e-5)(theta).T
-    slopes = np.hstack([exact.hessian, exact.beta_cov.reshape(len(theta), -1)])
+    slopes = np.hstack([exact.hessian, exact.beta_cov_slopes.reshape(len(theta), -1)])
     np.testing.assert_allclose(slopes, expected, rtol=1e-5, atol=1e-6)
+    np.testing.assert_allclose(exact.beta_cov, likelihood.profiled(theta).beta_cov)
 
 
 def test_an_error_structure_has_no_closed_form():
