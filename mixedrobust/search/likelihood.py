@@ -397,6 +397,6 @@ class Likelihood(ABC):
                     _VANISHING.format(law.dispersion, "zero" if law.additive else "infinite"), Urgency.ACTION
                 )
             )
-        if not self.interior(theta)[self.structure].all():
+        if not self._structure.interior(theta).all():
             notes.append(Note("The correlation of the errors is at a limit of its range."))
         return notes + [note for law in self.laws for note in law.notes(theta)]

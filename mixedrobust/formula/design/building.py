@@ -260,7 +260,7 @@ def check_magnitudes(spec: Spec, triangles: Sequence[Floats], response: Floats, 
 
     def powers_of_ten(columns: Floats) -> Floats:
         sizes = np.hypot.reduce(columns / np.sqrt(n_rows), axis=0, initial=0.0)
-        return np.log10(np.where(sizes == 0, 1, np.nan_to_num(sizes, nan=np.finfo(float).max)))
+        return np.log10(np.where(sizes == 0, 1, np.fmin(sizes, np.finfo(float).max)))
 
     (response_power,) = powers_of_ten(response[:, None])
     magnitudes = [(f"The response {spec.response} is", response_power)]

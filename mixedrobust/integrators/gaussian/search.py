@@ -41,8 +41,8 @@ def maximum(likelihood: ProfiledLikelihood, controls: Controls) -> Climb:
     near = _by_moments(likelihood, controls)
     for theta in near or _starts(likelihood, controls):
         at = objective.begin(theta)
-        if controls.method == "auto":
-            count = min(1 if near else NORMAL_ECME_STEPS, controls.max_iter)
+        if controls.method == "auto" and not near:
+            count = min(NORMAL_ECME_STEPS, controls.max_iter)
             take_steps(objective, partial(_variance_step, likelihood), at, count)
         maxima.append(_climb_to_convergence(likelihood, at, controls))
     return _with_beta(likelihood, max(maxima, key=lambda at: at.loglik))
