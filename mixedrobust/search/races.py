@@ -96,7 +96,7 @@ def _straight_up(likelihood: Likelihood, start: Floats, controls: Controls) -> C
     if not (likelihood.splits_by_group and likelihood.problem.n_groups >= MANY_GROUPS):
         return go_on(likelihood, likelihood.objective().begin(start), controls)
     coarse = likelihood.roughly()
-    at = go_on(coarse, coarse.objective().begin(start), controls, False, _all_but_reached)
+    at = go_on(coarse, coarse.objective().begin(start), controls, False, _can_tell_no_more)
     objective, at = likelihood.objective(), sharpened(likelihood, at)
     if (information := likelihood.information(at.theta)) is not None:
         at.information = made_definite(objective, at, information)[0]
@@ -105,8 +105,9 @@ def _straight_up(likelihood: Likelihood, start: Floats, controls: Controls) -> C
     return at if plain else go_on(likelihood, replace(at, information=None), controls)
 
 
-def _all_but_reached(at: Climb) -> bool:
-    return at.promised < ALL_BUT_REACHED
+def _can_tell_no_more(rough: Climb) -> bool:
+    """Whether the top is near, or the value has fallen: a rough score can lead away from it for ever."""
+    return rough.promised < ALL_BUT_REACHED or rough.loglik < max(rough.history)
 
 
 def _one_by_one(likelihood: Likelihood, starts: list[Floats], controls: Controls) -> list[Climb]:

@@ -242,3 +242,14 @@ def test_a_wild_group_and_a_wild_row_do_not_hide_the_maximum():
     fit = mr.fit(GIRLS, data, errors="t")
     assert fit.loglik > mr.fit(GIRLS, data, errors="t", starts=30).loglik - 1e-4
     assert fit.fixef()["age"] == pytest.approx(0.6, abs=0.1)
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_rough_score_does_not_lead_a_climb_downhill(seed):
+    """With binary rows and slopes, the root of the rough score lies well below the rough maximum."""
+    rng, group = np.random.default_rng(seed), np.repeat(np.arange(1000), 10)
+    t = np.tile(np.arange(10) / 4, 1000)
+    effects = (rng.standard_normal((1000, 2)) @ [[1.0, 0.1], [0.0, 0.5]])[group]
+    y = rng.logistic(size=len(t)) < effects[:, 0] + (0.4 + effects[:, 1]) * t - 0.3
+    fit = mr.fit("y ~ t + (t|g)", pd.DataFrame({"y": y, "t": t, "g": group}), family="binomial", max_iter=25)
+    assert fit.converged and len(fit.history) < 15
