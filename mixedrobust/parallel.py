@@ -90,9 +90,10 @@ def _finished_batches(
     # Python starts no pool of workers once the main thread has ended.
     if n_jobs == 1 or not tasks or not threading.main_thread().is_alive():
         return ([function(task)] for task in tasks)
-    size = math.ceil(len(tasks) / (_BATCHES_PER_WORKER * max(backend.effective_n_jobs(n_jobs), 1)))
-    batches = [tasks[start : start + size] for start in range(0, len(tasks), size)]
-    if kind is not None:
+    if kind is None:
+        size = math.ceil(len(tasks) / (_BATCHES_PER_WORKER * max(backend.effective_n_jobs(n_jobs), 1)))
+        batches = [tasks[start : start + size] for start in range(0, len(tasks), size)]
+    else:
         batches = [list(alike) for _, alike in groupby(tasks, kind)]
     return_as = "generator" if backend.supports_return_generator else "list"
     return joblib.Parallel(n_jobs=n_jobs, batch_size=1, return_as=return_as)(

@@ -61,7 +61,7 @@ def lower_root(A: Floats) -> Floats:
     return L
 
 
-def inverse_root(products: Floats) -> Floats:
+def inverse_cholesky(products: Floats) -> Floats:
     """The upper triangle R with RR' = products⁻¹. NumPy's wrappers would take most of the time."""
     if not len(products):
         return np.zeros((0, 0))

@@ -62,7 +62,7 @@ def scouted(likelihood: Likelihood, centre: Floats, starts: list[Floats], max_it
             hopeless = (scouts.steps >= STEPS_ON_TRUST) & (
                 behind > SCOUTING_REACH + PROMISE_ALLOWANCE * promised
             )
-            kept = ~(hopeless | _joined(likelihood, scouts, moving, direction, promised))
+            kept = ~(hopeless | _joined(likelihood, scouts, moving, promised))
             scouts, direction, climbing = scouts.only(kept), direction[kept], promised[kept] > ALL_BUT_REACHED
             if not climbing.any():
                 break
@@ -102,9 +102,7 @@ def _set_out(likelihood: Likelihood, nearby: Neighbourhood, theta: Floats, movin
     return scouts
 
 
-def _joined(
-    likelihood: Likelihood, scouts: _Scouts, moving: Ints, direction: Floats, promised: Floats
-) -> Bools:
+def _joined(likelihood: Likelihood, scouts: _Scouts, moving: Ints, promised: Floats) -> Bools:
     """The scouts that stand beside a higher one, or on the slope of a top that one has all but reached."""
     own, other = scouts.theta[None], scouts.theta[:, None]
     signs = likelihood.signs_towards(own, other)[..., moving]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mixedrobust.arrays import Floats
-from mixedrobust.triangles import inverse_root
+from mixedrobust.triangles import inverse_cholesky
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +38,7 @@ class Regression(NamedTuple):
 def regress(products: Floats, sigma: float, reml: bool, beta: Floats | None) -> Regression:
     """The regression whose σ² X'V⁻¹[X y] is `products`, at `beta` or else at its estimate."""
     p = len(products)
-    root, df = inverse_root(products[:, :p]), p if reml else 0
+    root, df = inverse_cholesky(products[:, :p]), p if reml else 0
     if beta is None:
         beta = root @ (root.T @ products[:, p])
     combinations = np.zeros((p + 1, 1 + df))
