@@ -112,6 +112,13 @@ def test_thresholds_stand_for_an_intercept_in_nesting():
     assert test["p_value"] == pytest.approx(stats.chi2.sf(test["lrt"], 1))
 
 
+def test_thresholds_give_no_intercept_to_later_fits_of_their_formula():
+    data = mr.datasets.load("sleepstudy").assign(grade=lambda rows: rows["Reaction"] // 150)
+    formula = "grade ~ 0 + Days + (1|Subject)"
+    mr.fit(formula, data, family="ordinal")
+    assert mr.fit(formula, data).fixef().index.tolist() == ["Days"]
+
+
 def test_other_data_and_other_measures_are_refused():
     herds = mr.datasets.load("cbpp")
     doubled = herds.assign(incidence=2 * herds["incidence"], size=2 * herds["size"])

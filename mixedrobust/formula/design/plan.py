@@ -15,7 +15,13 @@ from mixedrobust.formula.expressions.transforms import State
 from mixedrobust.formula.expressions.variables import Variable, interval_ends
 from mixedrobust.formula.syntax.dots import spell_out
 from mixedrobust.formula.syntax.expression import Expression, column_expression
-from mixedrobust.formula.syntax.grammar import FormulaTerm, Side, read_dispersion, read_model, split_sides
+from mixedrobust.formula.syntax.grammar import (
+    FormulaTerm,
+    ModelTerms,
+    read_dispersion,
+    read_model,
+    split_sides,
+)
 from mixedrobust.formula.tables.frames import (
     CompleteRows,
     UnknownColumnError,
@@ -66,7 +72,7 @@ class Plan:
     time: str | RowOrder | None
     context: Context
     response: Expression
-    side: Side
+    side: ModelTerms
     dispersion_terms: tuple[FormulaTerm, ...]
     uses: dict[Expression, tuple[str, ...]]
     learnt: dict[Expression, dict[str, State]] = field(default_factory=dict)
@@ -118,7 +124,7 @@ def read_plan(
     dispersion_terms = () if dispersion is None else read_dispersion(dispersion)
     zeros_terms = () if zeros is None else read_dispersion(zeros, "zeros")
     if reading is Reading.RANK:  # the thresholds hold an intercept, whatever the formula says
-        side.by_variables[frozenset()] = ()
+        side = side.with_intercept()
     if not isinstance(context, Context):
         context = Context({} if context is None else context, trusted=context is not None)
     random_terms = [term for bar in side.bars for term in (*bar.effects, bar.group)]

@@ -7,7 +7,7 @@ import ast
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cache, lru_cache
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from mixedrobust.errors import FormulaError
 from mixedrobust.formula.limits import MAX_COLUMNS, MAX_EXPANSION, MAX_ORDER, MAX_RANDOM_TERMS
@@ -324,8 +324,20 @@ def split_sides(formula: object) -> tuple[str, str]:
     return left, right
 
 
+class ModelTerms(NamedTuple):
+    """A finished `Side`. It cannot change, since every model with that formula shares it."""
+
+    terms: tuple[FormulaTerm, ...]
+    offsets: tuple[Expression, ...]
+    bars: tuple[Bar, ...]
+    subtracted: tuple[Expression, ...]
+
+    def with_intercept(self) -> "ModelTerms":
+        return self._replace(terms=((), *filter(None, self.terms)))
+
+
 @lru_cache(maxsize=128)
-def read_model(left: str, right: str) -> tuple[Expression, Side]:
+def read_model(left: str, right: str) -> tuple[Expression, ModelTerms]:
     """The response and the terms of a model."""
     if not left:
         raise FormulaError(f"The formula has no response. Name it before the tilde: y ~ {right}.")
@@ -334,7 +346,8 @@ def read_model(left: str, right: str) -> tuple[Expression, Side]:
         raise FormulaError(f"A model has one response, not {left!r}. For a sum write I({left}).")
     # As in R, operators on the left are arithmetic.
     response = items[0] if len(items) == 1 and isinstance(items[0], Expression) else read_expression(left)
-    return response, Side().read(read_items(right))
+    side = Side().read(read_items(right))
+    return response, ModelTerms(side.terms, tuple(side.offsets), tuple(side.bars), tuple(side.subtracted))
 
 
 def no_random_term(formula: str) -> FormulaError:
