@@ -88,6 +88,20 @@ def derivatives(
     return np.array(slopes)
 
 
+def changes_at_once(
+    function: Callable[[Floats], Floats], point: Floats, moves: Floats, central: bool = False
+) -> tuple[Floats, Floats]:
+    """The value, and its change along each row of `moves`, from one call of a function of many points.
+
+    That takes points as rows, and gives a row for each. `point` may be several rows too. No bound is checked.
+    """
+    shifts = np.vstack([moves, *[-moves] * central, np.zeros(moves.shape[1])])
+    points = np.expand_dims(shifts, tuple(range(1, point.ndim))) + point
+    values = function(points.reshape(-1, moves.shape[1])).reshape(*points.shape[:-1], -1)
+    ahead = values[: len(moves)]
+    return values[-1], (ahead - values[len(moves) : -1]) / 2 if central else ahead - values[-1]
+
+
 class Expansion(NamedTuple):
     """A function to second order. The directions lie along the last axes of its derivatives."""
 

@@ -8,6 +8,7 @@ from mixedrobust.differences import (
     FORWARD,
     ONE_SIDED,
     SECOND_FORWARD,
+    changes_at_once,
     derivatives,
     expansion,
 )
@@ -78,3 +79,13 @@ def test_an_expansion_has_both_derivatives_along_its_directions():
     assert_allclose(value, curve(POINT))
     assert_allclose(slopes[0], directions @ [b, 1] * np.exp(a), rtol=1e-6)
     assert_allclose(second[0], directions @ [[b, 1], [1, 0]] @ directions.T * np.exp(a), rtol=1e-5)
+
+
+@pytest.mark.parametrize(("central", "error"), [(False, 1e-4), (True, 1e-8)])
+def test_changes_at_once_are_the_slopes_at_one_point_or_at_several(central, error):
+    points, moves = np.array([POINT, -POINT, POINT / 2]), 1e-5 * np.eye(2)
+    values, changes = changes_at_once(lambda rows: curve(rows.T).T, points, moves, central)
+    assert_allclose(values, curve(points.T).T)
+    assert_allclose(changes.swapaxes(0, 1) / 1e-5, [slopes(point) for point in points], atol=error)
+    alone = changes_at_once(lambda rows: curve(rows.T).T, POINT, moves, central)[1]
+    assert_allclose(alone, changes[:, 0], atol=1e-14)

@@ -1,8 +1,6 @@
 """A log-likelihood over θ: all that a search, a profile or a Hessian needs to know of a model.
 
-θ is β, a block for each factor's effects, the response's log dispersion, the error structure, any extra
-zeros, the effects' mixing laws and the response's other parameters, all in standardised coordinates. The
-laws own their blocks; an integrator supplies the value and the score.
+`layout` says what θ holds. An integrator supplies the value and the score.
 """
 
 from abc import ABC, abstractmethod
@@ -14,24 +12,20 @@ from typing import Self
 import numpy as np
 
 from mixedrobust.arrays import Bools, Floats, Ints
+from mixedrobust.differences import changes_at_once
 from mixedrobust.laws.blocks import (
     SINGULAR,
-    Block,
-    EffectsBlock,
-    EffectsSpace,
     MixingBlock,
-    ParameterBlock,
     light_tails,
 )
 from mixedrobust.laws.continuous import ScaleBlock
 from mixedrobust.laws.family import Family, Parameters
-from mixedrobust.laws.response.blocks import ResponseBlocks
 from mixedrobust.laws.response.rows import RowTraits
 from mixedrobust.notes import Note, Urgency
-from mixedrobust.problem.coordinates import block_slices
 from mixedrobust.problem.groups import ExpectedErrors
 from mixedrobust.problem.problem import Problem
 from mixedrobust.problem.rows import Rows
+from mixedrobust.search.layout import layout_of
 from mixedrobust.search.newton import Neighbourhood, Objective, ValueAndScore
 from mixedrobust.search.tolerances import (
     COLLAPSED_SPREAD,
@@ -61,51 +55,14 @@ class Likelihood(ABC):
     def __init__(self, problem: Problem, family: Family, n_masses: int = 0) -> None:
         problem = problem.suited_to(family.response)
         self.problem, self.family, self.coordinates = problem, family, problem.coordinates
-        self.response = response = ResponseBlocks(
-            family.response, family.joint, problem.zero_patterns, self.coordinates.unit
-        )
-        self.laws = [self._effects_block(number, n_masses) for number in range(len(family.effects))]
-        of_effects = [] if family.joint else [law.mixing for law in self.laws]
-        self.mixings = [*of_effects, *response.mixings]
-        self.shapes: list[ParameterBlock] = [*of_effects, *response.shapes]
-        beta, self._structure = (
-            Block.free("beta", problem.p),
-            Block("structure", *problem.structure_range[1:]),
-        )
-        self.blocks: list[Block] = [beta, *self.laws, response.dispersion, self._structure]
-        self.blocks += [response.zeros, *self.shapes]
-        end = 0
-        for block in self.blocks:
-            block.place = slice(end, end := end + len(block.lower))
-        self.beta, self.dispersion, self.structure = (
-            beta.place,
-            response.dispersion.place,
-            self._structure.place,
-        )
-        self.zeros = response.zeros.place
-        self.effects, self.tails = slice(problem.p, self.dispersion.start), slice(self.structure.stop, end)
-        self.lower = np.concatenate([block.lower for block in self.blocks])
-        self.upper = np.concatenate([block.upper for block in self.blocks])
-        self._in_units = np.flatnonzero(
-            np.concatenate([np.ones(problem.p), *(law.in_units for law in self.laws)])
-        )
-
-    def _effects_block(self, number: int, n_masses: int) -> EffectsBlock:
-        law, grouping, family = (
-            self.family.effects[number],
-            self.problem.outline.groupings[number],
-            self.family,
-        )
-        label = f" of {family.factors[number]}" if family.factors and len(family.factors) > 1 else ""
-        unit = np.eye(grouping.Z.shape[1])
-        maps = (
-            self.coordinates.effects_to_data(unit, number),
-            self.coordinates.effects_from_data(unit, number),
-        )
-        own = MixingBlock(f"mixing {number}", law._mixing, law._fixed, f"random effects{label}", True)
-        mixing = self.response.mixings[0] if family.joint else own
-        space = EffectsSpace(*maps, block_slices(grouping.blocks), label, grouping.n_levels)
-        return law._block(f"effects {number}", space, mixing, n_masses)
+        self._layout = layout = layout_of(problem, family, n_masses)
+        self.blocks, self.laws, self.response = layout.blocks, layout.laws, layout.response
+        self.mixings, self.shapes = layout.mixings, layout.shapes
+        self.lower, self.upper = layout.lower, layout.upper
+        self.beta, self.dispersion = slice(0, problem.p), self.response.dispersion.place
+        self.structure, self.zeros = layout.structure.place, self.response.zeros.place
+        self.effects = slice(problem.p, self.dispersion.start)
+        self.tails = slice(self.structure.stop, len(self.lower))
 
     @abstractmethod
     def __call__(self, theta: Floats) -> tuple[float, Floats]:
@@ -194,6 +151,8 @@ class Likelihood(ABC):
 
     def least_spread(self, theta: Floats) -> float:
         """The same for the most precise row."""
+        if not self.problem.n_eta:
+            return self.spread(theta)
         excess = self._excess_dispersion(theta)
         return min(self.response.spread(theta, each) for each in (excess.min(), excess.max()))
 
@@ -238,7 +197,7 @@ class Likelihood(ABC):
     def scales(self, theta: Floats) -> Floats:
         """For each parameter, a change that matters to one observation."""
         scales = np.ones(len(theta))
-        scales[self._in_units] = self.spread(theta)
+        scales[self._layout.in_units] = self.spread(theta)
         for law in self.laws:
             scales[law.place] /= law.inflation(theta)
         return scales
@@ -269,10 +228,9 @@ class Likelihood(ABC):
         nearby = self.roughly().neighbourhood(theta)
         moving, count = np.flatnonzero(self.estimated[self.leading]), self.leading.stop
         steps = HESSIAN_STEP * self.scales(theta)[moving]
-        points = np.tile(theta, (len(moving) + 1, 1))
-        points[np.arange(len(moving)), moving] += steps
-        scores, matrix = nearby(points).scores[:, moving], np.zeros((count, count))
-        matrix[np.ix_(moving, moving)] = (scores[-1] - scores[:-1]) / steps[:, None]
+        moves, matrix = np.eye(len(theta))[moving] * steps[:, None], np.zeros((count, count))
+        _, changes = changes_at_once(lambda points: nearby(points).scores[:, moving], theta, moves)
+        matrix[np.ix_(moving, moving)] = -changes / steps[:, None]
         return matrix if np.isfinite(matrix).all() else None
 
     @property
@@ -378,7 +336,7 @@ class Likelihood(ABC):
         for other in (
             self.response.dispersion,
             self.response.zeros,
-            self._structure,
+            self._layout.structure,
             *self.shapes,
             *self.laws,
         ):
@@ -397,6 +355,6 @@ class Likelihood(ABC):
                     _VANISHING.format(law.dispersion, "zero" if law.additive else "infinite"), Urgency.ACTION
                 )
             )
-        if not self._structure.interior(theta).all():
+        if not self._layout.structure.interior(theta).all():
             notes.append(Note("The correlation of the errors is at a limit of its range."))
         return notes + [note for law in self.laws for note in law.notes(theta)]

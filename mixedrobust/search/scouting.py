@@ -10,6 +10,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from mixedrobust.arrays import Bools, Floats, Ints
+from mixedrobust.differences import changes_at_once
 from mixedrobust.search.likelihood import MANY_GROUPS, Likelihood
 from mixedrobust.search.newton import Neighbourhood, on_iteration
 from mixedrobust.search.starts import search_effort
@@ -84,12 +85,11 @@ def _set_out(likelihood: Likelihood, nearby: Neighbourhood, theta: Floats, movin
         last = likelihood.effects.stop - 1
         information[:, last, last] += np.abs(score[:, last] / theta[:, last])
     else:
-        steps = np.zeros((len(moving) + 1, theta.shape[1]))
-        steps[np.arange(len(moving)), moving] = HESSIAN_STEP * scales
-        logliks, scores = nearby((theta + steps[:, None]).reshape(-1, theta.shape[1]))
-        scores = scores[:, moving].reshape(-1, count, len(moving))
-        loglik, score = logliks[-count:], scores[-1]
-        information = (score - scores[:-1]).transpose(1, 2, 0) / (HESSIAN_STEP * scales)
+        steps = HESSIAN_STEP * scales
+        moves = np.eye(theta.shape[1])[moving] * steps[:, None]
+        here, changes = changes_at_once(lambda points: np.column_stack(nearby(points)), theta, moves)
+        loglik, score = here[:, 0], here[:, 1 + moving]
+        information = -changes[..., 1 + moving].transpose(1, 2, 0) / steps
     sound = np.isfinite(loglik) & np.isfinite(information).all((1, 2))
     scouts = _Scouts(theta, loglik, score, information, np.ones(count), np.zeros(count)).only(sound)
     size = np.sqrt(np.abs(scouts.information.diagonal(0, 1, 2)) + LEAST_CURVATURE / scales**2)

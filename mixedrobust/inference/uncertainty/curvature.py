@@ -7,12 +7,13 @@ with β profiled out, and the derivatives of (X'V⁻¹X)⁻¹ give Satterthwaite
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from mixedrobust.arrays import Bools, Floats
-from mixedrobust.differences import CENTRAL, FORWARD, derivatives
+from mixedrobust.differences import CENTRAL, FORWARD, changes_at_once, derivatives
 from mixedrobust.inference.tolerances import (
     CORRECTED_INFORMATION_STEP,
     FLAT_CURVATURE,
@@ -68,6 +69,11 @@ def _room(likelihood: Likelihood, theta: Floats) -> Floats:
     return np.minimum(theta - likelihood.lower, likelihood.upper - theta) / 2
 
 
+# How the score, and whatever follows it, changes along each column of the steps: one row for each. The flag
+# asks for central differences, where differences are needed.
+_Changes = Callable[[Floats, bool], Floats]
+
+
 class _Inverse(NamedTuple):
     root: Floats  # of the inverse information
     flat: Floats
@@ -94,31 +100,35 @@ def curvature_at(
             held = separated / np.linalg.norm(separated, axis=0)
             others = np.linalg.svd(separated[:p])[0][:, separated.shape[1] :]
             steps = np.hstack([np.pad(others, [(0, len(theta) - p), (0, 0)]) * steps[0, 0], steps[:, p:]])
-        root, flat, _ = _inverted(likelihood, _score_near(likelihood, theta, loglik), theta, steps)
+        root, flat, _ = _inverted(likelihood, _score_changes(likelihood, theta, loglik), theta, steps)
         flat = np.hstack([held, flat])
         jacobian = np.zeros((p, len(theta)))
         jacobian[:, :p] = coordinates.beta_jacobian
         return Curvature(root, flat, Curvature(root, flat, np.empty(0), None).propagate(jacobian), None)
 
-    exact = likelihood.profiled_slopes(theta)
-    beta_cov = (exact or likelihood.profiled(theta)).beta_cov
-    linear = exact and np.concatenate([exact.hessian, exact.beta_cov_slopes.reshape(len(theta), -1)], axis=1)
-
-    def score_and_cov(point: Floats) -> Floats:
-        if linear is not None:
-            return (point - theta) @ linear
-        profiled = likelihood.profiled(point)
-        return np.concatenate([profiled.score, profiled.beta_cov.ravel()])
-
-    root, flat, slopes = _inverted(likelihood, score_and_cov, theta, steps[:, p:])
+    beta_cov, changes = _profiled_changes(likelihood, theta)
+    root, flat, slopes = _inverted(likelihood, changes, theta, steps[:, p:])
     beta_root = np.zeros((len(theta), p))
     beta_root[:p] = np.linalg.cholesky(beta_cov)
     slopes = slopes.T.reshape(root.shape[1], p, p)
     return Curvature(np.hstack([beta_root, root]), flat, coordinates.beta_cov_to_data(beta_cov), slopes)
 
 
-def _score_near(likelihood: Integrator, theta: Floats, loglik: float | None) -> Callable[[Floats], Floats]:
-    """The score, with the slopes of its correction where that is large, as with binary rows and wide effects.
+def _profiled_changes(likelihood: Integrator, theta: Floats) -> tuple[Floats, _Changes]:
+    """A normal model's covariance of β; and the changes in its profiled score, followed by those in that."""
+    if (exact := likelihood.profiled_slopes(theta)) is not None:
+        slopes = np.concatenate([exact.hessian, exact.beta_cov_slopes.reshape(len(theta), -1)], axis=1)
+        return exact.beta_cov, lambda steps, central: steps.T @ slopes
+
+    def score_and_cov(point: Floats) -> Floats:
+        profiled = likelihood.profiled(point)
+        return np.concatenate([profiled.score, profiled.beta_cov.ravel()])
+
+    return likelihood.profiled(theta).beta_cov, partial(_differenced, score_and_cov, theta)
+
+
+def _score_changes(likelihood: Integrator, theta: Floats, loglik: float | None) -> _Changes:
+    """With the slopes of the score's correction where that is large, as with binary rows and wide effects.
 
     The corrected score is too costly and too rough to be differenced again and again.
     """
@@ -127,11 +137,12 @@ def _score_near(likelihood: Integrator, theta: Floats, loglik: float | None) -> 
         return likelihood(point)[1]
 
     if (information := likelihood.information(theta)) is not None:
-        return lambda point: information @ (theta - point)
+        return lambda steps, central: -steps.T @ information
+    of_plain = partial(_differenced, plain, theta)
     if likelihood.exact or likelihood.family.response.additive or loglik is None:
-        return plain
+        return of_plain
     if not abs(loglik - likelihood.objective()(theta)[0]) > LARGE_CORRECTION * likelihood.problem.n_groups:
-        return plain
+        return of_plain
     steps = steps_at(likelihood, theta, CORRECTED_INFORMATION_STEP)
     changes = derivatives(
         lambda point: likelihood.corrected(point, with_score=True).score - plain(point),
@@ -141,25 +152,31 @@ def _score_near(likelihood: Integrator, theta: Floats, loglik: float | None) -> 
         scheme=FORWARD,
     )
     slopes = changes.T @ np.linalg.pinv(steps)
-    return lambda point: plain(point) + slopes @ (point - theta)
+    return lambda steps, central: of_plain(steps, central) + (slopes @ steps).T
 
 
-def _inverted(
-    likelihood: Likelihood, function: Callable[[Floats], Floats], theta: Floats, steps: Floats
-) -> _Inverse:
-    """The inverse of the information, from a function whose first values are the score."""
+def _differenced(function: Callable[[Floats], Floats], theta: Floats, steps: Floats, central: bool) -> Floats:
+    scheme, size = (CENTRAL, 1.0) if central else (FORWARD, ONE_SIDED_SHARE)
+    with np.errstate(all="ignore"):
+        here = function(theta)  # first, since an iterative integrator sets out from its last solution
+        changes = derivatives(function, theta, size, directions=steps.T, scheme=scheme, value=here)
+    return np.nan_to_num(changes)
+
+
+def _inverted(likelihood: Likelihood, changes: _Changes, theta: Floats, steps: Floats) -> _Inverse:
+    """The inverse of the information."""
     one_sided = likelihood.splits_by_group and likelihood.problem.n_groups >= MANY_GROUPS
     if likelihood.has_neighbourhoods:
         values, axes, slopes = _axes_of(_information_at_once(likelihood, theta, steps, not one_sided))
     else:
-        values, axes, slopes = _principal_axes(function, theta, steps, central=not one_sided)
+        values, axes, slopes = _principal_axes(changes(steps, not one_sided), steps)
     if values.min(initial=1) < (WEAK_ONE_SIDED_CURVATURE if one_sided else WEAK_CURVATURE):
         # Strong curvature has swamped weak: difference again along the axes, each with a step to suit it.
         steps = steps @ axes * (SECOND_PASS_STEP / np.sqrt(np.maximum(np.abs(values), SECOND_PASS_FLOOR)))
         limit = np.minimum(INFORMATION_STEP, _room(likelihood, theta))[:, None]
         with np.errstate(divide="ignore", invalid="ignore"):
             steps /= np.maximum(np.nanmax(np.abs(steps) / limit, axis=0), 1)
-        values, axes, slopes = _principal_axes(function, theta, steps)
+        values, axes, slopes = _principal_axes(changes(steps, True), steps)
     directions, firm = steps @ axes, values > FLAT_CURVATURE
     flat = directions[:, ~firm] / np.linalg.norm(directions[:, ~firm], axis=0)
     axes = axes[:, firm] / np.sqrt(values[firm])
@@ -170,16 +187,9 @@ def _inverted(
     return _Inverse(steps @ axes, flat, slopes @ axes)
 
 
-def _principal_axes(
-    function: Callable[[Floats], Floats], theta: Floats, steps: Floats, *, central: bool = True
-) -> _PrincipalAxes:
-    """The information's axes, by differences along the steps."""
-    scheme, size = (CENTRAL, 1.0) if central else (FORWARD, ONE_SIDED_SHARE)
-    with np.errstate(all="ignore"):
-        here = function(theta)  # first, since an iterative integrator sets out from its last solution
-        changes = derivatives(function, theta, size, directions=steps.T, scheme=scheme, value=here)
-    jacobian, slopes = np.split(np.nan_to_num(changes).T, [len(theta)])
-    return _axes_of(-steps.T @ jacobian)._replace(slopes=slopes)
+def _principal_axes(changes: Floats, steps: Floats) -> _PrincipalAxes:
+    """The information's axes, from the changes along the steps."""
+    return _axes_of(-changes[:, : len(steps)] @ steps)._replace(slopes=changes[:, len(steps) :].T)
 
 
 def _information_at_once(likelihood: Likelihood, theta: Floats, steps: Floats, central: bool) -> Floats:
@@ -187,9 +197,8 @@ def _information_at_once(likelihood: Likelihood, theta: Floats, steps: Floats, c
     scheme, size = (CENTRAL, 1.0) if central else (FORWARD, ONE_SIDED_SHARE)
     later = steps[likelihood.leading.stop :].any(0)
     moves, changes = size * steps.T[~later], np.zeros(steps.T.shape)
-    points = theta + np.vstack([moves, -moves if central else 0 * theta])
-    ahead, behind = np.split(likelihood.neighbourhood(theta)(points).scores, [len(moves)])
-    changes[~later] = (ahead - behind) / (size * (1 + central))
+    nearby = likelihood.neighbourhood(theta)
+    changes[~later] = changes_at_once(lambda points: nearby(points).scores, theta, moves, central)[1] / size
     if later.any():
         with np.errstate(all="ignore"):
             changes[later] = derivatives(
