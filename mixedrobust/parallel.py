@@ -37,16 +37,25 @@ def seeds(seed: int | np.random.SeedSequence | None, n: int) -> list[np.random.S
     return [np.random.SeedSequence(root.entropy, spawn_key=(*root.spawn_key, i)) for i in range(n)]
 
 
-def progress_bar(total: int | None, progress: bool | None, label: str = "") -> Any:
-    """A tqdm bar. With `progress=None` it appears only for long work on a terminal or in a notebook."""
+@contextmanager
+def progress_bar(
+    total: int | None, progress: bool | None, label: str = ""
+) -> Iterator[Callable[..., object]]:
+    """Yields a function that advances a bar, by one step or by a given number.
+
+    With `progress=None` the bar appears only for long work on a terminal or in a notebook.
+    """
+    if not isinstance(progress, bool | np.bool_ | None):
+        raise ModelError(f"progress must be True, False or None; got {progress!r}.")
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    if not (watched if progress is None else progress):
+        yield lambda steps=1: None
+        return
     from tqdm import tqdm
 
-    if progress is not None:
-        if not isinstance(progress, bool | np.bool_):
-            raise ModelError(f"progress must be True, False or None; got {progress!r}.")
-        return tqdm(total=total, desc=label, disable=not progress)
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    return tqdm(total=total, desc=label, disable=not watched, delay=_SECONDS_BEFORE_BAR, leave=False)
+    delay = 0 if progress else _SECONDS_BEFORE_BAR
+    with tqdm(total=total, desc=label, delay=delay, leave=bool(progress)) as bar:
+        yield bar.update
 
 
 def run_tasks(
@@ -70,10 +79,10 @@ def run_tasks(
     backend, configured_jobs = joblib.parallel.get_active_backend()
     n_jobs = n_jobs or configured_jobs or backend.default_n_jobs
     answers: list[Answer] = []
-    with progress_bar(len(tasks), progress, label) as bar:
+    with progress_bar(len(tasks), progress, label) as advance:
         for batch in _finished_batches(function, tasks, n_jobs, backend, kind):
             answers += batch
-            bar.update(len(batch))
+            advance(len(batch))
     return answers
 
 

@@ -20,8 +20,15 @@ def triangle(*parts: Floats, scale: Floats | None = None) -> Floats:
     width = sum(part.shape[1] for part in parts)
     R = np.zeros((width, width))
     for block in _blocks(parts, scale) if width else ():
-        R = np.triu(lapack.dgeqrf(np.hstack([R.T, block]).T, lwork=64 * width, overwrite_a=True)[0][:width])
-    return R * np.where(np.diag(R) < 0, -1, 1)[:, None]
+        R = _upper(np.concatenate([R.T, block], axis=1).T)
+    return R
+
+
+def _upper(matrix: Floats) -> Floats:
+    """R in the QR of the matrix, which it overwrites, with no negative diagonal entry."""
+    R = lapack.dgeqrf(matrix, lwork=64 * matrix.shape[1], overwrite_a=True)[0][: matrix.shape[1]]
+    on_top = np.arange(len(R))[:, None] <= np.arange(R.shape[1])
+    return np.where(on_top, R * np.where(R.diagonal() < 0, -1, 1)[:, None], 0.0)
 
 
 def _blocks(parts: tuple[Floats, ...], scale: Floats | None) -> Iterator[Floats]:
@@ -56,8 +63,8 @@ def lower_root(A: Floats) -> Floats:
     kept = A[:, A.any(axis=0)]
     L = np.zeros((len(A), len(A)))
     if kept.size:
-        R = np.triu(lapack.dgeqrf(kept.T)[0][: len(A)])
-        L[:, : len(R)] = R.T * np.where(np.diag(R) < 0, -1, 1)
+        R = _upper(kept.T)
+        L[:, : len(R)] = R.T
     return L
 
 

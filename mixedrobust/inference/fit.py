@@ -159,8 +159,8 @@ def values_of(terms: list[Term]) -> pd.Series:
 def fit_model(model: Model, progress: bool | None = False, inference: Inference = _DEFAULT) -> Fit:
     """Search for the maximum, and warn if none was reached."""
     warn_of_separation(model)
-    with progress_bar(None, progress, f"Fitting {model.family.name}") as bar:
-        token = on_iteration.set(bar.update)
+    with progress_bar(None, progress, f"Fitting {model.family.name}") as advance:
+        token = on_iteration.set(advance)
         try:
             fit = Fit(model, model.estimate(), inference)
         finally:

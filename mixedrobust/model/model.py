@@ -211,6 +211,8 @@ class Model:
     @cached_property
     def separation(self) -> Separation | None:
         """The fixed effects that a discrete response leaves without a finite estimate, if there are any."""
+        if not self.family.response.support.discrete:
+            return None
         with self.threads():
             return separation_of(self.problem, self.family.response, self.design)
 

@@ -248,8 +248,6 @@ def _ranks(problem: Problem) -> Floats:
 
 def separation_of(problem: Problem, law: ResponseLaw, design: Design) -> Separation | None:
     """That of a discrete response, if it has any."""
-    if not law.support.discrete:
-        return None
     if problem.has_rows and design.spec.categories is not None and law.reading is Reading.RANK:
         present = np.unique(np.concatenate(problem.each(_ranks)))
         if 1 < len(present) < len(design.spec.categories):

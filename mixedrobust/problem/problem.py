@@ -229,8 +229,10 @@ class Problem:
         numbers = np.diff(starts, append=len(order)) * (self.q + self.p + 1)
         load = np.maximum(numbers / CHUNK_NUMBERS, 1 / CHUNK_GROUPS)
         total = np.cumsum(load)
+        if total[-1] < WORTH_SPLITTING:
+            return [self._groups(order, starts)]
         # An even number of like chunks keeps two threads equally busy.
-        count = 1 if total[-1] < WORTH_SPLITTING else 2 * int(np.ceil(total[-1] / 2))
+        count = 2 * int(np.ceil(total[-1] / 2))
         edges = np.unique(
             np.r_[0, np.searchsorted(total, total[-1] * np.arange(1, count) / count), len(load)]
         )

@@ -68,7 +68,7 @@ def build_design(
     )
     rows = plan.complete_rows(data)
     report_missing(len(rows.source), len(rows.frame), rows.missing)
-    table, n_rows = EvaluatedRows(rows.frame, plan.context), len(rows.frame)
+    table, n_rows = EvaluatedRows(rows.frame, plan.context, rows.originals), len(rows.frame)
     spec = learn_spec(plan, table)
     y, bounds, _ = spec.read_outcome(table)
     if bounds is not None:

@@ -76,10 +76,12 @@ def find_aliasing(upper: Floats, n_rows: int, measured: Sequence[bool] = ()) -> 
         return Aliasing((), (), np.zeros((0, 0)), np.zeros(0))
     norms = np.hypot.reduce(upper, axis=0, initial=0.0)
     scales = np.where(norms > 0, norms, 1.0)
-    basis, inverse = np.zeros((width, len(upper))), np.zeros((width, width))
     scaled = upper / scales
     floors = np.zeros(width) if not measured else RECORDING * np.linalg.norm(scaled[1:], axis=0) * measured
     clear, clear_inverse = _leading_unaliased(scaled, floors)
+    if clear == width:
+        return Aliasing.none(width)
+    basis, inverse = np.zeros((width, len(upper))), np.zeros((width, width))
     basis[:clear, :clear], inverse[:clear, :clear] = np.eye(clear), clear_inverse
     kept, relations = list(range(clear)), {}
     for number in range(clear, width):
@@ -106,13 +108,17 @@ def _leading_unaliased(scaled: Floats, floors: Floats) -> tuple[int, Floats]:
 
     That is usually all of them, and one inversion is far quicker than a step for each.
     """
-    distances = np.abs(np.diag(scaled))
-    unaliased = (distances > np.maximum(ROUNDING, floors)) & ~np.tril(scaled, -1).any(axis=0)
-    count = int(np.append(unaliased, False).argmin())
+    below = np.arange(len(scaled))[:, None] > np.arange(len(floors))
+    count = _leading((np.abs(scaled.diagonal()) > np.maximum(ROUNDING, floors)) & ~scaled.any(0, where=below))
     inverse = lapack.dtrtri(scaled[:count, :count])[0] if count else np.empty((0, 0))
     with np.errstate(all="ignore"):
-        count = int(np.append(ROUNDING * np.abs(inverse).sum(axis=0) < 1, False).argmin())
+        count = _leading(ROUNDING * np.abs(inverse).sum(axis=0) < 1)
     return count, inverse[:count, :count]
+
+
+def _leading(flags: Bools) -> int:
+    """How many are true, from the first."""
+    return [*flags.tolist(), False].index(False)
 
 
 class Coding(NamedTuple):

@@ -189,7 +189,7 @@ def read_plan(
 
 def binds_counts(expression: Expression) -> bool:
     """Whether it is a call of cbind()."""
-    return ("cbind", True) in expression.references()
+    return not expression.is_column and ("cbind", True) in expression.references()
 
 
 def _check_cbind(
@@ -229,6 +229,8 @@ def _bind(
     expression: Expression, columns: Collection[Any], context: Context, borrowed: dict[str, Any]
 ) -> tuple[str, ...]:
     """The columns that the expression reads. The caller's names that it needs go into `borrowed`."""
+    if expression.is_column and expression.name in columns:
+        return (expression.name,)
     nodes = list(ast.walk(expression.tree))
     if not context.trusted and any(isinstance(node, ast.Attribute | ast.Subscript) for node in nodes):
         raise FormulaError(

@@ -194,7 +194,7 @@ class Evaluation:
         self.bounds: ResponseBounds | None = None
         self.uncensored: pd.Series | None = None
         self._column_reads = 0
-        self._numbers = expression.call_numbers()
+        self._numbers = {} if expression.is_column else expression.call_numbers()
 
     def result(self) -> pd.Series | NumericColumns | Categories:
         name = self.expression.name

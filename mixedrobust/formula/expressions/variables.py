@@ -76,10 +76,15 @@ class Variable:
 
 
 class EvaluatedRows:
-    """Complete rows, with each variable evaluated on them at most once."""
+    """Complete rows, with each variable evaluated on them at most once.
 
-    def __init__(self, frame: pd.DataFrame, context: Context) -> None:
-        self.frame, self.context = frame, context
+    `at_hand` are columns with the frame's values, which spare looking them up. No function gets to see them.
+    """
+
+    def __init__(
+        self, frame: pd.DataFrame, context: Context, at_hand: Mapping[str, pd.Series] | None = None
+    ) -> None:
+        self.frame, self.context, self._at_hand = frame, context, at_hand or {}
         self._values: dict[Expression, Any] = {}
         self._labels: dict[Expression, tuple[Ints, pd.Index]] = {}
         self._width = 0
@@ -90,7 +95,8 @@ class EvaluatedRows:
         return Evaluation(variable.expression, columns, self.context, variable.state, learning)
 
     def _columns(self, variable: Variable) -> dict[str, pd.Series]:
-        columns = {name: plain(self.frame[name]) for name in variable.columns}
+        source = self._at_hand if self._at_hand and variable.expression.is_column else self.frame
+        columns = {name: plain(source[name]) for name in variable.columns}
         if variable.dtypes is None or variable.expression.is_column:
             return columns
         return {name: retyped(column, variable.dtypes.get(name)) for name, column in columns.items()}
@@ -102,14 +108,14 @@ class EvaluatedRows:
 
     def learn(self, variable: Variable) -> Variable:
         """The variable with what its transforms learn from these rows."""
-        if not variable.expression.is_column:
-            variable = replace(
-                variable, dtypes=own_dtypes(self.frame, variable.columns) | (variable.dtypes or {})
-            )
+        if variable.expression.is_column:
+            return variable
+        variable = replace(
+            variable, dtypes=own_dtypes(self.frame, variable.columns) | (variable.dtypes or {})
+        )
         evaluation = self.evaluation(variable, learning=True)
         value = self._values[variable.expression] = evaluation.result()
-        if not variable.expression.is_column:
-            self.reserve(variable.name, len(value.labels) if isinstance(value, NumericColumns) else 1)
+        self.reserve(variable.name, len(value.labels) if isinstance(value, NumericColumns) else 1)
         variable = replace(variable, state={key: state for key, state in evaluation.state.items() if state})
         return replace(variable, rowwise=self._is_rowwise(variable)) if evaluation.used_python else variable
 

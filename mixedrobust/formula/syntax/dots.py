@@ -32,13 +32,16 @@ def update_formula(old: str, new: str) -> str:
 
 
 def has_dot(formula: str) -> bool:
-    return "." in read_items(split_sides(formula)[1])
+    right = split_sides(formula)[1]
+    return "." in right and "." in read_items(right)
 
 
 def spell_out(formula: str, columns: Sequence[object]) -> str:
     """The formula with its dot replaced by the columns that are in neither the response nor a group."""
+    if not has_dot(formula):
+        return formula
     left, right = split_sides(formula)
-    if not left or not has_dot(formula):
+    if not left:
         return formula
     items = read_items(right)
     bars = Side().read(_with_dot(items, [column_expression(".")])).bars

@@ -1,7 +1,7 @@
 """The rows of a table that a model can use, and messages about its columns."""
 
 from collections import Counter
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
 from typing import Any
@@ -49,6 +49,7 @@ class CompleteRows:
     input_index: pd.Index
     source: pd.DataFrame
     missing: dict[str, int]
+    originals: Mapping[str, pd.Series]  # the source's own columns, if no row was left out. Only for reading
 
 
 @dataclass(frozen=True)
@@ -93,7 +94,8 @@ def complete_rows(data: Any, columns: Sequence[str], ends: IntervalEnds | None =
         name: pd.Series(array, index, object, copy=False) if wanted[name].dtype == object else array
         for name, array in arrays.items()
     }
-    return CompleteRows(pd.DataFrame(copies, index, copy=False), positions, input_index, source, missing)
+    frame = pd.DataFrame(copies, index, copy=False)
+    return CompleteRows(frame, positions, input_index, source, missing, {} if missing else wanted)
 
 
 def is_missing(column: pd.Series) -> Bools:

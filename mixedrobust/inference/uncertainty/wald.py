@@ -25,6 +25,7 @@ Derivation = Callable[[pd.Series], Mapping[str, float]]
 Null = float | Mapping[str, float]
 
 LIMITS = ["conf_low", "conf_high"]
+_COLUMNS = pd.Index(["estimate", "std_error", "statistic", "df", "p_value", *LIMITS])
 
 
 def check_level(level: float) -> None:
@@ -46,18 +47,10 @@ def wald_table(estimate: pd.Series, std_error: Any, df: Any = np.inf, level: flo
         statistic = values / errors
         tail = np.where(normal, special.ndtr(-abs(statistic)), special.stdtr(df, -abs(statistic)))
         margin = errors * np.where(normal, special.ndtri(upper), special.stdtrit(df, upper))
-        columns = {
-            "estimate": values,
-            "std_error": errors,
-            "statistic": statistic,
-            "df": df,
-            "p_value": above_zero(2 * tail),
-            "conf_low": values - margin,
-            "conf_high": values + margin,
-        }
+        columns = values, errors, statistic, df, above_zero(2 * tail), values - margin, values + margin
     index = estimate.index
     index = index.copy() if index.name == "term" else pd.Index(list(index), name="term", tupleize_cols=False)
-    return pd.DataFrame(np.array(list(columns.values())).T, index, list(columns))
+    return pd.DataFrame(np.array(columns).T, index, _COLUMNS.copy(deep=True), copy=False)
 
 
 def tested_against(table: pd.DataFrame, null: Null) -> pd.DataFrame:
