@@ -16,6 +16,7 @@ from mixedrobust.search.starts import (
     regression_start,
     robust_and_nested_starts,
     scattered,
+    search_effort,
     skew_count,
     skew_starts,
     with_row_tails,
@@ -39,7 +40,10 @@ def family_starts(likelihood: Likelihood, nested: list[list[Climb]], controls: C
         wanted = controls.starts or len(starts)
         return starts[:wanted] + scattered(likelihood, starts[0], wanted - len(starts), controls.seed)
     symmetric, *skewed = nested
-    promising = _promising(likelihood, [maxima[:2] for maxima in skewed], symmetric[0])
+    # With few groups, even a maximum that wild rows have pulled down shows where the effects may be cut off.
+    promising = [at for maxima in skewed for at in maxima[:2]]
+    if search_effort(likelihood.problem) == 1:
+        promising = _promising(likelihood, promising, symmetric[0])
     starts = _with_other_tails(
         likelihood, [with_row_tails(likelihood, at.theta, symmetric[0].theta) for at in promising]
     )
@@ -95,7 +99,7 @@ def _symmetric_starts(likelihood: Likelihood, nested: list[list[Climb]]) -> list
     if not nested:
         return [regression_start(likelihood)]
     best = max((maxima[0] for maxima in nested), key=lambda at: at.loglik)
-    starts = [loosened(likelihood, at.theta) for at in _promising(likelihood, [m[:1] for m in nested], best)]
+    starts = [loosened(likelihood, at.theta) for at in _promising(likelihood, [m[0] for m in nested], best)]
     return starts + ([regression_start(likelihood)] if _has_wild_groups(likelihood) else [])
 
 
@@ -109,7 +113,7 @@ def _has_wild_groups(likelihood: Likelihood) -> bool:
     )
 
 
-def _promising(likelihood: Likelihood, nested: list[list[Climb]], best: Climb) -> list[Climb]:
-    """The maxima in one list. Where climbs are costly, it leaves out those that wild rows have ruined."""
+def _promising(likelihood: Likelihood, maxima: list[Climb], best: Climb) -> list[Climb]:
+    """Where climbs are costly, the maxima without those that wild rows have ruined."""
     floor = best.loglik - HOPELESS_PER_ROW * likelihood.problem.nobs if likelihood.by_rows else -np.inf
-    return [at for maxima in nested for at in maxima if at.loglik >= floor]
+    return [at for at in maxima if at.loglik >= floor]

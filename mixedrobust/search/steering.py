@@ -83,7 +83,7 @@ class _RoughClimbs:
         """The likeliest go first, so that the others can stop once they are following one, or far behind."""
         runners = [self._informed(self._objective.begin(theta)) for theta in starts]
         for at in sorted(runners, key=lambda at: -at.loglik):
-            if np.isfinite(at.loglik) and not is_following(self._likelihood, self._hills, at):
+            if np.isfinite(at.loglik) and not self._following(at):
                 self._climb(at)
             if not is_following(self._likelihood, self._hills, at):
                 self._hills.append(at)
@@ -109,8 +109,13 @@ class _RoughClimbs:
             at.information = bfgs_update(np.asarray(information), at.theta - theta, score - at.score)
         at.converged = at.promised < ALL_BUT_REACHED
 
+    def _following(self, at: Climb) -> bool:
+        """With few groups, a sharper skew may have a top of its own, beside a hill that is all but level."""
+        untried = self._effort > 1 and self._likelihood.family.skewed and len(at.history) <= BRIEF_STEPS
+        return not untried and is_following(self._likelihood, self._hills, at)
+
     def _pointless(self, at: Climb) -> bool:
-        if self._likelihood.has_collapsed(at.theta) or is_following(self._likelihood, self._hills, at):
+        if self._likelihood.has_collapsed(at.theta) or self._following(at):
             return True
         leader = max(self._hills, key=lambda other: other.loglik, default=at)
         # Among wild rows, a step promises far less than the climb may gain.

@@ -129,6 +129,21 @@ def test_infinite_skewness_is_reported():
     ).all()
 
 
+@pytest.mark.parametrize(
+    ("formula", "data", "best_known"),
+    [
+        (SLEEP, "sleepstudy", -853.453),
+        ("weight ~ sex + Lsize + Treatment + (1|Litter)", "ratpup", -150.679),
+        ("score ~ Machine + (1|Worker)", "machines", -137.557),
+    ],
+)
+def test_a_cut_off_law_is_found_beside_a_level_hill(formula, data, best_known):
+    """A search with 24 starts finds nothing higher. The hills' tops are 0.06 to 0.21 lower."""
+    fit = fitted(formula, data, random="skew-normal", errors="row-t")
+    assert fit.loglik == pytest.approx(best_known, abs=2e-3)
+    assert all(np.isinf(law.shape).all() for law in fit.random.values())
+
+
 def test_df_at_its_floor_has_no_variance():
     rng = np.random.default_rng(2)
     group = np.repeat(np.arange(60), 4)
