@@ -137,7 +137,15 @@ class Integrator(Likelihood):
                 likelihood.climb_from(likelihood.response.off_plateau(likelihood.encode(start)), controls),
                 [],
             )
-        return to_estimate(likelihood, rest_on_boundary(likelihood, replace(best)), rivals)
+        assert isinstance(likelihood, Integrator)
+        return cls.finished(likelihood, rest_on_boundary(likelihood, replace(best)), rivals, controls)
+
+    @classmethod
+    def finished(
+        cls, likelihood: "Integrator", at: Climb, rivals: list[Climb], controls: Controls
+    ) -> Estimate:
+        """The estimate from the end of the search, which found the `rivals` too."""
+        return to_estimate(likelihood, at, rivals)
 
     def interior(self, theta: Floats) -> Bools:
         interior = super().interior(theta)

@@ -86,6 +86,8 @@ ROUGH_DRIFT = 2.5  # a factor on how far a rough grid serves
 LAST_USE_DRIFT = 1.6  # a further one, for the point after which a steering grid is dropped
 UNCHECKED_DRIFT = 3.0  # posteriors that lie farther from their peaks' normal laws get a checked grid
 UNRESOLVED_SHARE = 0.003  # of the search's tolerance: a gain that is too small to pursue
+UNPURSUED_GAIN_PER_GROUP = 1e-6  # the same for the last steps, on the reported value,
+UNPURSUED_GAIN = (1e-4, 1e-2)  # within these limits
 RECENT_POINTS, RECENT_ROWS = 12, 100_000  # the most that a search remembers, and their rows in all
 TOTAL_TOLERANCE = 0.5  # with many groups, that value uses this over their number,
 LEAST_TOLERANCE = 2e-5  # down to this
@@ -100,8 +102,9 @@ SHARPEST_RESOLVED = 300.0  # and beyond this one, a grid cannot tell it from suc
 MILD_SHAPE = 2.0  # a law with a smaller λ has no edge to align a grid with
 CROWDED_EDGE = 1.2  # a posterior SD times λ, above which nodes crowd about the edge
 STEEP_CLIFF = 0.35  # rows' cliffs that are narrower, in a normal approximation's SDs, get their own rules,
-FARTHEST_CLIFF = 8.0  # if they lie within so many of those SDs,
+FARTHEST_CLIFF = 40.0  # if, with two effects, they lie within so many of those SDs,
 BEYOND_CLIFF_RULE = (1e-5, 1e-5, 1e-3)  # and the rules' ends hold less of every group, at some reach
+NEAR_CLIFF = 8.0  # a posterior that lies more SDs from its cliff gets a finer rule
 ROUGH_STRETCH = 1e-4  # the share of a group below which a rough grid drops a stretch of its cliffs
 MOST_CLIFF_CROSSINGS = 3_000_000  # pairs of rows in one group, over a chunk
 SLIGHT_PRECISION = 6.0  # of a posterior, over the prior's
@@ -129,6 +132,14 @@ SEARCH_EFFORT, FINAL_EFFORT = 15.0, 150.0  # the most work in a round of refinem
 LEAST_COUNTED_CELLS = 20_000  # which counts as at least so many rows × nodes
 QUADRATURE_ROWS_AT_ONCE = 25_000
 QUADRATURE_CELLS_AT_ONCE = 250_000  # rows × nodes
+
+# The last steps of a search, on the value that is reported
+
+MOST_CORRECTED_STEPS = 30
+LAST_STEP_GAIN = 0.01  # a step that promises less is taken on trust, and is the last,
+TRUSTED_STEP = 0.1  # if it is shorter than this share of each parameter's scale
+NEGLIGIBLE_GAIN = 1e-5  # one that promises less than this is not taken
+CORRECTED_CONVERGENCE = 0.02  # a climb has converged if its last step promised less
 
 # Importance sampling
 
@@ -249,11 +260,6 @@ GRID_STEP_TOLERANCE = 2e-3  # a region is done if cruder rules differ by less,
 GRID_EDGE_TOLERANCE = 3e-5  # and the outermost nodes add less than this
 CORRECTION_CELLS_AT_ONCE = 50_000  # members × nodes
 CORRECTION_STEP = 1e-6  # for the differences of the normal model
-MOST_CORRECTED_STEPS = 30  # of the climb on the corrected value
-LAST_STEP_GAIN = 0.01  # a step that promises less is taken on trust, and is the last,
-TRUSTED_STEP = 0.1  # if it is shorter than this share of each parameter's scale
-NEGLIGIBLE_GAIN = 1e-5  # one that promises less than this is not taken
-CORRECTED_CONVERGENCE = 0.02  # a climb has converged if its last step promised less
 NO_RIVAL_WITHIN = 0.5  # a rival within this fall of the first maximum, by its curvature, is no rival
 BOUNDARY_SLACK = 1e-3  # a boundary that costs less of the corrected value is reported exactly,
 BOUNDARY_REACH = 0.3  # and one that costs more of the plain value is not tried

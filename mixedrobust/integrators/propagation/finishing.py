@@ -6,27 +6,24 @@ from functools import partial
 import numpy as np
 
 from mixedrobust.arrays import Floats
+from mixedrobust.integrators.corrected_climb import corrected_climb
 from mixedrobust.integrators.interface import Integrator
 from mixedrobust.integrators.tolerances import (
     BOUNDARY_REACH,
     BOUNDARY_SLACK,
     CORRECTED_CONVERGENCE,
     CROSSED_ACCURACY,
-    LAST_STEP_GAIN,
-    MOST_CORRECTED_STEPS,
     MOST_FRESH_STARTS,
-    NEGLIGIBLE_GAIN,
     NESTED_ACCURACY,
     NO_RIVAL_WITHIN,
     RIVAL_REACH,
     SAME_FIXED_POINT,
-    TRUSTED_STEP,
 )
 from mixedrobust.notes import Note
 from mixedrobust.search.estimate import Controls, Estimate
 from mixedrobust.search.finishing import plainly_lower, rest_on_boundary, to_estimate
 from mixedrobust.search.maxima import MaximaOf, default_search
-from mixedrobust.search.newton import Climb, Objective, bfgs_update, made_definite, newton_direction
+from mixedrobust.search.newton import Climb
 from mixedrobust.search.starts import loosened
 
 
@@ -100,14 +97,16 @@ def _finished(likelihood: Integrator, plain: Climb, controls: Controls) -> Climb
     if len(plain.history) > controls.max_iter:
         value = likelihood.corrected(plain.theta).loglik
         return replace(plain, loglik=value if np.isfinite(value) else plain.loglik, converged=False)
-    at = _climbed(likelihood, objective, plain)
+    at = corrected_climb(likelihood, objective, plain)
     if not np.isfinite(at.loglik):
         return replace(plain, converged=False)
     if likelihood.is_singular(at.theta) and abs(at.loglik - plain.loglik) > CORRECTED_CONVERGENCE:
         # A variance of zero has no score, so only a point beside it can tell whether it should stay.
         inside = loosened(likelihood, at.theta, heavy=False)
         if likelihood.corrected(inside).loglik > at.loglik:
-            at = _higher(at, _climbed(likelihood, objective, replace(at, theta=inside, information=None)))
+            at = _higher(
+                at, corrected_climb(likelihood, objective, replace(at, theta=inside, information=None))
+            )
     return _on_boundary(likelihood, at)
 
 
@@ -133,38 +132,3 @@ def _on_boundary(likelihood: Integrator, at: Climb) -> Climb:
 def _value_and_score(likelihood: Integrator, theta: Floats) -> tuple[float, Floats]:
     value = likelihood.corrected(theta, with_score=True)
     return value.loglik, value.score
-
-
-def _climbed(likelihood: Integrator, objective: Objective, plain: Climb) -> Climb:
-    """A climb by BFGS from the end of another, and with its curvature. The last step is taken on trust."""
-    # A column of a root that is zero should stay exactly so.
-    held = np.zeros(len(plain.theta), bool)
-    held[likelihood.effects] = ~likelihood.interior(plain.theta)[likelihood.effects]
-    objective = objective.within(
-        *(np.where(held, plain.theta, x) for x in (objective.lower, objective.upper))
-    )
-    at, information, fresh = objective.begin(plain.theta), plain.information, False
-    at.history[:0] = plain.history[:-1]
-    for _ in range(MOST_CORRECTED_STEPS if np.isfinite(at.loglik) else 0):
-        if information is None:
-            information, fresh = made_definite(objective, at, objective.information(at))[0], True
-        direction = newton_direction(objective, at, information)
-        theta, score, at.promised = at.theta, at.score, 0.5 * float(at.score @ direction)
-        end = np.clip(theta + direction, objective.lower, objective.upper)
-        # Along a flat direction, a step that promises little may still be long.
-        short = (np.abs(end - theta) < TRUSTED_STEP * objective.scales(theta)).all()
-        if at.promised < NEGLIGIBLE_GAIN:
-            break
-        if at.promised < LAST_STEP_GAIN and short:
-            at.move(end, at.loglik + at.promised, np.zeros(len(theta)))
-            break
-        if objective.line_search(at, direction, halvings=4):
-            information = bfgs_update(information, at.theta - theta, score - at.score)
-        elif fresh or at.promised < LAST_STEP_GAIN:
-            break
-        else:
-            information = None
-        if likelihood.has_collapsed(at.theta):
-            break
-    at.information, at.converged = information, plain.converged or at.promised < CORRECTED_CONVERGENCE
-    return at

@@ -22,6 +22,7 @@ from mixedrobust.integrators.tolerances import (
     BEYOND_CLIFF_RULE,
     FARTHEST_CLIFF,
     MOST_CLIFF_CROSSINGS,
+    NEAR_CLIFF,
     NEGLIGIBLE_PIECE,
     QUADRATURE_CELLS_AT_ONCE,
     ROUGH_STRETCH,
@@ -39,9 +40,18 @@ class _Stretches(NamedTuple):
     row: Ints  # whose cliff it is, in the chunk
     placement: Floats  # its middle, the inward axis, and half its length
     log_volume: Floats
+    across: Floats  # t at its middle
 
     def take(self, which: Ints) -> "_Stretches":
         return _Stretches._make(field[..., which] for field in self)
+
+
+class _Measures(NamedTuple):
+    """For each stretch."""
+
+    log_integral: Floats
+    outer: Floats  # its share that lies at the ends of its rule
+    distance: Floats  # of its probability from the cliff at t = 0, where the nodes are densest
 
 
 class CliffGrid(NamedTuple):
@@ -62,20 +72,28 @@ def grid_along_cliffs(
     levels = cliff_level(layout[1]) if levels is None else levels
     for reach, tolerance in enumerate(BEYOND_CLIFF_RULE):
         rules = _Rules(integrand, levels, reach)
-        log_integral, outer = rules.measured(stretches, 0)
+        log_integral, outer, distance = rules.measured(stretches, 0)
         shares, loglik = units.shares(stretches.unit, log_integral)
         if (doubt := np.bincount(stretches.unit, shares * outer)).max() < tolerance:
             break
     else:
         return None
+    fineness = _fineness(np.bincount(stretches.unit, shares * distance), 1 if accuracy.rough else 2)
+    if fineness.max() == len(CLIFF_RULES):
+        return None
     stretches = stretches.take(
         np.flatnonzero(shares > (ROUGH_STRETCH if accuracy.rough else NEGLIGIBLE_PIECE))
     )
-    fineness = np.full(units.n_groups, 1 if accuracy.rough else 2)
     if accuracy.reported:
         loglik, doubt = rules.refined(stretches, fineness, accuracy.tolerance)
     batches = rules.batches(stretches, fineness[stretches.unit], not accuracy.for_posterior)
     return CliffGrid(Grid(batches, loglik, doubt), levels)
+
+
+def _fineness(distance: Floats, usual: int) -> Ints:
+    """Nodes spread out with their distance from the cliff, so a posterior that is far needs a finer rule."""
+    steps = np.array([step for _, step in CLIFF_RULES])
+    return np.searchsorted(-steps, -steps[usual] / np.maximum(distance / NEAR_CLIFF, 1))
 
 
 class _Rules(NamedTuple):
@@ -88,23 +106,24 @@ class _Rules(NamedTuple):
     def refined(self, stretches: _Stretches, fineness: Ints, tolerance: float) -> tuple[Floats, Floats]:
         """Raise each group's `fineness` until two rules agree. Gives its value, and their difference."""
         loglik, doubt = np.full((2, len(fineness)), np.inf)
-        for rung in range(fineness.min(), len(CLIFF_RULES)):
-            if not (doubtful := doubt > tolerance).any():
-                break
+        first = np.minimum(fineness, len(CLIFF_RULES) - 2)
+        for rung in range(len(CLIFF_RULES)):
+            if not (doubtful := (doubt > tolerance) & (first <= rung)).any():
+                continue
             some = stretches.take(np.flatnonzero(doubtful[stretches.unit]))
-            finer = np.logaddexp.reduceat(self.measured(some, rung)[0], _firsts(some.unit))
+            finer = np.logaddexp.reduceat(self.measured(some, rung).log_integral, _firsts(some.unit))
             doubt[doubtful] = np.abs(finer - loglik[doubtful])
             loglik[doubtful], fineness[doubtful] = finer, rung
         return loglik, doubt
 
-    def measured(self, stretches: _Stretches, fineness: int) -> tuple[Floats, Floats]:
-        """The log integral of each, and its share that lies at the ends of its rule."""
-        log_integral, outer = np.empty((2, len(stretches.unit)))
+    def measured(self, stretches: _Stretches, fineness: int) -> _Measures:
+        log_integral, outer, inwards = np.empty((3, len(stretches.unit)))
         for batch in self.batches(stretches, np.full(len(outer), fineness), for_score=False):
             terms = self.integrand.log_values(batch.pairs, batch.placement, batch.rule) + batch.log_weights
             probability, log_integral[batch.pieces] = normalised(terms, 1)
             outer[batch.pieces] = probability @ batch.rule.outer
-        return log_integral, outer
+            inwards[batch.pieces] = probability @ batch.rule.nodes[0]
+        return _Measures(log_integral, outer, np.hypot(inwards, stretches.across))
 
     def batches(self, stretches: _Stretches, fineness: Ints, for_score: bool) -> list[Batch]:
         units, batches = self.integrand.units, []
@@ -146,6 +165,7 @@ def _stretches(integrand: Integrand) -> tuple[_Stretches, Floats] | None:
     if q == 1:
         row = np.lexsort((height, pairs.piece))[np.cumsum(units.chunk.sizes) - 1]
         unit, middle, axes = pairs.piece[row], height[row], [inward * height[row], inward]
+        t = np.zeros(len(row))
     else:
         if units.chunk.sizes @ units.chunk.sizes > MOST_CLIFF_CROSSINGS:
             return None
@@ -159,11 +179,11 @@ def _stretches(integrand: Integrand) -> tuple[_Stretches, Floats] | None:
         axes = [inward * middle + across * t, inward, (inward * slope[row] + across) * half]
         log_volume = log_volume[unit] + np.log(half)
     deepest = np.minimum.reduceat(middle, _firsts(unit))
-    if len(deepest) < units.n_groups or not np.abs(deepest).max() < FARTHEST_CLIFF:
+    if len(deepest) < units.n_groups or not np.abs(deepest).max() < (FARTHEST_CLIFF if q > 1 else np.inf):
         return None
     placement = np.stack([applied(root[:, :, unit], axis) for axis in axes], axis=1)
     placement[:, 0] += mean[:, unit]
-    return _Stretches(unit, row, placement, log_volume), width
+    return _Stretches(unit, row, placement, log_volume, t), width
 
 
 def _boundary(first: Ints, count: Ints, height: Floats, slope: Floats) -> tuple[Ints, Floats, Floats]:

@@ -157,6 +157,14 @@ class KeptCliffs(NamedTuple):
     used_at: Floats
 
 
+class ReportedGrid(NamedTuple):
+    """A fresh grid."""
+
+    grid: Grid
+    kept: KeptGrid | None  # the same as one that can be kept, unless it serves only this θ
+    expected: Expectations | None  # for the score, if that was asked for
+
+
 KeptGrids = dict[Chunk, KeptGrid | KeptCliffs]
 
 
@@ -208,14 +216,16 @@ class ContinuousEffects(Effects):
             grid, self._aligned, node_range, len(integrand.units), situation, situation
         ), integrand
 
-    def reported_grid(self, chunk: Chunk) -> tuple[Grid, KeptGrid | None]:
-        """A fresh grid; and the same as one that can be kept, unless it serves only this θ."""
+    def reported_grid(self, chunk: Chunk, with_score: bool) -> ReportedGrid:
         if self.row_law.cliffs is not None and (
-            cliffs := grid_along_cliffs(self._integrand(chunk, False, None), self._accuracy)
+            cliffs := grid_along_cliffs(integrand := self._integrand(chunk, False, None), self._accuracy)
         ):
-            return cliffs.grid, None
-        kept = self.new_grid(chunk)[0]
-        return kept.grid, kept
+            grid, kept, aligned = cliffs.grid, None, False
+        else:
+            kept, integrand = self.new_grid(chunk)
+            grid, aligned = kept.grid, kept.aligned
+        expected = self._in_own_basis(grid.expectations(integrand, False)[0], aligned) if with_score else None
+        return ReportedGrid(grid, kept, expected)
 
     def _along_cliffs(self, chunk: Chunk) -> Expectations | None:
         """None if the rows have none that a grid can follow."""

@@ -5,7 +5,7 @@ continuous effects are integrated by quadrature, with each group's error control
 identity: the rows' scores, averaged over the posterior of those values.
 """
 
-from dataclasses import replace
+from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -13,15 +13,15 @@ import numpy as np
 from mixedrobust.arrays import Floats
 from mixedrobust.differences import FORWARD, derivatives
 from mixedrobust.integrators.by_rows import ByRows, RowScores
-from mixedrobust.integrators.interface import Builder, Corrected, Posterior, RowPosterior
+from mixedrobust.integrators.interface import Builder, Corrected, Integrator, Posterior, RowPosterior
 from mixedrobust.integrators.masses import search as mass_search
 from mixedrobust.integrators.masses.rows import quickened
 from mixedrobust.integrators.quadrature.effects import ContinuousEffects, Effects, KeptGrid, KeptGrids, Masses
+from mixedrobust.integrators.quadrature.finishing import reported_estimate
 from mixedrobust.integrators.quadrature.grid import Accuracy
 from mixedrobust.integrators.quadrature.rules import MOST_EFFECTS
 from mixedrobust.integrators.quadrature.units import Chunk, Expectations, chunks_of
 from mixedrobust.integrators.tolerances import (
-    DOUBTFUL_LOGLIK,
     FINAL_EFFORT,
     FINAL_TOLERANCE,
     LEAST_TOLERANCE,
@@ -38,13 +38,12 @@ from mixedrobust.integrators.tolerances import (
     WILD_INFLATION,
 )
 from mixedrobust.laws.family import Family, Parameters
-from mixedrobust.notes import Note
 from mixedrobust.parallel import map_chunks
 from mixedrobust.problem.clusters import Clusters
 from mixedrobust.problem.problem import Problem
 from mixedrobust.search.estimate import Controls, Estimate
 from mixedrobust.search.maxima import MaximaOf
-from mixedrobust.search.newton import Objective, ValueAndScore
+from mixedrobust.search.newton import Climb, Objective, ValueAndScore
 
 
 class _Point(NamedTuple):
@@ -81,24 +80,12 @@ class Quadrature(ByRows):
     ) -> Estimate:
         if family.discrete:
             return mass_search.estimate(build, problem, family, controls, start, maxima_of)
-        estimate = super().estimate(problem, family, controls, start, maxima_of, build)
-        if not family.effects or estimate.collapsed:
-            return estimate
-        likelihood = build(problem, family)
-        final = likelihood.corrected(likelihood.encode(estimate.parameters))
-        notes = list(estimate.notes)
-        if final.doubt > DOUBTFUL_LOGLIK[problem.q]:
-            notes.append(
-                Note(
-                    f"The log-likelihood may be off by about {final.doubt:.2g}, since some groups' "
-                    "effects have too irregular a posterior. check_loglik() measures the error."
-                )
-            )
-        history = estimate.history + (final.loglik - estimate.loglik)
-        history[-1] = final.loglik
-        return replace(
-            estimate, loglik=final.loglik, history=np.minimum(history, final.loglik), notes=tuple(notes)
-        )
+        return super().estimate(problem, family, controls, start, maxima_of, build)
+
+    @classmethod
+    def finished(cls, likelihood: Integrator, at: Climb, rivals: list[Climb], controls: Controls) -> Estimate:
+        finish = reported_estimate if likelihood.laws else super().finished
+        return finish(likelihood, at, rivals, controls)
 
     def objective(self) -> Objective:
         return quickened(super().objective(), self) if self.family.discrete else super().objective()
@@ -117,7 +104,9 @@ class Quadrature(ByRows):
         return self
 
     def __call__(self, theta: Floats) -> tuple[float, Floats]:
-        effects, expected = self._for_score(theta)
+        return self._value_and_score(*self._for_score(theta))
+
+    def _value_and_score(self, effects: Effects, expected: Expectations) -> tuple[float, Floats]:
         score = self.score_of_rows(_row_scores(expected))
         score += effects.scores(expected.of_groups.sum(1, keepdims=True))[:, 0]
         if len(expected.by_shared_mixing):
@@ -170,17 +159,18 @@ class Quadrature(ByRows):
     def corrected(self, theta: Floats, *, with_score: bool = False) -> Corrected:
         """The value on a fresh grid, whose error stays small however many groups there are."""
         effects = self._effects(theta, self._for_report, {})
-        if with_score or not isinstance(effects, ContinuousEffects):
+        if not isinstance(effects, ContinuousEffects):
             return super().corrected(theta, with_score=with_score)
 
-        def of_chunk(chunk: Chunk) -> tuple[float, float]:
-            grid, kept = effects.reported_grid(chunk)
+        def of_chunk(chunk: Chunk) -> tuple[float, float, Expectations | None]:
+            grid, kept, expected = effects.reported_grid(chunk, with_score)
             if kept is not None and self._for_search == self._for_report:
                 self.problem.prepared(_reported_grids)[self.family, chunk] = theta.copy(), kept
-            return grid.loglik.sum(), grid.doubt[grid.doubt > self._for_report.tolerance].sum()
+            return grid.loglik.sum(), grid.doubt[grid.doubt > self._for_report.tolerance].sum(), expected
 
-        loglik, doubt = np.sum(map_chunks(of_chunk, self.problem.prepared(chunks_of)), axis=0)
-        return Corrected(float(loglik) + self.unit_shift, np.zeros(len(theta)), float(doubt))
+        logliks, doubts, parts = zip(*map_chunks(of_chunk, self.problem.prepared(chunks_of)), strict=True)
+        score = self._value_and_score(effects, self._joined(parts))[1] if with_score else np.zeros(len(theta))
+        return Corrected(float(sum(logliks)) + self.unit_shift, score, float(sum(doubts)))
 
     def cluster_scores(self, theta: Floats, clusters: Clusters) -> Floats:
         effects, expected = self._for_score(theta)
@@ -253,11 +243,12 @@ class Quadrature(ByRows):
         return ContinuousEffects(self, theta, accuracy, grids)
 
     def _expectations(self, effects: Effects) -> Expectations:
-        """Those of all the groups, with the rows in the sample's order."""
-        chunks = self.problem.prepared(chunks_of)
-        parts = map_chunks(effects.expectations, chunks)
-        of_rows = np.empty((len(parts[0].of_rows), len(effects.fixed)))
-        for chunk, part in zip(chunks, parts, strict=True):
+        return self._joined(map_chunks(effects.expectations, self.problem.prepared(chunks_of)))
+
+    def _joined(self, parts: Sequence[Expectations]) -> Expectations:
+        """Those of all the chunks, with the rows in the sample's order."""
+        of_rows = np.empty((len(parts[0].of_rows), len(self.problem.rows.X)))
+        for chunk, part in zip(self.problem.prepared(chunks_of), parts, strict=True):
             of_rows[:, chunk.rows] = part.of_rows
         return Expectations(
             np.concatenate([part.loglik for part in parts]),
