@@ -92,16 +92,14 @@ def beside_lme4(make_data, formula, targets, rounds, rivals=(), unchecked=()):
         else:
             reached = name in unchecked or is_maximum(run, make_data, formula, name)
         verdict = "NO" if not (reached and run.converged) else "converged" if name in unchecked else "yes"
-        table.append(
-            (name, run.seconds, run.seconds / base.seconds, targets.get(name), run.megabytes, verdict)
-        )
+        table.append((name, run.seconds, run.ratio, targets.get(name), run.megabytes, verdict))
     return pd.DataFrame(table, columns=["Model", "Seconds", "× lme4", "Target", "Peak MB", "At the maximum"])
 
 
 def small():
     """200 groups, 1,000 rows"""
     make_data = partial(simulate, 200, rows=(5, 5))
-    return beside_lme4(make_data, FORMULA, SMALL_TARGETS, 11, ["statsmodels", "mixedlm-rs"])
+    return beside_lme4(make_data, FORMULA, SMALL_TARGETS, 21, ["statsmodels", "mixedlm-rs"])
 
 
 def large():
@@ -137,7 +135,7 @@ def beside_glmmtmb(name, make_data, formula, target, rounds, family=("normal/row
         "ours": ours(make_data, formula, family[0]),
     }
     base, run = side_by_side(sides, rounds).values()
-    row = {"Data": name, "Seconds": run.seconds, "glmmTMB": base.seconds, "Ratio": run.seconds / base.seconds}
+    row = {"Data": name, "Seconds": run.seconds, "glmmTMB": base.seconds, "Ratio": run.ratio}
     return row | {"Target": target, "Peak MB": run.megabytes, "Converged": run.converged}
 
 
@@ -180,7 +178,7 @@ def discrete():
         case = discrete_case(10_000, family, slopes)
         sides = {count: peers.glmm(*case, family, count) for count in (nodes, 1)}
         base, laplace, run = side_by_side(sides | {name: ours(*case, f"normal/{family}")}, 3).values()
-        times = run.seconds, base.seconds, run.seconds / base.seconds, target
+        times = run.seconds, base.seconds, run.ratio, target
         table.append((name, *times, base.loglik - run.loglik, laplace.seconds, laplace.loglik - run.loglik))
     columns = ["Model", "Seconds", "glmm", "Ratio", "Target", "Its loglik less ours", "Laplace", "Its error"]
     return pd.DataFrame(table, columns=columns)
@@ -237,7 +235,7 @@ def real(folder):
     framingham, lexdec = (partial(pd.read_csv, folder / f"{name}.csv") for name in ("framingham", "lexdec"))
     yield (
         "Framingham",
-        beside_lme4(framingham, "chol ~ sex + age + t + (t|subject)", SMALL_TARGETS, 11),
+        beside_lme4(framingham, "chol ~ sex + age + t + (t|subject)", SMALL_TARGETS, 21),
     )
     formula = "RT ~ Frequency + NativeLanguage + (1|Subject) + (1|Word)"
     yield "Lexical decisions", pd.DataFrame([beside_glmmtmb("lexdec", lexdec, formula, 0.3, 7)])

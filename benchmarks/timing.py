@@ -25,21 +25,35 @@ class Run(NamedTuple):
     loglik: float
     converged: bool = True
     megabytes: float | None = None  # the process's peak
+    ratio: float = 1.0  # of its seconds to the peer's
 
 
 def side_by_side(sides, rounds):
     """Each side's run, with its median seconds. A side is a context that yields a function of no arguments.
 
-    With five rounds or more, each side is also warmed on its own data.
+    The first is the peer, and a ratio is the median of those within the rounds. With five rounds or more,
+    each side is also warmed on its own data.
     """
     with ExitStack() as stack:
         runners = {name: stack.enter_context(side) for name, side in sides.items()}
         if rounds >= 5:
             runners = {name: _warmed(run) for name, run in runners.items()}
-        runs = when_quiet(lambda: [{name: run() for name, run in runners.items()} for _ in range(rounds)])
+        runs = when_quiet(lambda: [_one_round(*runners.values()) for _ in range(rounds)])
     return {
-        name: runs[0][name]._replace(seconds=median(each[name].seconds for each in runs)) for name in sides
+        name: own[0]._replace(
+            seconds=median(run.seconds for run in own), ratio=median(run.ratio for run in own)
+        )
+        for name, own in zip(sides, zip(*runs, strict=True), strict=True)
     }
+
+
+def _one_round(peer, *others):
+    """A shared machine changes its pace every second or so. A quick peer thus runs just before each side."""
+    runs = [base := peer()]
+    for number, other in enumerate(others):
+        base = peer() if number and base.seconds < SHORT_RUN else base
+        runs.append((run := other())._replace(ratio=run.seconds / base.seconds))
+    return runs
 
 
 def _warmed(run):

@@ -72,7 +72,7 @@ def against_mmrm(data):
         "Rows": f"{len(data):,}",
         "mixedrobust (s)": ours.seconds,
         "mmrm (s)": peer.seconds,
-        "Ratio": ours.seconds / peer.seconds,
+        "Ratio": ours.ratio,
         "Gain in log-likelihood": ours.loglik - peer.loglik,
     }
 
