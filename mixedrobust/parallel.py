@@ -178,14 +178,16 @@ class _BlasLimit:
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._holders: list[int] = []
-        self._limiter: Any = None
+        self._earlier: list[tuple[Any, int]] = []  # each library, with the threads that it had
 
     @contextmanager
     def held(self) -> Iterator[None]:
         thread = threading.get_ident()
         with self._lock:
             if not self._holders:
-                self._limiter = _blas_libraries().limit(limits=1, user_api="blas")
+                self._earlier = [(library, library.get_num_threads()) for library in _blas_libraries()]
+                for library, _ in self._earlier:
+                    library.set_num_threads(1)
             self._holders.append(thread)
         try:
             yield
@@ -201,16 +203,16 @@ class _BlasLimit:
         self._lift_if_free()
 
     def _lift_if_free(self) -> None:
-        if not self._holders and self._limiter is not None:
-            self._limiter.restore_original_limits()
-            self._limiter = None
+        while self._earlier and not self._holders:
+            library, count = self._earlier.pop()
+            library.set_num_threads(count)
 
 
 @cache
-def _blas_libraries() -> Any:
+def _blas_libraries() -> list[Any]:
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController().select(user_api="blas")
+    return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
 _BLAS_LIMIT = _BlasLimit()
