@@ -33,7 +33,8 @@ def loosened(likelihood: Likelihood, theta: Floats, heavy: bool = True) -> Float
     for block in likelihood.shapes:
         if heavy and block is not likelihood.response.skewness and block.near_limit(theta):
             theta[block.place] = block.starts[0]
-            if likelihood.by_rows and isinstance(block, MixingBlock):
+            # A law with further starts has many maxima, and `other_tails` gives each start its scale.
+            if isinstance(block, MixingBlock) and (likelihood.by_rows or len(block.starts) == 1):
                 theta = _at_same_variance(likelihood, theta, block)
     if likelihood.jitter and (shape := likelihood.response.skewness):
         theta[shape.place] = np.clip(theta[shape.place], -PLATEAU_SHAPE, PLATEAU_SHAPE)
@@ -45,7 +46,7 @@ def loosened(likelihood: Likelihood, theta: Floats, heavy: bool = True) -> Float
 
 
 def _at_same_variance(likelihood: Likelihood, theta: Floats, block: MixingBlock) -> Floats:
-    """θ, scaled to the variance that it had with normal tails. No ECME step will see to that."""
+    """θ, scaled to the variance that it had with normal tails."""
     inflation = block.mixing(theta).moment(-1)
     return likelihood.rescaled(theta, block, inflation**-0.5) if inflation < MILD_INFLATION else theta
 

@@ -144,6 +144,12 @@ def test_a_cut_off_law_is_found_beside_a_level_hill(formula, data, best_known):
     assert all(np.isinf(law.shape).all() for law in fit.random.values())
 
 
+def test_slash_effects_do_not_overshoot_to_the_normal_limit():
+    """Their score vanishes there, so a climb from too wide a start could not come back."""
+    formula = "Reaction ~ Days + (1|Subject)"
+    assert fitted(formula, random="slash").loglik >= fitted(formula, random=mr.Slash(df=4.5)).loglik
+
+
 def test_df_at_its_floor_has_no_variance():
     rng = np.random.default_rng(2)
     group = np.repeat(np.arange(60), 4)
