@@ -84,10 +84,16 @@ def r_has(package):
     return bool(shutil.which("Rscript")) and run_r(asked) == "TRUE"
 
 
+def r_is_slowed_by_blas():
+    """Debian's R may come with the reference BLAS, which makes lme4 four times slower on crossed factors."""
+    return not shutil.which("Rscript") or "/blas/" in run_r('cat(extSoftVersion()[["BLAS"]])')
+
+
 def find(install):
     """Stop unless every peer is there; with `install`, fetch the missing ones first."""
     wanted = []
-    if missing := [f"r-cran-{name.lower()}" for name in ("lme4", "glmmTMB") if not r_has(name)]:
+    missing = [f"r-cran-{name.lower()}" for name in ("lme4", "glmmTMB") if not r_has(name)]
+    if missing := missing + ["libopenblas0-pthread"] * r_is_slowed_by_blas():
         wanted += [["apt-get", "update"], ["apt-get", "install", "-y", *missing]]
     for name in ("mixedlm-rs", "glmm"):
         if not importlib.util.find_spec(name.replace("-", "_")):
