@@ -167,6 +167,11 @@ class Integrator(Likelihood):
     def climb_from(self, theta: Floats, controls: Controls) -> Climb:
         return climb_from(self, theta, controls)
 
+    @property
+    def climbs_reported_value(self) -> bool:
+        """Whether `corrected` is known to add nothing to the accuracy of the search."""
+        return False
+
     def corrected(self, theta: Floats, *, with_score: bool = False) -> Corrected:
         """The value to report, where the one that a search climbs is only a quick approximation to it."""
         return Corrected(*self.objective()(theta))

@@ -74,12 +74,19 @@ def _as_saved(likelihood: Integrator, at: Climb) -> Climb:
 
 
 def _highest_near(likelihood: Integrator, reports: _Reports, start: Climb, controls: Controls) -> Floats:
+    if likelihood.climbs_reported_value:
+        return start.theta
     objective = replace(likelihood.objective(), function=reports.with_score, exact=False, jitter=0.0)
     negligible = np.clip(UNPURSUED_GAIN_PER_GROUP * likelihood.problem.n_groups, *UNPURSUED_GAIN)
     reports.at(corrected_climb(likelihood, objective, start, max(negligible, controls.tol)).theta)
-    theta, shape = reports.highest, likelihood.response.skewness
-    if shape is not None and np.abs(theta[shape.place]).max() > PLATEAU_SHAPE:
-        floor = reports.at(theta).loglik - indistinguishable(likelihood)
-        for limit in shape.simplifications(theta, likelihood.spread(theta)):
-            theta = limit if reports.at(limit).loglik > floor else theta
-    return theta
+    return _off_level_shape(likelihood, reports, reports.highest)
+
+
+def _off_level_shape(likelihood: Integrator, reports: _Reports, theta: Floats) -> Floats:
+    """θ with a large shape of the errors at its limit, unless that is lower. Climbs only creep there."""
+    shape = likelihood.response.skewness
+    if shape is None or np.abs(theta[shape.place]).max() <= PLATEAU_SHAPE:
+        return theta
+    floor = reports.at(theta).loglik - indistinguishable(likelihood)
+    limits = shape.simplifications(theta, likelihood.spread(theta))
+    return next((limit for limit in limits if reports.at(limit).loglik > floor), theta)

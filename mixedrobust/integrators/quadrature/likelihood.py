@@ -156,6 +156,10 @@ class Quadrature(ByRows):
         matrix[: self.effects.stop, others] = matrix[others, : self.effects.stop].T
         return (matrix + matrix.T) / 2
 
+    @property
+    def climbs_reported_value(self) -> bool:
+        return self._for_search == self._for_report
+
     def corrected(self, theta: Floats, *, with_score: bool = False) -> Corrected:
         """The value on a fresh grid, whose error stays small however many groups there are."""
         effects = self._effects(theta, self._for_report, {})
@@ -164,7 +168,7 @@ class Quadrature(ByRows):
 
         def of_chunk(chunk: Chunk) -> tuple[float, float, Expectations | None]:
             grid, kept, expected = effects.reported_grid(chunk, with_score)
-            if kept is not None and self._for_search == self._for_report:
+            if kept is not None and self.climbs_reported_value:
                 self.problem.prepared(_reported_grids)[self.family, chunk] = theta.copy(), kept
             return grid.loglik.sum(), grid.doubt[grid.doubt > self._for_report.tolerance].sum(), expected
 
