@@ -14,9 +14,16 @@ from mixedrobust.search.newton import Climb, Objective, bfgs_update, made_defini
 
 
 def corrected_climb(
-    likelihood: Integrator, objective: Objective, plain: Climb, negligible: float = NEGLIGIBLE_GAIN
+    likelihood: Integrator,
+    objective: Objective,
+    plain: Climb,
+    negligible: float = NEGLIGIBLE_GAIN,
+    trusted: float = LAST_STEP_GAIN,
 ) -> Climb:
-    """A climb by BFGS from the end of another, and with its curvature. The last step is taken on trust."""
+    """A climb by BFGS from the end of another, and with its curvature.
+
+    It ends before a `negligible` gain, or after a short step whose gain is small enough to be `trusted`.
+    """
     # A column of a root that is zero should stay exactly so.
     held = np.zeros(len(plain.theta), bool)
     held[likelihood.effects] = ~likelihood.interior(plain.theta)[likelihood.effects]
@@ -35,7 +42,7 @@ def corrected_climb(
         short = (np.abs(end - theta) < TRUSTED_STEP * objective.scales(theta)).all()
         if at.promised < negligible:
             break
-        if at.promised < LAST_STEP_GAIN and short:
+        if at.promised < trusted and short:
             at.move(end, at.loglik + at.promised, np.zeros(len(theta)))
             break
         if objective.line_search(at, direction, halvings=4):

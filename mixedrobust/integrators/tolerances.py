@@ -88,6 +88,7 @@ UNCHECKED_DRIFT = 3.0  # posteriors that lie farther from their peaks' normal la
 UNRESOLVED_SHARE = 0.003  # of the search's tolerance: a gain that is too small to pursue
 UNPURSUED_GAIN_PER_GROUP = 1e-6  # the same for the last steps, on the reported value,
 UNPURSUED_GAIN = (1e-4, 1e-2)  # within these limits
+TRUSTED_GAIN_PER_GROUP = 4e-6  # a last step that promises less is not checked, if that exceeds LAST_STEP_GAIN
 RECENT_POINTS, RECENT_ROWS = 12, 100_000  # the most that a search remembers, and their rows in all
 TOTAL_TOLERANCE = 0.5  # with many groups, that value uses this over their number,
 LEAST_TOLERANCE = 2e-5  # down to this

@@ -11,7 +11,13 @@ import numpy as np
 from mixedrobust.arrays import Floats
 from mixedrobust.integrators.corrected_climb import corrected_climb
 from mixedrobust.integrators.interface import Corrected, Integrator
-from mixedrobust.integrators.tolerances import DOUBTFUL_LOGLIK, UNPURSUED_GAIN, UNPURSUED_GAIN_PER_GROUP
+from mixedrobust.integrators.tolerances import (
+    DOUBTFUL_LOGLIK,
+    LAST_STEP_GAIN,
+    TRUSTED_GAIN_PER_GROUP,
+    UNPURSUED_GAIN,
+    UNPURSUED_GAIN_PER_GROUP,
+)
 from mixedrobust.notes import Note
 from mixedrobust.search.estimate import Controls, Estimate
 from mixedrobust.search.finishing import indistinguishable, is_unbounded, to_estimate
@@ -34,6 +40,9 @@ class _Reports:
         if (key := theta.tobytes()) not in self._values:
             self._values[key] = self._likelihood.corrected(theta)
         return self._values[key]
+
+    def take_on_trust(self, end: Climb) -> None:
+        self._values.setdefault(end.theta.tobytes(), self.at(self.highest)._replace(loglik=end.loglik))
 
     @property
     def highest(self) -> Floats:
@@ -77,8 +86,13 @@ def _highest_near(likelihood: Integrator, reports: _Reports, start: Climb, contr
     if likelihood.climbs_reported_value:
         return start.theta
     objective = replace(likelihood.objective(), function=reports.with_score, exact=False, jitter=0.0)
-    negligible = np.clip(UNPURSUED_GAIN_PER_GROUP * likelihood.problem.n_groups, *UNPURSUED_GAIN)
-    reports.at(corrected_climb(likelihood, objective, start, max(negligible, controls.tol)).theta)
+    n_groups = likelihood.problem.n_groups
+    negligible = max(np.clip(UNPURSUED_GAIN_PER_GROUP * n_groups, *UNPURSUED_GAIN), controls.tol)
+    # With very many groups, a grid is costly and has a larger error than the predicted gain of a short step.
+    if (trusted := TRUSTED_GAIN_PER_GROUP * n_groups) > LAST_STEP_GAIN:
+        reports.take_on_trust(corrected_climb(likelihood, objective, start, negligible, trusted))
+    else:
+        reports.at(corrected_climb(likelihood, objective, start, negligible).theta)
     return _off_level_shape(likelihood, reports, reports.highest)
 
 

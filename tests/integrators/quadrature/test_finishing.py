@@ -32,3 +32,13 @@ def test_a_shape_that_rises_to_its_limit_is_reported_there():
     fit = mr.fit("y ~ t + (t|g)", lopsided(20, seed=1), errors="row-skew-normal")
     assert fit.tidy(effects="all").loc["shape(errors)", "estimate"] == pytest.approx(1000)
     assert any("upper limit" in note for note in fit.notes)
+
+
+def test_a_predicted_last_gain_is_close_to_the_true_one():
+    """The step gains 0.006."""
+    rng, g = np.random.default_rng(0), np.arange(6000).repeat(4)
+    t = rng.normal(size=len(g))
+    eta = 1.5 * rng.normal(size=6000)[g] + t * rng.normal(size=6000)[g]
+    data = pd.DataFrame({"g": g, "t": t, "y": rng.random(len(g)) < 1 / (1 + np.exp(-eta))})
+    fit = mr.fit("y ~ t + (t|g)", data, family="binomial")._fit
+    assert fit.estimate.loglik == pytest.approx(fit.likelihood.corrected(fit.theta).loglik, abs=2e-3)
