@@ -95,7 +95,8 @@ def changes_at_once(
 
     That takes points as rows, and gives a row for each. `point` may be several rows too. No bound is checked.
     """
-    shifts = np.vstack([moves, *[-moves] * central, np.zeros(moves.shape[1])])
+    sides = [moves, -moves] if central else [moves]
+    shifts = np.vstack([*sides, np.zeros(moves.shape[1])])
     points = np.expand_dims(shifts, tuple(range(1, point.ndim))) + point
     values = function(points.reshape(-1, moves.shape[1])).reshape(*points.shape[:-1], -1)
     ahead = values[: len(moves)]

@@ -73,7 +73,7 @@ def find_aliasing(upper: Floats, n_rows: int, measured: Sequence[bool] = ()) -> 
     """
     width = upper.shape[1]
     if not width:
-        return Aliasing((), (), np.zeros((0, 0)), np.zeros(0))
+        return Aliasing.none(0)
     norms = np.hypot.reduce(upper, axis=0, initial=0.0)
     scales = np.where(norms > 0, norms, 1.0)
     scaled = upper / scales
